@@ -1,0 +1,28 @@
+"""A real-time speech front end that removes noise and speaker differences in one pass."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from evenvoice.config import Config
+from evenvoice.errors import AudioWarning, EvenvoiceError
+
+if TYPE_CHECKING:
+    from evenvoice.audio.files import read_audio
+    from evenvoice.frames import Frames
+    from evenvoice.processor import Processor
+
+__version__ = "0.1.0"
+__all__ = ["AudioWarning", "Config", "EvenvoiceError", "Frames", "Processor", "read_audio"]
+
+# NumPy and Numba take most of a second to import, which `evenvoice --help` should not wait for.
+_ON_FIRST_USE = {
+    "Frames": "evenvoice.frames",
+    "Processor": "evenvoice.processor",
+    "read_audio": "evenvoice.audio.files",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module 'evenvoice' has no attribute {name!r}")
+    return getattr(import_module(_ON_FIRST_USE[name]), name)

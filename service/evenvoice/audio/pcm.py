@@ -1,0 +1,62 @@
+"""Uncompressed samples as bytes."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Coding = Literal["int", "float", "mulaw", "alaw"]
+
+
+@dataclass(frozen=True)
+class PcmFormat:
+    rate: int
+    channels: int
+    coding: Coding
+    width: int  # Bytes per sample.
+    order: Literal["<", ">"] = "<"
+
+    @property
+    def stride(self) -> int:
+        return self.width * self.channels
+
+    def decode(self, data: bytes | bytearray) -> NDArray[np.float32]:
+        """Whole strides of bytes as (samples, channels) floats, full scale at 1."""
+        if self.coding == "float":
+            with np.errstate(over="ignore", invalid="ignore"):  # The checks that follow name the fault.
+                samples = np.frombuffer(data, f"{self.order}f{self.width}").astype(np.float32)
+        elif self.width == 1:
+            samples = _byte_table(self.coding)[np.frombuffer(data, np.uint8)]
+        elif self.width == 3:
+            wide = np.zeros((len(data) // 3, 4), np.uint8)
+            wide[:, slice(1, 4) if self.order == "<" else slice(3)] = np.frombuffer(data, np.uint8).reshape(-1, 3)
+            samples = np.multiply(wide.view(f"{self.order}i4"), 2.0**-31, dtype=np.float32)
+        else:
+            whole = np.frombuffer(data, f"{self.order}i{self.width}")
+            samples = np.multiply(whole, 2.0 ** (1 - 8 * self.width), dtype=np.float32)
+        return samples.reshape(-1, self.channels)
+
+
+RAW_ENCODINGS: dict[str, tuple[Coding, int]] = {
+    "s16le": ("int", 2),
+    "f32le": ("float", 4),
+    "mulaw": ("mulaw", 1),
+    "alaw": ("alaw", 1),
+}
+
+
+@cache
+def _byte_table(coding: Coding) -> NDArray[np.float32]:
+    """The value of each byte: unsigned PCM, or one of the two laws of ITU-T G.711."""
+    byte = np.arange(256)
+    if coding == "int":
+        return ((byte - 128) / 128).astype(np.float32)
+    code = byte ^ (0xFF if coding == "mulaw" else 0x55)
+    step, segment = code & 15, code >> 4 & 7
+    if coding == "mulaw":
+        size = ((8 * step + 132) << segment) - 132
+    else:
+        size = np.where(segment == 0, 16 * step + 8, (8 * step + 132) << segment)
+    return (np.where(byte & 128, size, -size) / 32768).astype(np.float32)

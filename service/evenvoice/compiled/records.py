@@ -1,0 +1,62 @@
+"""Fixed-size records, which hold all that a kernel reads and remembers.
+
+A record crosses from Python to a kernel as one pointer, and the compiler knows the size of each of
+its arrays. Sizes are therefore the same for every preset, and one compilation serves them all.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Record: TypeAlias = Any
+"""A NumPy record. Python and kernels alike reach its fields as attributes."""
+Floats: TypeAlias = NDArray[np.floating[Any]]
+
+BANDS = 32
+"""Lanes in a vector of bands or of cepstra. Those past the preset's count are padding."""
+COMPONENTS = 64
+"""Gaussians in each mixture."""
+
+_CACHE_LINE = 64
+
+
+def floats(*shape: int) -> np.dtype[Any]:
+    """The type of a float32 field: an array of `shape`, or one number."""
+    return np.dtype((np.float32, shape)) if shape else np.dtype(np.float32)
+
+
+def integers(*shape: int) -> np.dtype[Any]:
+    """The type of an int32 field."""
+    return np.dtype((np.int32, shape)) if shape else np.dtype(np.int32)
+
+
+def layout(**fields: np.dtype[Any]) -> np.dtype[Any]:
+    """A record type in which every array and nested record starts on a cache line."""
+    offsets, end = [], 0
+    for field in fields.values():
+        end += -end % (_CACHE_LINE if field.shape or field.names else field.itemsize)
+        offsets.append(end)
+        end += field.itemsize
+    spec = {"names": list(fields), "formats": list(fields.values()), "offsets": offsets}
+    return np.dtype((np.record, np.dtype({**spec, "itemsize": end + -end % _CACHE_LINE})))  # type: ignore[call-overload]
+
+
+def allocate(record_type: np.dtype[Any]) -> Record:
+    """A record of zeros that starts on a cache line."""
+    memory = np.zeros(record_type.itemsize + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return np.ndarray(1, record_type, memory.data, start)[0]
+
+
+def boxed(record: Record) -> NDArray[Any]:
+    """The one-element array that `allocate` took `record` from. Numba takes that in 0.2 us, and a bare record in 16."""
+    box: NDArray[Any] = record.base
+    return box
+
+
+def fill(field: NDArray[Any], values: ArrayLike, padding: float = 0.0) -> None:
+    """Copy `values` into the first corner of `field`, and set the rest to `padding`."""
+    values = np.asarray(values)
+    field[...] = padding
+    field[tuple(slice(n) for n in values.shape)] = values

@@ -1,0 +1,294 @@
+"""Short float32 vectors for kernels: NumPy's notation, with no allocation and no loop overhead.
+
+`load(record.field)` turns a fixed-size array into a `Vector`, and `load(record.field, i)` its row
+`i`. Vectors combine with each other and with numbers by `+ - * /`, and `store` puts one back. Each
+operation is one portable LLVM vector instruction, which LLVM splits to fit the CPU's registers.
+Nothing checks an index, so a kernel must keep its own in range.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+Vector: TypeAlias = Any
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_REGISTER = 16
+_FAST = ("contract", "arcp", "nsz")
+
+
+class _VectorType(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"Vector{lanes}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        super().__init__(manager, vector, ir.VectorType(_FLOAT, vector.lanes))
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    order = list(lanes)
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), order))
+
+
+def _permute(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    """`_pick`, one register at a time, each from at most two. LLVM takes a longer shuffle apart lane by lane."""
+    order, pieces = list(lanes), []
+    for start in range(0, len(order), _REGISTER):
+        wanted = [divmod(lane, _REGISTER) for lane in order[start : start + _REGISTER]]
+        used = sorted({register for register, _ in wanted})
+        sources = [_pick(builder, first, second, range(k * _REGISTER, (k + 1) * _REGISTER)) for k in used]
+        pieces.append(_pick(builder, sources[0], sources[-1], (used.index(k) * _REGISTER + lane for k, lane in wanted)))
+    while len(pieces) > 1:
+        pieces = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
+    return pieces[0]
+
+
+def _repeat(builder: Any, number: Any, lanes: int) -> Any:
+    one = builder.insert_element(ir.Constant(ir.VectorType(number.type, 1), None), number, _INT(0))
+    return _pick(builder, one, one, [0] * lanes)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, lanes: int) -> Any:
+    if isinstance(kind, _VectorType):
+        return value
+    return _repeat(builder, context.cast(builder, value, kind, types.float32), lanes)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    name = f"llvm.{name}.v{arguments[-1].type.count}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments, fastmath=flags)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The address of the row that the first two arguments, an array and an index, name."""
+    array, index = signature.args[:2]
+    lanes = array.shape[-1]
+    offset = builder.mul(context.cast(builder, arguments[1], index, types.intp), cgutils.intp_t(lanes))
+    return _address(context, builder, array, arguments[0], offset, ir.VectorType(_FLOAT, lanes))
+
+
+def _holds_floats(array: Any) -> bool:
+    return isinstance(array, types.NestedArray) and array.dtype == types.float32
+
+
+@intrinsic
+def _load_row(_: Any, array: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, signature, arguments), align=4)
+
+    return (_VectorType(array.shape[-1])(array, row), emit) if _holds_floats(array) else None
+
+
+@intrinsic
+def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """`array[row] = value`, where `value` is a vector or a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _as_vector(context, builder, arguments[2], value, array.shape[-1])
+        # In pieces, or LLVM would serve a later load of a part by shifting the whole as one huge integer.
+        lanes = math.gcd(vector.type.count, _REGISTER)
+        address = builder.bitcast(
+            _row(context, builder, signature, arguments), ir.VectorType(_FLOAT, lanes).as_pointer()
+        )
+        for k in range(vector.type.count // lanes):
+            piece = _pick(builder, vector, vector, range(k * lanes, (k + 1) * lanes))
+            builder.store(piece, builder.gep(address, [_INT(k)]), align=4)
+
+    return (types.void(array, row, value), emit) if _holds_floats(array) else None
+
+
+def load(array: Any, row: int = 0) -> Vector:
+    """A fixed-size array as a vector, or one row of it if it has more than one axis."""
+    raise TypeError("Only a kernel can load a vector.")
+
+
+def store(array: Any, value: Vector) -> None:
+    """`array[:] = value`, where `value` is a vector or a number."""
+    raise TypeError("Only a kernel can store a vector.")
+
+
+overload(load, strict=False, jit_options={"forceinline": True})(
+    lambda array, row=0: lambda array, row=0: _load_row(array, row)
+)
+overload(store, strict=False, jit_options={"forceinline": True})(
+    lambda array, value: lambda array, value: store_row(array, 0, value)
+)
+
+
+@intrinsic(prefer_literal=True)
+def segment(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """`array[start : start + lanes]` as a vector. `lanes` is a constant."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        return builder.load(_address(context, builder, array, arguments[0], arguments[1], vector), align=4)
+
+    if isinstance(lanes, types.IntegerLiteral) and array.dtype == types.float32:
+        return _VectorType(lanes.literal_value)(array, types.intp, lanes), emit
+    return None
+
+
+def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, _VectorType) else right
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pairs = zip(arguments, signature.args, strict=True)
+            return build(builder, *(_as_vector(context, builder, value, kind, vector.lanes) for value, kind in pairs))
+
+        return vector(left, right), emit
+
+    return apply
+
+
+def _arithmetic(instruction: str, *operators: Any) -> None:
+    apply = _binary(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=_FAST))
+
+    def choose(left: Any, right: Any) -> Any:
+        if isinstance(left, _VectorType) or isinstance(right, _VectorType):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for each in operators:
+        overload(each, strict=False, jit_options={"forceinline": True})(choose)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv)
+
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+def _unary(build: Callable[[Any, Any], Any], result: Callable[[Any], Any] = lambda vector: vector) -> Any:
+    @intrinsic
+    def apply(_: Any, vector: Any) -> Any:
+        return result(vector)(vector), lambda context, builder, signature, arguments: build(builder, arguments[0])
+
+    return apply
+
+
+def _exponent(builder: Any, v: Any) -> Any:
+    lanes = v.type.count
+    bits = builder.sub(builder.bitcast(v, ir.VectorType(_INT, lanes)), _repeat(builder, _INT(0x3F3504F3), lanes))
+    return builder.sitofp(builder.ashr(bits, _repeat(builder, _INT(23), lanes)), v.type)
+
+
+def _power_of_two(builder: Any, n: Any) -> Any:
+    lanes = n.type.count
+    biased = builder.add(builder.fptosi(n, ir.VectorType(_INT, lanes)), _repeat(builder, _INT(127), lanes))
+    return builder.bitcast(builder.shl(biased, _repeat(builder, _INT(23), lanes)), n.type)
+
+
+sqrt = _unary(lambda builder, v: _call(builder, "sqrt", v.type, v))
+rint = _unary(lambda builder, v: _call(builder, "rint", v.type, v))
+exponent = _unary(_exponent)
+"""log2 of each lane, to the nearest whole number."""
+power_of_two = _unary(_power_of_two)
+"""2 to the power of each lane, which must be a whole number from -126 to 127."""
+total = _unary(
+    lambda builder, v: _call(builder, "vector.reduce.fadd", _FLOAT, _FLOAT(0), v, flags=("reassoc", "nsz")),
+    lambda _: types.float32,
+)
+largest = _unary(
+    lambda builder, v: _call(builder, "vector.reduce.fmax", _FLOAT, v, flags=("nnan",)), lambda _: types.float32
+)
+
+
+def _rearrange(order: Callable[[int], Iterable[int]]) -> Any:
+    return _unary(
+        lambda builder, v: _permute(builder, v, v, order(v.type.count)),
+        lambda vector: _VectorType(len(list(order(vector.lanes)))),
+    )
+
+
+evens = _rearrange(lambda n: range(0, n, 2))
+odds = _rearrange(lambda n: range(1, n, 2))
+reverse = _rearrange(lambda n: reversed(range(n)))
+
+
+@intrinsic
+def join(_: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _pick(builder, arguments[0], arguments[1], range(2 * first.lanes))
+
+    return _VectorType(2 * first.lanes)(first, second), emit
+
+
+@intrinsic
+def interleave(_: Any, first: Any, second: Any, power: Any) -> Any:
+    """Runs of 2 ** `power` lanes, from each vector in turn."""
+    n = first.lanes
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = cgutils.alloca_once(builder, ir.VectorType(_FLOAT, 2 * n))
+        for each in range(n.bit_length()):  # A shuffle's order must be a constant, so each has its own branch.
+            run = 1 << each
+            order = (start + side + k for start in range(0, n, run) for side in (0, n) for k in range(run))
+            with builder.if_then(builder.icmp_signed("==", arguments[2], cgutils.intp_t(each))):
+                builder.store(_permute(builder, arguments[0], arguments[1], order), result)
+        return builder.load(result)
+
+    return _VectorType(2 * n)(first, second, types.intp), emit
+
+
+@intrinsic
+def store_rounded(_: Any, array: Any, row: Any, vector: Any) -> Any:
+    """`array[row] = round(vector)`, for an int16 array whose range the vector is in."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = builder.fptosi(
+            _call(builder, "rint", arguments[2].type, arguments[2]), ir.VectorType(_INT, vector.lanes)
+        )
+        shorts = builder.trunc(whole, ir.VectorType(ir.IntType(16), vector.lanes))
+        offset = builder.mul(arguments[1], cgutils.intp_t(vector.lanes))
+        builder.store(shorts, _address(context, builder, array, arguments[0], offset, shorts.type), align=2)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
+    """int16 `inputs` (2 * pairs,) times block `block` of int8 `weights` (blocks, pairs, lanes, 2).
+
+    Neighbouring inputs are multiplied and added in one step, which x86 has an instruction for. The
+    sums are exact in 32 bits, and come back as a vector of `lanes` floats.
+    """
+    _, pairs, lanes, _ = weights.shape
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, products = ir.VectorType(_INT, lanes), ir.VectorType(_INT, 2 * lanes)
+        shorts, row_type = ir.VectorType(ir.IntType(16), 2 * lanes), ir.VectorType(ir.IntType(8), 2 * lanes)
+        zero = cgutils.intp_t(0)
+        pair = _address(context, builder, inputs, arguments[0], zero, _INT)
+        start = builder.mul(arguments[2], cgutils.intp_t(pairs * lanes * 2))
+        row = _address(context, builder, weights, arguments[1], start, row_type)
+        result = cgutils.alloca_once_value(builder, ir.Constant(sums, None))
+        with cgutils.for_range(builder, cgutils.intp_t(pairs)) as loop:
+            x = builder.bitcast(_repeat(builder, builder.load(builder.gep(pair, [loop.index]), align=2), lanes), shorts)
+            w = builder.load(builder.gep(row, [loop.index]), align=1)
+            both = builder.mul(builder.sext(x, products), builder.sext(w, products))
+            halves = [_pick(builder, both, both, range(side, 2 * lanes, 2)) for side in (0, 1)]
+            builder.store(builder.add(builder.load(result), builder.add(*halves)), result)
+        return builder.sitofp(builder.load(result), ir.VectorType(_FLOAT, lanes))
+
+    return _VectorType(lanes)(inputs, weights, types.intp), emit

@@ -1,0 +1,125 @@
+"""The settings of a processor. The command's flags and the service's query parameters have the same names."""
+
+import os
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any, Literal, get_args
+
+from evenvoice.errors import ConfigError, UnknownFieldError
+from evenvoice.presets import CEPSTRA, PRESETS
+
+PresetName = Literal["sphinx", "kaldi", "telephone"]
+FeatureKind = Literal["mfcc", "fbank", "scale-cepstrum"]
+NoiseMethod = Literal["vts", "vts0", "vts1", "vts-cepstral", "none"]
+WarpMode = Literal["auto", "local", "none"]
+WarpMethod = Literal["sinc", "ife", "filterbank"]
+WarpDomain = Literal["cepstral", "fbank"]
+HmmMethod = Literal["plain", "vtln", "mate", "elastic"]
+
+RATE_RANGE = (4000, 384000)
+WARP_RANGE = (0.7, 1.5)
+
+HELP = {
+    "preset": "Whose features to match: PocketSphinx's en-us model, Kaldi's defaults, or Kaldi's at 8 kHz.",
+    "sample_rate": "Of raw samples, in Hz. An audio file states its own.",
+    "features": "13 cepstra, log Mel energies, or 13 scale-cepstral coefficients.",
+    "noise": "How noise is removed: the tuned VTS, one of the paper's three, or not at all.",
+    "warp": f"auto (per speaker), local (per frame), none, or a factor from {WARP_RANGE[0]} to {WARP_RANGE[1]}.",
+    "warp_method": "Band-limited matrices, interpolated filter energies, or moved filters.",
+    "warp_domain": "Whether the warp is chosen on cepstra or on log Mel energies.",
+    "cmn": "Subtract a running mean from features; turn loud audio down by up to 6 dB.",
+    "deltas": "Append this many orders of differences.",
+    "model": "A model from `evenvoice train`, in place of the preset's own.",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """What a `Processor` computes. docs/api.md describes each field.
+
+    `sample_rate` is the input's, and is the preset's own if left out. A `warp` above 1 means
+    formants higher than the reference speaker's.
+    """
+
+    preset: PresetName = "sphinx"
+    sample_rate: int | None = None
+    features: FeatureKind = "mfcc"
+    noise: NoiseMethod = "vts"
+    warp: WarpMode | float = "auto"
+    warp_method: WarpMethod = "sinc"
+    warp_domain: WarpDomain = "cepstral"
+    cmn: bool = True
+    deltas: int = 0
+    audio: bool = False
+    model: str | os.PathLike[str] | None = None
+
+    def __new__(cls, *_: Any, **given: Any) -> "Config":
+        """Python's own complaint about a misspelled field would name no remedy."""
+        names = [field.name for field in fields(cls)]
+        for name in given.keys() - names:
+            raise UnknownFieldError(f"Config has no field {name!r}. {suggest(name, names)}")
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        choices: dict[str, Collection[Any]] = {
+            "preset": get_args(PresetName),
+            "features": get_args(FeatureKind),
+            "noise": get_args(NoiseMethod),
+            "warp_method": get_args(WarpMethod),
+            "warp_domain": get_args(WarpDomain),
+            "cmn": (True, False),
+            "deltas": (0, 1, 2),
+            "audio": (False, True),
+        }
+        for name, allowed in choices.items():
+            value = getattr(self, name)
+            if value not in allowed:
+                raise ConfigError(f"{name} cannot be {value!r}. {suggest(value, allowed)}")
+            object.__setattr__(self, name, next(choice for choice in allowed if choice == value))
+        object.__setattr__(self, "warp", _checked_warp(self.warp))
+        if self.sample_rate is not None:
+            object.__setattr__(self, "sample_rate", checked_rate(self.sample_rate))
+        if self.model is not None:
+            if not isinstance(self.model, str | os.PathLike):
+                raise ConfigError(f"model cannot be {self.model!r}. Give the path of a model file.")
+            object.__setattr__(self, "model", os.fspath(self.model))
+
+    @property
+    def dim(self) -> int:
+        """The length of a row of features."""
+        return (PRESETS[self.preset].bands if self.features == "fbank" else CEPSTRA) * (1 + self.deltas)
+
+    @property
+    def output_rate(self) -> int:
+        """The preset's rate, at which features are computed and audio comes out."""
+        return PRESETS[self.preset].rate
+
+
+def suggest(value: object, allowed: Collection[Any]) -> str:
+    """The remedy for a value that is not among those allowed."""
+    names = [str(choice) for choice in allowed]
+    close = [name for name in get_close_matches(str(value), names, n=1) if name != str(value)]
+    return (f"Did you mean {close[0]}? " if close else "") + f"Choose from {', '.join(names)}."
+
+
+def checked_rate(rate: Any) -> int:
+    if not isinstance(rate, Real) or not RATE_RANGE[0] <= float(rate) <= RATE_RANGE[1] or float(rate) % 1:
+        raise ConfigError(
+            f"sample_rate cannot be {rate!r}. Give whole hertz from {RATE_RANGE[0]} to {RATE_RANGE[1]}, such as 16000."
+        )
+    return int(float(rate))
+
+
+def _checked_warp(warp: Any) -> Any:
+    if warp in get_args(WarpMode):
+        return warp
+    try:
+        if not isinstance(warp, bool) and WARP_RANGE[0] <= float(warp) <= WARP_RANGE[1]:
+            return float(warp)
+    except (TypeError, ValueError):
+        pass
+    raise ConfigError(
+        f"warp cannot be {warp!r}. Choose auto, local, none, or a number from {WARP_RANGE[0]} to {WARP_RANGE[1]}."
+    )

@@ -1,0 +1,1 @@
+"""From samples to features: spectra, filter banks, cepstra, mean normalization and deltas."""

@@ -1,0 +1,1 @@
+"""What evenvoice learns from a corpus, and the file that holds it."""

@@ -1,0 +1,1 @@
+"""Noise compensation: VTS, the tracker that feeds it, and the learned correction of its gain."""
