@@ -62,6 +62,7 @@ STREAM = layout(
     waiting=_WAITING,
     gain=floats(BANDS),
     clean=floats(BANDS),
+    usual=floats(BANDS),
     power=floats(fft.BINS),
     row=floats(BANDS),
     speech=floats(),
@@ -127,7 +128,9 @@ def _remove_noise(tables: Record, stream: Record) -> None:
     if tuned and not waiting.silent[slot]:
         gain = clip(gain + load(answer.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
     store(stream.clean, load(used) * (load(waiting.log_mel, slot) + gain))
-    mean.update(learned.mean, stream.clean, stream.speech, tables.listening.usual_channel, learned.noise.channel, used)
+    warp = np.exp(learned.warp.applied) if stream.settings.warp in (_AUTO, _LOCAL) else stream.settings.factor
+    store(stream.usual, load(tables.usual_by_warp, apply.nearest_point(warp)))
+    mean.update(learned.mean, stream.clean, stream.speech, stream.usual, learned.noise.channel, used)
     stream.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, stream.clean, stream.speech)
     if tuned:
         restoration.restore(stream.clean, learned.mean.mean, stream.snr_db, used)

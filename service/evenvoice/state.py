@@ -25,7 +25,7 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
         "started": (0, 1),
     },
     "corrector": {"memory": (-1.001, 1.001)},
-    "mean": {"sum": (-1e6, 1e6), "mean": _LEVEL, "frames": (0, 1e4)},
+    "mean": {"sum": (-1e6, 1e6), "mean": _LEVEL, "drift": (-1e6, 1e6), "frames": (0, 1e4), "settled": (0, 1)},
     "warp": {
         "long": _SUM,
         "short": _SUM,

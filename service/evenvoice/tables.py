@@ -14,6 +14,7 @@ from evenvoice.model.file import SHIPPED, Model, read_model
 from evenvoice.noise import cepstral, corrector
 from evenvoice.presets import PRESETS
 from evenvoice.warp import apply, canonical, local, selection
+from evenvoice.warp.functions import sinc_matrix
 
 TABLES = layout(
     listening=listening.TABLES,
@@ -23,6 +24,7 @@ TABLES = layout(
     canonical=canonical.CANONICAL,
     curve=selection.CURVE,
     local_transitions=floats(local.STATES, local.STATES),
+    usual_by_warp=floats(len(apply.GRID), BANDS),  # The usual mean of speech, as a speaker of each warp would have it.
     pause_offset=floats(BANDS),
     mfcc=floats(BANDS, BANDS),
     waveform_weights=floats(BANDS),
@@ -64,6 +66,7 @@ def build_tables(model: Model, remove_mean: bool, method: WarpMethod, domain: Wa
     )
     selection.prepare(tables.curve)
     tables.local_transitions = arrays["local_transitions"]
+    fill(tables.usual_by_warp, [sinc_matrix(preset, 1 / warp) @ arrays["usual_channel"] for warp in apply.GRID])
     fill(tables.pause_offset, mean.pause_offset(preset.bands))
     fill(tables.mfcc, mfcc_matrix(preset.bands))
     fill(tables.waveform_weights, mel.waveform_weights(preset))

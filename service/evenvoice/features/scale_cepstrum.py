@@ -2,6 +2,8 @@
 
 On a logarithmic frequency axis a longer vocal tract only shifts the envelope, and the magnitude of
 a Fourier transform does not see a shift. These features therefore need no warp.
+
+Eq. 6 is read as log(|S| E). Read as E log |S|, it is no steadier than MFCC when formants move.
 """
 
 from functools import cache
@@ -14,7 +16,7 @@ from evenvoice.compiled.maths import log, weigh_rows
 from evenvoice.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
 from evenvoice.compiled.simd import load, maximum, segment, sqrt, store, total
 from evenvoice.features import mel
-from evenvoice.presets import CEPSTRA, PRE_EMPHASIS, Preset, Seconds
+from evenvoice.presets import CEPSTRA, Preset, Seconds
 
 _EDGES, _SAMPLES_PER_BAND = (100, 240, 550, 1280, 3000, 7000), (8, 12, 21, 35, 52)
 _SAMPLES, _TRANSFORM_SIZE = sum(_SAMPLES_PER_BAND), 256
@@ -33,6 +35,7 @@ _TABLES = layout(
     subframe_hop=integers(),
     window=floats(_LAGS),
     cosines=floats(_LAGS, _SAMPLES),
+    emphasis=floats(_SAMPLES),  # The paper's E, which does the work of pre-emphasis.
     spread=floats(BANDS, _SAMPLES),
     transform_cos=floats(CEPSTRA, _SAMPLES),
     transform_sin=floats(CEPSTRA, _SAMPLES),
@@ -59,8 +62,10 @@ def _tables(preset: Preset) -> Record:
     lag_window = np.hamming(2 * size - 1)[size - 1 :] * np.where(lags, 2, 1)  # Each lag but 0 stands for two.
     fill(tables.cosines, lag_window[:, None] * np.cos(2 * np.pi * np.outer(lags, hertz) / preset.rate))
     fill(tables.spread, mel.interpolation(preset, hertz))
-    emphasis = np.sqrt(hertz / hertz.sum())  # The paper's E, scaled to unit length.
-    transform = emphasis * np.exp(-2j * np.pi * np.outer(np.arange(CEPSTRA), np.arange(len(hertz))) / _TRANSFORM_SIZE)
+    fill(tables.emphasis, np.sqrt(hertz))
+    transform = len(hertz) ** -0.5 * np.exp(
+        -2j * np.pi * np.outer(np.arange(CEPSTRA), np.arange(len(hertz))) / _TRANSFORM_SIZE
+    )
     fill(tables.transform_cos, transform.real)
     fill(tables.transform_sin, transform.imag)
     return tables
@@ -69,10 +74,10 @@ def _tables(preset: Preset) -> Record:
 @kernel
 def _smoothed_autocorrelation(tables: Record, work: Record, frame: Floats) -> None:
     """The mean autocorrelation of short overlapping subframes, which are too short to resolve the pitch."""
-    correlation, count = 0 * load(work.correlation), 0
-    for start in range(1, len(frame) - tables.subframe + 1, tables.subframe_hop):
+    correlation, count, offset = 0 * load(work.correlation), 0, frame.mean()
+    for start in range(0, len(frame) - tables.subframe + 1, tables.subframe_hop):
         for n in range(tables.subframe):
-            work.subframe[n] = (frame[start + n] - PRE_EMPHASIS * frame[start + n - 1]) * tables.window[n]
+            work.subframe[n] = (frame[start + n] - offset) * tables.window[n]
         for n in range(tables.subframe):
             correlation += work.subframe[n] * segment(work.subframe, n, _LAGS)
         count += 1
@@ -84,7 +89,8 @@ def _transform(tables: Record, work: Record, learned: Record, cmn: bool, x: Floa
     for row in range(len(out)):
         _smoothed_autocorrelation(tables, work, x[row * tables.hop : row * tables.hop + tables.length])
         spectrum = weigh_rows(work.correlation, tables.cosines, tables.subframe)  # Eq. 5.
-        envelope = log(maximum(spectrum, 0 - spectrum) + 1e-4) + weigh_rows(gains[row], tables.spread, tables.bands)
+        envelope = log(maximum(spectrum, 0 - spectrum) * load(tables.emphasis) + 1e-4)
+        envelope += weigh_rows(gains[row], tables.spread, tables.bands)
         for k in range(CEPSTRA):  # Eq. 6.
             work.magnitudes[k] = (
                 total(envelope * load(tables.transform_cos, k)) ** 2

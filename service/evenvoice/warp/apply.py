@@ -54,6 +54,12 @@ def within_range(warp: float) -> float:
 
 
 @inline
+def nearest_point(warp: float) -> int:
+    """On GRID."""
+    return round((within_range(warp) - WARP_RANGE[0]) / _SPACING)
+
+
+@inline
 def _times_matrix(warps: Record, point: int, share: float, x: Floats) -> Vector:
     below, above = 0 * load(x), 0 * load(x)
     for b in range(warps.bands):

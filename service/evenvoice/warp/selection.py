@@ -20,14 +20,14 @@ _CANDIDATES = np.linspace(np.log(ANCHORS[0]), np.log(ANCHORS[-1]), _POINTS)
 
 SPEECH = 0.7
 """A frame moves the warp only if it is at least this likely to be speech."""
-_STRIDE, _SETTLED_STRIDE, _SETTLED = 2, 4, 200
-"""Neighbouring frames overlap, so only every second is scored, and every fourth after 2 s of speech."""
+_STRIDE, _SETTLED_STRIDE, _SETTLED = 2, 3, 800
+"""Neighbouring frames overlap, so only every second is scored, and every third after 8 s of speech."""
 _MEAN_DOUBT = 100
 _LONG, _SHORT = 1500, 150
 """Speech frames that the two sums remember. The short one is there to notice a new speaker."""
 _NEW_SPEAKER = 0.55
 """Nats per frame by which the short sum must prefer another warp, for the long one to be dropped."""
-_TEMPER = 0.05
+_TEMPER = 0.12
 """Frames of one vowel say much the same thing, so each counts for this share against the prior."""
 _PRIOR_MEAN, _PRIOR_SPREAD = 0.03, 0.12
 _VOICED = 0.12

@@ -1,0 +1,3 @@
+from evenvoice_client.cli import main
+
+main()

@@ -1,0 +1,229 @@
+"""The stream, for asyncio."""
+
+import asyncio
+import json
+import random
+import time
+from contextlib import suppress
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from websockets.asyncio.client import ClientConnection
+from websockets.exceptions import ConnectionClosed
+
+from evenvoice_client.backlog import Backlog
+from evenvoice_client.connection import Interruption, failure, open_connection, stream_url
+from evenvoice_client.events import Audio, ClientError, Event, Features, Flushed, Reconnecting, Status, Words
+
+DEFAULT_URL = "ws://127.0.0.1:8000"
+Output = Literal["features", "audio", "text"]
+Encoding = Literal["s16le", "f32le"]
+
+_FIRST_WAIT, _LONGEST_WAIT, _KEEP_ALIVE = 0.1, 2.0, 15.0
+_UNSPOKEN = 70.0
+"""Seconds. Words come only at an utterance's end, and audio older than any utterance is not kept for them."""
+
+
+class AsyncStream:
+    """Send audio, and iterate over what comes back until `end` has been answered.
+
+    If the connection drops, the stream connects again for up to `retry_for` seconds, hands over the
+    last state that it got, and resends what was not answered, so no output is lost or doubled.
+    `settings` are the service's query parameters, such as `preset="kaldi"`.
+    """
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        sample_rate: int,
+        output: Output = "features",
+        channels: int = 1,
+        encoding: Encoding = "s16le",
+        api_key: str | None = None,
+        state: dict[str, Any] | None = None,
+        retry_for: float = 60.0,
+        **settings: Any,
+    ) -> None:
+        if encoding not in ("s16le", "f32le"):
+            raise ClientError(f"encoding cannot be {encoding!r}. Choose s16le or f32le.")
+        own = {
+            "sample_rate": sample_rate,
+            "output": output,
+            "channels": channels,
+            "encoding": encoding,
+            "resume": "true",
+        }
+        self._url, self._api_key, self._retry_for = stream_url(url, settings | own), api_key, retry_for
+        self._channels, self._floats = channels, encoding == "f32le"
+        self._backlog = Backlog(sample_rate, channels * (4 if self._floats else 2))
+        self._events: asyncio.Queue[Event | None] = asyncio.Queue()
+        self._sendable, self._room = asyncio.Event(), asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+        self._ended = False
+        self._failure: ClientError | None = None
+        self._down_since: float | None = None
+        self.state = state
+        """The latest that the service sent. Pass it to a later stream, to start adapted."""
+        self.ready: dict[str, Any] = {}
+        """The service's first message: `dim`, `frame_shift`, `output_rate` and the settings in force."""
+
+    async def __aenter__(self) -> Self:
+        socket, self.ready = await open_connection(self._url, self._api_key)
+        self._task = asyncio.create_task(self._run(socket))
+        await asyncio.sleep(0)  # Once it has begun, the task closes the socket however it ends.
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._task is not None:
+            self._task.cancel()
+            with suppress(asyncio.CancelledError):
+                await self._task
+
+    async def send(self, samples: ArrayLike) -> None:
+        """Queue int16 samples, or floats in [-1, 1], as (n,) or (n, channels). Waits if the service is far behind."""
+        data = self._encode(np.asarray(samples))
+        self._check_open()
+        self._backlog.add(data)
+        self._sendable.set()
+        while self._backlog.full and self._task is not None and not self._task.done():
+            self._room.clear()
+            await self._room.wait()
+
+    async def flush(self) -> None:
+        """End the utterance. A `Flushed` event follows its last output."""
+        self._check_open()
+        self._backlog.mark("flush")
+        self._sendable.set()
+
+    async def end(self) -> None:
+        """End the stream. Iteration stops after its last output."""
+        self._check_open()
+        self._backlog.mark("end")
+        self._ended = True
+        self._sendable.set()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        event = await self._events.get()
+        if event is None:
+            self._events.put_nowait(None)
+            raise self._failure or StopAsyncIteration
+        return event
+
+    def _check_open(self) -> None:
+        if self._failure:
+            raise self._failure
+        if self._task is None or self._task.done() or self._ended:
+            raise ClientError("The stream is not open. Use it inside `with`, and before `end`.")
+
+    def _encode(self, samples: np.ndarray) -> bytes:
+        if samples.ndim not in (1, 2) or (samples.shape[1:] or (1,)) != (self._channels,):
+            raise ClientError(f"The samples have shape {samples.shape}, but the stream has channels={self._channels}.")
+        if samples.dtype == np.int16:
+            return (samples / 32768).astype("<f4").tobytes() if self._floats else samples.astype("<i2").tobytes()
+        if samples.dtype.kind != "f" or not (np.abs(samples) <= 8).all():
+            raise ClientError("Samples must be int16, or finite floats in [-1, 1]. Convert or scale them.")
+        return (
+            samples.astype("<f4") if self._floats else np.clip(np.rint(samples * 32768), -32768, 32767).astype("<i2")
+        ).tobytes()
+
+    async def _run(self, socket: ClientConnection) -> None:
+        try:
+            while True:
+                try:
+                    await self._converse(socket)
+                    return
+                except Interruption as interruption:
+                    self._events.put_nowait(Reconnecting(str(interruption)))
+                    socket = await self._reconnect(interruption)
+        except ClientError as error:
+            self._failure = error
+        finally:
+            self._events.put_nowait(None)
+            self._room.set()
+
+    async def _reconnect(self, cause: Interruption) -> ClientConnection:
+        """The time allowed runs from the last answer, so a service that only accepts cannot hold us for ever."""
+        self._down_since, wait = self._down_since or time.monotonic(), _FIRST_WAIT
+        while (left := self._down_since + self._retry_for - time.monotonic()) > 0:
+            await asyncio.sleep(min(left, wait * random.uniform(0.5, 1)))  # Jitter spreads a replica's clients out.
+            wait = min(2 * wait, _LONGEST_WAIT)
+            try:
+                async with asyncio.timeout(max(left, 1)):
+                    return (await open_connection(self._url, self._api_key))[0]
+            except Interruption as interruption:
+                cause = interruption
+            except TimeoutError:
+                break
+        raise ClientError(f"The stream was lost, and {self._retry_for:g} s of retrying did not restore it. {cause}")
+
+    async def _converse(self, socket: ClientConnection) -> None:
+        self._backlog.rewind()
+        writer = asyncio.create_task(self._write(socket))
+        try:
+            await self._read(socket)
+        except ConnectionClosed as closed:
+            if closed.rcvd is not None and closed.rcvd.code == 1009:
+                raise ClientError("The service refuses messages this large. Raise its --max-message-mb.") from None
+            raise Interruption("The connection dropped.") from None
+        finally:
+            writer.cancel()
+            await socket.close()
+
+    async def _write(self, socket: ClientConnection) -> None:
+        with suppress(ConnectionClosed):  # The reader meets it too, and deals with it.
+            if self.state is not None:
+                await socket.send(json.dumps({"type": "state", "state": self.state}))
+            while True:
+                message = self._backlog.next_message()
+                if message is not None:
+                    self._room.set()
+                    await socket.send(message if isinstance(message, bytes) else json.dumps({"type": message}))
+                    continue
+                self._sendable.clear()
+                try:
+                    async with asyncio.timeout(_KEEP_ALIVE):
+                        await self._sendable.wait()
+                except TimeoutError:
+                    await socket.send(b"")
+
+    async def _read(self, socket: ClientConnection) -> None:
+        shift, rate, emit = self.ready["frame_shift"], self.ready["output_rate"], self._events.put_nowait
+        answered, earlier_frames = 0.0, 0  # Seconds of this utterance, and the frames of those before it.
+        while True:
+            data = await socket.recv()
+            if isinstance(data, bytes):
+                if self.ready["output"] == "audio":
+                    emit(Audio(samples := np.frombuffer(data, "<i2").astype(np.int16), rate))
+                    answered += len(samples) / rate
+                else:
+                    emit(Features(rows := np.frombuffer(data, "<f4").astype(np.float32).reshape(-1, self.ready["dim"])))
+                    answered += len(rows) * shift
+                self._backlog.answered(answered)
+                continue
+            message = json.loads(data)
+            self.state, kind = message.get("state", self.state), message["type"]
+            if kind == "error":
+                raise failure(message)
+            self._down_since = None
+            if kind == "status":
+                seconds = (message["frames"] - earlier_frames) * shift
+                self._backlog.processed(seconds)
+                self._backlog.answered(seconds - _UNSPOKEN)
+                emit(Status(message["warp"], message["speech"], message["snr_db"], self._backlog.delay))
+            elif kind in ("partial", "final"):
+                self._backlog.answered(message.get("answered", 0))
+                emit(Words(message["text"], kind == "final"))
+            elif kind == "flushed":
+                self._backlog.flushed()
+                answered, earlier_frames = 0.0, message["frames"]
+                emit(Flushed())
+            elif kind == "done":
+                if message["reason"] == "end":
+                    return
+                raise Interruption("The service is stopping.")
+            self._sendable.set()

@@ -1,0 +1,147 @@
+"""The `evenvoice-mic` command."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import typer
+from rich.console import Console
+from rich.live import Live
+
+from evenvoice_client import devices, files, sinks
+from evenvoice_client.aio import DEFAULT_URL, Encoding, Output
+from evenvoice_client.events import Audio, ClientError
+from evenvoice_client.session import relay, say
+from evenvoice_client.sync import Stream
+from evenvoice_client.view import View
+
+_STANDARD = Path("-")
+_PASSED_ON = typer.Option(help="As for `evenvoice extract`.", rich_help_panel="Processing", show_default=False)
+Setting = Annotated[str | None, _PASSED_ON]
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.command(
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "token_normalize_func": lambda name: name.replace("_", "-"),
+    }
+)
+def run(
+    url: Annotated[str, typer.Option(envvar="EVENVOICE_URL", help="The service.")] = DEFAULT_URL,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Save features (.npy, .csv), audio (.wav) or words (.txt).")
+    ] = None,
+    file: Annotated[Path | None, typer.Option(help="Send this recording, in place of the microphone.")] = None,
+    realtime: Annotated[bool, typer.Option("--realtime", help="Send it no faster than it would be spoken.")] = False,
+    device: Annotated[str | None, typer.Option(help="The microphone: a number, or part of a name.")] = None,
+    channel: Annotated[int | None, typer.Option(min=0, help="Use only this channel, counted from 0.")] = None,
+    list_devices: Annotated[bool, typer.Option("--list-devices", help="List the devices, and stop.")] = False,
+    audio: Annotated[bool, typer.Option("--audio", help="Ask for audio. Piped, it is a WAV.")] = False,
+    text: Annotated[bool, typer.Option("--text", help="Ask for the words.")] = False,
+    play: Annotated[str | None, typer.Option(help="Play the audio to this device, or to `default`.")] = None,
+    state: Annotated[
+        Path | None, typer.Option(help="Keep the speaker's state here, to start adapted next time.")
+    ] = None,
+    api_key: Annotated[str | None, typer.Option(envvar="EVENVOICE_API_KEY", help="The service's key.")] = None,
+    retry_for: Annotated[float, typer.Option(min=0, help="Seconds to keep reconnecting for.")] = 60,
+    preset: Setting = None,
+    features: Setting = None,
+    noise: Setting = None,
+    warp: Setting = None,
+    warp_method: Setting = None,
+    warp_domain: Setting = None,
+    cmn: Annotated[bool | None, _PASSED_ON] = None,
+    deltas: Setting = None,
+) -> None:
+    """Normalize a live microphone through an evenvoice service. Ctrl-C stops, and keeps what was said.
+
+    With no --output, a pipe gets the features as CSV.
+    """
+    if list_devices:
+        print("\n".join(devices.describe_devices()))
+        return
+    settings: dict[str, Any] = {"preset": preset, "features": features, "noise": noise, "warp": warp, "cmn": cmn}
+    settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "deltas": deltas, "channel": channel}
+    kind = _kind_of_output(output, audio or play is not None, text)
+    _check_paths(file, output, state)
+    source = files.Recording(file, realtime or play is not None) if file else devices.Microphone(device, channel)
+    stream = Stream(
+        url,
+        sample_rate=source.rate,
+        channels=source.channels,
+        encoding=cast(Encoding, source.encoding),
+        output=kind,
+        api_key=api_key,
+        state=files.load_state(state) if state else None,
+        retry_for=retry_for,
+        **settings,
+    )
+    view, failure = View(f"{source.name}, {source.rate} Hz. Ctrl-C stops."), None
+    with stream, ExitStack() as held:
+        writers = _open_sinks(held, stream, kind, output, play)
+        if sys.stderr.isatty() and (sys.stdout.isatty() or output not in (None, _STANDARD)):
+            held.enter_context(Live(view, console=Console(stderr=True), refresh_per_second=12, redirect_stdout=False))
+        failure = relay(source, stream, writers, view)
+        if failure and not view.answered:
+            raise failure  # There is nothing to keep, so an earlier file of that name stays.
+    if state and stream.state:
+        files.save_state(state, stream.state)
+    if failure:
+        raise failure
+
+
+def _kind_of_output(output: Path | None, audio: bool, text: bool) -> Output:
+    kinds: set[Output] = set()
+    if audio:
+        kinds.add("audio")
+    if text:
+        kinds.add("text")
+    if output not in (None, _STANDARD):
+        if output.suffix.lower() not in sinks.ENDINGS:
+            raise ClientError(f"The kind of {output} is not clear. End it in {', '.join(sinks.ENDINGS)}.")
+        kinds.add(sinks.ENDINGS[output.suffix.lower()])
+    if len(kinds) > 1:
+        raise ClientError(
+            f"A stream has one output, and these flags ask for {' and '.join(sorted(kinds))}. Choose one."
+        )
+    return kinds.pop() if kinds else "features"
+
+
+def _check_paths(file: Path | None, output: Path | None, state: Path | None) -> None:
+    given = [path.resolve() for path in (file, output, state) if path]
+    if len(set(given)) < len(given):
+        raise ClientError(
+            "--file, --output and --state name the same file, which would be overwritten. Give each its own."
+        )
+    for path in (output, state):
+        if path and (path.is_dir() or not path.parent.is_dir()):
+            raise ClientError(f"Cannot write {path}. Name a file in a folder that exists.")
+
+
+def _open_sinks(
+    held: ExitStack, stream: Stream, kind: Output, output: Path | None, play: str | None
+) -> list[sinks.Sink]:
+    writers = []
+    if play is not None:
+        speaker = devices.Loudspeaker(None if play == "default" else play, stream.ready["output_rate"])
+        held.callback(speaker.close)
+        writers.append(lambda event: speaker.write(event.samples) if isinstance(event, Audio) else None)
+    if output not in (None, _STANDARD):
+        file = held.enter_context(files.replacing(output))
+        writers.append(held.enter_context(sinks.writing(file, output.suffix.lower(), stream.ready, rewind=True)))
+    elif output == _STANDARD or (play is None and not sys.stdout.isatty()):
+        writers.append(
+            held.enter_context(sinks.writing(sys.stdout.buffer, sinks.PIPED[kind], stream.ready, rewind=False))
+        )
+    return writers
+
+
+def main() -> None:
+    try:
+        app(prog_name="evenvoice-mic")
+    except ClientError as error:
+        say(f"error: {error}")
+        sys.exit(1)

@@ -1,0 +1,126 @@
+"""Microphones and loudspeakers. Only this module needs PortAudio."""
+
+import queue
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice_client.events import ClientError
+
+_BLOCK = 0.02
+_SILENCE = 3.0
+"""Seconds without a callback, after which a device is taken to be gone."""
+_CUSHION = 0.1
+"""Seconds of silence that playback starts with, to ride out the network's jitter."""
+
+
+def _portaudio() -> Any:
+    try:
+        import sounddevice
+    except OSError:
+        raise ClientError(
+            "PortAudio is not installed. Install it (on Debian: apt install libportaudio2), or use --file."
+        ) from None
+    return sounddevice
+
+
+def describe_devices() -> list[str]:
+    portaudio, lines = _portaudio(), []
+    for device in portaudio.query_devices():
+        uses = [
+            f"{'default ' if device['index'] == portaudio.default.device[side] else ''}{kind}"
+            for side, kind in enumerate(("input", "output"))
+            if device[f"max_{kind}_channels"]
+        ]
+        lines.append(f"{device['index']:3}  {device['name']}  ({', '.join(uses)}; {device['default_samplerate']:g} Hz)")
+    if not lines:
+        raise ClientError("There are no audio devices. Plug one in, or send a recording with --file.")
+    return lines
+
+
+def _find(name: str | None, kind: str) -> dict[str, Any]:
+    portaudio = _portaudio()
+    try:
+        return dict(portaudio.query_devices(int(name) if name and name.isdecimal() else name, kind))
+    except (ValueError, OverflowError, portaudio.PortAudioError):
+        if name is None:
+            raise ClientError(
+                f"There is no default {kind} device. Plug one in, or pick one from --list-devices."
+            ) from None
+        raise ClientError(f"No single {kind} device matches {name!r}. Pick a number from --list-devices.") from None
+
+
+class Microphone:
+    """Records at the device's own rate. Two channels go to the service, which knows if only one is live."""
+
+    encoding = "s16le"
+
+    def __init__(self, name: str | None, channel: int | None) -> None:
+        self._device = _find(name, "input")
+        self.name, self.rate = self._device["name"], round(self._device["default_samplerate"])
+        self.channels = min(self._device["max_input_channels"], max(2, (channel or 0) + 1))
+        self.overflows = 0
+        self._blocks: queue.SimpleQueue[NDArray[np.int16]] = queue.SimpleQueue()
+
+    def _take(self, block: NDArray[np.int16], frames: int, time: object, status: Any) -> None:
+        """PortAudio's callback. The queue has no bound, so this never waits."""
+        self.overflows += bool(status.input_overflow)
+        self._blocks.put(block.copy())
+
+    def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]:
+        portaudio = _portaudio()
+        try:
+            stream = portaudio.InputStream(
+                self.rate, round(_BLOCK * self.rate), self._device["index"], self.channels, "int16", callback=self._take
+            )
+            stream.start()
+        except portaudio.PortAudioError as error:
+            raise ClientError(
+                f"Cannot record from {self.name} ({error.args[0]}). Close what is using it, or pick another."
+            ) from None
+        try:
+            while not stop.is_set():
+                yield self._blocks.get(timeout=_SILENCE)
+        except queue.Empty:
+            raise ClientError(f"{self.name} stopped giving audio. Plug it back in, and start again.") from None
+        stream.close()
+        while not self._blocks.empty():
+            yield self._blocks.get()
+
+
+class Loudspeaker:
+    def __init__(self, name: str | None, rate: int) -> None:
+        import soxr
+
+        portaudio, self._device = _portaudio(), _find(name, "output")
+        own_rate = self._device["default_samplerate"]
+        self._resampler = soxr.ResampleStream(rate, own_rate, 1, dtype="float32")
+        self._cushion = np.zeros(round(_CUSHION * own_rate), np.float32)
+        try:
+            self._stream = portaudio.OutputStream(
+                own_rate, device=self._device["index"], channels=1, latency=2 * _CUSHION
+            )
+        except portaudio.PortAudioError as error:
+            raise ClientError(
+                f"Cannot play to {self._device['name']} ({error.args[0]}). Pick another device."
+            ) from None
+
+    def write(self, samples: NDArray[np.int16], last: bool = False) -> None:
+        try:
+            if not self._stream.active:
+                self._stream.start()
+                self._stream.write(self._cushion)
+            self._stream.write(self._resampler.resample_chunk(samples.astype(np.float32) / 32768, last=last))
+        except _portaudio().PortAudioError:
+            raise ClientError(
+                f"{self._device['name']} stopped taking audio. Plug it back in, and start again."
+            ) from None
+
+    def close(self) -> None:
+        if self._stream.active:
+            self.write(np.empty(0, np.int16), last=True)
+            self._stream.stop()
+        self._stream.close()

@@ -1,0 +1,80 @@
+"""Run a source through a stream into sinks, until the source ends or the user stops it."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+
+from evenvoice_client.devices import Microphone
+from evenvoice_client.events import ClientError, Reconnecting
+from evenvoice_client.files import Recording
+from evenvoice_client.sinks import Sink
+from evenvoice_client.sync import Stream
+from evenvoice_client.view import View
+
+_LAST_ANSWERS = 10.0
+"""Seconds that the service gets, after Ctrl-C, to answer what is still on its way."""
+
+
+def say(message: str) -> None:
+    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _stopping(stop: threading.Event) -> Iterator[None]:
+    """The first Ctrl-C or SIGTERM ends the recording. A second, or a service that stays silent, ends the wait."""
+    give_up = threading.Timer(_LAST_ANSWERS, signal.raise_signal, [signal.SIGINT])
+    if hasattr(signal, "pthread_kill"):  # It must be the main thread that wakes.
+        give_up = threading.Timer(_LAST_ANSWERS, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
+
+    def handle(*_: object) -> None:
+        if stop.is_set():
+            raise ClientError(
+                "Stopped before the service had answered the last of the audio. What it did answer was kept."
+            )
+        stop.set()
+        give_up.start()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handle)
+    try:
+        yield
+    finally:
+        give_up.cancel()
+        stop.set()
+        for number in (signal.SIGINT, signal.SIGTERM):  # Only the files are left to close, and that must not be cut.
+            signal.signal(number, signal.SIG_IGN)
+
+
+def relay(source: Microphone | Recording, stream: Stream, sinks: Sequence[Sink], view: View) -> ClientError | None:
+    """A failure is returned, not raised, so that the sinks are closed as usual and keep what they have."""
+    stop, failures = threading.Event(), []
+
+    def feed() -> None:
+        reported = 0
+        with suppress(ClientError, CancelledError):  # The stream's own failure reaches the loop below.
+            try:
+                for block in source.blocks(stop):
+                    view.hear(block)
+                    stream.send(block)
+                    if source.overflows > reported:
+                        reported = source.overflows
+                        say(f"warning: {source.name} overflowed and lost some audio. Close other busy programs.")
+            except ClientError as error:
+                failures.append(error)
+            stream.end()
+
+    try:
+        with _stopping(stop):
+            threading.Thread(target=feed, daemon=True).start()
+            for event in stream:
+                view.note(event)
+                if isinstance(event, Reconnecting):
+                    say(f"warning: {event.reason} Connecting again.")
+                for sink in sinks:
+                    sink(event)
+    except ClientError as error:
+        return error
+    return failures[0] if failures else None

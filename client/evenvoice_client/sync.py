@@ -1,0 +1,100 @@
+"""The stream, for programs without an event loop."""
+
+import asyncio
+import threading
+from collections.abc import Coroutine, Iterator
+from typing import Any, Self, TypeVar
+
+from numpy.typing import ArrayLike
+
+from evenvoice_client.aio import DEFAULT_URL, AsyncStream, Encoding, Output
+from evenvoice_client.events import ClientError, Event
+
+Value = TypeVar("Value")
+
+
+class Stream:
+    """An `AsyncStream` that runs in a thread of its own. One thread may send while another iterates."""
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        sample_rate: int,
+        output: Output = "features",
+        channels: int = 1,
+        encoding: Encoding = "s16le",
+        api_key: str | None = None,
+        state: dict[str, Any] | None = None,
+        retry_for: float = 60.0,
+        **settings: Any,
+    ) -> None:
+        self._stream = AsyncStream(
+            url,
+            sample_rate=sample_rate,
+            output=output,
+            channels=channels,
+            encoding=encoding,
+            api_key=api_key,
+            state=state,
+            retry_for=retry_for,
+            **settings,
+        )
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    @property
+    def state(self) -> dict[str, Any] | None:
+        return self._stream.state
+
+    @property
+    def ready(self) -> dict[str, Any]:
+        return self._stream.ready
+
+    def __enter__(self) -> Self:
+        runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
+        self._loop, self._closed = runner.get_loop(), asyncio.Event()
+
+        def run() -> None:
+            with runner:
+                runner.run(self._closed.wait())
+
+        self._thread = threading.Thread(target=run, daemon=True)
+        self._thread.start()
+        try:
+            self._call(self._stream.__aenter__())
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._loop is not None:
+            self._call(self._stream.__aexit__())
+            loop, self._loop = self._loop, None
+            loop.call_soon_threadsafe(self._closed.set)
+            self._thread.join()
+
+    def send(self, samples: ArrayLike) -> None:
+        self._call(self._stream.send(samples))
+
+    def flush(self) -> None:
+        self._call(self._stream.flush())
+
+    def end(self) -> None:
+        self._call(self._stream.end())
+
+    def __iter__(self) -> Iterator[Event]:
+        return iter(lambda: self._call(self._next()), None)
+
+    async def _next(self) -> Event | None:
+        return await anext(self._stream, None)
+
+    def _call(self, work: Coroutine[Any, Any, Value]) -> Value:
+        if self._loop is None:
+            work.close()
+            raise ClientError("The stream is not open. Use it inside `with`.")
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()  # After Ctrl-C, so that a read left waiting does not swallow the next event.

@@ -1,0 +1,54 @@
+"""The live view on a terminal."""
+
+import math
+from collections import deque
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from rich.console import Group, RenderableType
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from evenvoice_client.events import Event, Reconnecting, Status, Words
+
+_QUIETEST = -70.0
+
+
+class View:
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._levels = deque([_QUIETEST], maxlen=6)
+        self._status = Status(warp=1, speech=0, snr_db=0, delay=0)
+        self._connected = True
+        self.answered = False
+        self._finals: deque[str] = deque(maxlen=5)
+        self._partial = ""
+
+    def hear(self, block: NDArray[Any]) -> None:
+        scale = 32768 if block.dtype == np.int16 else 1
+        self._levels.append(max(20 * math.log10(float(block.std(axis=0).max()) / scale + 1e-9), _QUIETEST))
+
+    def note(self, event: Event) -> None:
+        self._connected = not isinstance(event, Reconnecting)
+        self.answered |= self._connected
+        if isinstance(event, Status):
+            self._status = event
+        elif isinstance(event, Words):
+            self._partial = "" if event.final else event.text
+            self._finals += [event.text] if event.final and event.text else []
+
+    def __rich__(self) -> RenderableType:
+        status, level = self._status, max(self._levels.copy())
+        table = Table.grid(padding=(0, 2))
+        for name, value, low, high, shown in (
+            ("level", level, _QUIETEST, 0, f"{level:.0f} dB"),
+            ("speech", status.speech, 0, 1, f"{status.speech:.0%}"),
+            ("SNR", status.snr_db, -5, 45, f"{status.snr_db:.0f} dB"),
+            ("warp", status.warp, 0.7, 1.5, f"{status.warp:.2f}"),
+            ("delay", status.delay, 0, 1, f"{status.delay * 1000:.0f} ms" if self._connected else "reconnecting"),
+        ):
+            table.add_row(name, ProgressBar(high - low, value - low, width=36), shown)
+        words = [*map(Text, self._finals.copy()), Text(self._partial, style="dim")]
+        return Group(Text(self._title, style="bold"), table, *words)

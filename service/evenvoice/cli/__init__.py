@@ -1,0 +1,1 @@
+"""The `evenvoice` command. Each subcommand imports what it needs when it runs, so that --help is quick."""

@@ -1,0 +1,81 @@
+"""Messages and progress, on standard error, so that standard output stays data."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_QUIET_SECONDS = 15
+"""Between the lines of progress that a log file gets."""
+_SLOW_START = 3
+
+
+def say(message: str) -> None:
+    printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)  # A file name may hold escapes.
+    print(printable, file=sys.stderr, flush=True)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def compiling_notice() -> Iterator[None]:
+    """Explain the wait, if the block turns out to be the first use after installing."""
+    timer = threading.Timer(_SLOW_START, say, ["Compiling the kernels. This takes about half a minute, once."])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+class Progress:
+    """A bar for each stage on a terminal, and a line now and then elsewhere. Any thread may advance it."""
+
+    def __init__(self) -> None:
+        self._bars: Any = None
+        self._task: Any = None
+        self._lock = threading.Lock()
+        self.warned = False
+        self._stage, self._done, self._steps, self._said = "", 0, 0, time.monotonic()
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        if self._bars is not None:
+            if failure is None:
+                self._bars.update(self._task, completed=self._steps)
+            self._bars.stop()
+
+    def begin(self, stage: str, steps: int) -> None:
+        if sys.stderr.isatty():
+            from rich.console import Console
+            from rich.progress import Progress as Bars
+
+            if self._bars is None:
+                self._bars = Bars(console=Console(stderr=True), redirect_stdout=False)
+                self._bars.start()
+            else:
+                self._bars.update(self._task, completed=self._steps)
+            self._task = self._bars.add_task(stage, total=steps)
+        else:
+            say(f"{stage} ...")
+        self._stage, self._done, self._steps, self._said = stage, 0, steps, time.monotonic()
+
+    def advance(self) -> None:
+        with self._lock:
+            self._done += 1
+            if self._task is not None:
+                self._bars.advance(self._task)
+            elif self._stage and time.monotonic() - self._said > _QUIET_SECONDS:
+                self._said = time.monotonic()
+                say(f"{self._stage}: {self._done} of {self._steps}")
+
+    def warn(self, message: str) -> None:
+        self.warned = True
+        say(f"warning: {message}")

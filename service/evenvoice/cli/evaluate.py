@@ -1,0 +1,78 @@
+"""`evenvoice evaluate`."""
+
+import json
+from pathlib import Path
+
+from evenvoice.audio.files import read_audio
+from evenvoice.cli.console import Progress
+from evenvoice.cli.single import check_ready
+from evenvoice.compiled.records import Floats
+from evenvoice.config import Config
+from evenvoice.errors import AudioError, ConfigError
+from evenvoice.evaluation.comparison import Comparison, Trial, compare, runs_of
+from evenvoice.evaluation.mixing import at_rate
+from evenvoice.evaluation.scoring import Estimate
+from evenvoice.evaluation.trial import RATE
+from evenvoice.formats.corpus import list_transcribed
+from evenvoice.recognizers.sphinx import SphinxSettings, sphinx_config
+
+_USUAL_SNR = 10.0
+
+
+def evaluate(
+    data_dir: Path,
+    noise_file: Path | None,
+    snr: list[str],
+    recognizer: SphinxSettings,
+    config: Config,
+    jobs: int,
+    allow_commands: bool,
+    as_json: bool,
+) -> None:
+    if snr and noise_file is None:
+        raise ConfigError("--snr needs a noise to mix in. Give --noise-file.")
+    snrs: list[float | None] = [None, *((_parse_snrs(snr) or [_USUAL_SNR]) if noise_file else [])]
+    trial = Trial(recognizer, sphinx_config(config), _read_noise(noise_file) if noise_file else None)
+    with Progress() as progress:
+        runs = runs_of(list_transcribed(data_dir, progress.warn, allow_commands=allow_commands))
+        recognizer.decoder()
+        check_ready(config)
+        progress.begin("Recognizing", len(runs) * len(snrs))
+        comparisons = compare(trial, runs, snrs, jobs, progress.advance, progress.warn)
+    print(_as_json(comparisons) if as_json else _as_table(comparisons))
+    if progress.warned:
+        raise SystemExit(1)
+
+
+def _parse_snrs(given: list[str]) -> list[float]:
+    try:
+        snrs = [float(part) for text in given for part in text.replace(",", " ").split()]
+        if all(abs(snr) <= 100 for snr in snrs):
+            return snrs
+    except ValueError:
+        pass
+    raise ConfigError(f"--snr cannot be {' '.join(given)!r}. Give decibels from -100 to 100, such as 5,10,20.")
+
+
+def _read_noise(path: Path) -> Floats:
+    samples, rate = read_audio(path)
+    if not samples.any():
+        raise AudioError(f"{path} is silent, so it cannot be mixed in at any SNR. Give a recording of noise.")
+    return at_rate(samples, rate, RATE)
+
+
+def _as_json(comparisons: list[Comparison]) -> str:
+    def plain(value: object) -> object:
+        return value.rounded() if isinstance(value, Estimate) else value
+
+    return json.dumps([{name: plain(value) for name, value in row._asdict().items()} for row in comparisons], indent=1)
+
+
+def _as_table(comparisons: list[Comparison]) -> str:
+    rows = [("audio", "words", "PocketSphinx alone", "with evenvoice", "change")]
+    for snr_db, words, alone, normalized, change in comparisons:
+        name = "as recorded" if snr_db is None else f"noise at {snr_db:g} dB"
+        rows.append((name, str(words), str(alone), str(normalized), str(change)))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    return "\n".join(["Word error rate in percent, with 95% confidence intervals", "", *lines])

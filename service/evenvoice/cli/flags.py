@@ -1,0 +1,88 @@
+"""Turn a settings dataclass into flags, so that a setting is named and described in one place."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Annotated, Any, get_type_hints
+
+import typer
+
+from evenvoice import config
+from evenvoice.audio import options
+from evenvoice.server import settings
+
+Command = Callable[..., None]
+
+_FLAG_TYPES: dict[str, Any] = {"warp": str, "model": Path | None}
+"""Where a field's own type is a union that a flag cannot have."""
+
+
+def flags_from(
+    parameter: str,
+    cls: type,
+    helps: Mapping[str, str],
+    panel: str,
+    *,
+    omit: Collection[str] = (),
+    variables: bool = False,
+) -> Callable[[Command], Command]:
+    """Replace the command's `parameter` with a flag for each field of `cls` that `helps` describes."""
+    hints = get_type_hints(cls) | _FLAG_TYPES
+    flags = [
+        inspect.Parameter(
+            field.name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=field.default,
+            annotation=Annotated[
+                hints[field.name],
+                typer.Option(
+                    _spelling(field.name, hints[field.name]),
+                    help=helps[field.name],
+                    rich_help_panel=panel,
+                    envvar=f"EVENVOICE_{field.name.upper()}" if variables else None,
+                    show_envvar=False,
+                ),
+            ],
+        )
+        for field in fields(cls)
+        if field.name in helps and field.name not in omit
+    ]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_flags(**given: Any) -> None:
+            built = cls(**{flag.name: given.pop(flag.name) for flag in flags})
+            command(**given, **{parameter: built})
+
+        kept = [each for each in inspect.signature(command).parameters.values() if each.name != parameter]
+        with_flags.__signature__ = inspect.Signature([*kept, *flags])  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {each.name: each.annotation for each in (*kept, *flags)}
+        return with_flags
+
+    return decorate
+
+
+def _spelling(name: str, kind: Any) -> str:
+    flag = name.replace("_", "-")
+    return f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
+
+
+def config_flags(*omit: str) -> Callable[[Command], Command]:
+    return flags_from("config", config.Config, config.HELP, "Processing", omit={"sample_rate", *omit})
+
+
+input_flags = flags_from("options", options.InputOptions, config.HELP | options.HELP, "Input")
+settings_flags = flags_from("settings", settings.Settings, settings.HELP, "Settings", variables=True)
+
+Source = Annotated[Path, typer.Argument(metavar="AUDIO", help="An audio file, or - for standard input.")]
+Jobs = Annotated[
+    int | None, typer.Option("--jobs", "-j", min=1, help="How many to run at once.", show_default="the cores")
+]
+AllowCommands = Annotated[bool, typer.Option("--allow-commands", help="Run the piped shell commands in wav.scp.")]
+Lm = Annotated[Path | None, typer.Option(help=settings.HELP["lm"], rich_help_panel="Recognizer")]
+Dictionary = Annotated[Path | None, typer.Option(help=settings.HELP["dictionary"], rich_help_panel="Recognizer")]
+Grammar = Annotated[Path | None, typer.Option(help=settings.HELP["grammar"], rich_help_panel="Recognizer")]
+Penalty = Annotated[float | None, typer.Option(help=settings.HELP["insertion_penalty"], rich_help_panel="Recognizer")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]

@@ -1,0 +1,215 @@
+"""The subcommands and their flags."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from evenvoice import __version__
+from evenvoice.audio.options import InputOptions
+from evenvoice.cli import hmm
+from evenvoice.cli.console import Progress, cores, say
+from evenvoice.cli.flags import (
+    AllowCommands,
+    AsJson,
+    Dictionary,
+    Grammar,
+    Jobs,
+    Lm,
+    Penalty,
+    Source,
+    config_flags,
+    input_flags,
+    settings_flags,
+)
+from evenvoice.config import HELP, Config, PresetName
+from evenvoice.errors import EvenvoiceError
+from evenvoice.formats.names import FeatureFormat
+from evenvoice.server.settings import Settings
+
+_FEATURE_FIELDS = ("features", "cmn", "deltas")
+
+app = typer.Typer(
+    help="Normalize speech for noise and speaker.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "token_normalize_func": lambda name: name.replace("_", "-"),
+    },
+)
+app.add_typer(hmm.app, name="hmm")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"evenvoice {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+@settings_flags
+def serve(*, settings: Settings) -> None:
+    """Run the HTTP and WebSocket service.
+
+    Each flag can also be a variable: --api-key is EVENVOICE_API_KEY.
+    """
+    from evenvoice.server.run import serve
+
+    serve(settings)
+
+
+@app.command()
+@input_flags
+@config_flags()
+def extract(
+    source: Annotated[
+        Path, typer.Argument(help="An audio file, a folder, a Kaldi data directory, or - for standard input.")
+    ],
+    *,
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="A file, or - for standard output. For many inputs, an .ark or a folder."),
+    ],
+    format: Annotated[
+        FeatureFormat | None, typer.Option(help="By default the output's ending, or npy for a folder.")
+    ] = None,
+    jobs: Jobs = None,
+    allow_commands: AllowCommands = False,
+    config: Config,
+    options: InputOptions,
+) -> None:
+    """Write normalized features. A speaker's utterances share what is learned of them."""
+    from evenvoice.cli.extract import extract
+
+    extract(source, output, format, config, options, jobs or cores(), allow_commands)
+
+
+@app.command()
+@input_flags
+@config_flags("features", "deltas")
+def normalize(
+    source: Source,
+    *,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .wav file, or - for standard output.")],
+    config: Config,
+    options: InputOptions,
+) -> None:
+    """Write normalized audio, for a recognizer that takes no features."""
+    from evenvoice.cli.single import normalize
+
+    normalize(source, output, config, options)
+
+
+@app.command()
+@input_flags
+@config_flags("preset", *_FEATURE_FIELDS)
+def transcribe(
+    source: Source,
+    *,
+    lm: Lm = None,
+    dictionary: Dictionary = None,
+    grammar: Grammar = None,
+    insertion_penalty: Penalty = None,
+    config: Config,
+    options: InputOptions,
+) -> None:
+    """Print what PocketSphinx hears behind evenvoice, a line for each utterance."""
+    from evenvoice.cli.single import transcribe
+    from evenvoice.recognizers.sphinx import SphinxSettings
+
+    transcribe(source, SphinxSettings(lm, dictionary, grammar, insertion_penalty), config, options)
+
+
+@app.command()
+@input_flags
+@config_flags(*_FEATURE_FIELDS)
+def plot(
+    source: Source,
+    *,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .svg or .pdf file.")],
+    config: Config,
+    options: InputOptions,
+) -> None:
+    """Draw the spectrogram before and after, with the warp and the SNR."""
+    from evenvoice.cli.plot import plot
+
+    plot(source, output, config, options)
+
+
+@app.command()
+def train(
+    corpus: Annotated[Path, typer.Argument(help="Clean speech of many speakers: a folder or a Kaldi data directory.")],
+    *,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The model file, such as model.npz.")],
+    preset: Annotated[PresetName, typer.Option(help=HELP["preset"])] = "sphinx",
+    steps: Annotated[int, typer.Option(min=1, help="Training steps of the corrector, about 15 a second.")] = 2000,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
+    credit: Annotated[str, typer.Option(help="The corpus's credit, kept in the file.")] = "",
+    allow_commands: AllowCommands = False,
+) -> None:
+    """Train a model. No transcripts and no noise recordings are needed."""
+    from evenvoice.formats.atomic import atomic_write, refuse_to_overwrite
+    from evenvoice.formats.corpus import input_files, list_utterances
+    from evenvoice.model.file import Model
+    from evenvoice.training.train import train
+
+    utterances = list_utterances(corpus, allow_commands=allow_commands)
+    refuse_to_overwrite([output], input_files(corpus, utterances))
+    with atomic_write(output) as file, Progress() as progress:
+        arrays = train(utterances, preset, steps, seed, progress)
+        Model(preset, arrays, credit, f"evenvoice train CORPUS --preset {preset} --steps {steps} --seed {seed}").write(
+            file
+        )
+    say(f"Wrote {output}")
+    if progress.warned:
+        raise typer.Exit(1)
+
+
+@app.command()
+@config_flags("preset", *_FEATURE_FIELDS)
+def evaluate(
+    data_dir: Annotated[Path, typer.Argument(help="A Kaldi data directory with wav.scp and text, and better utt2spk.")],
+    *,
+    noise_file: Annotated[Path | None, typer.Option(help="Also test with this recording mixed in.")] = None,
+    snr: Annotated[list[str] | None, typer.Option(help="Its SNRs in dB, such as 5,10,20.", show_default="10")] = None,
+    as_json: AsJson = False,
+    lm: Lm = None,
+    dictionary: Dictionary = None,
+    grammar: Grammar = None,
+    insertion_penalty: Penalty = None,
+    jobs: Jobs = None,
+    allow_commands: AllowCommands = False,
+    config: Config,
+) -> None:
+    """Compare PocketSphinx's word error rate with and without evenvoice, on your own recordings."""
+    from evenvoice.cli.evaluate import evaluate
+    from evenvoice.recognizers.sphinx import SphinxSettings
+
+    recognizer = SphinxSettings(lm, dictionary, grammar, insertion_penalty)
+    evaluate(data_dir, noise_file, snr or [], recognizer, config, jobs or cores(), allow_commands, as_json)
+
+
+def main() -> None:
+    # The matrices here are too small for BLAS threads to pay for themselves, and the work is already parallel.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # Unwinds, so no partial file stays.
+    try:
+        app(prog_name="evenvoice")
+    except EvenvoiceError as error:
+        say(f"error: {error}")
+        sys.exit(1)
+    except OSError as error:
+        say(f"error: {error}. Check the path, its permissions and the free space.")
+        sys.exit(1)

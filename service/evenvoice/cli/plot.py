@@ -1,0 +1,69 @@
+"""`evenvoice plot`: the page's picture, as a file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from evenvoice.audio.options import InputOptions
+from evenvoice.cli.single import check_ready, open_input, open_output
+from evenvoice.config import Config
+from evenvoice.errors import AudioError, DataError, EvenvoiceError
+from evenvoice.features.mel import band_position
+from evenvoice.formats.atomic import refuse_to_overwrite
+from evenvoice.frames import Frames
+from evenvoice.presets import FRAME_SHIFT, PRESETS
+from evenvoice.processor import Processor
+
+_RANGE = 11
+"""Nepers from the brightest colour to the darkest: 48 dB."""
+_COLUMNS = 4000
+"""More frames than this are thinned, since no picture could show them."""
+
+
+def plot(source: Path, output: Path, config: Config, options: InputOptions) -> None:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise EvenvoiceError("Plotting needs the plot extra. Install evenvoice[plot].") from None
+    kind = output.suffix.lower().removeprefix(".") or "png"
+    if kind not in ("png", "svg", "pdf"):
+        raise DataError(f"A plot cannot be a .{kind} file. End the output in .png, .svg or .pdf.")
+    refuse_to_overwrite([output], [source])
+    before, after = _spectrograms(source, config, options)
+
+    preset, seconds, step = PRESETS[config.preset], len(after) * FRAME_SHIFT, -(-len(after) // _COLUMNS)
+    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    top, middle, warp, snr = figure.subplots(4, sharex=True, height_ratios=[3, 3, 1, 1])
+    tilt = after.features[after.speech >= after.speech.mean()].mean(axis=0)  # One colour scale for both.
+    brightest = np.quantile(after.features - tilt, 0.995)
+    ticks = [hertz for hertz in (250, 500, 1000, 2000, 3000, 6000) if hertz < preset.high]
+    for axes, frames, title in ((top, before, "Before"), (middle, after, "After")):
+        image = (frames.features[::step] - tilt).T
+        extent = (0, seconds, -0.5, preset.bands - 0.5)
+        axes.imshow(
+            image, origin="lower", aspect="auto", cmap="magma", extent=extent, vmin=brightest - _RANGE, vmax=brightest
+        )
+        axes.set(ylabel="Hz", yticks=band_position(preset, ticks), yticklabels=ticks)
+        axes.set_title(title, loc="left")
+    times = np.arange(0, len(after), step) * FRAME_SHIFT
+    for axes, values, label in ((warp, after.warp, "warp"), (snr, after.snr_db, "SNR, dB")):
+        axes.plot(times, values[::step], color="#b5367a")
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.3)
+    warp.set_ylim(min(0.85, after.warp.min() - 0.02), max(1.2, after.warp.max() + 0.02))
+    snr.set_xlabel("seconds")
+    with open_output(output) as file:
+        figure.savefig(file, format=kind, dpi=110)
+
+
+def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[Frames, Frames]:
+    with open_input(source, options) as recording:
+        check_ready(config)
+        cleaned = replace(config, features="fbank", cmn=False, sample_rate=recording.rate)
+        processors = [Processor(replace(cleaned, noise="none", warp="none")), Processor(cleaned)]
+        parts = [[processor.push(block) for processor in processors] for block in recording]
+    before, after = map(Frames.join, zip(*parts, [processor.flush() for processor in processors], strict=True))
+    if not len(after):
+        raise AudioError("The audio is shorter than one frame, so there is nothing to draw. Give a longer recording.")
+    return before, after

@@ -1,0 +1,1 @@
+"""Measure word error rates."""

@@ -1,0 +1,23 @@
+"""Add a noise recording to speech at a known SNR."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from evenvoice.audio.resample import Resampler
+from evenvoice.compiled.records import Floats
+
+_STRIDE = 37003
+"""Samples between the places in the noise at which successive speakers start."""
+
+
+def at_rate(samples: Floats, rate: int, wanted: int) -> Floats:
+    return samples if rate == wanted else Resampler(rate, wanted).push(samples, last=True)
+
+
+def add_noise(takes: Sequence[Floats], noise: Floats, snr_db: float, speaker: int) -> list[Floats]:
+    """The noise runs on through one speaker's utterances, and the SNR is over all of them, pauses included."""
+    speech = np.concatenate(takes, dtype=np.float64)
+    looped = np.resize(np.roll(noise, -speaker * _STRIDE), len(speech)).astype(np.float64)
+    gain = np.sqrt(speech @ speech / (looped @ looped + 1e-30) / 10 ** (snr_db / 10))
+    return np.split(speech + gain * looped, np.cumsum([len(take) for take in takes])[:-1])

@@ -1,0 +1,1 @@
+"""The files that speech tools exchange: data directories and feature files."""

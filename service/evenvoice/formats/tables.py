@@ -1,0 +1,47 @@
+"""Read the text tables of a Kaldi data directory, however they were saved."""
+
+import codecs
+import re
+from pathlib import Path
+
+from evenvoice.errors import DataError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _decode(data: bytes) -> str:
+    marked = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
+    if marked is None and b"\0" in data:  # UTF-16 with no mark: ASCII's zero bytes show the order.
+        marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    return data.decode(marked or "utf-8")
+
+
+def read_lines(path: Path) -> list[tuple[int, str]]:
+    """The lines that are not blank, trimmed, with their numbers."""
+    try:
+        text = _decode(path.read_bytes())
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise DataError(f"{path}, line {line}, is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
+    lines = (line.strip() for line in re.split(r"\r\n|\r|\n", re.sub("[\ufeff\x1a]", "", text)))
+    return [(number, line) for number, line in enumerate(lines, 1) if line]
+
+
+def read_table(path: Path, *, allow_empty: bool = False) -> dict[str, str]:
+    """Each line's first word, and the rest of it."""
+    table: dict[str, str] = {}
+    for number, line in read_lines(path):
+        key, *rest = line.split(None, 1)
+        if not rest and not allow_empty:
+            raise DataError(f"{path}, line {number}, has only {key!r}. Give a key, a space and a value.")
+        if key in table:
+            raise DataError(f"{path}, line {number}, repeats the key {key!r}. Give each key once.")
+        table[key] = "".join(rest)
+    return table

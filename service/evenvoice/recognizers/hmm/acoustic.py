@@ -1,0 +1,96 @@
+"""A mixture of diagonal Gaussians for each HMM state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from evenvoice.compiled.records import Floats
+from evenvoice.recognizers.hmm.graph import Graph
+from evenvoice.recognizers.hmm.viterbi import Indices, Path, best_path
+
+_VARIANCE_FLOOR = 0.05
+"""As a share of the data's variance."""
+_LEAST_FRAMES = 10
+"""A Gaussian with fewer keeps what it had."""
+_STAY_RANGE = (0.05, 0.97)
+
+
+def _log_sum(scores: Floats, axis: int) -> Floats:
+    top = scores.max(axis=axis, keepdims=True)
+    return np.asarray(top.squeeze(axis) + np.log(np.exp(np.maximum(scores - top, -30)).sum(axis=axis)))
+
+
+def _powers(x: Floats) -> Floats:
+    return np.concatenate([x, x * x, np.ones_like(x[..., :1])], axis=-1, dtype=np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class AcousticModel:
+    weights: Floats  # (states, Gaussians)
+    means: Floats  # (states, Gaussians, dimensions)
+    variances: Floats
+    stay: Floats  # (states,), the probability of a self-loop.
+    floor: Floats  # (dimensions,), the least variance.
+
+    @staticmethod
+    def flat(states: int, x: Floats) -> "AcousticModel":
+        """Every state is the Gaussian of all the data."""
+        mean, variance = x.mean(axis=0, dtype=float), x.var(axis=0, dtype=float) + 1e-6
+        means, variances = (np.tile(values, (states, 1, 1)) for values in (mean, variance))
+        return AcousticModel(np.ones((states, 1)), means, variances, np.full(states, 0.7), _VARIANCE_FLOOR * variance)
+
+    @cached_property
+    def _linear(self) -> Floats:
+        """(states, Gaussians, 2 dimensions + 1): times x, x squared and 1, the weighted log densities."""
+        scales = np.log(self.weights) - 0.5 * (np.log(2 * np.pi * self.variances) + self.means**2 / self.variances).sum(
+            -1
+        )
+        return np.concatenate(
+            [self.means / self.variances, -0.5 / self.variances, scales[..., None]], -1, dtype=np.float32
+        )
+
+    def emissions(self, x: Floats, needed: Indices) -> Floats:
+        """(frames, warps, states) log-likelihoods of (frames, warps, dimensions) `x`. Scores `needed` states only."""
+        linear = self._linear[needed].transpose(1, 0, 2)
+        scores = _log_sum(_powers(x).reshape(-1, linear.shape[-1]) @ linear.transpose(0, 2, 1), axis=0)
+        out = np.zeros((*x.shape[:2], len(self.stay)), np.float32)
+        out[..., needed] = scores.reshape(*x.shape[:2], len(needed))
+        return out
+
+    def aligned_scores(self, x: Floats, states: Indices) -> Floats:
+        """(warps,) log-likelihoods of (frames, warps, dimensions) `x` along one sequence of states."""
+        return np.asarray(_log_sum(self._linear[states] @ _powers(x).transpose(0, 2, 1), axis=1).sum(axis=0))
+
+    def refit(self, xs: Sequence[Floats], alignments: Sequence[Indices]) -> "AcousticModel":
+        """One EM step within each state, on the frames aligned to it."""
+        x, states = np.concatenate(xs), np.concatenate(alignments)
+        stayed = np.concatenate([np.append(path[1:] == path[:-1], False) for path in alignments])
+        weights, means, variances, stay = (a.copy() for a in (self.weights, self.means, self.variances, self.stay))
+        for state in np.unique(states):
+            chosen = states == state
+            powers = _powers(x[chosen])
+            scores = powers @ self._linear[state].T
+            sums = np.exp(np.maximum(scores - _log_sum(scores, axis=1)[:, None], -30)).T.astype(float) @ powers
+            counts, (first, second) = sums[:, -1], np.split(sums[:, :-1] / sums[:, -1:], 2, axis=1)
+            enough = counts >= _LEAST_FRAMES
+            means[state, enough], variances[state, enough] = (
+                first[enough],
+                np.maximum(second - first**2, self.floor)[enough],
+            )
+            weights[state], stay[state] = counts / counts.sum(), np.clip(stayed[chosen].mean(), *_STAY_RANGE)
+        return AcousticModel(weights, means, variances, stay, self.floor)
+
+    def split(self) -> "AcousticModel":
+        """Twice the Gaussians, each pair a little apart."""
+        step = 0.2 * np.sqrt(self.variances)
+        means = np.concatenate([self.means - step, self.means + step], axis=1)
+        return AcousticModel(
+            np.tile(self.weights / 2, 2), means, np.tile(self.variances, (1, 2, 1)), self.stay, self.floor
+        )
+
+    def search(self, graph: Graph, x: Floats, turns: Floats | None = None) -> Path | None:
+        """The best path for (frames, dimensions) `x`, or for (frames, warps, dimensions) with `turns` between warps."""
+        emissions = self.emissions(x[:, None] if x.ndim == 2 else x, np.unique(graph.states[graph.states >= 0]))
+        return best_path(graph, self.stay, emissions, turns)

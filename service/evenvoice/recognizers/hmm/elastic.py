@@ -1,0 +1,44 @@
+"""Elastic VTLN (Mueller and Mertins, section 2.2.2): bend each spectrogram towards its aligned states' spectra."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from evenvoice.compiled.records import Floats
+from evenvoice.recognizers.hmm import training
+from evenvoice.recognizers.hmm.acoustic import AcousticModel
+from evenvoice.recognizers.hmm.takes import observations
+from evenvoice.recognizers.hmm.viterbi import Indices
+from evenvoice.warp.elastic import deform, register
+
+_NEUTRAL = 0.021
+"""How near 1 a warp counts as neutral: one step of the grid, since few utterances fall on 1 itself."""
+_OTHERS = 0.01
+"""The weight of the other utterances, which matters only for states that no neutral one visits."""
+
+
+def registered(spectra: Floats, log_mel: Floats, states: Indices) -> Floats:
+    """The observations of warped energies, after registration to X* of Eq. 12."""
+    return observations(deform(log_mel, register(spectra[states], log_mel))[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Elastic:
+    model: AcousticModel
+    spectra: Floats  # (states, bands): Eq. 10, a state's mean energies.
+
+    @staticmethod
+    def train(
+        adapted: AcousticModel, lessons: Sequence[training.Lesson], log_mels: Sequence[Floats], warps: Sequence[float]
+    ) -> "Elastic":
+        """Eq. 7, 16 and 17. `log_mels` have been warped by `warps`, as `adapted` was trained."""
+        alignments = [path.states for path in training.align(adapted, lessons, [observations(x) for x in log_mels])]
+        sums, counts = np.zeros((len(adapted.stay), log_mels[0].shape[1])), np.full(len(adapted.stay), 1e-9)
+        for log_mel, states, warp in zip(log_mels, alignments, warps, strict=True):
+            weight = 1 if abs(warp - 1) < _NEUTRAL else _OTHERS
+            np.add.at(sums, states, weight * log_mel)
+            np.add.at(counts, states, weight)
+        spectra = sums / counts[:, None]
+        xs = [registered(spectra, log_mel, states) for log_mel, states in zip(log_mels, alignments, strict=True)]
+        return Elastic(training.improve(adapted.refit(xs, alignments), lessons, xs, 2), spectra)

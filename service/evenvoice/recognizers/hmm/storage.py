@@ -1,0 +1,87 @@
+"""What a trained HMM recognizer consists of, and its file."""
+
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.config import Config
+from evenvoice.errors import ModelError
+from evenvoice.formats.atomic import atomic_write
+from evenvoice.model.file import read_arrays, write_arrays
+from evenvoice.recognizers.hmm.acoustic import AcousticModel
+from evenvoice.recognizers.hmm.elastic import Elastic
+from evenvoice.recognizers.hmm.graph import STATES_PER_PHONE, bigram_graph
+from evenvoice.recognizers.hmm.language import Bigram, Lexicon
+from evenvoice.recognizers.hmm.mate import Mate
+
+FORMAT, VERSION = "evenvoice-hmm", 1
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The plain model is always there: it aligns, and makes the first of two passes."""
+
+    config: Config
+    phones: list[str]
+    lexicon: Lexicon
+    bigram: Bigram
+    plain: AcousticModel
+    adapted: AcousticModel | None = None
+    mate: Mate | None = None
+    elastic: Elastic | None = None
+
+
+def _flatten(prefix: str, part: Any) -> dict[str, NDArray[Any]]:
+    if isinstance(part, np.ndarray):
+        return {prefix: part}
+    inner = [] if part is None else [_flatten(f"{prefix}.{f.name}", getattr(part, f.name)) for f in fields(part)]
+    return {name: array for arrays in inner for name, array in arrays.items()}
+
+
+def write(path: Path, parts: Parts) -> None:
+    header = {"format": FORMAT, "version": VERSION, "config": asdict(parts.config), "phones": parts.phones}
+    header |= {"lexicon": parts.lexicon, "bigram": asdict(parts.bigram)}
+    arrays = {
+        k: v
+        for name in ("plain", "adapted", "mate", "elastic")
+        for k, v in _flatten(name, getattr(parts, name)).items()
+    }
+    with atomic_write(path) as file:
+        write_arrays(file, header, arrays)
+
+
+def read(path: Path) -> Parts:
+    remedy = "Make one with `evenvoice hmm train`."
+    header, arrays = read_arrays(path, FORMAT, VERSION, remedy)
+
+    def model(prefix: str) -> AcousticModel:
+        found = AcousticModel(*(arrays[f"{prefix}.{field.name}"] for field in fields(AcousticModel)))
+        states = STATES_PER_PHONE * len(header["phones"])
+        if found.stay.shape != (states,) or not found.means.shape == found.variances.shape == (
+            states,
+            found.weights.shape[1],
+            39,
+        ):
+            raise ValueError
+        return found
+
+    try:
+        parts = Parts(
+            Config(**header["config"]),
+            header["phones"],
+            header["lexicon"],
+            Bigram(**header["bigram"]),
+            model("plain"),
+            model("adapted") if "adapted.stay" in arrays else None,
+            Mate(model("mate.model"), arrays["mate.inverses"], arrays["mate.turns"])
+            if "mate.turns" in arrays
+            else None,
+            Elastic(model("elastic.model"), arrays["elastic.spectra"]) if "elastic.spectra" in arrays else None,
+        )
+        bigram_graph(parts.phones, parts.lexicon, parts.bigram)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError):
+        raise ModelError(f"{path} is damaged: its parts do not fit together. {remedy}") from None
+    return parts

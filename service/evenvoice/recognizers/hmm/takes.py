@@ -1,0 +1,70 @@
+"""Utterances as the HMM sees them."""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from evenvoice.compiled.records import Floats
+from evenvoice.config import Config
+from evenvoice.errors import AudioError, AudioWarning, DataError
+from evenvoice.features.cepstra import mfcc_matrix
+from evenvoice.features.deltas import with_deltas
+from evenvoice.formats.corpus import by_speaker, list_transcribed
+from evenvoice.formats.reading import UtteranceReader
+from evenvoice.speakers import SpeakerMemory
+
+
+@dataclass(frozen=True, eq=False)
+class Take:
+    """One utterance. `log_mel` is (frames, bands), less its own mean, as in all the papers."""
+
+    key: str
+    speaker: str
+    words: tuple[str, ...]
+    log_mel: Floats
+
+
+def front_end(config: Config) -> Config:
+    """The config that gives a take's energies. Of `config`, the preset, the noise and the warp count."""
+    if config.features != "mfcc":
+        raise DataError(f"The HMM works on MFCCs, not {config.features}. Leave features out.")
+    return replace(config, features="fbank", cmn=False, deltas=0, audio=False)
+
+
+def make_take(key: str, speaker: str, text: str, log_mel: Floats) -> Take:
+    return Take(key, speaker, tuple(text.upper().split()), log_mel - log_mel.mean(axis=0) if len(log_mel) else log_mel)
+
+
+def observations(log_mel: Floats) -> Floats:
+    """(frames, 39): cepstra with their first and second differences."""
+    return with_deltas(np.asarray(log_mel @ mfcc_matrix(log_mel.shape[1])))
+
+
+def load_takes(
+    data_dir: str | os.PathLike[str],
+    config: Config,
+    *,
+    allow_commands: bool = False,
+    warn: Callable[[str], None] = lambda message: warnings.warn(message, AudioWarning, stacklevel=3),
+) -> list[Take]:
+    """A Kaldi data directory's transcribed utterances, through the front end. State is carried within a speaker."""
+    takes = []
+    with UtteranceReader() as reader:
+        for utterances in by_speaker(list_transcribed(Path(data_dir), warn, allow_commands=allow_commands)):
+            memory = SpeakerMemory(front_end(config))
+            for utterance in utterances:
+                try:
+                    rate, samples = reader.read_whole(utterance)
+                except AudioError as error:
+                    warn(f"{utterance.key}: {error}")
+                    continue
+                with memory.processor(rate) as processor:
+                    log_mel = processor.process(samples).features
+                takes.append(make_take(utterance.key, utterance.speaker, utterance.text or "", log_mel))
+    if not takes:
+        raise DataError(f"No recording of {data_dir} could be read. Check the paths in wav.scp.")
+    return takes

@@ -1,0 +1,54 @@
+"""One warp for each utterance, chosen against the HMM: speaker-adaptive training and two-pass decoding.
+
+This is section 2.1 of Mueller and Mertins, and the HMM row of Joshi et al.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from evenvoice.compiled.records import Floats
+from evenvoice.features.cepstra import mfcc_matrix
+from evenvoice.features.deltas import with_deltas
+from evenvoice.presets import CEPSTRA, Preset
+from evenvoice.recognizers.hmm import training
+from evenvoice.recognizers.hmm.acoustic import AcousticModel
+from evenvoice.recognizers.hmm.graph import STATES_PER_PHONE
+from evenvoice.recognizers.hmm.takes import observations
+from evenvoice.recognizers.hmm.viterbi import Indices
+from evenvoice.warp.functions import sinc_matrix
+
+GRID = np.round(np.arange(0.8, 1.41, 0.02), 2)
+"""The papers stop at 1.12 or 1.2, which is short of a child."""
+
+
+@cache
+def _to_cepstra(preset: Preset) -> Floats:
+    """(warps, bands, CEPSTRA)."""
+    return np.array([sinc_matrix(preset, warp).T @ mfcc_matrix(preset.bands) for warp in GRID], np.float32)
+
+
+def warped(preset: Preset, log_mel: Floats, warp: float) -> Floats:
+    return np.asarray(log_mel @ sinc_matrix(preset, warp).T)
+
+
+def best_warp(model: AcousticModel, preset: Preset, log_mel: Floats, states: Indices) -> float:
+    """Eq. 2 and 5, along a fixed alignment. Silence, which is phone 0, has no vocal tract and no vote."""
+    speech = states >= STATES_PER_PHONE
+    if not speech.any():
+        return 1.0
+    energies = with_deltas(log_mel)[speech].reshape(-1, preset.bands)  # Differences commute with the warp.
+    x = (energies @ _to_cepstra(preset)).reshape(len(GRID), -1, 3 * CEPSTRA).transpose(1, 0, 2)
+    return float(GRID[model.aligned_scores(x, states[speech]).argmax()])
+
+
+def train_adapted(
+    single: AcousticModel, preset: Preset, lessons: Sequence[training.Lesson], advance: Callable[[], None]
+) -> tuple[AcousticModel, list[float]]:
+    """Eq. 3's model, and each lesson's warp. `single` has one Gaussian a state, so it has not learned the speakers."""
+    log_mels = [lesson.take.log_mel for lesson in lessons]
+    paths = training.align(single, lessons, [observations(log_mel) for log_mel in log_mels])
+    warps = [best_warp(single, preset, log_mel, path.states) for log_mel, path in zip(log_mels, paths, strict=True)]
+    xs = [observations(warped(preset, log_mel, warp)) for log_mel, warp in zip(log_mels, warps, strict=True)]
+    return training.grow(training.improve(single, lessons, xs, 2), lessons, xs, advance), warps

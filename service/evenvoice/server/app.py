@@ -1,0 +1,100 @@
+"""Put the routes, the gate and the page together."""
+
+import asyncio
+import signal
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
+from starlette.responses import FileResponse, JSONResponse
+from starlette.staticfiles import StaticFiles
+
+from evenvoice import __version__
+from evenvoice.errors import EvenvoiceError
+from evenvoice.server import schemas, status, stream, uploads, vosk
+from evenvoice.server.faults import error_response
+from evenvoice.server.gate import Gate
+from evenvoice.server.service import Service
+from evenvoice.server.settings import Settings
+
+_PAGE = Path(__file__).parent / "page"
+_PAGE_POLICY = "default-src 'self'; media-src blob:; img-src 'self' data:; connect-src 'self' ws: wss:"
+_DESCRIPTION = """Speech features and audio, normalized for noise and speaker.
+
+Two WebSocket routes are not shown here: `/v1/stream` and `/vosk`. The project's docs/api.md describes them.
+"""
+
+
+def create_app(settings: Settings) -> FastAPI:
+    service = Service(settings)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        service.start()
+        _drain_before_stopping(service)
+        yield
+        await service.recognizer.close()
+
+    app: FastAPI = FastAPIOffline(
+        title="evenvoice", version=__version__, description=_DESCRIPTION, lifespan=lifespan, redoc_url=None
+    )
+    app.state.service = service
+    for module in (stream, vosk, uploads, status):
+        app.include_router(module.router)
+    app.mount("/page", StaticFiles(directory=_PAGE))
+
+    @app.get("/", include_in_schema=False)
+    async def page() -> FileResponse:
+        return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": _PAGE_POLICY})
+
+    @app.exception_handler(EvenvoiceError)
+    async def refused(_: Request, error: EvenvoiceError) -> JSONResponse:
+        return error_response(error)
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(_: Request, error: RequestValidationError) -> JSONResponse:
+        return error_response(schemas.explain(error.errors()))
+
+    @app.exception_handler(HTTPException)
+    async def unrouted(_: Request, error: HTTPException) -> JSONResponse:
+        return JSONResponse(
+            {"error": f"{error.detail}. /docs lists the routes.", "kind": "route"}, error.status_code, error.headers
+        )
+
+    app.add_middleware(Gate, service=service)
+    if settings.origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.origins,
+            allow_methods=["GET", "POST"],
+            allow_headers=["*"],
+            expose_headers=["Evenvoice-Warnings"],
+        )
+    return app
+
+
+def _drain_before_stopping(service: Service) -> None:
+    """uvicorn closes every WebSocket as soon as it is told to stop, so it is told only once they have drained."""
+    loop, tasks = asyncio.get_running_loop(), []
+    uvicorns: dict[int, Any] = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
+
+    async def drain_and_stop(number: int) -> None:
+        await service.drain()
+        uvicorns[number](number, None)
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        if not service.draining:
+            service.draining = True
+            loop.call_soon_threadsafe(lambda: tasks.append(loop.create_task(drain_and_stop(number))))
+        elif number == signal.SIGINT:  # A second Ctrl-C does not wait.
+            uvicorns[number](number, frame)
+
+    for number in uvicorns:
+        signal.signal(number, handle)

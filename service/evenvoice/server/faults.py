@@ -1,0 +1,67 @@
+"""How each error reaches a client."""
+
+from typing import NamedTuple
+
+from starlette.responses import JSONResponse
+
+from evenvoice import errors
+from evenvoice.server import metrics
+
+
+class ProtocolError(errors.EvenvoiceError):
+    """A request or a message breaks the protocol."""
+
+
+class KeyRefusedError(errors.EvenvoiceError):
+    """The API key is missing or wrong."""
+
+
+class OriginRefusedError(errors.EvenvoiceError):
+    """A page from another site made the request."""
+
+
+class IdleError(errors.EvenvoiceError):
+    """The client has sent nothing for too long."""
+
+
+class BusyError(errors.EvenvoiceError):
+    """A limit on concurrent work has been reached."""
+
+
+class UnavailableError(errors.EvenvoiceError):
+    """This worker is stopping, or cannot work."""
+
+
+class Fault(NamedTuple):
+    kind: str
+    status: int
+    close_code: int
+
+
+_FAULTS = {
+    errors.ConfigError: Fault("parameter", 400, 1008),
+    ProtocolError: Fault("protocol", 400, 1008),
+    errors.StateError: Fault("state", 400, 1008),
+    KeyRefusedError: Fault("key", 401, 1008),
+    OriginRefusedError: Fault("origin", 403, 1008),
+    IdleError: Fault("idle", 408, 1008),
+    errors.LimitError: Fault("limit", 413, 1009),
+    errors.AudioError: Fault("audio", 422, 1007),
+    BusyError: Fault("busy", 429, 1013),
+    errors.RecognizerError: Fault("recognizer", 503, 1011),
+}
+_OTHERWISE = Fault("unavailable", 503, 1013)
+
+
+def report(error: errors.EvenvoiceError) -> Fault:
+    """Count an error that a client is about to be told of."""
+    fault = _FAULTS.get(type(error), _OTHERWISE)
+    metrics.ERRORS.labels(fault.kind).inc()
+    return fault
+
+
+def error_response(error: errors.EvenvoiceError) -> JSONResponse:
+    fault = report(error)
+    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
+    message = str(error).encode(errors="replace").decode()
+    return JSONResponse({"error": message, "kind": fault.kind}, fault.status, headers.get(fault.status))

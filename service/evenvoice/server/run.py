@@ -1,0 +1,96 @@
+"""Run the service under uvicorn."""
+
+import gc
+import json
+import logging
+import logging.config
+import math
+import os
+import signal
+import socket
+import sys
+import tempfile
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+
+import uvicorn
+from fastapi import FastAPI
+from pydantic import TypeAdapter
+
+from evenvoice.errors import ConfigError
+from evenvoice.model.file import read_model
+from evenvoice.server import logs, metrics, transports
+from evenvoice.server.app import create_app
+from evenvoice.server.service import sphinx_settings
+from evenvoice.server.settings import MEGABYTE, Settings
+
+_HANDOVER = "_EVENVOICE_SETTINGS"
+"""uvicorn starts its workers from a name alone, so their settings travel in this variable."""
+
+
+def worker_app() -> FastAPI:
+    settings = TypeAdapter(Settings).validate_json(os.environ[_HANDOVER])
+    transports.set_patience(settings.idle_timeout)
+    sys.setswitchinterval(0.001)  # The longest that a stream waits for the GIL while a thread encodes an upload.
+    app = create_app(settings)
+    gc.freeze()  # Else each full collection walks all that was imported, and stalls every stream meanwhile.
+    return app
+
+
+def serve(settings: Settings) -> None:
+    _check(settings)
+    logging.config.dictConfig(logs.CONFIG)
+    _allow_many_sockets()
+    os.environ[_HANDOVER] = json.dumps(asdict(settings), default=os.fspath)
+    host = f"[{settings.host}]" if ":" in settings.host else settings.host
+    logs.log(
+        "starting", url=f"http://{host}:{settings.port}", workers=settings.workers, key_required=bool(settings.api_key)
+    )
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again once it has stopped.
+    with ExitStack() as held:
+        if settings.workers > 1:
+            os.environ[metrics.SHARED_FOLDER] = held.enter_context(
+                tempfile.TemporaryDirectory(prefix="evenvoice-metrics-")
+            )
+        uvicorn.run(
+            f"{__name__}:{worker_app.__name__}",
+            factory=True,
+            host=settings.host,
+            port=settings.port,
+            workers=settings.workers,
+            http=transports.Http,
+            ws=transports.WebSocket,
+            ws_max_size=round(settings.max_message_mb * MEGABYTE),
+            ws_per_message_deflate=False,
+            ws_ping_timeout=None,  # A pong waits behind the audio before it. The idle limit does this job.
+            timeout_graceful_shutdown=math.ceil(settings.drain_timeout),
+            timeout_worker_healthcheck=60,
+            log_config=logs.CONFIG,
+            access_log=False,
+            server_header=False,
+        )
+
+
+def _check(settings: Settings) -> None:
+    """Fail now, in one line, on what would otherwise fail in a worker or at the first request."""
+    if settings.model:
+        read_model(settings.model)
+    if settings.lm or settings.dictionary or settings.grammar or settings.insertion_penalty is not None:
+        sphinx_settings(settings).decoder()
+    try:
+        family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+        socket.create_server((settings.host, settings.port), family=family).close()
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
+        raise ConfigError(
+            f"Cannot listen on {settings.host}:{settings.port}: {reason}. Choose another --host or --port."
+        ) from None
+
+
+def _allow_many_sockets() -> None:
+    """The usual soft limit of 1,024 open files is below the limit on streams."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

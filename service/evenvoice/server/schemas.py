@@ -1,0 +1,123 @@
+"""The service's query parameters and JSON bodies, as /docs shows them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from evenvoice import config
+from evenvoice.audio import options
+from evenvoice.audio.options import Encoding, InputOptions
+from evenvoice.config import Config, FeatureKind, NoiseMethod, PresetName, WarpDomain, WarpMethod, suggest
+from evenvoice.errors import ConfigError
+from evenvoice.formats.names import FeatureFormat
+
+_HELP = config.HELP | options.HELP | {"api_key": "For clients that cannot set an Authorization header."}
+
+
+def _field(name: str, **bounds: Any) -> Any:
+    return Field(getattr(Config, name, getattr(InputOptions, name, None)), description=_HELP[name], **bounds)
+
+
+class AudioQuery(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    preset: PresetName = _field("preset")
+    sample_rate: int | None = _field("sample_rate", ge=config.RATE_RANGE[0], le=config.RATE_RANGE[1])
+    encoding: Encoding | None = _field("encoding")
+    channels: int = _field("channels", ge=1)
+    channel: int | None = _field("channel", ge=0)
+    features: FeatureKind = _field("features")
+    noise: NoiseMethod = _field("noise")
+    warp: str = _field("warp", examples=["auto", "1.1"])
+    warp_method: WarpMethod = _field("warp_method")
+    warp_domain: WarpDomain = _field("warp_domain")
+    cmn: bool = _field("cmn")
+    deltas: int = _field("deltas", ge=0, le=2)
+    api_key: str | None = _field("api_key")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        for name in given.keys() - cls.model_fields.keys():
+            if name == "model":
+                raise ConfigError(
+                    "A client cannot choose the model. Ask the operator to start the service with --model."
+                )
+            raise ConfigError(f"There is no parameter {name!r:.40}. {suggest(name, cls.model_fields)}")
+        return given
+
+    @classmethod
+    def parse(cls, given: Mapping[str, str]) -> Self:
+        try:
+            return cls.model_validate(dict(given))
+        except ValidationError as error:
+            raise explain(error.errors()) from None
+
+    def as_config(self) -> Config:
+        return Config(**self.model_dump(include={field.name for field in fields(Config)}))
+
+    def as_input(self) -> InputOptions:
+        return InputOptions(**self.model_dump(include={field.name for field in fields(InputOptions)}))
+
+
+class FeaturesQuery(AudioQuery):
+    format: FeatureFormat = Field("json", description="Of the response.")
+    key: Annotated[str, Field(description="The utterance's name in an ark.", max_length=200)] = "audio"
+
+
+class StreamQuery(AudioQuery):
+    output: Literal["features", "audio", "text"] = "features"
+    audio: bool = False  # The Config field's way to say output=audio.
+    resume: bool = False
+
+
+def explain(problems: Sequence[Mapping[str, Any]]) -> ConfigError:
+    problem = problems[0]
+    cause = problem.get("ctx", {}).get("error")
+    if isinstance(cause, ConfigError):
+        return cause
+    return ConfigError(f"{problem['loc'][-1]} cannot be {problem.get('input')!r:.40}. {problem['msg']}.")
+
+
+class Error(BaseModel):
+    error: str = Field(description="The cause and the remedy.")
+    kind: str
+
+
+class Features(BaseModel):
+    dim: int
+    frame_shift: float = Field(description="Seconds between rows.")
+    warnings: list[str]
+    features: list[list[float]]
+    warp: list[float] = Field(description="For each row, as are speech and snr_db.")
+    speech: list[float]
+    snr_db: list[float]
+
+
+class Transcript(BaseModel):
+    text: str
+    utterances: list[str] = Field(description="The same words, as they fell between pauses.")
+    warnings: list[str]
+
+
+class PresetInfo(BaseModel):
+    sample_rate: int
+    bands: int
+    low_hz: float
+    high_hz: float
+    model: str = Field(description="A digest of the model's arrays.")
+    credit: str
+
+
+class Info(BaseModel):
+    version: str
+    defaults: dict[str, Any]
+    presets: dict[str, PresetInfo]
+    recognizer: Literal["pocketsphinx", "upstream"] | None
+    limits: dict[str, float]
+
+
+class Health(BaseModel):
+    status: str

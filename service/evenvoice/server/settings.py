@@ -1,0 +1,75 @@
+"""What the operator decides. Each field is a flag of `evenvoice serve` and an EVENVOICE_ variable."""
+
+import math
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+
+from evenvoice.errors import ConfigError
+
+MEGABYTE = 1 << 20
+
+HELP = {
+    "host": "The address to listen on. 0.0.0.0 opens the service to other machines.",
+    "port": "The port to listen on.",
+    "workers": "Processes. Each uses one core for streams, and has its own limits.",
+    "model": "A model from `evenvoice train`, served in place of its preset's own.",
+    "api_key": "Require this key. Prefer the variable, since other users can see a flag.",
+    "allow_origins": "Other sites whose pages may call the service, separated by commas; * for all.",
+    "upstream": "Recognize with the Vosk server at this ws:// URL, in place of PocketSphinx.",
+    "upstream_timeout": "Seconds to wait for each of its answers.",
+    "lm": "PocketSphinx's language model, in ARPA or binary form.",
+    "dictionary": "PocketSphinx's pronouncing dictionary.",
+    "grammar": "A JSGF grammar, in place of a language model.",
+    "insertion_penalty": "PocketSphinx's word insertion penalty. Smaller gives fewer words.",
+    "max_body_mb": "The largest upload.",
+    "max_duration": "The most seconds that an upload may decode to.",
+    "max_message_mb": "The largest WebSocket message.",
+    "max_streams": "Open WebSockets per worker.",
+    "max_uploads": "Uploads in progress per worker.",
+    "max_decoders": "Recognitions in progress per worker.",
+    "idle_timeout": "Seconds for which a client may neither send nor read.",
+    "drain_timeout": "Seconds that streams, and then uploads, get to finish after SIGTERM.",
+}
+LIMITS = tuple(name for name in HELP if name.startswith("max_") or name == "idle_timeout")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    host: str = "127.0.0.1"
+    port: int = 8000
+    workers: int = 1
+    model: Path | None = None
+    api_key: str | None = field(default=None, repr=False)
+    allow_origins: str = ""
+    upstream: str | None = field(default=None, repr=False)
+    upstream_timeout: float = 10
+    lm: Path | None = None
+    dictionary: Path | None = None
+    grammar: Path | None = None
+    insertion_penalty: float | None = None
+    max_body_mb: float = 2048
+    max_duration: float = 4 * 3600
+    max_message_mb: float = 16
+    max_streams: int = 2000
+    max_uploads: int = 32
+    max_decoders: int = 8
+    idle_timeout: float = 120
+    drain_timeout: float = 20
+
+    def __post_init__(self) -> None:
+        for name in (each.name for each in fields(self)):
+            positive = name in LIMITS or name.endswith("_timeout") or name == "workers"
+            if positive and not 0 < getattr(self, name) < math.inf:
+                raise ConfigError(f"{name} cannot be {getattr(self, name)}. Give a number above 0.")
+        if not 0 <= self.port < 65536:
+            raise ConfigError(f"port cannot be {self.port}. Give one from 1 to 65535.")
+        if self.upstream and not self.upstream.startswith(("ws://", "wss://")):
+            raise ConfigError("upstream is not a WebSocket URL. Give one such as ws://recognizer:2700.")
+        if self.upstream and (self.lm or self.dictionary or self.grammar):
+            raise ConfigError(
+                "lm, dictionary and grammar are PocketSphinx's, which upstream replaces. Give one or the other."
+            )
+
+    @property
+    def origins(self) -> list[str]:
+        return [origin.strip().rstrip("/").lower() for origin in self.allow_origins.split(",") if origin.strip()]

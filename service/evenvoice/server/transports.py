@@ -1,0 +1,51 @@
+"""uvicorn's protocols, made to drop a client that has stopped reading or never sends a request.
+
+Closing a transport waits for its buffer to empty, so without this such a client would hold a socket for ever.
+"""
+
+import asyncio
+from typing import Any
+
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+
+
+class _DropsNonReaders(asyncio.Protocol):
+    patience: float  # Seconds. Each worker sets it as it starts.
+    transport: asyncio.Transport
+    _stalled: asyncio.TimerHandle | None = None
+
+    def _watch(self, stalled: bool) -> None:
+        if self._stalled is not None:
+            self._stalled.cancel()
+        self._stalled = asyncio.get_running_loop().call_later(self.patience, self.transport.abort) if stalled else None
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._watch(True)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._watch(False)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._watch(False)
+        super().connection_lost(exc)
+
+
+class Http(_DropsNonReaders, HttpToolsProtocol):
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self._watch(True)
+
+    def on_headers_complete(self) -> None:
+        self._watch(False)
+        super().on_headers_complete()
+
+
+class WebSocket(_DropsNonReaders, WebSocketsSansIOProtocol):
+    pass
+
+
+def set_patience(seconds: float) -> None:
+    _DropsNonReaders.patience = seconds

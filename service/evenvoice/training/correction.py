@@ -1,0 +1,100 @@
+"""Fit the corrector: its loss, its optimizer, and a pool of scenes that is renewed as training goes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.compiled.records import Floats
+from evenvoice.features.cepstra import cosine_basis
+from evenvoice.noise.corrector import LOOK_AHEAD, SPEECH_LANE, WIDTH
+from evenvoice.presets import CEPSTRA
+from evenvoice.training.network import Parameters, Pass, initial_parameters, quantize
+from evenvoice.training.scenes import FRAMES, Scene, SceneMaker
+
+_BATCH, _SPAN = 32, 100
+"""Each step sees 32 spans of 1 s. A span starts from the GRU state that the span before it last left."""
+_POOL, _STEPS_PER_SCENE = 600, 1
+_RATE, _DECAY, _MOMENTUM = 0.012, 0.03, 0.9
+_MASKED = -4.2
+"""Nepers from the mean of speech. Errors far below this are lost under the floor that the processor adds."""
+_DELTA_WEIGHT, _SPEECH_WEIGHT = 1.0, 0.3
+
+
+def error_metric(bands: int) -> Floats:
+    """(bands, bands) weights of a squared error in log energies, as a recognizer feels it.
+
+    A recognizer divides each cepstrum by its spread, which falls with the order, and never sees the
+    cepstra past the first 13. A few more count here because a warp moves them into view.
+    """
+    order = np.arange(bands)
+    weights = np.where(order < CEPSTRA + 2, np.minimum(0.25 + 0.3 * order, 2.0), 0.4)
+    basis = cosine_basis(bands)
+    return np.asarray((basis * weights) @ basis.T / bands, np.float32)
+
+
+def loss(outputs: Floats, scene: Scene, metric: Floats) -> tuple[float, Floats]:
+    """The mean loss over (time, batch) frames, and its gradient at the network's outputs."""
+    bands, frames = len(metric), outputs.shape[0] * outputs.shape[1]
+    above = np.exp(np.clip(scene.estimate + outputs[..., :bands] - _MASKED, -20, 20))
+    error = np.log((1 + above) / (1 + np.exp(np.maximum(scene.truth - _MASKED, -20))))
+    felt = (error.reshape(frames, bands) @ metric).reshape(error.shape)
+    change = _DELTA_WEIGHT * (felt[4:] - felt[:-4])  # Over the span of a delta.
+    felt[4:] += change
+    felt[:-4] -= change
+    logit = outputs[..., SPEECH_LANE]
+    surprise = np.logaddexp(0, logit) - scene.speech * logit
+    gradient = np.zeros_like(outputs)
+    gradient[..., :bands] = 2 * felt * above / (1 + above)
+    gradient[..., SPEECH_LANE] = _SPEECH_WEIGHT * (0.5 + 0.5 * np.tanh(logit / 2) - scene.speech)
+    return float((felt * error).sum() + _SPEECH_WEIGHT * surprise.sum()) / frames, gradient / frames
+
+
+def _orthogonalize(matrix: Floats) -> Floats:
+    """The matrix with its singular values brought near 1, by Newton-Schulz steps."""
+    tall = matrix.shape[0] > matrix.shape[1]
+    x = (matrix.T if tall else matrix) / (np.linalg.norm(matrix) + 1e-12)
+    for _ in range(5):
+        gram = x @ x.T
+        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
+    return np.asarray(x.T if tall else x)
+
+
+def _descend(parameters: Parameters, momenta: Parameters, gradients: Parameters, rate: float) -> None:
+    """One step of the Muon optimizer: momentum, with each matrix's update orthogonalized."""
+    norm = float(np.sqrt(sum(np.square(gradient).sum() for gradient in gradients.values()))) + 1e-12
+    for name, values in parameters.items():
+        gradient = gradients[name] / norm
+        momenta[name] = _MOMENTUM * momenta[name] + gradient
+        direction = gradient + _MOMENTUM * momenta[name]
+        if values.ndim == 2:
+            values -= rate * (_orthogonalize(direction) + _DECAY * values)
+        else:
+            values -= 0.1 * rate * direction / (direction.std() + 1e-12)
+
+
+def fit_corrector(scenes: SceneMaker, steps: int, advance: Callable[[], None]) -> dict[str, NDArray[Any]]:
+    """The network's arrays after `steps` steps."""
+    rng, metric = scenes.rng, error_metric(scenes.preset.bands)
+    parameters = initial_parameters(rng)
+    momenta: Parameters = {name: np.zeros_like(values) for name, values in parameters.items()}
+    size, spans = min(_POOL, steps + _BATCH), (FRAMES - LOOK_AHEAD) // (_SPAN - LOOK_AHEAD)
+    pool = Scene(*(np.empty((size, *part.shape), np.float32) for part in scenes.draw()))
+    memories = np.zeros((size, spans + 1, WIDTH), np.float32)
+    drawn = 0
+    for step in range(steps):
+        while drawn < _BATCH + step // _STEPS_PER_SCENE:
+            for stored, part in zip(pool, scenes.draw(), strict=True):
+                stored[drawn % size] = part
+            memories[drawn % size] = 0
+            drawn += 1
+        scene, span = rng.integers(min(drawn, size), size=_BATCH), rng.integers(spans, size=_BATCH)
+        times = span * (_SPAN - LOOK_AHEAD) + np.arange(_SPAN)[:, None]
+        forward = Pass(parameters, pool.inputs[scene, times], memories[scene, span])
+        memories[scene, span + 1] = forward.hidden[_SPAN - LOOK_AHEAD]
+        answered = Scene(forward.inputs, *(part[scene, times[:-LOOK_AHEAD]] for part in pool[1:]))
+        _, d_outputs = loss(forward.outputs, answered, metric)
+        _descend(parameters, momenta, forward.gradients(d_outputs), _RATE * min((step + 1) / 50, 1 - step / steps))
+        advance()
+    return quantize(parameters)

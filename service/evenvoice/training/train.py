@@ -1,0 +1,95 @@
+"""Train a model: the clean GMM, then the corrector on what VTS makes of noisy scenes, then the canonical GMMs."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice import listening
+from evenvoice.compiled.records import COMPONENTS, Floats, allocate
+from evenvoice.config import Config, PresetName, WarpDomain
+from evenvoice.errors import DataError
+from evenvoice.formats.corpus import Utterance
+from evenvoice.model.file import Model
+from evenvoice.presets import PRESETS, Preset
+from evenvoice.processor import Processor
+from evenvoice.training import canonical, measure
+from evenvoice.training.clean import fit_clean
+from evenvoice.training.correction import fit_corrector
+from evenvoice.training.sampling import Voice, sample_corpus
+from evenvoice.training.scenes import SceneMaker
+from evenvoice.warp.canonical import projection
+from evenvoice.warp.local import STATES
+
+
+class Reporter(Protocol):
+    def begin(self, stage: str, steps: int) -> None: ...
+    def advance(self) -> None: ...
+    def warn(self, message: str) -> None: ...
+
+
+class _Unsaved(Processor):
+    """A processor on a model that is still being made."""
+
+    def __init__(self, config: Config, model: Model) -> None:
+        self._unsaved = model
+        super().__init__(config)
+
+    def _model(self) -> Model:
+        return self._unsaved
+
+
+def train(
+    utterances: Sequence[Utterance], name: PresetName, steps: int, seed: int, reporter: Reporter
+) -> dict[str, NDArray[Any]]:
+    """A model's arrays. The same corpus, `steps` and `seed` give the same ones on the same machine."""
+    preset, rng = PRESETS[name], np.random.default_rng(seed)
+    reporter.begin("Reading the corpus", len(utterances))
+    voices = sample_corpus(utterances, preset.rate, rng, reporter.advance, reporter.warn)
+
+    reporter.begin("Fitting the clean GMM", 1)
+    arrays: dict[str, NDArray[Any]] = dict(fit_clean(preset, voices, rng))
+    tables = allocate(listening.TABLES)
+    listening.prepare(tables, preset, arrays, remove_mean=True)
+
+    reporter.begin("Fitting the corrector", steps)
+    arrays |= fit_corrector(SceneMaker(rng, preset, tables, voices), steps, reporter.advance)
+    return arrays | fit_warp_models(name, arrays, voices, rng, reporter)
+
+
+def fit_warp_models(
+    name: PresetName,
+    arrays: dict[str, NDArray[Any]],
+    voices: Sequence[Voice],
+    rng: np.random.Generator,
+    reporter: Reporter,
+) -> dict[str, NDArray[Any]]:
+    preset = PRESETS[name]
+    found: dict[str, NDArray[Any]] = {}
+    reporter.begin("Fitting the canonical GMMs", canonical.ROUNDS * len(get_args(WarpDomain)))
+    config = Config(preset=name, features="fbank", warp="none", cmn=False)
+    unwarped = Model(name, arrays | _blank_warp_models(preset))
+    recordings = [_speech(preset, voice, _Unsaved(config, unwarped)) for voice in voices]
+    if sum(map(len, recordings)) < 8 * COMPONENTS:
+        raise DataError("The corpus holds too little speech to train on. Give more, or check that it is speech.")
+    for domain in get_args(WarpDomain):
+        gmm, warps = canonical.fit_canonical(preset, domain, recordings, rng, reporter.advance)
+        found |= {f"{domain}_weights": gmm.weights, f"{domain}_means": gmm.means, f"{domain}_variances": gmm.variances}
+        if domain == "cepstral":
+            found["local_transitions"] = canonical.fit_local_transitions(preset, gmm, recordings, warps)
+    return found
+
+
+def _speech(preset: Preset, voice: Voice, processor: Processor) -> Floats:
+    """The frames that the warp will be chosen on: cleaned by VTS, speech only, and less their mean."""
+    cleaned = processor.process(voice).features
+    frames = cleaned[measure.speech_frames(cleaned)]
+    return np.asarray(frames - frames.mean(axis=0))
+
+
+def _blank_warp_models(preset: Preset) -> dict[str, NDArray[Any]]:
+    """Fills the places that a processor with no warp never reads."""
+    shape = COMPONENTS, projection(preset.bands, "cepstral").shape[1]
+    blanks = {"cepstral_weights": shape[:1], "cepstral_means": shape, "cepstral_variances": shape}
+    return {name: np.ones(size) for name, size in (blanks | {"local_transitions": (STATES, STATES)}).items()}
