@@ -39,8 +39,7 @@ class LiveInput:
         self.heard_any |= bool(data)
         for start in range(0, len(data), _PIECE):
             piece = data[start : start + _PIECE]
-            quick = self._processor is not None and len(piece) <= _INLINE
-            frames = self._push(piece) if quick else await asyncio.to_thread(self._push, piece)
+            frames = self._push(piece) if len(piece) <= _INLINE else await asyncio.to_thread(self._push, piece)
             if frames is not None:
                 yield frames
 

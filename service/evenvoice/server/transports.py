@@ -44,7 +44,12 @@ class Http(_DropsNonReaders, HttpToolsProtocol):
 
 
 class WebSocket(_DropsNonReaders, WebSocketsSansIOProtocol):
-    pass
+    def send_receive_event_to_app(self) -> None:
+        """uvicorn stops reading after every message, at the cost of system calls. Stop only if one is still waiting."""
+        keeping_up = not self.read_paused and self.queue.empty()
+        self.read_paused |= keeping_up
+        super().send_receive_event_to_app()
+        self.read_paused &= not keeping_up
 
 
 def set_patience(seconds: float) -> None:

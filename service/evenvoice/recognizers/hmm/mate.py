@@ -64,5 +64,3 @@ class Mate:
         chosen = [self._unwarped(x)[np.arange(len(x)), path.warps] for x, path in zip(xs, paths, strict=True)]
         model = self.model.refit(chosen, [path.states for path in paths])
         return Mate(model, self.inverses, counts / counts.sum(axis=1, keepdims=True))
-
-

@@ -1,0 +1,118 @@
+"""PocketSphinx's word error rate behind each front end, for docs/results.md.
+
+A whole run takes about an hour of one core. Each system's errors are kept in build/, so name the
+systems to measure again, or `all`. With no names, only what is missing is measured.
+"""
+
+import json
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks import peers
+from benchmarks.corpora import Condition, as_int16, cut_like, noises
+from benchmarks.pages import DOCS, PROJECT, publish, table
+from evenvoice import Config
+from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
+from evenvoice.evaluation.trial import hear_audio, hear_normalized
+
+PEERS = {"PocketSphinx": lambda x: x, "WebRTC": peers.webrtc, "RNNoise": peers.rnnoise}
+OURS = {"evenvoice": Config(), "evenvoice-audio": Config(audio=True)}
+ABLATION = {
+    "plain": ("plain MFCC", Config(noise="none", warp="none")),
+    "vts0": ("the paper's VTS-0", Config(noise="vts0", warp="none")),
+    "vts": ("tuned VTS", Config(warp="none")),
+    "warp": ("warp alone", Config(noise="none")),
+    "evenvoice": ("both (the default)", Config()),
+}
+ABLATED = ["clean", "mixed-10", "children"]
+SNRS, PLOTTED = [0, 5, 10, 15, 20], ["PocketSphinx", "RNNoise", "evenvoice"]
+OTHERS = ["mixed-5", "quiet-10", "phone-15", "children", "clean", "books"]
+
+
+def count_errors(system: str, name: str) -> list[tuple[str, int, int]]:
+    """Each utterance's speaker, words and errors."""
+    condition, counts = Condition.named(name), []
+    for utterances, takes in condition.speakers():
+        if system in PEERS:
+            heard = hear_audio(
+                condition.recognizer(), cut_like(PEERS[system](as_int16(np.concatenate(takes))) / 32768, takes)
+            )
+        else:
+            heard = hear_normalized(condition.recognizer(), OURS.get(system) or ABLATION[system][1], takes)
+        counts += [
+            (u.speaker, len(words(u.text)), word_errors(u.text, text))
+            for u, text in zip(utterances, heard, strict=True)
+        ]
+    return counts
+
+
+def _kept(system: str, name: str) -> Path:
+    return PROJECT / "build/accuracy" / f"{system}.{name}.json"
+
+
+def measure(job: tuple[str, str]) -> None:
+    _kept(*job).parent.mkdir(parents=True, exist_ok=True)
+    _kept(*job).write_text(json.dumps(count_errors(*job)))
+    print(*job, rate(job[0], [job[1]]), flush=True)
+
+
+def rate(system: str, names: list[str], less: str | None = None) -> Estimate:
+    """Over the conditions together. With `less`, the paired difference from that system."""
+
+    def columns(of: str) -> list[tuple]:
+        return list(zip(*(row for name in names for row in json.loads(_kept(of, name).read_text())), strict=True))
+
+    speakers, totals, errors = columns(system)
+    return grouped_error_rate(np.subtract(errors, columns(less)[2] if less else 0), totals, speakers)
+
+
+def _plot() -> None:
+    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for system, colour, marker in zip(PLOTTED, ("#625c70", "#0f766e", "#b5367a"), "s^o", strict=True):
+        value, low, high = zip(*(rate(system, [f"mixed-{snr}"]) for snr in SNRS), strict=True)
+        axes.plot(SNRS, value, color=colour, marker=marker, label=system.replace("Sphinx", "Sphinx alone"))
+        axes.fill_between(SNRS, low, high, color=colour, alpha=0.1, linewidth=0)
+    axes.set(xlabel="SNR, dB", ylabel="word error rate, %", xticks=SNRS, ylim=(0, None))
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    figure.savefig(DOCS / "images/errors-by-snr.png", dpi=110)
+
+
+def _report(singles: list[str]) -> None:
+    groups = {"noise-10": singles} | {name: [name] for name in OTHERS + singles}
+    rows, losses = [], []
+    for label, names in groups.items():
+        rates = {system: rate(system, names).value for system in (*PEERS, *OURS)}
+        best = min(PEERS, key=rates.get)
+        rows.append([label, *(f"{value:.1f}" for value in rates.values()), rate("evenvoice", names, best)])
+        for system in (system for system in OURS if rates[system] > rates[best]):
+            losses.append([label, system, best, rate(system, names, best)])
+    publish("results.md", "peers", table(["condition", *PEERS, *OURS, "evenvoice less the best peer"], rows))
+    publish(
+        "results.md",
+        "losses",
+        table(["condition", "ours", "the peer", "ours less the peer's"], losses) if losses else "None.",
+    )
+    rows = [[label, *(rate(system, [name]) for name in ABLATED)] for system, (label, _) in ABLATION.items()]
+    publish("results.md", "ablation", table(["front end", *ABLATED], rows))
+    _plot()
+
+
+def main() -> None:
+    singles = [f"{noise}-10" for noise in noises()]
+    jobs = [(system, name) for system in (*PEERS, *OURS) for name in OTHERS + singles]
+    jobs += [(system, f"mixed-{snr}") for system in PLOTTED for snr in SNRS]
+    jobs += [(system, name) for system in ABLATION for name in ABLATED]
+    due = [job for job in dict.fromkeys(jobs) if {job[0], "all"} & set(sys.argv[1:]) or not _kept(*job).exists()]
+    with ProcessPoolExecutor() as pool:
+        list(pool.map(measure, due))
+    _report(singles)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""Start the service for a benchmark, on loopback."""
+
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from urllib.request import ProxyHandler, build_opener
+
+fetch = build_opener(ProxyHandler({})).open
+
+
+@contextmanager
+def serving(*flags: object) -> Iterator[tuple[str, int]]:
+    """The service's host:port and process id, once it is ready."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "evenvoice", "serve", "--port", str(port), *map(str, flags)]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            while process.poll() is None:
+                with suppress(OSError):
+                    fetch(f"http://127.0.0.1:{port}/readyz").close()
+                    break
+                time.sleep(0.1)
+            else:
+                raise SystemExit(f"The service did not start. Run this to see why: {' '.join(command)}")
+            yield f"127.0.0.1:{port}", process.pid
+        finally:
+            process.terminate()

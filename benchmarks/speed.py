@@ -1,0 +1,154 @@
+"""CPU time beside the peers, delay, start-up and memory, for docs/speed.md. Run it on an idle machine."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numba
+import numpy as np
+import soundfile
+import soxr
+
+from benchmarks import peers
+from benchmarks.corpora import RATE, root
+from benchmarks.pages import PROJECT, publish, table
+from evenvoice import Config, Processor
+from evenvoice.compiled.records import Record, allocate
+from evenvoice.features import fft
+from evenvoice.presets import PRESETS
+
+CHUNK, ROUNDS = 320, 9
+SAMPLE = PROJECT / "service/evenvoice/server/page/sample.flac"
+EVENVOICE = [sys.executable, "-m", "evenvoice"]
+
+
+def medians(jobs: dict[str, Callable[[], object]], rounds: int = ROUNDS) -> dict[str, float]:
+    """Seconds. The jobs take turns, so that a slow spell of the machine falls on all of them."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(1 + rounds):
+        for name, job in jobs.items():
+            began = time.perf_counter()
+            job()
+            times[name].append(time.perf_counter() - began)
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def ours(x: np.ndarray, chunk: int, **fields: object) -> list:
+    processor = Processor(Config(**fields))
+    return [processor.push(x[at : at + chunk]) for at in range(0, len(x), chunk)] + [processor.flush()]
+
+
+@numba.njit
+def _transforms(plan: Record, transform: Record, count: int) -> None:
+    for _ in range(count):
+        fft.forward(plan, transform)
+
+
+def cpu_table(x: np.ndarray) -> str:
+    plan, transform, frames = allocate(fft.PLAN), allocate(fft.TRANSFORM), len(x) // 160
+    fft.prepare(plan)
+    pairs = [
+        (
+            "default, 20 ms chunks",
+            lambda: ours(x, CHUNK),
+            "kaldi-native-fbank MFCC",
+            lambda: peers.kaldi_mfcc(x, CHUNK),
+        ),
+        (
+            "default, a whole file",
+            lambda: ours(x, len(x)),
+            "kaldi-native-fbank MFCC",
+            lambda: peers.kaldi_mfcc(x, len(x)),
+        ),
+        (
+            "`audio=True`, 20 ms chunks",
+            lambda: ours(x, CHUNK, audio=True),
+            "WebRTC noise suppression",
+            lambda: peers.webrtc(x),
+        ),
+    ]
+    jobs = {f"{label}{side}": job for label, own, _, peer in pairs for side, job in (("", own), (" peer", peer))}
+    jobs |= {
+        "RNNoise": lambda: peers.rnnoise(x[: len(x) // 10]),
+        "FFT": lambda: _transforms(plan, transform, 2 * frames),
+    }
+    cost = {name: 1e6 * seconds / frames * (10 if name == "RNNoise" else 1) for name, seconds in medians(jobs).items()}
+    rows = [(label, cost[label], peer, cost[f"{label} peer"]) for label, _, peer, _ in pairs]
+    rows.append((pairs[2][0], cost[pairs[2][0]], "RNNoise, through pyrnnoise", cost["RNNoise"]))
+    lines = [[label, f"{own:.1f}", peer, f"{theirs:.1f}", f"{theirs / own:.2f}"] for label, own, peer, theirs in rows]
+    share = f"\n\nA frame's two FFTs take {cost['FFT'] / cost[pairs[1][0]]:.0%} of a whole file's time."
+    return table(["evenvoice", "µs per frame", "peer", "µs per frame", "times as fast"], lines) + share
+
+
+def delay_table(x: np.ndarray) -> str:
+    """Audio that has come in past the end of a frame's window when the frame leaves, at 1 ms pushes."""
+    rows, window = [], PRESETS["sphinx"].window / RATE
+    for rate, deltas in [(16000, 0), (16000, 2), (48000, 0), (44100, 0), (8000, 0)]:
+        samples, processor, step = (
+            soxr.resample(x[: 5 * RATE], RATE, rate),
+            Processor(Config(sample_rate=rate, deltas=deltas)),
+            rate // 1000,
+        )
+        left = [
+            (at + step) / rate
+            for at in range(0, len(samples), step)
+            for _ in range(len(processor.push(samples[at : at + step])))
+        ]
+        waits = 1000 * (np.array(left) - window - 0.01 * np.arange(len(left)))
+        rows.append([f"{rate} Hz", deltas, f"{np.median(waits):.0f}", f"{waits.max():.0f}"])
+    return table(["input", "deltas", "median, ms", "longest, ms"], rows)
+
+
+def run(*arguments: object) -> float:
+    """Run the command, and return its peak memory in MB. A small parent keeps this process's size out of that."""
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    return int(subprocess.check_output([sys.executable, "-S", "-c", script, *EVENVOICE, *map(str, arguments)])) / 1024
+
+
+def command_table(x: np.ndarray, folder: Path) -> str:
+    for minutes in (6, 60):
+        soundfile.write(folder / f"{minutes}.flac", np.resize(x, minutes * 60 * RATE), RATE)
+    recordings = sorted((root() / "librispeech-train").rglob("*.flac")) * 10
+    (folder / "wav.scp").write_text("".join(f"{n} {path.resolve()}\n" for n, path in enumerate(recordings)))
+    commands = {
+        "`--help`": ["--help"],
+        "`extract`, the sample": ["extract", SAMPLE, "-o", folder / "out.npy"],
+        "`extract`, a 6-minute file": ["extract", folder / "6.flac", "-o", folder / "out.npy"],
+        "`extract`, a 60-minute file": ["extract", folder / "60.flac", "-o", folder / "out.npy"],
+        **{
+            f"`extract`, 8.7 hours in {len(recordings)} files, `-j {n}`": [
+                "extract",
+                folder,
+                "-o",
+                folder / "out.ark",
+                "-j",
+                n,
+            ]
+            for n in (1, 2)
+        },
+    }
+    memory: dict[str, float] = {}
+    seconds = medians({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 2)
+    one, two = list(seconds.values())[-2:]
+    rows = [[name, f"{seconds[name]:.2f}", f"{memory[name]:.0f}"] for name in commands]
+    return table(["command", "seconds", "peak MB"], rows) + f"\n\nTwo cores are {one / two:.2f} times as fast as one."
+
+
+def main() -> None:
+    paths = sorted((root() / "librispeech-dev").rglob("*.flac"))[::6]
+    x = np.concatenate([soundfile.read(path, dtype="int16")[0] for path in paths])
+    publish("speed.md", "cpu", cpu_table(x))
+    publish("speed.md", "delay", delay_table(x))
+    with tempfile.TemporaryDirectory() as folder:
+        publish("speed.md", "commands", command_table(x, Path(folder)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,26 @@
+# Build from the project's root: docker build -f docker/Dockerfile -t evenvoice .
+# BASE may be any Debian-like image with Python 3.11 or later and its venv module.
+ARG BASE=python:3.12-slim
+
+FROM ${BASE} AS build
+# For a build with no network, put wheels in wheels/ and pass "--no-index --find-links /src/wheels".
+ARG PIP_OPTIONS=""
+COPY . /src
+# hadolint ignore=DL3013,SC2086
+RUN python3 -m venv /opt/evenvoice \
+    && /opt/evenvoice/bin/pip install --no-cache-dir ${PIP_OPTIONS} "/src[pocketsphinx,av]" \
+    && /opt/evenvoice/bin/pip uninstall --yes pip \
+    && cp /src/docker/launch.py /opt/evenvoice/ \
+    && /opt/evenvoice/bin/python /opt/evenvoice/launch.py --compile-kernels
+
+FROM ${BASE}
+COPY --from=build /opt/evenvoice /opt/evenvoice
+ENV PATH=/opt/evenvoice/bin:$PATH \
+    PYTHONDONTWRITEBYTECODE=1 \
+    EVENVOICE_HOST=0.0.0.0 \
+    EVENVOICE_PORT=8000
+USER 10001:10001
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=3s --start-period=5s CMD ["python", "/opt/evenvoice/launch.py", "--check-health"]
+ENTRYPOINT ["python", "/opt/evenvoice/launch.py"]
+CMD ["serve"]

@@ -1,0 +1,27 @@
+# docker compose -f docker/compose.yaml up --build
+# Vosk clients then connect to ws://localhost:8000/vosk. To put a Vosk server behind the front end:
+# RECOGNIZER_IMAGE=alphacep/kaldi-en docker compose -f docker/compose.yaml up --build
+services:
+  front-end:
+    image: evenvoice
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
+    environment:
+      # A Vosk server ignores the path. This image reads in it that the audio is normalized already.
+      EVENVOICE_UPSTREAM: ws://recognizer:2700/vosk?noise=none&warp=none
+      EVENVOICE_API_KEY: ${EVENVOICE_API_KEY:-}
+    ports:
+      - 127.0.0.1:8000:8000
+    depends_on:
+      - recognizer
+    read_only: true
+    tmpfs:
+      - /tmp
+    stop_grace_period: 45s
+
+  recognizer:
+    image: ${RECOGNIZER_IMAGE:-evenvoice}
+    environment:
+      EVENVOICE_PORT: 2700
+    stop_grace_period: 45s

@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pytest
+import soundfile
+from hypothesis import HealthCheck, settings
+
+from support import SAMPLE, Server, lacking
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def speech():
+    """The project's own sample: synthetic speech in light noise, int16 at 16 kHz."""
+    samples, rate = soundfile.read(SAMPLE, dtype="int16")
+    assert rate == 16000
+    samples.setflags(write=False)
+    return samples
+
+
+@pytest.fixture(scope="session")
+def corpora():
+    folder = os.environ.get("EVENVOICE_CORPORA")
+    if not folder:
+        lacking("the speech corpora; set EVENVOICE_CORPORA (see docs/development.md)")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """A real service with its default settings, shared by the tests that do it no harm."""
+    with Server(tmp_path_factory.mktemp("server")) as running:
+        yield running
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)

@@ -1,0 +1,191 @@
+"""What several test files share."""
+
+import io
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import httpx
+import numpy as np
+import psutil
+import pytest
+import soundfile
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.client import connect
+
+from evenvoice import Config, Processor
+from evenvoice.formats.corpus import by_speaker, list_utterances
+
+ROOT = Path(__file__).parents[1]
+SAMPLE = ROOT / "service/evenvoice/server/page/sample.flac"
+PLAIN = {"noise": "none", "warp": "none", "cmn": False}
+
+
+def lacking(what):
+    """Skip, except in CI, which installs everything."""
+    (pytest.fail if os.environ.get("EVENVOICE_REQUIRE_ALL") else pytest.skip)(f"needs {what}")
+
+
+def program(name):
+    found = shutil.which(
+        name, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
+    )
+    return found or lacking(f"the program {name}")
+
+
+def process(samples, **fields):
+    return Processor(Config(**fields)).process(samples)
+
+
+def encoded(samples, rate=16000, format="WAV", **options):
+    file = io.BytesIO()
+    soundfile.write(file, samples, rate, format=format, **options)
+    return file.getvalue()
+
+
+def spread_error(got, wanted):
+    """The root mean square difference, as a share of the wanted values' spread."""
+    assert got.shape == wanted.shape
+    return np.sqrt(np.mean((got - wanted) ** 2)) / wanted.std()
+
+
+def speakers_of(folder):
+    """Each speaker's float samples, joined."""
+    groups = by_speaker(list_utterances(folder))
+    return {group[0].speaker: np.concatenate([soundfile.read(u.path)[0] for u in group]) for group in groups}
+
+
+def command(*arguments, module="evenvoice", **options):
+    done = subprocess.run(
+        [sys.executable, "-m", module, *map(str, arguments)], capture_output=True, timeout=600, **options
+    )
+    done.stderr = done.stderr.decode()
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def python(code):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def eventually(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
+    return result
+
+
+class Server:
+    """`evenvoice serve` in a process of its own, on loopback."""
+
+    def __init__(self, folder, *flags, port=None, env=None, wait=True, prefix=(), program=None):
+        self.port = port or free_port()
+        self.url, self.ws_url = f"http://127.0.0.1:{self.port}", f"ws://127.0.0.1:{self.port}"
+        self._log = folder / f"server-{self.port}-{time.monotonic_ns()}.log"
+        self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                [
+                    *prefix,
+                    *(program or [sys.executable, "-m", "evenvoice"]),
+                    "serve",
+                    "--port",
+                    str(self.port),
+                    *map(str, flags),
+                ],
+                stdout=log,
+                stderr=log,
+                env={**os.environ, **(env or {})},
+                cwd=folder,
+            )
+        try:
+            eventually(lambda: self.status("/readyz" if wait else "/healthz") == 200, 300)
+        except BaseException:
+            self.kill()
+            raise
+
+    def status(self, path):
+        assert self.process.poll() is None, self.log
+        try:
+            return self.http.get(path).status_code
+        except httpx.TransportError:
+            return None
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def connect(self, query="sample_rate=16000", path="/v1/stream", **options):
+        return connect(f"{self.ws_url}{path}?{query}", proxy=None, max_size=None, **options)
+
+    def metric(self, name):
+        lines = self.http.get("/metrics").text.splitlines()
+        return sum(float(line.rpartition(" ")[2]) for line in lines if line.rpartition(" ")[0] == name)
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        return self.process.wait(60)
+
+    def kill(self):
+        if self.process.poll() is None:
+            for each in [*psutil.Process(self.process.pid).children(recursive=True), self.process]:
+                each.kill()
+            self.process.wait()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        self.http.close()
+        self.kill()
+        assert failure or "Traceback" not in self.log, self.log
+
+
+class Transcript:
+    """All that a socket receives until it closes."""
+
+    def __init__(self, socket):
+        self.binary, self.messages = b"", []
+        try:
+            while True:
+                message = socket.recv(60)
+                if isinstance(message, bytes):
+                    self.binary += message
+                else:
+                    self.messages.append(json.loads(message))
+        except ConnectionClosed as closed:
+            self.code, self.reason = (closed.rcvd.code, closed.rcvd.reason) if closed.rcvd else (1006, "")
+
+    def of(self, kind):
+        return [message for message in self.messages if message.get("type") == kind]
+
+    def rows(self, dim=13):
+        return np.frombuffer(self.binary, "<f4").reshape(-1, dim)
+
+
+def converse(server, messages, query="sample_rate=16000", end=True, **options):
+    with server.connect(query, max_queue=None, **options) as socket:
+        try:
+            for message in [*messages, *([{"type": "end"}] if end else [])]:
+                socket.send(json.dumps(message) if isinstance(message, dict) else message)
+        except ConnectionClosed:
+            pass
+        return Transcript(socket)
+
+
+def pieces(data, size):
+    return [data[start : start + size] for start in range(0, len(data), size)]

@@ -1,0 +1,62 @@
+"""The reason for the project: a real recognizer errs less behind it. Run on a part of the development speech."""
+
+import json
+
+import numpy as np
+import pytest
+
+from evenvoice.evaluation.mixing import add_noise
+from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, word_errors
+from evenvoice.formats.corpus import by_speaker, list_utterances
+from support import command
+
+
+def evaluate(corpus, utterances, folder, *flags):
+    for name, field in {"wav.scp": "path", "text": "text", "utt2spk": "speaker"}.items():
+        (folder / name).write_text("".join(f"{u.key} {getattr(u, field)}\n" for u in utterances))
+    return command("evaluate", folder, "--lm", corpus / "lm.arpa", "--dictionary", corpus / "words.dict", *flags)
+
+
+def test_the_gain_in_noise_is_kept(corpora, tmp_path):
+    an4 = corpora / "an4-dev"
+    utterances = [u for speaker in by_speaker(list_utterances(an4))[::4] for u in speaker]
+    noise = ["--noise-file", corpora / "noise/rain.flac", "--snr", 10]
+    clean, noisy = json.loads(evaluate(an4, utterances, tmp_path, *noise, "--insertion-penalty", 1e-5, "--json").stdout)
+    assert noisy["with_evenvoice"]["value"] < 0.7 * noisy["alone"]["value"]
+    assert noisy["change"]["high"] < 0
+    assert clean["change"]["value"] < 3
+
+
+def test_the_gain_on_children_is_kept(corpora, tmp_path):
+    children = corpora / "children-dev"
+    utterances = [u for speaker in by_speaker(list_utterances(children))[::5] for u in speaker]
+    (row,) = json.loads(evaluate(children, utterances, tmp_path, "--insertion-penalty", 1e-10, "--json").stdout)
+    assert row["change"]["value"] < -6
+
+
+def test_evaluate_prints_a_table_and_reports_a_bad_file(corpora, tmp_path):
+    from dataclasses import replace
+
+    first, second = list_utterances(corpora / "an4-dev")[:2]
+    done = evaluate(corpora / "an4-dev", [first, replace(second, path="missing.wav")], tmp_path)
+    assert (done.returncode, f"warning: {second.key}: Cannot read" in done.stderr) == (1, True)
+    assert done.stdout.decode().splitlines()[-1].split()[:3] == ["as", "recorded", "1"]
+
+
+def test_word_errors():
+    assert word_errors("It's one, two <noise> THREE.", "it's one too three four") == 2
+    assert (word_errors("", "a b"), word_errors("a b c", "")) == (2, 3)
+
+
+def test_the_interval_is_the_binomial_one_for_independent_words_and_wider_for_speakers(rng):
+    errors = rng.random(2000) < 0.2
+    rate = error_rate(errors, np.ones(2000))
+    assert (rate.high - rate.low) / 2 == pytest.approx(196 * np.sqrt(0.2 * 0.8 / 2000), rel=0.1)
+    grouped = grouped_error_rate(np.sort(errors), np.ones(2000), np.arange(2000) // 100)
+    assert grouped.high - grouped.low > 5 * (rate.high - rate.low)
+
+
+def test_noise_is_mixed_in_at_the_snr(rng):
+    takes = [rng.standard_normal(n) for n in (900, 50)]
+    added = np.concatenate(add_noise(takes, rng.random(77), 6, 3)) - np.concatenate(takes)
+    assert 10 * np.log10(np.mean(np.concatenate(takes) ** 2) / np.mean(added**2)) == pytest.approx(6)

@@ -1,0 +1,173 @@
+"""evenvoice_client and evenvoice-mic, against a real service."""
+
+import asyncio
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import types
+
+import numpy as np
+import pytest
+import soundfile
+
+from evenvoice import Processor
+from evenvoice.audio.samples import to_pcm
+from evenvoice_client import AsyncStream, Audio, ClientError, Features, Flushed, Reconnecting, Status, Stream, devices
+from support import SAMPLE, Server, command, encoded, eventually, free_port, process, python, spread_error
+
+
+def rows(events):
+    return np.concatenate([event.rows for event in events if isinstance(event, Features)])
+
+
+def mic(*arguments, **options):
+    return command(*arguments, module="evenvoice_client", **options)
+
+
+def test_it_imports_neither_the_service_nor_portaudio():
+    code = (
+        "import sys, evenvoice_client.cli; print({'evenvoice', 'numba', 'fastapi', 'sounddevice'} & set(sys.modules))"
+    )
+    assert python(code) == "set()\n"
+
+
+def test_the_sync_stream_gives_the_librarys_features(server, speech):
+    x, processor = np.tile(speech, 5), Processor()  # More than the window that may be in flight.
+    with Stream(server.url, sample_rate=16000) as stream:
+        stream.send(speech[:9000])
+        stream.flush()
+        stream.send(x / 32768)
+        stream.end()
+        events = list(stream)
+    flushed = events.index(Flushed())
+    np.testing.assert_array_equal(rows(events[:flushed]), processor.process(speech[:9000]).features)
+    np.testing.assert_array_equal(rows(events[flushed:]), processor.process(x).features)
+    assert stream.state == processor.state()
+    assert any(isinstance(event, Status) for event in events)
+
+
+def test_the_async_stream_gives_the_librarys_audio(server, speech):
+    async def run():
+        async with AsyncStream(server.ws_url, sample_rate=16000, output="audio", warp=1.1, channels=2) as stream:
+            await stream.send(np.stack([speech, -speech], axis=1))
+            await stream.end()
+            return b"".join([event.samples.tobytes() async for event in stream if isinstance(event, Audio)])
+
+    assert asyncio.run(run()) == to_pcm(process(speech, audio=True, warp=1.1).audio)
+
+
+@pytest.mark.parametrize("how", ["stop", "kill"])
+def test_a_restart_in_mid_stream_loses_and_doubles_nothing(tmp_path, speech, how):
+    """With noise and warp off the audio must come back exactly. The features show that the state travelled."""
+    x, half = np.tile(speech, 2), len(speech) + 777
+    with Server(tmp_path) as first, Stream(first.url, sample_rate=16000) as features:  # noqa: SIM117
+        with Stream(first.url, sample_rate=16000, output="audio", noise="none", warp="none") as audio:
+            for stream in (features, audio):
+                stream.send(x[:3000])
+                stream.flush()
+                stream.send(x[3000:half])
+            eventually(lambda: first.metric("evenvoice_audio_seconds_total") > 2 * half / 16000 - 0.01)
+            getattr(first, how)()
+            for stream in (features, audio):
+                stream.send(x[half:])
+                stream.end()
+            with Server(tmp_path, port=first.port):
+                heard, events = list(audio), list(features)
+    assert any(isinstance(event, Reconnecting) for event in heard)
+    np.testing.assert_array_equal(np.concatenate([event.samples for event in heard if isinstance(event, Audio)]), x)
+    processor = Processor()
+    wanted = np.concatenate([processor.process(part).features for part in (x[:3000], x[3000:])])
+    after = slice(half // 160, half // 160 + 300)
+    assert len(rows(events)) == len(wanted)
+    assert spread_error(rows(events)[after], wanted[after]) < 0.3 * spread_error(
+        process(x[half:]).features[:300], wanted[after]
+    )
+
+
+def test_a_service_that_stays_away_is_given_up_on(tmp_path, speech):
+    with Server(tmp_path) as doomed, Stream(doomed.url, sample_rate=16000, retry_for=0.5) as stream:
+        doomed.kill()
+        with pytest.raises(ClientError, match=r"0\.5 s of retrying"):
+            list(stream)
+
+
+def test_a_file_is_sent_and_each_kind_of_output_is_written(server, speech, tmp_path):
+    same, wanted = ["--url", server.ws_url, "--file", SAMPLE], process(speech, audio=True)
+    for name in ("out.npy", "out.wav"):
+        assert mic(*same, "-o", tmp_path / name).returncode == 0
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), wanted.features)
+    assert soundfile.read(tmp_path / "out.wav", dtype="int16")[0].tobytes() == to_pcm(wanted.audio)
+    piped = mic(*same, "--no-cmn")
+    assert piped.stderr == ""
+    np.testing.assert_array_equal(
+        np.loadtxt(io.BytesIO(piped.stdout), np.float32, delimiter=","), process(speech, cmn=False).features
+    )
+
+
+def test_a_killed_recorders_file_is_sent_whole(server, speech, tmp_path):
+    data = encoded(speech)
+    (tmp_path / "killed.wav").write_bytes(data[:40] + bytes(4) + data[44:])
+    assert mic("--url", server.url, "--file", tmp_path / "killed.wav").stdout.count(b"\n") == len(process(speech))
+
+
+def test_the_state_file_starts_the_next_run_adapted(server, speech, tmp_path):
+    processor = Processor()
+    for _ in range(2):
+        mic("--url", server.url, "--file", SAMPLE, "--state", tmp_path / "me.json", "-o", tmp_path / "out.npy")
+        np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), processor.process(speech).features)
+    assert json.loads((tmp_path / "me.json").read_text()) == processor.state()
+
+
+def test_ctrl_c_keeps_everything_up_to_that_moment(server, speech, tmp_path):
+    arguments = ["--url", server.url, "--file", SAMPLE, "--realtime", "-o", tmp_path / "out.npy"]
+    with subprocess.Popen([sys.executable, "-m", "evenvoice_client", *arguments]) as child:
+        eventually(lambda: any(path.stat().st_size > 3000 for path in tmp_path.iterdir()))
+        child.send_signal(signal.SIGINT)
+    kept = np.load(tmp_path / "out.npy")
+    assert (child.returncode, [path.name for path in tmp_path.iterdir()]) == (0, ["out.npy"])
+    assert 50 < len(kept) < 500
+    assert len(kept) % 10 == 8  # Whole blocks of 0.1 s were sent, and none of their frames is missing.
+    np.testing.assert_array_equal(kept[:-4], process(speech).features[: len(kept) - 4])
+
+
+def test_each_failure_gets_one_line_with_the_remedy(tmp_path):
+    (tmp_path / "sounddevice.py").write_text("raise OSError('PortAudio library not found')")
+    (tmp_path / "old.npy").write_text("kept")
+    (tmp_path / "state.json").write_text("{}")
+    search = {"PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])}
+    with Server(tmp_path, "--api-key", "right") as locked:
+        sending = ["--url", locked.url, "--file", SAMPLE, "-o", tmp_path / "old.npy", "--api-key"]
+        for arguments, said in [
+            ([], "apt install libportaudio2"),
+            (["--url", f"ws://127.0.0.1:{free_port()}", "--file", SAMPLE], "evenvoice serve"),
+            ([*sending, "wrong"], "refused the API key"),
+            ([*sending, "right", "--noise", "loud"], "noise cannot be 'loud'"),
+            ([*sending, "right", "--state", tmp_path / "state.json"], "not an evenvoice state"),
+            (["--file", tmp_path / "old.npy"], "not audio"),
+            (["--file", SAMPLE, "-o", "out.mp3"], "End it in"),
+        ]:
+            done = mic(*arguments, env=os.environ | search)
+            assert (done.returncode, done.stderr.count("\n"), said in done.stderr) == (1, 1, True), done.stderr
+    assert (tmp_path / "old.npy").read_text() == "kept"
+
+
+def test_an_overflow_is_counted_and_a_silent_device_is_given_up_on(monkeypatch):
+    """PortAudio is replaced here, since no real device overflows or vanishes on cue."""
+
+    def open_stream(*_, callback):
+        block, status = np.ones((320, 1), np.int16), types.SimpleNamespace(input_overflow=True)
+        return types.SimpleNamespace(start=lambda: [callback(block, 320, None, status) for _ in range(3)])
+
+    device = {"name": "USB mic", "index": 0, "default_samplerate": 16000.0, "max_input_channels": 1}
+    monkeypatch.setitem(
+        sys.modules, "sounddevice", types.SimpleNamespace(query_devices=lambda *_: device, InputStream=open_stream)
+    )
+    monkeypatch.setattr(devices, "_SILENCE", 0.05)
+    microphone, got = devices.Microphone(None, None), []
+    with pytest.raises(ClientError, match="USB mic stopped giving audio"):
+        got.extend(microphone.blocks(threading.Event()))
+    assert (len(got), microphone.overflows) == (3, 3)

@@ -1,0 +1,167 @@
+"""The `evenvoice` command, run as a user runs it."""
+
+import io
+import json
+import shutil
+import struct
+import subprocess
+import sys
+
+import kaldiio
+import matplotlib.image
+import numpy as np
+import pytest
+import soundfile
+import soxr
+
+from evenvoice import Config, Processor, read_audio
+from evenvoice.audio.samples import to_pcm
+from support import SAMPLE, command, encoded, process, python
+
+READERS = {
+    "npy": np.load,
+    "csv": lambda path: np.loadtxt(path, np.float32, delimiter=","),
+    "json": lambda path: np.float32(json.loads(path.read_text())["features"]),
+    "ark": lambda path: kaldiio.load_scp(str(path.with_suffix(".scp")))["sample"],
+    "mfc": lambda path: np.fromfile(path, "<f4")[1:].reshape(-1, 26),
+    "htk": lambda path: np.roll(np.fromfile(path, ">f4")[3:].reshape(-1, 2, 13), 1, axis=2).reshape(-1, 26),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_each_format_holds_the_librarys_features(speech, tmp_path, name):
+    output, wanted = tmp_path / f"out.{name}", process(speech, preset="kaldi", deltas=1, warp_method="ife").features
+    assert (
+        command("extract", SAMPLE, "-o", output, "--preset", "kaldi", "--deltas", 1, "--warp_method", "ife").returncode
+        == 0
+    )
+    np.testing.assert_array_equal(READERS[name](output), wanted)
+    headers = {
+        "htk": struct.pack(">iihH", len(wanted), 100000, 104, 6 + 0o400 + 0o4000 + 0o20000),
+        "mfc": struct.pack("<i", wanted.size),
+    }
+    assert output.read_bytes().startswith(headers.get(name, b""))
+
+
+def test_standard_input_to_standard_output(speech):
+    for data, flags in [(SAMPLE.read_bytes(), []), (speech.tobytes(), ["--sample-rate", 16000, "--encoding", "s16le"])]:
+        done = command("extract", "-", "-o", "-", "--format", "npy", "--no-cmn", *flags, input=data)
+        np.testing.assert_array_equal(np.load(io.BytesIO(done.stdout)), process(speech, cmn=False).features)
+
+
+@pytest.fixture
+def data_dir(tmp_path, speech):
+    folder = tmp_path / "data"
+    folder.mkdir()
+    for key, part, rate in [
+        ("a1", speech[:50000], 16000),
+        ("a2", speech[50000:], 48000),
+        ("b1", speech[50000:], 16000),
+        ("b2", speech[:9], 16000),
+    ]:
+        soundfile.write(folder / f"{key}.wav", part if rate == 16000 else soxr.resample(part, 16000, rate), rate)
+    (folder / "wav.scp").write_text("a1 a1.wav\nb1 b1.wav\na2 a2.wav\nb2 b2.wav\n")
+    (folder / "utt2spk").write_text("a1 a\na2 a\nb1 b\nb2 b\n")
+    return folder
+
+
+def test_a_data_directory_carries_state_within_each_speaker(data_dir, speech, tmp_path):
+    assert command("extract", data_dir, "-o", tmp_path / "new/feats.ark", "-j", 2).returncode == 0
+    archive, index = (
+        dict(kaldiio.load_ark(str(tmp_path / "new/feats.ark"))),
+        kaldiio.load_scp(str(tmp_path / "new/feats.scp")),
+    )
+    assert list(archive) == list(index) == ["a1", "b1", "a2", "b2"]
+    first = Processor()
+    wanted = {"a1": first.process(speech[:50000]), "b1": process(speech[50000:])}
+    wanted["a2"] = Processor(Config(sample_rate=48000), first.state()).process(read_audio(data_dir / "a2.wav")[0])
+    for key, frames in wanted.items():
+        np.testing.assert_array_equal(archive[key], frames.features)
+        np.testing.assert_array_equal(index[key], frames.features)
+    assert len(archive["b2"]) == 0
+
+
+def test_one_bad_file_is_reported_and_the_rest_finish(data_dir, tmp_path):
+    (data_dir / "wav.scp").unlink()
+    (data_dir / "a2.wav").write_text("not audio")
+    (data_dir / "b1.wav").write_bytes((data_dir / "b1.wav").read_bytes()[:50001])
+    done = command("extract", data_dir, "-o", tmp_path / "out")
+    assert done.returncode == 1
+    assert "error: a2: This is not an audio file" in done.stderr
+    assert "warning: b1: The audio is truncated" in done.stderr
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a1.npy", "b1.npy", "b2.npy"]
+
+
+def test_a_piped_command_runs_only_when_allowed(tmp_path, speech):
+    shutil.copy(SAMPLE, tmp_path)
+    (tmp_path / "wav.scp").write_text("u touch ran; cat sample.flac |\n")
+    assert "--allow-commands" in command("extract", ".", "-o", "out", cwd=tmp_path).stderr
+    assert not (tmp_path / "ran").exists()
+    assert command("extract", ".", "-o", "out", "--allow-commands", cwd=tmp_path).returncode == 0
+    np.testing.assert_array_equal(np.load(tmp_path / "out/u.npy"), process(speech).features)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("extract a1.wav -o a1.wav --format npy", "is an input"),
+        ("normalize a1.wav -o ./link.wav", "is an input"),
+        ("extract . -o wav.ark", "wav.scp is an input"),
+        ("extract . -o all.npy", "holds one utterance"),
+        ("extract a1.wav -o out.txt", "--format"),
+        ("extract missing.wav -o out.npy", "There is no missing.wav"),
+        ("extract a1.wav -o a1.wav/out.npy", "Cannot write"),
+        ("extract a1.wav -o out.npy --warp 7", "0.7 to 1.5"),
+        ("extract a1.wav -o out.npy --model a1.wav", "not an evenvoice model"),
+        ("extract nan.wav -o old.npy", "NaN"),
+        ("normalize nan.wav -o a1.wav", "NaN"),
+        ("plot b2.wav -o out.png", "shorter than one frame"),
+        ("evaluate .", "no transcripts"),
+        ("serve --max-streams 0", "above 0"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_changes_no_file(data_dir, speech, arguments, said):
+    (data_dir / "link.wav").symlink_to("a1.wav")
+    (data_dir / "old.npy").write_text("kept")
+    (data_dir / "nan.wav").write_bytes(encoded(np.append(speech / 32768, np.nan), subtype="FLOAT"))
+    before = {path: path.read_bytes() for path in data_dir.iterdir()}
+    done = command(*arguments.split(), cwd=data_dir)
+    assert done.returncode == 1
+    assert said in done.stderr.splitlines()[-1]
+    assert {path: path.read_bytes() for path in data_dir.iterdir()} == before
+
+
+def test_a_key_cannot_write_outside_the_folder(data_dir):
+    (data_dir / "wav.scp").write_text("../escaped a1.wav\n")
+    assert "outside" in command("extract", ".", "-o", "out", cwd=data_dir).stderr
+    assert not (data_dir / "escaped.npy").exists()
+
+
+def test_normalize_writes_the_librarys_audio(speech, tmp_path):
+    assert command("normalize", SAMPLE, "-o", tmp_path / "out.wav").returncode == 0
+    assert soundfile.read(tmp_path / "out.wav", dtype="int16")[0].tobytes() == to_pcm(process(speech, audio=True).audio)
+
+
+def test_normalize_answers_in_a_pipe_before_its_input_ends(speech):
+    arguments = [sys.executable, "-m", "evenvoice", "normalize", "-", "-o", "-"]
+    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
+        data = encoded(speech[:16000])
+        child.stdin.write(data[:20001])
+        child.stdin.flush()
+        early = child.stdout.read(16000)
+        child.stdin.write(data[20001:])
+        child.stdin.close()
+        assert to_pcm(read_audio(early + child.stdout.read())[0]) == to_pcm(process(speech[:16000], audio=True).audio)
+
+
+def test_plot_draws_a_picture(tmp_path):
+    assert command("plot", SAMPLE, "-o", tmp_path / "out.png").returncode == 0
+    picture = matplotlib.image.imread(tmp_path / "out.png")[..., :3]
+    before, after = picture[60:230, 100:1100], picture[320:490, 100:1100]
+    assert after.mean() < 0.9 * before.mean()  # The noise has gone dark.
+
+
+def test_help_imports_nothing_heavy():
+    assert (
+        python("import sys, evenvoice.cli.main; print({'numpy', 'numba', 'fastapi'} & set(sys.modules))") == "set()\n"
+    )

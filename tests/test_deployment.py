@@ -1,0 +1,143 @@
+"""Installed copies, replicas behind nginx, and the container's files."""
+
+import importlib.util
+import os
+import re
+import shutil
+import struct
+import subprocess
+import sys
+import sysconfig
+
+import kaldiio
+import numpy as np
+import pytest
+import yaml
+
+from evenvoice.server.settings import Settings
+from evenvoice_client import Audio, Features, Reconnecting, Status, Stream
+from support import ROOT, SAMPLE, Server, eventually, free_port, process, program, spread_error
+
+
+def run(*arguments, **options):
+    done = subprocess.run([*map(str, arguments)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_a_wheel_and_a_git_url_install_the_same_files_and_they_do_the_job(tmp_path, speech):
+    """The dependencies come from this environment. The image's check installs them afresh."""
+    clone, pip = tmp_path / "clone", [sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target"]
+    shutil.copytree(ROOT, clone, ignore=shutil.ignore_patterns(".git", ".venv", "build", "__pycache__", ".*_cache"))
+    git = [program("git"), "-C", clone, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for step in ("init", "add --all", "commit --message=test"):
+        run(*git, *step.split())
+    run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, clone)
+    run(*pip, tmp_path / "wheel", next(tmp_path.glob("*.whl")))
+    run(*pip, tmp_path / "git", f"git+{clone.as_uri()}")
+    shutil.rmtree(clone)
+
+    def files(folder):
+        return {
+            path.relative_to(folder): path.read_bytes()
+            for path in folder.glob("evenvoice*/**/*")
+            if path.is_file() and "dist-info" not in str(path)
+        }
+
+    assert files(tmp_path / "wheel") == files(tmp_path / "git")
+    env = {"PYTHONPATH": os.pathsep.join([str(tmp_path / "wheel"), sysconfig.get_path("purelib")])}
+    alone = [sys.executable, "-S"]  # Without site, the checkout's editable install is out of sight.
+    with Server(tmp_path, env=env, program=[*alone, tmp_path / "wheel/bin/evenvoice"]) as installed:
+        assert installed.http.get("/page/sample.flac").content == SAMPLE.read_bytes()
+        run(
+            *alone,
+            tmp_path / "wheel/bin/evenvoice-mic",
+            "--url",
+            installed.url,
+            "--file",
+            SAMPLE,
+            "-o",
+            tmp_path / "out.npy",
+            env=env,
+        )
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), process(speech).features)
+
+
+def test_the_readmes_python_example_runs_as_typed():
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    assert re.search(r"\(\d{3}, 13\)", run(sys.executable, "-c", example, cwd=ROOT))
+
+
+def test_a_stream_goes_on_with_the_other_replica_behind_nginx(tmp_path, speech):
+    port, x, half = free_port(), np.tile(speech, 3), 2 * len(speech) + 12345
+    with Server(tmp_path) as a, Server(tmp_path) as b:
+        site = (ROOT / "docker/nginx.conf").read_text()
+        for stated, actual in {8000: port, 8001: a.port, 8002: b.port}.items():
+            site = site.replace(f":{stated};", f":{actual};")
+        paths = "".join(
+            f"{kind}_temp_path {tmp_path};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        )
+        (tmp_path / "nginx.conf").write_text(
+            f"daemon off; master_process off; pid {tmp_path}/pid; events {{}} http {{ {paths} {site} }}"
+        )
+        with subprocess.Popen([program("nginx"), "-c", tmp_path / "nginx.conf", "-e", "stderr"]) as nginx:
+            try:
+                eventually((tmp_path / "pid").exists)
+                url, plain = f"ws://127.0.0.1:{port}", {"output": "audio", "noise": "none", "warp": "none"}
+                with (
+                    Stream(url, sample_rate=16000) as features,
+                    Stream(url, sample_rate=16000),
+                    Stream(url, sample_rate=16000, **plain) as audio,
+                ):
+                    stopped = next(replica for replica in (a, b) if replica.metric("evenvoice_streams") == 2)
+                    for stream in (features, audio):
+                        stream.send(x[:half])
+                    eventually(
+                        lambda: stopped.metric("evenvoice_audio_seconds_total") == pytest.approx(2 * half / 16000)
+                    )
+                    assert stopped.stop() == 0
+                    for stream in (features, audio):
+                        stream.send(x[half:])
+                        stream.end()
+                    events, heard = list(features), list(audio)
+            finally:
+                nginx.terminate()
+    np.testing.assert_array_equal(np.concatenate([event.samples for event in heard if isinstance(event, Audio)]), x)
+    wanted, rows = process(x), np.concatenate([event.rows for event in events if isinstance(event, Features)])
+    assert spread_error(rows, wanted.features) < 0.03
+    moved = next(n for n, event in enumerate(events) if isinstance(event, Reconnecting))
+    first = next(event for event in events[moved:] if isinstance(event, Status))
+    assert first.warp == pytest.approx(wanted.warp[half // 160 + 20], abs=0.005)
+    assert first.snr_db == pytest.approx(wanted.snr_db[half // 160 + 20], abs=1)
+
+
+def test_kernels_are_chosen_by_what_the_cpu_can_run():
+    spec = importlib.util.spec_from_file_location("launch", ROOT / "docker/launch.py")
+    spec.loader.exec_module(launch := importlib.util.module_from_spec(spec))
+    assert launch.runnable_targets("flags : sse4_2 avx avx2") == ["generic"]
+    assert launch.runnable_targets("flags : avx2 bmi1 bmi2 f16c fma abm movbe") == ["x86-64-v3", "generic"]
+
+
+def test_the_manifests_set_only_real_settings_and_leave_time_to_drain():
+    pod = next(yaml.safe_load_all((ROOT / "docker/kubernetes.yaml").read_text()))["spec"]["template"]["spec"]
+    variables = {each["name"]: each.get("value") for each in pod["containers"][0]["env"]}
+    assert pod["terminationGracePeriodSeconds"] > 5 + 2 * float(variables["EVENVOICE_DRAIN_TIMEOUT"])
+    for service in yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"].values():
+        variables |= service["environment"]
+    assert {name.removeprefix("EVENVOICE_").lower() for name in variables} <= Settings.__annotations__.keys()
+
+
+def test_the_recognizer_recipes_run_as_typed(tmp_path, speech):
+    page = (ROOT / "docs/recognizers.md").read_text()
+    shutil.copy(SAMPLE, tmp_path / "speech.flac")
+    assert "this is a test" in run(
+        sys.executable, "-c", re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], cwd=tmp_path
+    )
+    (tmp_path / "data/test").mkdir(parents=True)
+    (tmp_path / "data/test/wav.scp").write_text("u speech.flac\n")
+    for line in re.findall(r"^evenvoice extract .*", page, re.MULTILINE):
+        run(sys.executable, "-m", *line.split(), cwd=tmp_path)
+    archived = kaldiio.load_scp(str(tmp_path / "data/test/feats.scp"))["u"]
+    np.testing.assert_array_equal(archived, process(speech, preset="kaldi", cmn=False).features)
+    mfcc_0_d_a_z = 6 + 0o20000 + 0o400 + 0o1000 + 0o4000
+    assert (tmp_path / "mfcc/u.htk").read_bytes()[:12] == struct.pack(">iihH", len(archived), 100000, 156, mfcc_0_d_a_z)

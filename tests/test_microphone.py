@@ -1,0 +1,131 @@
+"""evenvoice-mic on real PortAudio devices: PulseAudio's null sinks, on a sound server of the test's own."""
+
+import os
+import pty
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.signal
+import soundfile
+
+from support import SAMPLE, Server, command, eventually, process, program
+
+
+@pytest.fixture
+def pulse():
+    """The environment of a client of that server. Its default source is the monitor of the sink `room`."""
+    with tempfile.TemporaryDirectory() as home:  # A socket's path must be short.
+        env = os.environ | {"HOME": home, "XDG_RUNTIME_DIR": home, "PULSE_SERVER": f"unix:{home}/pulse.sock"}
+        modules = [
+            f"module-native-protocol-unix auth-anonymous=1 socket={home}/pulse.sock",
+            *(f"module-null-sink sink_name={name} rate=44100 norewinds=1" for name in ("room", "cable")),
+        ]
+        arguments = [program("pulseaudio"), "-n", "--exit-idle-time=-1", *(f"--load={module}" for module in modules)]
+        with subprocess.Popen(arguments, env=env, stderr=subprocess.DEVNULL) as daemon:
+            try:
+                eventually(
+                    lambda: Path(home, "pulse.sock").exists() and "cable" in pactl(env, "list", "short", "sinks")
+                )
+                pactl(env, "set-default-source", "room.monitor")
+                pactl(env, "set-default-sink", "cable")
+                yield env | {"DAEMON": str(daemon.pid)}
+            finally:
+                daemon.kill()
+
+
+def pactl(env, *arguments):
+    return subprocess.run([program("pactl"), *arguments], env=env, capture_output=True, text=True).stdout
+
+
+@contextmanager
+def running(env, *arguments, **options):
+    with subprocess.Popen([*map(str, arguments)], env=env, **options) as child:
+        try:
+            eventually(lambda: pactl(env, "list", "short", "source-outputs"))
+            yield child
+            child.send_signal(signal.SIGINT)
+            child.wait(30)
+        finally:
+            child.kill()
+
+
+def recording(env, *arguments, **options):
+    return running(env, sys.executable, "-m", "evenvoice_client", "--device", "pulse", *arguments, **options)
+
+
+def likeness(heard, wanted):
+    """The correlation at the best single lag. A sample lost or doubled on the way would ruin it."""
+    heard, wanted = np.pad(heard.astype(float), len(wanted)), wanted.astype(float)
+    lag = scipy.signal.correlate(heard, wanted, "valid").argmax()
+    return np.corrcoef(heard[lag : lag + len(wanted)], wanted)[0, 1]
+
+
+def size_so_far(folder):
+    return sum(path.stat().st_size for path in folder.glob(".*partial"))
+
+
+def test_a_live_microphone_through_a_restart_of_the_service(pulse, tmp_path, speech):
+    output = tmp_path / "out.wav"
+    with (
+        Server(tmp_path) as first,
+        recording(pulse, "--url", first.url, "--noise", "none", "--warp", "none", "-o", output) as client,
+    ):
+        eventually(lambda: size_so_far(tmp_path) > 8000)
+        with subprocess.Popen([program("paplay"), "--device=room", SAMPLE], env=pulse):
+            eventually(lambda: size_so_far(tmp_path) > 80000)
+            first.kill()
+            second = Server(tmp_path, port=first.port)
+        with second:
+            eventually(lambda: size_so_far(tmp_path) > 2 * len(speech) + 64000)
+            client.send_signal(signal.SIGINT)
+            assert client.wait(30) == 0
+    heard, rate = soundfile.read(output)
+    assert rate == 16000
+    # Resampling leaves a fraction of a sample of lag, which only the low band can ignore.
+    low = scipy.signal.butter(4, 700, fs=16000, output="sos")
+    assert likeness(scipy.signal.sosfilt(low, heard), scipy.signal.sosfilt(low, speech)) > 0.98
+
+
+def test_the_audio_can_be_played_into_a_virtual_cable(pulse, server, tmp_path, speech):
+    taken = tmp_path / "cable.wav"
+    with running(
+        pulse, program("parecord"), "--device=cable.monitor", "--rate=16000", "--channels=1", "--latency-msec=50", taken
+    ):
+        done = command("--url", server.url, "--file", SAMPLE, "--play", "pulse", module="evenvoice_client", env=pulse)
+        assert done.returncode == 0
+    # Playback on a busy machine may pause, so the loudest second is compared, and by its spectra.
+    wanted, heard = (
+        process(x, features="fbank", noise="none", warp="none", cmn=False).features
+        for x in (process(speech, audio=True).audio, soundfile.read(taken)[0])
+    )
+    wanted = wanted[100:200]
+    assert max(np.corrcoef(heard[t : t + 100].ravel(), wanted.ravel())[0, 1] for t in range(len(heard) - 100)) > 0.95
+
+
+def test_a_terminal_gets_the_live_view(pulse, server):
+    ours, theirs = pty.openpty()
+    shown = b""
+    with recording(pulse | {"TERM": "xterm"}, "--url", server.url, stdout=theirs, stderr=theirs):
+        os.close(theirs)
+        while shown.count(b"delay") < 3:
+            shown += os.read(ours, 65536)
+    os.close(ours)
+    assert all(word in shown for word in (b"pulse", b"level", b"speech", b"SNR", b"warp", b" ms"))
+
+
+def test_devices_are_listed_and_a_wrong_or_lost_one_gets_one_line(pulse, server, tmp_path):
+    assert b"pulse" in command("--list-devices", module="evenvoice_client", env=pulse).stdout
+    wrong = command("--device", "no such thing", module="evenvoice_client", env=pulse)
+    assert (wrong.returncode, "--list-devices" in wrong.stderr) == (1, True)
+    with recording(pulse, "--url", server.url, "-o", tmp_path / "out.npy", stderr=subprocess.PIPE, text=True) as client:
+        eventually(lambda: size_so_far(tmp_path) > 2000)
+        os.kill(int(pulse["DAEMON"]), signal.SIGKILL)
+        assert client.wait(30) == 1
+        assert "Plug it back in" in client.stderr.read().splitlines()[-1]
+    assert len(np.load(tmp_path / "out.npy")) > 30

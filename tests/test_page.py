@@ -1,0 +1,112 @@
+"""The page, in real Chromium."""
+
+import base64
+import io
+import re
+from contextlib import contextmanager
+
+import matplotlib.image
+import numpy as np
+from playwright.sync_api import expect, sync_playwright
+
+from support import SAMPLE, Server, encoded, process, program
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+expect.set_options(timeout=60000)
+
+
+@contextmanager
+def opened(server, *flags, width=1100):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=[*QUIET, *flags])
+        page, faults, asked = browser.new_page(viewport={"width": width, "height": 900}), [], []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda request: asked.append(request.url))
+        page.goto(server.url)
+        yield page
+        browser.close()
+    assert not faults
+    assert all(url.startswith((server.url, "blob:", "data:")) for url in asked)
+
+
+def brightness(page, canvas):
+    url = page.locator(canvas).evaluate("canvas => canvas.toDataURL()")
+    return matplotlib.image.imread(io.BytesIO(base64.b64decode(url.partition(",")[2])))[..., :3].mean()
+
+
+def drop(page, data, name):
+    script = """([text, name]) => {
+        const transfer = new DataTransfer();
+        transfer.items.add(new File([Uint8Array.from(atob(text), (c) => c.charCodeAt(0))], name));
+        return transfer;
+    }"""
+    page.dispatch_event(
+        "body", "drop", {"dataTransfer": page.evaluate_handle(script, [base64.b64encode(data).decode(), name])}
+    )
+
+
+def downloaded(page):
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download features").click()
+    return np.load(download.value.path())
+
+
+def test_speaking_into_a_fake_microphone_by_keyboard(server, speech, tmp_path):
+    (tmp_path / "speech.wav").write_bytes(encoded(speech))
+    fake = [
+        "--use-fake-ui-for-media-stream",
+        "--use-fake-device-for-media-stream",
+        f"--use-file-for-fake-audio-capture={tmp_path}/speech.wav",
+    ]
+    with opened(server, *fake) as page:
+        expect(page.locator("#heard")).to_be_visible()
+        page.keyboard.press("Tab")
+        page.keyboard.press("Tab")
+        page.keyboard.press("Enter")
+        expect(page.locator("#record")).to_have_text("Stop")
+        expect(page.locator("#speech")).to_have_text(re.compile(r"9\d%|100%"))
+        expect(page.locator("#warp")).to_have_text(re.compile(r"\d\.\d\d"))
+        expect(page.locator("#heard p")).to_have_text(re.compile(r"\w+\s+\w+\s+\w+"))
+        page.keyboard.press("Space")
+        rows = downloaded(page)
+        assert 0.02 < brightness(page, "#after") < brightness(page, "#before")
+        for side in ("before", "after"):
+            expect(page.locator(f"#{side}-audio")).to_have_js_property("readyState", 4)
+            assert abs(page.locator(f"#{side}-audio").evaluate("audio => audio.duration") - len(rows) / 100) < 0.05
+
+
+def test_a_dropped_file_at_a_phones_width(server, speech):
+    with opened(server, width=360) as page:
+        drop(page, b"not audio" * 9, "notes.txt")
+        expect(page.get_by_role("alert")).to_contain_text("not an audio file")
+        drop(page, SAMPLE.read_bytes(), "<img src=x>.flac")
+        expect(page.get_by_role("status")).to_contain_text("<img src=x>.flac: ")
+        wanted = process(speech)
+        expect(page.locator("#warp")).to_have_text(f"{wanted.warp[-1]:.2f}")
+        np.testing.assert_array_equal(downloaded(page), wanted.features)
+        assert 0.02 < brightness(page, "#after") < brightness(page, "#before")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        page.locator("#after-audio").evaluate("audio => audio.play()")
+        expect(page.locator(".cursor").first).to_be_visible()
+
+
+def test_a_denied_microphone_is_said_so(server):
+    with opened(server, "--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream=deny") as page:
+        page.get_by_role("button", name="Start speaking").click()
+        expect(page.get_by_role("alert")).to_contain_text("microphone was denied")
+
+
+def test_the_page_asks_for_a_key_and_the_docs_render(tmp_path):
+    with Server(tmp_path, "--api-key", "sesame") as locked, opened(locked) as page:
+        page.get_by_label("API key").fill("sesame")
+        page.keyboard.press("Enter")
+        page.get_by_role("button", name="Try the sample").click()
+        expect(page.locator("#download")).to_be_enabled()
+        page.get_by_role("link", name="API").click()
+        expect(page.get_by_text("/v1/transcribe").first).to_be_visible()

@@ -1,0 +1,238 @@
+"""Words, through every way in: PocketSphinx, an upstream server, and the conversations of Vosk's clients."""
+
+import json
+import os
+import signal
+import threading
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import psutil
+import pytest
+import soxr
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.server import serve
+
+from evenvoice.audio.samples import to_pcm
+from evenvoice_client import Stream, Words
+from support import SAMPLE, Server, Transcript, command, converse, encoded, eventually, free_port, pieces, process
+
+SAID = "this is a test of the front end one two three four five"
+GRAMMAR = f"#JSGF V1.0; grammar g; public <g> = ({' | '.join([*SAID.split(), 'six', 'seven', 'yes', 'no'])})+;"
+EOF = '{"eof" : 1}'
+
+
+@pytest.fixture(scope="module")
+def grammar(tmp_path_factory):
+    (path := tmp_path_factory.mktemp("grammar") / "words.gram").write_text(GRAMMAR)
+    return path
+
+
+@pytest.fixture(scope="module")
+def sphinx(grammar):
+    with Server(grammar.parent, "--grammar", grammar) as running:
+        yield running
+
+
+@pytest.fixture(scope="module", params=["pocketsphinx", "upstream"])
+def either(request, sphinx, tmp_path_factory):
+    if request.param == "pocketsphinx":
+        yield sphinx
+    else:
+        with Server(
+            tmp_path_factory.mktemp("front"), "--upstream", f"{sphinx.ws_url}/vosk?noise=none&warp=none"
+        ) as front:
+            yield front
+
+
+def right(text):
+    return "two three four five" in text
+
+
+def test_the_command_rest_the_socket_and_the_client_hear_the_same(sphinx, grammar, speech):
+    text = sphinx.http.post("/v1/transcribe", content=SAMPLE.read_bytes()).json()["text"]
+    assert right(text)
+    heard = converse(sphinx, pieces(speech.tobytes(), 3200), "sample_rate=16000&output=text")
+    assert len(heard.of("partial")) > 3
+    assert " ".join(final["text"] for final in heard.of("final")).split() == text.split()
+    assert command("transcribe", SAMPLE, "--grammar", grammar).stdout.decode().split() == text.split()
+    assert (
+        command("--url", sphinx.url, "--file", SAMPLE, "--text", module="evenvoice_client").stdout.decode().split()
+        == text.split()
+    )
+
+
+def test_a_pause_ends_an_utterance_with_no_flush(either, speech):
+    pause = np.tile(speech[:4000], 8)
+    with Stream(either.url, sample_rate=16000, output="text") as stream:
+        stream.send(np.concatenate([speech, pause]))
+        assert any(isinstance(event, Words) and event.final and right(event.text) for event in stream)
+
+
+def vosk(server, **options):
+    return server.connect("", "/vosk", **options)
+
+
+def in_turns(socket, messages):
+    replies = []
+    for message in messages:
+        socket.send(message)
+        replies.append(json.loads(socket.recv(60)))
+    return replies
+
+
+def spoken(replies):
+    assert all(("partial" in reply) != ("text" in reply) for reply in replies)
+    return " ".join(reply["text"] for reply in replies if reply.get("text"))
+
+
+def test_the_stock_python_client(either, speech):
+    """A config, then a reply awaited for each message. Its simplest form sends the WAV header too."""
+    with vosk(either) as socket:
+        socket.send('{ "config" : { "sample_rate" : 16000, "model" : "/etc" } }')
+        replies = in_turns(socket, [b"", *pieces(encoded(speech), 8000), EOF])
+        rest = Transcript(socket)
+    assert right(spoken(replies))
+    assert (rest.messages, rest.code) == ([], 1000)
+    assert any(reply.get("partial") for reply in replies)
+    words = [word for reply in replies for word in reply.get("result", [])]
+    assert [word["word"] for word in words] == spoken(replies).split()
+    assert len(speech) / 16000 - 1.5 < words[-1]["start"] < words[-1]["end"] <= len(speech) / 16000
+
+
+def test_asterisk(either, speech):
+    """The subprotocol ws, no config, 8 kHz in 3200 bytes, and a close straight after eof."""
+    with vosk(either, subprotocols=["ws"]) as socket:
+        assert socket.subprotocol == "ws"
+        replies = in_turns(
+            socket,
+            pieces(soxr.resample(np.concatenate([speech, np.tile(speech[:4000], 8)]), 16000, 8000).tobytes(), 3200),
+        )
+        socket.send(EOF)
+    assert {"front", "one", "four", "five"} <= set(spoken(replies).split())
+
+
+@pytest.mark.parametrize("size", [48000, 10**7], ids=["streaming", "one message"])
+def test_jigasi(either, speech, size):
+    """A rate written as a float, no waiting, and `text` read from every reply that has no `partial`."""
+    audio = pieces(soxr.resample(speech, 16000, 48000).tobytes(), size)
+    with vosk(either, max_queue=None) as socket:
+        for message in ['{"config" : {"sample_rate" : 48000.0 }}', *audio, EOF]:
+            socket.send(message)
+        replies = Transcript(socket).messages
+    assert len(replies) == len(audio) + 1
+    assert right(spoken(replies))
+
+
+def test_reset_phrase_lists_and_alternatives(either, speech):
+    with vosk(either) as socket:
+        socket.send(
+            json.dumps(
+                {"config": {"sample_rate": 16000, "phrase_list": ["two three", "Four", "[unk]"], "max_alternatives": 2}}
+            )
+        )
+        replies = in_turns(socket, [speech.tobytes(), '{"reset" : 1}', speech.tobytes(), '{"eof":1}'])
+    first, second = (replies[n]["alternatives"][0] for n in (1, 3))
+    assert set(first["text"].split()) == set(second["text"].split()) == {"two", "three", "four"}
+    assert second["result"][0]["start"] > len(speech) / 16000 - 0.1
+
+
+@pytest.mark.parametrize("message", ['{"config": {"sample_rate": 5}}', '{"config": 3}', "{}", "eof"])
+def test_a_vosk_clients_mistake_closes_with_a_reason(sphinx, message):
+    heard = converse(sphinx, [message], "", end=False, path="/vosk")
+    assert (heard.code, heard.messages[0]["text"], bool(heard.reason)) == (1008, "", True)
+
+
+def test_decoding_has_its_own_limit_and_its_own_processes(grammar, speech, tmp_path):
+    with Server(tmp_path, "--grammar", grammar, "--max-decoders", 1) as small:
+        with small.connect("sample_rate=16000&output=text") as first:
+            first.recv(60)
+            (decoder,) = [child for child in psutil.Process(small.process.pid).children() if child.nice() > os.nice(0)]
+            decoder.suspend()  # As slow as decoding can be.
+            first.send(speech.tobytes())
+            assert small.http.post("/v1/transcribe", content=SAMPLE.read_bytes()).status_code == 429
+            np.testing.assert_array_equal(converse(small, [speech.tobytes()]).rows(), process(speech).features)
+            decoder.kill()
+            assert "PocketSphinx process died" in Transcript(first).reason
+        with small.connect("sample_rate=16000&output=text") as second:
+            second.recv(60)
+            second.send(speech[:60000].tobytes())
+            small.process.send_signal(signal.SIGTERM)
+            assert Transcript(second).of("final")[-1]["text"]
+        assert small.process.wait(30) == 0
+
+
+def test_without_the_extra_each_way_says_what_to_install(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['pocketsphinx'] = None")
+    env = {"PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])}
+    with Server(tmp_path, env=env) as bare:
+        assert bare.http.get("/v1/info").json()["recognizer"] is None
+        for said in (
+            bare.http.post("/v1/transcribe", content=SAMPLE.read_bytes()).json()["error"],
+            converse(bare, [], "output=text").reason,
+            command("transcribe", SAMPLE, env=os.environ | env).stderr,
+        ):
+            assert "evenvoice[pocketsphinx]" in said
+
+
+@contextmanager
+def stock_like_server(port, heard, behave):
+    """Like the stock server, it knows eof only by its exact text. `behave` may answer a message in its place."""
+
+    def talk(socket):
+        with suppress(ConnectionClosed):
+            for message in socket:
+                heard.append(message)
+                if message == EOF:
+                    return socket.send('{"text" : "all of it"}')
+                if isinstance(message, bytes) and not behave(socket):
+                    socket.send('{"partial" : "all"}')
+
+    with serve(talk, "127.0.0.1", port) as upstream:
+        threading.Thread(target=upstream.serve_forever, daemon=True).start()
+        yield
+
+
+@pytest.fixture(scope="module")
+def front(tmp_path_factory):
+    port = free_port()
+    with Server(
+        tmp_path_factory.mktemp("front"), "--upstream", f"ws://127.0.0.1:{port}/?secret", "--upstream-timeout", 1
+    ) as running:
+        running.upstream_port = port
+        yield running
+
+
+def test_the_upstream_gets_the_normalized_audio(front, speech):
+    heard = []
+    with stock_like_server(front.upstream_port, heard, lambda socket: False):
+        assert front.http.post("/v1/transcribe", content=SAMPLE.read_bytes()).json()["text"] == "all of it"
+    assert json.loads(heard[0]) == {"config": {"sample_rate": 16000}}
+    assert b"".join(heard[1:-1]) == to_pcm(process(speech, audio=True).audio)
+
+
+@pytest.mark.parametrize(
+    ("behave", "said"),
+    [
+        (lambda socket: True, "did not answer within 1 s"),
+        (lambda socket: socket.close(1011) or True, "closed the connection"),
+        (lambda socket: socket.send("<html>") or True, "not a Vosk result"),
+    ],
+)
+def test_a_failing_upstream_gives_a_clear_error_and_other_streams_go_on(front, speech, behave, said):
+    with (
+        stock_like_server(front.upstream_port, heard := [], behave),
+        front.connect("sample_rate=16000&output=text") as doomed,
+    ):
+        doomed.send(speech[:16000].tobytes())
+        eventually(lambda: len(heard) > 1)
+        assert converse(front, [speech.tobytes()]).code == 1000
+        failed = Transcript(doomed)
+    assert (failed.code, said in failed.reason) == (1011, True)
+
+
+def test_an_upstream_that_is_down_is_said_so_without_its_url(front):
+    response = front.http.post("/v1/transcribe", content=SAMPLE.read_bytes())
+    assert (response.status_code, "cannot be reached" in response.text) == (503, True)
+    assert "secret" not in response.text + front.log + front.http.get("/v1/info").text
+    assert front.http.post("/v1/transcribe?upstream=ws://127.0.0.1:1").status_code == 400

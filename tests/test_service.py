@@ -1,0 +1,193 @@
+"""The routes and the stream protocol, against a real uvicorn process."""
+
+import io
+import itertools
+import json
+import subprocess
+
+import kaldiio
+import numpy as np
+import pytest
+import soxr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from evenvoice import Config, Processor, read_audio
+from evenvoice.audio.samples import to_pcm
+from support import SAMPLE, Server, command, converse, encoded, pieces, process, program
+
+
+@pytest.mark.parametrize(
+    "fields", [{}, {"preset": "telephone", "deltas": 2, "warp": 1.1, "cmn": False, "noise": "vts1"}], ids=str
+)
+def test_the_library_the_command_rest_and_the_socket_agree(server, speech, tmp_path, fields):
+    x = soxr.resample(speech, 16000, 44100)
+    wanted, data = process(x, sample_rate=44100, **fields), encoded(x, 44100)
+    flags = ["--no-cmn" if name == "cmn" else f"--{name}={value}" for name, value in fields.items()]
+    command("extract", "-", "-o", tmp_path / "out.npy", *flags, input=data)
+    as_json = server.http.post(
+        "/v1/features", params=fields, content=data, headers={"content-type": "text/plain"}
+    ).json()
+    as_form = server.http.post("/v1/features", params={**fields, "format": "npy"}, files={"file": ("a.mp3", data)})
+    as_ark = server.http.post("/v1/features", params={**fields, "format": "ark", "key": "my key"}, content=data)
+    query = "&".join(f"{name}={value}" for name, value in {**fields, "sample_rate": 44100}.items())
+    for got in (
+        np.load(tmp_path / "out.npy"),
+        np.float32(as_json["features"]),
+        np.load(io.BytesIO(as_form.content)),
+        dict(kaldiio.load_ark(io.BytesIO(as_ark.content)))["my_key"],
+        converse(server, pieces(x.tobytes(), 4410), query).rows(as_json["dim"]),
+    ):
+        np.testing.assert_array_equal(got, wanted.features)
+    np.testing.assert_array_equal(np.float32(as_json["warp"]), wanted.warp)
+
+
+def test_audio_out_agrees_too(server, speech):
+    wanted = to_pcm(process(speech, audio=True).audio)
+    assert to_pcm(read_audio(server.http.post("/v1/normalize", content=SAMPLE.read_bytes()).content)[0]) == wanted
+    assert converse(server, pieces(speech.tobytes(), 3201), "sample_rate=16000&output=audio").binary == wanted
+
+
+@given(
+    st.lists(st.integers(0, 32000), max_size=12),
+    st.sampled_from(["sample_rate=16000", "", "sample_rate=8000&encoding=alaw"]),
+)
+def test_messages_may_be_empty_or_split_a_sample_or_a_header(server, speech, cuts, query):
+    data = speech[:16000].tobytes() if query == "sample_rate=16000" else encoded(speech[:16000])
+    edges = [0, 0, 5, *sorted(max(cut, 5) for cut in cuts), len(data)]
+    heard = converse(server, [data[a:b] for a, b in itertools.pairwise(edges)], query)
+    np.testing.assert_array_equal(heard.rows(), process(speech[:16000]).features)
+
+
+@pytest.mark.parametrize(("encoding", "subtype"), [("f32le", "FLOAT"), ("mulaw", "ULAW"), ("alaw", "ALAW")])
+def test_each_encoding(server, speech, encoding, subtype):
+    raw, wav = (encoded(speech / 32768, format=name, subtype=subtype) for name in ("RAW", "WAV"))
+    heard = converse(server, pieces(raw, 70001), f"sample_rate=16000&encoding={encoding}")
+    np.testing.assert_array_equal(heard.rows(), process(read_audio(wav)[0]).features)
+
+
+def test_a_conversation_and_its_state(server, speech):
+    first, second, processor = speech[:48000], speech[48000:], Processor()
+    wanted = [processor.process(part).features for part in (first, second)]
+    heard = converse(server, [*pieces(first.tobytes(), 640), {"type": "flush"}, second.tobytes()])
+    ready, (flushed,), done = heard.messages[0], heard.of("flushed"), heard.messages[-1]
+    assert (ready["type"], ready["dim"], ready["frame_shift"], ready["config"]["noise"]) == ("ready", 13, 0.01, "vts")
+    assert len([status for status in heard.of("status") if status["frames"] <= 300]) == pytest.approx(12, abs=1)
+    assert (flushed["frames"], done["type"], done["samples"], heard.code) == (len(wanted[0]), "done", len(speech), 1000)
+    assert done["state"] == processor.state()
+    np.testing.assert_array_equal(heard.rows(), np.concatenate(wanted))
+    np.testing.assert_array_equal(
+        converse(server, [{"type": "state", "state": flushed["state"]}, second.tobytes()]).rows(), wanted[1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("query", "messages", "code", "said"),
+    [
+        ("sample_rte=16000", [], 1008, "Did you mean sample_rate"),
+        ("sample_rate=16000&model=/etc/passwd", [], 1008, "cannot choose the model"),
+        ("sample_rate=fast", [], 1008, "sample_rate cannot be 'fast'"),
+        ("encoding=s16le", [], 1008, "Give sample_rate"),
+        ("", [bytes(640)], 1007, "Give sample_rate"),
+        ("sample_rate=48000", [b"\x1a\x45\xdf\xa3" + bytes(99)], 1007, "WebM"),
+        ("sample_rate=16000&encoding=f32le", [np.full(99, np.nan, "<f4").tobytes()], 1007, "NaN"),
+        ("sample_rate=16000&encoding=f32le", [np.full(99, 900, "<f4").tobytes()], 1007, "int16 scale"),
+        ("sample_rate=16000", ["hello"], 1008, "JSON object"),
+        ("sample_rate=16000", ["[" * 99999], 1008, "JSON object"),
+        ("sample_rate=16000", [{"type": "flsh"}], 1008, "Did you mean flush"),
+        ("sample_rate=16000", [{"type": "state"}], 1008, "not an evenvoice state"),
+        ("sample_rate=16000&preset=kaldi", [{"type": "state", "state": Processor().state()}], 1008, "'sphinx'"),
+        ("sample_rate=16000", [bytes(64), {"type": "state", "state": Processor().state()}], 1008, "after audio"),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "",
+)
+def test_a_streams_mistake_is_named(server, query, messages, code, said):
+    heard = converse(server, messages, query, end=False)
+    assert said in heard.of("error")[0]["error"]
+    assert heard.code == code
+    assert heard.reason and heard.of("error")[0]["error"].startswith(heard.reason)
+
+
+def test_audio_before_a_fault_still_gets_its_frames(server, speech):
+    heard = converse(server, [speech[:16000].tobytes(), "oops"], end=False)
+    np.testing.assert_array_equal(heard.rows(), process(speech[:16000]).features)
+
+
+JSON = st.recursive(
+    st.none() | st.integers() | st.floats() | st.text(),
+    lambda v: st.lists(v) | st.dictionaries(st.text(), v),
+    max_leaves=5,
+)
+
+
+@given(
+    st.lists(
+        st.binary() | st.fixed_dictionaries({"type": st.sampled_from(["state", "flush"]) | JSON, "state": JSON}),
+        max_size=4,
+    )
+)
+def test_any_messages_end_in_done_or_an_error(server, messages):
+    assert converse(server, messages).messages[-1]["type"] in ("done", "error")
+
+
+@pytest.mark.parametrize(
+    ("query", "body", "status", "said"),
+    [
+        ("", {"content": b""}, 422, "empty"),
+        ("", {"json": {"url": "file:///etc/passwd"}}, 422, "not an audio file"),
+        ("", {"content": encoded(np.array([np.nan]), subtype="FLOAT")}, 422, "NaN"),
+        ("encoding=s16le", {"content": bytes(99)}, 422, "Give sample_rate"),
+        ("", {"files": {"audio": b"x"}}, 400, "field named file"),
+        ("", {"files": {"file": b"x"}, "data": {"preset": "kaldi"}}, 400, "query string"),
+        ("", {"content": b"x", "headers": {"content-type": "multipart/form-data; boundary=a"}}, 400, "form"),
+        ("deltsa=1", {}, 400, "Did you mean deltas"),
+        ("noise=loud", {}, 400, "noise cannot be 'loud'"),
+        ("warp=nan", {}, 400, "warp cannot be"),
+        ("model=/etc/passwd", {}, 400, "cannot choose the model"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_requests_mistake_is_named(server, query, body, status, said):
+    response = server.http.post(f"/v1/features?{query}", **body)
+    assert (response.status_code, said in response.json()["error"]) == (status, True), response.text
+
+
+def test_a_truncated_upload_is_answered_with_a_warning(server, speech):
+    response = server.http.post("/v1/features", content=encoded(speech)[:32044])
+    assert len(response.json()["features"]) == 98
+    assert "truncated" in response.json()["warnings"][0]
+    assert json.loads(response.headers["evenvoice-warnings"]) == response.json()["warnings"]
+
+
+def test_info_and_docs(server):
+    info = server.http.get("/v1/info").json()
+    assert Config(**info["defaults"]) == Config()
+    assert "LibriSpeech" in info["presets"]["telephone"]["credit"]
+    assert "https://" not in server.http.get("/docs").text
+    schemas = server.http.get("/openapi.json").json()["components"]["schemas"]
+    assert {"features", "warp"} <= schemas["Features"]["properties"].keys()
+
+
+def test_schemathesis_finds_no_server_error(server, tmp_path):
+    checks = "not_a_server_error,status_code_conformance,response_schema_conformance"
+    arguments = ["run", f"{server.url}/openapi.json", "--checks", checks, "--max-examples", "25", "--seed", "1"]
+    done = subprocess.run([program("schemathesis"), *arguments], capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 0, done.stdout
+
+
+def test_readiness_waits_for_the_kernels(tmp_path):
+    with Server(tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path / "empty")}, wait=False) as cold:
+        response = cold.http.get("/readyz")
+        assert (response.status_code, "compiling" in response.text) == (503, True)
+
+
+def test_the_operators_model_is_served(tmp_path, speech):
+    from evenvoice.model.file import SHIPPED, Model, read_model
+
+    arrays = read_model(SHIPPED / "sphinx.npz").arrays
+    with (tmp_path / "own.npz").open("wb") as file:
+        Model("sphinx", {**arrays, "output_biases": arrays["output_biases"] - 1}).write(file)
+    with Server(tmp_path, "--model", tmp_path / "own.npz") as own:
+        heard = converse(own, [speech.tobytes()])
+        np.testing.assert_array_equal(heard.rows(), process(speech, model=tmp_path / "own.npz").features)
+        assert "own.npz" not in json.dumps(heard.messages) + own.http.get("/v1/info").text
