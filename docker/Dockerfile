@@ -1,5 +1,5 @@
 # Build from the project's root: docker build -f docker/Dockerfile -t evenvoice .
-# BASE may be any Debian-like image with Python 3.11 or later and its venv module.
+# BASE may be any Debian-like image with Python 3.11 or later, its venv module and libstdc++.
 ARG BASE=python:3.12-slim
 
 FROM ${BASE} AS build

@@ -61,7 +61,14 @@ def with_buildah(port: int) -> Iterator[tuple[list[str], list[str]]]:
         release = run(
             "sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME"
         )  # Its Python must match ours, for the wheels.
-        base = ["mmdebstrap", "--quiet", "--variant=essential", "--include=python3-venv", release, work / "base.tar"]
+        base = [
+            "mmdebstrap",
+            "--quiet",
+            "--variant=essential",
+            "--include=python3-venv,libstdc++6",
+            release,
+            work / "base.tar",
+        ]
         with subprocess.Popen(base, stdin=subprocess.DEVNULL) as bootstrap:
             run(
                 sys.executable,

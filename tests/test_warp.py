@@ -162,7 +162,7 @@ def test_registration_recovers_a_smooth_displacement():
         return np.cos(0.7 * position + t / 9) + np.cos(0.45 * position - t / 13)
 
     true = 0.8 * np.sin(t / 25) * np.cos(b / 14)
-    found = elastic.register(spectrogram(b - true), spectrogram(b))
+    found = elastic.register(spectrogram(b - true), spectrogram(b), stiffness=0.5)
     assert np.abs(found - true).mean() < 0.2 * np.abs(true).mean()
 
 

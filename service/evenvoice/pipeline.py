@@ -22,8 +22,8 @@ from evenvoice.warp import apply, canonical, local, selection
 
 _GAIN_RANGE = (-6.0, 3.0)
 """Nepers. A little noise left under the speech hides the gain's errors, and a band is never raised far."""
-_AUDIO_GAIN_RANGE = (-12.0, 6.0)
-"""The same for the noise gain and the warp together, as they are applied to the signal."""
+_AUDIO_GAIN_RANGE = (-4.6, 6.0)
+"""The same for noise and warp together on the signal. A recognizer that takes audio removes some noise itself."""
 _NEW_SPEAKER_FRAMES = 150.0
 """The weight that the old mean keeps when the speaker changes."""
 

@@ -8,7 +8,7 @@ import scipy.fft
 
 from evenvoice.compiled.records import Floats
 
-STIFFNESS = 0.5
+STIFFNESS = 2.0
 """The paper's nu, for unit spacing of frames and bands. Its own 0.008 belongs to a grid that it does not state."""
 _RHO, _KAPPA = 1.0, 0.0
 _STEP, _ITERATIONS = 0.8, 30

@@ -16,7 +16,7 @@ function scaleOf(rows) {
   const levels = rows.map((row) => row.reduce((sum, value) => sum + value));
   const top = Math.max(...levels);
   const loud = rows.filter((row, t) => levels[t] > top - 4 * row.length);
-  return loud[0].map((_, band) => loud.reduce((sum, row) => sum + row[band], 0) / loud.length + 3.5 - RANGE);
+  return loud[0].map((_, band) => loud.reduce((sum, row) => sum + row[band], 0) / loud.length + 5 - RANGE);
 }
 
 function paint(canvas, rows, columns, darkest) {
