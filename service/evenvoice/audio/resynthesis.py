@@ -18,7 +18,7 @@ from evenvoice.presets import FULL_SCALE, Preset
 
 _LEAD = 2
 """Frames of silence before an utterance, with the first frame's gains, so that its first sample is covered."""
-_REFINEMENTS, _LARGEST_REFINEMENT = 1, 1.5
+_REFINEMENTS, _LARGEST_REFINEMENT = 3, 1.5
 """Rounds of correcting a frame's filter, and the most nepers by which one may change a band."""
 
 _TABLES = layout(
