@@ -150,7 +150,7 @@ def main() -> None:
         require(f"ready on a read-only file system, after {seconds or 0:.1f} s", seconds is not None)
         require("the health check passes", subprocess.run(health).returncode == 0)
         text = http.post("/v1/transcribe", content=SAMPLE.read_bytes()).json()["text"]
-        require(f"a transcription: {text}", "three four" in text)
+        require(f"a transcription: {text}", "this is a test" in text)
         with Stream(url, sample_rate=rate) as stream:
             stream.send(samples)
             stream.end()

@@ -122,6 +122,18 @@ def test_a_lossy_file_gives_nearly_the_clean_result_whatever_its_name(speech, ki
 
 
 @no_warning
+@pytest.mark.parametrize("kind", ["Vorbis", "Opus", "MP3", "MP3 with a tag"])
+def test_files_joined_end_to_end_are_read_whole(speech, kind):
+    parts = [LOSSY[kind](part) for part in (speech[:48000], speech[48000:])]
+    np.testing.assert_array_equal(read_audio(b"".join(parts))[0], np.concatenate([read_audio(p)[0] for p in parts]))
+
+
+@pytest.mark.parametrize("tail", [bytes(800) + b"\1\2" * 99, b"abcd" * 99], ids=["silence", "like a chunk's name"])
+def test_samples_past_an_out_of_date_size_are_kept_whatever_they_look_like(tail):
+    assert len(read_audio(riff(chunk(b"fmt ", FMT), chunk(b"data", bytes(20))) + tail)[0]) == 10 + len(tail) // 2
+
+
+@no_warning
 def test_a_variable_rate_mp3_with_no_length_keeps_its_tail(speech):
     x = np.concatenate([speech, np.zeros(160000, np.int16), speech[:16000]])
     data = encoded(x, format="MP3", bitrate_mode="VARIABLE").replace(b"Xing", b"none", 1)

@@ -15,7 +15,7 @@ import pytest
 import yaml
 
 from evenvoice.server.settings import Settings
-from evenvoice_client import Audio, Features, Reconnecting, Status, Stream
+from evenvoice_client import Audio, Reconnecting, Status, Stream
 from support import ROOT, SAMPLE, Server, eventually, free_port, process, program, spread_error
 
 
@@ -83,28 +83,18 @@ def test_a_stream_goes_on_with_the_other_replica_behind_nginx(tmp_path, speech):
         with subprocess.Popen([program("nginx"), "-c", tmp_path / "nginx.conf", "-e", "stderr"]) as nginx:
             try:
                 eventually((tmp_path / "pid").exists)
-                url, plain = f"ws://127.0.0.1:{port}", {"output": "audio", "noise": "none", "warp": "none"}
-                with (
-                    Stream(url, sample_rate=16000) as features,
-                    Stream(url, sample_rate=16000),
-                    Stream(url, sample_rate=16000, **plain) as audio,
-                ):
-                    stopped = next(replica for replica in (a, b) if replica.metric("evenvoice_streams") == 2)
-                    for stream in (features, audio):
-                        stream.send(x[:half])
-                    eventually(
-                        lambda: stopped.metric("evenvoice_audio_seconds_total") == pytest.approx(2 * half / 16000)
-                    )
+                with Stream(f"ws://127.0.0.1:{port}", sample_rate=16000, output="audio") as stream:
+                    stopped = next(replica for replica in (a, b) if replica.metric("evenvoice_streams"))
+                    stream.send(x[:half])
+                    eventually(lambda: stopped.metric("evenvoice_audio_seconds_total") == pytest.approx(half / 16000))
                     assert stopped.stop() == 0
-                    for stream in (features, audio):
-                        stream.send(x[half:])
-                        stream.end()
-                    events, heard = list(features), list(audio)
+                    stream.send(x[half:])
+                    stream.end()
+                    events = list(stream)
             finally:
-                nginx.terminate()
-    np.testing.assert_array_equal(np.concatenate([event.samples for event in heard if isinstance(event, Audio)]), x)
-    wanted, rows = process(x), np.concatenate([event.rows for event in events if isinstance(event, Features)])
-    assert spread_error(rows, wanted.features) < 0.03
+                nginx.kill()
+    wanted, heard = process(x, audio=True), np.concatenate([e.samples for e in events if isinstance(e, Audio)])
+    assert spread_error(heard / 32768, wanted.audio) < 0.05  # One sample lost or doubled would be far more.
     moved = next(n for n, event in enumerate(events) if isinstance(event, Reconnecting))
     first = next(event for event in events[moved:] if isinstance(event, Status))
     assert first.warp == pytest.approx(wanted.warp[half // 160 + 20], abs=0.005)

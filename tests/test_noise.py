@@ -123,6 +123,7 @@ def test_restoration_and_the_snr(rng):
     before = s.v.y.copy()
     njit(lambda v: restoration.hedge(v.y, 1.3))(s.v)
     np.testing.assert_allclose(s.v.y, before * (1 - restoration._HEDGE * np.log(1.3 / 1.1)), rtol=1e-5)
+    assert [4.343 * snr.deepest_gain(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
     for dbfs, gain_db in [(-50, 0), (-27, -3), (-10, -6.02)]:
         learned.speech_power = 10 ** (dbfs / 10)
         assert 4.343 * snr.headroom(learned) == pytest.approx(gain_db, abs=0.01)

@@ -217,6 +217,7 @@ def test_the_upstream_gets_the_normalized_audio(front, speech):
         (lambda socket: True, "did not answer within 1 s"),
         (lambda socket: socket.close(1011) or True, "closed the connection"),
         (lambda socket: socket.send("<html>") or True, "not a Vosk result"),
+        (lambda socket: socket.send('{"text": "", "error": "It broke."}') or True, "failed: It broke"),
     ],
 )
 def test_a_failing_upstream_gives_a_clear_error_and_other_streams_go_on(front, speech, behave, said):

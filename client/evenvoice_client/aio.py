@@ -20,7 +20,7 @@ DEFAULT_URL = "ws://127.0.0.1:8000"
 Output = Literal["features", "audio", "text"]
 Encoding = Literal["s16le", "f32le"]
 
-_FIRST_WAIT, _LONGEST_WAIT, _KEEP_ALIVE = 0.1, 2.0, 15.0
+_FIRST_WAIT, _LONGEST_WAIT, _KEEP_ALIVE, _SETTLED = 0.1, 2.0, 15.0, 5.0
 _UNSPOKEN = 70.0
 """Seconds. Words come only at an utterance's end, and audio older than any utterance is not kept for them."""
 
@@ -163,10 +163,12 @@ class AsyncStream:
 
     async def _converse(self, socket: ClientConnection) -> None:
         self._backlog.rewind()
-        writer = asyncio.create_task(self._write(socket))
+        writer, began = asyncio.create_task(self._write(socket)), time.monotonic()
         try:
             await self._read(socket)
         except ConnectionClosed as closed:
+            if time.monotonic() - began > _SETTLED:  # A quiet stream gets no answers, but was sound all the same.
+                self._down_since = None
             if closed.rcvd is not None and closed.rcvd.code == 1009:
                 raise ClientError("The service refuses messages this large. Raise its --max-message-mb.") from None
             raise Interruption("The connection dropped.") from None

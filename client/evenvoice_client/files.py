@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import secrets
 import threading
 import time
@@ -17,12 +16,23 @@ from numpy.typing import NDArray
 from evenvoice_client.events import ClientError
 
 _BLOCK = 0.1
+_SLACK = 4096
+"""Bytes past a file's audio that may be a tag."""
 
 
 class _ForwardOnly(soundfile.SoundFile):  # type: ignore[misc]
     def seekable(self) -> bool:
         """soundfile seeks around each read, which makes MP3 click."""
         return False
+
+
+def _with_true_size(data: bytes) -> bytes:
+    """A killed recorder leaves a WAV's size at 0, or out of date. Such a file is to be read to its end."""
+    at, stated = data.find(b"data", 12, 4096), 8 + int.from_bytes(data[4:8], "little")
+    if not data.startswith(b"RIFF") or at < 0:
+        return data
+    stale = data[at + 4 : at + 8] == bytes(4) or stated + _SLACK < len(data)
+    return data[: at + 4] + b"\xff" * 4 + data[at + 8 :] if stale else data
 
 
 class Recording:
@@ -34,13 +44,8 @@ class Recording:
     def __init__(self, path: Path, paced: bool) -> None:
         self.name, self._paced = path.name, paced
         try:
-            with path.open("rb") as file:
-                head = file.read(4096)
-            at = head.find(b"data\0\0\0\0")
-            if head.startswith(b"RIFF") and at > 0:  # A killed recorder's size of 0 would read as no samples.
-                self._file = _ForwardOnly(io.BytesIO(head[: at + 4] + b"\xff" * 4 + path.read_bytes()[at + 8 :]))
-            else:
-                self._file = _ForwardOnly(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
+            self._bytes = io.BytesIO(_with_true_size(path.read_bytes()))
+            self._file = _ForwardOnly(self._bytes)
         except OSError as error:
             raise ClientError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
         except soundfile.SoundFileError:
@@ -62,6 +67,11 @@ class Recording:
                 raise ClientError(
                     f"{self.name} is truncated or damaged. What came before the damage was sent."
                 ) from None
+            unread = len(self._bytes.getbuffer()) - self._bytes.tell()
+            if self._file.format == "MP3" and unread > _SLACK and not stop.is_set():
+                raise ClientError(
+                    f"Only part of {self.name} could be read. Convert it to FLAC, or use `evenvoice extract`."
+                )
 
 
 @contextmanager

@@ -22,8 +22,8 @@ from evenvoice.warp import apply, canonical, local, selection
 
 _GAIN_RANGE = (-6.0, 3.0)
 """Nepers. A little noise left under the speech hides the gain's errors, and a band is never raised far."""
-_AUDIO_GAIN_RANGE = (-4.6, 6.0)
-"""The same for noise and warp together on the signal. A recognizer that takes audio removes some noise itself."""
+_MOST_AUDIO_GAIN = 6.0
+"""For noise and warp together, as they are applied to the signal."""
 _NEW_SPEAKER_FRAMES = 150.0
 """The weight that the old mean keeps when the speaker changes."""
 
@@ -176,7 +176,7 @@ def _release(tables: Record, stream: Record, row: Any, features: Floats, tracks:
         unwarped = load(stream.clean) - load(waiting.log_mel, waiting.oldest)
         warping = load(subject.warped) - load(subject.log_energies)
         level = snr.headroom(stream.learned.snr) if settings.headroom else 0.0
-        store(stream.gain, level + clip(unwarped + warping, _AUDIO_GAIN_RANGE[0], _AUDIO_GAIN_RANGE[1]))
+        store(stream.gain, level + clip(unwarped + warping, snr.deepest_gain(stream.snr_db), _MOST_AUDIO_GAIN))
         for b in range(BANDS):
             gains[row, b] = stream.gain[b]
 

@@ -25,6 +25,8 @@ _SURE = (
     Container("MP3", rb"ID3[\x02-\x04]\0"),
     Container("AIFF", rb"FORM....AIF"),
     Container("NIST SPHERE", rb"NIST_1A"),
+    Container("CAF", rb"caff\0\x01"),
+    Container("W64", rb"riff\x2e\x91\xcf\x11"),
     Container("Sun AU", rb"\.snd"),
 )
 """Signatures long enough that raw samples will not match one by chance."""

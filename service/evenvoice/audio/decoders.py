@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import soundfile
 
-from evenvoice.audio import containers
+from evenvoice.audio import containers, joined
 from evenvoice.audio.channels import Block
 from evenvoice.audio.options import InputOptions
 from evenvoice.audio.stream import PcmDecoder
@@ -42,7 +42,12 @@ def decode(file: IO[bytes], options: InputOptions) -> Decoded:
             pass
     elif container is not None and container.demuxer is not None:
         return (yield from _decode_with_av(file, container.name, container.demuxer))
-    return (yield from _decode_with_libsndfile(file, container))
+    start, size, whole = 0, file.seek(0, os.SEEK_END), True
+    while start < size:
+        end = joined.part_end(file, start)
+        whole &= yield from _decode_with_libsndfile(file, start, end, container)
+        start = end
+    return whole
 
 
 def _decode_pcm(file: IO[bytes], options: InputOptions) -> Decoded:
@@ -57,43 +62,32 @@ def _decode_pcm(file: IO[bytes], options: InputOptions) -> Decoded:
     return not decoder.cut_short
 
 
-class _Nameless:
-    """A file without its name, from which soundfile would guess at the format."""
+class _Part:
+    """A span of a file. It has no name, from which soundfile would guess at the format.
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self.read, self.tell, self._file = file.read, file.tell, file
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        try:
-            return self._file.seek(offset, whence)
-        except (OSError, ValueError, OverflowError):  # A damaged header can point anywhere.
-            return -1
-
-
-class _Stretched(_Nameless):
-    """An MP3 that seems far larger than it is.
-
-    With no length in its header, libsndfile estimates one from the first frame's bit rate, and stops
-    there. This makes the estimate too long for any variable rate, so reading stops at the true end.
+    An MP3 with no length in its header is made to seem `stretch` times its size. libsndfile estimates
+    its length from the first frame's bit rate and stops there, so that estimate must not be short.
     """
 
-    def __init__(self, file: IO[bytes]) -> None:
-        super().__init__(file)
-        self._end = _STRETCH * (file.seek(0, os.SEEK_END) + _ID3V1)
-        self.read = lambda size=-1: bytes(size) if file.tell() >= self._end - _ID3V1 else file.read(size)
-        file.seek(0)
+    def __init__(self, file: IO[bytes], start: int, end: int, stretch: int = 1) -> None:
+        self._file, self._start, self._size, self._at = file, start, end - start, 0
+        self._seeming = self._size if stretch == 1 else stretch * (self._size + _ID3V1)
 
-    def seek(self, offset: int, whence: int = 0) -> int:
-        return super().seek(self._end + offset) if whence == os.SEEK_END else super().seek(offset, whence)
+    def tell(self) -> int:
+        return self._at
 
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = max(0, offset + (0, self._at, self._seeming)[whence])
+        return self._at
 
-def _states_length(mp3: IO[bytes]) -> bool:
-    """Whether the first frame, after any ID3 tag, is a Xing header."""
-    mp3.seek(0)
-    head = mp3.read(10)
-    if head.startswith(b"ID3"):
-        mp3.seek(sum(byte << shift for byte, shift in zip(head[6:], (21, 14, 7, 0), strict=False)), os.SEEK_CUR)
-    return re.search(b"Xing|Info", mp3.read(64)) is not None
+    def read(self, size: int) -> bytes:
+        if self._at >= self._size:
+            data = bytes(min(size, _ID3V1)) if self._seeming - _ID3V1 <= self._at < self._seeming else b""
+        else:
+            self._file.seek(self._start + self._at)
+            data = self._file.read(min(size, self._size - self._at))
+        self._at += len(data)
+        return data
 
 
 class _ForwardOnly(soundfile.SoundFile):
@@ -102,18 +96,15 @@ class _ForwardOnly(soundfile.SoundFile):
         return False
 
 
-def _decode_with_libsndfile(file: IO[bytes], container: containers.Container | None) -> Decoded:
-    file.seek(0)
+def _decode_with_libsndfile(file: IO[bytes], start: int, end: int, container: containers.Container | None) -> Decoded:
+    file.seek(start)
     stated = True
     promised = re.search(rb"sample_count -i (\d+)", file.read(1024))  # By a SPHERE header.
-    file.seek(0)
     try:
-        sound = _ForwardOnly(_Nameless(file))
-        if sound.format == "MP3":
+        sound = _ForwardOnly(_Part(file, start, end))
+        if sound.format == "MP3" and not joined.xing_header(file, start)[1]:
             sound.close()
-            stated = _states_length(file)
-            file.seek(0)
-            sound = _ForwardOnly(_Nameless(file) if stated else _Stretched(file))
+            sound, stated = _ForwardOnly(_Part(file, start, end, _STRETCH)), False
     except soundfile.SoundFileError as error:
         if container is not None:
             reason = getattr(error, "error_string", error)
@@ -149,7 +140,7 @@ def _decode_with_av(file: IO[bytes], name: str, demuxer: str) -> Decoded:
     seconds, promised = 0.0, 0.0
     try:
         # The demuxer is named, and no protocol is allowed, so that a file cannot make FFmpeg open another.
-        source: Any = _Nameless(file)
+        source: Any = _Part(file, 0, file.seek(0, os.SEEK_END))
         with av.open(
             source, "r", format=demuxer, options={"protocol_whitelist": "none"}, metadata_errors="ignore"
         ) as media:

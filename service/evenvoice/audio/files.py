@@ -128,7 +128,11 @@ def read_audio(
     truncated file gives what it holds, with an `AudioWarning`.
     """
     options = InputOptions(sample_rate=sample_rate, encoding=encoding, channels=channels, channel=channel)
-    with open_audio(io.BytesIO(source) if isinstance(source, bytes) else source, options) as recording:
+    if isinstance(source, bytes | bytearray | memoryview):
+        source = io.BytesIO(source)
+    elif not isinstance(source, str | os.PathLike) and not hasattr(source, "seekable"):
+        raise AudioError(f"Audio cannot be read from a {type(source).__name__}. Give a path, an open file or bytes.")
+    with open_audio(source, options) as recording:
         samples = np.concatenate(list(recording))
     check_floats(samples)
     for warning in recording.warnings:

@@ -24,8 +24,9 @@ _EXTENSIBLE = 0xFFFE
 _PLACEHOLDER = 0x7FFF0000
 """Writers that cannot seek back state a size from about here up: sox, arecord and ffmpeg each have their own."""
 _LARGEST_FORMAT_CHUNK = 4096
-_AFTER_DATA = re.compile(rb"\0?([A-Za-z_][A-Za-z0-9 ]{3}|ID3|TAG)|\0{5}")
-"""What may follow the samples: another chunk, a tag, or padding."""
+_ANY_CHUNK = re.compile(rb"\0?[A-Za-z_][A-Za-z0-9 ]{3}")
+_SURE_TRAILER = re.compile(rb"\0?(LIST|JUNK|id3 |ID3[ \x02-\x04]|%s)|TAG" % b"|".join(MAGIC))
+"""Samples can look like a chunk's name. Any name will do only if the RIFF size leaves room for a chunk."""
 
 
 class CompressedWavError(AudioError):
@@ -42,7 +43,8 @@ class WavParser:
         self._order: Literal["<", ">"] = "<"
         self._long_size = 0  # From RF64's ds64 chunk.
         self._skip = 0
-        self._data_size = 0
+        self._riff_left = 0  # What the RIFF size promises, from the head of the buffer on.
+        self._chunks_follow = False
         self._data_left: float = 0
         self._after_data = False
 
@@ -67,21 +69,23 @@ class WavParser:
     def _take(self, count: float) -> bytes:
         taken = bytes(self._buffer[: int(min(count, len(self._buffer)))])
         del self._buffer[: len(taken)]
+        self._riff_left -= len(taken)
         return taken
 
     def _read_chunk_header(self) -> bool:
         """Act on the chunk at the head of the buffer. False if more bytes are needed first."""
         if self._after_data:
             self._after_data = False
-            if not _AFTER_DATA.match(self._buffer) or (self._data_size == 0 and not self._is_trailer()):
+            if not (_ANY_CHUNK if self._chunks_follow else _SURE_TRAILER).match(self._buffer):
                 self._data_left = math.inf  # The size was 0 or out of date, and the samples go on.
                 return True
         if self._buffer[0] == 0:  # An odd-sized chunk's padding, which not every writer adds.
-            del self._buffer[: len(self._buffer) - len(self._buffer.lstrip(b"\0"))]
+            self._take(len(self._buffer) - len(self._buffer.lstrip(b"\0")))
             return True
         name = bytes(self._buffer[:4])
         if name in MAGIC:  # A second one means that files were joined end to end.
             self._order, self._skip = ">" if name == b"RIFX" else "<", 12
+            self._riff_left = 8 + struct.unpack_from(f"{self._order}I", self._buffer, 4)[0]
             return True
         (size,) = struct.unpack_from(f"{self._order}I", self._buffer, 4)
         if name in (b"fmt ", b"ds64"):
@@ -100,9 +104,6 @@ class WavParser:
             self._skip = 8 + size
         return True
 
-    def _is_trailer(self) -> bool:
-        return self._buffer[:4] in (b"LIST", b"id3 ", *MAGIC)
-
     def _begin_data(self, size: int) -> None:
         if self._stated is None:
             raise _damaged("its samples come before any fmt chunk")
@@ -111,7 +112,8 @@ class WavParser:
         if size >= _PLACEHOLDER:
             size = self._long_size
         self.format, self._skip, self._after_data = self._stated, 8, True
-        self._data_left = self._data_size = size if size < 2**62 else 0
+        self._data_left = size = size if size < 2**62 else 0
+        self._chunks_follow = size > 0 and self._riff_left >= size + 16
 
     def _read_format(self, body: bytes) -> PcmFormat:
         tag, channels, rate, _, stride, bits = struct.unpack_from(f"{self._order}HHIIHH", body)

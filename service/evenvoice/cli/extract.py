@@ -129,9 +129,10 @@ def _archive(output: Path, utterances: list[Utterance], inputs: list[Path]) -> I
         raise DataError(f"{output} is the name that the index needs. End the archive in .ark.")
     places: dict[str, tuple[int, int]] = {}
     lock, index, offset = threading.Lock(), [], 0
+    room = None if output == STANDARD or output.exists() else output.resolve().parent
     with (
         open_output(output) as archive,
-        tempfile.TemporaryFile(dir=None if output == STANDARD else output.parent) as scratch,
+        tempfile.TemporaryFile(dir=room) as scratch,
     ):
 
         def save(extraction: Extraction) -> None:

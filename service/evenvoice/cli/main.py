@@ -79,7 +79,7 @@ def extract(
     ],
     *,
     output: Annotated[
-        Path,
+        str,
         typer.Option("--output", "-o", help="A file, or - for standard output. For many inputs, an .ark or a folder."),
     ],
     format: Annotated[
@@ -93,7 +93,9 @@ def extract(
     """Write normalized features. A speaker's utterances share what is learned of them."""
     from evenvoice.cli.extract import extract
 
-    extract(source, output, format, config, options, jobs or cores(), allow_commands)
+    if output.endswith(("/", os.sep)):  # A Path would forget that this names a folder.
+        os.makedirs(output, exist_ok=True)
+    extract(source, Path(output), format, config, options, jobs or cores(), allow_commands)
 
 
 @app.command()

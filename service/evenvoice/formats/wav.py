@@ -1,6 +1,7 @@
 """Write 16-bit WAV, also to a pipe."""
 
 import struct
+import sys
 from collections.abc import Iterable
 from typing import IO
 
@@ -19,13 +20,13 @@ def _header(rate: int, size: int) -> bytes:
 
 
 def write_wav(file: IO[bytes], rate: int, parts: Iterable[Frames]) -> None:
-    """Write each part's audio as it comes, and then the true size if `file` can seek."""
-    start, size = file.tell() if file.seekable() else None, 0
+    """Write each part's audio as it comes, and then the true size, unless `file` is a pipe or standard output."""
+    start, size = file.tell() if file.seekable() and file is not sys.stdout.buffer else None, 0
     file.write(_header(rate, _UNKNOWN))
     for part in parts:
         size += file.write(to_pcm(part.audio))
         file.flush()
-    if start is not None and "a" not in str(getattr(file, "mode", "")):
+    if start is not None:
         file.seek(start)
         file.write(_header(rate, size))
         file.seek(0, 2)

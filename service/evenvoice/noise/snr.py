@@ -13,6 +13,8 @@ _MEMORY = 300
 _COMFORTABLE, _MOST_HEADROOM = 10**-3.0, math.log(4)
 """Speech above -30 dBFS is turned down, by 6 dB at most. That leaves room for a warp's gains without
 the limiter, and a recognizer whose own mean starts from a default errs less in its first seconds."""
+_ENOUGH_DB, _DEEPEST_RANGE = 47.0, (-7.0, -3.0)
+"""Audio out need not be cleaner than this SNR: a recognizer's own front end expects some background."""
 
 LEARNED = layout(speech_power=floats(), frames=floats())
 
@@ -31,3 +33,9 @@ def update(learned: Record, noise: Record, weights: Floats, clean: Floats, speec
 def headroom(learned: Record) -> float:
     """The log gain for audio out. It turns loud speech down a little, and never turns anything up."""
     return max(min(math.log(_COMFORTABLE / (learned.speech_power + 1e-30)), 0.0), -_MOST_HEADROOM)
+
+
+@kernel
+def deepest_gain(snr_db: float) -> float:
+    """The lowest log gain on a band of audio out."""
+    return min(max((snr_db - _ENOUGH_DB) * math.log(10) / 10, _DEEPEST_RANGE[0]), _DEEPEST_RANGE[1])

@@ -34,6 +34,9 @@ class Session(Protocol):
     async def accept(self, frames: Frames) -> list[Result]:
         """The utterances that these frames close, and then perhaps a partial result."""
 
+    async def keep_alive(self) -> None:
+        """The client is still there, but has no audio to send."""
+
     async def end_utterance(self) -> Result: ...
 
     async def close(self) -> None: ...

@@ -1,6 +1,7 @@
 """PocketSphinx in processes of its own. It holds the GIL while it decodes, so a thread would stall the service."""
 
 import asyncio
+import atexit
 import multiprocessing
 import os
 import signal
@@ -87,6 +88,7 @@ class SphinxPool:
         self._settings = settings
         self._idle: list[_Child] = []
         self._children: set[_Child] = set()
+        atexit.register(self._stop_all)  # A forced exit skips `close`, and would wait on the children for ever.
 
     def adapt(self, config: Config) -> Config:
         require_pocketsphinx()
@@ -112,6 +114,9 @@ class SphinxPool:
             child.stop()
 
     async def close(self) -> None:
+        self._stop_all()
+
+    def _stop_all(self) -> None:
         while self._children:
             self._children.pop().stop()
 
@@ -126,6 +131,9 @@ class _Session:
             part = slice(start, start + _FRAMES_PER_CALL)
             results[-1:] = await self._child.call("accept", frames.features[part], frames.speech[part])
         return results
+
+    async def keep_alive(self) -> None:
+        """The process waits for as long as it is held."""
 
     async def end_utterance(self) -> Result:
         result: Result = await self._child.call("end_utterance")

@@ -82,7 +82,10 @@ class _Session:
         socket = await self.connect()
         async with self._guarded():
             await socket.send(message)
-            return _parse(json.loads(await socket.recv()), self._sent_before / self._rate)
+            reply = json.loads(await socket.recv())
+            if "error" in reply:  # Another evenvoice says so before it closes.
+                raise RecognizerError(f"The upstream recognizer failed: {reply['error']!s:.300}")
+            return _parse(reply, self._sent_before / self._rate)
 
     async def accept(self, frames: Frames) -> list[Result]:
         results: list[Result] = []
@@ -92,6 +95,10 @@ class _Session:
             results = [*(result for result in results if result.final), await self._ask(to_pcm(samples))]
             self._sent += len(samples)
         return results
+
+    async def keep_alive(self) -> None:
+        if self._socket is not None:
+            await self._ask(b"")
 
     async def end_utterance(self) -> Result:
         if self._socket is None:

@@ -8,7 +8,6 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 
 from evenvoice.config import Config
-from evenvoice.errors import EvenvoiceError
 from evenvoice.model.file import read_model
 from evenvoice.recognizers.base import Recognizer, Session, Wishes
 from evenvoice.recognizers.sphinx import SphinxSettings
@@ -72,8 +71,8 @@ class Service:
             try:
                 warm_up()
                 log("ready")
-            except EvenvoiceError as error:
-                self._failure = str(error)
+            except Exception as error:  # Whatever it is, waiting clients must be let go.
+                self._failure = repr(error)
                 log("cannot start", logging.ERROR, error=self._failure)
             with suppress(RuntimeError):  # The loop has stopped.
                 loop.call_soon_threadsafe(self._warm.set)
@@ -86,7 +85,7 @@ class Service:
         if not self._warm.is_set():
             raise UnavailableError("The service is compiling its kernels. Try again in a few seconds.")
         if self._failure:
-            raise UnavailableError("The service could not load its model. See its log.")
+            raise UnavailableError("The service could not load its model or its kernels. See its log.")
 
     async def wait_until_ready(self) -> None:
         await self._warm.wait()

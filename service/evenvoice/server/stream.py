@@ -81,6 +81,8 @@ class _Stream:
         """True if the client ended the stream, False if the service is stopping."""
         while (message := await self._link.receive()) is not None:
             if isinstance(message, bytes):
+                if not message and self._session is not None:
+                    await self._session.keep_alive()
                 began = time.perf_counter()
                 async for frames in self._input.feed(message):
                     await self._deliver(frames)
@@ -110,7 +112,7 @@ class _Stream:
         self._frames += len(frames)
         if self._session is not None:
             for result in await self._session.accept(frames):
-                await self._say_words(result)
+                await self._say_words(result, unsure=len(frames))
         elif (
             data := to_pcm(frames.audio)
             if self._output == "audio"
@@ -130,10 +132,13 @@ class _Stream:
             self._next_checkpoint, facts["state"] = self._frames + _CHECKPOINT_FRAMES, self._input.state()
         await self._say("status", frames=self._frames, **facts)
 
-    async def _say_words(self, result: Result) -> None:
+    async def _say_words(self, result: Result, unsure: int = 0) -> None:
+        """The latest `unsure` frames may hold the next utterance's start, so they do not count as answered."""
         if result.final:
             await self._say(
-                "final", text=result.text, answered=round((self._frames - self._utterance_start) * FRAME_SHIFT, 2)
+                "final",
+                text=result.text,
+                answered=round((self._frames - unsure - self._utterance_start) * FRAME_SHIFT, 2),
             )
         elif result.text != self._partial:
             await self._say("partial", text=result.text)

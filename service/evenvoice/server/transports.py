@@ -38,6 +38,10 @@ class Http(_DropsNonReaders, HttpToolsProtocol):
         super().connection_made(transport)
         self._watch(True)
 
+    def on_message_begin(self) -> None:
+        super().on_message_begin()
+        self._watch(True)
+
     def on_headers_complete(self) -> None:
         self._watch(False)
         super().on_headers_complete()

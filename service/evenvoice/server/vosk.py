@@ -61,6 +61,8 @@ async def _converse(link: Link) -> int:
         partial = Result("", final=False)
         while True:
             if isinstance(message, bytes):
+                if not message:
+                    await session.keep_alive()
                 began = time.perf_counter()
                 results = [result async for frames in source.feed(message) for result in await session.accept(frames)]
                 partial = results[-1] if results else partial
