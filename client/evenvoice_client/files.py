@@ -69,9 +69,7 @@ class Recording:
                 ) from None
             unread = len(self._bytes.getbuffer()) - self._bytes.tell()
             if self._file.format == "MP3" and unread > _SLACK and not stop.is_set():
-                raise ClientError(
-                    f"Only part of {self.name} could be read. Convert it to FLAC, or use `evenvoice extract`."
-                )
+                raise ClientError(f"Only part of {self.name} could be read. Convert it to FLAC.")
 
 
 @contextmanager
