@@ -68,9 +68,12 @@ def test_stalled_uploads_fill_their_limit_and_time_out(strict):
         silent, *stalled = (
             held.enter_context(socket.create_connection(("127.0.0.1", strict.port), 30)) for _ in range(3)
         )
+        begun = 'evenvoice_requests_total{route="/v1/features"}'
+        before = strict.metric(begun)
         for each in stalled:
             each.sendall(b"POST /v1/features HTTP/1.1\r\nHost: x\r\nContent-Length: 999\r\n\r\nRIFF")
-        eventually(lambda: strict.http.post("/v1/features").status_code == 429)
+        eventually(lambda: strict.metric(begun) == before + 2)
+        assert strict.http.post("/v1/features").status_code == 429
         assert all(each.recv(99).startswith(b"HTTP/1.1 408") for each in stalled)
         with suppress(ConnectionResetError):
             assert silent.recv(99) == b""

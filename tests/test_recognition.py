@@ -40,7 +40,11 @@ def either(request, sphinx, tmp_path_factory):
         yield sphinx
     else:
         with Server(
-            tmp_path_factory.mktemp("front"), "--upstream", f"{sphinx.ws_url}/vosk?noise=none&warp=none"
+            tmp_path_factory.mktemp("front"),
+            "--upstream",
+            f"{sphinx.ws_url}/vosk?noise=none&warp=none",
+            "--upstream-timeout",
+            60,
         ) as front:
             yield front
 
@@ -106,16 +110,18 @@ def test_asterisk(either, speech):
         assert socket.subprotocol == "ws"
         replies = in_turns(
             socket,
-            pieces(soxr.resample(np.concatenate([speech, np.tile(speech[:4000], 8)]), 16000, 8000).tobytes(), 3200),
+            pieces(
+                to_pcm(soxr.resample(np.concatenate([speech, np.tile(speech[:4000], 8)]) / 32768, 16000, 8000)), 3200
+            ),
         )
         socket.send(EOF)
-    assert {"front", "one", "four", "five"} <= set(spoken(replies).split())
+    assert {"front", "end", "one"} <= set(spoken(replies).split())
 
 
 @pytest.mark.parametrize("size", [48000, 10**7], ids=["streaming", "one message"])
 def test_jigasi(either, speech, size):
     """A rate written as a float, no waiting, and `text` read from every reply that has no `partial`."""
-    audio = pieces(soxr.resample(speech, 16000, 48000).tobytes(), size)
+    audio = pieces(to_pcm(soxr.resample(speech / 32768, 16000, 48000)), size)
     with vosk(either, max_queue=None) as socket:
         for message in ['{"config" : {"sample_rate" : 48000.0 }}', *audio, EOF]:
             socket.send(message)

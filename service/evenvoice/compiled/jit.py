@@ -11,7 +11,8 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
+"""With fast maths, a kernel that was just compiled rounds differently from the same one out of the cache."""
 _CALLED_ACROSS_FILES = (
     "listening.py",
     "config.py",

@@ -20,7 +20,7 @@ Vector: TypeAlias = Any
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _REGISTER = 16
-_FAST = ("contract", "arcp", "nsz")
+_FAST = ("contract",)
 
 
 class _VectorType(types.Type):

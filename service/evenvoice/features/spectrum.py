@@ -66,13 +66,13 @@ def prepare(analysis: Record, preset: Preset, *, remove_mean: bool = False) -> N
 def _apply_window(analysis: Record, frame: Record, samples: Floats) -> None:
     """Pre-emphasize and window `samples`: the one before the frame, and then the frame's own."""
     before, now = samples[:-1], samples[1:]
-    mean, spread = np.float32(0), np.float32(0)
-    for n in range(len(now)):
-        mean += now[n]
-        spread += (now[n] - now[0]) ** 2
-    frame.silent = spread < _SILENT * len(now)
-    offset = np.float32(analysis.mean_removal * (1 - PRE_EMPHASIS) * mean / len(now))
     store(frame.transform.samples, 0)
+    first = now[0]
+    for n in range(len(now)):
+        frame.transform.samples[n] = now[n] - first
+    changes = load(frame.transform.samples)
+    frame.silent = total(changes * changes) < _SILENT * len(now)
+    offset = np.float32(analysis.mean_removal * (1 - PRE_EMPHASIS) * (first + total(changes) / len(now)))
     for n in range(len(now)):
         frame.transform.samples[n] = (now[n] - np.float32(PRE_EMPHASIS) * before[n] - offset) * analysis.window[n]
 

@@ -15,8 +15,8 @@ from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import Result, Wishes
 from evenvoice.recognizers.sphinx import LiveDecoder, SphinxSettings, require_pocketsphinx, sphinx_config
 
-_NICENESS = 10
-"""Decoding gives way to feature streams when the cores are full."""
+_NICENESS = 3
+"""Decoding gives way to feature streams when the cores are full, but is not starved."""
 _FRAMES_PER_CALL = 200
 """Keeps a call short, and its message inside the pipe's buffer, so that sending never blocks."""
 _PATIENCE: Seconds = 120
