@@ -19,7 +19,7 @@ from evenvoice import Config
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 from evenvoice.evaluation.trial import hear_audio, hear_normalized
 
-PEERS = {"PocketSphinx": lambda x: x, "WebRTC": peers.webrtc, "RNNoise": peers.rnnoise}
+PEERS = {"PocketSphinx": lambda x: x, "RNNoise": peers.rnnoise}
 OURS = {"evenvoice": Config(), "evenvoice-audio": Config(audio=True)}
 ABLATION = {
     "plain": ("plain MFCC", Config(noise="none", warp="none")),
