@@ -19,7 +19,7 @@ from benchmarks.corpora import RATE, root
 from benchmarks.pages import publish, table
 from benchmarks.servers import serving
 
-COUNTS = (20, 200, 400, 600, 800, 1000)
+COUNTS = (20, 200, 400, 600, 1000)
 CHUNK, SECONDS = 0.1, 12
 
 
