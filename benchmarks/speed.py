@@ -135,7 +135,7 @@ def command_table(x: np.ndarray, folder: Path) -> str:
         },
     }
     memory: dict[str, float] = {}
-    seconds = medians({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 2)
+    seconds = medians({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 1)
     one, two = list(seconds.values())[-2:]
     rows = [[name, f"{seconds[name]:.2f}", f"{memory[name]:.0f}"] for name in commands]
     return table(["command", "seconds", "peak MB"], rows) + f"\n\nTwo cores are {one / two:.2f} times as fast as one."

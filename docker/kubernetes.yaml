@@ -28,7 +28,7 @@ spec:
             - {name: http, containerPort: 8000}
           env:
             - {name: EVENVOICE_DRAIN_TIMEOUT, value: "20"}
-            - {name: EVENVOICE_MAX_STREAMS, value: "1000"}
+            - {name: EVENVOICE_MAX_STREAMS, value: "250"}
             - {name: EVENVOICE_MAX_DECODERS, value: "2"}
             - name: EVENVOICE_API_KEY
               valueFrom:

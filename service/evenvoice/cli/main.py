@@ -1,5 +1,7 @@
 """The subcommands and their flags."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -91,6 +93,9 @@ def extract(
     options: InputOptions,
 ) -> None:
     """Write normalized features. A speaker's utterances share what is learned of them."""
+    # Collecting among Numba's imports, as they load and again at exit, is a good part of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     from evenvoice.cli.extract import extract
 
     if output.endswith(("/", os.sep)):  # A Path would forget that this names a folder.
