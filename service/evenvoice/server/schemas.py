@@ -1,7 +1,7 @@
 """The service's query parameters and JSON bodies, as /docs shows them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -71,6 +71,11 @@ class StreamQuery(AudioQuery):
     output: Literal["features", "audio", "text"] = "features"
     audio: bool = False  # The Config field's way to say output=audio.
     resume: bool = False
+
+
+def public_fields(config: Config) -> dict[str, Any]:
+    """What a client may see of a config. The model's path is the operator's."""
+    return {name: value for name, value in asdict(config).items() if name != "model"}
 
 
 def explain(problems: Sequence[Mapping[str, Any]]) -> ConfigError:

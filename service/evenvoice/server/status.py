@@ -1,6 +1,5 @@
 """The routes that tell of the service itself."""
 
-from dataclasses import asdict
 from importlib.util import find_spec
 from typing import get_args
 
@@ -36,7 +35,7 @@ def info(request: Request) -> schemas.Info:
         )
     return schemas.Info(
         version=__version__,
-        defaults={name: value for name, value in asdict(Config()).items() if name != "model"},
+        defaults=schemas.public_fields(Config()),
         presets=presets,
         recognizer="upstream" if service.settings.upstream else "pocketsphinx" if find_spec("pocketsphinx") else None,
         limits={name: getattr(service.settings, name) for name in LIMITS},

@@ -3,7 +3,7 @@
 import json
 import time
 from contextlib import AsyncExitStack, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from fastapi import APIRouter, WebSocket
@@ -18,7 +18,7 @@ from evenvoice.server import metrics
 from evenvoice.server.faults import ProtocolError
 from evenvoice.server.link import RESTARTING, Link
 from evenvoice.server.live import LiveInput
-from evenvoice.server.schemas import StreamQuery
+from evenvoice.server.schemas import StreamQuery, public_fields
 
 _STATUS_FRAMES, _CHECKPOINT_FRAMES = 25, 100
 """A status goes out each 0.25 s of audio, and with `resume` one each second carries the state."""
@@ -56,7 +56,6 @@ class _Stream:
             config = self._input.config
             if self._output == "text":
                 self._session = await held.enter_async_context(self._link.service.recognition(config, Wishes()))
-            settings = {name: value for name, value in asdict(config).items() if name != "model"}
             await self._say(
                 "ready",
                 dim=config.dim,
@@ -64,7 +63,7 @@ class _Stream:
                 output=self._output,
                 output_rate=config.output_rate,
                 encoding=self._query.encoding or "s16le",
-                config=settings,
+                config=public_fields(config),
             )
             try:
                 ended = await self._converse()
