@@ -5,10 +5,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pytest
-import soundfile
 from hypothesis import HealthCheck, settings
 
-from support import SAMPLE, Server, lacking
+from support import Server, lacking, read_sample
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -19,8 +18,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def speech():
     """The project's own sample: synthetic speech in light noise, int16 at 16 kHz."""
-    samples, rate = soundfile.read(SAMPLE, dtype="int16")
-    assert rate == 16000
+    samples = read_sample()
     samples.setflags(write=False)
     return samples
 

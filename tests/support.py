@@ -24,6 +24,7 @@ from evenvoice.formats.corpus import by_speaker, list_utterances
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "service/evenvoice/server/page/sample.flac"
+DATA = ROOT / "tests/data"
 PLAIN = {"noise": "none", "warp": "none", "cmn": False}
 
 
@@ -37,6 +38,10 @@ def program(name):
         name, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
     )
     return found or lacking(f"the program {name}")
+
+
+def read_sample():
+    return soundfile.read(SAMPLE, dtype="int16")[0]
 
 
 def process(samples, **fields):

@@ -7,31 +7,14 @@ import numpy as np
 import pytest
 
 from evenvoice import Config, EvenvoiceError
-from evenvoice.features import mel
-from evenvoice.presets import PRESETS
 from evenvoice.recognizers.hmm import HmmRecognizer, training, two_pass
 from evenvoice.recognizers.hmm.graph import SILENCE, bigram_graph, sentence_graph
 from evenvoice.recognizers.hmm.language import count_bigram, read_arpa, read_lexicon
 from evenvoice.recognizers.hmm.mate import WARPS, Mate, least_squares_matrix
 from evenvoice.recognizers.hmm.takes import make_take, observations
 from evenvoice.recognizers.hmm.viterbi import best_path
-from support import ROOT, command
-
-SPHINX = PRESETS["sphinx"]
-FORMANTS = {"A": (750, 1200, 2500), "I": (300, 2300, 3100), "U": (350, 850, 2200), "E": (520, 1750, 2600)}
-LEXICON = {"AI": [["A", "I"]], "UE": [["U", "E"]], "IUA": [["I", "U", "A"]], "EA": [["E", "A"]]}
-PHONES = [SILENCE, *sorted(FORMANTS)]
-
-
-def speak(rng, words, warps):
-    """12 frames a phone, between silences. Each word has its own warp."""
-    position, rows = np.arange(25), [np.full((15, 25), -4.0)]
-    for word, warp in zip(words, np.broadcast_to(warps, len(words)), strict=True):
-        for phone in LEXICON[word][0]:
-            peaks = mel.band_position(SPHINX, warp * np.array(FORMANTS[phone]))
-            rows.append(np.tile(5 * np.exp(-0.5 * ((position - peaks[:, None]) / 1.3) ** 2).sum(axis=0), (12, 1)))
-    log_mel = np.concatenate([*rows, rows[0]])
-    return make_take("take", "speaker", " ".join(words), log_mel + 0.5 * rng.standard_normal(log_mel.shape))
+from made_up_speech import LEXICON, PHONES, SPHINX, speak
+from support import command
 
 
 @pytest.fixture(scope="module")
@@ -147,10 +130,6 @@ def test_each_method_recognizes_aligns_and_survives_its_file(takes, dictionary, 
     assert [phone for phone, _, _ in phones] == [SILENCE, "A", "I", "U", "E", SILENCE]
     assert [start for _, start, _ in phones] == pytest.approx([0, 15, 27, 39, 51, 63], abs=5)
     assert recognizer.recognize(make_take("short", "speaker", "", np.zeros((0, 25)))) == ""
-
-
-def test_a_file_of_format_version_1_opens(rng):
-    assert HmmRecognizer.load(ROOT / "tests/data/hmm-1.npz").recognize(speak(rng, ["UE", "AI"], 1.05)) == "UE AI"
 
 
 def test_a_word_that_the_dictionary_lacks_is_named(takes, tmp_path):

@@ -80,13 +80,6 @@ def test_a_state_from_mid_utterance_starts_adapted(speech):
     assert spread_error(warm.features, wanted) < 0.3 * spread_error(cold.features, wanted)
 
 
-def test_a_state_of_format_version_1_opens(speech):
-    saved = json.loads((ROOT / "tests/data/state-1.json").read_text())
-    processor = Processor(state=saved)
-    assert {**processor.state(), "version": 1} == saved
-    assert processor.process(speech).warp[0] == pytest.approx(np.exp(saved["warp"]["applied"]), abs=0.011)
-
-
 @given(st.data())
 def test_any_accepted_state_gives_finite_output(speech, data):
     processor = Processor()

@@ -1,0 +1,36 @@
+"""What was released keeps working: the interface, and the files that users stored."""
+
+import json
+
+import numpy as np
+import pytest
+
+import interface
+from evenvoice import Config, Processor
+from evenvoice.recognizers.hmm import HmmRecognizer
+from made_up_speech import speak
+from support import DATA, process, spread_error
+
+
+def test_no_released_name_flag_route_or_message_is_lost(server):
+    assert sorted(set((DATA / "interface.txt").read_text().splitlines()) - interface.facts(server)) == []
+
+
+def test_a_model_of_format_1_gives_what_it_gave(speech):
+    """Beside the model are its release's log energies, speech probability and warp for every tenth frame."""
+    then = np.load(DATA / "model-1-output.npy")
+    now = process(speech, model=DATA / "model-1.npz", features="fbank", cmn=False, warp="none")
+    assert spread_error(now.features[::10], then[:, :25]) < 0.02
+    np.testing.assert_allclose(now.speech[::10], then[:, 25], atol=0.02)
+    assert process(speech, model=DATA / "model-1.npz").warp[-1] == pytest.approx(then[-1, 26], abs=0.02)
+
+
+def test_a_state_of_format_1_opens_whole(speech):
+    saved = json.loads((DATA / "state-1.json").read_text())
+    processor = Processor(Config(), saved)
+    assert {**processor.state(), "version": 1} == saved
+    assert processor.process(speech).warp[0] == pytest.approx(np.exp(saved["warp"]["applied"]), abs=0.011)
+
+
+def test_an_hmm_of_format_1_recognizes(rng):
+    assert HmmRecognizer.load(DATA / "hmm-1.npz").recognize(speak(rng, ["UE", "AI"], 1.05)) == "UE AI"
