@@ -11,7 +11,7 @@ serve: .venv/with-pocketsphinx
 
 # The kernels are compiled first, so that the test processes do not each compile them.
 test: .venv/with-test
-	$(BIN)/python -c "from evenvoice.warmup import warm_up; warm_up()"
+	$(BIN)/python -c "from evenvoice.engine.warmup import warm_up; warm_up()"
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: .venv/with-test

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.signal
 import soundfile
 
-from evenvoice.audio.samples import to_pcm
+from evenvoice.engine.samples import to_pcm
 from evenvoice.evaluation.mixing import add_noise
-from evenvoice.formats.corpus import Utterance, by_speaker, list_utterances
+from evenvoice.io.corpora.listing import Utterance, by_speaker, list_utterances
 from evenvoice.recognizers.sphinx import SphinxSettings
 
 RATE = 16000

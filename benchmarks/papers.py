@@ -13,8 +13,8 @@ from benchmarks.corpora import Condition, root
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
 from evenvoice.evaluation.scoring import grouped_error_rate, word_errors
-from evenvoice.formats.corpus import list_utterances
-from evenvoice.formats.tables import read_table
+from evenvoice.io.corpora.listing import list_utterances
+from evenvoice.io.corpora.text import read_table
 from evenvoice.recognizers.hmm import HmmRecognizer, Take
 from evenvoice.recognizers.hmm.language import count_bigram
 from evenvoice.recognizers.hmm.takes import front_end, make_take

@@ -17,8 +17,8 @@ from benchmarks import peers
 from benchmarks.corpora import RATE, root
 from benchmarks.pages import PROJECT, publish, table
 from evenvoice import Config, Processor
-from evenvoice.compiled.records import Record, allocate
-from evenvoice.features import fft
+from evenvoice.engine.compiled.records import Record, allocate
+from evenvoice.engine.spectrum import fft
 from evenvoice.presets import PRESETS
 
 CHUNK, ROUNDS = 320, 9

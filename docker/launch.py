@@ -25,7 +25,7 @@ def _use(target: str) -> None:
         NUMBA_CPU_NAME=target,
         NUMBA_CPU_FEATURES="",
         NUMBA_CACHE_DIR=str(KERNELS / target),
-        NUMBA_CACHE_LOCATOR_CLASSES="evenvoice.compiled.frozen.FrozenCache",
+        NUMBA_CACHE_LOCATOR_CLASSES="evenvoice.engine.compiled.frozen.FrozenCache",
     )
 
 
@@ -47,7 +47,9 @@ def main() -> None:
         for target in targets:
             _use(target)
             (KERNELS / target).mkdir(parents=True)
-            builds.append(subprocess.Popen([sys.executable, "-c", "from evenvoice.warmup import warm_up; warm_up()"]))
+            builds.append(
+                subprocess.Popen([sys.executable, "-c", "from evenvoice.engine.warmup import warm_up; warm_up()"])
+            )
         sys.exit(max(abs(build.wait()) for build in builds))
     if sys.argv[1:2] not in (["train"], ["hmm"]):  # These have kernels of their own, which they compile as they go.
         _use(next(target for target in targets if (KERNELS / target).is_dir()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evenvoice.features import mel
+from evenvoice.engine.spectrum import mel
 from evenvoice.presets import PRESETS
 from evenvoice.recognizers.hmm.graph import SILENCE
 from evenvoice.recognizers.hmm.takes import make_take

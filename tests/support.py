@@ -20,7 +20,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from evenvoice import Config, Processor
-from evenvoice.formats.corpus import by_speaker, list_utterances
+from evenvoice.io.corpora.listing import by_speaker, list_utterances
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "service/evenvoice/server/page/sample.flac"

@@ -7,7 +7,7 @@ import pytest
 
 from evenvoice.evaluation.mixing import add_noise
 from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, word_errors
-from evenvoice.formats.corpus import by_speaker, list_utterances
+from evenvoice.io.corpora.listing import by_speaker, list_utterances
 from support import command
 
 

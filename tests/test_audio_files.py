@@ -13,10 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import AudioWarning, EvenvoiceError, read_audio
-from evenvoice.audio.files import open_audio
-from evenvoice.audio.options import InputOptions
-from evenvoice.audio.stream import StreamDecoder
 from evenvoice.errors import LimitError
+from evenvoice.io.audio.files import open_audio
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.io.audio.stream import StreamDecoder
 from support import encoded, pieces, process, spread_error
 
 no_warning = pytest.mark.filterwarnings("error::evenvoice.AudioWarning")

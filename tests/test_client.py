@@ -15,7 +15,7 @@ import pytest
 import soundfile
 
 from evenvoice import Processor
-from evenvoice.audio.samples import to_pcm
+from evenvoice.engine.samples import to_pcm
 from evenvoice_client import AsyncStream, Audio, ClientError, Features, Flushed, Reconnecting, Status, Stream, devices
 from support import SAMPLE, Server, command, encoded, eventually, free_port, process, python, spread_error
 

@@ -15,7 +15,7 @@ import soundfile
 import soxr
 
 from evenvoice import Config, Processor, read_audio
-from evenvoice.audio.samples import to_pcm
+from evenvoice.engine.samples import to_pcm
 from support import SAMPLE, command, encoded, process, python
 
 READERS = {

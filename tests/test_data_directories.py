@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import EvenvoiceError
-from evenvoice.formats.corpus import list_utterances
-from evenvoice.formats.reading import UtteranceReader
-from evenvoice.formats.tables import read_table
+from evenvoice.io.corpora.listing import list_utterances
+from evenvoice.io.corpora.reading import UtteranceReader
+from evenvoice.io.corpora.text import read_table
 from evenvoice.recognizers.hmm.language import read_arpa, read_lexicon
 
 TABLES = {

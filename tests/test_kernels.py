@@ -6,12 +6,13 @@ import pytest
 import scipy.fft
 import scipy.special
 
-from evenvoice.compiled import maths
-from evenvoice.compiled.records import BANDS, allocate, fill, floats, layout
-from evenvoice.compiled.simd import load, store
-from evenvoice.features import fft, mean, mel, spectrum
-from evenvoice.features.cepstra import cosine_basis
-from evenvoice.features.deltas import with_deltas
+from evenvoice.engine.compiled import maths
+from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
+from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.noise import mean
+from evenvoice.engine.outputs.deltas import with_deltas
+from evenvoice.engine.spectrum import analyser, fft, mel
+from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.presets import PRESETS
 from support import PLAIN, process
 
@@ -48,10 +49,10 @@ def test_fft_and_its_inverse(rng):
 
 
 def analysed(preset, x):
-    analysis, frame = allocate(spectrum.ANALYSIS), allocate(spectrum.FRAME)
-    spectrum.prepare(analysis, preset)
-    spectrum.measure_energies(analysis, frame, x.astype(np.float32))
-    spectrum.measure_periodicity(analysis, frame)
+    analysis, frame = allocate(analyser.ANALYSIS), allocate(analyser.FRAME)
+    analyser.prepare(analysis, preset)
+    analyser.measure_energies(analysis, frame, x.astype(np.float32))
+    analyser.measure_periodicity(analysis, frame)
     return analysis, frame
 
 

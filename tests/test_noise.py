@@ -8,10 +8,10 @@ import soundfile
 from numba import njit  # Only compiled code knows the size of a record's array, which some kernels need.
 
 from evenvoice import Config, Processor
-from evenvoice.compiled.records import BANDS, allocate, fill, floats, layout
-from evenvoice.features.cepstra import cosine_basis
-from evenvoice.noise import cepstral, corrector, restoration, snr, tracker, vts
-from evenvoice.tables import build_tables, model_for
+from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
+from evenvoice.engine.noise import cepstral, corrector, restoration, snr, tracker, vts
+from evenvoice.engine.spectrum.cepstra import cosine_basis
+from evenvoice.engine.tables import build_tables, model_for
 from evenvoice.training import network
 from support import PLAIN, process, speakers_of
 

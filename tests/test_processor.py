@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from evenvoice import Config, EvenvoiceError, Frames, Processor, config, state
+from evenvoice import Config, EvenvoiceError, Frames, Processor, config
+from evenvoice.engine import state
 from support import PLAIN, ROOT, process, python, spread_error
 
 FIELDS = list(Frames.__annotations__)

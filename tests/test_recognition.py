@@ -13,7 +13,7 @@ import soxr
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.server import serve
 
-from evenvoice.audio.samples import to_pcm
+from evenvoice.engine.samples import to_pcm
 from evenvoice_client import Stream, Words
 from support import SAMPLE, Server, Transcript, command, converse, encoded, eventually, free_port, pieces, process
 

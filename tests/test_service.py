@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import Config, Processor, read_audio
-from evenvoice.audio.samples import to_pcm
+from evenvoice.engine.samples import to_pcm
 from support import SAMPLE, Server, command, converse, encoded, pieces, process, program
 
 
@@ -182,7 +182,7 @@ def test_readiness_waits_for_the_kernels(tmp_path):
 
 
 def test_the_operators_model_is_served(tmp_path, speech):
-    from evenvoice.model.file import SHIPPED, Model, read_model
+    from evenvoice.engine.model.file import SHIPPED, Model, read_model
 
     arrays = read_model(SHIPPED / "sphinx.npz").arrays
     with (tmp_path / "own.npz").open("wb") as file:

@@ -14,14 +14,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import Config, EvenvoiceError, Processor
-from evenvoice.formats.corpus import Utterance
-from evenvoice.model.file import SHIPPED, read_model, write_arrays
-from evenvoice.model.gmm import fit_gmm
-from evenvoice.noise.corrector import INPUTS, LOOK_AHEAD, WIDTH
+from evenvoice.engine.model.file import SHIPPED, read_model, write_arrays
+from evenvoice.engine.model.gmm import fit_gmm
+from evenvoice.engine.noise.corrector import INPUTS, LOOK_AHEAD, WIDTH
+from evenvoice.engine.warp.functions import sinc_matrix
+from evenvoice.io.corpora.listing import Utterance
 from evenvoice.presets import PRESETS
 from evenvoice.training import canonical, correction, network, sampling
 from evenvoice.training.scenes import Scene
-from evenvoice.warp.functions import sinc_matrix
 from support import PLAIN, SAMPLE, command, process
 
 

@@ -9,13 +9,13 @@ import soxr
 from numba import njit
 
 from evenvoice import Config, Processor
-from evenvoice.compiled.records import allocate, fill
-from evenvoice.features import mel
-from evenvoice.formats.tables import read_table
+from evenvoice.engine.compiled.records import allocate, fill
+from evenvoice.engine.spectrum import mel
+from evenvoice.engine.tables import build_tables, model_for
+from evenvoice.engine.warp import apply, canonical, elastic, functions, local, selection
+from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import PRESETS
-from evenvoice.tables import build_tables, model_for
 from evenvoice.training.canonical import exhaustive_warp
-from evenvoice.warp import apply, canonical, elastic, functions, local, selection
 from support import PLAIN, process, speakers_of, spread_error
 
 SPHINX, MODEL = PRESETS["sphinx"], model_for(Config())

@@ -3,17 +3,17 @@
 import json
 from pathlib import Path
 
-from evenvoice.audio.files import read_audio
 from evenvoice.cli.console import Progress
 from evenvoice.cli.single import check_ready
-from evenvoice.compiled.records import Floats
 from evenvoice.config import Config
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.errors import AudioError, ConfigError
 from evenvoice.evaluation.comparison import Comparison, Trial, compare, runs_of
 from evenvoice.evaluation.mixing import at_rate
 from evenvoice.evaluation.scoring import Estimate
 from evenvoice.evaluation.trial import RATE
-from evenvoice.formats.corpus import list_transcribed
+from evenvoice.io.audio.files import read_audio
+from evenvoice.io.corpora.listing import list_transcribed
 from evenvoice.recognizers.sphinx import SphinxSettings, sphinx_config
 
 _USUAL_SNR = 10.0

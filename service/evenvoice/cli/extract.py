@@ -10,18 +10,18 @@ from itertools import takewhile
 from pathlib import Path
 from typing import cast, get_args
 
-from evenvoice.audio.options import InputOptions
 from evenvoice.cli.console import Progress, say
 from evenvoice.cli.single import STANDARD, check_ready, open_output
 from evenvoice.config import Config
+from evenvoice.engine.processor import stream_utterance
+from evenvoice.engine.speakers import SpeakerMemory
 from evenvoice.errors import AudioError, DataError
-from evenvoice.formats.atomic import atomic_write, refuse_to_overwrite
-from evenvoice.formats.corpus import Utterance, by_speaker, input_files, list_utterances
-from evenvoice.formats.features import Extraction, ark_prefix
-from evenvoice.formats.names import FeatureFormat
-from evenvoice.formats.reading import STANDARD_INPUT, UtteranceReader
-from evenvoice.processor import stream_utterance
-from evenvoice.speakers import SpeakerMemory
+from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.io.corpora.listing import Utterance, by_speaker, input_files, list_utterances
+from evenvoice.io.corpora.reading import STANDARD_INPUT, UtteranceReader
+from evenvoice.io.features.encoders import Extraction, ark_prefix
+from evenvoice.io.features.names import FeatureFormat
 
 _FORMATS = get_args(FeatureFormat)
 

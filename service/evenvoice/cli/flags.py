@@ -10,7 +10,7 @@ from typing import Annotated, Any, get_type_hints
 import typer
 
 from evenvoice import config
-from evenvoice.audio import options
+from evenvoice.io.audio import options
 from evenvoice.server import settings
 
 Command = Callable[..., None]

@@ -31,8 +31,8 @@ def train(
 ) -> None:
     """Train from a flat start, behind the front end that the flags describe."""
     from evenvoice.cli.single import check_ready
-    from evenvoice.formats.atomic import refuse_to_overwrite
-    from evenvoice.formats.corpus import input_files, list_utterances
+    from evenvoice.io.atomic import refuse_to_overwrite
+    from evenvoice.io.corpora.listing import input_files, list_utterances
     from evenvoice.recognizers.hmm.recognizer import TRAINING_STEPS, HmmRecognizer
     from evenvoice.recognizers.hmm.takes import load_takes
 

@@ -11,7 +11,6 @@ from typing import Annotated
 import typer
 
 from evenvoice import __version__
-from evenvoice.audio.options import InputOptions
 from evenvoice.cli import hmm
 from evenvoice.cli.console import Progress, cores, say
 from evenvoice.cli.flags import (
@@ -29,7 +28,8 @@ from evenvoice.cli.flags import (
 )
 from evenvoice.config import HELP, Config, PresetName
 from evenvoice.errors import EvenvoiceError
-from evenvoice.formats.names import FeatureFormat
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.io.features.names import FeatureFormat
 from evenvoice.server.settings import Settings
 
 _FEATURE_FIELDS = ("features", "cmn", "deltas")
@@ -167,9 +167,9 @@ def train(
     allow_commands: AllowCommands = False,
 ) -> None:
     """Train a model. No transcripts and no noise recordings are needed."""
-    from evenvoice.formats.atomic import atomic_write, refuse_to_overwrite
-    from evenvoice.formats.corpus import input_files, list_utterances
-    from evenvoice.model.file import Model
+    from evenvoice.engine.model.file import Model
+    from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
+    from evenvoice.io.corpora.listing import input_files, list_utterances
     from evenvoice.training.train import train
 
     utterances = list_utterances(corpus, allow_commands=allow_commands)

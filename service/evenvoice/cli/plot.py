@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from evenvoice.audio.options import InputOptions
 from evenvoice.cli.single import check_ready, open_input, open_output
 from evenvoice.config import Config
+from evenvoice.engine.frames import Frames
+from evenvoice.engine.processor import Processor
+from evenvoice.engine.spectrum.mel import band_position
 from evenvoice.errors import AudioError, DataError, EvenvoiceError
-from evenvoice.features.mel import band_position
-from evenvoice.formats.atomic import refuse_to_overwrite
-from evenvoice.frames import Frames
+from evenvoice.io.atomic import refuse_to_overwrite
+from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import FRAME_SHIFT, PRESETS
-from evenvoice.processor import Processor
 
 _RANGE = 11
 """Nepers from the brightest colour to the darkest: 48 dB."""

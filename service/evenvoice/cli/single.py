@@ -9,14 +9,14 @@ from typing import IO
 
 import numpy as np
 
-from evenvoice.audio.files import Recording, open_audio
-from evenvoice.audio.options import InputOptions
 from evenvoice.cli.console import compiling_notice, say
 from evenvoice.config import Config
+from evenvoice.engine.processor import Processor, stream_utterance
 from evenvoice.errors import DataError
-from evenvoice.formats.atomic import atomic_write, refuse_to_overwrite
-from evenvoice.formats.wav import write_wav
-from evenvoice.processor import Processor, stream_utterance
+from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
+from evenvoice.io.audio.files import Recording, open_audio
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.io.audio.wav_writer import write_wav
 from evenvoice.recognizers.sphinx import LiveDecoder, SphinxSettings, sphinx_config
 
 STANDARD = Path("-")

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evenvoice.compiled.records import Floats
 from evenvoice.config import Config
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.errors import AudioError, DataError
 from evenvoice.evaluation.mixing import add_noise, at_rate
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 from evenvoice.evaluation.trial import RATE, hear_audio, hear_normalized
-from evenvoice.formats.corpus import Utterance, by_speaker
-from evenvoice.formats.reading import UtteranceReader
+from evenvoice.io.corpora.listing import Utterance, by_speaker
+from evenvoice.io.corpora.reading import UtteranceReader
 from evenvoice.recognizers.sphinx import SphinxSettings
 
 _LONGEST_RUN = 100

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evenvoice.audio.resample import Resampler
-from evenvoice.compiled.records import Floats
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.spectrum.resample import Resampler
 
 _STRIDE = 37003
 """Samples between the places in the noise at which successive speakers start."""

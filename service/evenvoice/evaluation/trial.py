@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from evenvoice.audio.samples import to_pcm
-from evenvoice.compiled.records import Floats
 from evenvoice.config import Config
-from evenvoice.processor import Processor
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.processor import Processor
+from evenvoice.engine.samples import to_pcm
 from evenvoice.recognizers.sphinx import SphinxSettings, hypothesis
 
 RATE = 16000

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from evenvoice.config import Config
-from evenvoice.frames import Frames
+from evenvoice.engine.frames import Frames
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from evenvoice.compiled.records import Floats
 from evenvoice.config import Config
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.errors import ConfigError, RecognizerError
 from evenvoice.presets import CEPSTRA, FRAME_SHIFT
 from evenvoice.recognizers.base import Result, Wishes

@@ -9,8 +9,8 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from evenvoice.config import Config
+from evenvoice.engine.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
-from evenvoice.frames import Frames
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import Result, Wishes
 from evenvoice.recognizers.sphinx import LiveDecoder, SphinxSettings, require_pocketsphinx, sphinx_config

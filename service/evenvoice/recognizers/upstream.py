@@ -10,10 +10,10 @@ from typing import Any
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, WebSocketException
 
-from evenvoice.audio.samples import to_pcm
 from evenvoice.config import Config
+from evenvoice.engine.frames import Frames
+from evenvoice.engine.samples import to_pcm
 from evenvoice.errors import RecognizerError
-from evenvoice.frames import Frames
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import Result, Wishes
 

@@ -1,4 +1,4 @@
-"""Put the routes, the gate and the page together."""
+"""Put the routes, their admission and the page together."""
 
 import asyncio
 import signal
@@ -18,11 +18,12 @@ from starlette.staticfiles import StaticFiles
 
 from evenvoice import __version__
 from evenvoice.errors import EvenvoiceError
-from evenvoice.server import schemas, status, stream, uploads, vosk
-from evenvoice.server.faults import error_response
-from evenvoice.server.gate import Gate
-from evenvoice.server.service import Service
+from evenvoice.server import schemas, status
+from evenvoice.server.admission import Admission
+from evenvoice.server.error_codes import error_response
+from evenvoice.server.protocols import stream, uploads, vosk
 from evenvoice.server.settings import Settings
+from evenvoice.server.worker import Worker
 
 _PAGE = Path(__file__).parent / "page"
 _PAGE_POLICY = "default-src 'self'; media-src blob:; img-src 'self' data:; connect-src 'self' ws: wss:"
@@ -33,19 +34,19 @@ Two WebSocket routes are not shown here: `/v1/stream` and `/vosk`. The project's
 
 
 def create_app(settings: Settings) -> FastAPI:
-    service = Service(settings)
+    worker = Worker(settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        service.start()
-        _drain_before_stopping(service)
+        worker.start()
+        _drain_before_stopping(worker)
         yield
-        await service.recognizer.close()
+        await worker.recognizer.close()
 
     app: FastAPI = FastAPIOffline(
         title="evenvoice", version=__version__, description=_DESCRIPTION, lifespan=lifespan, redoc_url=None
     )
-    app.state.service = service
+    app.state.worker = worker
     for module in (stream, vosk, uploads, status):
         app.include_router(module.router)
     app.mount("/page", StaticFiles(directory=_PAGE))
@@ -68,7 +69,7 @@ def create_app(settings: Settings) -> FastAPI:
             {"error": f"{error.detail}. /docs lists the routes.", "kind": "route"}, error.status_code, error.headers
         )
 
-    app.add_middleware(Gate, service=service)
+    app.add_middleware(Admission, worker=worker)
     if settings.origins:
         app.add_middleware(
             CORSMiddleware,
@@ -80,18 +81,18 @@ def create_app(settings: Settings) -> FastAPI:
     return app
 
 
-def _drain_before_stopping(service: Service) -> None:
+def _drain_before_stopping(worker: Worker) -> None:
     """uvicorn closes every WebSocket as soon as it is told to stop, so it is told only once they have drained."""
     loop, tasks = asyncio.get_running_loop(), []
     uvicorns: dict[int, Any] = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
 
     async def drain_and_stop(number: int) -> None:
-        await service.drain()
+        await worker.drain()
         uvicorns[number](number, None)
 
     def handle(number: int, frame: FrameType | None) -> None:
-        if not service.draining:
-            service.draining = True
+        if not worker.draining:
+            worker.draining = True
             loop.call_soon_threadsafe(lambda: tasks.append(loop.create_task(drain_and_stop(number))))
         elif number == signal.SIGINT:  # A second Ctrl-C does not wait.
             uvicorns[number](number, frame)

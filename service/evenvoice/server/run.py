@@ -17,12 +17,12 @@ import uvicorn
 from fastapi import FastAPI
 from pydantic import TypeAdapter
 
+from evenvoice.engine.model.file import read_model
 from evenvoice.errors import ConfigError
-from evenvoice.model.file import read_model
 from evenvoice.server import logs, metrics, transports
 from evenvoice.server.app import create_app
-from evenvoice.server.service import sphinx_settings
 from evenvoice.server.settings import MEGABYTE, Settings
+from evenvoice.server.worker import sphinx_settings
 
 _HANDOVER = "_EVENVOICE_SETTINGS"
 """uvicorn starts its workers from a name alone, so their settings travel in this variable."""

@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from evenvoice import config
-from evenvoice.audio import options
-from evenvoice.audio.options import Encoding, InputOptions
 from evenvoice.config import Config, FeatureKind, NoiseMethod, PresetName, WarpDomain, WarpMethod, suggest
 from evenvoice.errors import ConfigError
-from evenvoice.formats.names import FeatureFormat
+from evenvoice.io.audio import options
+from evenvoice.io.audio.options import Encoding, InputOptions
+from evenvoice.io.features.names import FeatureFormat
 
 _HELP = config.HELP | options.HELP | {"api_key": "For clients that cannot set an Authorization header."}
 

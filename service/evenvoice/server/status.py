@@ -8,12 +8,12 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from evenvoice import __version__
 from evenvoice.config import Config, PresetName
+from evenvoice.engine.tables import model_for
 from evenvoice.presets import PRESETS
 from evenvoice.server import metrics, schemas
-from evenvoice.server.faults import UnavailableError
-from evenvoice.server.service import Service
+from evenvoice.server.error_codes import UnavailableError
 from evenvoice.server.settings import LIMITS
-from evenvoice.tables import model_for
+from evenvoice.server.worker import Worker
 
 router = APIRouter()
 
@@ -21,10 +21,10 @@ router = APIRouter()
 @router.get("/v1/info", responses={401: {"model": schemas.Error}})
 def info(request: Request) -> schemas.Info:
     """The defaults, the models, the recognizer and the limits in force."""
-    service: Service = request.app.state.service
+    worker: Worker = request.app.state.worker
     presets = {}
     for name in get_args(PresetName):
-        preset, model = PRESETS[name], model_for(service.with_model(Config(preset=name)))
+        preset, model = PRESETS[name], model_for(worker.with_model(Config(preset=name)))
         presets[name] = schemas.PresetInfo(
             sample_rate=preset.rate,
             bands=preset.bands,
@@ -37,8 +37,8 @@ def info(request: Request) -> schemas.Info:
         version=__version__,
         defaults=schemas.public_fields(Config()),
         presets=presets,
-        recognizer="upstream" if service.settings.upstream else "pocketsphinx" if find_spec("pocketsphinx") else None,
-        limits={name: getattr(service.settings, name) for name in LIMITS},
+        recognizer="upstream" if worker.settings.upstream else "pocketsphinx" if find_spec("pocketsphinx") else None,
+        limits={name: getattr(worker.settings, name) for name in LIMITS},
     )
 
 
@@ -52,7 +52,7 @@ async def healthz() -> schemas.Health:
 async def readyz(request: Request, response: Response) -> schemas.Health:
     """503 until the kernels are compiled, and again from SIGTERM on."""
     try:
-        request.app.state.service.check_ready()
+        request.app.state.worker.check_ready()
     except UnavailableError as error:
         response.status_code = 503
         return schemas.Health(status=str(error))

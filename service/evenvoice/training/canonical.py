@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from evenvoice.compiled.records import COMPONENTS, Floats
 from evenvoice.config import WarpDomain
-from evenvoice.model.gmm import Gmm, fit_gmm
+from evenvoice.engine.compiled.records import COMPONENTS, Floats
+from evenvoice.engine.model.gmm import Gmm, fit_gmm
+from evenvoice.engine.warp import local
+from evenvoice.engine.warp.canonical import projection
+from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.presets import Preset
-from evenvoice.warp import local
-from evenvoice.warp.canonical import projection
-from evenvoice.warp.functions import sinc_matrix
 
 ROUNDS = 3
 _GRID = np.geomspace(0.76, 1.42, 32)

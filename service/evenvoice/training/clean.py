@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.compiled.records import COMPONENTS, Floats
-from evenvoice.features.cepstra import cosine_basis
-from evenvoice.model.gmm import fit_gmm
+from evenvoice.engine.compiled.records import COMPONENTS, Floats
+from evenvoice.engine.model.gmm import fit_gmm
+from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.presets import CEPSTRA, Preset
 from evenvoice.training import measure
 

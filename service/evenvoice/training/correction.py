@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.compiled.records import Floats
-from evenvoice.features.cepstra import cosine_basis
-from evenvoice.noise.corrector import LOOK_AHEAD, SPEECH_LANE, WIDTH
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.noise.corrector import LOOK_AHEAD, SPEECH_LANE, WIDTH
+from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.presets import CEPSTRA
 from evenvoice.training.network import Parameters, Pass, initial_parameters, quantize
 from evenvoice.training.scenes import FRAMES, Scene, SceneMaker

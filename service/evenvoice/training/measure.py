@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice import listening
-from evenvoice.compiled.jit import kernel
-from evenvoice.compiled.records import BANDS, Floats, Record, allocate
-from evenvoice.features import spectrum
-from evenvoice.noise import corrector, tracker
+from evenvoice.engine import listening
+from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate
+from evenvoice.engine.noise import corrector, tracker
+from evenvoice.engine.spectrum import analyser
 from evenvoice.presets import Preset
 
 _SPEECH_RANGE = 5.5
@@ -18,8 +18,8 @@ _SPEECH_RANGE = 5.5
 
 @cache
 def _analysis(preset: Preset) -> Record:
-    analysis = allocate(spectrum.ANALYSIS)
-    spectrum.prepare(analysis, preset, remove_mean=True)
+    analysis = allocate(analyser.ANALYSIS)
+    analyser.prepare(analysis, preset, remove_mean=True)
     return analysis
 
 
@@ -30,7 +30,7 @@ def _frame_count(preset: Preset, samples: Floats, hop: int) -> int:
 @kernel
 def _measure(analysis: Record, frame: Record, samples: Floats, hop: int, out: Floats) -> None:
     for t in range(len(out)):
-        spectrum.measure_energies(analysis, frame, samples[t * hop : t * hop + analysis.length + 1])
+        analyser.measure_energies(analysis, frame, samples[t * hop : t * hop + analysis.length + 1])
         for b in range(analysis.bands):
             out[t, b] = frame.log_mel[b]
 
@@ -38,7 +38,7 @@ def _measure(analysis: Record, frame: Record, samples: Floats, hop: int, out: Fl
 def log_mel(preset: Preset, samples: Floats, hop: int) -> Floats:
     """(frames, bands) log energies of float32 `samples` on the int16 scale."""
     out = np.empty((_frame_count(preset, samples, hop), preset.bands), np.float32)
-    _measure(_analysis(preset), allocate(spectrum.FRAME), samples, hop, out)
+    _measure(_analysis(preset), allocate(analyser.FRAME), samples, hop, out)
     return out
 
 

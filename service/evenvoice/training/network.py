@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.compiled.records import Floats
-from evenvoice.noise.corrector import LOOK_AHEAD, SHAPES, WIDTH
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.noise.corrector import LOOK_AHEAD, SHAPES, WIDTH
 
 Parameters = dict[str, Floats]
 

@@ -10,8 +10,8 @@ import scipy.fft
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from evenvoice.compiled.records import Floats
-from evenvoice.features.mel import to_mel
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.spectrum.mel import to_mel
 
 
 def unit_power(x: Floats) -> Floats:

@@ -6,11 +6,11 @@ from itertools import zip_longest
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.audio.resample import Resampler
-from evenvoice.audio.samples import check_floats
+from evenvoice.engine.samples import check_floats
+from evenvoice.engine.spectrum.resample import Resampler
 from evenvoice.errors import AudioError, DataError
-from evenvoice.formats.corpus import Utterance, by_speaker
-from evenvoice.formats.reading import UtteranceReader
+from evenvoice.io.corpora.listing import Utterance, by_speaker
+from evenvoice.io.corpora.reading import UtteranceReader
 from evenvoice.presets import Seconds
 
 BUDGET: Seconds = 3600

@@ -8,7 +8,7 @@ import soxr
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from evenvoice.compiled.records import Floats, Record
+from evenvoice.engine.compiled.records import Floats, Record
 from evenvoice.presets import Preset
 from evenvoice.training import measure
 from evenvoice.training.noises import NoiseMaker, log_uniform, unit_power

@@ -6,21 +6,21 @@ from typing import Any, Protocol, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice import listening
-from evenvoice.compiled.records import COMPONENTS, Floats, allocate
 from evenvoice.config import Config, PresetName, WarpDomain
+from evenvoice.engine import listening
+from evenvoice.engine.compiled.records import COMPONENTS, Floats, allocate
+from evenvoice.engine.model.file import Model
+from evenvoice.engine.processor import Processor
+from evenvoice.engine.warp.canonical import projection
+from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import DataError
-from evenvoice.formats.corpus import Utterance
-from evenvoice.model.file import Model
+from evenvoice.io.corpora.listing import Utterance
 from evenvoice.presets import PRESETS, Preset
-from evenvoice.processor import Processor
 from evenvoice.training import canonical, measure
 from evenvoice.training.clean import fit_clean
 from evenvoice.training.correction import fit_corrector
 from evenvoice.training.sampling import Voice, sample_corpus
 from evenvoice.training.scenes import SceneMaker
-from evenvoice.warp.canonical import projection
-from evenvoice.warp.local import STATES
 
 
 class Reporter(Protocol):

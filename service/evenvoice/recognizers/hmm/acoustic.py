@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from evenvoice.compiled.records import Floats
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.recognizers.hmm.graph import Graph
 from evenvoice.recognizers.hmm.viterbi import Indices, Path, best_path
 

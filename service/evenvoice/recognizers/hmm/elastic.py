@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evenvoice.compiled.records import Floats
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.warp.elastic import deform, register
 from evenvoice.recognizers.hmm import training
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.takes import observations
 from evenvoice.recognizers.hmm.viterbi import Indices
-from evenvoice.warp.elastic import deform, register
 
 _NEUTRAL = 0.021
 """How near 1 a warp counts as neutral: one step of the grid, since few utterances fall on 1 itself."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.compiled.records import Floats
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.recognizers.hmm.language import END, START, Bigram, Lexicon
 
 SILENCE = "<SIL>"

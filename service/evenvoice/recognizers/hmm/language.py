@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from evenvoice.errors import DataError
-from evenvoice.formats.tables import read_lines
+from evenvoice.io.corpora.text import read_lines
 
 START, END = "<S>", "</S>"
 _DISCOUNT = 0.5

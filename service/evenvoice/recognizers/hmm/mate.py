@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evenvoice.compiled.records import Floats
-from evenvoice.features.cepstra import mfcc_matrix
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.spectrum.cepstra import mfcc_matrix
+from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.presets import Preset
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.graph import Graph
 from evenvoice.recognizers.hmm.training import Lesson, found
 from evenvoice.recognizers.hmm.viterbi import Path
-from evenvoice.warp.functions import sinc_matrix
 
 WARPS = np.linspace(0.8, 1.2, 5)
 """The paper's, for speakers unlike the training ones."""

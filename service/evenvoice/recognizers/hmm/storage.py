@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.config import Config
+from evenvoice.engine.model.file import read_arrays, write_arrays
 from evenvoice.errors import ModelError
-from evenvoice.formats.atomic import atomic_write
-from evenvoice.model.file import read_arrays, write_arrays
+from evenvoice.io.atomic import atomic_write
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.elastic import Elastic
 from evenvoice.recognizers.hmm.graph import STATES_PER_PHONE, bigram_graph

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from evenvoice.compiled.records import Floats
 from evenvoice.config import Config
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.outputs.deltas import with_deltas
+from evenvoice.engine.speakers import SpeakerMemory
+from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.errors import AudioError, AudioWarning, DataError
-from evenvoice.features.cepstra import mfcc_matrix
-from evenvoice.features.deltas import with_deltas
-from evenvoice.formats.corpus import by_speaker, list_transcribed
-from evenvoice.formats.reading import UtteranceReader
-from evenvoice.speakers import SpeakerMemory
+from evenvoice.io.corpora.listing import by_speaker, list_transcribed
+from evenvoice.io.corpora.reading import UtteranceReader
 
 
 @dataclass(frozen=True, eq=False)

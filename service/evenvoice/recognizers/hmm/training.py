@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evenvoice.compiled.records import Floats
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.graph import SILENCE, STATES_PER_PHONE, Graph, sentence_graph
 from evenvoice.recognizers.hmm.language import Lexicon

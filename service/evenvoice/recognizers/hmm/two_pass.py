@@ -8,16 +8,16 @@ from functools import cache
 
 import numpy as np
 
-from evenvoice.compiled.records import Floats
-from evenvoice.features.cepstra import mfcc_matrix
-from evenvoice.features.deltas import with_deltas
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.outputs.deltas import with_deltas
+from evenvoice.engine.spectrum.cepstra import mfcc_matrix
+from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.presets import CEPSTRA, Preset
 from evenvoice.recognizers.hmm import training
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.graph import STATES_PER_PHONE
 from evenvoice.recognizers.hmm.takes import observations
 from evenvoice.recognizers.hmm.viterbi import Indices
-from evenvoice.warp.functions import sinc_matrix
 
 GRID = np.round(np.arange(0.8, 1.41, 0.02), 2)
 """The papers stop at 1.12 or 1.2, which is short of a child."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.compiled.jit import kernel
-from evenvoice.compiled.records import Floats
+from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.recognizers.hmm.graph import Graph
 
 _IMPOSSIBLE = -1e30

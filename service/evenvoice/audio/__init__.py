@@ -1,1 +1,0 @@
-"""Where audio enters and leaves: decoding, channels, resampling and resynthesis."""

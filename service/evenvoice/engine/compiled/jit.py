@@ -1,0 +1,43 @@
+"""The two decorators that compile a function."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.dispatcher import Dispatcher
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
+"""With fast maths, a kernel that was just compiled rounds differently from the same one out of the cache."""
+
+
+def _digest() -> str:
+    engine = Path(__file__).parents[1]
+    paths = [*sorted(engine.rglob("*.py")), engine.parent / "config.py", engine.parent / "presets.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
+
+
+_DIGEST = _digest()
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, keep the result on disk, and run it without the GIL.
+
+    Numba notices a change to a kernel's own file but not to the files of the kernels that it calls.
+    Cache entries are filed under the function's name, so a digest of those files goes into the name.
+    """
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        compiled: Dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # No folder can be written to, so each process compiles for itself.
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    return cast(Function, compiled)
+
+
+def inline(function: Function) -> Function:
+    """Mark a helper that takes or returns vectors. Only kernels can call it, and it is compiled into them."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))

@@ -1,0 +1,136 @@
+"""The model file: a NumPy .npz of plain arrays, with a JSON header and no pickle."""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.engine.compiled.records import COMPONENTS
+from evenvoice.engine.model.gmm import Gmm
+from evenvoice.engine.noise.corrector import SHAPES
+from evenvoice.engine.warp.local import STATES
+from evenvoice.errors import ModelError
+from evenvoice.presets import CEPSTRA, PRESETS
+
+FORMAT, VERSION = "evenvoice-model", 1
+SHIPPED = Path(__file__).parent / "shipped"
+_LARGEST = 64 << 20
+"""Bytes, unpacked. Far above any real file, so that a wrong one is refused before it is read."""
+_POSITIVE = ("_variances", "_transitions", "clean_weights", "cepstral_weights", "fbank_weights")
+
+Arrays = Mapping[str, NDArray[Any]]
+
+
+def write_arrays(file: IO[bytes], header: Mapping[str, Any], arrays: Arrays) -> None:
+    """The same header and arrays always give the same bytes."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in {"header": np.array(json.dumps(header)), **dict(sorted(arrays.items()))}.items():
+            member = io.BytesIO()
+            np.save(member, array, allow_pickle=False)
+            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), member.getvalue(), zipfile.ZIP_DEFLATED)
+
+
+def read_arrays(path: Path, kind: str, newest: int, remedy: str) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """The header and the arrays of a file whose format is `kind`."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _LARGEST:
+                raise ValueError
+            arrays = {
+                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+                for name in archive.namelist()
+            }
+        header = json.loads(str(arrays.pop("header")))
+        found, version = header["format"], int(header["version"])
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise ModelError(f"Cannot read the model {path}: {error.strerror}. Check the path.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        RuntimeError,
+        MemoryError,
+    ):
+        raise ModelError(f"{path} is damaged, or is not an evenvoice model. {remedy}") from None
+    if found != kind:
+        raise ModelError(f"{path} has the format {found!r}, not {kind!r}. {remedy}")
+    if version > newest:
+        raise ModelError(
+            f"{path} has format version {version}, and this evenvoice reads up to {newest}. Upgrade evenvoice."
+        )
+    return header, arrays
+
+
+def _shapes(bands: int) -> dict[str, tuple[int, ...]]:
+    shapes: dict[str, tuple[int, ...]] = {
+        "usual_channel": (bands,),
+        "clean_speech": (COMPONENTS,),
+        "clean_transitions": (COMPONENTS, COMPONENTS),
+        "clean_cepstral_variances": (COMPONENTS, CEPSTRA),
+        "local_transitions": (STATES, STATES),
+    }
+    for gmm, size in {"clean": bands, "cepstral": CEPSTRA - 1, "fbank": bands}.items():
+        shapes |= {f"{gmm}_weights": (COMPONENTS,)} | dict.fromkeys(
+            [f"{gmm}_means", f"{gmm}_variances"], (COMPONENTS, size)
+        )
+    for layer, shape in SHAPES.items():
+        shapes |= {f"{layer}_weights": shape} | dict.fromkeys([f"{layer}_scales", f"{layer}_biases"], shape[1:])
+    return shapes
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The clean GMM, the corrector and the canonical GMMs of one preset. docs/training.md lists the arrays."""
+
+    preset: str
+    arrays: Arrays
+    credit: str = ""
+    recipe: str = ""
+
+    def gmm(self, name: str) -> Gmm:
+        return Gmm(*(self.arrays[f"{name}_{part}"] for part in ("weights", "means", "variances")))
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(b"".join(self.arrays[name].tobytes() for name in sorted(self.arrays))).hexdigest()[:16]
+
+    def write(self, file: IO[bytes]) -> None:
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "preset": self.preset,
+            "credit": self.credit,
+            "recipe": self.recipe,
+        }
+        write_arrays(file, header, {k: v if v.dtype == np.int8 else v.astype("<f4") for k, v in self.arrays.items()})
+
+
+def read_model(path: Path) -> Model:
+    remedy = "Make one with `evenvoice train`."
+    header, arrays = read_arrays(path, FORMAT, VERSION, remedy)
+    preset = str(header.get("preset"))
+    if preset not in PRESETS:
+        raise ModelError(f"{path} is for the preset {preset!r}, which this evenvoice lacks. Upgrade evenvoice.")
+    for name, shape in _shapes(PRESETS[preset].bands).items():
+        array = arrays.get(name)
+        if (
+            array is None
+            or array.shape != shape
+            or array.dtype.kind not in "fi"
+            or not (np.abs(array.astype(float)) < 1e4).all()
+            or (name.endswith(_POSITIVE) and not (array > 1e-12).all())
+        ):
+            raise ModelError(f"{path} is damaged: its array {name} is missing, misshapen or out of range. {remedy}")
+    return Model(preset, arrays, str(header.get("credit", "")), str(header.get("recipe", "")))

@@ -1,0 +1,140 @@
+"""Apply the processor's band gains to the signal itself, by filtering each frame and overlap-adding.
+
+A frame is filtered whole, and only its middle two hops are kept, under a Hann window. These windows
+add up to 1, so unit gains return the input, and any change of gain is a cross-fade.
+"""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import clip, exp, log, weigh_rows
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, boxed, fill, floats, integers, layout
+from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, store, total
+from evenvoice.engine.spectrum import fft, mel
+from evenvoice.presets import FULL_SCALE, Preset
+
+_LEAD = 2
+"""Frames of silence before an utterance, with the first frame's gains, so that its first sample is covered."""
+_REFINEMENTS, _LARGEST_REFINEMENT = 3, 1.5
+"""Rounds of correcting a frame's filter, and the most nepers by which one may change a band."""
+
+_TABLES = layout(
+    plan=fft.PLAN,
+    length=integers(),
+    hop=integers(),
+    bands=integers(),
+    analysis=floats(fft.SIZE),
+    synthesis=floats(fft.SIZE),
+    spread=floats(BANDS, fft.BINS),
+)
+_MEMORY = layout(
+    transform=fft.TRANSFORM,
+    asked=floats(BANDS),
+    energies=floats(BANDS),
+    amplitudes=floats(fft.BINS),
+    overlap=floats(fft.BINS),
+)
+
+
+@cache
+def _tables(preset: Preset) -> Record:
+    tables = allocate(_TABLES)
+    fft.prepare(tables.plan)
+    tables.length, tables.hop, tables.bands = preset.window, preset.hop, preset.bands
+    window, margin = np.hamming(preset.window), preset.window // 2 - preset.hop
+    fill(tables.analysis, window / FULL_SCALE)
+    fill(tables.synthesis, np.pad(np.hanning(2 * preset.hop + 1)[:-1], margin) / window)
+    fill(tables.spread, mel.interpolation(preset, mel.bin_frequencies(preset)))
+    return tables
+
+
+@inline
+def _band_energies(tables: Record, power: Vector, out: Floats) -> Vector:
+    for b in range(tables.bands):
+        out[b] = total(power * load(tables.spread, b))
+    return log(load(out) + 1e-20)
+
+
+@kernel
+def _design_filter(tables: Record, memory: Record, gains: Floats) -> None:
+    """Set the amplitude on each bin so that each band's energy changes by its log gain.
+
+    Bands overlap, so a line through the gains blurs them, and a blurred warp only half moves a
+    formant. What each band falls short by is therefore measured, and added on.
+    """
+    for b in range(BANDS):
+        memory.asked[b] = gains[b]
+    real, imag, wanted = load(memory.transform.real), load(memory.transform.imag), load(memory.asked)
+    power = real * real + imag * imag
+    before = _band_energies(tables, power, memory.energies)
+    for _ in range(_REFINEMENTS):
+        shaped = power * exp(weigh_rows(memory.asked, tables.spread, tables.bands))
+        shortfall = wanted - (_band_energies(tables, shaped, memory.energies) - before)
+        store(memory.asked, load(memory.asked) + clip(shortfall, -_LARGEST_REFINEMENT, _LARGEST_REFINEMENT))
+    store(memory.amplitudes, exp(0.5 * weigh_rows(memory.asked, tables.spread, tables.bands)))
+
+
+@kernel
+def _filter_frames(table_box: Record, memory_box: Record, samples: Floats, gains: Floats, out: Floats) -> None:
+    """Each row of log power `gains` completes one hop of `out`: the hop that ends at its frame's middle."""
+    tables, memory = table_box[0], memory_box[0]
+    t, hop, middle = memory.transform, tables.hop, tables.length // 2
+    for row in range(len(gains)):
+        frame = samples[row * hop : row * hop + tables.length]
+        store(t.samples, 0)
+        for n in range(len(frame)):
+            t.samples[n] = frame[n] * tables.analysis[n]
+        fft.forward(tables.plan, t)
+        _design_filter(tables, memory, gains[row])
+        store(t.real, load(t.real) * load(memory.amplitudes))
+        store(t.imag, load(t.imag) * load(memory.amplitudes))
+        t.last_real *= memory.amplitudes[-1]
+        fft.inverse(tables.plan, t)
+        # A frame that would pass full scale is turned down whole. A cross-fade of two that do not, cannot.
+        kept = load(t.samples) * load(tables.synthesis)
+        bare = load(t.samples) / maximum(FULL_SCALE * load(tables.analysis), 0.01)
+        inside = bare * (load(tables.synthesis) / maximum(load(tables.synthesis), 1e-12))
+        store(t.samples, kept * (1 / max(1.0, largest(maximum(inside, 0 - inside)))))
+        rising, falling, done = t.samples[middle - hop :], t.samples[middle:], out[row * hop :]
+        for n in range(hop):
+            done[n] = min(max(memory.overlap[n] + rising[n], np.float32(-1)), np.float32(1))
+            memory.overlap[n] = falling[n]
+
+
+class Resynthesizer:
+    """Takes the samples as they arrive and the gains as they leave, and gives audio aligned with the input."""
+
+    def __init__(self, preset: Preset) -> None:
+        self._preset, self._tables, self._memory = preset, boxed(_tables(preset)), boxed(allocate(_MEMORY))
+        self._latest = np.zeros((1, BANDS), np.float32)
+        self._begin()
+
+    def _begin(self) -> None:
+        self._held = np.zeros(_LEAD * self._preset.hop, np.float32)
+        self._early = (_LEAD + 1) * self._preset.hop - self._preset.window // 2  # Output from before the first sample.
+        self._owed = 0
+
+    def push(self, samples: NDArray[np.number], gains: Floats, last: bool) -> NDArray[np.float32]:
+        """`samples` are on the int16 scale, and `gains` is (frames, BANDS). With `last`, the output catches up."""
+        hop = self._preset.hop
+        self._held = np.concatenate((self._held, samples), dtype=np.float32)
+        self._owed += len(samples)
+        if len(gains):
+            self._latest = gains[-1:].copy()
+            if self._early:
+                gains = np.concatenate([gains[:1]] * _LEAD + [gains])
+        if last:
+            missing = max(0, -(-(self._owed + self._early) // hop) - len(gains))
+            gains = np.concatenate([gains, np.repeat(self._latest, missing, axis=0)])
+        out = np.empty(len(gains) * hop, np.float32)
+        _filter_frames(self._tables, self._memory, self._held, gains, out)
+        if last:
+            out = out[self._early :][: self._owed]
+            self._begin()
+        elif len(gains):
+            self._held, out, self._early = self._held[len(out) :].copy(), out[self._early :], 0
+            self._owed -= len(out)
+        return out

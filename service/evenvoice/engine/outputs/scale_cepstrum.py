@@ -1,0 +1,119 @@
+"""The scale cepstrum (Umesh, Cohen and Nelson, section 3).
+
+On a logarithmic frequency axis a longer vocal tract only shifts the envelope, and the magnitude of
+a Fourier transform does not see a shift. These features therefore need no warp.
+
+Eq. 6 is read as log(|S| E). Read as E log |S|, it is no steadier than MFCC when formants move.
+"""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.maths import log, weigh_rows
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
+from evenvoice.engine.compiled.simd import load, maximum, segment, sqrt, store, total
+from evenvoice.engine.spectrum import mel
+from evenvoice.presets import CEPSTRA, Preset, Seconds
+
+_EDGES, _SAMPLES_PER_BAND = (100, 240, 550, 1280, 3000, 7000), (8, 12, 21, 35, 52)
+_SAMPLES, _TRANSFORM_SIZE = sum(_SAMPLES_PER_BAND), 256
+_SUBFRAME: Seconds = 0.006
+_SUBFRAME_HOP: Seconds = 0.002
+_LAGS = 96
+"""A subframe's samples at 16 kHz."""
+_MEAN_FRAMES = 1000
+"""The memory of the running mean."""
+
+_TABLES = layout(
+    length=integers(),
+    hop=integers(),
+    bands=integers(),
+    subframe=integers(),
+    subframe_hop=integers(),
+    window=floats(_LAGS),
+    cosines=floats(_LAGS, _SAMPLES),
+    emphasis=floats(_SAMPLES),  # The paper's E, which does the work of pre-emphasis.
+    spread=floats(BANDS, _SAMPLES),
+    transform_cos=floats(CEPSTRA, _SAMPLES),
+    transform_sin=floats(CEPSTRA, _SAMPLES),
+)
+_WORK = layout(subframe=floats(2 * _LAGS), correlation=floats(_LAGS), magnitudes=floats(BANDS))
+LEARNED = layout(mean=floats(BANDS), frames=floats())
+
+
+def sample_frequencies(preset: Preset) -> Floats:
+    """Eq. 4: logarithmic steps within each of five bands. At 8 kHz the last band ends at 3.5 kHz, at the same step."""
+    bands = zip(_EDGES, _EDGES[1:], _SAMPLES_PER_BAND, strict=False)
+    hertz = np.concatenate([np.geomspace(low, high, count, endpoint=False) for low, high, count in bands])
+    return hertz[hertz < _EDGES[-1] * preset.rate / 16000]
+
+
+@cache
+def _tables(preset: Preset) -> Record:
+    tables, hertz = allocate(_TABLES), sample_frequencies(preset)
+    tables.length, tables.hop, tables.bands = preset.window, preset.hop, preset.bands
+    tables.subframe = size = round(_SUBFRAME * preset.rate)
+    tables.subframe_hop = round(_SUBFRAME_HOP * preset.rate)
+    fill(tables.window, np.hamming(size))
+    lags = np.arange(size)
+    lag_window = np.hamming(2 * size - 1)[size - 1 :] * np.where(lags, 2, 1)  # Each lag but 0 stands for two.
+    fill(tables.cosines, lag_window[:, None] * np.cos(2 * np.pi * np.outer(lags, hertz) / preset.rate))
+    fill(tables.spread, mel.interpolation(preset, hertz))
+    fill(tables.emphasis, np.sqrt(hertz))
+    transform = len(hertz) ** -0.5 * np.exp(
+        -2j * np.pi * np.outer(np.arange(CEPSTRA), np.arange(len(hertz))) / _TRANSFORM_SIZE
+    )
+    fill(tables.transform_cos, transform.real)
+    fill(tables.transform_sin, transform.imag)
+    return tables
+
+
+@kernel
+def _smoothed_autocorrelation(tables: Record, work: Record, frame: Floats) -> None:
+    """The mean autocorrelation of short overlapping subframes, which are too short to resolve the pitch."""
+    correlation, count, offset = 0 * load(work.correlation), 0, frame.mean()
+    for start in range(0, len(frame) - tables.subframe + 1, tables.subframe_hop):
+        for n in range(tables.subframe):
+            work.subframe[n] = (frame[start + n] - offset) * tables.window[n]
+        for n in range(tables.subframe):
+            correlation += work.subframe[n] * segment(work.subframe, n, _LAGS)
+        count += 1
+    store(work.correlation, correlation * (1 / count))
+
+
+@kernel
+def _transform(tables: Record, work: Record, learned: Record, cmn: bool, x: Floats, gains: Floats, out: Floats) -> None:
+    for row in range(len(out)):
+        _smoothed_autocorrelation(tables, work, x[row * tables.hop : row * tables.hop + tables.length])
+        spectrum = weigh_rows(work.correlation, tables.cosines, tables.subframe)  # Eq. 5.
+        envelope = log(maximum(spectrum, 0 - spectrum) * load(tables.emphasis) + 1e-4)
+        envelope += weigh_rows(gains[row], tables.spread, tables.bands)
+        for k in range(CEPSTRA):  # Eq. 6.
+            work.magnitudes[k] = (
+                total(envelope * load(tables.transform_cos, k)) ** 2
+                + total(envelope * load(tables.transform_sin, k)) ** 2
+            )
+        magnitudes = sqrt(load(work.magnitudes))
+        learned.frames = min(learned.frames + 1, _MEAN_FRAMES)
+        store(learned.mean, load(learned.mean) + (magnitudes - load(learned.mean)) * (1 / learned.frames))
+        for k in range(CEPSTRA):
+            out[row, k] = np.sqrt(work.magnitudes[k]) - (learned.mean[k] if cmn else 0)
+
+
+class ScaleCepstrum:
+    """Takes the samples as they arrive and the noise gains as they leave, and gives a row for each gain."""
+
+    def __init__(self, preset: Preset, learned: Record, cmn: bool) -> None:
+        self._hop, self._tables, self._work = preset.hop, _tables(preset), allocate(_WORK)
+        self._learned, self._cmn = learned, cmn
+        self._held = np.empty(0, np.float32)
+
+    def push(self, samples: NDArray[np.number], gains: Floats, last: bool) -> NDArray[np.float32]:
+        held = np.concatenate((self._held, samples), dtype=np.float32)
+        out = np.empty((len(gains), CEPSTRA), np.float32)
+        _transform(self._tables, self._work, self._learned, self._cmn, held, gains, out)
+        self._held = held[len(held) if last else len(gains) * self._hop :].copy()
+        return out

@@ -1,0 +1,1 @@
+"""From samples to spectra: resampling, the FFT, filter banks and cosines."""

@@ -1,0 +1,118 @@
+"""One frame of samples to its power spectrum, its log Mel energies and its periodicity."""
+
+import numpy as np
+
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import log
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.simd import join, largest, load, segment, sqrt, store, total
+from evenvoice.engine.spectrum import fft, mel
+from evenvoice.presets import PRE_EMPHASIS, Hertz, Preset
+
+_FILTER_BINS = 64
+"""No filter is wider, so each is one vector product at its own place in the spectrum."""
+_PITCH_RANGE: tuple[Hertz, Hertz] = (62.5, 450)
+_HARMONICS_END: Hertz = 3500
+"""Harmonics are sought below this, with a weight that fades towards it."""
+_SILENT = 1e-6
+"""Squared int16 steps. A frame that varies less is digital silence, not a quiet room."""
+
+ANALYSIS = layout(
+    plan=fft.PLAN,
+    length=integers(),
+    hop=integers(),
+    bands=integers(),
+    mean_removal=floats(),
+    energy_floor=floats(),
+    window=floats(fft.SIZE),
+    used=floats(BANDS),  # 1 for a band, 0 for padding.
+    first_bin=integers(BANDS),
+    filters=floats(BANDS, _FILTER_BINS),
+    harmonic_weight=floats(fft.BINS),
+    pitch_lags=floats(fft.BINS),  # 1 for a lag that can be a pitch period.
+    combs=floats(fft.BINS, fft.BINS),  # Row T is cos(omega T).
+)
+FRAME = layout(
+    transform=fft.TRANSFORM,
+    power=floats(fft.BINS),
+    combed=floats(fft.BINS),
+    energies=floats(BANDS),
+    log_mel=floats(BANDS),
+    periodicity=floats(BANDS),
+    voicing=floats(),
+    period=floats(),  # In hops.
+    silent=integers(),
+)
+
+
+def prepare(analysis: Record, preset: Preset, *, remove_mean: bool = False) -> None:
+    """`remove_mean` takes a DC offset out of each frame, even if the preset would leave it."""
+    fft.prepare(analysis.plan)
+    analysis.length, analysis.hop, analysis.bands = preset.window, preset.hop, preset.bands
+    analysis.mean_removal = remove_mean or preset.dialect == "kaldi"
+    analysis.energy_floor = preset.energy_floor
+    fill(analysis.window, mel.window(preset))
+    fill(analysis.used, np.ones(preset.bands))
+    for band, weights in enumerate(mel.filter_bank(preset)):
+        first = min(np.flatnonzero(weights)[0], fft.BINS - _FILTER_BINS)
+        analysis.first_bin[band], analysis.filters[band] = first, weights[first : first + _FILTER_BINS]
+    analysis.harmonic_weight = np.cos(np.pi / 2 * np.minimum(mel.bin_frequencies(preset) / _HARMONICS_END, 1)) ** 2
+    lags = np.arange(fft.BINS)
+    analysis.pitch_lags = (lags * _PITCH_RANGE[0] <= preset.rate) & (lags * _PITCH_RANGE[1] >= preset.rate)
+    analysis.combs = np.cos(2 * np.pi * np.outer(lags, lags) / fft.SIZE)
+
+
+@kernel
+def _apply_window(analysis: Record, frame: Record, samples: Floats) -> None:
+    """Pre-emphasize and window `samples`: the one before the frame, and then the frame's own."""
+    before, now = samples[:-1], samples[1:]
+    store(frame.transform.samples, 0)
+    first = now[0]
+    for n in range(len(now)):
+        frame.transform.samples[n] = now[n] - first
+    changes = load(frame.transform.samples)
+    frame.silent = total(changes * changes) < _SILENT * len(now)
+    offset = np.float32(analysis.mean_removal * (1 - PRE_EMPHASIS) * (first + total(changes) / len(now)))
+    for n in range(len(now)):
+        frame.transform.samples[n] = (now[n] - np.float32(PRE_EMPHASIS) * before[n] - offset) * analysis.window[n]
+
+
+@inline
+def _apply_filters(analysis: Record, spectrum: Floats, out: Floats) -> None:
+    for band in range(analysis.bands):
+        out[band] = total(load(analysis.filters, band) * segment(spectrum, analysis.first_bin[band], _FILTER_BINS))
+
+
+@kernel
+def measure_energies(analysis: Record, frame: Record, samples: Floats) -> None:
+    """Set `frame.power`, `energies` and `log_mel` from (window + 1,) samples on the int16 scale."""
+    _apply_window(analysis, frame, samples)
+    fft.forward(analysis.plan, frame.transform)
+    real, imag = load(frame.transform.real), load(frame.transform.imag)
+    store(frame.power, real * real + imag * imag)
+    _apply_filters(analysis, frame.power, frame.energies)
+    store(frame.log_mel, log(load(frame.energies) + analysis.energy_floor) * load(analysis.used))
+
+
+@kernel
+def measure_periodicity(analysis: Record, frame: Record) -> None:
+    """Find the likeliest pitch period, and how well each band's power lies on its harmonics, from -1 to 1.
+
+    The period is the peak of the autocorrelation of the spectrum's fourth root. The root flattens
+    the formants, as a cepstrum does, without a logarithm's stress on the valleys where noise lies.
+    """
+    flattened = sqrt(sqrt(load(frame.power))) * load(analysis.harmonic_weight)
+    store(frame.transform.samples, join(flattened, 0 * flattened))
+    frame.transform.samples[0] *= 0.5  # Now the real part of the transform is that of the even extension, halved.
+    fft.forward(analysis.plan, frame.transform)
+    correlation = frame.transform.real
+    at_zero = correlation[0]
+    store(correlation, load(correlation) * load(analysis.pitch_lags))
+    peak = largest(load(correlation))
+    lag = 0
+    while lag < fft.BINS - 1 and correlation[lag] < peak:
+        lag += 1
+    frame.voicing, frame.period = peak / (at_zero + analysis.energy_floor), lag / analysis.hop
+    store(frame.combed, load(frame.power) * load(analysis.combs, lag))
+    _apply_filters(analysis, frame.combed, frame.periodicity)
+    store(frame.periodicity, load(frame.periodicity) / (load(frame.energies) + analysis.energy_floor))

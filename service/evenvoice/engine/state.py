@@ -1,0 +1,78 @@
+"""What a processor has learned, as JSON-ready data. A state holds running estimates, and no audio."""
+
+from typing import Any
+
+import numpy as np
+
+from evenvoice.engine.compiled.records import Record
+from evenvoice.errors import StateError
+
+FORMAT, VERSION = "evenvoice-state", 1
+
+_LEVEL, _SUM, _COUNT = (-1e3, 1e3), (-1e9, 1e9), (0, 1e9)
+_FIELDS: dict[str, dict[str, tuple[float, float]]] = {
+    "noise": {
+        "noise": _LEVEL,
+        "noise_variance": (0, 10),
+        "channel": _LEVEL,
+        "noise_evidence": _COUNT,
+        "variance_evidence": _COUNT,
+        "channel_evidence": _COUNT,
+        "smoothed": _LEVEL,
+        "minima": _LEVEL,
+        "peak": _LEVEL,
+        "steps": (0, 100),
+        "started": (0, 1),
+    },
+    "corrector": {"memory": (-1.001, 1.001)},
+    "mean": {"sum": (-1e6, 1e6), "mean": _LEVEL, "drift": (-1e6, 1e6), "frames": (0, 1e4), "settled": (0, 1)},
+    "warp": {
+        "long": _SUM,
+        "short": _SUM,
+        "frames": (0, 1e4),
+        "pitch": (-5, 5),
+        "voiced": (0, 1e4),
+        "target": (-1, 1),
+        "applied": (-1, 1),
+        "skipped": (0, 100),
+    },
+    "snr": {"speech_power": (0, 1e30), "frames": (0, 1e4)},
+    "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
+}
+"""The format: each field of each part, with its range. Within these ranges no state can make a kernel give NaN."""
+
+
+def export_state(learned: Record, preset: str) -> dict[str, Any]:
+    # By way of text, each float32 becomes the shortest number that reads back as it.
+    parts = {
+        part: {name: np.asarray(learned[part][name]).astype(str).astype(float).tolist() for name in fields}
+        for part, fields in _FIELDS.items()
+    }
+    return {"format": FORMAT, "version": VERSION, "preset": preset, **parts}
+
+
+def import_state(state: Any, learned: Record, preset: str) -> None:
+    remedy = "Pass one unchanged, as evenvoice gave it, or start without one."
+    if not isinstance(state, dict) or state.get("format") != FORMAT or type(state.get("version")) is not int:
+        raise StateError(f"This is not an evenvoice state. {remedy}")
+    if state["version"] > VERSION:
+        raise StateError(
+            f"The state has format version {state['version']}, and this evenvoice reads up to {VERSION}. Upgrade it."
+        )
+    if state.get("preset") != preset:
+        raise StateError(
+            f"The state is for the preset {state.get('preset')!r:.40}, but the config has {preset!r}. "
+            "Use that preset, or start without the state."
+        )
+    for part, fields in _FIELDS.items():
+        for name, (low, high) in fields.items():
+            try:
+                values = np.asarray(state[part][name])
+                sound = values.dtype.kind in "if" and values.shape == np.shape(learned[part][name])
+            except (KeyError, TypeError, ValueError, IndexError):
+                sound = False
+            if not sound or not ((low <= values) & (values <= high)).all():
+                raise StateError(f"The state is damaged: {part}.{name} is missing, misshapen or out of range. {remedy}")
+            learned[part][name] = values
+    if learned.noise.started and learned.noise.noise_variance.min() < 1e-3:
+        raise StateError(f"The state is damaged: noise.noise_variance is 0. {remedy}")

@@ -1,0 +1,77 @@
+"""Score a warped frame against the canonical GMM, on cepstra (GMM-CEP) or on log energies (GMM-FB)."""
+
+import numpy as np
+
+from evenvoice.config import WarpDomain
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import softmax, squared_distances, weigh_rows
+from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.simd import Vector, load, store, total
+from evenvoice.engine.spectrum.cepstra import cosine_basis
+from evenvoice.engine.warp.apply import warp_frame
+from evenvoice.presets import CEPSTRA
+
+NUDGE = 0.01
+"""The step in log warp, each way, over which a frame's rate of change is taken."""
+
+CANONICAL = layout(
+    bands=integers(),
+    size=integers(),
+    projection=floats(BANDS, BANDS),
+    log_scales=floats(COMPONENTS),
+    means=floats(BANDS, COMPONENTS),
+    precisions=floats(BANDS, COMPONENTS),
+)
+SCORING = layout(observation=floats(BANDS), change=floats(BANDS))
+
+
+def projection(bands: int, domain: WarpDomain) -> Floats:
+    """(bands, size): c1 to c12 (Eq. 8), or the energies themselves."""
+    return cosine_basis(bands)[:, 1:CEPSTRA] if domain == "cepstral" else np.eye(bands)
+
+
+def prepare(canonical: Record, matrix: Floats, weights: Floats, means: Floats, variances: Floats) -> None:
+    canonical.bands, canonical.size = matrix.shape
+    fill(canonical.projection, matrix)
+    canonical.log_scales = np.log(weights) - 0.5 * np.log(2 * np.pi * variances).sum(axis=1)
+    fill(canonical.means, means.T)
+    fill(canonical.precisions, 1 / variances.T)
+
+
+@inline
+def _observe(canonical: Record, warps: Record, subject: Record, warp: float) -> Vector:
+    warp_frame(warps, subject, warp)
+    return weigh_rows(subject.warped, canonical.projection, canonical.bands)
+
+
+@inline
+def _posteriors(canonical: Record, x: Floats) -> tuple[Vector, float]:
+    distances = squared_distances(x, canonical.means, canonical.precisions, canonical.size)
+    return softmax(load(canonical.log_scales) - 0.5 * distances)
+
+
+@kernel
+def log_likelihood(canonical: Record, warps: Record, subject: Record, scoring: Record, warp: float) -> float:
+    store(scoring.observation, _observe(canonical, warps, subject, warp))
+    return _posteriors(canonical, scoring.observation)[1]
+
+
+@kernel
+def value_and_slope(
+    canonical: Record, warps: Record, subject: Record, scoring: Record, warp: float
+) -> tuple[float, float]:
+    """A frame's log-likelihood at `warp`, and its derivative by the log of the warp.
+
+    The EM auxiliary function of a feature transform depends on the posteriors only through their
+    precision-weighted sums. At the warp where the posteriors were taken it touches the true
+    log-likelihood, so those sums give the true slope, with no second scoring.
+    """
+    below = _observe(canonical, warps, subject, warp * (1 - NUDGE))
+    above = _observe(canonical, warps, subject, warp * (1 + NUDGE))
+    store(scoring.observation, 0.5 * (above + below))
+    store(scoring.change, (above - below) * (0.5 / NUDGE))
+    posteriors, value = _posteriors(canonical, scoring.observation)
+    pull = 0 * posteriors
+    for d in range(canonical.size):
+        pull += scoring.change[d] * (load(canonical.means, d) - scoring.observation[d]) * load(canonical.precisions, d)
+    return value, total(posteriors * pull)

@@ -1,0 +1,51 @@
+"""A warp for each frame: the warp states of MATE (Miguel et al.), decided live.
+
+MATE finds the best path through states and warps together, once the utterance is over. Here the
+canonical GMM stands in for the states, and a forward filter for the search.
+"""
+
+import numpy as np
+
+from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.warp.canonical import log_likelihood
+
+STATES = 5
+OFFSETS = np.linspace(-0.1, 0.1, STATES)
+"""Of the states, in log warp from the speaker's own."""
+TEMPER = 0.3
+"""Overlapping frames repeat their evidence, so each counts for this share."""
+
+FILTER = layout(belief=floats(STATES), scores=floats(STATES))
+
+
+@kernel
+def restart(local: Record) -> None:
+    """With no belief, the next frame finds every state equally likely."""
+    for n in range(STATES):
+        local.belief[n] = 0
+
+
+@kernel
+def score_states(
+    canonical: Record, warps: Record, subject: Record, scoring: Record, local: Record, warp: float
+) -> None:
+    for n in range(STATES):
+        local.scores[n] = log_likelihood(canonical, warps, subject, scoring, warp * np.exp(OFFSETS[n]))
+
+
+@kernel
+def advance(transitions: Floats, local: Record, speech: float) -> float:
+    """Take in `local.scores`, which count in proportion to `speech`, and return the expected factor on the warp."""
+    top, mass = local.scores.max(), 0.0
+    for n in range(STATES):
+        predicted = 1e-9
+        for m in range(STATES):
+            predicted += local.belief[m] * transitions[m, n]
+        local.scores[n] = predicted * np.exp(max(TEMPER * speech * (local.scores[n] - top), -30))
+        mass += local.scores[n]
+    offset = 0.0
+    for n in range(STATES):
+        local.belief[n] = local.scores[n] / mass
+        offset += local.belief[n] * OFFSETS[n]
+    return float(np.exp(offset))

@@ -1,1 +1,0 @@
-"""From samples to features: spectra, filter banks, cepstra, mean normalization and deltas."""

@@ -1,1 +1,0 @@
-"""The files that speech tools exchange: data directories and feature files."""

@@ -1,0 +1,1 @@
+"""Bytes to one channel of samples, and back."""

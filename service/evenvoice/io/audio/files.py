@@ -1,0 +1,140 @@
+"""The one way in for recordings: a path, an open file or a pipe, to blocks of one channel."""
+
+import io
+import math
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import chain
+from typing import IO, cast
+
+import numpy as np
+
+from evenvoice.engine.samples import check_floats
+from evenvoice.errors import AudioError, AudioWarning, LimitError
+from evenvoice.io.audio import channels, containers, decoders
+from evenvoice.io.audio.channels import Block
+from evenvoice.io.audio.options import Encoding, InputOptions
+from evenvoice.io.audio.stream import StreamDecoder, checked_file_rate
+
+Source = str | os.PathLike[str] | IO[bytes]
+_Blocks = Generator[tuple[int, Block], None, None]
+
+
+class Recording:
+    """Mono float blocks at `rate`, to be read once. `warnings` is complete when they have been."""
+
+    def __init__(self, file: IO[bytes], options: InputOptions, max_seconds: float) -> None:
+        self.warnings: list[str] = []
+        self._options, self._max_seconds = options, max_seconds
+        blocks = self._from_file(file) if file.seekable() else self._from_pipe(file)
+        self.close = blocks.close
+        self.rate, first = next(blocks, (0, None))
+        if first is None:
+            raise AudioError("The file holds no audio. Check that the recording worked.")
+        self._blocks = chain([first], (block for _, block in blocks))
+        if options.sample_rate not in (None, self.rate):
+            self.warnings.append(f"The file states {self.rate} Hz, so sample_rate={options.sample_rate} was ignored.")
+
+    def __iter__(self) -> Iterator[Block]:
+        return self._blocks
+
+    def _decoded(self, file: IO[bytes]) -> Iterator[tuple[int, Block]]:
+        decoded, seconds, shape = decoders.decode(file, self._options), 0.0, None
+        with closing(decoded):
+            while True:
+                try:
+                    rate, block = next(decoded)
+                except StopIteration as end:
+                    if not end.value:
+                        self._warn_cut_short(seconds)
+                    return
+                shape = shape or (checked_file_rate(rate), block.shape[1])
+                if shape != (rate, block.shape[1]):
+                    raise AudioError("The file changes its rate or its channels part way. Export it with one of each.")
+                seconds += len(block) / rate
+                if seconds > self._max_seconds:
+                    raise LimitError(
+                        f"The audio is longer than the limit of {self._max_seconds:g} s. Send it in parts."
+                    )
+                yield rate, block
+
+    def _warn_cut_short(self, seconds: float) -> None:
+        warning = f"The audio is truncated or damaged after {seconds:.2f} s. What came before was used."
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+    def _from_file(self, file: IO[bytes]) -> _Blocks:
+        """Several channels are decoded twice: first to learn how to mix them."""
+        blocks = self._decoded(file)
+        if (first := next(blocks, None)) is None:
+            return
+        weights = channels.named_weights(first[1].shape[1], self._options.channel)
+        blocks = chain([first], blocks)
+        if weights is None:
+            weights = channels.mixing_weights(sum(channels.covariance(block) for _, block in blocks))
+            blocks = self._decoded(file)
+        for rate, block in blocks:
+            yield rate, channels.mix(block, weights)
+
+    def _from_pipe(self, pipe: IO[bytes]) -> _Blocks:
+        """WAV and raw samples are passed on as they come. Other formats need the whole file."""
+        data = pipe.read(containers.HEAD)
+        if not data or (self._options.encoding is None and containers.identify(data) != containers.WAV):
+            with tempfile.TemporaryFile() as copy:
+                copy.write(data)
+                shutil.copyfileobj(pipe, copy)
+                yield from self._from_file(copy)
+            return
+        decoder, read, seconds = StreamDecoder(self._options), getattr(pipe, "read1", pipe.read), 0.0
+        while True:
+            block = decoder.feed(data, last=not data)
+            if decoder.pcm.format is not None:
+                seconds += len(block) / decoder.pcm.format.rate
+                yield decoder.pcm.format.rate, block
+            if not data:
+                break
+            data = read(1 << 16)
+        if decoder.pcm.cut_short:
+            self._warn_cut_short(seconds)
+
+
+@contextmanager
+def open_audio(source: Source, options: InputOptions, max_seconds: float = math.inf) -> Iterator[Recording]:
+    with ExitStack() as stack:
+        if isinstance(source, str | os.PathLike):
+            try:
+                source = stack.enter_context(open(source, "rb"))
+            except (OSError, ValueError) as error:
+                reason = getattr(error, "strerror", error)
+                raise AudioError(f"Cannot read {os.fspath(cast(str, source))}: {reason}. Check the path.") from None
+        yield stack.enter_context(closing(Recording(source, options, max_seconds)))
+
+
+def read_audio(
+    source: Source | bytes,
+    *,
+    channel: int | None = None,
+    sample_rate: int | None = None,
+    encoding: Encoding | None = None,
+    channels: int = 1,
+) -> tuple[Block, int]:
+    """A recording's samples, as one channel of float32, and its rate.
+
+    The format is told by content. `sample_rate`, `encoding` and `channels` describe raw samples. A
+    truncated file gives what it holds, with an `AudioWarning`.
+    """
+    options = InputOptions(sample_rate=sample_rate, encoding=encoding, channels=channels, channel=channel)
+    if isinstance(source, bytes | bytearray | memoryview):
+        source = io.BytesIO(source)
+    elif not isinstance(source, str | os.PathLike) and not hasattr(source, "seekable"):
+        raise AudioError(f"Audio cannot be read from a {type(source).__name__}. Give a path, an open file or bytes.")
+    with open_audio(source, options) as recording:
+        samples = np.concatenate(list(recording))
+    check_floats(samples)
+    for warning in recording.warnings:
+        warnings.warn(warning, AudioWarning, stacklevel=2)
+    return samples, recording.rate

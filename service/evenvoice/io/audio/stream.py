@@ -1,0 +1,88 @@
+"""Decode raw samples or a WAV from bytes that are cut anywhere: a socket's, a pipe's or a file's."""
+
+import numpy as np
+
+from evenvoice.config import RATE_RANGE
+from evenvoice.errors import AudioError
+from evenvoice.io.audio import containers
+from evenvoice.io.audio.channels import Block, LiveMixer
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.io.audio.pcm import RAW_ENCODINGS, PcmFormat
+from evenvoice.io.audio.wav_parser import WavParser
+
+
+def checked_file_rate(rate: int) -> int:
+    if not RATE_RANGE[0] <= rate <= RATE_RANGE[1]:
+        raise AudioError(
+            f"The audio states a rate of {rate} Hz, outside {RATE_RANGE[0]} to {RATE_RANGE[1]}. Resample it."
+        )
+    return rate
+
+
+class PcmDecoder:
+    """Bytes to (samples, channels). `format` is known once the first bytes have shown whether there is a header."""
+
+    def __init__(self, options: InputOptions) -> None:
+        self.format: PcmFormat | None = None
+        self._options = options
+        self._wav: WavParser | None = None
+        self._held = b""
+
+    def feed(self, data: bytes, last: bool = False) -> Block | None:
+        """The samples that `data` completes, or None until the format is known."""
+        if self.format is None and self._wav is None:
+            data, self._held = self._held + data, b""
+            if not data or (len(data) < containers.HEAD and not last):
+                self._held = data
+                return None
+            self._recognize(data[: containers.HEAD])
+        if self._wav is not None:
+            data = self._wav.feed(data)
+            self.format = self._wav.format
+        if self.format is None:
+            if last:
+                raise AudioError("The WAV ends inside its header, before any samples. Send the whole file.")
+            return None
+        checked_file_rate(self.format.rate)
+        data = self._held + data
+        whole = len(data) - len(data) % self.format.stride
+        self._held = data[whole:]
+        return self.format.decode(data[:whole])
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the bytes so far end inside a sample, or short of what a header promised."""
+        return bool(self._held) or (self._wav is not None and self._wav.cut_short)
+
+    def _recognize(self, head: bytes) -> None:
+        container, options = containers.identify(head), self._options
+        if container == containers.WAV:
+            self._wav = WavParser()
+        elif container is not None:
+            raise AudioError(
+                f"This is {container.name}, not raw samples. Decode it first, or send it as a file with no encoding."
+            )
+        elif options.sample_rate is None:
+            raise AudioError(
+                "Raw samples do not state their rate. Give sample_rate, such as 16000, or send a WAV header."
+            )
+        else:
+            self.format = PcmFormat(options.sample_rate, options.channels, *RAW_ENCODINGS[options.encoding or "s16le"])
+
+
+class StreamDecoder:
+    """Bytes to one channel, live."""
+
+    def __init__(self, options: InputOptions) -> None:
+        self.pcm = PcmDecoder(options)
+        self._channel = options.channel
+        self._mixer: LiveMixer | None = None
+
+    def feed(self, data: bytes, last: bool = False) -> Block:
+        """`last` ends an utterance, and gives up all whole samples that were held back."""
+        samples = self.pcm.feed(data, last)
+        if samples is None or self.pcm.format is None:
+            return np.empty(0, np.float32)
+        if self._mixer is None:
+            self._mixer = LiveMixer(self.pcm.format.rate, self.pcm.format.channels, self._channel)
+        return self._mixer.push(samples, last)

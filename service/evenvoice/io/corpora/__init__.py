@@ -1,0 +1,1 @@
+"""Folders and Kaldi data directories."""

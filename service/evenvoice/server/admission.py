@@ -1,0 +1,114 @@
+"""What every request and socket passes first: the key, the origin and the body's limits. Also the access log."""
+
+import asyncio
+import hmac
+import time
+from contextlib import ExitStack
+from urllib.parse import urlsplit
+
+from starlette.requests import ClientDisconnect, HTTPConnection
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from evenvoice.errors import EvenvoiceError, LimitError
+from evenvoice.server import metrics
+from evenvoice.server.error_codes import IdleError, KeyRefusedError, OriginRefusedError, error_response
+from evenvoice.server.logs import log
+from evenvoice.server.settings import MEGABYTE
+from evenvoice.server.worker import Worker
+
+_UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe")
+_SOCKETS = ("/v1/stream", "/vosk")
+_GUARDED = ("/v1/", "/vosk", "/metrics")
+"""The probes, the page and /docs are open: they hold nothing private, and an orchestrator has no key."""
+
+
+class Admission:
+    """Pure ASGI, because Starlette's own limits and CORS skip WebSockets."""
+
+    def __init__(self, app: ASGIApp, worker: Worker) -> None:
+        self._app, self._worker, self._settings = app, worker, worker.settings
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope.get("path", "")
+        if not path.startswith(_GUARDED):
+            return await self._app(scope, receive, send)
+        began, status, is_http = time.monotonic(), None, scope["type"] == "http"
+
+        async def send_noting_status(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            await send(message)
+
+        with ExitStack() as held:
+            try:
+                connection = HTTPConnection(scope)
+                self._check_origin(connection)
+                self._check_key(connection)
+                if is_http and path in _UPLOADS and scope["method"] == "POST":
+                    self._check_size(int(connection.headers.get("content-length", 0)))
+                    held.enter_context(self._worker.uploads.take())
+                    receive = self._limited(receive)
+                if path in _UPLOADS + _SOCKETS:
+                    metrics.CONNECTIONS.labels(path).inc()
+                    await self._worker.wait_until_ready()
+            except EvenvoiceError as error:
+                await error_response(error)(scope, receive, send_noting_status)
+            else:
+                try:
+                    await self._app(scope, receive, send_noting_status if is_http else send)
+                except ClientDisconnect:
+                    status = 499
+        seconds = time.monotonic() - began
+        if path in _UPLOADS:
+            metrics.LATENCY.labels(path).observe(seconds)
+        if status is not None and (path != "/metrics" or status != 200):
+            log("request", method=scope.get("method", "GET"), path=path[:100], status=status, seconds=round(seconds, 3))
+
+    def _check_key(self, connection: HTTPConnection) -> None:
+        key, headers = self._settings.api_key, connection.headers
+        if not key:
+            return
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        offered = [
+            (token.strip() if scheme.lower() == "bearer" else "").encode("latin-1"),
+            headers.get("x-api-key", "").encode("latin-1"),
+            connection.query_params.get("api_key", "").encode(),
+        ]
+        if not any(hmac.compare_digest(each, key.encode()) for each in offered):
+            raise KeyRefusedError("The API key is missing or wrong. Send it as 'Authorization: Bearer KEY'.")
+
+    def _check_origin(self, connection: HTTPConnection) -> None:
+        """A browser lets any page open a socket or post a form to any host, and only says who asked."""
+        origin, allowed = connection.headers.get("origin", "").lower(), self._settings.origins
+        if not origin or origin in allowed or "*" in allowed:
+            return
+        try:
+            if urlsplit(origin).netloc == connection.headers.get("host", "").lower():
+                return
+        except ValueError:
+            pass
+        raise OriginRefusedError(
+            "Pages from this origin may not use the service. The operator can add it to --allow-origins."
+        )
+
+    def _check_size(self, size: int) -> None:
+        if size > self._settings.max_body_mb * MEGABYTE:
+            raise LimitError(
+                f"The body is larger than the limit of {self._settings.max_body_mb:g} MB. Use FLAC, or stream it."
+            )
+
+    def _limited(self, receive: Receive) -> Receive:
+        size, complete = 0, False
+
+        async def limited() -> Message:
+            nonlocal size, complete
+            try:
+                async with asyncio.timeout(None if complete else self._settings.idle_timeout):
+                    message = await receive()
+            except TimeoutError:
+                raise IdleError(f"The upload stalled for {self._settings.idle_timeout:g} s. Send it again.") from None
+            size, complete = size + len(message.get("body", b"")), not message.get("more_body", False)
+            self._check_size(size)
+            return message
+
+        return limited

@@ -1,0 +1,101 @@
+"""One WebSocket's life, whichever protocol it speaks: admission, idleness, the orderly stop, and the close."""
+
+import asyncio
+import json
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from evenvoice.errors import EvenvoiceError
+from evenvoice.server import metrics
+from evenvoice.server.error_codes import IdleError, ProtocolError, report
+from evenvoice.server.logs import log
+from evenvoice.server.worker import Worker
+
+RESTARTING = 1012
+_TURN = 4
+"""Messages that a stream may take in a row. Receiving from a full queue does not give way to other streams."""
+_LONGEST_TEXT = 1 << 18
+_LONGEST_REASON = 123
+
+
+class Connection:
+    def __init__(self, socket: WebSocket) -> None:
+        self.socket = socket
+        self.worker: Worker = socket.app.state.worker
+        self._wait: asyncio.Timeout | None = None
+        self._in_a_row = 0
+
+    async def receive(self) -> bytes | dict[str, Any] | None:
+        """Audio, a JSON object, or None if the service is stopping."""
+        self._in_a_row = (self._in_a_row + 1) % _TURN
+        if not self._in_a_row:
+            await asyncio.sleep(0)
+        if self.worker.closing:
+            return None
+        idle = self.worker.settings.idle_timeout
+        try:
+            async with asyncio.timeout(idle) as self._wait:
+                message = await self.socket.receive()
+        except TimeoutError:
+            if self.worker.closing:
+                return None
+            raise IdleError(
+                f"Nothing came for {idle:g} s. Send an empty message to keep a quiet stream open."
+            ) from None
+        finally:
+            self._wait = None
+        if message["type"] == "websocket.disconnect":
+            raise WebSocketDisconnect(message["code"])
+        data: bytes | None = message.get("bytes")
+        return _parse(message["text"]) if data is None else data
+
+    def _wake(self) -> None:
+        if self._wait is not None and not self._wait.expired():
+            self._wait.reschedule(0)
+
+    async def send(self, message: bytes | str) -> None:
+        try:
+            await self.socket.send({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})
+        except RuntimeError:  # The server has already closed the socket, as it does on a message that is too big.
+            raise WebSocketDisconnect(1006) from None
+
+    async def run(
+        self,
+        converse: Callable[[], Awaitable[int]],
+        describe: Callable[[str, str], str],
+        subprotocol: str | None = None,
+    ) -> None:
+        """`converse` returns the close code. `describe` makes the last message of an error's kind and text."""
+        began, kind, code = time.monotonic(), None, 1006
+        self.worker.wakers.add(self._wake)
+        try:
+            with suppress(WebSocketDisconnect):
+                await self.socket.accept(subprotocol)
+                try:
+                    with self.worker.streams.take(), metrics.STREAMS.track_inprogress():
+                        code = await converse()
+                        await self._close(code, "The service is stopping. Connect again." if code == RESTARTING else "")
+                except EvenvoiceError as error:
+                    kind, _, code = report(error)
+                    await self.send(describe(kind, str(error)))
+                    await self._close(code, str(error))
+        finally:
+            self.worker.wakers.discard(self._wake)
+            log("stream", path=self.socket.url.path, close=code, error=kind, seconds=round(time.monotonic() - began, 3))
+
+    async def _close(self, code: int, reason: str) -> None:
+        with suppress(RuntimeError):
+            await self.socket.close(code, reason.encode(errors="replace")[:_LONGEST_REASON].decode(errors="ignore"))
+
+
+def _parse(text: str) -> bytes | dict[str, Any]:
+    if not text:
+        return b""
+    with suppress(ValueError, RecursionError):
+        if len(text) <= _LONGEST_TEXT and isinstance(message := json.loads(text), dict):
+            return message
+    raise ProtocolError("A text message must be a JSON object of at most 256 kB. Send audio as binary messages.")

@@ -1,0 +1,151 @@
+"""/v1/stream: evenvoice's own protocol. docs/api.md specifies the messages."""
+
+import json
+import time
+from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
+from typing import Any
+
+from fastapi import APIRouter, WebSocket
+
+from evenvoice.config import suggest
+from evenvoice.engine.frames import Frames
+from evenvoice.engine.samples import to_pcm
+from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
+from evenvoice.presets import FRAME_SHIFT
+from evenvoice.recognizers.base import Result, Session, Wishes
+from evenvoice.server import metrics
+from evenvoice.server.connection import RESTARTING, Connection
+from evenvoice.server.error_codes import ProtocolError
+from evenvoice.server.live_input import LiveInput
+from evenvoice.server.schemas import StreamQuery, public_fields
+
+_STATUS_FRAMES, _CHECKPOINT_FRAMES = 25, 100
+"""A status goes out each 0.25 s of audio, and with `resume` one each second carries the state."""
+_LATENCY = metrics.LATENCY.labels("/v1/stream")
+
+router = APIRouter()
+
+
+@router.websocket("/v1/stream")
+async def stream(socket: WebSocket) -> None:
+    connection = Connection(socket)
+
+    async def converse() -> int:
+        return await _Stream(connection, StreamQuery.parse(socket.query_params)).run()
+
+    await connection.run(converse, lambda kind, text: json.dumps({"type": "error", "error": text, "kind": kind}))
+
+
+class _Stream:
+    def __init__(self, connection: Connection, query: StreamQuery) -> None:
+        if query.encoding is not None and query.sample_rate is None:
+            raise ConfigError("Raw samples do not state their rate. Give sample_rate, such as 16000.")
+        self._connection, self._query = connection, query
+        self._output = "audio" if query.audio and query.output == "features" else query.output
+        config = replace(connection.worker.with_model(query.as_config()), audio=self._output == "audio")
+        if self._output == "text":
+            config = connection.worker.recognizer.adapt(config)
+        self._input = LiveInput(config, query.as_input())
+        self._session: Session | None = None
+        self._partial = ""
+        self._frames = self._utterance_start = self._next_status = self._next_checkpoint = 0
+
+    async def run(self) -> int:
+        async with AsyncExitStack() as held:
+            config = self._input.config
+            if self._output == "text":
+                self._session = await held.enter_async_context(self._connection.worker.recognition(config, Wishes()))
+            await self._say(
+                "ready",
+                dim=config.dim,
+                frame_shift=FRAME_SHIFT,
+                output=self._output,
+                output_rate=config.output_rate,
+                encoding=self._query.encoding or "s16le",
+                config=public_fields(config),
+            )
+            try:
+                ended = await self._converse()
+            except EvenvoiceError as error:
+                if self._input.samples and not isinstance(error, RecognizerError):
+                    with suppress(AudioError):  # What came before the fault is still owed its frames.
+                        await self._end_utterance()
+                raise
+            await self._end_utterance()
+            await self._say_position("done", reason="end" if ended else "shutdown")
+            return 1000 if ended else RESTARTING
+
+    async def _converse(self) -> bool:
+        """True if the client ended the stream, False if the service is stopping."""
+        while (message := await self._connection.receive()) is not None:
+            if isinstance(message, bytes):
+                if not message and self._session is not None:
+                    await self._session.keep_alive()
+                began = time.perf_counter()
+                async for frames in self._input.feed(message):
+                    await self._deliver(frames)
+                _LATENCY.observe(time.perf_counter() - began)
+            elif (kind := message.get("type")) == "end":
+                return True
+            elif kind == "flush":
+                await self._end_utterance()
+                await self._say_position("flushed")
+            elif kind != "state":
+                raise ProtocolError(
+                    f"There is no message type {kind!r:.40}. {suggest(kind, ['flush', 'end', 'state'])}"
+                )
+            elif self._input.heard_any:
+                raise ProtocolError("A state came after audio. Send it first.")
+            else:
+                self._input.restore(message.get("state"))
+        return False
+
+    async def _say(self, kind: str, **facts: Any) -> None:
+        await self._connection.send(json.dumps({"type": kind, **facts}, separators=(",", ":")))
+
+    async def _say_position(self, kind: str, **facts: Any) -> None:
+        await self._say(kind, frames=self._frames, samples=self._input.samples, state=self._input.state(), **facts)
+
+    async def _deliver(self, frames: Frames) -> None:
+        self._frames += len(frames)
+        if self._session is not None:
+            for result in await self._session.accept(frames):
+                await self._say_words(result, unsure=len(frames))
+        elif (
+            data := to_pcm(frames.audio)
+            if self._output == "audio"
+            else frames.features.astype("<f4", copy=False).tobytes()
+        ):
+            await self._connection.send(data)
+        if len(frames) and self._frames >= self._next_status:
+            await self._say_status(frames)
+
+    async def _say_status(self, frames: Frames) -> None:
+        self._next_status = self._frames - self._frames % _STATUS_FRAMES + _STATUS_FRAMES
+        metrics.sample(frames)
+        facts: dict[str, Any] = {
+            name: round(float(getattr(frames, name)[-1]), 3) for name in ("warp", "speech", "snr_db")
+        }
+        if self._query.resume and self._frames >= self._next_checkpoint:
+            self._next_checkpoint, facts["state"] = self._frames + _CHECKPOINT_FRAMES, self._input.state()
+        await self._say("status", frames=self._frames, **facts)
+
+    async def _say_words(self, result: Result, unsure: int = 0) -> None:
+        """The latest `unsure` frames may hold the next utterance's start, so they do not count as answered."""
+        if result.final:
+            await self._say(
+                "final",
+                text=result.text,
+                answered=round((self._frames - unsure - self._utterance_start) * FRAME_SHIFT, 2),
+            )
+        elif result.text != self._partial:
+            await self._say("partial", text=result.text)
+        self._partial = "" if result.final else result.text
+
+    async def _end_utterance(self) -> None:
+        if (frames := self._input.flush()) is not None:
+            await self._deliver(frames)
+        if self._session is not None:
+            await self._say_words(await self._session.end_utterance())
+        self._utterance_start = self._frames

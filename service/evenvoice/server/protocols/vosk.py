@@ -1,0 +1,107 @@
+"""/vosk: the Vosk server's protocol, so that its clients need only a new URL.
+
+Clients count on its habits. `config` gets no reply, and every other message exactly one. A reply
+without `partial` is final. `eof` closes the connection and `reset` does not.
+"""
+
+import json
+import time
+from dataclasses import replace
+from typing import Any
+
+from fastapi import APIRouter, WebSocket
+from pydantic import BaseModel, Field, ValidationError
+
+from evenvoice.config import RATE_RANGE
+from evenvoice.recognizers.base import Result, Session, Wishes, joined_text
+from evenvoice.server import metrics
+from evenvoice.server.connection import RESTARTING, Connection
+from evenvoice.server.error_codes import ProtocolError
+from evenvoice.server.live_input import LiveInput
+from evenvoice.server.schemas import AudioQuery, explain
+
+_USUAL_RATE = 8000
+_LATENCY = metrics.LATENCY.labels("/vosk")
+
+router = APIRouter()
+
+
+class _ClientConfig(BaseModel):
+    """The stock server's defaults. Other keys are ignored: `model`, for one, is a path."""
+
+    sample_rate: float | None = Field(None, ge=RATE_RANGE[0], le=RATE_RANGE[1])
+    words: bool = True
+    phrase_list: list[str] | None = None
+    max_alternatives: int = Field(0, ge=0)
+
+
+@router.websocket("/vosk")
+async def vosk(socket: WebSocket) -> None:
+    connection = Connection(socket)
+    subprotocol = "ws" if "ws" in socket.scope["subprotocols"] else None  # Asterisk asks for it.
+    # Jigasi reads `text` from any reply that has no `partial`, so an error has one too.
+    await connection.run(
+        lambda: _converse(connection), lambda kind, text: _dump({"text": "", "error": text}), subprotocol
+    )
+
+
+async def _converse(connection: Connection) -> int:
+    query = AudioQuery.parse(connection.socket.query_params)
+    given: dict[str, Any] = {}
+    config = connection.worker.recognizer.adapt(connection.worker.with_model(query.as_config()))
+    try:
+        while isinstance(message := await connection.receive(), dict) and "config" in message:
+            given |= _ClientConfig.model_validate(message["config"]).model_dump(exclude_unset=True)
+    except ValidationError as error:
+        raise explain([{**problem, "loc": ("config", *problem["loc"])} for problem in error.errors()]) from None
+    asked = _ClientConfig(**given)
+    rate = round(asked.sample_rate or query.sample_rate or _USUAL_RATE)
+    wishes = Wishes(asked.words, tuple(asked.phrase_list or ()) or None, asked.max_alternatives)
+    source = LiveInput(config, replace(query.as_input(), sample_rate=rate))
+
+    async with connection.worker.recognition(config, wishes) as session:
+        partial = Result("", final=False)
+        while True:
+            if isinstance(message, bytes):
+                if not message:
+                    await session.keep_alive()
+                began = time.perf_counter()
+                results = [result async for frames in source.feed(message) for result in await session.accept(frames)]
+                partial = results[-1] if results else partial
+                partial = Result("", final=False) if partial.final else partial
+                await connection.send(_reply([result for result in results if result.final] or [partial], wishes))
+                _LATENCY.observe(time.perf_counter() - began)
+            elif message is None or "eof" in message or "reset" in message:
+                await connection.send(_reply(await _finish(source, session), wishes))
+                partial = Result("", final=False)
+                if message is None or "eof" in message:
+                    return RESTARTING if message is None else 1000
+            elif "config" not in message:  # As on the stock server, one that comes after audio changes nothing.
+                raise ProtocolError("A text message must be config, eof or reset. Send audio as binary messages.")
+            message = await connection.receive()
+
+
+async def _finish(source: LiveInput, session: Session) -> list[Result]:
+    results = []
+    if (frames := source.flush()) is not None:
+        metrics.sample(frames)
+        results = [result for result in await session.accept(frames) if result.final]
+    return [*results, await session.end_utterance()]
+
+
+def _reply(results: list[Result], wishes: Wishes) -> str:
+    """One partial result, or any number of final ones joined."""
+    if not results[0].final:
+        return _dump({"partial": results[0].text, **results[0].details})
+    spoken = [result for result in results if result.text] or results[-1:]
+    if len(spoken) == 1 and "alternatives" in spoken[0].details:
+        return _dump(spoken[0].details)
+    best = [result.details.get("alternatives", [result.details])[0] for result in spoken]
+    words = [word for guess in best for word in guess.get("result", [])]
+    reply = {name: value for name, value in best[-1].items() if name != "result"}
+    reply |= ({"result": words} if words and wishes.words else {}) | {"text": joined_text(spoken)}
+    return _dump({"alternatives": [{"confidence": 1.0, **reply}]} if wishes.max_alternatives else reply)
+
+
+def _dump(reply: dict[str, Any]) -> str:
+    return json.dumps(reply, indent=2, separators=(",", " : "))

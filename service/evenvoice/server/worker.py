@@ -1,0 +1,114 @@
+"""What one worker's connections share: readiness, limits, the recognizer, and the orderly stop."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import replace
+
+from evenvoice.config import Config
+from evenvoice.engine.model.file import read_model
+from evenvoice.engine.warmup import warm_up
+from evenvoice.recognizers.base import Recognizer, Session, Wishes
+from evenvoice.recognizers.sphinx import SphinxSettings
+from evenvoice.recognizers.sphinx_pool import SphinxPool
+from evenvoice.recognizers.upstream import Upstream
+from evenvoice.server.error_codes import BusyError, UnavailableError
+from evenvoice.server.logs import log
+from evenvoice.server.settings import Settings
+
+_LAST_CALL = 0.3
+"""Seconds for which streams still read after SIGTERM, so that audio already on its way is answered."""
+
+
+class Slots:
+    """Refuses work past a limit at once. A queue would only turn overload into delay."""
+
+    def __init__(self, most: int, what: str) -> None:
+        self._most, self._what, self.taken = most, what, 0
+
+    @contextmanager
+    def take(self) -> Iterator[None]:
+        if self.taken >= self._most:
+            raise BusyError(f"The service is at its limit of {self._most} {self._what}. Try again shortly.")
+        self.taken += 1
+        try:
+            yield
+        finally:
+            self.taken -= 1
+
+
+def sphinx_settings(settings: Settings) -> SphinxSettings:
+    return SphinxSettings(settings.lm, settings.dictionary, settings.grammar, settings.insertion_penalty)
+
+
+class Worker:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.streams = Slots(settings.max_streams, "streams")
+        self.uploads = Slots(settings.max_uploads, "uploads")
+        self._decoders = Slots(settings.max_decoders, "recognitions")
+        self.recognizer: Recognizer = (
+            Upstream(settings.upstream, settings.upstream_timeout)
+            if settings.upstream
+            else SphinxPool(sphinx_settings(settings))
+        )
+        self._own_preset = read_model(settings.model).preset if settings.model else None
+        self._warm, self._failure = asyncio.Event(), ""
+        self.draining = False  # No new work is taken.
+        self.closing = False  # Open streams are to finish now.
+        self.wakers: set[Callable[[], None]] = set()
+
+    def with_model(self, config: Config) -> Config:
+        return replace(config, model=self.settings.model) if config.preset == self._own_preset else config
+
+    def start(self) -> None:
+        """Compile or load the kernels, in a thread so that /healthz answers meanwhile."""
+        loop = asyncio.get_running_loop()
+
+        def warm() -> None:
+            try:
+                warm_up()
+                log("ready")
+            except Exception as error:  # Whatever it is, waiting clients must be let go.
+                self._failure = repr(error)
+                log("cannot start", logging.ERROR, error=self._failure)
+            with suppress(RuntimeError):  # The loop has stopped.
+                loop.call_soon_threadsafe(self._warm.set)
+
+        threading.Thread(target=warm, daemon=True).start()
+
+    def check_ready(self) -> None:
+        if self.draining:
+            raise UnavailableError("The service is stopping. Connect again, to reach another replica.")
+        if not self._warm.is_set():
+            raise UnavailableError("The service is compiling its kernels. Try again in a few seconds.")
+        if self._failure:
+            raise UnavailableError("The service could not load its model or its kernels. See its log.")
+
+    async def wait_until_ready(self) -> None:
+        await self._warm.wait()
+        self.check_ready()
+
+    @asynccontextmanager
+    async def recognition(self, config: Config, wishes: Wishes) -> AsyncIterator[Session]:
+        with self._decoders.take():
+            session = await self.recognizer.open(config, wishes)
+            try:
+                yield session
+            finally:
+                await session.close()
+
+    async def drain(self) -> None:
+        """Fail readiness, and have each stream send its remaining frames and its state."""
+        self.draining = True
+        log("draining", streams=self.streams.taken, uploads=self.uploads.taken)
+        await asyncio.sleep(_LAST_CALL)
+        self.closing = True
+        for wake in list(self.wakers):
+            wake()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.settings.drain_timeout):
+                while self.streams.taken:
+                    await asyncio.sleep(0.02)
