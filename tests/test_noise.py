@@ -9,9 +9,11 @@ from numba import njit  # Only compiled code knows the size of a record's array,
 
 from evenvoice import Config, Processor
 from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
+from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.noise import cepstral, corrector, restoration, snr, tracker, vts
+from evenvoice.engine.outputs import audio, gain
 from evenvoice.engine.spectrum.cepstra import cosine_basis
-from evenvoice.engine.tables import build_tables, model_for
+from evenvoice.engine.tables import build_tables
 from evenvoice.training import network
 from support import PLAIN, process, speakers_of
 
@@ -123,10 +125,9 @@ def test_restoration_and_the_snr(rng):
     before = s.v.y.copy()
     njit(lambda v: restoration.hedge(v.y, 1.3))(s.v)
     np.testing.assert_allclose(s.v.y, before * (1 - restoration._HEDGE * np.log(1.3 / 1.1)), rtol=1e-5)
-    assert [4.343 * snr.deepest_gain(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
+    assert [4.343 * gain.deepest(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
     for dbfs, gain_db in [(-50, 0), (-27, -3), (-10, -6.02)]:
-        learned.speech_power = 10 ** (dbfs / 10)
-        assert 4.343 * snr.headroom(learned) == pytest.approx(gain_db, abs=0.01)
+        assert 4.343 * audio.headroom(10 ** (dbfs / 10)) == pytest.approx(gain_db, abs=0.01)
 
 
 def energies(x, **fields):

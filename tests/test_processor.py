@@ -15,6 +15,10 @@ from hypothesis.extra.numpy import arrays
 
 from evenvoice import Config, EvenvoiceError, Frames, Processor, config
 from evenvoice.engine import state
+from evenvoice.engine.estimator import Estimator
+from evenvoice.engine.model.lookup import model_for
+from evenvoice.engine.tables import build_tables
+from evenvoice.presets import PRESETS
 from support import PLAIN, ROOT, process, python, spread_error
 
 FIELDS = list(Frames.__annotations__)
@@ -248,12 +252,13 @@ def test_audio_has_no_clicks_and_does_not_clip(rng):
 
 
 def test_the_kernel_lets_other_threads_run(speech):
-    processor, x, ticks = Processor(), np.tile(speech, 60), []
-    processor.push(speech)
-    worker = threading.Thread(target=processor.push, args=(x,))
+    config, learned, ticks = Config(), state.import_state(None, "sphinx"), []
+    estimator = Estimator(config, PRESETS["sphinx"], build_tables(model_for(config), True, "sinc", "cepstral"), learned)
+    estimator.push(speech.astype(np.float32), False)
+    worker = threading.Thread(target=estimator.push, args=(np.tile(speech, 60).astype(np.float32), False))
     worker.start()
     while worker.is_alive():
-        ticks.append(processor._stream.learned.warp.frames)
+        ticks.append(learned.warp.frames)
         time.sleep(0.001)
     assert len(set(ticks)) > 5  # The estimate was seen on its way, within the one compiled call.
 

@@ -10,8 +10,9 @@ from numba import njit
 
 from evenvoice import Config, Processor
 from evenvoice.engine.compiled.records import allocate, fill
+from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.spectrum import mel
-from evenvoice.engine.tables import build_tables, model_for
+from evenvoice.engine.tables import build_tables
 from evenvoice.engine.warp import apply, canonical, elastic, functions, local, selection
 from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import PRESETS
@@ -25,7 +26,7 @@ take_frame = njit(lambda warps, subject: apply.take_frame(warps, subject, subjec
 def subject_of(tables, x):
     subject = allocate(apply.SUBJECT)
     fill(subject.log_energies, x)
-    take_frame(tables.warps, subject)
+    take_frame(tables.warp.warps, subject)
     return subject
 
 
@@ -71,12 +72,12 @@ def test_interpolated_energies_are_yomas_and_stay_sound_past_a_neighbour(rng):
         mel.band_centres(SPHINX),
     )
     subject, energy = subject_of(tables, x), np.exp(x)
-    apply.warp_frame(tables.warps, subject, 1.05)
+    apply.warp_frame(tables.warp.warps, subject, 1.05)
     m, q = np.arange(24), np.arange(1, 25)
     moved = functions.warped_centres(SPHINX, 1.05)[m] - (centres[m] + centres[q]) / 2
     equation_3 = (energy[m] - energy[q]) / (centres[m] - centres[q]) * moved + (energy[m] + energy[q]) / 2
     np.testing.assert_allclose(subject.warped[:24], np.log(equation_3), atol=1e-3)
-    apply.warp_frame(tables.warps, subject, 1.4)
+    apply.warp_frame(tables.warp.warps, subject, 1.4)
     wanted = np.log(np.interp(functions.warped_centres(SPHINX, 1.4), centres, energy))
     np.testing.assert_allclose(subject.warped[:25], wanted, atol=1e-3)
 
@@ -84,7 +85,7 @@ def test_interpolated_energies_are_yomas_and_stay_sound_past_a_neighbour(rng):
 def test_moved_filters_are_triangles_at_the_warped_places(rng):
     tables, subject = build_tables(MODEL, True, "filterbank", "cepstral"), allocate(apply.SUBJECT)
     subject.power = power = rng.random(256)
-    njit(lambda warps, s: apply._move_filters(warps, 45, 0.0, s.power, s.warped))(tables.warps, subject)
+    njit(lambda warps, s: apply._move_filters(warps, 45, 0.0, s.power, s.warped))(tables.warp.warps, subject)
     triangles = mel.triangles(SPHINX, functions.moved_bin_positions(SPHINX, apply.GRID[45]))
     np.testing.assert_allclose(subject.warped[:25], np.log(triangles @ power / triangles.sum(axis=1)), atol=1e-4)
 
@@ -119,10 +120,10 @@ def test_the_statistics_give_the_likelihoods_value_and_slope(domain):
     def likelihood(warp):
         return gmm.posteriors((functions.sinc_matrix(SPHINX, warp) @ x @ canonical.projection(25, domain))[None])[1][0]
 
-    assert canonical.log_likelihood(tables.canonical, tables.warps, subject, scoring, 1.1) == pytest.approx(
+    assert canonical.log_likelihood(tables.warp.canonical, tables.warp.warps, subject, scoring, 1.1) == pytest.approx(
         likelihood(1.1), abs=0.01
     )
-    value, slope = canonical.value_and_slope(tables.canonical, tables.warps, subject, scoring, 1.1)
+    value, slope = canonical.value_and_slope(tables.warp.canonical, tables.warp.warps, subject, scoring, 1.1)
     assert value == pytest.approx(likelihood(1.1), abs=0.1)
     assert slope == pytest.approx((likelihood(1.1 * 1.002) - likelihood(1.1 / 1.002)) / 0.004, rel=0.1, abs=0.5)
 
@@ -141,7 +142,7 @@ def test_the_choice_is_the_peak_of_the_hermite_curve():
     selector.latest = np.append(values, slopes)
     for _ in range(400):
         learned.skipped = 4
-        selection.update(tables.curve, learned, selector, 1000.0)
+        selection.update(tables.warp.curve, learned, selector, 1000.0)
     assert learned.target == pytest.approx(0.17, abs=0.005)
 
 

@@ -13,7 +13,7 @@ from typing import cast, get_args
 from evenvoice.cli.console import Progress, say
 from evenvoice.cli.single import STANDARD, check_ready, open_output
 from evenvoice.config import Config
-from evenvoice.engine.processor import stream_utterance
+from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.speakers import SpeakerMemory
 from evenvoice.errors import AudioError, DataError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite

@@ -11,7 +11,8 @@ import numpy as np
 
 from evenvoice.cli.console import compiling_notice, say
 from evenvoice.config import Config
-from evenvoice.engine.processor import Processor, stream_utterance
+from evenvoice.engine.chain import stream_utterance
+from evenvoice.engine.processor import Processor
 from evenvoice.errors import DataError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
 from evenvoice.io.audio.files import Recording, open_audio

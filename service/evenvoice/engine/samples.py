@@ -26,7 +26,7 @@ def check_floats(samples: NDArray[Any]) -> None:
 
 
 def on_int16_scale(samples: Any) -> NDArray[Any]:
-    """A caller's mono samples, checked, as int16 or as float32 on that scale."""
+    """A caller's mono samples, checked, as a new float32 array on the int16 scale."""
     if not isinstance(samples, np.ndarray):
         if not isinstance(samples, list | tuple) and not hasattr(samples, "__array__"):
             raise AudioError(
@@ -43,7 +43,7 @@ def on_int16_scale(samples: Any) -> NDArray[Any]:
         samples = samples.reshape(-1)
     kind = samples.dtype
     if kind.kind == "i" and kind.itemsize == 2:
-        return np.asarray(samples)
+        return np.array(samples, np.float32)
     if kind.kind != "f":
         raise AudioError(f"Samples must be int16, or floats in [-1, 1], not {kind}. Convert them to either.")
     check_floats(samples)

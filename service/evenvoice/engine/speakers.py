@@ -5,21 +5,21 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from evenvoice.config import Config
-from evenvoice.engine.processor import Processor
+from evenvoice.engine.chain import Chain
+from evenvoice.engine.compiled.records import copied
+from evenvoice.engine.model.lookup import model_for
+from evenvoice.engine.state import import_state
 
 
 class SpeakerMemory:
     """Lends out a processor for each of one speaker's recordings, whose rates may differ."""
 
     def __init__(self, config: Config) -> None:
-        self._config = config
-        self._latest: Processor | None = None
+        self._config, self._learned = config, import_state(None, config.preset)
 
     @contextmanager
-    def processor(self, rate: int) -> Iterator[Processor]:
+    def processor(self, rate: int) -> Iterator[Chain]:
         """If the block fails, the next recording starts as this one did."""
-        processor = Processor(replace(self._config, sample_rate=rate))
-        if self._latest is not None:
-            processor._learn_from(self._latest)
-        yield processor
-        self._latest = processor
+        learned = copied(self._learned)
+        yield Chain(replace(self._config, sample_rate=rate), model_for(self._config), learned)
+        self._learned = learned

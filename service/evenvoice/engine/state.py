@@ -4,10 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from evenvoice.engine.compiled.records import Record
+from evenvoice.engine.compiled.records import Record, allocate, floats, layout
+from evenvoice.engine.noise import corrector, mean, snr, tracker
+from evenvoice.engine.outputs import scale_cepstrum
+from evenvoice.engine.warp import selection
 from evenvoice.errors import StateError
 
 FORMAT, VERSION = "evenvoice-state", 1
+
+LEARNED = layout(
+    noise=tracker.LEARNED,
+    corrector=layout(memory=floats(corrector.WIDTH)),
+    mean=mean.LEARNED,
+    warp=selection.LEARNED,
+    snr=snr.LEARNED,
+    scale_cepstrum=scale_cepstrum.LEARNED,
+)
+"""What outlives an utterance, and so what a saved state holds."""
 
 _LEVEL, _SUM, _COUNT = (-1e3, 1e3), (-1e9, 1e9), (0, 1e9)
 _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
@@ -51,7 +64,11 @@ def export_state(learned: Record, preset: str) -> dict[str, Any]:
     return {"format": FORMAT, "version": VERSION, "preset": preset, **parts}
 
 
-def import_state(state: Any, learned: Record, preset: str) -> None:
+def import_state(state: Any, preset: str) -> Record:
+    """A new record of what `state` has learned, or of nothing if it is None."""
+    learned = allocate(LEARNED)
+    if state is None:
+        return learned
     remedy = "Pass one unchanged, as evenvoice gave it, or start without one."
     if not isinstance(state, dict) or state.get("format") != FORMAT or type(state.get("version")) is not int:
         raise StateError(f"This is not an evenvoice state. {remedy}")
@@ -76,3 +93,4 @@ def import_state(state: Any, learned: Record, preset: str) -> None:
             learned[part][name] = values
     if learned.noise.started and learned.noise.noise_variance.min() < 1e-3:
         raise StateError(f"The state is damaged: noise.noise_variance is 0. {remedy}")
+    return learned

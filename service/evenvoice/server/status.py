@@ -8,7 +8,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from evenvoice import __version__
 from evenvoice.config import Config, PresetName
-from evenvoice.engine.tables import model_for
+from evenvoice.engine.model.lookup import model_for
 from evenvoice.presets import PRESETS
 from evenvoice.server import metrics, schemas
 from evenvoice.server.error_codes import UnavailableError

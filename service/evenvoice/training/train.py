@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from evenvoice.config import Config, PresetName, WarpDomain
 from evenvoice.engine import listening
+from evenvoice.engine.chain import Chain
 from evenvoice.engine.compiled.records import COMPONENTS, Floats, allocate
 from evenvoice.engine.model.file import Model
-from evenvoice.engine.processor import Processor
+from evenvoice.engine.state import LEARNED
 from evenvoice.engine.warp.canonical import projection
 from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import DataError
@@ -27,17 +28,6 @@ class Reporter(Protocol):
     def begin(self, stage: str, steps: int) -> None: ...
     def advance(self) -> None: ...
     def warn(self, message: str) -> None: ...
-
-
-class _Unsaved(Processor):
-    """A processor on a model that is still being made."""
-
-    def __init__(self, config: Config, model: Model) -> None:
-        self._unsaved = model
-        super().__init__(config)
-
-    def _model(self) -> Model:
-        return self._unsaved
 
 
 def train(
@@ -70,7 +60,7 @@ def fit_warp_models(
     reporter.begin("Fitting the canonical GMMs", canonical.ROUNDS * len(get_args(WarpDomain)))
     config = Config(preset=name, features="fbank", warp="none", cmn=False)
     unwarped = Model(name, arrays | _blank_warp_models(preset))
-    recordings = [_speech(preset, voice, _Unsaved(config, unwarped)) for voice in voices]
+    recordings = [_speech(preset, voice, Chain(config, unwarped, allocate(LEARNED))) for voice in voices]
     if sum(map(len, recordings)) < 8 * COMPONENTS:
         raise DataError("The corpus holds too little speech to train on. Give more, or check that it is speech.")
     for domain in get_args(WarpDomain):
@@ -81,7 +71,7 @@ def fit_warp_models(
     return found
 
 
-def _speech(preset: Preset, voice: Voice, processor: Processor) -> Floats:
+def _speech(preset: Preset, voice: Voice, processor: Chain) -> Floats:
     """The frames that the warp will be chosen on: cleaned by VTS, speech only, and less their mean."""
     cleaned = processor.process(voice).features
     frames = cleaned[measure.speech_frames(cleaned)]

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 Record: TypeAlias = Any
 """A NumPy record. Python and kernels alike reach its fields as attributes."""
-Floats: TypeAlias = NDArray[np.floating[Any]]
+Box: TypeAlias = NDArray[Any]
+"""A record in an array of one: see `boxed`."""
+Floats: TypeAlias = NDArray[Any]
 
 BANDS = 32
 """Lanes in a vector of bands or of cepstra. Those past the preset's count are padding."""
@@ -49,10 +51,16 @@ def allocate(record_type: np.dtype[Any]) -> Record:
     return np.ndarray(1, record_type, memory.data, start)[0]
 
 
-def boxed(record: Record) -> NDArray[Any]:
+def boxed(record: Record) -> Box:
     """The one-element array that `allocate` took `record` from. Numba takes that in 0.2 us, and a bare record in 16."""
-    box: NDArray[Any] = record.base
+    box: Box = record.base
     return box
+
+
+def copied(record: Record) -> Record:
+    copy = allocate(record.dtype)
+    boxed(copy).view(np.uint8)[:] = boxed(record).view(np.uint8)
+    return copy
 
 
 def fill(field: NDArray[Any], values: ArrayLike, padding: float = 0.0) -> None:

@@ -39,7 +39,7 @@ _STEPS = 1024.0
 """Integer steps per unit of input. 384 inputs at the limit times the largest weight still fit an int32."""
 _NEPERS = 1 / 3
 """Brings log energies to about unit spread."""
-_RING = LOOK_AHEAD + 1
+RING = LOOK_AHEAD + 1
 
 
 def _layer(inputs: int, outputs: int) -> np.dtype[Any]:
@@ -53,8 +53,8 @@ NETWORK = layout(**{name: _layer(*shape) for name, shape in SHAPES.items()})
 CORRECTOR = layout(
     inputs=floats(INPUTS),
     staged=np.dtype((np.int16, (3, WIDTH))),
-    embedded=floats(_RING, WIDTH),
-    hidden=floats(_RING, WIDTH),
+    embedded=floats(RING, WIDTH),
+    hidden=floats(RING, WIDTH),
     newest=integers(),
     correction=floats(BANDS),
     speech=floats(),
@@ -106,7 +106,7 @@ def advance(network: Record, corrector: Record, memory: Floats) -> None:
     keep = sigmoid(keep + _affine(network.recurrent, corrector, 1))
     candidate = 2 * sigmoid(2 * (candidate + reset * _affine(network.recurrent, corrector, 2))) - 1
     store(memory, candidate + keep * (load(memory) - candidate))
-    corrector.newest = (corrector.newest + 1) % _RING
+    corrector.newest = (corrector.newest + 1) % RING
     store_row(corrector.embedded, corrector.newest, embedded)
     store_row(corrector.hidden, corrector.newest, load(memory))
 
@@ -114,7 +114,7 @@ def advance(network: Record, corrector: Record, memory: Floats) -> None:
 @kernel
 def answer(network: Record, corrector: Record, age: int) -> None:
     """Set `corrector.correction` and `speech` for the frame `age` frames before the newest."""
-    then = (corrector.newest + _RING - age) % _RING
+    then = (corrector.newest + RING - age) % RING
     _stage(corrector, 0, load(corrector.hidden, corrector.newest))
     _stage(corrector, 1, load(corrector.hidden, then))
     _stage(corrector, 2, load(corrector.embedded, then))

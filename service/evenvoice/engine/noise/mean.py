@@ -20,6 +20,8 @@ _RECENT, _NEW_CHANNEL = 150, 1.5
 """While that many recent speech frames lie that many nepers from the mean, old ones are soon forgotten."""
 _LEVEL_PRIOR, _SHAPE_PRIOR = 5.0, 170.0
 """Speech frames' worth of belief in the guessed level, and in the usual channel's shape."""
+_NEW_SPEAKER = 150.0
+"""Speech frames' worth of weight that the mean keeps when the speaker changes."""
 _DEEPEST = -7.0
 """Nepers from the mean. A band that is emptier than this in one frame counts as this."""
 
@@ -51,8 +53,8 @@ def update(learned: Record, x: Floats, speech: float, usual: Floats, level_guess
 
 
 @kernel
-def forget(learned: Record, frames: float) -> None:
-    """Keep the mean, but with no more weight than `frames` would give it."""
-    if learned.frames > frames:
-        store(learned.sum, load(learned.sum) * (frames / learned.frames))
-        learned.frames = frames
+def meet_new_speaker(learned: Record) -> None:
+    """Keep the mean, but with little weight."""
+    if learned.frames > _NEW_SPEAKER:
+        store(learned.sum, load(learned.sum) * (_NEW_SPEAKER / learned.frames))
+        learned.frames = _NEW_SPEAKER

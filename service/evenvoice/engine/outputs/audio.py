@@ -4,22 +4,39 @@ A frame is filtered whole, and only its middle two hops are kept, under a Hann w
 add up to 1, so unit gains return the input, and any change of gain is a cross-fade.
 """
 
+import math
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log, weigh_rows
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, boxed, fill, floats, integers, layout
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Box,
+    Floats,
+    Record,
+    allocate,
+    boxed,
+    fill,
+    floats,
+    integers,
+    layout,
+)
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, store, total
+from evenvoice.engine.estimate import Estimates
+from evenvoice.engine.outputs.gain import band_gains
 from evenvoice.engine.spectrum import fft, mel
-from evenvoice.presets import FULL_SCALE, Preset
+from evenvoice.presets import FULL_SCALE, PRESETS, Preset
 
 _LEAD = 2
 """Frames of silence before an utterance, with the first frame's gains, so that its first sample is covered."""
 _REFINEMENTS, _LARGEST_REFINEMENT = 3, 1.5
 """Rounds of correcting a frame's filter, and the most nepers by which one may change a band."""
+_COMFORTABLE, _MOST_HEADROOM = 10**-3.0, math.log(4)
+"""Speech above -30 dBFS is turned down, by 6 dB at most. That leaves room for a warp's gains without
+the limiter, and a recognizer whose own mean starts from a default errs less in its first seconds."""
 
 _TABLES = layout(
     plan=fft.PLAN,
@@ -32,6 +49,8 @@ _TABLES = layout(
 )
 _MEMORY = layout(
     transform=fft.TRANSFORM,
+    levelled=integers(),
+    wanted=floats(BANDS),
     asked=floats(BANDS),
     energies=floats(BANDS),
     amplitudes=floats(fft.BINS),
@@ -51,6 +70,12 @@ def _tables(preset: Preset) -> Record:
     return tables
 
 
+@kernel
+def headroom(speech_power: float) -> float:
+    """A log gain that turns loud speech down a little, and never turns anything up."""
+    return max(min(math.log(_COMFORTABLE / (speech_power + 1e-30)), 0.0), -_MOST_HEADROOM)
+
+
 @inline
 def _band_energies(tables: Record, power: Vector, out: Floats) -> Vector:
     for b in range(tables.bands):
@@ -59,15 +84,14 @@ def _band_energies(tables: Record, power: Vector, out: Floats) -> Vector:
 
 
 @kernel
-def _design_filter(tables: Record, memory: Record, gains: Floats) -> None:
-    """Set the amplitude on each bin so that each band's energy changes by its log gain.
+def _design_filter(tables: Record, memory: Record) -> None:
+    """Set the amplitude on each bin so that each band's energy changes by its `wanted` log gain.
 
     Bands overlap, so a line through the gains blurs them, and a blurred warp only half moves a
     formant. What each band falls short by is therefore measured, and added on.
     """
-    for b in range(BANDS):
-        memory.asked[b] = gains[b]
-    real, imag, wanted = load(memory.transform.real), load(memory.transform.imag), load(memory.asked)
+    store(memory.asked, load(memory.wanted))
+    real, imag, wanted = load(memory.transform.real), load(memory.transform.imag), load(memory.wanted)
     power = real * real + imag * imag
     before = _band_energies(tables, power, memory.energies)
     for _ in range(_REFINEMENTS):
@@ -78,17 +102,25 @@ def _design_filter(tables: Record, memory: Record, gains: Floats) -> None:
 
 
 @kernel
-def _filter_frames(table_box: Record, memory_box: Record, samples: Floats, gains: Floats, out: Floats) -> None:
-    """Each row of log power `gains` completes one hop of `out`: the hop that ends at its frame's middle."""
+def _filter_frames(
+    table_box: Box, memory_box: Box, samples: Floats, estimates: Estimates, lead: int, out: Floats
+) -> None:
+    """Each frame completes one hop of `out`: the hop that ends at its middle.
+
+    The `lead` frames before the first estimate take its gains, and any after the last keep that one's.
+    """
     tables, memory = table_box[0], memory_box[0]
     t, hop, middle = memory.transform, tables.hop, tables.length // 2
-    for row in range(len(gains)):
+    for row in range(len(out) // hop):
+        if max(row - lead, 0) < len(estimates):
+            estimate = estimates[max(row - lead, 0)]
+            store(memory.wanted, band_gains(estimate) + memory.levelled * headroom(estimate.speech_power))
         frame = samples[row * hop : row * hop + tables.length]
         store(t.samples, 0)
         for n in range(len(frame)):
             t.samples[n] = frame[n] * tables.analysis[n]
         fft.forward(tables.plan, t)
-        _design_filter(tables, memory, gains[row])
+        _design_filter(tables, memory)
         store(t.real, load(t.real) * load(memory.amplitudes))
         store(t.imag, load(t.imag) * load(memory.amplitudes))
         t.last_real *= memory.amplitudes[-1]
@@ -104,12 +136,13 @@ def _filter_frames(table_box: Record, memory_box: Record, samples: Floats, gains
             memory.overlap[n] = falling[n]
 
 
-class Resynthesizer:
-    """Takes the samples as they arrive and the gains as they leave, and gives audio aligned with the input."""
+class Audio:
+    """Takes the samples as they arrive and the estimates as they leave, and gives audio aligned with the input."""
 
-    def __init__(self, preset: Preset) -> None:
-        self._preset, self._tables, self._memory = preset, boxed(_tables(preset)), boxed(allocate(_MEMORY))
-        self._latest = np.zeros((1, BANDS), np.float32)
+    def __init__(self, config: Config, tables: Record, learned: Record) -> None:
+        memory, self._preset = allocate(_MEMORY), PRESETS[config.preset]
+        memory.levelled = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
+        self._tables, self._memory = boxed(_tables(self._preset)), boxed(memory)
         self._begin()
 
     def _begin(self) -> None:
@@ -117,24 +150,18 @@ class Resynthesizer:
         self._early = (_LEAD + 1) * self._preset.hop - self._preset.window // 2  # Output from before the first sample.
         self._owed = 0
 
-    def push(self, samples: NDArray[np.number], gains: Floats, last: bool) -> NDArray[np.float32]:
-        """`samples` are on the int16 scale, and `gains` is (frames, BANDS). With `last`, the output catches up."""
-        hop = self._preset.hop
-        self._held = np.concatenate((self._held, samples), dtype=np.float32)
+    def push(self, samples: Floats, estimates: Estimates, last: bool) -> Floats:
+        """With `last`, the output catches up with the input."""
+        self._held, hop = np.concatenate((self._held, samples)), self._preset.hop
         self._owed += len(samples)
-        if len(gains):
-            self._latest = gains[-1:].copy()
-            if self._early:
-                gains = np.concatenate([gains[:1]] * _LEAD + [gains])
-        if last:
-            missing = max(0, -(-(self._owed + self._early) // hop) - len(gains))
-            gains = np.concatenate([gains, np.repeat(self._latest, missing, axis=0)])
-        out = np.empty(len(gains) * hop, np.float32)
-        _filter_frames(self._tables, self._memory, self._held, gains, out)
+        lead = _LEAD if self._early and len(estimates) else 0
+        frames = -(-(self._owed + self._early) // hop) if last else lead + len(estimates)
+        out = np.empty(frames * hop, np.float32)
+        _filter_frames(self._tables, self._memory, self._held, estimates, lead, out)
         if last:
             out = out[self._early :][: self._owed]
             self._begin()
-        elif len(gains):
+        elif frames:
             self._held, out, self._early = self._held[len(out) :].copy(), out[self._early :], 0
             self._owed -= len(out)
         return out

@@ -9,14 +9,16 @@ Eq. 6 is read as log(|S| E). Read as E log |S|, it is no steadier than MFCC when
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.maths import log, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, maximum, segment, sqrt, store, total
+from evenvoice.engine.estimate import Estimates
+from evenvoice.engine.outputs.gain import band_gains
 from evenvoice.engine.spectrum import mel
-from evenvoice.presets import CEPSTRA, Preset, Seconds
+from evenvoice.presets import CEPSTRA, PRESETS, Preset, Seconds
 
 _EDGES, _SAMPLES_PER_BAND = (100, 240, 550, 1280, 3000, 7000), (8, 12, 21, 35, 52)
 _SAMPLES, _TRANSFORM_SIZE = sum(_SAMPLES_PER_BAND), 256
@@ -40,7 +42,7 @@ _TABLES = layout(
     transform_cos=floats(CEPSTRA, _SAMPLES),
     transform_sin=floats(CEPSTRA, _SAMPLES),
 )
-_WORK = layout(subframe=floats(2 * _LAGS), correlation=floats(_LAGS), magnitudes=floats(BANDS))
+_WORK = layout(subframe=floats(2 * _LAGS), correlation=floats(_LAGS), gains=floats(BANDS), magnitudes=floats(BANDS))
 LEARNED = layout(mean=floats(BANDS), frames=floats())
 
 
@@ -85,12 +87,15 @@ def _smoothed_autocorrelation(tables: Record, work: Record, frame: Floats) -> No
 
 
 @kernel
-def _transform(tables: Record, work: Record, learned: Record, cmn: bool, x: Floats, gains: Floats, out: Floats) -> None:
-    for row in range(len(out)):
+def _transform(
+    tables: Record, work: Record, learned: Record, cmn: bool, x: Floats, estimates: Estimates, out: Floats
+) -> None:
+    for row, estimate in enumerate(estimates):
+        store(work.gains, band_gains(estimate))
         _smoothed_autocorrelation(tables, work, x[row * tables.hop : row * tables.hop + tables.length])
         spectrum = weigh_rows(work.correlation, tables.cosines, tables.subframe)  # Eq. 5.
         envelope = log(maximum(spectrum, 0 - spectrum) * load(tables.emphasis) + 1e-4)
-        envelope += weigh_rows(gains[row], tables.spread, tables.bands)
+        envelope += weigh_rows(work.gains, tables.spread, tables.bands)
         for k in range(CEPSTRA):  # Eq. 6.
             work.magnitudes[k] = (
                 total(envelope * load(tables.transform_cos, k)) ** 2
@@ -104,16 +109,16 @@ def _transform(tables: Record, work: Record, learned: Record, cmn: bool, x: Floa
 
 
 class ScaleCepstrum:
-    """Takes the samples as they arrive and the noise gains as they leave, and gives a row for each gain."""
+    """Takes the samples as they arrive, and gives a row for each estimate."""
 
-    def __init__(self, preset: Preset, learned: Record, cmn: bool) -> None:
+    def __init__(self, config: Config, tables: Record, learned: Record) -> None:
+        preset = PRESETS[config.preset]
         self._hop, self._tables, self._work = preset.hop, _tables(preset), allocate(_WORK)
-        self._learned, self._cmn = learned, cmn
+        self._learned, self._cmn = learned.scale_cepstrum, config.cmn
         self._held = np.empty(0, np.float32)
 
-    def push(self, samples: NDArray[np.number], gains: Floats, last: bool) -> NDArray[np.float32]:
-        held = np.concatenate((self._held, samples), dtype=np.float32)
-        out = np.empty((len(gains), CEPSTRA), np.float32)
-        _transform(self._tables, self._work, self._learned, self._cmn, held, gains, out)
-        self._held = held[len(held) if last else len(gains) * self._hop :].copy()
+    def push(self, samples: Floats, estimates: Estimates, last: bool) -> Floats:
+        held, out = np.concatenate((self._held, samples)), np.empty((len(estimates), CEPSTRA), np.float32)
+        _transform(self._tables, self._work, self._learned, self._cmn, held, estimates, out)
+        self._held = held[len(held) if last else len(out) * self._hop :].copy()
         return out

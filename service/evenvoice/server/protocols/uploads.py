@@ -16,8 +16,9 @@ from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from evenvoice.config import Config
+from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.frames import Frames
-from evenvoice.engine.processor import Processor, stream_utterance
+from evenvoice.engine.processor import Processor
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.files import Recording, open_audio
 from evenvoice.io.audio.wav_writer import write_wav

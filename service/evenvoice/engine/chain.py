@@ -1,0 +1,80 @@
+"""The stages of one stream, end to end: resample, estimate, and make the outputs."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evenvoice.config import Config
+from evenvoice.engine.compiled.records import Floats, Record
+from evenvoice.engine.estimator import Estimator
+from evenvoice.engine.frames import Frames
+from evenvoice.engine.model.file import Model
+from evenvoice.engine.outputs import Output
+from evenvoice.engine.outputs.audio import Audio
+from evenvoice.engine.outputs.bands import OwnBands
+from evenvoice.engine.outputs.deltas import Deltas
+from evenvoice.engine.outputs.scale_cepstrum import ScaleCepstrum
+from evenvoice.engine.samples import on_int16_scale
+from evenvoice.engine.spectrum.resample import Resampler
+from evenvoice.engine.tables import build_tables
+from evenvoice.presets import PRESETS
+
+_NOTHING = np.empty(0, np.float32)
+_STRETCH = 40000
+"""Samples. A longer push is worked through in pieces, so that its estimates stay in the cache."""
+
+
+def _features_for(config: Config) -> type[Output]:
+    return ScaleCepstrum if config.features == "scale-cepstrum" else OwnBands
+
+
+class Chain:
+    """A processor on a given model, which keeps what it learns in the caller's record."""
+
+    def __init__(self, config: Config, model: Model, learned: Record) -> None:
+        preset, rate = PRESETS[config.preset], config.sample_rate or config.output_rate
+        tables = build_tables(model, config.noise != "none", config.warp_method, config.warp_domain)
+        self._resampler = Resampler(rate, preset.rate) if rate != preset.rate else None
+        self._estimator = Estimator(config, preset, tables, learned)
+        self._features = _features_for(config)(config, tables, learned)
+        self._audio = Audio(config, tables, learned) if config.audio else None
+        self._deltas = Deltas(config.deltas, config.dim // (1 + config.deltas)) if config.deltas else None
+        self._late_tracks = np.empty((3, 0), np.float32)
+
+    def push(self, samples: ArrayLike) -> Frames:
+        """Take any number of mono samples, int16 or floats in [-1, 1], and return the frames that are ready.
+
+        If the samples are refused, the processor is left as it was.
+        """
+        checked = on_int16_scale(samples)
+        if len(checked) <= _STRETCH:
+            return self._advance(checked, False)
+        return Frames.join(self._advance(checked[at : at + _STRETCH], False) for at in range(0, len(checked), _STRETCH))
+
+    def flush(self) -> Frames:
+        """End the utterance, and return its remaining frames. What was learned of noise and speaker is kept."""
+        return self._advance(_NOTHING, True)
+
+    def process(self, samples: ArrayLike) -> Frames:
+        """`push` and then `flush`: all the frames of one utterance."""
+        return Frames.join([self.push(samples), self.flush()])
+
+    def _advance(self, samples: Floats, last: bool) -> Frames:
+        if self._resampler:
+            samples = self._resampler.push(samples, last)
+        estimates, tracks = self._estimator.push(samples, last)
+        features = self._features.push(samples, estimates, last)
+        audio = self._audio.push(samples, estimates, last) if self._audio else _NOTHING
+        if self._deltas:
+            features = self._deltas.push(features, last)
+            tracks = np.concatenate((self._late_tracks, tracks), axis=1)
+            tracks, self._late_tracks = tracks[:, : len(features)], tracks[:, len(features) :].copy()
+        return Frames(features, tracks[0], tracks[1], tracks[2], audio)
+
+
+def stream_utterance(chain: Chain, blocks: Iterable[ArrayLike]) -> Iterator[Frames]:
+    """Push each block, and then flush."""
+    for block in blocks:
+        yield chain.push(block)
+    yield chain.flush()

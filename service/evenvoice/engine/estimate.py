@@ -1,0 +1,29 @@
+"""What is known of one frame. The pipeline makes it once, on the model's few bands, and every output reads it."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.engine.compiled.records import BANDS, floats, integers, layout
+from evenvoice.engine.spectrum.fft import BINS
+
+ESTIMATE = layout(
+    # What was heard.
+    power=floats(BINS),
+    log_mel=floats(BANDS),
+    voicing=floats(),
+    period=floats(),
+    silent=integers(),
+    # What it would have been with no noise, from the reference speaker.
+    clean=floats(BANDS),
+    mean=floats(BANDS),  # Of this speaker's clean speech.
+    warped=floats(BANDS),  # Of `clean` less `mean`.
+    warp=np.dtype(np.float64),
+    # How things stand.
+    speech=floats(),
+    speech_power=floats(),  # With full scale at 1.
+    snr_db=floats(),
+)
+
+Estimates: TypeAlias = NDArray[Any]

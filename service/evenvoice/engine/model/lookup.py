@@ -1,0 +1,30 @@
+"""Find the model that a config asks for. A file is read again only when it has changed."""
+
+import os
+from functools import lru_cache
+from pathlib import Path
+
+from evenvoice.config import Config
+from evenvoice.engine.model.file import SHIPPED, Model, read_model
+from evenvoice.errors import ModelError
+
+
+def model_for(config: Config) -> Model:
+    path = SHIPPED / f"{config.preset}.npz" if config.model is None else Path(config.model)
+    try:
+        status = os.stat(path)
+        stamp = status.st_mtime_ns, status.st_size, status.st_ino
+    except OSError:
+        stamp = None  # Reading it will say why.
+    model = _cached_model(path, stamp)
+    if model.preset != config.preset:
+        raise ModelError(
+            f"{path} was trained for the preset {model.preset}, but the config has {config.preset}. "
+            f"Use preset {model.preset}, or train a model with --preset {config.preset}."
+        )
+    return model
+
+
+@lru_cache(maxsize=8)
+def _cached_model(path: Path, stamp: object) -> Model:
+    return read_model(path)

@@ -1,0 +1,26 @@
+"""An estimate as a gain on each band, for the outputs that filter the signal itself."""
+
+import math
+
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import clip
+from evenvoice.engine.compiled.records import Record
+from evenvoice.engine.compiled.simd import Vector, load
+
+_HIGHEST = 6.0
+"""Nepers, for noise and warp together."""
+_ENOUGH_DB, _DEEPEST_RANGE = 47.0, (-7.0, -3.0)
+"""A signal need not be cleaner than this SNR: a recognizer's own front end expects some background."""
+
+
+@kernel
+def deepest(snr_db: float) -> float:
+    return min(max((snr_db - _ENOUGH_DB) * math.log(10) / 10, _DEEPEST_RANGE[0]), _DEEPEST_RANGE[1])
+
+
+@inline
+def band_gains(estimate: Record) -> Vector:
+    """In nepers of power. The warp counts as the change that it makes to each band."""
+    cleaning = load(estimate.clean) - load(estimate.log_mel)
+    warping = load(estimate.warped) - (load(estimate.clean) - load(estimate.mean))
+    return clip(cleaning + warping, deepest(estimate.snr_db), _HIGHEST)

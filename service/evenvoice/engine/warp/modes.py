@@ -1,0 +1,96 @@
+"""A frame's warp in each mode: none, a fixed one, the speaker's, or the frame's own."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from evenvoice.config import Config, WarpDomain, WarpMethod
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.warp import apply, canonical, local, selection
+from evenvoice.engine.warp.functions import sinc_matrix
+from evenvoice.presets import Preset
+
+_UNWARPED, _FIXED, _AUTO, _LOCAL = range(4)
+
+TABLES = layout(
+    warps=apply.WARPS,
+    canonical=canonical.CANONICAL,
+    curve=selection.CURVE,
+    local_transitions=floats(local.STATES, local.STATES),
+    usual=floats(len(apply.GRID), BANDS),  # The usual mean of speech, as a speaker of each warp would have it.
+)
+WARPER = layout(
+    mode=integers(),
+    factor=floats(),
+    usual=floats(BANDS),
+    subject=apply.SUBJECT,
+    scoring=canonical.SCORING,
+    selector=selection.SELECTOR,
+    local=local.FILTER,
+)
+
+
+def prepare_tables(
+    tables: Record, preset: Preset, model: Mapping[str, Floats], method: WarpMethod, domain: WarpDomain
+) -> None:
+    apply.prepare(tables.warps, preset, method)
+    gmm = (model[f"{domain}_{part}"] for part in ("weights", "means", "variances"))
+    canonical.prepare(tables.canonical, canonical.projection(preset.bands, domain), *gmm)
+    selection.prepare(tables.curve)
+    tables.local_transitions = model["local_transitions"]
+    fill(tables.usual, [sinc_matrix(preset, 1 / warp) @ model["usual_channel"] for warp in apply.GRID])
+
+
+def is_warped(config: Config) -> bool:
+    return config.warp != "none" and config.features != "scale-cepstrum"  # Those features are built to need no warp.
+
+
+def prepare(warper: Record, config: Config) -> None:
+    if not is_warped(config):
+        warper.mode, warper.factor = _UNWARPED, 1
+    elif isinstance(config.warp, str):
+        warper.mode = _AUTO if config.warp == "auto" else _LOCAL
+    else:
+        warper.mode, warper.factor = _FIXED, config.warp
+
+
+@inline
+def expect_mean(tables: Record, warper: Record, learned: Record) -> None:
+    """Set `warper.usual` for the speaker's warp so far."""
+    warp = np.exp(learned.applied) if warper.mode in (_AUTO, _LOCAL) else warper.factor
+    store(warper.usual, load(tables.usual, apply.nearest_point(warp)))
+
+
+@kernel
+def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
+    changed = False
+    if estimate.speech > selection.SPEECH:
+        selection.hear_pitch(learned, estimate.voicing, estimate.period)
+        if selection.is_due(learned):
+            selection.score_anchors(tables.canonical, tables.warps, warper.subject, warper.scoring, warper.selector)
+            changed = selection.update(tables.curve, learned, warper.selector, mean_frames)
+        selection.glide(learned)
+    warp = float(np.exp(learned.applied))
+    if warper.mode == _LOCAL:
+        local.score_states(tables.canonical, tables.warps, warper.subject, warper.scoring, warper.local, warp)
+        warp *= local.advance(tables.local_transitions, warper.local, estimate.speech)
+    estimate.warp = apply.within_range(warp)
+    return changed
+
+
+@kernel
+def warp(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
+    """Set `estimate.warp` and `warped`. True if the speaker seems to have changed."""
+    subject, changed, estimate.warp = warper.subject, False, warper.factor
+    store(subject.log_energies, load(estimate.clean) - load(estimate.mean))
+    if warper.mode == _UNWARPED:
+        store(estimate.warped, load(subject.log_energies))
+        return False
+    apply.take_frame(tables.warps, subject, estimate.power)
+    if warper.mode != _FIXED:
+        changed = _follow_speaker(tables, warper, learned, estimate, mean_frames)
+    apply.warp_frame(tables.warps, subject, estimate.warp)
+    store(estimate.warped, load(subject.warped))
+    return changed
