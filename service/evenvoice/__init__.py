@@ -7,15 +7,17 @@ from evenvoice.config import Config
 from evenvoice.errors import AudioWarning, EvenvoiceError
 
 if TYPE_CHECKING:
+    from evenvoice.engine.filter import Filter
     from evenvoice.engine.frames import Frames
     from evenvoice.engine.processor import Processor
     from evenvoice.io.audio.files import read_audio
 
 __version__ = "0.1.0"
-__all__ = ["AudioWarning", "Config", "EvenvoiceError", "Frames", "Processor", "read_audio"]
+__all__ = ["AudioWarning", "Config", "EvenvoiceError", "Filter", "Frames", "Processor", "read_audio"]
 
 # NumPy and Numba take most of a second to import, which `evenvoice --help` should not wait for.
 _ON_FIRST_USE = {
+    "Filter": "evenvoice.engine.filter",
     "Frames": "evenvoice.engine.frames",
     "Processor": "evenvoice.engine.processor",
     "read_audio": "evenvoice.io.audio.files",

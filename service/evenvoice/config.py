@@ -2,15 +2,15 @@
 
 import os
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any, Literal, get_args
 
 from evenvoice.errors import ConfigError, UnknownFieldError
-from evenvoice.presets import CEPSTRA, PRESETS
+from evenvoice.presets import CEPSTRA, MOST_BANDS, PRESETS, Preset
 
-PresetName = Literal["sphinx", "kaldi", "telephone"]
+PresetName = Literal["sphinx", "kaldi", "telephone", "kaldi-hires", "lhotse"]
 FeatureKind = Literal["mfcc", "fbank", "scale-cepstrum"]
 NoiseMethod = Literal["vts", "vts0", "vts1", "vts-cepstral", "none"]
 WarpMode = Literal["auto", "local", "none"]
@@ -20,11 +20,13 @@ HmmMethod = Literal["plain", "vtln", "mate", "elastic"]
 
 RATE_RANGE = (4000, 384000)
 WARP_RANGE = (0.7, 1.5)
+BANDS_RANGE = (3, MOST_BANDS)
 
 HELP = {
-    "preset": "Whose features to match: PocketSphinx's en-us model, Kaldi's defaults, or Kaldi's at 8 kHz.",
+    "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
+    "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
     "sample_rate": "Of raw samples, in Hz. An audio file states its own.",
-    "features": "13 cepstra, log Mel energies, or 13 scale-cepstral coefficients.",
+    "features": "Cepstra, log Mel energies, or the scale cepstrum. By default mfcc, and fbank for lhotse.",
     "noise": "How noise is removed: the tuned VTS, one of the paper's three, or not at all.",
     "warp": f"auto (per speaker), local (per frame), none, or a factor from {WARP_RANGE[0]} to {WARP_RANGE[1]}.",
     "warp_method": "Band-limited matrices, interpolated filter energies, or moved filters.",
@@ -39,13 +41,14 @@ HELP = {
 class Config:
     """What a `Processor` computes. docs/api.md describes each field.
 
-    `sample_rate` is the input's, and is the preset's own if left out. A `warp` above 1 means
-    formants higher than the reference speaker's.
+    `sample_rate` is the input's. It, `bands` and `features` are the preset's own if left out. A
+    `warp` above 1 means formants higher than the reference speaker's.
     """
 
     preset: PresetName = "sphinx"
     sample_rate: int | None = None
-    features: FeatureKind = "mfcc"
+    bands: int | None = None
+    features: FeatureKind | None = None
     noise: NoiseMethod = "vts"
     warp: WarpMode | float = "auto"
     warp_method: WarpMethod = "sinc"
@@ -63,6 +66,8 @@ class Config:
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
+        if self.features is None and self.preset in get_args(PresetName):
+            object.__setattr__(self, "features", PRESETS[self.preset].features)
         choices: dict[str, Collection[Any]] = {
             "preset": get_args(PresetName),
             "features": get_args(FeatureKind),
@@ -81,6 +86,8 @@ class Config:
         object.__setattr__(self, "warp", _checked_warp(self.warp))
         if self.sample_rate is not None:
             object.__setattr__(self, "sample_rate", checked_rate(self.sample_rate))
+        if self.bands is not None:
+            object.__setattr__(self, "bands", _checked_bands(self.bands, self.preset))
         if self.model is not None:
             if not isinstance(self.model, str | os.PathLike):
                 raise ConfigError(f"model cannot be {self.model!r}. Give the path of a model file.")
@@ -89,12 +96,20 @@ class Config:
     @property
     def dim(self) -> int:
         """The length of a row of features."""
-        return (PRESETS[self.preset].bands if self.features == "fbank" else CEPSTRA) * (1 + self.deltas)
+        preset = preset_of(self)
+        widths = {"fbank": preset.bands, "mfcc": min(preset.cepstra, preset.bands)}
+        return widths.get(str(self.features), CEPSTRA) * (1 + self.deltas)
 
     @property
     def output_rate(self) -> int:
         """The preset's rate, at which features are computed and audio comes out."""
         return PRESETS[self.preset].rate
+
+
+def preset_of(config: Config) -> Preset:
+    """The config's preset, with its number of bands."""
+    preset = PRESETS[config.preset]
+    return preset if config.bands is None else replace(preset, bands=config.bands)
 
 
 def suggest(value: object, allowed: Collection[Any]) -> str:
@@ -110,6 +125,16 @@ def checked_rate(rate: Any) -> int:
             f"sample_rate cannot be {rate!r}. Give whole hertz from {RATE_RANGE[0]} to {RATE_RANGE[1]}, such as 16000."
         )
     return int(float(rate))
+
+
+def _checked_bands(bands: Any, preset: str) -> int:
+    if not isinstance(bands, Real) or not BANDS_RANGE[0] <= float(bands) <= BANDS_RANGE[1] or float(bands) % 1:
+        raise ConfigError(f"bands cannot be {bands!r}. Give a whole number from {BANDS_RANGE[0]} to {BANDS_RANGE[1]}.")
+    if PRESETS[preset].dialect != "kaldi" and float(bands) != PRESETS[preset].bands:
+        raise ConfigError(
+            f"The preset {preset} has {PRESETS[preset].bands} bands, not {bands}. Leave bands out, or use preset kaldi."
+        )
+    return int(float(bands))
 
 
 def _checked_warp(warp: Any) -> Any:

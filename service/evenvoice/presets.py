@@ -1,6 +1,6 @@
 """The analysis conventions of the recognizers that evenvoice feeds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 Seconds = float
@@ -8,6 +8,7 @@ Hertz = float
 
 FRAME_SHIFT: Seconds = 0.01
 CEPSTRA = 13
+MOST_BANDS = 128
 LIFTER = 22
 PRE_EMPHASIS = 0.97
 FULL_SCALE = 32768.0
@@ -21,9 +22,12 @@ class Preset:
     `dialect` chooses between two sets of habits. Sphinx: a Hamming window, and filters of unit area
     with edges rounded to FFT bins. Kaldi: the Povey window, the frame's mean removed, and filters
     of unit height that are triangles on the Mel axis.
+
+    The estimate is always made on the bands of the preset named by `model`, which has the same
+    rate and window.
     """
 
-    name: str
+    model: str
     dialect: Literal["sphinx", "kaldi"]
     rate: int
     window: int
@@ -32,17 +36,27 @@ class Preset:
     low: Hertz
     high: Hertz
     energy_floor: float
+    features: Literal["mfcc", "fbank"] = "mfcc"  # Unless a config asks for others.
+    cepstra: int = CEPSTRA
+    full_scale: float = FULL_SCALE
+    snip_edges: bool = True
 
     @property
     def hop(self) -> int:
         return round(self.rate * FRAME_SHIFT)
 
+    @property
+    def overhang(self) -> int:
+        """Samples by which the first frame starts before the audio. Unsnipped frames are centred on their hops."""
+        return 0 if self.snip_edges else (self.window - self.hop) // 2
 
+
+_KALDI = Preset("kaldi", "kaldi", 16000, window=400, fft=512, bands=23, low=20, high=8000, energy_floor=2.0**-23)
 PRESETS = {
-    preset.name: preset
-    for preset in (
-        Preset("sphinx", "sphinx", 16000, window=410, fft=512, bands=25, low=130, high=6800, energy_floor=1e-4),
-        Preset("kaldi", "kaldi", 16000, window=400, fft=512, bands=23, low=20, high=8000, energy_floor=2.0**-23),
-        Preset("telephone", "kaldi", 8000, window=200, fft=256, bands=23, low=20, high=4000, energy_floor=2.0**-23),
-    )
+    "sphinx": Preset("sphinx", "sphinx", 16000, window=410, fft=512, bands=25, low=130, high=6800, energy_floor=1e-4),
+    "kaldi": _KALDI,
+    "telephone": replace(_KALDI, model="telephone", rate=8000, window=200, fft=256, high=4000),
+    "kaldi-hires": replace(_KALDI, bands=40, high=7600, cepstra=40),
+    "lhotse": replace(_KALDI, bands=80, high=7600, features="fbank", full_scale=1, snip_edges=False),
 }
+MODELS = [name for name, preset in PRESETS.items() if preset.model == name]

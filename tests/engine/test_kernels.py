@@ -13,7 +13,7 @@ from evenvoice.engine.noise import mean
 from evenvoice.engine.outputs.deltas import with_deltas
 from evenvoice.engine.spectrum import analyser, fft, mel
 from evenvoice.engine.spectrum.cepstra import cosine_basis
-from evenvoice.presets import PRESETS
+from evenvoice.presets import MODELS, PRESETS
 from support import PLAIN, process
 
 
@@ -56,7 +56,7 @@ def analysed(preset, x):
     return analysis, frame
 
 
-@pytest.mark.parametrize("preset", PRESETS.values(), ids=PRESETS)
+@pytest.mark.parametrize("preset", [PRESETS[name] for name in MODELS], ids=MODELS)
 def test_energies_and_periodicity(preset, speech):
     x = speech[16000 : 16001 + preset.window].astype(float)
     analysis, frame = analysed(preset, x)

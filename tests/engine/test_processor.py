@@ -22,11 +22,18 @@ from evenvoice.presets import PRESETS
 from support import PLAIN, ROOT, process, python, spread_error
 
 FIELDS = list(Frames.__annotations__)
+
+
+def config_of(preset, bands, **fields):
+    return Config(preset=preset, bands=None if preset == "sphinx" else bands, **fields)
+
+
 CONFIGS = st.builds(
-    Config,
+    config_of,
     preset=st.sampled_from(get_args(config.PresetName)),
+    bands=st.sampled_from([None, None, 3, 64, 128]),
     sample_rate=st.sampled_from([None, 8000, 16000, 22050, 48000]),
-    features=st.sampled_from(get_args(config.FeatureKind)),
+    features=st.sampled_from([None, *get_args(config.FeatureKind)]),
     noise=st.sampled_from(get_args(config.NoiseMethod)),
     warp=st.sampled_from(["auto", "local", "none", 0.7, 1.5]),
     warp_method=st.sampled_from(get_args(config.WarpMethod)),
@@ -60,10 +67,11 @@ def test_any_cutting_gives_the_whole_file_result(speech, config, cuts):
         assert_sound(part, config.dim)
 
 
-def test_one_sample_at_a_time_and_floats_give_the_same(speech):
-    x, processor = speech[8000:12000], Processor(Config(audio=True, deltas=2))
+@pytest.mark.parametrize("preset", ["sphinx", "lhotse"])
+def test_one_sample_at_a_time_and_floats_give_the_same(speech, preset):
+    x, processor = speech[8000:12000], Processor(Config(preset=preset, audio=True, deltas=2))
     parts = [processor.push(x[n : n + 1] / 32768) for n in range(len(x))] + [processor.flush()]
-    assert_same(Frames.join(parts), process(x, audio=True, deltas=2))
+    assert_same(Frames.join(parts), process(x, preset=preset, audio=True, deltas=2))
 
 
 @given(CONFIGS, st.integers(0, 60000))
@@ -87,14 +95,14 @@ def test_a_state_from_mid_utterance_starts_adapted(speech):
 
 @given(st.data())
 def test_any_accepted_state_gives_finite_output(speech, data):
-    processor = Processor()
+    processor = Processor(Config(preset="lhotse"))
     processor.process(speech[:16000])
     saved = processor.state()
     for _ in range(data.draw(st.integers(1, 12))):
         part = data.draw(st.sampled_from(list(state._FIELDS)))
         name, bounds = data.draw(st.sampled_from(list(state._FIELDS[part].items())))
         saved[part][name] = np.full(np.shape(saved[part][name]), data.draw(st.sampled_from([*bounds, 0, 1]))).tolist()
-    config = data.draw(CONFIGS.filter(lambda each: each.preset == "sphinx"))
+    config = data.draw(CONFIGS.filter(lambda each: each.preset not in ("sphinx", "telephone")))
     try:
         processor = Processor(config, state=saved)
     except EvenvoiceError as error:
@@ -108,7 +116,7 @@ def test_any_accepted_state_gives_finite_output(speech, data):
     [
         (lambda s: [], "not an evenvoice state"),
         (lambda s: {"format": "other"}, "not an evenvoice state"),
-        (lambda s: s | {"version": 99}, "version 99.*up to 1"),
+        (lambda s: s | {"version": 99}, "version 99.*up to 2"),
         (lambda s: s | {"preset": "kaldi"}, "'kaldi'.*'sphinx'"),
         (lambda s: s | {"noise": None}, "damaged"),
         (lambda s: s | {"corrector": {"memory": [0.0]}}, "damaged: corrector.memory"),
@@ -217,6 +225,8 @@ def test_bad_samples_are_refused_and_change_nothing(speech, samples, said):
         ({"warp": float("nan")}, "warp"),
         ({"sample_rate": 16}, "such as 16000"),
         ({"deltas": 3}, "0, 1, 2"),
+        ({"bands": 64}, "sphinx has 25 bands, not 64"),
+        ({"preset": "kaldi", "bands": 129}, "3 to 128"),
         ({"cmn": "no"}, "cmn"),
         ({"nosie": "none"}, "Did you mean noise"),
     ],
@@ -226,7 +236,7 @@ def test_a_bad_setting_is_refused(fields, said):
         Config(**fields)
 
 
-@pytest.mark.parametrize("preset", ["sphinx", "kaldi", "telephone"])
+@pytest.mark.parametrize("preset", ["sphinx", "kaldi", "telephone", "lhotse"])
 @pytest.mark.parametrize("count", [100, 411, 16000, 16123])
 def test_audio_with_noise_and_warp_off_is_the_input(speech, preset, count):
     processor = Processor(Config(preset=preset, audio=True, noise="none", warp="none"))

@@ -19,7 +19,7 @@ from evenvoice.engine.model.gmm import fit_gmm
 from evenvoice.engine.noise.corrector import INPUTS, LOOK_AHEAD, WIDTH
 from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.io.corpora.listing import Utterance
-from evenvoice.presets import PRESETS
+from evenvoice.presets import MODELS, PRESETS
 from evenvoice.training import canonical, correction, network, sampling
 from evenvoice.training.scenes import Scene
 from support import PLAIN, SAMPLE, command, process
@@ -113,7 +113,7 @@ def test_memory_does_not_grow_with_the_corpus(tmp_path, speech, rng):
     assert peak < 130e6
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", MODELS)
 def test_a_shipped_model_is_small_and_has_its_credit_and_recipe(preset):
     model = read_model(SHIPPED / f"{preset}.npz")
     assert (SHIPPED / f"{preset}.npz").stat().st_size < 300_000

@@ -5,17 +5,19 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evenvoice.config import Config
+from evenvoice.config import Config, preset_of
 from evenvoice.engine.compiled.records import Floats, Record
 from evenvoice.engine.estimator import Estimator
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.outputs import Output
 from evenvoice.engine.outputs.audio import Audio
-from evenvoice.engine.outputs.bands import OwnBands
 from evenvoice.engine.outputs.deltas import Deltas
+from evenvoice.engine.outputs.filter_bank import FilterBank
+from evenvoice.engine.outputs.own_bands import OwnBands
 from evenvoice.engine.outputs.scale_cepstrum import ScaleCepstrum
 from evenvoice.engine.samples import on_int16_scale
+from evenvoice.engine.spectrum.edges import Mirror
 from evenvoice.engine.spectrum.resample import Resampler
 from evenvoice.engine.tables import build_tables
 from evenvoice.presets import PRESETS
@@ -26,7 +28,10 @@ _STRETCH = 40000
 
 
 def _features_for(config: Config) -> type[Output]:
-    return ScaleCepstrum if config.features == "scale-cepstrum" else OwnBands
+    if config.features == "scale-cepstrum":
+        return ScaleCepstrum
+    preset = preset_of(config)
+    return OwnBands if preset == PRESETS[preset.model] else FilterBank
 
 
 class Chain:
@@ -36,6 +41,7 @@ class Chain:
         preset, rate = PRESETS[config.preset], config.sample_rate or config.output_rate
         tables = build_tables(model, config.noise != "none", config.warp_method, config.warp_domain)
         self._resampler = Resampler(rate, preset.rate) if rate != preset.rate else None
+        self._mirror = None if preset.snip_edges else Mirror(preset)
         self._estimator = Estimator(config, preset, tables, learned)
         self._features = _features_for(config)(config, tables, learned)
         self._audio = Audio(config, tables, learned) if config.audio else None
@@ -63,8 +69,9 @@ class Chain:
     def _advance(self, samples: Floats, last: bool) -> Frames:
         if self._resampler:
             samples = self._resampler.push(samples, last)
-        estimates, tracks = self._estimator.push(samples, last)
-        features = self._features.push(samples, estimates, last)
+        framed = self._mirror.push(samples, last) if self._mirror else samples
+        estimates, tracks = self._estimator.push(framed, last)
+        features = self._features.push(framed, estimates, last)
         audio = self._audio.push(samples, estimates, last) if self._audio else _NOTHING
         if self._deltas:
             features = self._deltas.push(features, last)

@@ -9,19 +9,23 @@ from evenvoice.engine.state import export_state, import_state
 from evenvoice.errors import ConfigError
 
 
+def checked_config(config: Any) -> Config:
+    if not isinstance(config, Config | None):
+        raise ConfigError(f"The settings must be a Config, not a {type(config).__name__}. Pass Config(...).")
+    return config or Config()
+
+
 class Processor(Chain):
     """Normalizes one stream of audio for noise and speaker, as it arrives.
 
     The output does not depend on how the input is cut into pushes. A frame leaves 40 ms after its
-    window ends; each order of deltas adds 20 ms, and resampling its own lag. Use a processor from
+    window ends; each order of deltas adds 20 ms, and resampling 4 to 6 ms. Use a processor from
     one thread at a time. Different processors run in parallel, since the work releases the GIL.
     """
 
     def __init__(self, config: Config | None = None, state: dict[str, Any] | None = None) -> None:
         """`state`, from `Processor.state`, lets this one start with what another had learned."""
-        self._config = config = Config() if config is None else config
-        if not isinstance(config, Config):
-            raise ConfigError(f"A processor takes a Config, not a {type(config).__name__}. Pass Config(...).")
+        self._config = config = checked_config(config)
         self._model, self._learned = model_for(config), import_state(state, config.preset)
         super().__init__(config, self._model, self._learned)
 

@@ -50,6 +50,10 @@ def on_int16_scale(samples: Any) -> NDArray[Any]:
     return np.asarray(np.multiply(samples, _SCALE, dtype=np.float32))
 
 
+def to_int16(samples: NDArray[Any]) -> NDArray[np.int16]:
+    """Floats in [-1, 1], rounded."""
+    return np.asarray(np.clip(np.rint(samples * _SCALE), -32768, 32767), "<i2")
+
+
 def to_pcm(samples: NDArray[Any]) -> bytes:
-    """Floats in [-1, 1] as little-endian int16."""
-    return bytes(np.clip(np.rint(samples * _SCALE), -32768, 32767).astype("<i2"))
+    return to_int16(samples).tobytes()

@@ -6,11 +6,12 @@ import numpy as np
 
 from evenvoice.engine.compiled.records import Record, allocate, floats, layout
 from evenvoice.engine.noise import corrector, mean, snr, tracker
-from evenvoice.engine.outputs import scale_cepstrum
+from evenvoice.engine.outputs import filter_bank, scale_cepstrum
 from evenvoice.engine.warp import selection
 from evenvoice.errors import StateError
+from evenvoice.presets import MOST_BANDS, PRESETS
 
-FORMAT, VERSION = "evenvoice-state", 1
+FORMAT, VERSION = "evenvoice-state", 2
 
 LEARNED = layout(
     noise=tracker.LEARNED,
@@ -19,6 +20,7 @@ LEARNED = layout(
     warp=selection.LEARNED,
     snr=snr.LEARNED,
     scale_cepstrum=scale_cepstrum.LEARNED,
+    filter_bank=filter_bank.LEARNED,
 )
 """What outlives an utterance, and so what a saved state holds."""
 
@@ -51,8 +53,11 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
     },
     "snr": {"speech_power": (0, 1e30), "frames": (0, 1e4)},
     "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
+    "filter_bank": {"mean": _LEVEL, "frames": (0, 1e4), "bands": (0, MOST_BANDS), "high": (0, 1e5)},
 }
 """The format: each field of each part, with its range. Within these ranges no state can make a kernel give NaN."""
+_OPTIONAL = {"filter_bank"}
+"""The parts that version 2 added. One that is missing has learned nothing, and such a one is not written."""
 
 
 def export_state(learned: Record, preset: str) -> dict[str, Any]:
@@ -60,6 +65,7 @@ def export_state(learned: Record, preset: str) -> dict[str, Any]:
     parts = {
         part: {name: np.asarray(learned[part][name]).astype(str).astype(float).tolist() for name in fields}
         for part, fields in _FIELDS.items()
+        if part not in _OPTIONAL or learned[part].frames.any()
     }
     return {"format": FORMAT, "version": VERSION, "preset": preset, **parts}
 
@@ -76,12 +82,14 @@ def import_state(state: Any, preset: str) -> Record:
         raise StateError(
             f"The state has format version {state['version']}, and this evenvoice reads up to {VERSION}. Upgrade it."
         )
-    if state.get("preset") != preset:
+    if state.get("preset") not in [name for name, each in PRESETS.items() if each.model == PRESETS[preset].model]:
         raise StateError(
             f"The state is for the preset {state.get('preset')!r:.40}, but the config has {preset!r}. "
             "Use that preset, or start without the state."
         )
     for part, fields in _FIELDS.items():
+        if part in _OPTIONAL and part not in state:
+            continue
         for name, (low, high) in fields.items():
             try:
                 values = np.asarray(state[part][name])

@@ -28,7 +28,8 @@ class AudioQuery(BaseModel):
     encoding: Encoding | None = _field("encoding")
     channels: int = _field("channels", ge=1)
     channel: int | None = _field("channel", ge=0)
-    features: FeatureKind = _field("features")
+    bands: int | None = _field("bands", ge=config.BANDS_RANGE[0], le=config.BANDS_RANGE[1])
+    features: FeatureKind | None = _field("features")
     noise: NoiseMethod = _field("noise")
     warp: str = _field("warp", examples=["auto", "1.1"])
     warp_method: WarpMethod = _field("warp_method")
@@ -86,6 +87,9 @@ def explain(problems: Sequence[Mapping[str, Any]]) -> ConfigError:
     return ConfigError(f"{problem['loc'][-1]} cannot be {problem.get('input')!r:.40}. {problem['msg']}.")
 
 
+_STATE: Any = Field(None, description="What is now known of the speaker, if the form had the field state.")
+
+
 class Error(BaseModel):
     error: str = Field(description="The cause and the remedy.")
     kind: str
@@ -99,12 +103,14 @@ class Features(BaseModel):
     warp: list[float] = Field(description="For each row, as are speech and snr_db.")
     speech: list[float]
     snr_db: list[float]
+    state: dict[str, Any] | None = _STATE
 
 
 class Transcript(BaseModel):
     text: str
     utterances: list[str] = Field(description="The same words, as they fell between pauses.")
     warnings: list[str]
+    state: dict[str, Any] | None = _STATE
 
 
 class PresetInfo(BaseModel):

@@ -10,6 +10,7 @@ from dataclasses import replace
 from evenvoice.config import Config
 from evenvoice.engine.model.file import read_model
 from evenvoice.engine.warmup import warm_up
+from evenvoice.presets import PRESETS
 from evenvoice.recognizers.base import Recognizer, Session, Wishes
 from evenvoice.recognizers.sphinx import SphinxSettings
 from evenvoice.recognizers.sphinx_pool import SphinxPool
@@ -61,7 +62,9 @@ class Worker:
         self.wakers: set[Callable[[], None]] = set()
 
     def with_model(self, config: Config) -> Config:
-        return replace(config, model=self.settings.model) if config.preset == self._own_preset else config
+        return (
+            replace(config, model=self.settings.model) if PRESETS[config.preset].model == self._own_preset else config
+        )
 
     def start(self) -> None:
         """Compile or load the kernels, in a thread so that /healthz answers meanwhile."""

@@ -18,7 +18,7 @@ from evenvoice.engine.model.gmm import Gmm
 from evenvoice.engine.noise.corrector import SHAPES
 from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import ModelError
-from evenvoice.presets import CEPSTRA, PRESETS
+from evenvoice.presets import CEPSTRA, MODELS, PRESETS
 
 FORMAT, VERSION = "evenvoice-model", 1
 SHIPPED = Path(__file__).parent / "shipped"
@@ -121,7 +121,7 @@ def read_model(path: Path) -> Model:
     remedy = "Make one with `evenvoice train`."
     header, arrays = read_arrays(path, FORMAT, VERSION, remedy)
     preset = str(header.get("preset"))
-    if preset not in PRESETS:
+    if preset not in MODELS:
         raise ModelError(f"{path} is for the preset {preset!r}, which this evenvoice lacks. Upgrade evenvoice.")
     for name, shape in _shapes(PRESETS[preset].bands).items():
         array = arrays.get(name)

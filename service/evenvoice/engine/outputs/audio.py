@@ -142,12 +142,13 @@ class Audio:
     def __init__(self, config: Config, tables: Record, learned: Record) -> None:
         memory, self._preset = allocate(_MEMORY), PRESETS[config.preset]
         memory.levelled = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
-        self._tables, self._memory = boxed(_tables(self._preset)), boxed(memory)
+        self._tables, self._memory = boxed(_tables(PRESETS[self._preset.model])), boxed(memory)
         self._begin()
 
     def _begin(self) -> None:
-        self._held = np.zeros(_LEAD * self._preset.hop, np.float32)
-        self._early = (_LEAD + 1) * self._preset.hop - self._preset.window // 2  # Output from before the first sample.
+        hop, before = self._preset.hop, _LEAD * self._preset.hop + self._preset.overhang
+        self._held = np.zeros(before, np.float32)
+        self._early = before + hop - self._preset.window // 2  # Output from before the first sample.
         self._owed = 0
 
     def push(self, samples: Floats, estimates: Estimates, last: bool) -> Floats:

@@ -112,7 +112,7 @@ class ScaleCepstrum:
     """Takes the samples as they arrive, and gives a row for each estimate."""
 
     def __init__(self, config: Config, tables: Record, learned: Record) -> None:
-        preset = PRESETS[config.preset]
+        preset = PRESETS[PRESETS[config.preset].model]
         self._hop, self._tables, self._work = preset.hop, _tables(preset), allocate(_WORK)
         self._learned, self._cmn = learned.scale_cepstrum, config.cmn
         self._held = np.empty(0, np.float32)

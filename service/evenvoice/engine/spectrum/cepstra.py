@@ -15,6 +15,7 @@ def cosine_basis(bands: int, positions: ArrayLike | None = None) -> Floats:
     return np.asarray(basis)
 
 
-def mfcc_matrix(bands: int) -> Floats:
-    """(bands, CEPSTRA): log energies times this are liftered cepstra, c0 first."""
-    return cosine_basis(bands)[:, :CEPSTRA] * (1 + LIFTER / 2 * np.sin(np.pi * np.arange(CEPSTRA) / LIFTER))
+def mfcc_matrix(bands: int, cepstra: int = CEPSTRA) -> Floats:
+    """(bands, cepstra): log energies times this are liftered cepstra, c0 first. There are no more than bands."""
+    order = np.arange(min(cepstra, bands))
+    return cosine_basis(bands)[:, order] * (1 + LIFTER / 2 * np.sin(np.pi * order / LIFTER))

@@ -60,6 +60,14 @@ def nearest_point(warp: float) -> int:
 
 
 @inline
+def points_around(warp: float) -> tuple[int, float]:
+    """The point of GRID below `warp`, and the share of the way from it to the next."""
+    position = (within_range(warp) - WARP_RANGE[0]) / _SPACING
+    point = max(0, min(int(position), _POINTS - 2))
+    return point, position - point
+
+
+@inline
 def _times_matrix(warps: Record, point: int, share: float, x: Floats) -> Vector:
     below, above = 0 * load(x), 0 * load(x)
     for b in range(warps.bands):
@@ -100,9 +108,7 @@ def take_frame(warps: Record, subject: Record, power: Floats) -> None:
 @kernel
 def warp_frame(warps: Record, subject: Record, warp: float) -> None:
     """Set `subject.warped`. With the sinc method this is Eq. 7 of Joshi et al."""
-    position = (within_range(warp) - WARP_RANGE[0]) / _SPACING
-    point = max(0, min(int(position), _POINTS - 2))
-    share = position - point
+    point, share = points_around(warp)
     if warps.method == _SINC:
         store(subject.warped, _times_matrix(warps, point, share, subject.log_energies))
     elif warps.method == _IFE:

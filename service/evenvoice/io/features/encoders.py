@@ -5,6 +5,7 @@ import json
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Extraction:
     config: Config
     key: str
     warnings: list[str] = field(default_factory=list)
+    state: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         self.features, self.tracks = Spool(self.config.dim), Spool(len(_TRACKS))
@@ -76,7 +78,7 @@ def _mfc(extraction: Extraction) -> Iterator[bytes]:
 
 def _htk(extraction: Extraction) -> Iterator[bytes]:
     config, rows = extraction.config, extraction.features
-    kind = _HTK_KINDS[config.features] | _HTK_DELTAS[config.deltas] | _HTK_ZERO_MEAN * config.cmn
+    kind = _HTK_KINDS[str(config.features)] | _HTK_DELTAS[config.deltas] | _HTK_ZERO_MEAN * config.cmn
     yield struct.pack(">iihH", rows.rows, round(FRAME_SHIFT * 1e7), 4 * rows.width, kind)
     for block in rows.blocks():
         orders = block.reshape(len(block), 1 + config.deltas, -1)
@@ -97,6 +99,7 @@ def _csv(extraction: Extraction) -> Iterator[bytes]:
 
 def _json(extraction: Extraction) -> Iterator[bytes]:
     facts = {"dim": extraction.config.dim, "frame_shift": FRAME_SHIFT, "warnings": extraction.warnings}
+    facts |= {"state": extraction.state} if extraction.state else {}
     yield json.dumps(facts).removesuffix("}").encode() + b', "features": ['
     yield from _text(extraction.features, "[{}]", ",")
     for column, name in enumerate(_TRACKS):

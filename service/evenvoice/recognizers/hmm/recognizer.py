@@ -9,9 +9,8 @@ from typing import get_args
 
 import numpy as np
 
-from evenvoice.config import Config, HmmMethod, suggest
+from evenvoice.config import Config, HmmMethod, preset_of, suggest
 from evenvoice.errors import ConfigError, DataError
-from evenvoice.presets import PRESETS
 from evenvoice.recognizers.hmm import storage, training, two_pass
 from evenvoice.recognizers.hmm.elastic import Elastic, registered
 from evenvoice.recognizers.hmm.graph import SILENCE, STATES_PER_PHONE, Graph, bigram_graph, sentence_graph
@@ -55,7 +54,7 @@ class HmmRecognizer:
                 raise DataError(f"No utterance can be trained on: {cause}")
             warn(f"{len(takes) - len(lessons)} utterances are left out: {cause}")
 
-        preset, log_mels = PRESETS[config.preset], [lesson.take.log_mel for lesson in lessons]
+        preset, log_mels = preset_of(config), [lesson.take.log_mel for lesson in lessons]
         xs = [observations(log_mel) for log_mel in log_mels]
         single = training.flat_start(len(phones), lessons, xs, advance)
         parts = Parts(config, phones, lexicon, bigram, training.grow(single, lessons, xs, advance))
@@ -105,7 +104,7 @@ class HmmRecognizer:
 
     def recognize(self, take: Take, *, oracle: bool = False) -> str:
         """The words heard. With `oracle` the true transcript guides the warp, which gives a bound and not a result."""
-        parts, preset, x = self._parts, PRESETS[self.config.preset], observations(take.log_mel)
+        parts, preset, x = self._parts, preset_of(self.config), observations(take.log_mel)
         guide = self._transcript_graph(take) if oracle and parts.adapted else self._graph
         path = parts.mate.search(guide, x) if parts.mate else parts.plain.search(guide, x)
         if path and parts.adapted:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evenvoice.config import Config
+from evenvoice.config import Config, preset_of
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.outputs.deltas import with_deltas
 from evenvoice.engine.speakers import SpeakerMemory
@@ -16,6 +16,7 @@ from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.errors import AudioError, AudioWarning, DataError
 from evenvoice.io.corpora.listing import by_speaker, list_transcribed
 from evenvoice.io.corpora.reading import UtteranceReader
+from evenvoice.presets import CEPSTRA
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +31,8 @@ class Take:
 
 def front_end(config: Config) -> Config:
     """The config that gives a take's energies. Of `config`, the preset, the noise and the warp count."""
-    if config.features != "mfcc":
-        raise DataError(f"The HMM works on MFCCs, not {config.features}. Leave features out.")
+    if config.features == "scale-cepstrum" or preset_of(config).bands < CEPSTRA:
+        raise DataError(f"The HMM works on {CEPSTRA} MFCCs. Leave features out, and give at least that many bands.")
     return replace(config, features="fbank", cmn=False, deltas=0, audio=False)
 
 
