@@ -89,7 +89,13 @@ def test_one_bad_file_is_reported_and_the_rest_finish(data_dir, tmp_path):
     assert done.returncode == 1
     assert "error: a2: This is not an audio file" in done.stderr
     assert "warning: b1: The audio is truncated" in done.stderr
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a1.npy", "b1.npy", "b2.npy"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "a1.npy",
+        "b1.npy",
+        "b2.npy",
+        "utt2dur",
+        "utt2num_frames",
+    ]
 
 
 def test_a_piped_command_runs_only_when_allowed(tmp_path, speech):
@@ -115,6 +121,12 @@ def test_a_piped_command_runs_only_when_allowed(tmp_path, speech):
         ("extract a1.wav -o out.npy --model a1.wav", "not an evenvoice model"),
         ("extract nan.wav -o old.npy", "NaN"),
         ("normalize nan.wav -o a1.wav", "NaN"),
+        ("normalize . -o .", "is an input"),
+        ("normalize . -o all.wav", "Name a folder"),
+        ("extract a1.wav -o out.npy --state old.npy", "old.npy: This is not an evenvoice state"),
+        ("extract a1.wav -o out.json --state out.json", "both an output and a state"),
+        ("extract nan.wav -o out.npy --state new.json", "NaN"),
+        ("extract . -o out --state old.npy", "Name a folder"),
         ("plot b2.wav -o out.png", "shorter than one frame"),
         ("evaluate .", "no transcripts"),
         ("serve --max-streams 0", "above 0"),
@@ -165,3 +177,56 @@ def test_help_imports_nothing_heavy():
     assert (
         python("import sys, evenvoice.cli.main; print({'numpy', 'numba', 'fastapi'} & set(sys.modules))") == "set()\n"
     )
+
+
+def table(path):
+    return dict(line.split(None, 1) for line in path.read_text().splitlines())
+
+
+def test_extract_lists_each_utterances_frames_and_seconds(data_dir, tmp_path):
+    assert (
+        command("extract", data_dir, "-o", tmp_path / "feats.ark", "--preset", "lhotse", "--bands", 64).returncode == 0
+    )
+    archive = kaldiio.load_scp(str(tmp_path / "feats.scp"))
+    assert archive["a1"].shape == (313, 64)
+    assert table(tmp_path / "utt2num_frames") == {key: str(len(rows)) for key, rows in archive.items()}
+    seconds = {key: soundfile.info(data_dir / f"{key}.wav").duration for key in ("a1", "a2", "b1", "b2")}
+    assert {key: float(text) for key, text in table(tmp_path / "utt2dur").items()} == pytest.approx(seconds, abs=1e-6)
+
+
+def test_normalize_makes_a_data_directory_with_state_carried_per_speaker(data_dir, speech, tmp_path):
+    (data_dir / "segments").write_text("a-2 a1 1.5 3\nb-1 b1 0 1\na-1 a1 0 1.5\nc-1 b2 5 6\n")
+    (data_dir / "utt2spk").write_text("a-1 a\na-2 a\nb-1 b\nc-1 c\n")
+    (data_dir / "text").write_text("a-1 d\u00e9j\u00e0 vu\na-2\nb-1 two\nc-1 lost\n", "utf-16")
+    (data_dir / "spk2gender").write_text("c f\nb f\na m\n")
+    done, out = command("normalize", "data", "-o", "new data", "-j", 2, cwd=tmp_path), tmp_path / "new data"
+    assert (done.returncode, "1 of 4 utterances failed" in done.stderr) == (1, True)
+    assert {path.name: path.read_text() for path in out.iterdir() if path.suffix != ".wav"} == {
+        "wav.scp": "".join(f"{key} {out / key}.wav\n" for key in ("a-1", "a-2", "b-1")),
+        "utt2spk": "a-1 a\na-2 a\nb-1 b\n",
+        "spk2utt": "a a-1 a-2\nb b-1\n",
+        "text": "a-1 d\u00e9j\u00e0 vu\na-2\nb-1 two\n",
+        "spk2gender": "a m\nb f\n",
+        **dict.fromkeys(["utt2dur", "reco2dur"], "a-1 1.5\na-2 1.5\nb-1 1\n"),
+    }
+    processor, written = Processor(Config(audio=True)), kaldiio.load_scp(str(out / "wav.scp"))
+    for key, part in [("a-2", speech[24000:48000]), ("a-1", speech[:24000])]:
+        assert written[key][1].tobytes() == to_pcm(processor.process(part).audio)
+
+
+def test_a_state_file_carries_a_speaker_from_one_command_to_the_next(speech, tmp_path):
+    state, processor = tmp_path / "me.json", Processor()
+    for arguments in (["normalize", "-o", tmp_path / "a.wav"], ["extract", "-o", tmp_path / "a.npy"]):
+        assert command(*arguments, SAMPLE, "--state", state).returncode == 0
+        wanted = processor.process(speech).features
+        assert json.loads(state.read_text()) == processor.state()
+        state.write_text(json.dumps(processor.state(), indent=2), "utf-16")
+    np.testing.assert_array_equal(np.load(tmp_path / "a.npy"), wanted)
+
+
+def test_a_corpus_keeps_a_state_for_each_speaker(data_dir, speech, tmp_path):
+    processor = Processor()
+    for _ in range(2):
+        assert command("extract", data_dir, "-o", tmp_path / "out", "--state", tmp_path / "states").returncode == 0
+        np.testing.assert_array_equal(np.load(tmp_path / "out/b1.npy"), processor.process(speech[50000:]).features)
+    assert sorted(path.name for path in (tmp_path / "states").iterdir()) == ["a.json", "b.json"]

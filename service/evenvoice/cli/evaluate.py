@@ -3,13 +3,13 @@
 import json
 from pathlib import Path
 
+from evenvoice.cli.batch import check_ready
 from evenvoice.cli.console import Progress
-from evenvoice.cli.single import check_ready
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import AudioError, ConfigError
 from evenvoice.evaluation.comparison import Comparison, Trial, compare, runs_of
-from evenvoice.evaluation.mixing import at_rate
 from evenvoice.evaluation.scoring import Estimate
 from evenvoice.evaluation.trial import RATE
 from evenvoice.io.audio.files import read_audio

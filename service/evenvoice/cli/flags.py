@@ -77,6 +77,15 @@ input_flags = flags_from("options", options.InputOptions, config.HELP | options.
 settings_flags = flags_from("settings", settings.Settings, settings.HELP, "Settings", variables=True)
 
 Source = Annotated[Path, typer.Argument(metavar="AUDIO", help="An audio file, or - for standard input.")]
+Sources = Annotated[
+    Path, typer.Argument(help="An audio file, a folder, a Kaldi data directory, or - for standard input.")
+]
+State = Annotated[
+    Path | None,
+    typer.Option(
+        help="Start from the speaker's state in this file, and keep the new one there. For a corpus, a folder."
+    ),
+]
 Jobs = Annotated[
     int | None, typer.Option("--jobs", "-j", min=1, help="How many to run at once.", show_default="the cores")
 ]

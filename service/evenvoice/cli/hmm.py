@@ -30,7 +30,7 @@ def train(
     config: Config,
 ) -> None:
     """Train from a flat start, behind the front end that the flags describe."""
-    from evenvoice.cli.single import check_ready
+    from evenvoice.cli.batch import check_ready
     from evenvoice.io.atomic import refuse_to_overwrite
     from evenvoice.io.corpora.listing import input_files, list_utterances
     from evenvoice.recognizers.hmm.recognizer import TRAINING_STEPS, HmmRecognizer

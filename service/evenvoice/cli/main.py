@@ -5,8 +5,9 @@ import gc
 import os
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
 
@@ -22,6 +23,8 @@ from evenvoice.cli.flags import (
     Lm,
     Penalty,
     Source,
+    Sources,
+    State,
     config_flags,
     input_flags,
     settings_flags,
@@ -30,6 +33,7 @@ from evenvoice.config import HELP, Config, PresetName
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.features.names import FeatureFormat
+from evenvoice.presets import PRESETS
 from evenvoice.server.settings import Settings
 
 _FEATURE_FIELDS = ("features", "cmn", "deltas")
@@ -76,9 +80,7 @@ def serve(*, settings: Settings) -> None:
 @input_flags
 @config_flags()
 def extract(
-    source: Annotated[
-        Path, typer.Argument(help="An audio file, a folder, a Kaldi data directory, or - for standard input.")
-    ],
+    source: Sources,
     *,
     output: Annotated[
         str,
@@ -87,44 +89,63 @@ def extract(
     format: Annotated[
         FeatureFormat | None, typer.Option(help="By default the output's ending, or npy for a folder.")
     ] = None,
+    state: State = None,
     jobs: Jobs = None,
     allow_commands: AllowCommands = False,
     config: Config,
     options: InputOptions,
 ) -> None:
     """Write normalized features. A speaker's utterances share what is learned of them."""
-    # Collecting among Numba's imports, as they load and again at exit, is a good part of a short run.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
+    _start_quickly()
+    from evenvoice.cli.batch import Batch
     from evenvoice.cli.extract import extract
 
-    if output.endswith(("/", os.sep)):  # A Path would forget that this names a folder.
-        os.makedirs(output, exist_ok=True)
-    extract(source, Path(output), format, config, options, jobs or cores(), allow_commands)
+    extract(Batch(source, config, options, state, allow_commands), _output_path(output), format, jobs or cores())
 
 
 @app.command()
 @input_flags
-@config_flags("features", "deltas")
+@config_flags("features", "bands", "deltas")
 def normalize(
-    source: Source,
+    source: Sources,
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .wav file, or - for standard output.")],
+    output: Annotated[
+        str, typer.Option("--output", "-o", help="A .wav file, or - for standard output. For many inputs, a folder.")
+    ],
+    state: State = None,
+    jobs: Jobs = None,
+    allow_commands: AllowCommands = False,
     config: Config,
     options: InputOptions,
 ) -> None:
-    """Write normalized audio, for a recognizer that takes no features."""
-    from evenvoice.cli.single import normalize
+    """Write normalized audio, for a recognizer that takes no features. A corpus becomes a Kaldi data directory."""
+    _start_quickly()
+    from evenvoice.cli.batch import Batch
+    from evenvoice.cli.normalize import normalize
 
-    normalize(source, output, config, options)
+    batch = Batch(source, replace(config, audio=True), options, state, allow_commands)
+    normalize(source, batch, _output_path(output), jobs or cores())
+
+
+def _start_quickly() -> None:
+    """Collecting among Numba's imports, as they load and again at exit, is a good part of a short run."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
+def _output_path(output: str) -> Path:
+    if output.endswith(("/", os.sep)):  # A Path would forget that this names a folder.
+        os.makedirs(output, exist_ok=True)
+    return Path(output)
 
 
 @app.command()
 @input_flags
-@config_flags("preset", *_FEATURE_FIELDS)
+@config_flags("preset", "bands", *_FEATURE_FIELDS)
 def transcribe(
     source: Source,
     *,
+    state: State = None,
     lm: Lm = None,
     dictionary: Dictionary = None,
     grammar: Grammar = None,
@@ -133,10 +154,11 @@ def transcribe(
     options: InputOptions,
 ) -> None:
     """Print what PocketSphinx hears behind evenvoice, a line for each utterance."""
-    from evenvoice.cli.single import transcribe
+    from evenvoice.cli.batch import Batch
+    from evenvoice.cli.transcribe import transcribe
     from evenvoice.recognizers.sphinx import SphinxSettings
 
-    transcribe(source, SphinxSettings(lm, dictionary, grammar, insertion_penalty), config, options)
+    transcribe(Batch(source, config, options, state), SphinxSettings(lm, dictionary, grammar, insertion_penalty))
 
 
 @app.command()
@@ -172,6 +194,7 @@ def train(
     from evenvoice.io.corpora.listing import input_files, list_utterances
     from evenvoice.training.train import train
 
+    preset = cast(PresetName, PRESETS[preset].model)
     utterances = list_utterances(corpus, allow_commands=allow_commands)
     refuse_to_overwrite([output], input_files(corpus, utterances))
     with atomic_write(output) as file, Progress() as progress:
@@ -185,7 +208,7 @@ def train(
 
 
 @app.command()
-@config_flags("preset", *_FEATURE_FIELDS)
+@config_flags("preset", "bands", *_FEATURE_FIELDS)
 def evaluate(
     data_dir: Annotated[Path, typer.Argument(help="A Kaldi data directory with wav.scp and text, and better utt2spk.")],
     *,

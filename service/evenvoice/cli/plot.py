@@ -1,19 +1,22 @@
 """`evenvoice plot`: the page's picture, as a file."""
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from evenvoice.cli.single import check_ready, open_input, open_output
-from evenvoice.config import Config
+from evenvoice.cli.batch import STANDARD, check_ready, open_output
+from evenvoice.cli.console import say
+from evenvoice.config import Config, preset_of
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.processor import Processor
 from evenvoice.engine.spectrum.mel import band_position
 from evenvoice.errors import AudioError, DataError, EvenvoiceError
 from evenvoice.io.atomic import refuse_to_overwrite
+from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.presets import FRAME_SHIFT, PRESETS
+from evenvoice.presets import FRAME_SHIFT
 
 _RANGE = 11
 """Nepers from the brightest colour to the darkest: 48 dB."""
@@ -32,7 +35,7 @@ def plot(source: Path, output: Path, config: Config, options: InputOptions) -> N
     refuse_to_overwrite([output], [source])
     before, after = _spectrograms(source, config, options)
 
-    preset, seconds, step = PRESETS[config.preset], len(after) * FRAME_SHIFT, -(-len(after) // _COLUMNS)
+    preset, seconds, step = preset_of(config), len(after) * FRAME_SHIFT, -(-len(after) // _COLUMNS)
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     top, middle, warp, snr = figure.subplots(4, sharex=True, height_ratios=[3, 3, 1, 1])
     tilt = after.features[after.speech >= after.speech.mean()].mean(axis=0)  # One colour scale for both.
@@ -58,11 +61,13 @@ def plot(source: Path, output: Path, config: Config, options: InputOptions) -> N
 
 
 def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[Frames, Frames]:
-    with open_input(source, options) as recording:
+    with open_audio(sys.stdin.buffer if source == STANDARD else source, options) as recording:
         check_ready(config)
         cleaned = replace(config, features="fbank", cmn=False, sample_rate=recording.rate)
         processors = [Processor(replace(cleaned, noise="none", warp="none")), Processor(cleaned)]
         parts = [[processor.push(block) for processor in processors] for block in recording]
+    for warning in recording.warnings:
+        say(f"warning: {warning}")
     before, after = map(Frames.join, zip(*parts, [processor.flush() for processor in processors], strict=True))
     if not len(after):
         raise AudioError("The audio is shorter than one frame, so there is nothing to draw. Give a longer recording.")

@@ -10,8 +10,9 @@ import numpy as np
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import AudioError, DataError
-from evenvoice.evaluation.mixing import add_noise, at_rate
+from evenvoice.evaluation.mixing import add_noise
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 from evenvoice.evaluation.trial import RATE, hear_audio, hear_normalized
 from evenvoice.io.corpora.listing import Utterance, by_speaker

@@ -5,14 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.spectrum.resample import Resampler
 
 _STRIDE = 37003
 """Samples between the places in the noise at which successive speakers start."""
-
-
-def at_rate(samples: Floats, rate: int, wanted: int) -> Floats:
-    return samples if rate == wanted else Resampler(rate, wanted).push(samples, last=True)
 
 
 def add_noise(takes: Sequence[Floats], noise: Floats, snr_db: float, speaker: int) -> list[Floats]:

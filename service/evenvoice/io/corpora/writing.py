@@ -1,0 +1,59 @@
+"""Write the tables of a Kaldi data directory."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from evenvoice.errors import DataError
+from evenvoice.io.atomic import atomic_write
+from evenvoice.io.corpora.listing import Utterance, by_speaker
+from evenvoice.io.corpora.text import read_table
+
+_CARRIED = ("spk2gender", "spk2age", "utt2lang", "utt2uniq")
+TABLES = ("wav.scp", "utt2spk", "spk2utt", "text", "utt2dur", "reco2dur", *_CARRIED)
+"""All that `write_data_directory` may write."""
+
+
+def path_in(folder: Path, key: str, ending: str) -> Path:
+    if Path(key).is_absolute() or ".." in Path(key).parts or "\0" in key:
+        raise DataError(f"The file for {key} would be written outside {folder}. Rename it.")
+    return folder / f"{key}.{ending}"
+
+
+def write_table(path: Path, table: Mapping[str, object]) -> None:
+    """Sorted by bytes, as Kaldi requires."""
+    with atomic_write(path) as file:
+        rows = sorted((key.encode(errors="surrogateescape"), str(value)) for key, value in table.items())
+        file.writelines(
+            (b"%s %s" % (key, value.encode(errors="surrogateescape"))).rstrip() + b"\n" for key, value in rows
+        )
+
+
+def carried_tables(source: Path) -> dict[str, dict[str, str]]:
+    """What a data directory says of its speakers and utterances that new audio does not change."""
+    return {name: read_table(source / name) for name in _CARRIED if os.path.isfile(source / name)}
+
+
+def write_data_directory(
+    folder: Path,
+    utterances: Sequence[Utterance],
+    seconds: Mapping[str, object],
+    carried: Mapping[str, Mapping[str, str]],
+) -> None:
+    """Each utterance is a whole file. A table that an earlier run left, and that is now empty, is removed."""
+    speakers = {group[0].speaker: " ".join(sorted(u.key for u in group)) for group in by_speaker(utterances)}
+    tables: dict[str, Mapping[str, object]] = {
+        "utt2spk": {u.key: u.speaker for u in utterances},
+        "spk2utt": speakers,
+        "text": {u.key: u.text for u in utterances if u.text is not None},
+        "utt2dur": seconds,
+        "reco2dur": seconds,
+        "wav.scp": {u.key: u.path.absolute() for u in utterances},
+    }
+    for name, table in carried.items():
+        tables[name] = {key: table[key] for key in (speakers if name.startswith("spk") else seconds) if key in table}
+    for name in reversed(TABLES):
+        if tables.get(name):
+            write_table(folder / name, tables[name])
+        else:
+            (folder / name).unlink(missing_ok=True)

@@ -1,0 +1,41 @@
+"""A speaker's state as the text of a file or of a form's field."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from evenvoice.errors import StateError
+from evenvoice.io.atomic import atomic_write
+
+LARGEST = 1 << 18
+"""Bytes. Far more than any state, however it is indented."""
+
+
+def parse_state(text: bytes | str) -> Any:
+    """None for an empty text, which stands for a speaker of whom nothing is known yet."""
+    try:
+        if len(text) < LARGEST:
+            return json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text) if text.strip() else None
+    except (ValueError, RecursionError):
+        pass
+    raise StateError("This is not an evenvoice state. Pass one unchanged, as evenvoice gave it, or an empty one.")
+
+
+def format_state(state: dict[str, Any]) -> str:
+    return json.dumps(state, separators=(",", ":"))
+
+
+def load_state(path: Path) -> Any:
+    """None if there is no such file yet."""
+    try:
+        with path.open("rb") as file:
+            return parse_state(file.read(LARGEST))
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise StateError(f"It cannot be read: {error.strerror}. Check the path.") from None
+
+
+def save_state(path: Path, state: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        file.write(format_state(state).encode())
