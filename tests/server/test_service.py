@@ -191,3 +191,30 @@ def test_the_operators_model_is_served(tmp_path, speech):
         heard = converse(own, [speech.tobytes()])
         np.testing.assert_array_equal(heard.rows(), process(speech, model=tmp_path / "own.npz").features)
         assert "own.npz" not in json.dumps(heard.messages) + own.http.get("/v1/info").text
+
+
+def test_a_state_goes_into_an_upload_and_comes_out_of_it(server, speech):
+    def post(path, **state):
+        return server.http.post(path, **state | {"files": {"file": encoded(speech), **state.get("files", {})}})
+
+    processor = Processor(Config(preset="lhotse"))
+    first = post("/v1/features?preset=lhotse", data={"state": ""}).json()["state"]
+    processor.process(speech)
+    assert first == processor.state()
+    second = post("/v1/features?preset=lhotse&format=npy", files={"state": json.dumps(first).encode()})
+    np.testing.assert_array_equal(np.load(io.BytesIO(second.content)), processor.process(speech).features)
+    assert json.loads(second.headers["Evenvoice-State"]) == processor.state()
+    assert len(second.headers["Evenvoice-State"]) < 8000  # Some HTTP clients read no longer a header.
+    assert json.loads(post("/v1/normalize", data={"state": ""}).headers["Evenvoice-State"])["preset"] == "sphinx"
+    assert post("/v1/transcribe", data={"state": ""}).json()["state"]["warp"]["frames"] > 100
+    assert "state" not in post("/v1/transcribe").json()
+    for wrong in ("{", json.dumps(first)):
+        refused = post("/v1/normalize", data={"state": wrong})
+        assert (refused.status_code, refused.json()["kind"]) == (400, "state")
+
+
+@pytest.mark.parametrize("fields", [{"preset": "lhotse"}, {"preset": "kaldi-hires", "bands": 64}], ids=str)
+def test_wide_features_stream(server, speech, fields):
+    query = "&".join(f"{name}={value}" for name, value in {"sample_rate": 16000, **fields}.items())
+    heard = converse(server, pieces(speech.tobytes(), 3001), query)
+    np.testing.assert_array_equal(heard.rows(heard.of("ready")[0]["dim"]), process(speech, **fields).features)

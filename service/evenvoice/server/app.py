@@ -21,7 +21,7 @@ from evenvoice.errors import EvenvoiceError
 from evenvoice.server import schemas, status
 from evenvoice.server.admission import Admission
 from evenvoice.server.error_codes import error_response
-from evenvoice.server.protocols import stream, uploads, vosk
+from evenvoice.server.protocols import rest, stream, vosk
 from evenvoice.server.settings import Settings
 from evenvoice.server.worker import Worker
 
@@ -47,7 +47,7 @@ def create_app(settings: Settings) -> FastAPI:
         title="evenvoice", version=__version__, description=_DESCRIPTION, lifespan=lifespan, redoc_url=None
     )
     app.state.worker = worker
-    for module in (stream, vosk, uploads, status):
+    for module in (stream, vosk, rest, status):
         app.include_router(module.router)
     app.mount("/page", StaticFiles(directory=_PAGE))
 
@@ -76,7 +76,7 @@ def create_app(settings: Settings) -> FastAPI:
             allow_origins=settings.origins,
             allow_methods=["GET", "POST"],
             allow_headers=["*"],
-            expose_headers=["Evenvoice-Warnings"],
+            expose_headers=["Evenvoice-Warnings", "Evenvoice-State"],
         )
     return app
 
