@@ -3,7 +3,7 @@
 import asyncio
 import hmac
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from urllib.parse import urlsplit
 
 from starlette.requests import ClientDisconnect, HTTPConnection
@@ -14,6 +14,7 @@ from evenvoice.server import metrics
 from evenvoice.server.error_codes import IdleError, KeyRefusedError, OriginRefusedError, error_response
 from evenvoice.server.logs import log
 from evenvoice.server.settings import MEGABYTE
+from evenvoice.server.transports import Watchdog
 from evenvoice.server.worker import Worker
 
 _UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe")
@@ -29,9 +30,12 @@ class Admission:
         self._app, self._worker, self._settings = app, worker, worker.settings
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path = scope.get("path", "")
-        if not path.startswith(_GUARDED):
-            return await self._app(scope, receive, send)
+        watchdog = scope.get("state", {}).get(Watchdog.__name__)
+        with watchdog.serving() if watchdog else nullcontext():
+            await (self._admit if scope.get("path", "").startswith(_GUARDED) else self._app)(scope, receive, send)
+
+    async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope["path"]
         began, status, is_http = time.monotonic(), None, scope["type"] == "http"
 
         async def send_noting_status(message: Message) -> None:

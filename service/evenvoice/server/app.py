@@ -23,6 +23,7 @@ from evenvoice.server.admission import Admission
 from evenvoice.server.error_codes import error_response
 from evenvoice.server.protocols import rest, stream, vosk
 from evenvoice.server.settings import Settings
+from evenvoice.server.transports import PATIENCE
 from evenvoice.server.worker import Worker
 
 _PAGE = Path(__file__).parent / "page"
@@ -37,10 +38,10 @@ def create_app(settings: Settings) -> FastAPI:
     worker = Worker(settings)
 
     @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Any]]:
         worker.start()
         _drain_before_stopping(worker)
-        yield
+        yield {PATIENCE: settings.idle_timeout}
         await worker.recognizer.close()
 
     app: FastAPI = FastAPIOffline(

@@ -30,7 +30,6 @@ _HANDOVER = "_EVENVOICE_SETTINGS"
 
 def worker_app() -> FastAPI:
     settings = TypeAdapter(Settings).validate_json(os.environ[_HANDOVER])
-    transports.set_patience(settings.idle_timeout)
     sys.setswitchinterval(0.001)  # The longest that a stream waits for the GIL while a thread encodes an upload.
     app = create_app(settings)
     gc.freeze()  # Else each full collection walks all that was imported, and stalls every stream meanwhile.
@@ -58,8 +57,8 @@ def serve(settings: Settings) -> None:
             host=settings.host,
             port=settings.port,
             workers=settings.workers,
-            http=transports.Http,
-            ws=transports.WebSocket,
+            http=transports.Watchdog,
+            ws="websockets-sansio",
             ws_max_size=round(settings.max_message_mb * MEGABYTE),
             ws_per_message_deflate=False,
             ws_ping_timeout=None,  # A pong waits behind the audio before it. The idle limit does this job.
