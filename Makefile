@@ -45,5 +45,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*,av]"
+	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -11,11 +11,13 @@ import sys
 import time
 from pathlib import Path
 
+import av
 import httpx
 import numpy as np
 import psutil
 import pytest
 import soundfile
+import soxr
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
@@ -51,6 +53,20 @@ def process(samples, **fields):
 def encoded(samples, rate=16000, format="WAV", **options):
     file = io.BytesIO()
     soundfile.write(file, samples, rate, format=format, **options)
+    return file.getvalue()
+
+
+def audio_frame(x, rate):
+    frame = av.AudioFrame.from_ndarray(np.array(x)[None], format="s16", layout="mono")
+    frame.sample_rate, frame.pts = rate, 0
+    return frame
+
+
+def by_ffmpeg(x, container, codec, rate=16000, **options):
+    with av.open(file := io.BytesIO(), "w", format=container, options=options) as media:
+        stream = media.add_stream(codec, rate=rate, layout="mono")
+        stream.bit_rate = 96000
+        media.mux(stream.encode(audio_frame(soxr.resample(x, 16000, rate), rate)) + stream.encode(None))
     return file.getvalue()
 
 

@@ -12,9 +12,9 @@ from rich.live import Live
 from evenvoice_client import devices, files, sinks
 from evenvoice_client.aio import DEFAULT_URL, Encoding, Output
 from evenvoice_client.events import Audio, ClientError
-from evenvoice_client.session import relay, say
+from evenvoice_client.session import relay
 from evenvoice_client.sync import Stream
-from evenvoice_client.view import View
+from evenvoice_client.view import View, say
 
 _STANDARD = Path("-")
 _PASSED_ON = typer.Option(help="As for `evenvoice extract`.", rich_help_panel="Processing", show_default=False)
@@ -66,10 +66,12 @@ def run(
         return
     settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
     settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
-    settings["channel"] = channel
+    settings["channel"] = None if file else channel
     kind = _kind_of_output(output, audio or play is not None, text)
     _check_paths(file, output, state)
-    source = files.Recording(file, realtime or play is not None) if file else devices.Microphone(device, channel)
+    source = (
+        files.Recording(file, channel, realtime or play is not None) if file else devices.Microphone(device, channel)
+    )
     stream = Stream(
         url,
         sample_rate=source.rate,

@@ -1,75 +1,61 @@
 """The files that evenvoice-mic reads and writes."""
 
-import io
 import json
 import secrets
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-import soundfile
+import numpy as np
 from numpy.typing import NDArray
 
+from evenvoice.errors import EvenvoiceError
+from evenvoice.io.audio.files import open_audio
+from evenvoice.io.audio.options import InputOptions
 from evenvoice_client.events import ClientError
+from evenvoice_client.view import say
 
 _BLOCK = 0.1
-_SLACK = 4096
-"""Bytes past a file's audio that may be a tag."""
-
-
-class _ForwardOnly(soundfile.SoundFile):  # type: ignore[misc]
-    def seekable(self) -> bool:
-        """soundfile seeks around each read, which makes MP3 click."""
-        return False
-
-
-def _with_true_size(data: bytes) -> bytes:
-    """A killed recorder leaves a WAV's size at 0, or out of date. Such a file is to be read to its end."""
-    at, stated = data.find(b"data", 12, 4096), 8 + int.from_bytes(data[4:8], "little")
-    if not data.startswith(b"RIFF") or at < 0:
-        return data
-    stale = data[at + 4 : at + 8] == bytes(4) or stated + _SLACK < len(data)
-    return data[: at + 4] + b"\xff" * 4 + data[at + 8 :] if stale else data
 
 
 class Recording:
-    """A file in the place of a microphone."""
+    """A file in the place of a microphone. It is read as the service reads an upload."""
 
-    encoding = "f32le"
-    overflows = 0
+    encoding, channels, overflows = "f32le", 1, 0
 
-    def __init__(self, path: Path, paced: bool) -> None:
-        self.name, self._paced = path.name, paced
+    def __init__(self, path: Path, channel: int | None, paced: bool) -> None:
+        self.name, self._paced, self._held = path.name, paced, ExitStack()
         try:
-            self._bytes = io.BytesIO(_with_true_size(path.read_bytes()))
-            self._file = _ForwardOnly(self._bytes)
-        except OSError as error:
-            raise ClientError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-        except soundfile.SoundFileError:
-            raise ClientError(
-                f"{path} is not audio that this client reads. Give WAV, FLAC, Ogg, MP3, AIFF or SPHERE."
-            ) from None
-        self.rate, self.channels = self._file.samplerate, self._file.channels
+            self._file = self._held.enter_context(open_audio(path, InputOptions(channel=channel)))
+        except EvenvoiceError as error:
+            raise ClientError(f"{self.name}: {error}") from None
+        self.rate = self._file.rate
+
+    def _evenly(self) -> Iterator[NDArray[Any]]:
+        size, rest = round(_BLOCK * self.rate), np.empty(0, np.float32)
+        for decoded in self._file:
+            *blocks, rest = np.split(np.append(rest, decoded), range(size, len(rest) + len(decoded), size))
+            yield from blocks
+        yield from [rest] * bool(len(rest))
 
     def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]:
         due = time.monotonic()
-        with self._file:
+        with self._held:
             try:
-                while not stop.is_set() and len(block := self._file.read(round(_BLOCK * self.rate), "float32", True)):
+                for block in self._evenly():
+                    if stop.is_set():
+                        return
                     if self._paced:
                         due += len(block) / self.rate
                         stop.wait(due - time.monotonic())
-                    yield block
-            except soundfile.SoundFileError:
-                raise ClientError(
-                    f"{self.name} is truncated or damaged. What came before the damage was sent."
-                ) from None
-            unread = len(self._bytes.getbuffer()) - self._bytes.tell()
-            if self._file.format == "MP3" and unread > _SLACK and not stop.is_set():
-                raise ClientError(f"Only part of {self.name} could be read. Convert it to FLAC.")
+                    yield block[:, None]
+            except EvenvoiceError as error:
+                raise ClientError(f"{self.name}: {error} What came before was sent.") from None
+        for warning in self._file.warnings:
+            say(f"warning: {self.name}: {warning}")
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Run a source through a stream into sinks, until the source ends or the user stops it."""
 
 import signal
-import sys
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -12,14 +11,10 @@ from evenvoice_client.events import ClientError, Reconnecting
 from evenvoice_client.files import Recording
 from evenvoice_client.sinks import Sink
 from evenvoice_client.sync import Stream
-from evenvoice_client.view import View
+from evenvoice_client.view import View, say
 
 _LAST_ANSWERS = 10.0
 """Seconds that the service gets, after Ctrl-C, to answer what is still on its way."""
-
-
-def say(message: str) -> None:
-    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr, flush=True)
 
 
 @contextmanager

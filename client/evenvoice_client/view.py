@@ -1,6 +1,7 @@
 """The live view on a terminal."""
 
 import math
+import sys
 from collections import deque
 from typing import Any
 
@@ -14,6 +15,10 @@ from rich.text import Text
 from evenvoice_client.events import Event, Reconnecting, Status, Words
 
 _QUIETEST = -70.0
+
+
+def say(message: str) -> None:
+    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr, flush=True)
 
 
 class View:

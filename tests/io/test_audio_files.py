@@ -2,11 +2,11 @@
 
 import io
 import struct
-import sys
 
 import av
 import numpy as np
 import pytest
+import scipy.signal
 import soundfile
 import soxr
 from hypothesis import given
@@ -17,10 +17,11 @@ from evenvoice.errors import LimitError
 from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
-from support import encoded, pieces, process, spread_error
+from support import audio_frame, by_ffmpeg, encoded, pieces, process, spread_error
 
 no_warning = pytest.mark.filterwarnings("error::evenvoice.AudioWarning")
 
+ID3 = b"ID3\4\0\0\0\0\2\1" + bytes(257)
 FMT = struct.pack("<HHIIHH", 1, 1, 16000, 32000, 2, 16)
 
 
@@ -32,15 +33,9 @@ def riff(*chunks):
     return chunk(b"RIFF", b"WAVE" + b"".join(chunks))
 
 
-def by_ffmpeg(x, container, codec, rate=16000, **options):
-    file = io.BytesIO()
-    with av.open(file, "w", format=container, options=options) as media:
-        stream = media.add_stream(codec, rate=rate, layout="mono")
-        stream.bit_rate = 96000
-        frame = av.AudioFrame.from_ndarray(soxr.resample(x, 16000, rate)[None], format="s16", layout="mono")
-        frame.sample_rate, frame.pts = rate, 0
-        media.mux(stream.encode(frame) + stream.encode(None))
-    return file.getvalue()
+def likeness(heard, wanted):
+    """The correlation at the best lag."""
+    return scipy.signal.correlate(heard, wanted).max() / np.linalg.norm(heard) / np.linalg.norm(wanted)
 
 
 class Pipe(io.BytesIO):
@@ -65,6 +60,18 @@ HAND_MADE = {
     "sox's size in a pipe": lambda pcm: riff(chunk(b"fmt ", FMT), chunk(b"data", pcm, 0x7FFFF000)),
     "a size that is out of date": lambda pcm: riff(chunk(b"fmt ", FMT), chunk(b"data", pcm, 32000)),
     "an ID3 tag after it": lambda pcm: riff(chunk(b"fmt ", FMT), chunk(b"data", pcm)) + b"TAG" + b"title".ljust(125),
+    "an ID3 tag before it": lambda pcm: ID3 + riff(chunk(b"fmt ", FMT), chunk(b"data", pcm)),
+    **{
+        f"24 bits in four bytes, {name}": lambda pcm, place=place: riff(
+            chunk(b"fmt ", struct.pack("<HHIIHH", 1, 1, 16000, 64000, 4, 24)),
+            chunk(b"data", place(np.frombuffer(pcm, "<i2").astype("<i4")).tobytes()),
+        )
+        for name, place in {
+            "low": lambda x: x << 8 & 0xFFFFFF,
+            "low with the sign above": lambda x: x << 8,
+            "high": lambda x: x << 16,
+        }.items()
+    },
     "two files joined": lambda pcm: b"".join(
         riff(chunk(b"fmt ", FMT), chunk(b"data", half)) for half in (pcm[:5000], pcm[5000:])
     ),
@@ -107,6 +114,7 @@ LOSSY = {
     "WebM": lambda x: by_ffmpeg(x, "webm", "libopus", 48000),
     "live WebM": lambda x: by_ffmpeg(x, "webm", "libopus", 48000, live="1"),
     "M4A": lambda x: by_ffmpeg(x, "ipod", "aac", 44100),
+    "AAC with no container": lambda x: by_ffmpeg(x, "adts", "aac", 44100),
     "mu-law": lambda x: encoded(x, subtype="ULAW"),
 }
 
@@ -117,15 +125,19 @@ def test_a_lossy_file_gives_nearly_the_clean_result_whatever_its_name(speech, ki
     (path := tmp_path / "misnamed.raw").write_bytes(LOSSY[kind](speech))
     samples, rate = read_audio(path)
     got, wanted = process(samples, sample_rate=rate).features, process(speech).features
-    assert len(wanted) <= len(got) <= len(wanted) + 3
-    assert spread_error(got[: len(wanted)], wanted) < 0.2
+    assert len(wanted) <= len(got) <= len(wanted) + 5
+    assert likeness(soxr.resample(samples, rate, 16000), speech / 32768) > 0.95
+    assert "no container" in kind or spread_error(got[: len(wanted)], wanted) < 0.2  # That cannot state its lag.
 
 
 @no_warning
 @pytest.mark.parametrize("kind", ["Vorbis", "Opus", "MP3", "MP3 with a tag"])
 def test_files_joined_end_to_end_are_read_whole(speech, kind):
     parts = [LOSSY[kind](part) for part in (speech[:48000], speech[48000:])]
-    np.testing.assert_array_equal(read_audio(b"".join(parts))[0], np.concatenate([read_audio(p)[0] for p in parts]))
+    (both, rate), (first, second) = read_audio(b"".join(parts)), (read_audio(part)[0] for part in parts)
+    assert 0 <= len(both) - len(first) - len(second) < 0.15 * rate  # An encoder's padding stays in at the join.
+    np.testing.assert_array_equal(both[: len(first)], first)
+    assert likeness(both[len(first) :], second) > 0.999
 
 
 @pytest.mark.parametrize("tail", [bytes(800) + b"\1\2" * 99, b"abcd" * 99], ids=["silence", "like a chunk's name"])
@@ -139,14 +151,6 @@ def test_a_variable_rate_mp3_with_no_length_keeps_its_tail(speech):
     data = encoded(x, format="MP3", bitrate_mode="VARIABLE").replace(b"Xing", b"none", 1)
     loud_first = data[data.index(data[:2], 2000) :]
     assert len(read_audio(loud_first)[0]) > len(x) - 16000
-
-
-@pytest.mark.parametrize("kind", ["WebM", "M4A"])
-def test_without_the_av_extra_the_message_names_it(speech, kind, monkeypatch):
-    data = LOSSY[kind](speech)
-    monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(EvenvoiceError, match=rf"{kind}.*evenvoice\[av\]"):
-        read_audio(data)
 
 
 @pytest.mark.parametrize(
@@ -229,7 +233,10 @@ def test_a_small_file_that_decodes_to_long_is_stopped_at_the_limit():
         pass
 
 
-@given(st.sampled_from([*HAND_MADE, "stereo"]), st.integers(1, 700))
+@given(
+    st.sampled_from([*(how for how in HAND_MADE if not how.endswith(("before it", "high"))), "stereo"]),
+    st.integers(1, 700),
+)
 def test_a_wav_stream_may_be_cut_anywhere(speech, how, size):
     x = speech[:17000]
     data = encoded(np.stack([x, -x], 1), subtype="PCM_24") if how == "stereo" else HAND_MADE[how](x.tobytes())
@@ -256,3 +263,111 @@ def test_a_damaged_header_gives_samples_or_a_clear_error(speech, kind):
             assert np.isfinite(process(samples, sample_rate=rate).features).all()
 
     check()
+
+
+def gsm(x):
+    return encoded(soxr.resample(x, 16000, 8000), 8000, format="RAW", subtype="GSM610")
+
+
+OTHERS = {
+    "G.722 in WAV": lambda x: by_ffmpeg(x, "wav", "g722"),
+    "MP3 in WAV": lambda x: by_ffmpeg(x, "wav", "libmp3lame"),
+    "G.721 in AU": lambda x: encoded(x, format="AU", subtype="G721_32"),
+    "GSM with no header": gsm,
+    "AVI": lambda x: by_ffmpeg(x, "avi", "libmp3lame"),
+    "WMA": lambda x: by_ffmpeg(x, "asf", "wmav2"),
+    "MPEG-TS": lambda x: by_ffmpeg(x, "mpegts", "aac"),
+    "AC-3": lambda x: by_ffmpeg(x, "ac3", "ac3", 48000),
+    "WavPack": lambda x: by_ffmpeg(x, "wv", "wavpack"),
+    "IRCAM": lambda x: encoded(x, format="IRCAM"),
+    "an MP3 that starts in mid-frame": lambda x: by_ffmpeg(x, "mp3", "libmp3lame", write_xing="0")[300:],
+    "a FLAC with a tag after it": lambda x: encoded(x, format="FLAC") + b"TAG" + bytes(125),
+    "a FLAC with a tag before it": lambda x: ID3 + encoded(x, format="FLAC"),
+}
+
+
+@no_warning
+@pytest.mark.parametrize("kind", OTHERS)
+def test_less_usual_files_are_read_whole(speech, kind):
+    samples, rate = read_audio(OTHERS[kind](speech))
+    assert len(samples) / rate == pytest.approx(len(speech) / 16000, abs=0.15)
+    assert likeness(soxr.resample(samples, rate, 16000), speech / 32768) > 0.85
+    assert "FLAC" not in kind or np.array_equal(samples * 32768, speech)
+
+
+@no_warning
+@pytest.mark.parametrize("format", ["MP3", "OGG"])
+@pytest.mark.parametrize(("rate", "channels"), [(44100, 1), (16000, 2)])
+def test_a_file_that_changes_its_rate_or_channels_is_read_to_its_end(speech, format, rate, channels):
+    later = np.tile(soxr.resample(speech[48000:] / 32768, 16000, rate)[:, None], channels)
+    samples, found = read_audio(encoded(speech[:48000], format=format) + encoded(later, rate, format=format))
+    assert (found, len(samples)) == (16000, pytest.approx(len(speech), abs=2400))
+    assert likeness(samples[48000:], speech[48000:] / 32768) > 0.95
+
+
+def test_the_default_track_is_read(speech):
+    with av.open(file := io.BytesIO(), "w", format="mp4") as media:
+        streams = [media.add_stream("aac", rate=16000, layout="mono") for _ in range(2)]
+        streams[1].disposition = av.stream.Disposition.default
+        for stream, x in zip(streams, (0 * speech, speech), strict=True):
+            media.mux(stream.encode(audio_frame(x, 16000)) + stream.encode(None))
+    assert likeness(read_audio(file.getvalue())[0], speech / 32768) > 0.95
+
+
+@no_warning
+def test_a_gap_in_the_timestamps_is_silence(speech):
+    with av.open(file := io.BytesIO(), "w", format="webm") as media:
+        stream = media.add_stream("libopus", rate=16000, layout="mono")
+        for packet in stream.encode(audio_frame(speech[:64000], 16000)) + stream.encode(None):
+            packet.pts = packet.dts = packet.pts + 48000 * (packet.pts >= 32000)
+            media.mux(packet)
+    samples, rate = read_audio(file.getvalue())
+    assert len(samples) / rate == pytest.approx(7, abs=0.03)
+    assert not samples[round(2.1 * rate) : round(4.9 * rate)].any()
+
+
+@pytest.mark.parametrize("format", ["FLAC", "OGG"])
+def test_eight_channels(speech, format):
+    assert likeness(read_audio(encoded(np.tile(speech[:, None], 8), format=format))[0], speech / 32768) > 0.95
+
+
+@pytest.mark.parametrize("source", [io.BytesIO, Pipe])
+@pytest.mark.parametrize(("gain", "turns"), [(0.02, 1), (0.5, 100)])
+def test_a_quiet_or_seldom_heard_talker_keeps_their_channel(speech, gain, turns, source):
+    turn = speech[8000:24000] / 32768
+    sides = np.stack([np.append(np.tile(turn, turns), 0 * turn), np.append(np.zeros(turns * 16000), gain * turn)], 1)
+    heard = read_audio(source(encoded(sides, subtype="FLOAT")))[0]
+    np.testing.assert_allclose(heard[-12000:], gain * turn[-12000:] / 2, atol=1e-6)
+
+
+@given(
+    st.sampled_from([b"\xff\xff", b"\xff\xfb", b"\xff\xf1", b"\xff\xe3", b"G\0", b"\x0b\x77"]), st.integers(0, 99999)
+)
+def test_raw_samples_are_never_taken_for_a_container(speech, start, at):
+    data = start + speech[at:].tobytes()
+    with pytest.raises(EvenvoiceError, match="give sample_rate and encoding"):
+        read_audio(data)
+    assert len(read_audio(data, sample_rate=8000, encoding="s16le")[0]) == len(data) // 2
+
+
+@pytest.mark.parametrize("subtype", ["ULAW", "ALAW"])
+@pytest.mark.parametrize("level", [0, 3, 30])
+def test_nor_is_a_quiet_telephone_line(rng, subtype, level):
+    with pytest.raises(EvenvoiceError, match="give sample_rate and encoding"):
+        read_audio(encoded(np.int16(level * rng.standard_normal(16000)), format="RAW", subtype=subtype))
+
+
+@pytest.mark.parametrize("size", [7, 9999])
+@pytest.mark.parametrize(("kind", "name"), [("AAC with no container", "AAC"), ("MP3", "MP3")])
+def test_frames_with_no_signature_are_refused_as_raw_samples(speech, kind, name, size):
+    decoder = StreamDecoder(InputOptions(sample_rate=16000, encoding="s16le"))
+    with pytest.raises(EvenvoiceError, match=f"{name}, not raw samples"):
+        assert not sum(len(decoder.feed(piece)) for piece in pieces(LOSSY[kind](speech), size))
+
+
+def test_a_playlist_does_not_open_the_file_that_it_names(speech, tmp_path):
+    (tmp_path / "other.wav").write_bytes(encoded(speech))
+    for text in ("ffconcat version 1.0\nfile other.wav\n", "#EXTM3U\n#EXT-X-TARGETDURATION:9\n#EXTINF:8,\nother.wav\n"):
+        (tmp_path / "list.m3u8").write_text(text)
+        with pytest.raises(EvenvoiceError, match="not an audio file"):
+            read_audio(tmp_path / "list.m3u8")

@@ -13,6 +13,7 @@ from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.reading import UtteranceReader
 from evenvoice.io.corpora.text import read_table
 from evenvoice.recognizers.hmm.language import read_arpa, read_lexicon
+from support import by_ffmpeg
 
 TABLES = {
     "wav.scp": "rec my audio/café.wav\n",
@@ -115,3 +116,13 @@ def test_any_bytes_are_parsed_or_refused_with_the_files_name(folder, data, name)
             parse()
         except EvenvoiceError as error:
             assert str(folder) in str(error)
+
+
+def test_a_folders_readable_files_are_all_taken_and_the_others_named(tmp_path, speech):
+    for name, container in {"a.mov": "mov", "b.mkv": "matroska", "c.3gp": "3gp", "d.aac": "adts", "e": "adts"}.items():
+        (tmp_path / name).write_bytes(by_ffmpeg(speech[:16000], container, "aac"))
+    (tmp_path / "notes.txt").write_text("hello")
+    (tmp_path / "photo.heic").write_bytes(b"\0\0\0\x18ftypheic" + bytes(99))
+    notes = []
+    assert [u.key for u in list_utterances(tmp_path, note=notes.append)] == list("abcde")
+    assert notes == ["Left out, as holding no audio that can be read: notes.txt, photo.heic."]

@@ -59,7 +59,9 @@ class Batch:
         self.config, self._options, self.many = config, options, source.is_dir() or source.name == "wav.scp"
         self.utterances = [STANDARD_INPUT]
         if source != STANDARD:
-            self.utterances = list_utterances(source, allow_commands=allow_commands, raw=options.encoding is not None)
+            self.utterances = list_utterances(
+                source, allow_commands=allow_commands, raw=options.encoding is not None, note=say
+            )
         self._inputs = [*input_files(source, self.utterances), *([Path(config.model)] if config.model else [])]
         self._state_files: dict[str, Path] = {}
         if state is not None:

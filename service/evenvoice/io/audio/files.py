@@ -8,10 +8,11 @@ import tempfile
 import warnings
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from itertools import chain
+from itertools import chain, groupby
 from typing import IO, cast
 
 import numpy as np
+import soxr
 
 from evenvoice.engine.samples import check_floats
 from evenvoice.errors import AudioError, AudioWarning, LimitError
@@ -43,24 +44,17 @@ class Recording:
         return self._blocks
 
     def _decoded(self, file: IO[bytes]) -> Iterator[tuple[int, Block]]:
-        decoded, seconds, shape = decoders.decode(file, self._options), 0.0, None
-        with closing(decoded):
-            while True:
-                try:
-                    rate, block = next(decoded)
-                except StopIteration as end:
-                    if not end.value:
-                        self._warn_cut_short(seconds)
-                    return
-                shape = shape or (checked_file_rate(rate), block.shape[1])
-                if shape != (rate, block.shape[1]):
-                    raise AudioError("The file changes its rate or its channels part way. Export it with one of each.")
-                seconds += len(block) / rate
-                if seconds > self._max_seconds:
-                    raise LimitError(
-                        f"The audio is longer than the limit of {self._max_seconds:g} s. Send it in parts."
-                    )
-                yield rate, block
+        seconds = 0.0
+
+        def whole() -> Iterator[tuple[int, Block]]:
+            if not (yield from decoders.decode(file, self._options)):
+                self._warn_cut_short(seconds)
+
+        for rate, block in _like_the_first(whole()):
+            seconds += len(block) / rate
+            if seconds > self._max_seconds:
+                raise LimitError(f"The audio is longer than the limit of {self._max_seconds:g} s. Send it in parts.")
+            yield rate, block
 
     def _warn_cut_short(self, seconds: float) -> None:
         warning = f"The audio is truncated or damaged after {seconds:.2f} s. What came before was used."
@@ -75,8 +69,10 @@ class Recording:
         weights = channels.named_weights(first[1].shape[1], self._options.channel)
         blocks = chain([first], blocks)
         if weights is None:
-            weights = channels.mixing_weights(sum(channels.covariance(block) for _, block in blocks))
-            blocks = self._decoded(file)
+            survey = channels.Survey(first[0], first[1].shape[1])
+            for _, block in blocks:
+                survey.add(block)
+            weights, blocks = survey.weights(), self._decoded(file)
         for rate, block in blocks:
             yield rate, channels.mix(block, weights)
 
@@ -100,6 +96,20 @@ class Recording:
             data = read(1 << 16)
         if decoder.pcm.cut_short:
             self._warn_cut_short(seconds)
+
+
+def _like_the_first(blocks: Iterator[tuple[int, Block]]) -> Iterator[tuple[int, Block]]:
+    """Files that were joined end to end can change their rate or their channels part way."""
+    wanted = None
+    for (rate, width), part in groupby(blocks, lambda each: (checked_file_rate(each[0]), each[1].shape[1])):
+        wanted = wanted or (rate, width)
+        resampler = soxr.ResampleStream(rate, wanted[0], wanted[1]) if rate != wanted[0] else None
+        for _, block in part:
+            if width != wanted[1]:
+                block = np.repeat(block.mean(axis=1, keepdims=True), wanted[1], axis=1)
+            yield wanted[0], resampler.resample_chunk(block) if resampler else block
+        if resampler:
+            yield wanted[0], resampler.resample_chunk(block[:0], last=True)
 
 
 @contextmanager

@@ -1,13 +1,14 @@
 """Uncompressed samples as bytes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-Coding = Literal["int", "float", "mulaw", "alaw"]
+Coding = Literal["int", "int24", "float", "mulaw", "alaw"]
+"""int24 is 24 bits in the low three bytes of four, as ALSA records them. The top one is 0 or the sign."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,12 @@ class PcmFormat:
     def stride(self) -> int:
         return self.width * self.channels
 
+    def as_shown_by(self, data: bytes) -> "PcmFormat":
+        """Other writers put 24 bits in the high bytes, under the same header. Then the top byte takes any value."""
+        if self.coding == "int24" and data[3::4].translate(None, b"\0\xff"):
+            return replace(self, coding="int")
+        return self
+
     def decode(self, data: bytes | bytearray) -> NDArray[np.float32]:
         """Whole strides of bytes as (samples, channels) floats, full scale at 1."""
         if self.coding == "float":
@@ -35,6 +42,7 @@ class PcmFormat:
             samples = np.multiply(wide.view(f"{self.order}i4"), 2.0**-31, dtype=np.float32)
         else:
             whole = np.frombuffer(data, f"{self.order}i{self.width}")
+            whole = whole << 8 if self.coding == "int24" else whole
             samples = np.multiply(whole, 2.0 ** (1 - 8 * self.width), dtype=np.float32)
         return samples.reshape(-1, self.channels)
 

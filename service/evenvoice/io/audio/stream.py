@@ -32,13 +32,13 @@ class PcmDecoder:
         """The samples that `data` completes, or None until the format is known."""
         if self.format is None and self._wav is None:
             data, self._held = self._held + data, b""
-            if not data or (len(data) < containers.HEAD and not last):
+            if not data or (containers.is_undecided(data) and not last):
                 self._held = data
                 return None
-            self._recognize(data[: containers.HEAD])
+            self._recognize(data[: containers.LONG_HEAD])
         if self._wav is not None:
             data = self._wav.feed(data)
-            self.format = self._wav.format
+            self.format = self.format or self._wav.format
         if self.format is None:
             if last:
                 raise AudioError("The WAV ends inside its header, before any samples. Send the whole file.")
@@ -47,6 +47,7 @@ class PcmDecoder:
         data = self._held + data
         whole = len(data) - len(data) % self.format.stride
         self._held = data[whole:]
+        self.format = self.format.as_shown_by(data[:whole])
         return self.format.decode(data[:whole])
 
     @property

@@ -117,6 +117,7 @@ class WavParser:
 
     def _read_format(self, body: bytes) -> PcmFormat:
         tag, channels, rate, _, stride, bits = struct.unpack_from(f"{self._order}HHIIHH", body)
+        from_alsa = (tag, bits, stride, self._order) == (1, 24, 4 * channels, "<")
         if tag == _EXTENSIBLE and len(body) >= 28:
             (tag,) = struct.unpack_from(f"{self._order}I", body, 24)
         if tag not in _CODINGS:
@@ -125,7 +126,7 @@ class WavParser:
         width = max(-(-bits // 8), stride // max(channels, 1))
         if not channels or width not in widths:
             raise _damaged(f"it states {channels} channels of {bits} bits")
-        return PcmFormat(rate, channels, coding, width, self._order)
+        return PcmFormat(rate, channels, "int24" if from_alsa else coding, width, self._order)
 
 
 def _damaged(why: str) -> AudioError:

@@ -9,34 +9,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from evenvoice.errors import DataError
-from evenvoice.io.audio import containers
+from evenvoice.errors import AudioError, DataError
+from evenvoice.io.audio.files import open_audio
+from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import Seconds
 
-_AUDIO_ENDINGS = frozenset(
-    [
-        ".wav",
-        ".wave",
-        ".rf64",
-        ".w64",
-        ".flac",
-        ".ogg",
-        ".oga",
-        ".opus",
-        ".mp3",
-        ".aif",
-        ".aiff",
-        ".aifc",
-        ".sph",
-        ".nist",
-        ".au",
-        ".caf",
-        ".webm",
-        ".m4a",
-        ".mp4",
-    ]
-)
+_AUDIO_ENDINGS = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".sph", ".webm", ".m4a"}
+"""A file with such an ending that cannot be read is an error. Any other is only left out."""
+_NAMED = 20
 _RAW_ENDINGS = {".raw", ".pcm", ".ul", ".al", ".ulaw", ".alaw", ".sln"}
 _TABLES = ("wav.scp", "segments", "utt2spk", "text")
 
@@ -52,15 +33,24 @@ class Utterance:
     text: str | None = None
 
 
-def list_utterances(source: Path, *, allow_commands: bool = False, raw: bool = False) -> list[Utterance]:
-    """In a plain folder each file is taken for a speaker of its own. `raw` also lists headerless files."""
+def list_utterances(
+    source: Path, *, allow_commands: bool = False, raw: bool = False, note: Callable[[str], None] = lambda _: None
+) -> list[Utterance]:
+    """In a plain folder each file is taken for a speaker of its own. `raw` also lists headerless files.
+
+    `note` is told of files that are left out.
+    """
     if not source.exists():
         raise DataError(f"There is no {source}. Give an audio file, a folder of them, or a Kaldi data directory.")
     if source.name == "wav.scp":
         source = source.parent
     if not source.is_dir():
         return [Utterance(as_key(source.stem), source.name, source)]
-    found = _read_data_directory(source, allow_commands) if (source / "wav.scp").exists() else _read_folder(source, raw)
+    found = (
+        _read_data_directory(source, allow_commands)
+        if (source / "wav.scp").exists()
+        else _read_folder(source, raw, note)
+    )
     if not found:
         raise DataError(
             f"{source} holds no audio. Give a folder of audio files, or one with a wav.scp that lists them."
@@ -100,15 +90,14 @@ def as_key(name: str) -> str:
     return re.sub(r"[\s\x00-\x1f\x7f]", "_", name) or "audio"
 
 
-def _read_folder(folder: Path, raw: bool) -> list[Utterance]:
+def _read_folder(folder: Path, raw: bool, note: Callable[[str], None]) -> list[Utterance]:
     endings = _AUDIO_ENDINGS | _RAW_ENDINGS if raw else _AUDIO_ENDINGS
-    names = sorted(
-        path.relative_to(folder)
-        for path in folder.rglob("*")
-        if not any(part.startswith(".") for part in path.relative_to(folder).parts)
-        and path.is_file()
-        and (path.suffix.lower() in endings or _looks_like_audio(path))
-    )
+    files = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    files = [name for name in files if not any(part.startswith(".") for part in name.parts)]
+    names = [name for name in files if name.suffix.lower() in endings or _holds_audio(folder / name)]
+    if left := sorted(set(files) - set(names)):
+        more = f", and {len(left) - _NAMED} more" if len(left) > _NAMED else ""
+        note(f"Left out, as holding no audio that can be read: {', '.join(map(str, left[:_NAMED]))}{more}.")
     stems = [as_key(name.with_suffix("").as_posix()) for name in names]
     counts = Counter(stems)
     keys = [stem if counts[stem] == 1 else as_key(name.as_posix()) for stem, name in zip(stems, names, strict=True)]
@@ -118,13 +107,12 @@ def _read_folder(folder: Path, raw: bool) -> list[Utterance]:
     return [Utterance(key, key, folder / name) for key, name in zip(keys, names, strict=True)]
 
 
-def _looks_like_audio(path: Path) -> bool:
+def _holds_audio(path: Path) -> bool:
     try:
-        with path.open("rb") as file:
-            container = containers.identify(file.read(containers.HEAD))
-    except OSError:
+        with open_audio(path, InputOptions(channel=0)):
+            return True
+    except AudioError:
         return False
-    return container is not None and container.demuxer is None  # Photos and videos share M4A's signature.
 
 
 def _read_data_directory(folder: Path, allow_commands: bool) -> list[Utterance]:

@@ -1,0 +1,158 @@
+"""Decode a container's audio with FFmpeg's libraries."""
+
+import os
+import re
+from collections.abc import Generator, Iterator
+from itertools import chain, pairwise
+from typing import IO, Any
+
+import av
+import numpy as np
+
+from evenvoice.errors import AudioError
+from evenvoice.io.audio.channels import Block, Decoded
+from evenvoice.io.audio.containers import AAC, MP3, WAV, Container
+from evenvoice.presets import Seconds
+
+_GAP: tuple[Seconds, Seconds] = (0.1, 3600)
+"""A jump in the timestamps within this range is a mute, and is filled with silence. Any other is a fault."""
+_SLACK: Seconds = 0.2
+_BLOCK = 1 << 15
+_TAG = re.compile(rb"ID3[\x02-\x04]\0|TAG")
+_OGG_PAGE, _FIRST_PAGE, _LAST_PAGE = 1 << 16, 2, 4
+
+
+class _Span:
+    """Part of a file, as FFmpeg reads it."""
+
+    def __init__(self, file: IO[bytes], start: int, end: int) -> None:
+        self._file, self._start, self.size, self._at = file, start, max(end - start, 0), 0
+
+    def tell(self) -> int:
+        return self._at
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = max(0, offset + (0, self._at, self.size)[whence])
+        return self._at
+
+    def read(self, size: int) -> bytes:
+        self._file.seek(self._start + min(self._at, self.size))
+        data = self._file.read(max(min(size, self.size - self._at), 0))
+        self._at += len(data)
+        return data
+
+
+def decode(file: IO[bytes], start: int, container: Container) -> Decoded:
+    """The default audio track. An `AudioError` comes before the first samples, or not at all."""
+    ends = [*(_links(file, start) if container.demuxer == "ogg" else ()), file.seek(0, os.SEEK_END)]
+    whole = yield from _decode_span(_Span(file, start, ends[0]), container)
+    for link in pairwise(ends):
+        try:
+            whole &= yield from _decode_span(_Span(file, *link), container)
+        except AudioError:
+            whole = False
+    return whole
+
+
+def _links(file: IO[bytes], start: int) -> Iterator[int]:
+    """Where each later stream of a chained Ogg begins. FFmpeg stops at one whose rate or channels differ."""
+    file.seek(start)
+    opening = True
+    while len(header := file.read(27)) == 27 and header.startswith(b"OggS"):
+        if header[5] & _FIRST_PAGE and not opening:
+            yield file.tell() - len(header)
+        opening = bool(header[5] & _FIRST_PAGE)
+        file.seek(sum(file.read(header[26])), os.SEEK_CUR)
+
+
+def _decode_span(source: Any, container: Container) -> Decoded:
+    options = {"protocol_whitelist": "none"}  # So a file cannot make FFmpeg open another, or an address.
+    try:
+        media = av.open(source, "r", format=container.demuxer, options=options, metadata_errors="ignore")
+    except (av.FFmpegError, ValueError) as error:
+        raise _undecodable(container, error) from None
+    with media:
+        if not media.streams.audio:
+            raise AudioError(f"This {container.name} file has no audio track. Send one that has.")
+        track = _Track(media)
+        yield from _in_blocks(track.read())
+        if track.fault and not track.seconds:
+            raise _undecodable(container, track.fault)
+        # Where a format states no length, FFmpeg's is a guess from the bit rate.
+        short = container not in (MP3, AAC, WAV) and track.seconds + _SLACK < track.promised
+        return not (track.fault or short or _lacks_its_end(source, container))
+
+
+def _undecodable(container: Container, error: Exception) -> AudioError:
+    reason = getattr(error, "strerror", error)
+    return AudioError(f"This {container.name} file cannot be decoded ({reason}). Export it again.")
+
+
+class _Track:
+    def __init__(self, media: Any) -> None:
+        streams = media.streams.audio
+        self._media = media
+        self._stream = stream = max(streams, key=lambda each: bool(each.disposition & av.stream.Disposition.default))
+        self.seconds, self.promised = 0.0, 0.0
+        self.fault: Exception | None = None
+        if stream.duration and stream.time_base:
+            self.promised = float(stream.duration * stream.time_base)
+        elif len(media.streams) == 1:
+            self.promised = (media.duration or 0) / av.time_base - (media.start_time or 0) / av.time_base
+
+    def _frames(self) -> Iterator[Any]:
+        """A packet that cannot be decoded is passed over. It is no fault at the very start, or if it is a tag."""
+        for packet in self._media.demux(self._stream):
+            try:
+                frames = packet.decode()
+            except av.FFmpegError as error:
+                self.fault = self.fault if _TAG.search(bytes(packet)) else error
+            else:
+                self.fault = self.fault if self.seconds or not frames else None
+                yield from frames
+
+    def read(self) -> Iterator[tuple[int, Block]]:
+        shape, due, converter = None, None, av.AudioResampler()
+        try:
+            for frame in self._frames():
+                rate, channels = frame.sample_rate, frame.layout.nb_channels
+                if shape != (shape := (rate, frame.layout.name, frame.format.name)):
+                    converter = av.AudioResampler(format="flt")
+                gap = 0 if due is None or frame.time is None else frame.time - due
+                due = None if frame.time is None else frame.time + frame.samples / rate
+                missing = round(gap * rate) if _GAP[0] < gap < _GAP[1] else 0
+                self.seconds += (missing + frame.samples) / rate
+                for at in range(0, missing, _BLOCK):
+                    yield rate, np.zeros((min(_BLOCK, missing - at), channels), np.float32)
+                for packed in converter.resample(frame):
+                    yield rate, np.asarray(packed.to_ndarray(), np.float32).reshape(-1, channels)
+        except (av.FFmpegError, ValueError, IndexError, ZeroDivisionError) as error:
+            self.fault = error
+
+
+def _in_blocks(frames: Iterator[tuple[int, Block]]) -> Generator[tuple[int, Block], None, None]:
+    """A codec's frames are too short to be worth a push each."""
+    held: list[Block] = []
+    shape, count = (0, 0), 0
+    for rate, block in chain(frames, [(0, np.empty((0, 0), np.float32))]):
+        if held and (count >= _BLOCK or shape != (rate, block.shape[1])):
+            yield shape[0], np.concatenate(held)
+            held, count = [], 0
+        held.append(block)
+        shape, count = (rate, block.shape[1]), count + len(block)
+
+
+def _lacks_its_end(source: _Span, container: Container) -> bool:
+    """For the formats whose length FFmpeg takes from what is there, and not from what was promised."""
+    source.seek(0)
+    head = source.read(64)
+    if container == WAV:
+        return source.size + 8 < int.from_bytes(head[4:8], "little") < 1 << 30
+    if container == MP3:
+        sizes = re.search(rb"(?:Xing|Info)\0\0\0[\x03\x07\x0f]....(....)", head, re.DOTALL)
+        return sizes is not None and source.size < int.from_bytes(sizes[1])
+    if container.demuxer == "ogg":
+        source.seek(-_OGG_PAGE, os.SEEK_END)
+        page = source.read(_OGG_PAGE).rpartition(b"OggS\0")[2]
+        return len(page) < 22 or not page[0] & _LAST_PAGE or len(page) < 22 + page[21] + sum(page[22:][: page[21]])
+    return False
