@@ -78,7 +78,7 @@ def with_buildah(port: int) -> Iterator[tuple[list[str], list[str]]]:
                 "-q",
                 "-w",
                 context / "wheels",
-                f"{PROJECT}[pocketsphinx,av]",
+                f"{PROJECT}[pocketsphinx]",
                 "hatchling",
             )
         if bootstrap.returncode:

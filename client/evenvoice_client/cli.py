@@ -12,7 +12,7 @@ from rich.live import Live
 from evenvoice_client import devices, files, sinks
 from evenvoice_client.aio import DEFAULT_URL, Encoding, Output
 from evenvoice_client.events import Audio, ClientError
-from evenvoice_client.session import relay
+from evenvoice_client.session import Source, relay
 from evenvoice_client.sync import Stream
 from evenvoice_client.view import View, say
 
@@ -69,9 +69,13 @@ def run(
     settings["channel"] = None if file else channel
     kind = _kind_of_output(output, audio or play is not None, text)
     _check_paths(file, output, state)
-    source = (
-        files.Recording(file, channel, realtime or play is not None) if file else devices.Microphone(device, channel)
-    )
+    source: Source
+    if file:
+        from evenvoice_client.recording import Recording  # Only this needs any of the service's code.
+
+        source = Recording(file, channel, realtime or play is not None)
+    else:
+        source = devices.Microphone(device, channel)
     stream = Stream(
         url,
         sample_rate=source.rate,

@@ -1,61 +1,13 @@
-"""The files that evenvoice-mic reads and writes."""
+"""The files that evenvoice-mic writes, and its state."""
 
 import json
 import secrets
-import threading
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from evenvoice.errors import EvenvoiceError
-from evenvoice.io.audio.files import open_audio
-from evenvoice.io.audio.options import InputOptions
 from evenvoice_client.events import ClientError
-from evenvoice_client.view import say
-
-_BLOCK = 0.1
-
-
-class Recording:
-    """A file in the place of a microphone. It is read as the service reads an upload."""
-
-    encoding, channels, overflows = "f32le", 1, 0
-
-    def __init__(self, path: Path, channel: int | None, paced: bool) -> None:
-        self.name, self._paced, self._held = path.name, paced, ExitStack()
-        try:
-            self._file = self._held.enter_context(open_audio(path, InputOptions(channel=channel)))
-        except EvenvoiceError as error:
-            raise ClientError(f"{self.name}: {error}") from None
-        self.rate = self._file.rate
-
-    def _evenly(self) -> Iterator[NDArray[Any]]:
-        size, rest = round(_BLOCK * self.rate), np.empty(0, np.float32)
-        for decoded in self._file:
-            *blocks, rest = np.split(np.append(rest, decoded), range(size, len(rest) + len(decoded), size))
-            yield from blocks
-        yield from [rest] * bool(len(rest))
-
-    def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]:
-        due = time.monotonic()
-        with self._held:
-            try:
-                for block in self._evenly():
-                    if stop.is_set():
-                        return
-                    if self._paced:
-                        due += len(block) / self.rate
-                        stop.wait(due - time.monotonic())
-                    yield block[:, None]
-            except EvenvoiceError as error:
-                raise ClientError(f"{self.name}: {error} What came before was sent.") from None
-        for warning in self._file.warnings:
-            say(f"warning: {self.name}: {warning}")
 
 
 @contextmanager

@@ -5,16 +5,29 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from typing import Any, Protocol
 
-from evenvoice_client.devices import Microphone
+from numpy.typing import NDArray
+
 from evenvoice_client.events import ClientError, Reconnecting
-from evenvoice_client.files import Recording
 from evenvoice_client.sinks import Sink
 from evenvoice_client.sync import Stream
 from evenvoice_client.view import View, say
 
 _LAST_ANSWERS = 10.0
 """Seconds that the service gets, after Ctrl-C, to answer what is still on its way."""
+
+
+class Source(Protocol):
+    """A microphone, or a file in its place."""
+
+    name: str
+    rate: int
+    channels: int
+    encoding: str
+    overflows: int
+
+    def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]: ...
 
 
 @contextmanager
@@ -43,7 +56,7 @@ def _stopping(stop: threading.Event) -> Iterator[None]:
             signal.signal(number, signal.SIG_IGN)
 
 
-def relay(source: Microphone | Recording, stream: Stream, sinks: Sequence[Sink], view: View) -> ClientError | None:
+def relay(source: Source, stream: Stream, sinks: Sequence[Sink], view: View) -> ClientError | None:
     """A failure is returned, not raised, so that the sinks are closed as usual and keep what they have."""
     stop, failures = threading.Event(), []
 

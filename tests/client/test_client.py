@@ -147,7 +147,7 @@ def test_each_failure_gets_one_line_with_the_remedy(tmp_path):
             ([*sending, "wrong"], "refused the API key"),
             ([*sending, "right", "--noise", "loud"], "noise cannot be 'loud'"),
             ([*sending, "right", "--state", tmp_path / "state.json"], "not an evenvoice state"),
-            (["--file", tmp_path / "old.npy"], "not audio"),
+            (["--file", tmp_path / "old.npy"], "not an audio file"),
             (["--file", SAMPLE, "-o", "out.mp3"], "End it in"),
         ]:
             done = mic(*arguments, env=os.environ | search)

@@ -22,7 +22,8 @@ def parse_state(text: bytes | str) -> Any:
 
 
 def format_state(state: dict[str, Any]) -> str:
-    return json.dumps(state, separators=(",", ":"))
+    """As short as it can be, since some HTTP clients read no header over 8 kB."""
+    return json.dumps(state, separators=(",", ":")).replace(".0,", ",")
 
 
 def load_state(path: Path) -> Any:

@@ -24,7 +24,7 @@ class Watchdog(asyncio.Protocol):
         self._inner: asyncio.Protocol = make(app_state=app_state | {Watchdog.__name__: self}, **arguments)
         self._timer: asyncio.TimerHandle | None = None
         self._requests = 0
-        self._unread = self._behind = self._paused = self._lost = False
+        self._resting = self._unread = self._behind = self._paused = self._lost = False
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("_socket"), name)  # uvloop asks for optional methods before there is one.
@@ -38,12 +38,13 @@ class Watchdog(asyncio.Protocol):
             yield
         finally:
             self._requests -= 1
+            self._resting = True  # Between requests, uvicorn's keep-alive limit applies.
             self._watch()
 
     def _watch(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        if not self._lost and (self._unread or not self._requests):
+        if not self._lost and (self._unread or not (self._requests or self._resting)):
             self._timer = asyncio.get_running_loop().call_later(self._patience, self._drop)
 
     def _drop(self) -> None:
@@ -57,6 +58,9 @@ class Watchdog(asyncio.Protocol):
         self._inner.connection_made(cast(asyncio.Transport, self))
 
     def data_received(self, data: bytes) -> None:
+        if self._resting:
+            self._resting = False
+            self._watch()
         if self._behind:
             self._paused = True
             self._socket.pause_reading()
