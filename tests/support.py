@@ -70,6 +70,18 @@ def by_ffmpeg(x, container, codec, rate=16000, **options):
     return file.getvalue()
 
 
+def made_up_room(rng, seconds, rate=16000):
+    """The direct sound, and twice its energy in echoes that take `seconds` to fall by 60 dB."""
+    echoes = rng.standard_normal(rate) * 1e-3 ** (np.arange(rate) / rate / seconds)
+    return np.append(0.5, echoes * 0.7 / np.linalg.norm(echoes))
+
+
+def tone(hertz, on, period, seconds):
+    """A telephone's: some sine waves that sound for the first `on` seconds of each `period`."""
+    t = np.arange(seconds * 16000) / 16000
+    return np.sin(2 * np.pi * np.outer(t, hertz)).sum(axis=1) * (t % period < on) / 10
+
+
 def spread_error(got, wanted):
     """The root mean square difference, as a share of the wanted values' spread."""
     assert got.shape == wanted.shape
@@ -140,7 +152,7 @@ class Server:
             raise
 
     def status(self, path):
-        assert self.process.poll() is None, self.log
+        assert self.process.poll() is None and "Traceback" not in self.log, self.log
         try:
             return self.http.get(path).status_code
         except httpx.TransportError:

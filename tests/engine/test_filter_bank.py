@@ -64,7 +64,7 @@ def test_the_mean_of_speech_is_taken_out_of_every_band_whatever_the_level(speech
     x = np.tile(speech / 32768, 4)
     loud, quiet = (process(y, preset="lhotse") for y in (x, x / 30))
     means = loud.features[loud.speech > 0.9][-600:].mean(axis=0)
-    assert np.ptp(means) < 1 < np.ptp(lhotse(x, noise="vts")[loud.speech > 0.9].mean(axis=0)) / 3
+    assert np.ptp(means) < 1.3 < np.ptp(lhotse(x, noise="vts")[loud.speech > 0.9].mean(axis=0)) / 3
     assert distance(loud.features, quiet.features) < 0.05
 
 

@@ -72,6 +72,9 @@ def test_energies_and_periodicity(preset, speech):
     )
     combed = bank @ (power * np.cos(2 * np.pi * lag * np.arange(256) / 512)) / (bank @ power)
     np.testing.assert_allclose(frame.periodicity[: preset.bands], combed, atol=1e-3)
+    shares = bank / bank.sum(axis=1, keepdims=True)
+    flatness = np.log((shares @ power**0.25) ** 4 / (shares @ power))
+    np.testing.assert_allclose(frame.flatness[: preset.bands], flatness, atol=1e-3)
 
 
 @pytest.mark.parametrize("period", [50, 80, 125])
@@ -99,11 +102,11 @@ def test_the_mean_is_a_weighted_one_drawn_towards_its_prior(rng):
         allocate(mean.LEARNED),
         allocate(layout(**dict.fromkeys(["x", "usual", "guess", "used"], floats(BANDS)))),
     )
-    x, weights = 10 + rng.standard_normal((200, 25)), rng.random(200)
+    x, weights = 10 + rng.standard_normal((200, 25)), np.append(rng.random(199), 1)
     fill(v.usual, usual := rng.standard_normal(25) / 2)
-    fill(v.guess, np.full(25, 9))
+    fill(v.guess, np.full(25, 8.5))
     fill(v.used, np.ones(25))
-    update = numba.njit(lambda learned, v, weight: mean.update(learned, v.x, weight, v.usual, v.guess, v.used))
+    update = numba.njit(lambda learned, v, weight: mean.update(learned, v.x, weight, v.usual, v.guess, 0.5, v.used))
     for row, weight in zip(x, weights, strict=True):
         fill(v.x, row)
         update(learned, v, weight)

@@ -103,12 +103,12 @@ def test_the_integer_network_is_the_trained_one(rng):
     state, kept, got = allocate(corrector.CORRECTOR), allocate(layout(memory=floats(corrector.WIDTH))), []
     advance = njit(lambda weights, state, kept: corrector.advance(weights, state, kept.memory))
     for row in inputs[:, 0]:
-        state.inputs = row
+        state.inputs = row.reshape(2, -1)
         advance(TABLES.network, state, kept)
         corrector.answer(TABLES.network, state, corrector.LOOK_AHEAD)
         got.append(state.correction.copy())
     np.testing.assert_allclose(got[corrector.LOOK_AHEAD :], wanted, atol=0.03)
-    assert state.speech == pytest.approx(scipy.special.expit(wanted[-1, -1]), abs=0.01)
+    assert state.talk == pytest.approx(scipy.special.expit(wanted[-1, corrector.TALK_LANE]), abs=0.01)
 
 
 def test_restoration_and_the_snr(rng):

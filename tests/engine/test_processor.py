@@ -101,7 +101,9 @@ def test_any_accepted_state_gives_finite_output(speech, data):
     for _ in range(data.draw(st.integers(1, 12))):
         part = data.draw(st.sampled_from(list(state._FIELDS)))
         name, bounds = data.draw(st.sampled_from(list(state._FIELDS[part].items())))
-        saved[part][name] = np.full(np.shape(saved[part][name]), data.draw(st.sampled_from([*bounds, 0, 1]))).tolist()
+        saved[part][name] = np.full(
+            np.shape(saved[part].get(name)), data.draw(st.sampled_from([*bounds, 0, 1]))
+        ).tolist()
     config = data.draw(CONFIGS.filter(lambda each: each.preset not in ("sphinx", "telephone")))
     try:
         processor = Processor(config, state=saved)

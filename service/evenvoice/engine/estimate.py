@@ -21,7 +21,8 @@ ESTIMATE = layout(
     warped=floats(BANDS),  # Of `clean` less `mean`.
     warp=np.dtype(np.float64),
     # How things stand.
-    speech=floats(),
+    talk=floats(),  # The probability that someone is talking.
+    voice=floats(),  # How far this frame counts as their voice: 0 in a stop, or if no one may be talking.
     speech_power=floats(),  # With full scale at 1.
     snr_db=floats(),
 )

@@ -4,13 +4,19 @@ from collections.abc import Mapping
 
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
-from evenvoice.engine.compiled.simd import store
-from evenvoice.engine.noise import corrector, tracker, vts
+from evenvoice.engine.compiled.simd import store, store_row
+from evenvoice.engine.noise import corrector, reverberation, tracker, vts
 from evenvoice.engine.spectrum import analyser
 from evenvoice.presets import Preset
 
 TABLES = layout(analysis=analyser.ANALYSIS, clean=vts.CLEAN, usual_channel=floats(BANDS))
-LISTENER = layout(frame=analyser.FRAME, tracker=tracker.TRACKER, corrector=corrector.CORRECTOR, tracking=integers())
+LISTENER = layout(
+    frame=analyser.FRAME,
+    tracker=tracker.TRACKER,
+    echo=reverberation.ECHO,
+    corrector=corrector.CORRECTOR,
+    tracking=integers(),
+)
 
 
 def prepare(tables: Record, preset: Preset, model: Mapping[str, Floats], *, remove_mean: bool) -> None:
@@ -22,25 +28,29 @@ def prepare(tables: Record, preset: Preset, model: Mapping[str, Floats], *, remo
 
 
 @kernel
-def listen(tables: Record, learned: Record, listener: Record, samples: Floats) -> None:
-    """Analyse (window + 1,) samples, track the noise, and set the corrector's inputs.
+def listen(tables: Record, noise: Record, room: Record, listener: Record, samples: Floats) -> None:
+    """Analyse (window + 1,) samples, learn the `noise` and the `room`, and set the corrector's inputs.
 
-    Digital silence teaches the tracker nothing, and looks to the corrector like a pause.
+    Digital silence teaches nothing, and looks to the corrector like a pause.
     """
-    frame, inputs = listener.frame, listener.corrector.inputs
-    analyser.measure_energies(tables.analysis, frame, samples)
+    frame, inputs, analysis = listener.frame, listener.corrector.inputs, tables.analysis
+    analyser.measure_energies(analysis, frame, samples)
     if frame.silent:
-        store(inputs, 0)
+        store_row(inputs, 0, 0)
+        store_row(inputs, 1, 0)
         store(listener.tracker.gain, 0)
         return
-    analyser.measure_periodicity(tables.analysis, frame)
-    if not learned.started:
-        tracker.start(tables.clean, learned, frame.log_mel, tables.usual_channel)
+    analyser.measure_periodicity(analysis, frame)
+    if not noise.started:
+        tracker.start(tables.clean, noise, frame.log_mel, tables.usual_channel)
     if not listener.tracking:
-        tracker.begin_utterance(tables.clean, learned, listener.tracker)
+        tracker.begin_utterance(tables.clean, noise, listener.tracker)
+        reverberation.begin_utterance(listener.echo, frame)
         listener.tracking = 1
-    tracker.observe(tables.clean, learned, listener.tracker, frame.log_mel)
-    corrector.describe(inputs, frame, learned, listener.tracker, tables.analysis.used)
+    tracker.observe(tables.clean, noise, listener.tracker, frame.log_mel)
+    reverberation.observe(analysis, room, listener.echo, frame, noise)
+    corrector.describe(inputs, frame, noise, listener.tracker, analysis.used)
+    corrector.describe_room(inputs, frame, room, listener.echo, analysis.used)
 
 
 @kernel

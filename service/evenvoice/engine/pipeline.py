@@ -8,14 +8,16 @@ from evenvoice.engine.estimate import Estimates
 from evenvoice.engine.noise import corrector, mean, methods, restoration, snr
 from evenvoice.engine.noise.corrector import LOOK_AHEAD, RING
 from evenvoice.engine.spectrum import framing
-from evenvoice.engine.warp import local, modes
+from evenvoice.engine.warp import local, modes, selection
 
 
 @kernel
 def _hear(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
     """As a frame arrives: analyse it, track the noise, and take VTS's gain."""
     listener, frame, clean = stream.listener, stream.listener.frame, tables.listening.clean
-    listening.listen(tables.listening, learned.noise, listener, stream.window.samples[: stream.window.length])
+    listening.listen(
+        tables.listening, learned.noise, learned.room, listener, stream.window.samples[: stream.window.length]
+    )
     corrector.advance(tables.network, listener.corrector, learned.corrector.memory)
     methods.first_gain(clean, tables.cepstral, stream.method, learned.noise, listener.tracker, frame)
     store(estimate.power, load(frame.power))
@@ -27,14 +29,17 @@ def _hear(tables: Record, learned: Record, stream: Record, estimate: Record) -> 
 @kernel
 def _decide(tables: Record, learned: Record, stream: Record, estimate: Record, age: int) -> None:
     """`age` frames later, knowing what came next: remove the noise, learn the speaker, and warp."""
-    used, tuned, warper = tables.listening.analysis.used, methods.is_tuned(stream.method), stream.warper
-    corrector.answer(tables.network, stream.listener.corrector, age)
-    methods.remove_noise(stream.method, stream.listener.corrector, estimate, used)
+    used, tuned = tables.listening.analysis.used, methods.is_tuned(stream.method)
+    answer, warper, channel = stream.listener.corrector, stream.warper, learned.noise.channel
+    corrector.answer(tables.network, answer, age)
+    estimate.talk, estimate.voice = answer.talk * (1 - estimate.silent), answer.voice * (1 - estimate.silent)
+    methods.remove_noise(stream.method, answer, estimate, used)
 
     modes.expect_mean(tables.warp, warper, learned.warp)
-    mean.update(learned.mean, estimate.clean, estimate.speech, warper.usual, learned.noise.channel, used)
+    if mean.update(learned.mean, estimate.clean, estimate.voice, warper.usual, channel, answer.level, used):
+        selection.forget(learned.warp, estimate.voice)
     store(estimate.mean, load(learned.mean.mean))
-    estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, estimate.clean, estimate.speech)
+    estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, estimate.clean, estimate.voice)
     estimate.speech_power = learned.snr.speech_power
     if tuned:
         restoration.restore(estimate.clean, estimate.mean, estimate.snr_db, used)
@@ -61,7 +66,7 @@ def run(
             estimate = stream.queue[stream.oldest]
             stream.oldest, stream.waiting = (stream.oldest + 1) % RING, stream.waiting - 1
             _decide(tables, learned, stream, estimate, stream.waiting)
-            tracks[0, row], tracks[1, row], tracks[2, row] = estimate.warp, estimate.speech, estimate.snr_db
+            tracks[0, row], tracks[1, row], tracks[2, row] = estimate.warp, estimate.talk, estimate.snr_db
             out[row], row = estimate, row + 1
     if last:
         listening.end_utterance(tables.listening, learned.noise, stream.listener)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from evenvoice.engine.compiled.records import Record, allocate, floats, layout
-from evenvoice.engine.noise import corrector, mean, snr, tracker
+from evenvoice.engine.noise import corrector, mean, reverberation, snr, tracker
 from evenvoice.engine.outputs import filter_bank, scale_cepstrum
 from evenvoice.engine.warp import selection
 from evenvoice.errors import StateError
@@ -15,6 +15,7 @@ FORMAT, VERSION = "evenvoice-state", 2
 
 LEARNED = layout(
     noise=tracker.LEARNED,
+    room=reverberation.LEARNED,
     corrector=layout(memory=floats(corrector.WIDTH)),
     mean=mean.LEARNED,
     warp=selection.LEARNED,
@@ -39,6 +40,7 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
         "steps": (0, 100),
         "started": (0, 1),
     },
+    "room": {"strength": reverberation.STRENGTH_RANGE, "frames": (0, 1e4)},
     "corrector": {"memory": (-1.001, 1.001)},
     "mean": {"sum": (-1e6, 1e6), "mean": _LEVEL, "drift": (-1e6, 1e6), "frames": (0, 1e4), "settled": (0, 1)},
     "warp": {
@@ -50,24 +52,26 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
         "target": (-1, 1),
         "applied": (-1, 1),
         "skipped": (0, 100),
+        "doubted": (0, 1e4),
     },
     "snr": {"speech_power": (0, 1e30), "frames": (0, 1e4)},
     "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
     "filter_bank": {"mean": _LEVEL, "frames": (0, 1e4), "bands": (0, MOST_BANDS), "high": (0, 1e5)},
 }
 """The format: each field of each part, with its range. Within these ranges no state can make a kernel give NaN."""
-_OPTIONAL = {"filter_bank"}
-"""The parts that version 2 added. One that is missing has learned nothing, and such a one is not written."""
+_OPTIONAL = {(part, name) for part in ("room", "filter_bank") for name in _FIELDS[part]} | {("warp", "doubted")}
+"""What version 2 added. Such a field is left out while it is all 0, which is how it starts."""
 
 
 def export_state(learned: Record, preset: str) -> dict[str, Any]:
-    # By way of text, each float32 becomes the shortest number that reads back as it.
-    parts = {
-        part: {name: np.asarray(learned[part][name]).astype(str).astype(float).tolist() for name in fields}
-        for part, fields in _FIELDS.items()
-        if part not in _OPTIONAL or learned[part].frames.any()
-    }
-    return {"format": FORMAT, "version": VERSION, "preset": preset, **parts}
+    state: dict[str, Any] = {"format": FORMAT, "version": VERSION, "preset": preset}
+    for part, fields in _FIELDS.items():
+        for name in fields:
+            values = np.asarray(learned[part][name])
+            if (part, name) not in _OPTIONAL or values.any():
+                # By way of text, each float32 becomes the shortest number that reads back as it.
+                state.setdefault(part, {})[name] = values.astype(str).astype(float).tolist()
+    return state
 
 
 def import_state(state: Any, preset: str) -> Record:
@@ -88,10 +92,10 @@ def import_state(state: Any, preset: str) -> Record:
             "Use that preset, or start without the state."
         )
     for part, fields in _FIELDS.items():
-        if part in _OPTIONAL and part not in state:
-            continue
         for name, (low, high) in fields.items():
             try:
+                if (part, name) in _OPTIONAL and name not in state.get(part, ()):
+                    continue
                 values = np.asarray(state[part][name])
                 sound = values.dtype.kind in "if" and values.shape == np.shape(learned[part][name])
             except (KeyError, TypeError, ValueError, IndexError):

@@ -7,19 +7,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.noise.corrector import LOOK_AHEAD, SPEECH_LANE, WIDTH
+from evenvoice.engine.noise.corrector import LEVEL_LANE, LOOK_AHEAD, TALK_LANE, VOICE_LANE, WIDTH
 from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.presets import CEPSTRA
 from evenvoice.training.network import Parameters, Pass, initial_parameters, quantize
 from evenvoice.training.scenes import FRAMES, Scene, SceneMaker
 
 _BATCH, _SPAN = 32, 100
-"""Each step sees 32 spans of 1 s. A span starts from the GRU state that the span before it last left."""
-_POOL, _STEPS_PER_SCENE = 600, 1
+"""Each step sees the next second of each of 32 scenes, from the GRU state that the second before it left."""
+_POOL, _STEPS_PER_SCENE = 1500, 2
+"""Scenes that are kept. With a few hundred, the network learns them by heart."""
+_LEAVE = 0.08
+"""The chance, each second, that a scene is left before its end. It makes for more cold starts."""
 _RATE, _DECAY, _MOMENTUM = 0.012, 0.03, 0.9
 _MASKED = -4.2
 """Nepers from the mean of speech. Errors far below this are lost under the floor that the processor adds."""
-_DELTA_WEIGHT, _SPEECH_WEIGHT = 1.0, 0.3
+_DELTA_WEIGHT, _LEVEL_WEIGHT, _TALK_WEIGHT, _VOICE_WEIGHT = 1.0, 0.1, 0.5, 0.2
+_FALSE_ALARM = 2.3
+"""Taking a noise for talk costs this many times as much as missing talk."""
+_EASY = 1.0
+"""A span's error counts by its logarithm from about here up, so that hopeless scenes do not drown the rest."""
 
 
 def error_metric(bands: int) -> Floats:
@@ -43,12 +50,18 @@ def loss(outputs: Floats, scene: Scene, metric: Floats) -> tuple[float, Floats]:
     change = _DELTA_WEIGHT * (felt[4:] - felt[:-4])  # Over the span of a delta.
     felt[4:] += change
     felt[:-4] -= change
-    logit = outputs[..., SPEECH_LANE]
-    surprise = np.logaddexp(0, logit) - scene.speech * logit
-    gradient = np.zeros_like(outputs)
-    gradient[..., :bands] = 2 * felt * above / (1 + above)
-    gradient[..., SPEECH_LANE] = _SPEECH_WEIGHT * (0.5 + 0.5 * np.tanh(logit / 2) - scene.speech)
-    return float((felt * error).sum() + _SPEECH_WEIGHT * surprise.sum()) / frames, gradient / frames
+    spans = (felt * error).sum(axis=(0, 2)) / len(outputs)
+    gradient, cost = np.zeros_like(outputs), (1 + _EASY) * len(outputs) * np.log(_EASY + spans).sum()
+    gradient[..., :bands] = felt * above / (1 + above) * (2 * (1 + _EASY) / (_EASY + spans))[:, None]
+    talk_weight = _TALK_WEIGHT * (_FALSE_ALARM - (_FALSE_ALARM - 1) * scene.talk)
+    for lane, weight, truth in ((TALK_LANE, talk_weight, scene.talk), (VOICE_LANE, _VOICE_WEIGHT, scene.speech)):
+        logit = outputs[..., lane]
+        cost += (weight * (np.logaddexp(0, logit) - truth * logit)).sum()
+        gradient[..., lane] = weight * (0.5 + 0.5 * np.tanh(logit / 2) - truth)
+    miss = outputs[..., LEVEL_LANE] - scene.level
+    softened = np.sqrt(1 + miss * miss)  # Before anyone has spoken, the level can only be guessed.
+    gradient[..., LEVEL_LANE] = _LEVEL_WEIGHT * miss / softened
+    return float(cost + _LEVEL_WEIGHT * (softened - 1).sum()) / frames, gradient / frames
 
 
 def _orthogonalize(matrix: Floats) -> Floats:
@@ -79,21 +92,21 @@ def fit_corrector(scenes: SceneMaker, steps: int, advance: Callable[[], None]) -
     rng, metric = scenes.rng, error_metric(scenes.preset.bands)
     parameters = initial_parameters(rng)
     momenta: Parameters = {name: np.zeros_like(values) for name, values in parameters.items()}
-    size, spans = min(_POOL, steps + _BATCH), (FRAMES - LOOK_AHEAD) // (_SPAN - LOOK_AHEAD)
-    pool = Scene(*(np.empty((size, *part.shape), np.float32) for part in scenes.draw()))
-    memories = np.zeros((size, spans + 1, WIDTH), np.float32)
-    drawn = 0
+    size, drawn = min(_POOL, steps + _BATCH), 0
+    pool = Scene(*(np.empty((size, *part.shape), np.float16) for part in scenes.draw()))
+    scene, start, memory = np.zeros(_BATCH, int), np.full(_BATCH, FRAMES), np.zeros((_BATCH, WIDTH), np.float32)
     for step in range(steps):
         while drawn < _BATCH + step // _STEPS_PER_SCENE:
             for stored, part in zip(pool, scenes.draw(), strict=True):
                 stored[drawn % size] = part
-            memories[drawn % size] = 0
+            start[scene == drawn % size] = FRAMES
             drawn += 1
-        scene, span = rng.integers(min(drawn, size), size=_BATCH), rng.integers(spans, size=_BATCH)
-        times = span * (_SPAN - LOOK_AHEAD) + np.arange(_SPAN)[:, None]
-        forward = Pass(parameters, pool.inputs[scene, times], memories[scene, span])
-        memories[scene, span + 1] = forward.hidden[_SPAN - LOOK_AHEAD]
-        answered = Scene(forward.inputs, *(part[scene, times[:-LOOK_AHEAD]] for part in pool[1:]))
+        ended = (start + _SPAN > FRAMES) | (rng.random(_BATCH) < _LEAVE)
+        scene[ended], start[ended], memory[ended] = rng.integers(min(drawn, size), size=ended.sum()), 0, 0
+        times = start + np.arange(_SPAN)[:, None]
+        forward = Pass(parameters, pool.inputs[scene, times].astype(np.float32), memory)
+        start, memory = start + _SPAN - LOOK_AHEAD, forward.hidden[_SPAN - LOOK_AHEAD].copy()
+        answered = Scene(forward.inputs, *(part[scene, times[:-LOOK_AHEAD]].astype(np.float32) for part in pool[1:]))
         _, d_outputs = loss(forward.outputs, answered, metric)
         _descend(parameters, momenta, forward.gradients(d_outputs), _RATE * min((step + 1) / 50, 1 - step / steps))
         advance()

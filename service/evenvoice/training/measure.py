@@ -1,14 +1,15 @@
 """The processor's own analysis, run over whole recordings for training."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.engine import listening
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate
-from evenvoice.engine.noise import corrector, tracker
+from evenvoice.engine.compiled.records import Floats, Record, allocate, layout
+from evenvoice.engine.noise import corrector, reverberation, tracker
 from evenvoice.engine.spectrum import analyser
 from evenvoice.presets import Preset
 
@@ -48,18 +49,31 @@ def speech_frames(clean: Floats) -> NDArray[np.bool_]:
     return np.asarray(level > np.quantile(level, 0.95) - _SPEECH_RANGE)
 
 
+_HEARING = layout(noise=tracker.LEARNED, room=reverberation.LEARNED, listener=listening.LISTENER)
+
+
+class Heard(NamedTuple):
+    log_mel: Floats  # (frames, bands), as are VTS's gain and the tracker's channel.
+    gain: Floats
+    channel: Floats
+    inputs: Floats  # The corrector's.
+
+
 @kernel
-def _listen(tables: Record, learned: Record, listener: Record, samples: Floats, hop: int, out: Floats) -> None:
-    for t in range(len(out)):
-        listening.listen(tables, learned, listener, samples[t * hop : t * hop + tables.analysis.length + 1])
-        for b in range(BANDS):
-            out[t, b], out[t, BANDS + b] = listener.frame.log_mel[b], listener.tracker.gain[b]
-        for lane in range(corrector.INPUTS):
-            out[t, 2 * BANDS + lane] = listener.corrector.inputs[lane]
+def _listen(tables: Record, hearing: Record, samples: Floats, hop: int, bands: Floats, inputs: Floats) -> None:
+    listener, length = hearing.listener, tables.analysis.length + 1
+    for t in range(len(inputs)):
+        listening.listen(tables, hearing.noise, hearing.room, listener, samples[t * hop : t * hop + length])
+        for b in range(bands.shape[2]):
+            bands[0, t, b], bands[1, t, b] = listener.frame.log_mel[b], listener.tracker.gain[b]
+            bands[2, t, b] = hearing.noise.channel[b]
+        for half, lane in np.ndindex(inputs.shape[1:]):
+            inputs[t, half, lane] = listener.corrector.inputs[half, lane]
 
 
-def listen(tables: Record, preset: Preset, samples: Floats, hop: int) -> tuple[Floats, Floats, Floats]:
-    """From a cold start, the (frames, bands) log energies, VTS's gains, and the corrector's inputs."""
-    out = np.empty((_frame_count(preset, samples, hop), 2 * BANDS + corrector.INPUTS), np.float32)
-    _listen(tables, allocate(tracker.LEARNED), allocate(listening.LISTENER), samples, hop, out)
-    return out[:, : preset.bands], out[:, BANDS : BANDS + preset.bands], out[:, 2 * BANDS :]
+def listen(tables: Record, preset: Preset, samples: Floats, hop: int) -> Heard:
+    """What the processor makes of `samples` from a cold start, up to the corrector."""
+    count = _frame_count(preset, samples, hop)
+    bands, inputs = np.empty((3, count, preset.bands), np.float32), np.empty((count, corrector.INPUTS), np.float32)
+    _listen(tables, allocate(_HEARING), samples, hop, bands, inputs.reshape(count, 2, -1))
+    return Heard(bands[0], bands[1], bands[2], inputs)

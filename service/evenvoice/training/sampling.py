@@ -2,26 +2,39 @@
 
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.samples import check_floats
-from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.errors import AudioError, DataError
+from evenvoice.engine.spectrum.resample import Resampler, at_rate
+from evenvoice.errors import AudioError
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.io.audio.responses import from_direct_sound
 from evenvoice.io.corpora.listing import Utterance, by_speaker
 from evenvoice.io.corpora.reading import UtteranceReader
 from evenvoice.presets import Seconds
 
 BUDGET: Seconds = 3600
-"""The most audio that training holds. The models are small, and more would cost memory for little gain."""
-LEAST: Seconds = 20
+"""The most audio that training holds of one corpus. The models are small, so more would gain little."""
+LONGEST_ROOM: Seconds = 1.2
+_MOST_ROOMS = 2000
 _PIECE: Seconds = 20
 _SHORTEST: Seconds = 0.5
 _PEAK = 20000
 """Pieces are brought to this peak, so that a quiet recording loses nothing as int16."""
 
-Voice = NDArray[np.int16]
+Piece = NDArray[np.int16]
+
+
+class Material(NamedTuple):
+    """All that training hears, at the preset's rate."""
+
+    voices: Sequence[Piece]
+    noises: Sequence[Piece] = ()
+    rooms: Sequence[Floats] = ()
 
 
 def sample_corpus(
@@ -30,34 +43,47 @@ def sample_corpus(
     rng: np.random.Generator,
     advance: Callable[[], None],
     warn: Callable[[str], None],
-) -> list[Voice]:
-    """Pieces of up to 20 s at `rate`, from each speaker in turn. A file that cannot be read is reported and skipped."""
+) -> list[Piece]:
+    """Pieces of up to 20 s at `rate`, from each speaker in turn. A file that cannot be read is reported and skipped.
+
+    A speaker's short utterances are joined.
+    """
     speakers = [[group[i] for i in rng.permutation(len(group))] for group in by_speaker(utterances)]
     speakers = [speakers[i] for i in rng.permutation(len(speakers))]
     turns = [utterance for turn in zip_longest(*speakers) for utterance in turn if utterance is not None]
-    share = max(_PIECE, BUDGET / len(turns))
-    voices: list[Voice] = []
-    seconds = 0.0
+    share, seconds = max(_PIECE, BUDGET / len(turns)), 0.0
+    found: dict[str, list[Piece]] = {}
     with UtteranceReader() as reader:
         for utterance in turns:
             if seconds >= BUDGET:
                 break
             try:
-                pieces = _pieces(reader, utterance, rate, share)
+                for piece in _pieces(reader, utterance, rate, share):
+                    own, seconds = found.setdefault(utterance.speaker, []), seconds + len(piece) / rate
+                    fits = own and len(own[-1]) + len(piece) <= _PIECE * rate
+                    own.append(np.concatenate([own.pop(), piece]) if fits else piece)
             except AudioError as error:
                 warn(f"{utterance.key}: {error}")
-            else:
-                voices += pieces
-                seconds += sum(map(len, pieces)) / rate
             advance()
-    if seconds < LEAST:
-        raise DataError(
-            f"The corpus holds {seconds:.1f} s of usable audio. Give at least {LEAST:g} s, and better an hour."
-        )
-    return voices
+    return [piece for own in found.values() for piece in own]
 
 
-def _pieces(reader: UtteranceReader, utterance: Utterance, rate: int, most: Seconds) -> list[Voice]:
+def read_rooms(utterances: Sequence[Utterance], rate: int, warn: Callable[[str], None]) -> list[Floats]:
+    """Impulse responses at `rate`, each from its direct sound on."""
+    rooms = []
+    with UtteranceReader(InputOptions(channel=0)) as reader:  # A mix of two microphones is no room's response.
+        for utterance in utterances[:: -(-len(utterances) // _MOST_ROOMS)]:
+            try:
+                own_rate, samples = reader.read_whole(utterance)
+                rooms.append(
+                    at_rate(from_direct_sound(samples, own_rate), own_rate, rate)[: round(LONGEST_ROOM * rate)]
+                )
+            except AudioError as error:
+                warn(f"{utterance.key}: {error}")
+    return rooms
+
+
+def _pieces(reader: UtteranceReader, utterance: Utterance, rate: int, most: Seconds) -> list[Piece]:
     own_rate, blocks = reader.read(utterance)
     resampler, parts, count = Resampler(own_rate, rate), [], 0
     for block in blocks:

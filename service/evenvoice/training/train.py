@@ -1,7 +1,7 @@
 """Train a model: the clean GMM, then the corrector on what VTS makes of noisy scenes, then the canonical GMMs."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol, get_args
+from typing import Any, NamedTuple, Protocol, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +16,14 @@ from evenvoice.engine.warp.canonical import projection
 from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import DataError
 from evenvoice.io.corpora.listing import Utterance
-from evenvoice.presets import PRESETS, Preset
+from evenvoice.presets import PRESETS, Preset, Seconds
 from evenvoice.training import canonical, measure
 from evenvoice.training.clean import fit_clean
 from evenvoice.training.correction import fit_corrector
-from evenvoice.training.sampling import Voice, sample_corpus
+from evenvoice.training.sampling import Material, Piece, read_rooms, sample_corpus
 from evenvoice.training.scenes import SceneMaker
+
+_LEAST: Seconds = 20
 
 
 class Reporter(Protocol):
@@ -30,13 +32,35 @@ class Reporter(Protocol):
     def warn(self, message: str) -> None: ...
 
 
-def train(
-    utterances: Sequence[Utterance], name: PresetName, steps: int, seed: int, reporter: Reporter
-) -> dict[str, NDArray[Any]]:
-    """A model's arrays. The same corpus, `steps` and `seed` give the same ones on the same machine."""
+class Sources(NamedTuple):
+    """The first corpus gives the GMMs, and so the reference speaker. All of them teach the corrector."""
+
+    corpora: Sequence[Sequence[Utterance]]
+    noises: Sequence[Utterance] = ()
+    rooms: Sequence[Utterance] = ()
+
+
+def _gather(sources: Sources, rate: int, rng: np.random.Generator, reporter: Reporter) -> tuple[list[Piece], Material]:
+    def sample(utterances: Sequence[Utterance]) -> list[Piece]:
+        return sample_corpus(utterances, rate, rng, reporter.advance, reporter.warn) if utterances else []
+
+    reporter.begin("Reading the corpora", sum(map(len, (*sources.corpora, sources.noises))))
+    reference, *others = map(sample, sources.corpora)
+    if (seconds := sum(map(len, reference)) / rate) < _LEAST:
+        raise DataError(
+            f"The corpus holds {seconds:.1f} s of usable audio. Give at least {_LEAST:g} s, and better an hour."
+        )
+    noises, rooms = sample(sources.noises), read_rooms(sources.rooms, rate, reporter.warn) if sources.rooms else []
+    for flag, given, usable in (("--noises", sources.noises, noises), ("--rooms", sources.rooms, rooms)):
+        if given and not usable:
+            raise DataError(f"No file of {flag} can be used. Give others, or leave {flag} out.")
+    return reference, Material([*reference, *(piece for other in others for piece in other)], noises, rooms)
+
+
+def train(sources: Sources, name: PresetName, steps: int, seed: int, reporter: Reporter) -> dict[str, NDArray[Any]]:
+    """A model's arrays. The same sources, `steps` and `seed` give the same ones on the same machine."""
     preset, rng = PRESETS[name], np.random.default_rng(seed)
-    reporter.begin("Reading the corpus", len(utterances))
-    voices = sample_corpus(utterances, preset.rate, rng, reporter.advance, reporter.warn)
+    voices, material = _gather(sources, preset.rate, rng, reporter)
 
     reporter.begin("Fitting the clean GMM", 1)
     arrays: dict[str, NDArray[Any]] = dict(fit_clean(preset, voices, rng))
@@ -44,14 +68,14 @@ def train(
     listening.prepare(tables, preset, arrays, remove_mean=True)
 
     reporter.begin("Fitting the corrector", steps)
-    arrays |= fit_corrector(SceneMaker(rng, preset, tables, voices), steps, reporter.advance)
+    arrays |= fit_corrector(SceneMaker(rng, preset, tables, material), steps, reporter.advance)
     return arrays | fit_warp_models(name, arrays, voices, rng, reporter)
 
 
 def fit_warp_models(
     name: PresetName,
     arrays: dict[str, NDArray[Any]],
-    voices: Sequence[Voice],
+    voices: Sequence[Piece],
     rng: np.random.Generator,
     reporter: Reporter,
 ) -> dict[str, NDArray[Any]]:
@@ -71,7 +95,7 @@ def fit_warp_models(
     return found
 
 
-def _speech(preset: Preset, voice: Voice, processor: Chain) -> Floats:
+def _speech(preset: Preset, voice: Piece, processor: Chain) -> Floats:
     """The frames that the warp will be chosen on: cleaned by VTS, speech only, and less their mean."""
     cleaned = processor.process(voice).features
     frames = cleaned[measure.speech_frames(cleaned)]

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import COMPONENTS
 from evenvoice.engine.model.gmm import Gmm
-from evenvoice.engine.noise.corrector import SHAPES
+from evenvoice.engine.noise.corrector import INPUTS, LEVEL_LANE, SHAPES, TALK_LANE, VOICE_LANE, WIDTH
 from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import ModelError
 from evenvoice.presets import CEPSTRA, MODELS, PRESETS
 
-FORMAT, VERSION = "evenvoice-model", 1
+FORMAT, VERSION = "evenvoice-model", 2
 SHIPPED = Path(__file__).parent / "shipped"
 _LARGEST = 64 << 20
 """Bytes, unpacked. Far above any real file, so that a wrong one is refused before it is read."""
@@ -117,12 +117,23 @@ class Model:
         write_arrays(file, header, {k: v if v.dtype == np.int8 else v.astype("<f4") for k, v in self.arrays.items()})
 
 
+def _from_version_1(arrays: dict[str, NDArray[Any]]) -> None:
+    """Its corrector is deaf to the inputs that describe the room, guesses no level, and has one logit of speech."""
+    if np.shape(arrays.get("embed_weights", ())) == (INPUTS // 2, WIDTH):
+        arrays["embed_weights"] = np.pad(arrays["embed_weights"], ((0, INPUTS // 2), (0, 0)))
+    for name in ("output_weights", "output_scales", "output_biases"):
+        if np.shape(arrays.get(name, ()))[-1:] == SHAPES["output"][1:]:
+            arrays[name][..., TALK_LANE], arrays[name][..., LEVEL_LANE] = arrays[name][..., VOICE_LANE], 0
+
+
 def read_model(path: Path) -> Model:
     remedy = "Make one with `evenvoice train`."
     header, arrays = read_arrays(path, FORMAT, VERSION, remedy)
     preset = str(header.get("preset"))
     if preset not in MODELS:
         raise ModelError(f"{path} is for the preset {preset!r}, which this evenvoice lacks. Upgrade evenvoice.")
+    if int(header["version"]) < 2:
+        _from_version_1(arrays)
     for name, shape in _shapes(PRESETS[preset].bands).items():
         array = arrays.get(name)
         if (

@@ -24,9 +24,10 @@ from evenvoice.engine.compiled.simd import Vector, integer_product, join, load, 
 
 LOOK_AHEAD = 4
 """Frames. With one more the hold would be the 50 ms that the processor promises, with nothing to spare."""
-INPUTS, WIDTH = 4 * BANDS, 128
-SPEECH_LANE = BANDS - 1
-"""The output that is the logit of speech. Those before it correct the bands."""
+INPUTS, WIDTH = 8 * BANDS, 128
+LEVEL_LANE, TALK_LANE, VOICE_LANE = range(BANDS - 3, BANDS)
+"""The last outputs; those before them correct the bands. They are the level of the speaker's speech over
+the tracker's channel, the logit that someone is talking, and the logit that this very frame holds their voice."""
 SHAPES = {
     "embed": (INPUTS, WIDTH),
     "gates": (WIDTH, 3 * WIDTH),
@@ -39,6 +40,8 @@ _STEPS = 1024.0
 """Integer steps per unit of input. 384 inputs at the limit times the largest weight still fit an int32."""
 _NEPERS = 1 / 3
 """Brings log energies to about unit spread."""
+_DOUBTFUL, _SURE = 0.4, 0.8
+"""Probabilities of talk. Below the first no frame counts as voice, so an hour of music teaches nothing."""
 RING = LOOK_AHEAD + 1
 
 
@@ -51,13 +54,15 @@ def _layer(inputs: int, outputs: int) -> np.dtype[Any]:
 
 NETWORK = layout(**{name: _layer(*shape) for name, shape in SHAPES.items()})
 CORRECTOR = layout(
-    inputs=floats(INPUTS),
+    inputs=floats(2, INPUTS // 2),
     staged=np.dtype((np.int16, (3, WIDTH))),
     embedded=floats(RING, WIDTH),
     hidden=floats(RING, WIDTH),
     newest=integers(),
     correction=floats(BANDS),
-    speech=floats(),
+    level=floats(),
+    talk=floats(),
+    voice=floats(),
 )
 
 
@@ -73,12 +78,20 @@ def prepare(network: Record, arrays: Mapping[str, NDArray[Any]]) -> None:
 
 @kernel
 def describe(inputs: Floats, frame: Record, learned: Record, tracker: Record, used: Floats) -> None:
-    """Set the network's inputs. None depends on the recording's level."""
+    """Set the first half of the network's inputs. None depends on the recording's level."""
     y, scale = load(frame.log_mel), _NEPERS * load(used)
     levels = join(scale * (y - load(learned.noise)), scale * (y - load(learned.channel)))
     store(inputs, join(levels, join(scale * load(tracker.gain), 2 * load(frame.periodicity))))
     # The last lanes of the last vector are padding in every preset.
-    inputs[-1], inputs[-2], inputs[-3] = 2 * tracker.speech - 1, 10 * frame.voicing, frame.period
+    inputs[0, -1], inputs[0, -2], inputs[0, -3] = 2 * tracker.speech - 1, 10 * frame.voicing, frame.period
+
+
+@kernel
+def describe_room(inputs: Floats, frame: Record, room: Record, echo: Record, used: Floats) -> None:
+    """Set the second half: what lingers in the frame, and how it lies within each band."""
+    levels = join(_NEPERS * (load(frame.log_mel) - load(echo.late) - 2 * load(used)), 0.7 * load(room.strength))
+    textures = join(load(used) * (5 * load(echo.likeness) - 4), load(used) * (1.5 * load(frame.flatness) + 1))
+    store_row(inputs, 1, join(levels, textures))
 
 
 @inline
@@ -96,7 +109,8 @@ def _affine(layer: Record, corrector: Record, block: int) -> Vector:
 @kernel
 def advance(network: Record, corrector: Record, memory: Floats) -> None:
     """Take in `corrector.inputs`, and update the GRU's `memory`."""
-    _stage(corrector, 0, load(corrector.inputs))
+    _stage(corrector, 0, load(corrector.inputs, 0))
+    _stage(corrector, 1, load(corrector.inputs, 1))
     embedded = maximum(_affine(network.embed, corrector, 0), 0)
     _stage(corrector, 0, embedded)
     reset, keep = _affine(network.gates, corrector, 0), _affine(network.gates, corrector, 1)
@@ -113,11 +127,14 @@ def advance(network: Record, corrector: Record, memory: Floats) -> None:
 
 @kernel
 def answer(network: Record, corrector: Record, age: int) -> None:
-    """Set `corrector.correction` and `speech` for the frame `age` frames before the newest."""
+    """Set `corrector.correction`, `level`, `talk` and `voice` for the frame `age` frames before the newest."""
     then = (corrector.newest + RING - age) % RING
     _stage(corrector, 0, load(corrector.hidden, corrector.newest))
     _stage(corrector, 1, load(corrector.hidden, then))
     _stage(corrector, 2, load(corrector.embedded, then))
     _stage(corrector, 0, maximum(_affine(network.combine, corrector, 0), 0))
     store(corrector.correction, _affine(network.output, corrector, 0))
-    corrector.speech = 1 / (1 + np.exp(min(-corrector.correction[SPEECH_LANE], np.float32(30))))
+    corrector.level = corrector.correction[LEVEL_LANE]
+    corrector.talk = 1 / (1 + np.exp(min(-corrector.correction[TALK_LANE], np.float32(30))))
+    sure = min(max((corrector.talk - _DOUBTFUL) / (_SURE - _DOUBTFUL), 0.0), 1.0)
+    corrector.voice = sure / (1 + np.exp(min(-corrector.correction[VOICE_LANE], np.float32(30))))

@@ -14,13 +14,15 @@ from evenvoice.engine.compiled.simd import load, maximum, store, total
 
 _PAUSES = (-1.65, -1.2)
 """Nepers by which an utterance's mean lies below the mean of its speech, in the lowest band and in the highest."""
-_MEMORY = 1500
-"""Speech frames."""
+_MEMORY, _HASTY_MEMORY = 1500, 37
+"""Speech frames that the mean remembers: as a rule, and while it is wrong."""
 _RECENT, _NEW_CHANNEL = 150, 1.5
-"""While that many recent speech frames lie that many nepers from the mean, old ones are soon forgotten."""
+"""While that many recent speech frames lie that many nepers from the mean, it is wrong."""
 _LEVEL_PRIOR, _SHAPE_PRIOR = 5.0, 170.0
 """Speech frames' worth of belief in the guessed level, and in the usual channel's shape."""
-_NEW_SPEAKER = 150.0
+_FIRST_FRAMES = 3.0
+"""Until it has heard this much speech, the mean follows the guess."""
+_NEW_SPEAKER = 20.0
 """Speech frames' worth of weight that the mean keeps when the speaker changes."""
 _DEEPEST = -7.0
 """Nepers from the mean. A band that is emptier than this in one frame counts as this."""
@@ -33,15 +35,22 @@ def pause_offset(bands: int) -> Floats:
 
 
 @kernel
-def update(learned: Record, x: Floats, speech: float, usual: Floats, level_guess: Floats, used: Floats) -> None:
-    """Take in log energies `x`, which are speech with probability `speech`, and set `learned.mean`."""
+def update(
+    learned: Record, x: Floats, speech: float, usual: Floats, channel: Floats, over_channel: float, used: Floats
+) -> bool:
+    """Take in log energies `x`, which count as `speech` frames, and set `learned.mean`.
+
+    Its level is guessed to lie `over_channel` nepers above the tracker's `channel`. Returns whether
+    the mean is wrong, and so whatever was learned from frames that had it removed.
+    """
     average = load(used) * (1 / total(load(used)))
-    prior = load(usual) + total(average * (load(level_guess) - load(usual)))
+    prior = load(usual) + total(average * (load(channel) - load(usual))) + over_channel
     before = load(learned.mean) if learned.frames > 1 else prior
     heard = maximum(load(x), before + _DEEPEST)
     drift = load(learned.drift) + speech / _RECENT * (heard - before - load(learned.drift))
     store(learned.drift, drift)
-    keep = 1 - speech / (_MEMORY if total(average * drift * drift) < _NEW_CHANNEL**2 else _RECENT / 4)
+    wrong = total(average * drift * drift) > _NEW_CHANNEL**2
+    keep = 1 - speech / (_HASTY_MEMORY if wrong else _MEMORY)
     store(learned.sum, keep * load(learned.sum) + speech * heard)
     learned.frames = keep * learned.frames + speech
     doubt = keep * (1 - learned.settled) + 1e-6  # The priors are forgotten as the frames are.
@@ -49,7 +58,11 @@ def update(learned: Record, x: Floats, speech: float, usual: Floats, level_guess
     excess = load(learned.sum) - learned.frames * prior
     level = total(average * excess)
     shape = (excess - level) * (1 / (learned.frames + doubt * _SHAPE_PRIOR))
-    store(learned.mean, load(used) * (prior + shape + level / (learned.frames + doubt * _LEVEL_PRIOR)))
+    mean = load(used) * (prior + shape + level / (learned.frames + doubt * _LEVEL_PRIOR))
+    # The guess wanders with whatever is heard. Once there has been speech, only speech may move the mean.
+    pace = max(speech, 1 - learned.frames / _FIRST_FRAMES, 0.0)
+    store(learned.mean, load(learned.mean) + pace * (mean - load(learned.mean)))
+    return bool(wrong)
 
 
 @kernel

@@ -48,4 +48,3 @@ def remove_noise(method: Record, corrector: Record, estimate: Record, used: Reco
     if is_tuned(method) and not estimate.silent:
         gain = clip(gain + load(corrector.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
     store(estimate.clean, load(used) * (load(estimate.log_mel) + gain))
-    estimate.speech = 0 if estimate.silent else corrector.speech

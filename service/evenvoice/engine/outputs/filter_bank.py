@@ -111,7 +111,7 @@ def _write(table_box: Box, work_box: Box, learned_box: Box, estimates: Estimates
         if work.cmn:
             store(work.gains, cleaning - load(estimate.mean) + load(tables.own_log_areas))
             over_mean = log(maximum(_energies(tables, work, estimate) * load(tables.inverse_areas), tables.floor))
-            store(work.row, _less_fine_mean(tables, learned, over_mean, estimate.speech))
+            store(work.row, _less_fine_mean(tables, learned, over_mean, estimate.voice))
         else:
             store(work.gains, cleaning)
             store(work.row, log(maximum(_energies(tables, work, estimate) * tables.scale, tables.floor)))

@@ -26,6 +26,7 @@ ANALYSIS = layout(
     energy_floor=floats(),
     window=floats(fft.SIZE),
     used=floats(BANDS),  # 1 for a band, 0 for padding.
+    log_areas=floats(BANDS),
     first_bin=integers(BANDS),
     filters=floats(BANDS, _FILTER_BINS),
     harmonic_weight=floats(fft.BINS),
@@ -39,6 +40,7 @@ FRAME = layout(
     energies=floats(BANDS),
     log_mel=floats(BANDS),
     periodicity=floats(BANDS),
+    flatness=floats(BANDS),
     voicing=floats(),
     period=floats(),  # In hops.
     silent=integers(),
@@ -53,6 +55,7 @@ def prepare(analysis: Record, preset: Preset, *, remove_mean: bool = False) -> N
     analysis.energy_floor = preset.energy_floor
     fill(analysis.window, mel.window(preset))
     fill(analysis.used, np.ones(preset.bands))
+    fill(analysis.log_areas, np.log(mel.filter_bank(preset).sum(axis=1)))
     for band, weights in enumerate(mel.filter_bank(preset)):
         first = min(np.flatnonzero(weights)[0], fft.BINS - _FILTER_BINS)
         analysis.first_bin[band], analysis.filters[band] = first, weights[first : first + _FILTER_BINS]
@@ -78,7 +81,7 @@ def _apply_window(analysis: Record, frame: Record, samples: Floats) -> None:
 
 
 @inline
-def _apply_filters(analysis: Record, spectrum: Floats, out: Floats) -> None:
+def apply_filters(analysis: Record, spectrum: Floats, out: Floats) -> None:
     for band in range(analysis.bands):
         out[band] = total(load(analysis.filters, band) * segment(spectrum, analysis.first_bin[band], _FILTER_BINS))
 
@@ -90,8 +93,16 @@ def measure_energies(analysis: Record, frame: Record, samples: Floats) -> None:
     fft.forward(analysis.plan, frame.transform)
     real, imag = load(frame.transform.real), load(frame.transform.imag)
     store(frame.power, real * real + imag * imag)
-    _apply_filters(analysis, frame.power, frame.energies)
+    apply_filters(analysis, frame.power, frame.energies)
     store(frame.log_mel, log(load(frame.energies) + analysis.energy_floor) * load(analysis.used))
+
+
+@inline
+def _measure_flatness(analysis: Record, frame: Record, fourth_roots: Floats) -> None:
+    """The log of a band's typical power over its mean power: near 0 for hiss, and far under for one partial."""
+    apply_filters(analysis, fourth_roots, frame.flatness)
+    typical = 4 * log(load(frame.flatness) + 1e-9) - 3 * load(analysis.log_areas)
+    store(frame.flatness, (typical - load(frame.log_mel)) * load(analysis.used))
 
 
 @kernel
@@ -101,7 +112,9 @@ def measure_periodicity(analysis: Record, frame: Record) -> None:
     The period is the peak of the autocorrelation of the spectrum's fourth root. The root flattens
     the formants, as a cepstrum does, without a logarithm's stress on the valleys where noise lies.
     """
-    flattened = sqrt(sqrt(load(frame.power))) * load(analysis.harmonic_weight)
+    store(frame.combed, sqrt(sqrt(load(frame.power))))
+    _measure_flatness(analysis, frame, frame.combed)
+    flattened = load(frame.combed) * load(analysis.harmonic_weight)
     store(frame.transform.samples, join(flattened, 0 * flattened))
     frame.transform.samples[0] *= 0.5  # Now the real part of the transform is that of the even extension, halved.
     fft.forward(analysis.plan, frame.transform)
@@ -114,5 +127,5 @@ def measure_periodicity(analysis: Record, frame: Record) -> None:
         lag += 1
     frame.voicing, frame.period = peak / (at_zero + analysis.energy_floor), lag / analysis.hop
     store(frame.combed, load(frame.power) * load(analysis.combs, lag))
-    _apply_filters(analysis, frame.combed, frame.periodicity)
+    apply_filters(analysis, frame.combed, frame.periodicity)
     store(frame.periodicity, load(frame.periodicity) / (load(frame.energies) + analysis.energy_floor))

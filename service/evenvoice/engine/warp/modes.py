@@ -66,8 +66,8 @@ def expect_mean(tables: Record, warper: Record, learned: Record) -> None:
 @kernel
 def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
     changed = False
-    if estimate.speech > selection.SPEECH:
-        selection.hear_pitch(learned, estimate.voicing, estimate.period)
+    if estimate.voice > selection.SPEECH:
+        selection.hear_pitch(learned, warper.selector, estimate.voicing, estimate.period)
         if selection.is_due(learned):
             selection.score_anchors(tables.canonical, tables.warps, warper.subject, warper.scoring, warper.selector)
             changed = selection.update(tables.curve, learned, warper.selector, mean_frames)
@@ -75,7 +75,7 @@ def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: R
     warp = float(np.exp(learned.applied))
     if warper.mode == _LOCAL:
         local.score_states(tables.canonical, tables.warps, warper.subject, warper.scoring, warper.local, warp)
-        warp *= local.advance(tables.local_transitions, warper.local, estimate.speech)
+        warp *= local.advance(tables.local_transitions, warper.local, estimate.voice)
     estimate.warp = apply.within_range(warp)
     return changed
 

@@ -23,10 +23,14 @@ SPEECH = 0.7
 _STRIDE, _SETTLED_STRIDE, _SETTLED = 2, 3, 800
 """Neighbouring frames overlap, so only every second is scored, and every third after 8 s of speech."""
 _MEAN_DOUBT = 100
-_LONG, _SHORT = 1500, 150
-"""Speech frames that the two sums remember. The short one is there to notice a new speaker."""
-_NEW_SPEAKER = 0.55
-"""Nats per frame by which the short sum must prefer another warp, for the long one to be dropped."""
+_LONG, _HASTY = 1500, 15
+"""Speech frames that the sums remember: as a rule, and while the mean is wrong."""
+_SLACK, _PROOF = 1.1, 55.0
+"""Recent frames overturn the warp once they prefer another by the second figure, in nats, beyond the first for each."""
+_STRONGEST, _PITCH_WEIGHT = 4.0, 30.0
+"""The most nats that one frame's spectrum counts for in that, and nats per unit of log pitch and of log warp."""
+_TRUSTED, _TRUSTED_PITCH = 0.5, 2.0
+"""What is then kept: a share of those frames, which had the wrong mean removed, and frames' worth of the pitch."""
 _TEMPER = 0.12
 """Frames of one vowel say much the same thing, so each counts for this share against the prior."""
 _PRIOR_MEAN, _PRIOR_SPREAD = 0.03, 0.12
@@ -36,18 +40,19 @@ _PITCH_SLOPE, _REFERENCE_PERIOD, _PITCH_SPREAD = 0.3, 0.63, 0.05
 _GLIDE = 0.01
 """The most that the applied log warp moves in a frame."""
 
-CURVE = layout(basis=floats(2 * _ANCHORS, _POINTS), candidates=floats(_POINTS))
+CURVE = layout(basis=floats(2 * _ANCHORS, _POINTS), candidates=floats(_POINTS), ramp=floats(2 * _ANCHORS))
 LEARNED = layout(
     long=floats(2 * _ANCHORS),  # Values at the anchors, then slopes.
-    short=floats(2 * _ANCHORS),
+    short=floats(2 * _ANCHORS),  # The case for another warp.
     frames=floats(),
     pitch=floats(),  # The mean log of the pitch over the reference's.
     voiced=floats(),
     target=floats(),
     applied=floats(),
     skipped=integers(),
+    doubted=floats(),  # The frames in `short`.
 )
-SELECTOR = layout(latest=floats(2 * _ANCHORS))
+SELECTOR = layout(latest=floats(2 * _ANCHORS), pitch_gap=floats())
 
 
 def hermite_basis(knots: Floats, at: Floats) -> Floats:
@@ -60,6 +65,7 @@ def hermite_basis(knots: Floats, at: Floats) -> Floats:
 
 def prepare(curve: Record) -> None:
     curve.basis, curve.candidates = hermite_basis(np.log(ANCHORS), _CANDIDATES), _CANDIDATES
+    curve.ramp = np.append(np.log(ANCHORS), np.ones(_ANCHORS))
 
 
 @inline
@@ -72,11 +78,14 @@ def _posterior(curve: Record, learned: Record) -> Vector:
 
 
 @kernel
-def hear_pitch(learned: Record, voicing: float, period: float) -> None:
+def hear_pitch(learned: Record, selector: Record, voicing: float, period: float) -> None:
     """Take in a speech frame's pitch period, in hops."""
+    selector.pitch_gap = 0
     if voicing > _VOICED:
         learned.voiced = min(learned.voiced + 1, _LONG / 2)
-        learned.pitch += (np.log(_REFERENCE_PERIOD / period) - learned.pitch) / learned.voiced
+        gap = np.log(_REFERENCE_PERIOD / period) - learned.pitch
+        learned.pitch += gap / learned.voiced
+        selector.pitch_gap = min(max(gap, -0.5), 0.5)
 
 
 @kernel
@@ -97,6 +106,28 @@ def score_anchors(canonical: Record, warps: Record, subject: Record, scoring: Re
         selector.latest[a] -= mean
 
 
+@inline
+def _is_overturned(curve: Record, learned: Record, selector: Record, posterior: Vector, count: float) -> bool:
+    """Page's test. The short sum starts afresh whenever it makes no case, so old agreement cannot hide a change.
+
+    A change of pitch adds to the case. Without it, a few long vowels look much like another speaker.
+    """
+    now = weigh_rows(selector.latest, curve.basis, 2 * _ANCHORS)
+    weight = count * _STRONGEST / max(largest(now) - total(posterior * now), _STRONGEST)
+    evidence = load(selector.latest) + _PITCH_WEIGHT * selector.pitch_gap * load(curve.ramp)
+    store(learned.short, load(learned.short) + weight * evidence)
+    learned.doubted += count
+    recent = weigh_rows(learned.short, curve.basis, 2 * _ANCHORS)
+    case = largest(recent) - total(posterior * recent) - _SLACK * learned.doubted
+    if case > _PROOF:
+        store(learned.long, _TRUSTED * load(learned.short))
+        learned.frames, learned.voiced = _TRUSTED * learned.doubted, min(learned.voiced, _TRUSTED_PITCH)
+    if not 0 <= case <= _PROOF or learned.doubted > _LONG:
+        store(learned.short, 0)
+        learned.doubted = 0
+    return bool(case > _PROOF)
+
+
 @kernel
 def update(curve: Record, learned: Record, selector: Record, mean_frames: float) -> bool:
     """Add the scored frame to the sums, for itself and those skipped. True if the speaker seems to have changed.
@@ -106,16 +137,19 @@ def update(curve: Record, learned: Record, selector: Record, mean_frames: float)
     count, learned.skipped = learned.skipped * mean_frames / (mean_frames + _MEAN_DOUBT), 0
     learned.frames = learned.frames * (1 - count / _LONG) + count
     store(learned.long, load(learned.long) * (1 - count / _LONG) + count * load(selector.latest))
-    store(learned.short, load(learned.short) * (1 - count / _SHORT) + count * load(selector.latest))
-    posterior, recent = _posterior(curve, learned), weigh_rows(learned.short, curve.basis, 2 * _ANCHORS)
+    posterior = _posterior(curve, learned)
     learned.target = total(posterior * load(curve.candidates))
-    changed = learned.frames > 2 * _SHORT and largest(recent) - total(posterior * recent) > _NEW_SPEAKER * _SHORT
-    if changed:
-        store(learned.long, load(learned.short))
-        learned.frames, learned.voiced = _SHORT, min(learned.voiced, 10)
-    return bool(changed)
+    return _is_overturned(curve, learned, selector, posterior, count)
 
 
 @kernel
 def glide(learned: Record) -> None:
     learned.applied += min(max(learned.target - learned.applied, -_GLIDE), _GLIDE)
+
+
+@kernel
+def forget(learned: Record, frames: float) -> None:
+    """Age the sums by `frames` of speech, at the pace for a wrong mean."""
+    keep = 1 - frames / _HASTY
+    store(learned.long, keep * load(learned.long))
+    learned.frames, learned.voiced = keep * learned.frames, keep * learned.voiced
