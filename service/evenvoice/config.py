@@ -21,6 +21,8 @@ HmmMethod = Literal["plain", "vtln", "mate", "elastic"]
 RATE_RANGE = (4000, 384000)
 WARP_RANGE = (0.7, 1.5)
 BANDS_RANGE = (3, MOST_BANDS)
+PRIMED = 30
+"""Seconds at the start of a recording that `prime` hears beforehand. More would teach little, and must be held."""
 
 HELP = {
     "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
@@ -33,6 +35,7 @@ HELP = {
     "warp_domain": "Whether the warp is chosen on cepstra or on log Mel energies.",
     "cmn": "Subtract a running mean from features; turn loud audio down by up to 6 dB.",
     "deltas": "Append this many orders of differences.",
+    "prime": f"Learn from the first {PRIMED} s before processing them. It helps short recordings most.",
     "model": "A model from `evenvoice train`, in place of the preset's own.",
 }
 

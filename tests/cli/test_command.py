@@ -230,3 +230,20 @@ def test_a_corpus_keeps_a_state_for_each_speaker(data_dir, speech, tmp_path):
         assert command("extract", data_dir, "-o", tmp_path / "out", "--state", tmp_path / "states").returncode == 0
         np.testing.assert_array_equal(np.load(tmp_path / "out/b1.npy"), processor.process(speech[50000:]).features)
     assert sorted(path.name for path in (tmp_path / "states").iterdir()) == ["a.json", "b.json"]
+
+
+def test_prime_hears_the_first_30_s_beforehand(speech, tmp_path):
+    x, processor = np.tile(speech, 5), Processor()
+    soundfile.write(tmp_path / "long.flac", x, 16000)
+    assert command("extract", tmp_path / "long.flac", "-o", tmp_path / "out.npy", "--prime").returncode == 0
+    processor.prime(x[: 30 * 16000])
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), processor.process(x).features)
+
+
+@pytest.mark.parametrize(("arguments", "hearings"), [([SAMPLE], 2), ([SAMPLE, "--no-prime"], 1), (["-"], 1)])
+def test_transcribe_primes_unless_told_not_to_or_in_a_pipe(speech, tmp_path, arguments, hearings):
+    done = command("transcribe", *arguments, "--state", tmp_path / "me.json", input=encoded(speech))
+    processor = Processor()
+    for _ in range(hearings):
+        processor.process(speech)
+    assert (b"test" in done.stdout, json.loads((tmp_path / "me.json").read_text())) == (True, processor.state())

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.samples import to_pcm
-from support import SAMPLE, Server, command, converse, encoded, pieces, process, program
+from support import SAMPLE, Server, command, converse, encoded, pieces, process, program, tone
 
 
 @pytest.mark.parametrize(
@@ -218,3 +218,27 @@ def test_wide_features_stream(server, speech, fields):
     query = "&".join(f"{name}={value}" for name, value in {"sample_rate": 16000, **fields}.items())
     heard = converse(server, pieces(speech.tobytes(), 3001), query)
     np.testing.assert_array_equal(heard.rows(heard.of("ready")[0]["dim"]), process(speech, **fields).features)
+
+
+@pytest.mark.parametrize(
+    ("route", "hearings"),
+    [
+        ("features", 1),
+        ("features?prime=true", 2),
+        ("normalize?prime=true", 2),
+        ("transcribe", 2),
+        ("transcribe?prime=0", 1),
+    ],
+)
+def test_only_words_are_primed_by_default(server, speech, route, hearings):
+    response = server.http.post(f"/v1/{route}", files={"file": encoded(speech)}, data={"state": ""})
+    processor = Processor()
+    for _ in range(hearings):
+        processor.process(speech)
+    found = json.loads(response.headers["Evenvoice-State"]) if "normalize" in route else response.json()["state"]
+    assert found == processor.state()
+
+
+def test_tones_open_no_utterance(server):
+    heard = converse(server, pieces(to_pcm(tone((440, 480), 2, 6, 12)), 3200), "sample_rate=16000&output=text")
+    assert [(each["type"], each["text"]) for each in heard.messages if "text" in each] == [("final", "")]

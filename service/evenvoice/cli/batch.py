@@ -54,10 +54,16 @@ class Batch:
     """`state` is the speaker's file, or for a corpus a folder with a file for each speaker."""
 
     def __init__(
-        self, source: Path, config: Config, options: InputOptions, state: Path | None, allow_commands: bool = False
+        self,
+        source: Path,
+        config: Config,
+        options: InputOptions,
+        state: Path | None,
+        prime: bool,
+        allow_commands: bool = False,
     ) -> None:
         self.config, self._options, self.many = config, options, source.is_dir() or source.name == "wav.scp"
-        self.utterances = [STANDARD_INPUT]
+        self._prime, self.utterances = prime, [STANDARD_INPUT]
         if source != STANDARD:
             self.utterances = list_utterances(
                 source, allow_commands=allow_commands, raw=options.encoding is not None, note=say
@@ -133,7 +139,7 @@ class Batch:
                 yield block
 
         with memory.processor(rate) as processor:
-            for frames in stream_utterance(processor, timed()):
+            for frames in stream_utterance(processor, timed(), self._prime):
                 heard.rows += len(frames)
                 yield frames
 

@@ -86,6 +86,7 @@ State = Annotated[
         help="Start from the speaker's state in this file, and keep the new one there. For a corpus, a folder."
     ),
 ]
+Prime = Annotated[bool, typer.Option("--prime/--no-prime", help=config.HELP["prime"])]
 Jobs = Annotated[
     int | None, typer.Option("--jobs", "-j", min=1, help="How many to run at once.", show_default="the cores")
 ]

@@ -7,13 +7,13 @@ import signal
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated
 
 import typer
 
 from evenvoice import __version__
 from evenvoice.cli import hmm
-from evenvoice.cli.console import Progress, cores, say
+from evenvoice.cli.console import cores, say
 from evenvoice.cli.flags import (
     AllowCommands,
     AsJson,
@@ -22,6 +22,7 @@ from evenvoice.cli.flags import (
     Jobs,
     Lm,
     Penalty,
+    Prime,
     Source,
     Sources,
     State,
@@ -33,7 +34,6 @@ from evenvoice.config import HELP, Config, PresetName
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.features.names import FeatureFormat
-from evenvoice.presets import PRESETS
 from evenvoice.server.settings import Settings
 
 _FEATURE_FIELDS = ("features", "cmn", "deltas")
@@ -90,6 +90,7 @@ def extract(
         FeatureFormat | None, typer.Option(help="By default the output's ending, or npy for a folder.")
     ] = None,
     state: State = None,
+    prime: Prime = False,
     jobs: Jobs = None,
     allow_commands: AllowCommands = False,
     config: Config,
@@ -100,7 +101,7 @@ def extract(
     from evenvoice.cli.batch import Batch
     from evenvoice.cli.extract import extract
 
-    extract(Batch(source, config, options, state, allow_commands), _output_path(output), format, jobs or cores())
+    extract(Batch(source, config, options, state, prime, allow_commands), _output_path(output), format, jobs or cores())
 
 
 @app.command()
@@ -113,6 +114,7 @@ def normalize(
         str, typer.Option("--output", "-o", help="A .wav file, or - for standard output. For many inputs, a folder.")
     ],
     state: State = None,
+    prime: Prime = False,
     jobs: Jobs = None,
     allow_commands: AllowCommands = False,
     config: Config,
@@ -123,7 +125,7 @@ def normalize(
     from evenvoice.cli.batch import Batch
     from evenvoice.cli.normalize import normalize
 
-    batch = Batch(source, replace(config, audio=True), options, state, allow_commands)
+    batch = Batch(source, replace(config, audio=True), options, state, prime, allow_commands)
     normalize(source, batch, _output_path(output), jobs or cores())
 
 
@@ -146,6 +148,9 @@ def transcribe(
     source: Source,
     *,
     state: State = None,
+    prime: Annotated[
+        bool | None, typer.Option("--prime/--no-prime", help=HELP["prime"], show_default="on, but not in a pipe")
+    ] = None,
     lm: Lm = None,
     dictionary: Dictionary = None,
     grammar: Grammar = None,
@@ -154,11 +159,13 @@ def transcribe(
     options: InputOptions,
 ) -> None:
     """Print what PocketSphinx hears behind evenvoice, a line for each utterance."""
-    from evenvoice.cli.batch import Batch
+    from evenvoice.cli.batch import STANDARD, Batch
     from evenvoice.cli.transcribe import transcribe
     from evenvoice.recognizers.sphinx import SphinxSettings
 
-    transcribe(Batch(source, config, options, state), SphinxSettings(lm, dictionary, grammar, insertion_penalty))
+    if prime is None:  # A pipe may be live, and its first words should not wait.
+        prime = sys.stdin.seekable() if source == STANDARD else source.is_file()
+    transcribe(Batch(source, config, options, state, prime), SphinxSettings(lm, dictionary, grammar, insertion_penalty))
 
 
 @app.command()
@@ -179,32 +186,24 @@ def plot(
 
 @app.command()
 def train(
-    corpus: Annotated[Path, typer.Argument(help="Clean speech of many speakers: a folder or a Kaldi data directory.")],
+    corpora: Annotated[
+        list[Path],
+        typer.Argument(help="Clean speech: folders or Kaldi data directories. The first sets the reference speaker."),
+    ],
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file, such as model.npz.")],
+    noises: Annotated[Path | None, typer.Option(help="A folder of recorded noise, with no one talking.")] = None,
+    rooms: Annotated[Path | None, typer.Option(help="A folder of measured room impulse responses.")] = None,
     preset: Annotated[PresetName, typer.Option(help=HELP["preset"])] = "sphinx",
     steps: Annotated[int, typer.Option(min=1, help="Training steps of the corrector, about 15 a second.")] = 2000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
     credit: Annotated[str, typer.Option(help="The corpus's credit, kept in the file.")] = "",
     allow_commands: AllowCommands = False,
 ) -> None:
-    """Train a model. No transcripts and no noise recordings are needed."""
-    from evenvoice.engine.model.file import Model
-    from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
-    from evenvoice.io.corpora.listing import input_files, list_utterances
-    from evenvoice.training.train import train
+    """Train a model. It needs no transcripts, and makes up noises and rooms besides any that it is given."""
+    from evenvoice.cli.train import train_model
 
-    preset = cast(PresetName, PRESETS[preset].model)
-    utterances = list_utterances(corpus, allow_commands=allow_commands)
-    refuse_to_overwrite([output], input_files(corpus, utterances))
-    with atomic_write(output) as file, Progress() as progress:
-        arrays = train(utterances, preset, steps, seed, progress)
-        Model(preset, arrays, credit, f"evenvoice train CORPUS --preset {preset} --steps {steps} --seed {seed}").write(
-            file
-        )
-    say(f"Wrote {output}")
-    if progress.warned:
-        raise typer.Exit(1)
+    train_model(corpora, noises, rooms, output, preset, steps, seed, credit, allow_commands)
 
 
 @app.command()
@@ -214,6 +213,12 @@ def evaluate(
     *,
     noise_file: Annotated[Path | None, typer.Option(help="Also test with this recording mixed in.")] = None,
     snr: Annotated[list[str] | None, typer.Option(help="Its SNRs in dB, such as 5,10,20.", show_default="10")] = None,
+    room_file: Annotated[
+        Path | None, typer.Option(help="Also test in the room of this impulse response. Any noise is added there.")
+    ] = None,
+    prime: Annotated[
+        bool, typer.Option("--prime", help="Give both front ends each utterance whole, as an upload does.")
+    ] = False,
     as_json: AsJson = False,
     lm: Lm = None,
     dictionary: Dictionary = None,
@@ -228,7 +233,9 @@ def evaluate(
     from evenvoice.recognizers.sphinx import SphinxSettings
 
     recognizer = SphinxSettings(lm, dictionary, grammar, insertion_penalty)
-    evaluate(data_dir, noise_file, snr or [], recognizer, config, jobs or cores(), allow_commands, as_json)
+    evaluate(
+        data_dir, noise_file, snr or [], room_file, recognizer, config, prime, jobs or cores(), allow_commands, as_json
+    )
 
 
 def main() -> None:

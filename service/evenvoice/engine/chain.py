@@ -1,11 +1,13 @@
 """The stages of one stream, end to end: resample, estimate, and make the outputs."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain as concatenated
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evenvoice.config import Config, preset_of
+from evenvoice.config import PRIMED, Config, preset_of
 from evenvoice.engine.compiled.records import Floats, Record
 from evenvoice.engine.estimator import Estimator
 from evenvoice.engine.frames import Frames
@@ -39,6 +41,7 @@ class Chain:
 
     def __init__(self, config: Config, model: Model, learned: Record) -> None:
         preset, rate = PRESETS[config.preset], config.sample_rate or config.output_rate
+        self._config, self._model, self._learned = config, model, learned
         tables = build_tables(model, config.noise != "none", config.warp_method, config.warp_domain)
         self._resampler = Resampler(rate, preset.rate) if rate != preset.rate else None
         self._mirror = None if preset.snip_edges else Mirror(preset)
@@ -47,6 +50,17 @@ class Chain:
         self._audio = Audio(config, tables, learned) if config.audio else None
         self._deltas = Deltas(config.deltas, config.dim // (1 + config.deltas)) if config.deltas else None
         self._late_tracks = np.empty((3, 0), np.float32)
+
+    @property
+    def config(self) -> Config:
+        return self._config
+
+    def prime(self, samples: ArrayLike) -> None:
+        """Learn the noise, the room and the speaker from `samples`, as from an utterance, and give no output.
+
+        A short recording comes out far better if it is heard this way first. Frames that are held stay held.
+        """
+        Chain(replace(self._config, audio=False), self._model, self._learned).process(samples)
 
     def push(self, samples: ArrayLike) -> Frames:
         """Take any number of mono samples, int16 or floats in [-1, 1], and return the frames that are ready.
@@ -80,8 +94,15 @@ class Chain:
         return Frames(features, tracks[0], tracks[1], tracks[2], audio)
 
 
-def stream_utterance(chain: Chain, blocks: Iterable[ArrayLike]) -> Iterator[Frames]:
-    """Push each block, and then flush."""
-    for block in blocks:
+def stream_utterance(chain: Chain, blocks: Iterable[Floats], prime: bool = False) -> Iterator[Frames]:
+    """Push each block, and then flush. With `prime`, the first `PRIMED` seconds are heard once beforehand."""
+    blocks, first = iter(blocks), [_NOTHING]
+    if prime:
+        wanted = lacking = PRIMED * (chain.config.sample_rate or chain.config.output_rate)
+        while lacking > 0 and (block := next(blocks, None)) is not None:
+            first.append(block)
+            lacking -= len(block)
+        chain.prime(np.concatenate(first)[:wanted])
+    for block in concatenated(first[1:], blocks):
         yield chain.push(block)
     yield chain.flush()

@@ -25,13 +25,8 @@ class Processor(Chain):
 
     def __init__(self, config: Config | None = None, state: dict[str, Any] | None = None) -> None:
         """`state`, from `Processor.state`, lets this one start with what another had learned."""
-        self._config = config = checked_config(config)
-        self._model, self._learned = model_for(config), import_state(state, config.preset)
-        super().__init__(config, self._model, self._learned)
-
-    @property
-    def config(self) -> Config:
-        return self._config
+        config = checked_config(config)
+        super().__init__(config, model_for(config), import_state(state, config.preset))
 
     def state(self) -> dict[str, Any]:
         """What has been learned, as a few kilobytes of JSON-ready data.

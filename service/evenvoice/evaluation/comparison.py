@@ -12,7 +12,7 @@ from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import AudioError, DataError
-from evenvoice.evaluation.mixing import add_noise
+from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 from evenvoice.evaluation.trial import RATE, hear_audio, hear_normalized
 from evenvoice.io.corpora.listing import Utterance, by_speaker
@@ -23,8 +23,14 @@ _LONGEST_RUN = 100
 """Utterances. A speaker with more is cut into runs, each starting cold, to bound memory and share out the work."""
 
 
+class Scene(NamedTuple):
+    snr_db: float | None = None  # None for no added noise.
+    room: bool = False
+
+
 class Comparison(NamedTuple):
-    snr_db: float | None  # None for the recordings as they are.
+    snr_db: float | None
+    room: bool
     words: int
     alone: Estimate
     with_evenvoice: Estimate
@@ -35,11 +41,13 @@ class Comparison(NamedTuple):
 class Trial:
     recognizer: SphinxSettings
     config: Config
+    whole: bool  # Whether the front ends get each utterance whole, or live.
     noise: Floats | None
+    room: Floats | None
 
-    def run(self, job: tuple[int, list[Utterance], float | None]) -> tuple[list[tuple[int, int, int]], list[str]]:
+    def run(self, job: tuple[int, list[Utterance], Scene]) -> tuple[list[tuple[int, int, int]], list[str]]:
         """Each readable utterance's words and its errors without and with evenvoice, and what could not be read."""
-        index, utterances, snr_db = job
+        index, utterances, (snr_db, in_the_room) = job
         said, takes, failures = [], [], []
         with UtteranceReader() as reader:
             for utterance in utterances:
@@ -50,11 +58,12 @@ class Trial:
                 else:
                     said.append(utterance.text or "")
                     takes.append(at_rate(samples, rate, RATE))
+        if takes and self.room is not None and in_the_room:
+            takes = add_room(takes, self.room)
         if takes and self.noise is not None and snr_db is not None:
             takes = add_noise(takes, self.noise, snr_db, index)
-        heard = zip(
-            said, hear_audio(self.recognizer, takes), hear_normalized(self.recognizer, self.config, takes), strict=True
-        )
+        alone = hear_audio(self.recognizer, takes, self.whole)
+        heard = zip(said, alone, hear_normalized(self.recognizer, self.config, takes, self.whole), strict=True)
         return [(len(words(text)), word_errors(text, a), word_errors(text, b)) for text, a, b in heard], failures
 
 
@@ -67,16 +76,16 @@ def runs_of(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
 def compare(
     trial: Trial,
     runs: list[list[Utterance]],
-    snrs: Sequence[float | None],
+    scenes: Sequence[Scene],
     jobs: int,
     advance: Callable[[], None],
     warn: Callable[[str], None],
 ) -> list[Comparison]:
     comparisons: list[Comparison] = []
     quiet = (signal.SIGINT, signal.SIG_IGN)  # The parent alone answers Ctrl-C.
-    with multiprocessing.get_context("spawn").Pool(min(jobs, len(runs) * len(snrs)), signal.signal, quiet) as pool:
-        results = pool.imap(trial.run, [(index, run, snr_db) for snr_db in snrs for index, run in enumerate(runs)])
-        for snr_db in snrs:
+    with multiprocessing.get_context("spawn").Pool(min(jobs, len(runs) * len(scenes)), signal.signal, quiet) as pool:
+        results = pool.imap(trial.run, [(index, run, scene) for scene in scenes for index, run in enumerate(runs)])
+        for scene in scenes:
             rows, speakers = [], []
             for run in runs:
                 counts, failures = next(results)
@@ -89,5 +98,5 @@ def compare(
                 raise DataError("No recording could be read. Check the paths in wav.scp.")
             totals, alone, normalized = np.array(rows).T
             rates = (grouped_error_rate(errors, totals, speakers) for errors in (alone, normalized, normalized - alone))
-            comparisons.append(Comparison(snr_db, int(totals.sum()), *rates))
+            comparisons.append(Comparison(*scene, int(totals.sum()), *rates))
     return comparisons

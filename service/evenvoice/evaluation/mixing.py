@@ -1,8 +1,9 @@
-"""Add a noise recording to speech at a known SNR."""
+"""Put speech in a measured room, and in a recorded noise at a known SNR."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.signal
 
 from evenvoice.engine.compiled.records import Floats
 
@@ -16,3 +17,10 @@ def add_noise(takes: Sequence[Floats], noise: Floats, snr_db: float, speaker: in
     looped = np.resize(np.roll(noise, -speaker * _STRIDE), len(speech)).astype(np.float64)
     gain = np.sqrt(speech @ speech / (looped @ looped + 1e-30) / 10 ** (snr_db / 10))
     return np.split(speech + gain * looped, np.cumsum([len(take) for take in takes])[:-1])
+
+
+def add_room(takes: Sequence[Floats], response: Floats) -> list[Floats]:
+    """Each utterance through a room's impulse response. It keeps its length, and the speaker their level."""
+    wet = [scipy.signal.fftconvolve(take, response)[: len(take)] for take in takes]
+    gain = np.concatenate(takes).std() / (np.concatenate(wet).std() + 1e-30)
+    return [gain * take for take in wet]

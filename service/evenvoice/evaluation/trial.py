@@ -1,15 +1,15 @@
-"""Let PocketSphinx hear one speaker, live, through its own front end or through evenvoice."""
+"""Let PocketSphinx hear one speaker, through its own front end or through evenvoice."""
 
 from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from evenvoice.config import Config
+from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.frames import Frames
 from evenvoice.engine.processor import Processor
-from evenvoice.engine.samples import to_pcm
+from evenvoice.engine.samples import to_int16, to_pcm
 from evenvoice.recognizers.sphinx import SphinxSettings, hypothesis
 
 RATE = 16000
@@ -22,24 +22,30 @@ def _decoder(settings: SphinxSettings, own_front_end: bool) -> Any:
     return settings.decoder(own_front_end=own_front_end)
 
 
-def hear_audio(settings: SphinxSettings, takes: Iterable[Floats]) -> Iterator[str]:
-    """The words of each utterance at 16 kHz. The front end starts the speaker knowing nothing."""
+def hear_audio(settings: SphinxSettings, takes: Iterable[Floats], whole: bool = False) -> Iterator[str]:
+    """The words of each utterance at 16 kHz. The front end starts the speaker knowing nothing.
+
+    It hears an utterance live, or else `whole`, so that it can take out that utterance's own mean.
+    """
     decoder = _decoder(settings, True)
     decoder.reinit_feat()
     for data in map(to_pcm, takes):
         decoder.start_utt()
-        for start in range(0, len(data), _CHUNK_BYTES):
-            decoder.process_raw(data[start : start + _CHUNK_BYTES])
+        size = max(len(data), 1) if whole else _CHUNK_BYTES
+        for start in range(0, len(data), size):
+            decoder.process_raw(data[start : start + size], full_utt=whole)
         decoder.end_utt()
         yield hypothesis(decoder)
 
 
-def hear_normalized(settings: SphinxSettings, config: Config, takes: Iterable[Floats]) -> Iterator[str]:
-    """The same behind evenvoice: its audio if the config asks for that, else its features."""
+def hear_normalized(
+    settings: SphinxSettings, config: Config, takes: Iterable[Floats], whole: bool = False
+) -> Iterator[str]:
+    """The same behind evenvoice: its audio if the config asks for that, else its features. `whole` primes it."""
     processor = Processor(config)
-    results = (processor.process(np.frombuffer(to_pcm(take), "<i2")) for take in takes)
+    results = (Frames.join(stream_utterance(processor, [to_int16(take) / 32768], whole)) for take in takes)
     if config.audio:
-        yield from hear_audio(settings, (frames.audio for frames in results))
+        yield from hear_audio(settings, (frames.audio for frames in results), whole)
         return
     decoder = _decoder(settings, False)
     decoder.reinit_feat()

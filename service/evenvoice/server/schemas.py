@@ -63,7 +63,15 @@ class AudioQuery(BaseModel):
         return InputOptions(**self.model_dump(include={field.name for field in fields(InputOptions)}))
 
 
-class FeaturesQuery(AudioQuery):
+class UploadQuery(AudioQuery):
+    prime: bool = Field(False, description=_HELP["prime"])
+
+
+class TranscribeQuery(UploadQuery):
+    prime: bool = Field(True, description=_HELP["prime"])
+
+
+class FeaturesQuery(UploadQuery):
     format: FeatureFormat = Field("json", description="Of the response.")
     key: Annotated[str, Field(description="The utterance's name in an ark.", max_length=200)] = "audio"
 

@@ -79,9 +79,9 @@ class Upload:
         self._recording, self.processor, self.warnings = recording, processor, recording.warnings
         self.state: dict[str, Any] | None = None  # For the answer, if the client asked for it.
 
-    def frames(self) -> Iterator[Frames]:
+    def frames(self, prime: bool) -> Iterator[Frames]:
         """Taking the next of these does signal work, so do it in a thread."""
-        for frames in stream_utterance(self.processor, self._blocks()):
+        for frames in stream_utterance(self.processor, self._blocks(), prime):
             yield frames
         metrics.sample(frames)
 

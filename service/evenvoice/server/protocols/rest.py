@@ -78,7 +78,7 @@ class _Download(StreamingResponse):
 
 
 @asynccontextmanager
-async def _received(request: Request, query: schemas.AudioQuery, config: Config) -> AsyncIterator[Upload]:
+async def _received(request: Request, query: schemas.UploadQuery, config: Config) -> AsyncIterator[Upload]:
     async with received(request, fields=["state"]) as body:
         state = parse_state(body.fields.get("state", ""))
         async with opened(request, body.file, query.as_input(), config, state) as upload:
@@ -99,7 +99,7 @@ async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Que
         extraction = Extraction(config, as_key(query.key))
         held.callback(extraction.close)
         async with _received(request, query, config) as upload:
-            await run_in_threadpool(extraction.extend, upload.frames())
+            await run_in_threadpool(extraction.extend, upload.frames(query.prime))
         extraction.warnings, extraction.state = upload.warnings, upload.state
         media_type = _MEDIA_TYPES.get(query.format, "application/octet-stream")
         return _Download(extraction.encode(query.format), media_type, upload, held)
@@ -111,19 +111,19 @@ async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Que
     responses={200: {"content": {"audio/wav": _BINARY}}},
     openapi_extra=_BODY,
 )
-async def normalize(request: Request, query: Annotated[schemas.AudioQuery, Query()]) -> StreamingResponse:
+async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Query()]) -> StreamingResponse:
     """The recording with its noise removed and its speaker normalized: 16-bit WAV at the preset's rate."""
     config = replace(query.as_config(), audio=True)
     with ExitStack() as held:
         file = held.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY))
         async with _received(request, query, config) as upload:
-            await run_in_threadpool(write_wav, file, config.output_rate, upload.frames())
+            await run_in_threadpool(write_wav, file, config.output_rate, upload.frames(query.prime))
         file.seek(0)
         return _Download(iter(lambda: file.read(1 << 18), b""), "audio/wav", upload, held)
 
 
 @router.post("/transcribe", response_model_exclude_none=True, openapi_extra=_BODY)
-async def transcribe(request: Request, query: Annotated[schemas.AudioQuery, Query()]) -> schemas.Transcript:
+async def transcribe(request: Request, query: Annotated[schemas.TranscribeQuery, Query()]) -> schemas.Transcript:
     """The words that the service's recognizer hears behind the front end."""
     worker: Worker = request.app.state.worker
     config, results = worker.recognizer.adapt(query.as_config()), []
@@ -131,7 +131,7 @@ async def transcribe(request: Request, query: Annotated[schemas.AudioQuery, Quer
         _received(request, query, config) as upload,
         worker.recognition(config, Wishes()) as session,
     ):
-        async for frames in iterate_in_threadpool(upload.frames()):
+        async for frames in iterate_in_threadpool(upload.frames(query.prime)):
             results += [result for result in await session.accept(frames) if result.final]
             if await request.is_disconnected():
                 raise ClientDisconnect
