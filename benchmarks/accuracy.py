@@ -1,6 +1,6 @@
 """PocketSphinx's word error rate behind each front end, for docs/results.md.
 
-A whole run takes about an hour of one core. Each system's errors are kept in build/, so name the
+A whole run takes about an hour and a half of one core. Each system's errors are kept in build/, so name the
 systems to measure again, or `all`. With no names, only what is missing is measured.
 """
 
@@ -13,36 +13,46 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import peers
-from benchmarks.corpora import Condition, as_int16, cut_like, noises
+from benchmarks.corpora import Condition, cut_like, noises
 from benchmarks.pages import DOCS, PROJECT, publish, table
 from evenvoice import Config
+from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 from evenvoice.evaluation.trial import hear_audio, hear_normalized
 
-PEERS = {"PocketSphinx": lambda x: x, "RNNoise": peers.rnnoise}
+PEERS = {
+    "PocketSphinx": lambda x: x,
+    "RNNoise": peers.rnnoise,
+    "GTCRN": peers.gtcrn,
+    "DeepFilterNet": peers.deepfilternet,
+}
 OURS = {"evenvoice": Config(), "evenvoice-audio": Config(audio=True)}
+WHOLE = {"PocketSphinx-whole": "PocketSphinx", "evenvoice-primed": "evenvoice"}
+"""The systems that get each utterance whole, and their live selves."""
 ABLATION = {
     "plain": ("plain MFCC", Config(noise="none", warp="none")),
     "vts0": ("the paper's VTS-0", Config(noise="vts0", warp="none")),
     "vts": ("tuned VTS", Config(warp="none")),
     "warp": ("warp alone", Config(noise="none")),
     "evenvoice": ("both (the default)", Config()),
+    "roomless": ("both, with the first format's model", Config(model=PROJECT / "tests/data/model-1.npz")),
 }
-ABLATED = ["clean", "mixed-10", "children"]
+ABLATED = ["clean", "mixed-10", "room", "children"]
 SNRS, PLOTTED = [0, 5, 10, 15, 20], ["PocketSphinx", "RNNoise", "evenvoice"]
-OTHERS = ["mixed-5", "quiet-10", "phone-15", "children", "clean", "books"]
+OTHERS = ["mixed-5", "quiet-10", "phone-15", "home-10", "room", "room-15", "children", "commands", "clean", "books"]
+UPLOADED = ["commands", "clean", "room", "children"]
 
 
 def count_errors(system: str, name: str) -> list[tuple[str, int, int]]:
     """Each utterance's speaker, words and errors."""
-    condition, counts = Condition.named(name), []
+    condition, counts, whole, system = Condition.named(name), [], system in WHOLE, WHOLE.get(system, system)
     for utterances, takes in condition.speakers():
         if system in PEERS:
             heard = hear_audio(
-                condition.recognizer(), cut_like(PEERS[system](as_int16(np.concatenate(takes))) / 32768, takes)
+                condition.recognizer(), cut_like(PEERS[system](to_int16(np.concatenate(takes))) / 32768, takes), whole
             )
         else:
-            heard = hear_normalized(condition.recognizer(), OURS.get(system) or ABLATION[system][1], takes)
+            heard = hear_normalized(condition.recognizer(), OURS.get(system) or ABLATION[system][1], takes, whole)
         counts += [
             (u.speaker, len(words(u.text)), word_errors(u.text, text))
             for u, text in zip(utterances, heard, strict=True)
@@ -100,14 +110,24 @@ def _report(singles: list[str]) -> None:
     )
     rows = [[label, *(rate(system, [name]) for name in ABLATED)] for system, (label, _) in ABLATION.items()]
     publish("results.md", "ablation", table(["front end", *ABLATED], rows))
+    rows = [
+        [
+            name,
+            *(f"{rate(each, [name]).value:.1f}" for each in WHOLE),
+            rate("evenvoice-primed", [name], "PocketSphinx-whole"),
+        ]
+        for name in UPLOADED
+    ]
+    publish("results.md", "whole", table(["condition", "PocketSphinx", "evenvoice, primed", "the difference"], rows))
     _plot()
 
 
 def main() -> None:
-    singles = [f"{noise}-10" for noise in noises()]
+    singles = [f"{noise.stem}-10" for noise in noises()]
     jobs = [(system, name) for system in (*PEERS, *OURS) for name in OTHERS + singles]
     jobs += [(system, f"mixed-{snr}") for system in PLOTTED for snr in SNRS]
     jobs += [(system, name) for system in ABLATION for name in ABLATED]
+    jobs += [(system, name) for system in WHOLE for name in UPLOADED]
     due = [job for job in dict.fromkeys(jobs) if {job[0], "all"} & set(sys.argv[1:]) or not _kept(*job).exists()]
     with ProcessPoolExecutor() as pool:
         list(pool.map(measure, due))

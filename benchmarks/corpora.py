@@ -1,7 +1,7 @@
 """The test conditions: real speech, with real noise and a channel."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ import numpy as np
 import scipy.signal
 import soundfile
 
-from evenvoice.engine.samples import to_pcm
-from evenvoice.evaluation.mixing import add_noise
+from evenvoice.engine.samples import to_int16
+from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.io.corpora.listing import Utterance, by_speaker, list_utterances
 from evenvoice.recognizers.sphinx import SphinxSettings
 
@@ -25,48 +25,59 @@ def root() -> Path:
     return Path(os.environ["EVENVOICE_CORPORA"])
 
 
-def noises() -> list[str]:
-    return sorted(path.stem for path in root().glob("noise/*.flac"))
+def noises(folder: str = "noise") -> list[Path]:
+    return sorted(root().glob(f"{folder}/*.flac"))
+
+
+_NAMED = {
+    "clean": ("an4-dev",),
+    "room": ("an4-dev", (), 0, "room"),
+    "children": ("children-dev",),
+    "books": ("librispeech-dev",),
+    "commands": ("commands-dev",),
+}
 
 
 class Condition(NamedTuple):
     corpus: str
-    noise: str | None = None  # "mixed" gives each speaker the next noise.
+    noises: Sequence[Path] = ()  # Each speaker gets the next.
     snr_db: float = 0
     channel: str | None = None
 
     @staticmethod
     def named(name: str) -> "Condition":
-        """clean, children, books, or KIND-SNR, where KIND is a noise, mixed, quiet or phone."""
-        if "-" not in name:
-            return Condition({"clean": "an4-dev", "children": "children-dev", "books": "librispeech-dev"}[name])
+        """One of `_NAMED`, or KIND-SNR, where KIND is a noise, mixed, home, quiet, phone or room."""
+        if name in _NAMED:
+            return Condition(*_NAMED[name])
         kind, snr_db = name.split("-")
-        channel = kind if kind in ("quiet", "phone") else None
-        return Condition("an4-dev", "mixed" if channel else kind, float(snr_db), channel)
+        files = noises("home" if kind in ("home", "room") else "noise")
+        channel = kind if kind in ("quiet", "phone", "room") else None
+        return Condition("an4-dev", [path for path in files if path.stem == kind] or files, float(snr_db), channel)
 
     def recognizer(self) -> SphinxSettings:
         folder = root() / self.corpus
+        if (folder / "words.gram").exists():
+            return SphinxSettings(grammar=folder / "words.gram")
         if self.corpus not in _PENALTIES:
             return SphinxSettings()
         return SphinxSettings(folder / "lm.arpa", folder / "words.dict", None, _PENALTIES[self.corpus])
 
     def speakers(self) -> Iterator[tuple[list[Utterance], list[np.ndarray]]]:
         """Each speaker's utterances, and their samples as floats that int16 can hold."""
+        rooms = noises("rooms-dev")
         for index, utterances in enumerate(by_speaker(list_utterances(root() / self.corpus))):
-            takes = [soundfile.read(utterance.path)[0] for utterance in utterances]
-            if self.noise:
-                name = noises()[index % len(noises())] if self.noise == "mixed" else self.noise
-                takes = add_noise(takes, soundfile.read(root() / "noise" / f"{name}.flac")[0], self.snr_db, index)
+            takes, turn = [soundfile.read(utterance.path)[0] for utterance in utterances], index
+            if self.channel == "room":
+                takes = add_room(takes, soundfile.read(rooms[index % len(rooms)])[0])
+                turn += index // len(rooms)  # Or a room would always have the same noise.
+            if self.noises:
+                takes = add_noise(takes, soundfile.read(self.noises[turn % len(self.noises)])[0], self.snr_db, index)
             x = np.concatenate(takes)
             if self.channel == "quiet":
                 x = x / 16
             elif self.channel == "phone":
                 x = scipy.signal.sosfilt(scipy.signal.butter(6, [300, 3400], "band", fs=RATE, output="sos"), x)
-            yield utterances, cut_like(as_int16(x) / 32768, takes)
-
-
-def as_int16(x: np.ndarray) -> np.ndarray:
-    return np.frombuffer(to_pcm(x), "<i2")
+            yield utterances, cut_like(to_int16(x) / 32768, takes)
 
 
 def cut_like(x: np.ndarray, takes: list[np.ndarray]) -> list[np.ndarray]:

@@ -10,9 +10,10 @@ import soundfile
 from websockets.sync.client import connect
 
 from benchmarks.accuracy import rate
-from benchmarks.corpora import RATE, Condition, as_int16
+from benchmarks.corpora import RATE, Condition
 from benchmarks.pages import publish, table
 from benchmarks.servers import fetch, serving
+from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 
 CONDITION = "mixed-10"
@@ -28,7 +29,7 @@ def through_vosk(address: str) -> Hear:
         heard = []
         with connect(f"ws://{address}/vosk", proxy=None) as socket:
             socket.send(json.dumps({"config": {"sample_rate": RATE}}))
-            for take in map(as_int16, takes):
+            for take in map(to_int16, takes):
                 texts = []
                 for message in [
                     *(take[at : at + _MESSAGE].tobytes() for at in range(0, len(take), _MESSAGE)),
@@ -43,10 +44,10 @@ def through_vosk(address: str) -> Hear:
 
 
 def through_rest(address: str) -> Hear:
-    """A request for each utterance, which therefore starts cold."""
+    """A request for each utterance, which therefore starts cold, and is primed."""
 
     def transcribe(take: np.ndarray) -> str:
-        soundfile.write(body := io.BytesIO(), as_int16(take), RATE, format="WAV")
+        soundfile.write(body := io.BytesIO(), to_int16(take), RATE, format="WAV")
         with fetch(f"http://{address}/v1/transcribe", body.getvalue()) as response:
             return json.load(response)["text"]
 
