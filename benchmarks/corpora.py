@@ -11,7 +11,8 @@ import soundfile
 
 from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.mixing import add_noise, add_room
-from evenvoice.io.corpora.listing import Utterance, by_speaker, list_utterances
+from evenvoice.io.corpora.listing import list_utterances
+from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.sphinx import SphinxSettings
 
 RATE = 16000

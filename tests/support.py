@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import av
@@ -22,7 +23,8 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from evenvoice import Config, Processor
-from evenvoice.io.corpora.listing import by_speaker, list_utterances
+from evenvoice.io.corpora.listing import list_utterances
+from evenvoice.io.corpora.utterance import by_speaker
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "service/evenvoice/server/page/sample.flac"
@@ -107,6 +109,26 @@ def python(code):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def default_signals():
+    """For a child, as in a terminal: a background job inherits some of these as ignored."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def nginx(folder, site, port):
+    paths = "".join(f"{kind}_temp_path {folder};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    (folder / "nginx.conf").write_text(
+        f"daemon off; master_process off; pid {folder}/pid; events {{}} http {{ access_log off; {paths} {site} }}"
+    )
+    with subprocess.Popen([program("nginx"), "-c", folder / "nginx.conf", "-e", folder / "nginx.log"]) as child:
+        try:
+            eventually((folder / "pid").exists)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            child.kill()
 
 
 def free_port():

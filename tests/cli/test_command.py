@@ -3,6 +3,7 @@
 import io
 import json
 import shutil
+import signal
 import struct
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import soxr
 
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.samples import to_pcm
-from support import SAMPLE, command, encoded, process, python
+from support import SAMPLE, command, default_signals, encoded, eventually, process, python
 
 READERS = {
     "npy": np.load,
@@ -247,3 +248,19 @@ def test_transcribe_primes_unless_told_not_to_or_in_a_pipe(speech, tmp_path, arg
     for _ in range(hearings):
         processor.process(speech)
     assert (b"test" in done.stdout, json.loads((tmp_path / "me.json").read_text())) == (True, processor.state())
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_live_recording_is_kept_however_it_is_stopped(speech, tmp_path, stop):
+    arguments = [sys.executable, "-m", "evenvoice", "normalize", "-", "-o", tmp_path / "x.wav"]
+    with subprocess.Popen(
+        arguments, stdin=subprocess.PIPE, stderr=subprocess.PIPE, preexec_fn=default_signals
+    ) as child:
+        child.stdin.write(encoded(speech)[:40] + b"\xff" * 4 + speech[:48000].tobytes())
+        child.stdin.flush()
+        eventually(lambda: any(path.stat().st_size > 9000 for path in tmp_path.iterdir()))
+        child.send_signal(stop)
+        assert (child.wait(30), b"3.0 s that were heard are in" in child.stderr.read()) == (0, True)
+    assert soundfile.read(tmp_path / "x.wav", dtype="int16")[0].tobytes() == to_pcm(
+        process(speech[:48000], audio=True).audio
+    )

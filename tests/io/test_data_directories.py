@@ -1,7 +1,10 @@
 """Kaldi data directories and folders, however they were saved."""
 
+import json
+import os
 import unicodedata
 
+import kaldiio
 import numpy as np
 import pytest
 import soundfile
@@ -10,10 +13,10 @@ from hypothesis import strategies as st
 
 from evenvoice import EvenvoiceError
 from evenvoice.io.corpora.listing import list_utterances
-from evenvoice.io.corpora.reading import UtteranceReader
+from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.text import read_table
 from evenvoice.recognizers.hmm.language import read_arpa, read_lexicon
-from support import by_ffmpeg
+from support import by_ffmpeg, command, encoded, process
 
 TABLES = {
     "wav.scp": "rec my audio/café.wav\n",
@@ -52,7 +55,7 @@ def test_every_saving_gives_the_same_utterances(folder, speech, saving):
         ("a", "ann", "ONE  TWO"),
         ("c", "bo", "THREE"),
     ]
-    with UtteranceReader() as reader:
+    with CorpusReader(utterances) as reader:
         for utterance, wanted in zip(
             utterances, [speech[32000:56000], speech[8000:36000], speech[48000:]], strict=True
         ):
@@ -63,11 +66,8 @@ def test_every_saving_gives_the_same_utterances(folder, speech, saving):
     ("tables", "said"),
     [
         ({"wav.scp": b"a x.wav\na y.wav"}, "line 2, repeats the key 'a'"),
-        ({"wav.scp": b"a x.wav\nlonely"}, "line 2, has only 'lonely'"),
         ({"wav.scp": "a x.wav\nb café.wav".encode("cp1252")}, "line 2, is neither UTF-8"),
         ({"wav.scp": b"\n"}, "holds no audio"),
-        ({"wav.scp": b"a x.wav", "segments": b"u a 2 1"}, "a later end"),
-        ({"wav.scp": b"a x.wav", "segments": b"u z 1 2"}, "recording z"),
         ({"wav.scp": b"a cat x.wav |"}, "--allow-commands"),
     ],
 )
@@ -126,3 +126,101 @@ def test_a_folders_readable_files_are_all_taken_and_the_others_named(tmp_path, s
     notes = []
     assert [u.key for u in list_utterances(tmp_path, note=notes.append)] == list("abcde")
     assert notes == ["Left out, as holding no audio that can be read: notes.txt, photo.heic."]
+
+
+def read_all(source):
+    """Each utterance's int16 samples, or what is wrong with it."""
+    utterances, found = list_utterances(source), {}
+    with CorpusReader(utterances) as reader:
+        for utterance in utterances:
+            try:
+                found[utterance.key] = reader.read_whole(utterance)[1] * 32768
+            except EvenvoiceError as error:
+                found[utterance.key] = str(error)
+    return found
+
+
+def test_a_segment_may_name_its_channel_and_a_bad_line_fails_alone(tmp_path, speech):
+    soundfile.write(tmp_path / "call.wav", np.stack([speech, speech[::-1]], 1), 16000)
+    (tmp_path / "wav.scp").write_text("call call.wav\nlonely\n")
+    lines = [
+        "a call 1 2 0",
+        "b call 1 2 1",
+        "c call 6 7 B",
+        "d call 2 1",
+        "e other 1 2",
+        "f call 1 2 5",
+        "g lonely 1 2",
+        "h",
+    ]
+    (tmp_path / "segments").write_text("\n".join(lines))
+    found = read_all(tmp_path)
+    for key, wanted in {
+        "a": speech[16000:32000],
+        "b": speech[::-1][16000:32000],
+        "c": speech[::-1][96000:112000],
+    }.items():
+        np.testing.assert_array_equal(found[key], wanted)
+    for key, said in zip(
+        "defgh", ["a later end", "recording other", "no channel 5", "only the key", "a start"], strict=True
+    ):
+        assert said in found[key]
+    assert len({u.speaker for u in list_utterances(tmp_path)[:3]}) == 2
+
+
+def test_offsets_into_a_wav_archive(tmp_path, speech):
+    parts = {"a": speech[:9001], "b": speech[9001:]}
+    kaldiio.save_ark(
+        str(tmp_path / "wav.ark"), {key: (16000, x) for key, x in parts.items()}, scp=str(tmp_path / "wav.scp")
+    )
+    with (tmp_path / "wav.scp").open("a") as table:
+        table.write("c wav.ark:7\n")
+    found = read_all(tmp_path)
+    assert "no WAV at byte 7" in found.pop("c")
+    np.testing.assert_equal(found, parts)
+
+
+def test_a_recording_is_decoded_once_however_many_speakers_it_has(tmp_path, speech):
+    (tmp_path / "a.wav").write_bytes(encoded(speech))
+    (tmp_path / "tmp").mkdir()
+    (tmp_path / "wav.scp").write_text("rec echo >> runs; cat a.wav |\n")
+    (tmp_path / "segments").write_text("".join(f"u{n} rec {6 - n / 20} {6.5 - n / 20}\n" for n in range(100)))
+    (tmp_path / "utt2spk").write_text("".join(f"u{n} s{n}\n" for n in range(100)))
+    env = os.environ | {"TMPDIR": str(tmp_path / "tmp")}
+    assert command("extract", ".", "-o", "out", "--allow-commands", "-j", 2, cwd=tmp_path, env=env).returncode == 0
+    assert ((tmp_path / "runs").read_text(), list((tmp_path / "tmp").iterdir())) == ("\n", [])
+    np.testing.assert_array_equal(np.load(tmp_path / "out/u40.npy"), process(speech[64000:72000]).features)
+
+
+@pytest.mark.parametrize("saving", ["plain", "BOM", "CRLF", "UTF-16", "blank lines and spaces", "decomposed accents"])
+def test_a_jsonl_manifest(folder, speech, saving):
+    rows = [
+        {"audio_filepath": "my audio/café.wav", "duration": 7.4, "text": "all", "speaker": 7},
+        {"audio_filepath": "my audio/café.wav", "offset": 1, "duration": 0.5, "text": "part"},
+        {"audio": {"path": "my audio/café.wav"}, "id": "named"},
+    ]
+    text = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in rows) + '{"audio_filepath": "cut'
+    (folder / "m.jsonl").write_bytes(SAVINGS[saving](text))
+    listed, (*samples, fault) = list_utterances(folder / "m.jsonl"), read_all(folder / "m.jsonl").values()
+    assert [(u.speaker, u.text) for u in listed[:3]] == [("7", "all"), (listed[1].key, "part"), ("named", None)]
+    np.testing.assert_equal(samples, [speech, speech[16000:24000], speech])
+    assert "cannot be read" in fault
+
+
+@pytest.mark.parametrize("saving", ["plain", "BOM", "CRLF", "UTF-16"])
+@pytest.mark.parametrize("sentence", ['"Stop," he said.', '"""Stop,"" he said."'], ids=["as published", "from Excel"])
+def test_common_voices_tsv(tmp_path, speech, saving, sentence):
+    (tmp_path / "clips").mkdir()
+    (tmp_path / "clips/one.mp3").write_bytes(encoded(speech))
+    text = f'client_id\tpath\tsentence\tage\nabc\tone.mp3\t{sentence}\t\n\tone.mp3\t"Open\t\n'
+    (tmp_path / "test.tsv").write_bytes(SAVINGS[saving](text))
+    first, second = list_utterances(tmp_path / "test.tsv")
+    assert (first.speaker, first.text, second.text) == ("abc", '"Stop," he said.', '"Open')
+    np.testing.assert_array_equal(read_all(tmp_path / "test.tsv")[second.key], speech)
+
+
+@pytest.mark.parametrize("name", ["a.tsv", "a.json"])
+def test_a_table_that_names_no_audio_is_refused(tmp_path, name):
+    (tmp_path / name).write_text('{"name": "x"}\n')
+    with pytest.raises(EvenvoiceError, match="names no audio"):
+        list_utterances(tmp_path / name)

@@ -3,8 +3,9 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import IO
@@ -12,6 +13,7 @@ from typing import IO
 import numpy as np
 
 from evenvoice.cli.console import Progress, compiling_notice, say
+from evenvoice.cli.pipes import StandardInput
 from evenvoice.config import Config
 from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.frames import Frames
@@ -20,13 +22,16 @@ from evenvoice.engine.speakers import SpeakerMemory
 from evenvoice.errors import AudioError, DataError, StateError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
 from evenvoice.io.audio.channels import Block
+from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.io.corpora.listing import Utterance, by_speaker, input_files, list_utterances
-from evenvoice.io.corpora.reading import STANDARD_INPUT, UtteranceReader
+from evenvoice.io.corpora.listing import input_files, is_corpus, list_utterances
+from evenvoice.io.corpora.reading import CorpusReader, Reading
+from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.io.corpora.writing import path_in
 from evenvoice.io.states import load_state, save_state
 
 STANDARD = Path("-")
+_STANDARD_INPUT = Utterance("stdin", "stdin", STANDARD)
 
 
 def check_ready(config: Config) -> None:
@@ -62,8 +67,9 @@ class Batch:
         prime: bool,
         allow_commands: bool = False,
     ) -> None:
-        self.config, self._options, self.many = config, options, source.is_dir() or source.name == "wav.scp"
-        self._prime, self.utterances = prime, [STANDARD_INPUT]
+        self.config, self._options, self.many = config, options, is_corpus(source)
+        self._prime, self._stdin, self.utterances = prime, StandardInput(), [_STANDARD_INPUT]
+        self._piped = self._stdin.open() if source == STANDARD else None
         if source != STANDARD:
             self.utterances = list_utterances(
                 source, allow_commands=allow_commands, raw=options.encoding is not None, note=say
@@ -95,12 +101,17 @@ class Batch:
     def run(self, save: Callable[[Heard], None], stage: str, jobs: int = 1) -> None:
         """Call `save` for each utterance, from any thread. One that cannot be read is reported, and the rest go on."""
         check_ready(self.config)
-        with Progress() as progress, ThreadPoolExecutor(jobs) as pool:  # Decoding and the kernels release the GIL.
+        # Threads will do, since decoding and the kernels release the GIL.
+        with (
+            Progress() as progress,
+            CorpusReader(self.utterances, self._options) as reader,
+            ThreadPoolExecutor(jobs) as pool,
+        ):
             if self.many:
                 progress.begin(stage, len(self.utterances))
             try:
                 each = pool.map if self.many else map
-                list(each(lambda group: self._run_speaker(group, save, progress), by_speaker(self.utterances)))
+                list(each(partial(self._run_speaker, reader, save, progress), by_speaker(self.utterances)))
             finally:
                 self._stopped = True
         if not self.done:
@@ -110,27 +121,35 @@ class Batch:
         """Once the outputs stand, keep the states, and fail if any utterance did."""
         for speaker in {u.speaker for u in self.utterances if u.key in self.done} & self._state_files.keys():
             save_state(self._state_files[speaker], self._memories[speaker].state())
+        if self._stdin.was_stopped and output != STANDARD:
+            say(f"Stopped. The {self.done['stdin'].seconds:.1f} s that were heard are in {output}.")
         if failed := len(self.utterances) - len(self.done):
             raise DataError(
                 f"{failed} of {len(self.utterances)} utterances failed, as said above. The rest are in {output}."
             )
 
-    def _run_speaker(self, utterances: list[Utterance], save: Callable[[Heard], None], progress: Progress) -> None:
+    def _run_speaker(
+        self, reader: CorpusReader, save: Callable[[Heard], None], progress: Progress, utterances: list[Utterance]
+    ) -> None:
         memory = self._memories.get(utterances[0].speaker) or SpeakerMemory(self.config)
-        with UtteranceReader(self._options) as reader:
-            for utterance in takewhile(lambda _: not self._stopped, utterances):
-                heard = Heard(utterance.key)
-                try:
-                    heard.frames = self._frames(heard, memory, *reader.read(utterance))
-                    heard.warnings = reader.warnings
+        for utterance in takewhile(lambda _: not self._stopped, utterances):
+            try:
+                with self._read_pipe(self._piped) if self._piped else reader.read(utterance) as reading:
+                    heard = Heard(utterance.key, warnings=reading.warnings)
+                    heard.frames = self._frames(heard, memory, reading.rate, reading.blocks)
                     save(heard)
-                except AudioError as error:
-                    say(f"error: {utterance.key}: {error}")
-                else:
-                    self.done[utterance.key] = heard
-                    for warning in heard.warnings:
-                        progress.warn(f"{utterance.key}: {warning}")
-                progress.advance()
+            except AudioError as error:
+                say(f"error: {utterance.key}: {error}")
+            else:
+                self.done[utterance.key] = heard
+                for warning in heard.warnings:
+                    progress.warn(f"{utterance.key}: {warning}")
+            progress.advance()
+
+    @contextmanager
+    def _read_pipe(self, pipe: IO[bytes]) -> Iterator[Reading]:
+        with open_audio(pipe, self._options) as recording:
+            yield Reading(recording.rate, iter(recording), recording.warnings)
 
     def _frames(self, heard: Heard, memory: SpeakerMemory, rate: int, blocks: Iterator[Block]) -> Iterator[Frames]:
         def timed() -> Iterator[Block]:

@@ -15,7 +15,10 @@ _SLOW_START = 3
 
 def say(message: str) -> None:
     printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)  # A file name may hold escapes.
-    print(printable, file=sys.stderr, flush=True)
+    try:
+        print(printable, file=sys.stderr, flush=True)
+    except OSError:  # The terminal was closed, and the work must still be finished.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
 def cores() -> int:

@@ -78,7 +78,7 @@ settings_flags = flags_from("settings", settings.Settings, settings.HELP, "Setti
 
 Source = Annotated[Path, typer.Argument(metavar="AUDIO", help="An audio file, or - for standard input.")]
 Sources = Annotated[
-    Path, typer.Argument(help="An audio file, a folder, a Kaldi data directory, or - for standard input.")
+    Path, typer.Argument(help="An audio file, a folder, a Kaldi data directory, a manifest, or - for standard input.")
 ]
 State = Annotated[
     Path | None,

@@ -209,7 +209,7 @@ def train(
 @app.command()
 @config_flags("preset", "bands", *_FEATURE_FIELDS)
 def evaluate(
-    data_dir: Annotated[Path, typer.Argument(help="A Kaldi data directory with wav.scp and text, and better utt2spk.")],
+    data_dir: Annotated[Path, typer.Argument(help="A Kaldi data directory or a manifest, with text and speakers.")],
     *,
     noise_file: Annotated[Path | None, typer.Option(help="Also test with this recording mixed in.")] = None,
     snr: Annotated[list[str] | None, typer.Option(help="Its SNRs in dB, such as 5,10,20.", show_default="10")] = None,

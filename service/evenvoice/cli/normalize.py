@@ -6,6 +6,7 @@ from pathlib import Path
 from evenvoice.cli.batch import STANDARD, Batch, Heard, open_output
 from evenvoice.errors import DataError
 from evenvoice.io.audio.wav_writer import write_wav
+from evenvoice.io.corpora.listing import data_directory
 from evenvoice.io.corpora.writing import TABLES, carried_tables, path_in, write_data_directory
 
 _OF_OTHER_AUDIO = ("segments", "feats.scp")
@@ -21,7 +22,7 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int) -> None:
     batch.will_write([*paths.values(), *(output / name for name in TABLES if batch.many)])
     for stale in (output / name for name in _OF_OTHER_AUDIO if batch.many and (output / name).exists()):
         raise DataError(f"{stale} would not fit the new audio. Remove it, or name another folder.")
-    carried = carried_tables(source if source.is_dir() else source.parent) if batch.many else {}
+    carried = carried_tables(folder) if (folder := data_directory(source)) else {}
 
     def save(heard: Heard) -> None:
         with open_output(paths[heard.key]) as file:

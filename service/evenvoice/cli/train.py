@@ -7,7 +7,8 @@ from evenvoice.cli.console import Progress, say
 from evenvoice.config import PresetName
 from evenvoice.engine.model.file import Model
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
-from evenvoice.io.corpora.listing import Utterance, input_files, list_utterances
+from evenvoice.io.corpora.listing import input_files, list_utterances
+from evenvoice.io.corpora.utterance import Utterance
 from evenvoice.presets import PRESETS
 from evenvoice.training.train import Sources, train
 

@@ -3,6 +3,8 @@
 import multiprocessing
 import signal
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,12 +13,12 @@ import numpy as np
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
-from evenvoice.errors import AudioError, DataError
+from evenvoice.errors import AudioError, DataError, RecognizerError
 from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 from evenvoice.evaluation.trial import RATE, hear_audio, hear_normalized
-from evenvoice.io.corpora.listing import Utterance, by_speaker
-from evenvoice.io.corpora.reading import UtteranceReader
+from evenvoice.io.corpora.reading import CorpusReader
+from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.sphinx import SphinxSettings
 
 _LONGEST_RUN = 100
@@ -45,26 +47,16 @@ class Trial:
     noise: Floats | None
     room: Floats | None
 
-    def run(self, job: tuple[int, list[Utterance], Scene]) -> tuple[list[tuple[int, int, int]], list[str]]:
-        """Each readable utterance's words and its errors without and with evenvoice, and what could not be read."""
-        index, utterances, (snr_db, in_the_room) = job
-        said, takes, failures = [], [], []
-        with UtteranceReader() as reader:
-            for utterance in utterances:
-                try:
-                    rate, samples = reader.read_whole(utterance)
-                except AudioError as error:
-                    failures.append(f"{utterance.key}: {error}")
-                else:
-                    said.append(utterance.text or "")
-                    takes.append(at_rate(samples, rate, RATE))
-        if takes and self.room is not None and in_the_room:
+    def run(self, index: int, said: list[str], takes: list[Floats], scene: Scene) -> list[tuple[int, int, int]]:
+        """Each of one speaker's utterances' words, and its errors without and with evenvoice."""
+        snr_db, in_the_room = scene
+        if self.room is not None and in_the_room:
             takes = add_room(takes, self.room)
-        if takes and self.noise is not None and snr_db is not None:
+        if self.noise is not None and snr_db is not None:
             takes = add_noise(takes, self.noise, snr_db, index)
         alone = hear_audio(self.recognizer, takes, self.whole)
         heard = zip(said, alone, hear_normalized(self.recognizer, self.config, takes, self.whole), strict=True)
-        return [(len(words(text)), word_errors(text, a), word_errors(text, b)) for text, a, b in heard], failures
+        return [(len(words(text)), word_errors(text, a), word_errors(text, b)) for text, a, b in heard]
 
 
 def runs_of(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
@@ -81,22 +73,47 @@ def compare(
     advance: Callable[[], None],
     warn: Callable[[str], None],
 ) -> list[Comparison]:
-    comparisons: list[Comparison] = []
+    results: list[Future[list[tuple[int, int, int]]]] = []
+    speakers: list[str] = []
     quiet = (signal.SIGINT, signal.SIG_IGN)  # The parent alone answers Ctrl-C.
-    with multiprocessing.get_context("spawn").Pool(min(jobs, len(runs) * len(scenes)), signal.signal, quiet) as pool:
-        results = pool.imap(trial.run, [(index, run, scene) for scene in scenes for index, run in enumerate(runs)])
-        for scene in scenes:
-            rows, speakers = [], []
-            for run in runs:
-                counts, failures = next(results)
-                rows += counts
-                speakers += [run[0].speaker] * len(counts)
-                for failure in failures if not comparisons else []:
-                    warn(failure)
-                advance()
-            if not rows:
-                raise DataError("No recording could be read. Check the paths in wav.scp.")
-            totals, alone, normalized = np.array(rows).T
-            rates = (grouped_error_rate(errors, totals, speakers) for errors in (alone, normalized, normalized - alone))
-            comparisons.append(Comparison(*scene, int(totals.sum()), *rates))
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, quiet)
+    try:
+        with CorpusReader(utterance for run in runs for utterance in run) as reader:
+            for index, run in enumerate(runs):
+                said, takes = _read(reader, run, warn)
+                speakers += [run[0].speaker] * len(takes)
+                for scene in scenes if takes else []:
+                    for result in results[-2 * jobs :][:-jobs]:  # So that little audio waits in memory.
+                        result.result()
+                    results.append(pool.submit(trial.run, index, said, takes, scene))
+                    results[-1].add_done_callback(lambda _: advance())
+        counts = [result.result() for result in results]
+    except BrokenProcessPool:
+        raise RecognizerError(
+            "A process that runs PocketSphinx died. Check its language model and dictionary, and the free memory."
+        ) from None
+    finally:
+        for child in multiprocessing.active_children():
+            child.terminate()
+        pool.shutdown(cancel_futures=True)
+    if not counts:
+        raise DataError("No recording could be read. Check the paths in wav.scp.")
+    comparisons = []
+    for n, scene in enumerate(scenes):
+        totals, alone, normalized = np.concatenate(counts[n :: len(scenes)]).T
+        rates = (grouped_error_rate(errors, totals, speakers) for errors in (alone, normalized, normalized - alone))
+        comparisons.append(Comparison(*scene, int(totals.sum()), *rates))
     return comparisons
+
+
+def _read(reader: CorpusReader, run: list[Utterance], warn: Callable[[str], None]) -> tuple[list[str], list[Floats]]:
+    said, takes = [], []
+    for utterance in run:
+        try:
+            rate, samples = reader.read_whole(utterance)
+        except AudioError as error:
+            warn(f"{utterance.key}: {error}")
+        else:
+            said.append(utterance.text or "")
+            takes.append(at_rate(samples, rate, RATE))
+    return said, takes

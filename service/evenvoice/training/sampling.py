@@ -1,7 +1,8 @@
 """Draw a sample of bounded size from a corpus of any size."""
 
+import math
 from collections.abc import Callable, Sequence
-from itertools import zip_longest
+from itertools import accumulate, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from evenvoice.engine.spectrum.resample import Resampler, at_rate
 from evenvoice.errors import AudioError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.responses import from_direct_sound
-from evenvoice.io.corpora.listing import Utterance, by_speaker
-from evenvoice.io.corpora.reading import UtteranceReader
+from evenvoice.io.corpora.reading import CorpusReader
+from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.presets import Seconds
 
 BUDGET: Seconds = 3600
@@ -53,7 +54,9 @@ def sample_corpus(
     turns = [utterance for turn in zip_longest(*speakers) for utterance in turn if utterance is not None]
     share, seconds = max(_PIECE, BUDGET / len(turns)), 0.0
     found: dict[str, list[Piece]] = {}
-    with UtteranceReader() as reader:
+    stated = accumulate(min(u.end - u.start, share) if u.end < math.inf else 0 for u in turns)
+    turns = [u for u, total in zip(turns, stated, strict=True) if total < BUDGET + share]  # Only these are decoded.
+    with CorpusReader(turns) as reader:
         for utterance in turns:
             if seconds >= BUDGET:
                 break
@@ -71,7 +74,7 @@ def sample_corpus(
 def read_rooms(utterances: Sequence[Utterance], rate: int, warn: Callable[[str], None]) -> list[Floats]:
     """Impulse responses at `rate`, each from its direct sound on."""
     rooms = []
-    with UtteranceReader(InputOptions(channel=0)) as reader:  # A mix of two microphones is no room's response.
+    with CorpusReader(utterances, InputOptions(channel=0)) as reader:  # A mix of two microphones is no response.
         for utterance in utterances[:: -(-len(utterances) // _MOST_ROOMS)]:
             try:
                 own_rate, samples = reader.read_whole(utterance)
@@ -83,15 +86,15 @@ def read_rooms(utterances: Sequence[Utterance], rate: int, warn: Callable[[str],
     return rooms
 
 
-def _pieces(reader: UtteranceReader, utterance: Utterance, rate: int, most: Seconds) -> list[Piece]:
-    own_rate, blocks = reader.read(utterance)
-    resampler, parts, count = Resampler(own_rate, rate), [], 0
-    for block in blocks:
-        check_floats(block)
-        parts.append(resampler.push(block))
-        count += len(parts[-1])
-        if count >= most * rate:
-            break
+def _pieces(reader: CorpusReader, utterance: Utterance, rate: int, most: Seconds) -> list[Piece]:
+    with reader.read(utterance) as (own_rate, blocks, _):
+        resampler, parts, count = Resampler(own_rate, rate), [], 0
+        for block in blocks:
+            check_floats(block)
+            parts.append(resampler.push(block))
+            count += len(parts[-1])
+            if count >= most * rate:
+                break
     samples = np.concatenate([*parts, resampler.push(np.empty(0), last=True)])[: round(most * rate)]
     pieces = np.array_split(samples, max(1, -(-len(samples) // round(_PIECE * rate))))
     return [

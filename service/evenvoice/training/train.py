@@ -15,7 +15,7 @@ from evenvoice.engine.state import LEARNED
 from evenvoice.engine.warp.canonical import projection
 from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import DataError
-from evenvoice.io.corpora.listing import Utterance
+from evenvoice.io.corpora.utterance import Utterance
 from evenvoice.presets import PRESETS, Preset, Seconds
 from evenvoice.training import canonical, measure
 from evenvoice.training.clean import fit_clean

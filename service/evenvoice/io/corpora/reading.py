@@ -1,90 +1,172 @@
 """Read the audio of a corpus's utterances."""
 
+import math
+import shutil
 import subprocess
-import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from evenvoice.engine.samples import check_floats
 from evenvoice.errors import AudioError
 from evenvoice.io.audio.channels import Block
-from evenvoice.io.audio.files import Recording, open_audio
+from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.io.corpora.listing import Utterance
+from evenvoice.io.corpora.utterance import Utterance
 
-STANDARD_INPUT = Utterance("stdin", "stdin", Path("-"))
 _OVERSHOOT = 0.5
 """Seconds by which a segment may pass the end of its recording unremarked, as in Kaldi."""
+_BLOCK = 1 << 16
 
 
-class UtteranceReader(ExitStack):
-    """Reads utterances one after another. A recording is decoded once for all its segments that come in order."""
+class Reading(NamedTuple):
+    rate: int
+    blocks: Iterator[Block]
+    warnings: list[str]  # Complete once the blocks have been read.
 
-    def __init__(self, options: InputOptions | None = None) -> None:
+
+class CorpusReader(ExitStack):
+    """Reads each of `utterances` once, in any order and from any thread."""
+
+    def __init__(self, utterances: Iterable[Utterance], options: InputOptions | None = None) -> None:
         super().__init__()
-        self._options = options or InputOptions()
-        self._source: tuple[Path, str | None] | None = None
-        self._recording: Recording
-        self._block, self._position = np.empty(0, np.float32), 0  # What is decoded and unread, and where it starts.
-        self.warnings: list[str] = []
+        self._options, groups = options or InputOptions(), dict[object, list[Utterance]]()
+        for u in utterances:
+            if not u.fault and (u.start, u.end, u.channel) != (0, math.inf, None):
+                groups.setdefault((u.path, u.command, u.offset), []).append(u)
+        folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="evenvoice-"))) if groups else Path()
+        recordings = (_Segmented(group, folder / str(n), self._options) for n, group in enumerate(groups.values()))
+        self._segmented = {u.key: recording for recording in recordings for u in recording.segments}
 
-    def read(self, utterance: Utterance) -> tuple[int, Iterator[Block]]:
-        """The rate and the samples. `warnings` is complete once these have been read."""
-        source = utterance.path, utterance.command
-        if source != self._source or round(utterance.start * self._recording.rate) < self._position:
-            self.close()
-            self._source = None
-            self._recording = self.enter_context(open_audio(self._open(utterance), self._options))
-            self._block, self._position = np.empty(0, np.float32), 0
-        self._source, self.warnings = None, []  # Until this utterance has been read without an error.
-        return self._recording.rate, self._cut(utterance)
+    @contextmanager
+    def read(self, utterance: Utterance) -> Iterator[Reading]:
+        if utterance.fault:
+            raise AudioError(utterance.fault)
+        if utterance.key in self._segmented:
+            with self._segmented[utterance.key].read(utterance) as reading:
+                yield reading
+        else:
+            with _opened(utterance) as file, open_audio(file, self._options) as recording:
+                yield Reading(recording.rate, iter(recording), recording.warnings)
 
     def read_whole(self, utterance: Utterance) -> tuple[int, Block]:
-        rate, blocks = self.read(utterance)
-        samples = np.concatenate([np.empty(0, np.float32), *blocks])
+        with self.read(utterance) as reading:
+            samples = np.concatenate([np.empty(0, np.float32), *reading.blocks])
         check_floats(samples)
-        return rate, samples
+        return reading.rate, samples
 
-    def _open(self, utterance: Utterance) -> Path | IO[bytes]:
-        if utterance is STANDARD_INPUT:
-            return sys.stdin.buffer
+
+@contextmanager
+def _opened(utterance: Utterance) -> Iterator[Path | IO[bytes]]:
+    if utterance.command is None and not utterance.offset:
+        yield utterance.path
+        return
+    with tempfile.TemporaryFile() as file:
         if utterance.command is None:
-            return utterance.path
-        output = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        done = subprocess.run(
-            utterance.command, shell=True, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE
-        )
-        if done.returncode:
+            _copy_entry(utterance, file)
+        elif (
+            done := subprocess.run(
+                utterance.command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE
+            )
+        ).returncode:
             said = done.stderr.decode(errors="replace").strip()[-200:]
             raise AudioError(f"Its command failed with status {done.returncode} ({said}). Mend it in wav.scp.")
-        return output
+        yield file
 
-    def _cut(self, utterance: Utterance) -> Iterator[Block]:
-        rate = self._recording.rate
-        start, end = round(utterance.start * rate), round(min(utterance.end, 1e9) * rate)
-        while self._position < end:
-            if not len(self._block):
-                block = next(iter(self._recording), None)
-                if block is None:
-                    self._check_end(utterance)
+
+def _copy_entry(utterance: Utterance, copy: IO[bytes]) -> None:
+    """An archive holds WAV files one after another, each behind its key."""
+    try:
+        with utterance.path.open("rb") as archive:
+            archive.seek(utterance.offset)
+            head = archive.read(8)
+            copy.write(head)
+            left = int.from_bytes(head[4:], "little") if head.startswith(b"RIFF") else 0
+            while left and (data := archive.read(min(left, 1 << 20))):
+                left -= copy.write(data)
+    except (OSError, ValueError) as error:
+        raise AudioError(
+            f"Cannot read {utterance.path}: {getattr(error, 'strerror', error)}. Check the path."
+        ) from None
+    if not head.startswith(b"RIFF"):
+        raise AudioError(f"{utterance.path} holds no WAV at byte {utterance.offset}. Mend the offset in wav.scp.")
+
+
+class _Decoded(NamedTuple):
+    rate: int
+    length: int
+    warnings: list[str]
+
+
+class _Segmented:
+    """A recording is decoded once, when its first segment is read, and kept in `folder` until its last has been."""
+
+    def __init__(self, segments: list[Utterance], folder: Path, options: InputOptions) -> None:
+        self.segments, self._folder, self._options = segments, folder, options
+        self._unread, self._lock = len(segments), threading.Lock()
+        self._channels: dict[int | None, _Decoded | str] = {}
+
+    def _decode(self) -> None:
+        self._folder.mkdir(exist_ok=True)
+        channels = {segment.channel for segment in self.segments}
+        try:
+            with _opened(self.segments[0]) as file:
+                for channel in channels:
+                    try:
+                        self._channels[channel] = self._decode_channel(file, channel)
+                    except AudioError as error:
+                        self._channels[channel] = str(error)
+        except AudioError as error:
+            self._channels = dict.fromkeys(channels, str(error))
+
+    def _decode_channel(self, file: Path | IO[bytes], channel: int | None) -> _Decoded:
+        """What no segment needs is left as a hole in the file, which takes no room."""
+        options = self._options if channel is None else replace(self._options, channel=channel)
+        with open_audio(file, options) as recording, (self._folder / str(channel)).open("wb") as kept:
+            spans = np.array([_span(u, recording.rate) for u in self.segments if u.channel == channel])
+            length = 0
+            for block in recording:
+                if ((spans[:, 0] < length + len(block)) & (spans[:, 1] > length)).any():
+                    kept.seek(4 * length)
+                    kept.write(block.astype(np.float32).tobytes())
+                length += len(block)
+                if length >= spans.max():
                     break
-                self._block = block
-            taken, self._block = np.split(self._block, [min(end - self._position, len(self._block))])
-            first, self._position = max(0, start - self._position), self._position + len(taken)
-            yield taken[first:]
-        self.warnings += self._recording.warnings
-        self._source = utterance.path, utterance.command
+        return _Decoded(recording.rate, length, recording.warnings)
 
-    def _check_end(self, utterance: Utterance) -> None:
-        length = self._position / self._recording.rate
-        if utterance.start and utterance.start >= length:
-            raise AudioError(
-                f"It starts at {utterance.start:g} s, but the recording ends at {length:.2f} s. Mend segments."
-            )
-        if length + _OVERSHOOT < utterance.end < np.inf:
-            self.warnings.append(f"It should end at {utterance.end:g} s, but the recording ends at {length:.2f} s.")
+    @contextmanager
+    def read(self, segment: Utterance) -> Iterator[Reading]:
+        try:
+            with self._lock:
+                if not self._channels:
+                    self._decode()
+            if isinstance(decoded := self._channels[segment.channel], str):
+                raise AudioError(decoded)
+            start, end = _span(segment, decoded.rate)
+            end, seconds = min(end, decoded.length), decoded.length / decoded.rate
+            if segment.start and start >= decoded.length:
+                raise AudioError(
+                    f"It starts at {segment.start:g} s, but the recording ends at {seconds:.2f} s. Mend its line."
+                )
+            warnings = list(decoded.warnings)
+            if seconds + _OVERSHOOT < segment.end < math.inf:
+                warnings.append(f"It should end at {segment.end:g} s, but the recording ends at {seconds:.2f} s.")
+            with (self._folder / str(segment.channel)).open("rb") as kept:
+                kept.seek(4 * start)
+                sizes = (min(_BLOCK, end - at) for at in range(start, end, _BLOCK))
+                yield Reading(decoded.rate, (np.frombuffer(kept.read(4 * n), np.float32) for n in sizes), warnings)
+        finally:
+            with self._lock:
+                self._unread -= 1
+                if not self._unread:
+                    shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _span(segment: Utterance, rate: int) -> tuple[int, int]:
+    return round(min(segment.start, 1e9) * rate), round(min(segment.end, 1e9) * rate)

@@ -21,8 +21,8 @@ def _decode(data: bytes) -> str:
     return data.decode(marked or "utf-8")
 
 
-def read_lines(path: Path) -> list[tuple[int, str]]:
-    """The lines that are not blank, trimmed, with their numbers."""
+def read_lines(path: Path, *, trim: bool = True) -> list[tuple[int, str]]:
+    """The lines that are not blank, with their numbers."""
     try:
         text = _decode(path.read_bytes())
     except OSError as error:
@@ -30,8 +30,8 @@ def read_lines(path: Path) -> list[tuple[int, str]]:
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise DataError(f"{path}, line {line}, is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
-    lines = (line.strip() for line in re.split(r"\r\n|\r|\n", re.sub("[\ufeff\x1a]", "", text)))
-    return [(number, line) for number, line in enumerate(lines, 1) if line]
+    lines = enumerate(re.split(r"\r\n|\r|\n", re.sub("[\ufeff\x1a]", "", text)), 1)
+    return [(number, line.strip() if trim else line) for number, line in lines if line.strip()]
 
 
 def read_table(path: Path, *, allow_empty: bool = False) -> dict[str, str]:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from evenvoice.errors import DataError
 from evenvoice.io.atomic import atomic_write
-from evenvoice.io.corpora.listing import Utterance, by_speaker
 from evenvoice.io.corpora.text import read_table
+from evenvoice.io.corpora.utterance import Utterance, by_speaker
 
 _CARRIED = ("spk2gender", "spk2age", "utt2lang", "utt2uniq")
 TABLES = ("wav.scp", "utt2spk", "spk2utt", "text", "utt2dur", "reco2dur", *_CARRIED)

@@ -14,8 +14,9 @@ from evenvoice.engine.outputs.deltas import with_deltas
 from evenvoice.engine.speakers import SpeakerMemory
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.errors import AudioError, AudioWarning, DataError
-from evenvoice.io.corpora.listing import by_speaker, list_transcribed
-from evenvoice.io.corpora.reading import UtteranceReader
+from evenvoice.io.corpora.listing import list_transcribed
+from evenvoice.io.corpora.reading import CorpusReader
+from evenvoice.io.corpora.utterance import by_speaker
 from evenvoice.presets import CEPSTRA
 
 
@@ -54,8 +55,9 @@ def load_takes(
 ) -> list[Take]:
     """A Kaldi data directory's transcribed utterances, through the front end. State is carried within a speaker."""
     takes = []
-    with UtteranceReader() as reader:
-        for utterances in by_speaker(list_transcribed(Path(data_dir), warn, allow_commands=allow_commands)):
+    listed = list_transcribed(Path(data_dir), warn, allow_commands=allow_commands)
+    with CorpusReader(listed) as reader:
+        for utterances in by_speaker(listed):
             memory = SpeakerMemory(front_end(config))
             for utterance in utterances:
                 try:

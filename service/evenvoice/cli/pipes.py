@@ -1,0 +1,47 @@
+"""Standard input, which may be a recording in progress that can never be made again."""
+
+import io
+import math
+import os
+import select
+import signal
+import sys
+import time
+from typing import IO, Any
+
+from evenvoice.presets import Seconds
+
+_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_POLL: Seconds = 0.1
+_GRACE: Seconds = 0.5
+"""For which the pipe is still read after a signal, so that what the recorder had already written is kept."""
+
+
+class StandardInput(io.RawIOBase):
+    """In a pipe, Ctrl-C, SIGTERM or a closed terminal end the input, so that the output is finished as usual."""
+
+    was_stopped, _deadline = False, math.inf
+
+    def open(self) -> IO[bytes]:
+        if sys.stdin.seekable():
+            return sys.stdin.buffer
+        for number in _STOPS:
+            if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+                signal.signal(number, self._stop)
+        return io.BufferedReader(self)
+
+    def _stop(self, *_: object) -> None:
+        self.was_stopped = True
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while time.monotonic() < self._deadline:
+            if self.was_stopped:
+                self._deadline = min(self._deadline, time.monotonic() + _GRACE)
+            if os.name != "posix" or select.select([sys.stdin], [], [], _POLL)[0]:
+                data = os.read(sys.stdin.fileno(), len(buffer))
+                buffer[: len(data)] = data
+                return len(data)
+        return 0
