@@ -1,6 +1,8 @@
 """PocketSphinx, fed with evenvoice's features and cut into utterances by its speech probability."""
 
 import re
+import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,8 +13,9 @@ import numpy as np
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.errors import ConfigError, RecognizerError
-from evenvoice.presets import CEPSTRA, FRAME_SHIFT
+from evenvoice.presets import CEPSTRA, FRAME_SHIFT, LIFTER, PRESETS
 from evenvoice.recognizers.base import Result, Wishes
+from evenvoice.recognizers.sphinx_dictionary import fitted, task_words
 
 _SPEECH = 0.5
 _ONSET = 3
@@ -56,25 +59,59 @@ class SphinxSettings:
 
     def decoder(self, *, own_front_end: bool = False) -> Any:
         require_pocketsphinx()
-        import pocketsphinx
-
         files = {"lm": self.lm, "dict": self.dictionary, "jsgf": self.grammar}
         options: dict[str, Any] = {name: str(path) for name, path in files.items() if path}
         if not (self.lm or self.grammar):  # Unpruned, the general model is several times slower and no better.
             options |= {"maxhmmpf": 3000, "maxwpf": 10}
         if self.insertion_penalty is not None:
             options["wip"] = self.insertion_penalty
-        try:
-            decoder = pocketsphinx.Decoder(loglevel="FATAL", **options)
-        except (RuntimeError, ValueError):
-            raise RecognizerError(
-                "PocketSphinx cannot load the language model, dictionary or grammar. "
-                "Check that they are ARPA, CMU dictionary and JSGF files in UTF-8, with the same words."
-            ) from None
+        decoder = self._load(options)
+        _check_features(decoder.config)
         if not own_front_end:
             decoder.config["cmn"] = "none"  # The acoustic model's own settings override the constructor's.
             decoder.reinit_feat()
         return decoder
+
+    def _load(self, options: dict[str, Any]) -> Any:
+        """The dictionary is used as it is if PocketSphinx takes all that it could of it, and is fitted first if not."""
+        import pocketsphinx
+
+        def load(**changes: Any) -> Any:
+            with suppress(RuntimeError, ValueError):
+                return pocketsphinx.Decoder(loglevel="FATAL", **options | changes)
+
+        decoder = load()
+        if self.dictionary or self.lm or (self.grammar and decoder is None):
+            entries = fitted(self.dictionary or Path(pocketsphinx.Config()["dict"]), task_words(self.lm, self.grammar))
+            if decoder is None or not all(map(decoder.lookup_word, entries)):
+                with tempfile.TemporaryDirectory() as folder:
+                    (path := Path(folder, "words.dict")).write_text(
+                        "".join(f"{w} {p}\n" for w, p in entries.items()), "utf-8"
+                    )
+                    decoder = load(dict=str(path))
+            if decoder and 2 * len(lost := [word for word in entries if not decoder.lookup_word(word)]) > len(entries):
+                raise RecognizerError(
+                    f"PocketSphinx's model lacks the phones of most words, such as {lost[0]} ({entries[lost[0]]}). "
+                    "Give a dictionary in the phones of CMUdict."
+                )
+        if decoder is None:
+            raise RecognizerError(
+                "PocketSphinx cannot load its model, or the language model, dictionary or grammar. "
+                "Check that they are ARPA, CMU dictionary and JSGF files in UTF-8, with the same words."
+            )
+        return decoder
+
+
+def _check_features(settings: Any) -> None:
+    """POCKETSPHINX_PATH can name another acoustic model. With other features it would only give wrong words."""
+    preset = PRESETS["sphinx"]
+    ours = {"samprate": preset.rate, "nfilt": preset.bands, "lowerf": preset.low, "upperf": preset.high}
+    for name, value in (ours | {"transform": "dct", "lifter": LIFTER, "ncep": CEPSTRA, "frate": 100}).items():
+        if settings[name] != value:
+            raise RecognizerError(
+                f"PocketSphinx's acoustic model has {name}={settings[name]}, but evenvoice's features have {value}. "
+                "Use the stock en-us model, or give yours the audio of `evenvoice normalize`."
+            )
 
 
 def hypothesis(decoder: Any) -> str:
@@ -91,8 +128,8 @@ class LiveDecoder:
         self._open = False
         self.begin(Wishes())
 
-    def begin(self, wishes: Wishes) -> None:
-        """Start a stream, dropping what is left of the last."""
+    def begin(self, wishes: Wishes, frame: int = 0) -> None:
+        """Start a stream at `frame`, dropping what is left of the last."""
         if self._open:
             self._decoder.end_utt()
         self._decoder.activate_search(self._default_search)
@@ -100,7 +137,12 @@ class LiveDecoder:
             self._restrict(wishes.phrase_list)
         self._open, self._words = False, wishes.words
         self._waiting: list[Floats] = []
-        self._frame = self._start = self._run = self._quiet = 0
+        self._frame, self._start, self._run, self._quiet = frame, 0, 0, 0
+
+    @property
+    def first_unanswered(self) -> int:
+        """The frame from which another decoder would have to go on in this one's place."""
+        return self._start if self._open else self._frame - len(self._waiting)
 
     def _restrict(self, phrases: tuple[str, ...]) -> None:
         """Allow only the phrases, in any order. As in Vosk, words that the dictionary lacks are passed over."""
