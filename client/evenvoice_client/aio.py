@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
 
@@ -103,6 +103,10 @@ class AsyncStream:
         self._backlog.mark("end")
         self._ended = True
         self._sendable.set()
+
+    def unanswered(self) -> NDArray[Any]:
+        """The (n, channels) samples whose output has not come. After a failure, they are all that is left of them."""
+        return np.frombuffer(self._backlog.unanswered, "<f4" if self._floats else "<i2").reshape(-1, self._channels)
 
     def __aiter__(self) -> Self:
         return self

@@ -41,6 +41,10 @@ class Backlog:
     def delay(self) -> float:
         return (self._end - self._processed) / self._rate
 
+    @property
+    def unanswered(self) -> bytes:
+        return bytes(self._data)
+
     def next_message(self) -> bytes | Mark | None:
         """What to send now, if anything."""
         stop, kind = self._marks[self._marks_sent] if self._marks_sent < len(self._marks) else (self._end, None)

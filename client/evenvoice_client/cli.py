@@ -1,7 +1,7 @@
 """The `evenvoice-mic` command."""
 
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -88,15 +88,25 @@ def run(
         **settings,
     )
     view, failure = View(f"{source.name}, {source.rate} Hz. Ctrl-C stops."), None
+    saved = output if output != _STANDARD else None
     with stream, ExitStack() as held:
         writers = _open_sinks(held, stream, kind, output, play)
-        if sys.stderr.isatty() and (sys.stdout.isatty() or output not in (None, _STANDARD)):
-            held.enter_context(Live(view, console=Console(stderr=True), refresh_per_second=12, redirect_stdout=False))
-        failure = relay(source, stream, writers, view)
+        with ExitStack() as shown:
+            if sys.stderr.isatty() and (sys.stdout.isatty() or saved):
+                shown.enter_context(suppress(OSError))  # The terminal may be closed, and the files must still be.
+                shown.enter_context(
+                    Live(view, console=Console(stderr=True), refresh_per_second=12, redirect_stdout=False)
+                )
+            failure = relay(source, stream, writers, view)
+        if failure and saved and not file and len(samples := stream.unanswered()):
+            kept = files.save_beside(saved, samples, source.rate)
+            say(f"The last {len(samples) / source.rate:.1f} s got no answer. They are in {kept}, as recorded.")
         if failure and not view.answered:
             raise failure  # There is nothing to keep, so an earlier file of that name stays.
     if state and stream.state:
         files.save_state(state, stream.state)
+    if saved and not file:
+        say(f"Saved {saved}")
     if failure:
         raise failure
 

@@ -4,8 +4,12 @@ import json
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import IO, Any
+
+import soundfile
+from numpy.typing import NDArray
 
 from evenvoice_client.events import ClientError
 
@@ -41,3 +45,12 @@ def load_state(path: Path) -> dict[str, Any] | None:
 def save_state(path: Path, state: dict[str, Any]) -> None:
     with replacing(path) as file:
         file.write(json.dumps(state).encode())
+
+
+def save_beside(output: Path, samples: NDArray[Any], rate: int) -> Path:
+    """As a WAV, under a name that no earlier recording has."""
+    names = (output.with_name(f"{output.stem}.unanswered{f'-{n}' * (n > 1)}.wav") for n in count(1))
+    path = next(name for name in names if not name.exists())
+    with replacing(path) as file:
+        soundfile.write(file, samples, rate, "FLOAT" if samples.dtype.kind == "f" else "PCM_16", format="WAV")
+    return path

@@ -1,6 +1,8 @@
 """Run a source through a stream into sinks, until the source ends or the user stops it."""
 
+import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -14,6 +16,7 @@ from evenvoice_client.sinks import Sink
 from evenvoice_client.sync import Stream
 from evenvoice_client.view import View, say
 
+_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _LAST_ANSWERS = 10.0
 """Seconds that the service gets, after Ctrl-C, to answer what is still on its way."""
 
@@ -32,12 +35,17 @@ class Source(Protocol):
 
 @contextmanager
 def _stopping(stop: threading.Event) -> Iterator[None]:
-    """The first Ctrl-C or SIGTERM ends the recording. A second, or a service that stays silent, ends the wait."""
+    """Ctrl-C, SIGTERM or a closed terminal end the recording. Another, or a silent service, ends the wait."""
     give_up = threading.Timer(_LAST_ANSWERS, signal.raise_signal, [signal.SIGINT])
     if hasattr(signal, "pthread_kill"):  # It must be the main thread that wakes.
         give_up = threading.Timer(_LAST_ANSWERS, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
 
-    def handle(*_: object) -> None:
+    def handle(number: int, _: object) -> None:
+        if signal.Signals(number).name == "SIGHUP":  # It can come twice, and writing to the terminal would now fail.
+            signal.signal(number, signal.SIG_IGN)
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+            if stop.is_set():
+                return
         if stop.is_set():
             raise ClientError(
                 "Stopped before the service had answered the last of the audio. What it did answer was kept."
@@ -45,14 +53,15 @@ def _stopping(stop: threading.Event) -> Iterator[None]:
         stop.set()
         give_up.start()
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, handle)
+    for number in _STOPS:
+        if signal.Signals(number).name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+            signal.signal(number, handle)
     try:
         yield
     finally:
         give_up.cancel()
         stop.set()
-        for number in (signal.SIGINT, signal.SIGTERM):  # Only the files are left to close, and that must not be cut.
+        for number in _STOPS:  # Only the files are left to close, and that must not be cut.
             signal.signal(number, signal.SIG_IGN)
 
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Coroutine, Iterator
 from typing import Any, Self, TypeVar
 
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from evenvoice_client.aio import DEFAULT_URL, AsyncStream, Encoding, Output
 from evenvoice_client.events import ClientError, Event
@@ -82,6 +82,9 @@ class Stream:
 
     def end(self) -> None:
         self._call(self._stream.end())
+
+    def unanswered(self) -> NDArray[Any]:
+        return self._stream.unanswered()
 
     def __iter__(self) -> Iterator[Event]:
         return iter(lambda: self._call(self._next()), None)

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections import deque
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ _QUIETEST = -70.0
 
 
 def say(message: str) -> None:
-    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr, flush=True)
+    with suppress(OSError):  # The terminal may have been closed.
+        print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr, flush=True)
 
 
 class View:

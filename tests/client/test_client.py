@@ -17,7 +17,7 @@ import soundfile
 from evenvoice import Processor
 from evenvoice.engine.samples import to_pcm
 from evenvoice_client import AsyncStream, Audio, ClientError, Features, Flushed, Reconnecting, Status, Stream, devices
-from support import SAMPLE, Server, command, encoded, eventually, free_port, process, python, spread_error
+from support import SAMPLE, Server, by_ffmpeg, command, encoded, eventually, free_port, process, python, spread_error
 
 
 def rows(events):
@@ -112,6 +112,13 @@ def test_a_killed_recorders_file_is_sent_whole(server, speech, tmp_path):
     data = encoded(speech)
     (tmp_path / "killed.wav").write_bytes(data[:40] + bytes(4) + data[44:])
     assert mic("--url", server.url, "--file", tmp_path / "killed.wav").stdout.count(b"\n") == len(process(speech))
+
+
+def test_a_compressed_file_is_read_as_the_service_reads_it(server, speech, tmp_path):
+    (tmp_path / "talk.m4a").write_bytes(data := by_ffmpeg(speech, "mp4", "aac", 44100))
+    assert mic("--url", server.url, "--file", tmp_path / "talk.m4a", "-o", tmp_path / "out.npy").returncode == 0
+    wanted = server.http.post("/v1/features", content=data).json()["features"]
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), wanted, atol=1e-3)
 
 
 def test_the_state_file_starts_the_next_run_adapted(server, speech, tmp_path):

@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 import scipy.signal
 import soundfile
+import soxr
 
-from support import SAMPLE, Server, command, eventually, process, program
+from support import SAMPLE, Server, command, default_signals, encoded, eventually, process, program
 
 
 @pytest.fixture
@@ -45,7 +46,7 @@ def pactl(env, *arguments):
 
 @contextmanager
 def running(env, *arguments, **options):
-    with subprocess.Popen([*map(str, arguments)], env=env, **options) as child:
+    with subprocess.Popen([*map(str, arguments)], env=env, preexec_fn=default_signals, **options) as child:
         try:
             eventually(lambda: pactl(env, "list", "short", "source-outputs"))
             yield child
@@ -129,3 +130,33 @@ def test_devices_are_listed_and_a_wrong_or_lost_one_gets_one_line(pulse, server,
         assert client.wait(30) == 1
         assert "Plug it back in" in client.stderr.read().splitlines()[-1]
     assert len(np.load(tmp_path / "out.npy")) > 30
+
+
+def test_closing_the_terminal_keeps_the_file_and_the_state(pulse, server, tmp_path):
+    ours, theirs = pty.openpty()
+    flags = ["--url", server.url, "-o", tmp_path / "out.npy", "--state", tmp_path / "me.json"]
+    with recording(pulse | {"TERM": "xterm"}, *flags, stdout=theirs, stderr=theirs) as client:
+        os.close(theirs)
+        while size_so_far(tmp_path) < 2000:
+            os.read(ours, 65536)
+        os.close(ours)
+        client.send_signal(signal.SIGHUP)
+        client.wait(30)
+    assert len(np.load(tmp_path / "out.npy")) > 30
+    assert "evenvoice-state" in (tmp_path / "me.json").read_text()
+
+
+def test_with_the_service_gone_the_unanswered_audio_is_kept_beside_the_output(pulse, tmp_path, speech):
+    with (
+        Server(tmp_path) as gone,
+        recording(pulse, "--url", gone.url, "-o", tmp_path / "out.wav", stderr=subprocess.PIPE, text=True) as client,
+    ):
+        eventually(lambda: size_so_far(tmp_path) > 8000)
+        gone.kill()
+        (tmp_path / "short.wav").write_bytes(encoded(np.pad(speech[:32000], (0, 16000))))
+        subprocess.run([program("paplay"), "--device=room", tmp_path / "short.wav"], env=pulse)
+        client.send_signal(signal.SIGINT)
+        assert (client.wait(30), "out.unanswered.wav" in client.stderr.read()) == (1, True)
+    kept, rate = soundfile.read(tmp_path / "out.unanswered.wav", always_2d=True)
+    assert likeness(kept[:, 0], soxr.resample(speech[:32000], 16000, rate)) > 0.9
+    assert soundfile.info(tmp_path / "out.wav").frames > 4000
