@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import signal
 import socket
 import threading
@@ -203,6 +204,13 @@ def test_other_origins_are_refused_unless_allowed(guarded, origin, allowed):
     assert ("access-control-allow-origin" in response.headers) == ("friend" in origin)
 
 
+def test_only_the_ticket_that_the_page_can_read_vouches_for_another_origin(guarded):
+    answer = guarded.http.get(f"/v1/info?api_key={KEY}", headers={"Origin": "https://friend.example"})
+    assert "ticket" not in answer.headers["access-control-expose-headers"].lower()
+    for ticket, status in ((answer.headers["evenvoice-ticket"], 101), ("0" * 32, 403)):
+        assert handshake(guarded, f"api_key={KEY}", origin="https://proxy.example", subprotocols=[ticket]) == status
+
+
 def test_logs_are_json_and_neither_keys_nor_audio_are_kept(guarded, speech):
     guarded.http.post(f"/v1/normalize?api_key={KEY}", files={"file": encoded(np.tile(speech, 20))})
     converse(guarded, [speech.tobytes()], f"sample_rate=16000&api_key={KEY}")
@@ -239,3 +247,58 @@ def test_metrics_add_up_over_workers_and_all_of_them_drain(tmp_path, speech):
 def test_a_taken_port_gets_one_line(strict):
     done = command("serve", "--port", strict.port)
     assert (done.returncode, done.stderr.count("\n"), "--port" in done.stderr) == (1, 1, True)
+
+
+def lines(server, event):
+    return [line for line in map(json.loads, server.log.splitlines()) if event in line["event"]]
+
+
+def test_a_log_line_has_its_level_its_request_and_the_audios_duration(server, speech):
+    server.http.post("/v1/features", content=encoded(speech[:24000]), headers={"X-Request-ID": "mine-1"})
+    refused = server.http.post("/v1/features", content=b"x" * 99, headers={"X-Request-ID": "not one"})
+    with server.connect(additional_headers={"X-Request-ID": "mine-2"}, close_timeout=0) as vanishing:
+        vanishing.send(speech[:8000].tobytes())
+        while not isinstance(vanishing.recv(30), bytes):
+            pass
+        vanishing.socket.shutdown(socket.SHUT_RDWR)
+    eventually(lambda: "mine-2" in server.log)
+    found = {line.get("id"): line for line in lines(server, "")}
+    assert found["mine-1"].items() >= {"level": "info", "status": 200, "audio_seconds": 1.5}.items()
+    assert found[refused.headers["X-Request-ID"]].items() >= {"level": "warning", "error": "audio"}.items()
+    assert (found["mine-2"]["audio_seconds"], "dropped" in found["mine-2"]["why"]) == (0.5, True)
+
+
+def test_the_probes_answer_head(server):
+    assert [server.http.head(path).status_code for path in ("/healthz", "/readyz")] == [200, 200]
+
+
+def test_a_misspelled_variable_is_named():
+    done = command("serve", env=os.environ | {"EVENVOICE_APIKEY": KEY})
+    assert (done.returncode, "Did you mean EVENVOICE_API_KEY" in done.stderr, KEY in done.stderr) == (1, True, False)
+
+
+def test_an_upload_that_outlasts_the_drain_gets_an_error_that_says_so(tmp_path):
+    with Server(tmp_path, "--drain-timeout", 1, "--log-level", "warning") as stopping:
+        with socket.create_connection(("127.0.0.1", stopping.port), 30) as slow:
+            slow.sendall(b"POST /v1/features HTTP/1.1\r\nHost: x\r\nContent-Length: 999\r\n\r\nRIFF")
+            eventually(lambda: stopping.metric('evenvoice_requests_total{route="/v1/features"}'))
+            assert stopping.stop() == 0
+            answer = slow.makefile("rb").read()
+        assert (answer.startswith(b"HTTP/1.1 503"), b"Send it again" in answer) == (True, True)
+        assert {line["level"] for line in lines(stopping, "")} <= {"warning", "error"}
+
+
+def test_a_workers_death_is_logged_and_none_outlives_the_supervisor(tmp_path):
+    with Server(tmp_path, "--workers", 2) as pair:
+        eventually(lambda: len(lines(pair, "ready")) == 2, 120)
+        psutil.Process(dead := lines(pair, "ready")[0]["pid"]).kill()
+        eventually(lambda: len(lines(pair, "ready")) == 3, 120)
+        assert [line["level"] for line in lines(pair, f"[{dead}] died")] == ["error"]
+        workers = [psutil.Process(line["pid"]) for line in lines(pair, "ready")[1:]]
+        pair.process.kill()
+        try:
+            eventually(lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers))
+        finally:
+            for worker in workers:
+                with suppress(psutil.NoSuchProcess):
+                    worker.kill()

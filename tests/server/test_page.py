@@ -9,7 +9,7 @@ import matplotlib.image
 import numpy as np
 from playwright.sync_api import expect, sync_playwright
 
-from support import SAMPLE, Server, encoded, process, program
+from support import SAMPLE, Server, encoded, free_port, nginx, process, program
 
 QUIET = [
     "--disable-gpu",
@@ -22,17 +22,17 @@ expect.set_options(timeout=60000)
 
 
 @contextmanager
-def opened(server, *flags, width=1100):
+def opened(url, *flags, width=1100):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"), args=[*QUIET, *flags])
         page, faults, asked = browser.new_page(viewport={"width": width, "height": 900}), [], []
         page.on("pageerror", lambda error: faults.append(error))
         page.on("request", lambda request: asked.append(request.url))
-        page.goto(server.url)
+        page.goto(url)
         yield page
         browser.close()
     assert not faults
-    assert all(url.startswith((server.url, "blob:", "data:")) for url in asked)
+    assert all(each.startswith((url, "blob:", "data:")) for each in asked)
 
 
 def brightness(page, canvas):
@@ -64,7 +64,7 @@ def test_speaking_into_a_fake_microphone_by_keyboard(server, speech, tmp_path):
         "--use-fake-device-for-media-stream",
         f"--use-file-for-fake-audio-capture={tmp_path}/speech.wav",
     ]
-    with opened(server, *fake) as page:
+    with opened(server.url, *fake) as page:
         expect(page.locator("#heard")).to_be_visible()
         page.keyboard.press("Tab")
         page.keyboard.press("Tab")
@@ -82,7 +82,7 @@ def test_speaking_into_a_fake_microphone_by_keyboard(server, speech, tmp_path):
 
 
 def test_a_dropped_file_at_a_phones_width(server, speech):
-    with opened(server, width=360) as page:
+    with opened(server.url, width=360) as page:
         drop(page, b"not audio" * 9, "notes.txt")
         expect(page.get_by_role("alert")).to_contain_text("not an audio file")
         drop(page, SAMPLE.read_bytes(), "<img src=x>.flac")
@@ -97,16 +97,33 @@ def test_a_dropped_file_at_a_phones_width(server, speech):
 
 
 def test_a_denied_microphone_is_said_so(server):
-    with opened(server, "--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream=deny") as page:
+    with opened(server.url, "--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream=deny") as page:
         page.get_by_role("button", name="Start speaking").click()
         expect(page.get_by_role("alert")).to_contain_text("microphone was denied")
 
 
 def test_the_page_asks_for_a_key_and_the_docs_render(tmp_path):
-    with Server(tmp_path, "--api-key", "sesame") as locked, opened(locked) as page:
+    with Server(tmp_path, "--api-key", "sesame") as locked, opened(locked.url) as page:
         page.get_by_label("API key").fill("sesame")
         page.keyboard.press("Enter")
         page.get_by_role("button", name="Try the sample").click()
         expect(page.locator("#download")).to_be_enabled()
         page.get_by_role("link", name="API").click()
         expect(page.get_by_text("/v1/transcribe").first).to_be_visible()
+
+
+def test_the_page_and_the_docs_work_under_a_prefix_behind_a_proxy_that_rewrites_host(server, tmp_path):
+    port, upgrade = free_port(), "proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection;"
+    location = f"location /a/b/ {{ proxy_pass {server.url}/; proxy_http_version 1.1; {upgrade} }}"
+    site = f"server {{ listen 127.0.0.1:{port}; {location} }}"
+    fake = ["--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream"]
+    with nginx(tmp_path, site, port) as url, opened(f"{url}/a/b/", *fake) as page:
+        page.get_by_role("button", name="Try the sample").click()
+        expect(page.locator("#download")).to_be_enabled()
+        page.get_by_role("button", name="Start speaking").click()
+        expect(page.locator("#record")).to_have_text("Stop", timeout=15000)
+        page.get_by_role("link", name="API").click()
+        page.get_by_text("/healthz").first.click()
+        page.get_by_role("button", name="Try it out").click()
+        page.get_by_role("button", name="Execute").click()
+        expect(page.locator(".live-responses-table")).to_contain_text('"ok"')

@@ -149,17 +149,38 @@ def test_a_vosk_clients_mistake_closes_with_a_reason(sphinx, message):
     assert (heard.code, heard.messages[0]["text"], bool(heard.reason)) == (1008, "", True)
 
 
+def decoders(server):
+    return [child for child in psutil.Process(server.process.pid).children() if child.nice() > os.nice(0)]
+
+
+def test_another_decoder_takes_over_from_a_dead_one_and_an_idle_one_stops(sphinx, grammar, speech, tmp_path):
+    audio, query = pieces(speech.tobytes(), 3200), "sample_rate=16000&output=text"
+    with Server(tmp_path, "--grammar", grammar, "--idle-timeout", 3) as own:
+        with own.connect(query) as socket:
+            for message in audio[: len(audio) // 2]:
+                socket.send(message)
+            eventually(lambda: len(json.loads(socket.recv(60)).get("text", "").split()) > 2)
+            decoders(own)[0].kill()
+            for message in [*audio[len(audio) // 2 :], '{"type": "end"}']:
+                socket.send(message)
+            heard = Transcript(socket)
+        assert (heard.code, heard.of("final")) == (1000, converse(sphinx, audio, query).of("final"))
+        assert "a decoder died" in own.log
+        eventually(lambda: not decoders(own))
+
+
 def test_decoding_has_its_own_limit_and_its_own_processes(grammar, speech, tmp_path):
     with Server(tmp_path, "--grammar", grammar, "--max-decoders", 1) as small:
         with small.connect("sample_rate=16000&output=text") as first:
             first.recv(60)
-            (decoder,) = [child for child in psutil.Process(small.process.pid).children() if child.nice() > os.nice(0)]
+            (decoder,) = decoders(small)
             decoder.suspend()  # As slow as decoding can be.
             first.send(speech.tobytes())
             assert small.http.post("/v1/transcribe", content=SAMPLE.read_bytes()).status_code == 429
             np.testing.assert_array_equal(converse(small, [speech.tobytes()]).rows(), process(speech).features)
-            decoder.kill()
-            assert "PocketSphinx process died" in Transcript(first).reason
+            assert small.metric("evenvoice_recognitions") == 1
+            decoder.resume()
+        eventually(lambda: small.metric("evenvoice_recognitions") == 0)
         with small.connect("sample_rate=16000&output=text") as second:
             second.recv(60)
             second.send(speech[:60000].tobytes())
@@ -241,5 +262,6 @@ def test_a_failing_upstream_gives_a_clear_error_and_other_streams_go_on(front, s
 def test_an_upstream_that_is_down_is_said_so_without_its_url(front):
     response = front.http.post("/v1/transcribe", content=SAMPLE.read_bytes())
     assert (response.status_code, "cannot be reached" in response.text) == (503, True)
+    assert "ConnectionRefusedError" in front.log
     assert "secret" not in response.text + front.log + front.http.get("/v1/info").text
     assert front.http.post("/v1/transcribe?upstream=ws://127.0.0.1:1").status_code == 400

@@ -2,13 +2,17 @@
 
 import asyncio
 import atexit
+import logging
 import multiprocessing
 import os
 import signal
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import Any
 
 from evenvoice.config import Config
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.presets import Seconds
@@ -18,7 +22,7 @@ from evenvoice.recognizers.sphinx import LiveDecoder, SphinxSettings, require_po
 _NICENESS = 3
 """Decoding gives way to feature streams when the cores are full, but is not starved."""
 _FRAMES_PER_CALL = 200
-"""Keeps a call short, and its message inside the pipe's buffer, so that sending never blocks."""
+"""Keeps a call short."""
 _PATIENCE: Seconds = 120
 
 
@@ -34,11 +38,15 @@ def _serve(pipe: Connection, settings: SphinxSettings) -> None:
             method, arguments = pipe.recv()
             try:
                 decoder = decoder or LiveDecoder(settings)
-                pipe.send(getattr(decoder, method)(*arguments))
+                pipe.send((getattr(decoder, method)(*arguments), decoder.first_unanswered))
             except EvenvoiceError as error:
                 pipe.send(error)
     except (EOFError, OSError):
         return
+
+
+class _DiedError(RecognizerError):
+    """Another process may do better."""
 
 
 class _Child:
@@ -48,26 +56,24 @@ class _Child:
         self._process = context.Process(target=_serve, args=(theirs, settings))
         self._process.start()
         theirs.close()
+        self._thread = ThreadPoolExecutor(1)  # An event loop cannot wait on a pipe on every system.
         self._in_step = True  # False while a reply is owed, and for good if it never came.
 
     @property
     def usable(self) -> bool:
         return self._in_step and self._process.is_alive()
 
+    def _exchange(self, message: Any) -> Any:
+        self._pipe.send(message)
+        return self._pipe.recv()
+
     async def call(self, method: str, *arguments: Any) -> Any:
-        loop, readable, self._in_step = asyncio.get_running_loop(), asyncio.Event(), False
-        descriptor = self._pipe.fileno()
+        self._in_step = False
         try:
-            self._pipe.send((method, arguments))
-            loop.add_reader(descriptor, readable.set)
-            try:
-                await asyncio.wait_for(readable.wait(), _PATIENCE)
-            finally:
-                loop.remove_reader(descriptor)
-            os.set_blocking(descriptor, True)  # uvloop leaves it otherwise, and a reply comes in two writes.
-            reply = self._pipe.recv()
-        except (EOFError, OSError):
-            raise RecognizerError("The PocketSphinx process died or stopped answering. Try again.") from None
+            async with asyncio.timeout(_PATIENCE):
+                reply = await asyncio.wrap_future(self._thread.submit(self._exchange, (method, arguments)))
+        except (EOFError, OSError) as error:
+            raise _DiedError("The PocketSphinx process died or stopped answering. Try again.") from error
         self._in_step = True
         if isinstance(reply, EvenvoiceError):
             raise reply
@@ -76,17 +82,18 @@ class _Child:
     def stop(self) -> None:
         self._process.kill()
         self._process.join()
+        self._thread.shutdown()
         self._pipe.close()
 
 
 class SphinxPool:
-    """Each session has a process to itself. Processes start on demand, and wait for the next session."""
+    """Each session has a process to itself. Processes start on demand, and wait `patience` seconds for the next."""
 
     name = "pocketsphinx"
 
-    def __init__(self, settings: SphinxSettings) -> None:
-        self._settings = settings
-        self._idle: list[_Child] = []
+    def __init__(self, settings: SphinxSettings, patience: Seconds) -> None:
+        self._settings, self._patience = settings, patience
+        self._idle: dict[_Child, asyncio.TimerHandle] = {}
         self._children: set[_Child] = set()
         atexit.register(self._stop_all)  # A forced exit skips `close`, and would wait on the children for ever.
 
@@ -95,21 +102,32 @@ class SphinxPool:
         return sphinx_config(config)
 
     async def open(self, config: Config, wishes: Wishes) -> "_Session":
-        while self._idle and not self._idle[-1].usable:
-            self.release(self._idle.pop())
-        child = self._idle.pop() if self._idle else _Child(self._settings)
-        self._children.add(child)
+        return _Session(self, await self.lend(wishes, 0), wishes)
+
+    async def lend(self, wishes: Wishes, frame: int) -> _Child:
+        for dead in [child for child in self._idle if not child.usable]:
+            self._stop(dead)
+        if self._idle:
+            child, timer = self._idle.popitem()
+            timer.cancel()
+        else:
+            self._children.add(child := _Child(self._settings))
         try:
-            await child.call("begin", wishes)
+            await child.call("begin", wishes, frame)
         except BaseException:
             self.release(child)
             raise
-        return _Session(self, child)
+        return child
 
     def release(self, child: _Child) -> None:
         if child.usable:
-            self._idle.append(child)
-        elif child in self._children:
+            self._idle[child] = asyncio.get_running_loop().call_later(self._patience, self._stop, child)
+        else:
+            self._stop(child)
+
+    def _stop(self, child: _Child) -> None:
+        self._idle.pop(child, None)
+        if child in self._children:
             self._children.remove(child)
             child.stop()
 
@@ -117,26 +135,48 @@ class SphinxPool:
         self._stop_all()
 
     def _stop_all(self) -> None:
-        while self._children:
-            self._children.pop().stop()
+        for child in list(self._children):
+            self._stop(child)
 
 
 class _Session:
-    def __init__(self, pool: SphinxPool, child: _Child) -> None:
-        self._pool, self._child = pool, child
+    """Keeps the frames whose words are not final, so that a new process can take over from one that dies."""
+
+    def __init__(self, pool: SphinxPool, child: _Child, wishes: Wishes) -> None:
+        self._pool, self._child, self._wishes = pool, child, wishes
+        self._kept: deque[tuple[Floats, Floats]] = deque()
+        self._first = 0  # The number of the first of those frames.
+
+    async def _call(self, method: str, *arguments: Any) -> Any:
+        try:
+            reply, unanswered = await self._child.call(method, *arguments)
+        except _DiedError:
+            logging.getLogger("evenvoice").warning("a decoder died, and another takes over")
+            self._pool.release(self._child)
+            self._child = await self._pool.lend(self._wishes, self._first)
+            for part in self._kept:
+                await self._child.call("accept", *part)
+            reply, unanswered = await self._child.call(method, *arguments)
+        self._kept += [arguments] if arguments else []
+        while self._kept and self._first < unanswered:
+            features, speech = self._kept.popleft()
+            answered = min(unanswered - self._first, len(speech))
+            self._first += answered
+            self._kept.extendleft([(features[answered:], speech[answered:])] * (answered < len(speech)))
+        return reply
 
     async def accept(self, frames: Frames) -> list[Result]:
         results: list[Result] = []
         for start in range(0, len(frames), _FRAMES_PER_CALL):
             part = slice(start, start + _FRAMES_PER_CALL)
-            results[-1:] = await self._child.call("accept", frames.features[part], frames.speech[part])
+            results[-1:] = await self._call("accept", frames.features[part], frames.speech[part])
         return results
 
     async def keep_alive(self) -> None:
         """The process waits for as long as it is held."""
 
     async def end_utterance(self) -> Result:
-        result: Result = await self._child.call("end_utterance")
+        result: Result = await self._call("end_utterance")
         return result
 
     async def close(self) -> None:

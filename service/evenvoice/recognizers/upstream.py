@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import logging
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import asdict, replace
@@ -57,14 +59,16 @@ class _Session:
             async with asyncio.timeout(self._timeout):
                 yield
             return
-        except TimeoutError:
-            fault = f"did not answer within {self._timeout:g} s"
-        except ConnectionClosed:
-            fault = "closed the connection in mid-stream"
-        except (OSError, WebSocketException):
-            fault = "cannot be reached"
-        except (ValueError, KeyError, TypeError, IndexError, AttributeError):
-            fault = "sent a reply that is not a Vosk result"
+        except TimeoutError as error:
+            cause, fault = repr(error), f"did not answer within {self._timeout:g} s"
+        except ConnectionClosed as error:
+            cause, fault = str(error), "closed the connection in mid-stream"
+        except (OSError, WebSocketException) as error:
+            cause, fault = f"{type(error).__name__}: {error}", "cannot be reached"
+        except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+            cause, fault = type(error).__name__, "sent a reply that is not a Vosk result"
+        cause = re.sub(r"wss?://\S+", "the URL", cause)[:200]
+        logging.getLogger("evenvoice").error("the upstream %s", fault, extra={"facts": {"cause": cause}})
         await self.close()
         raise RecognizerError(f"The upstream recognizer {fault}. Try again, or tell the service's operator.")
 

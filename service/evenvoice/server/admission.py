@@ -2,20 +2,26 @@
 
 import asyncio
 import hmac
+import re
+import secrets
 import time
 from contextlib import ExitStack, nullcontext
-from urllib.parse import urlsplit
 
 from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from evenvoice.errors import EvenvoiceError, LimitError
-from evenvoice.server import metrics
-from evenvoice.server.error_codes import IdleError, KeyRefusedError, OriginRefusedError, error_response
-from evenvoice.server.logs import log
+from evenvoice.server import logs, metrics
+from evenvoice.server.error_codes import (
+    IdleError,
+    KeyRefusedError,
+    OriginRefusedError,
+    UnavailableError,
+    error_response,
+)
 from evenvoice.server.settings import MEGABYTE
 from evenvoice.server.transports import Watchdog
-from evenvoice.server.worker import Worker
+from evenvoice.server.worker import TICKET, Worker
 
 _UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe")
 _SOCKETS = ("/v1/stream", "/vosk")
@@ -35,17 +41,21 @@ class Admission:
             await (self._admit if scope.get("path", "").startswith(_GUARDED) else self._app)(scope, receive, send)
 
     async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path = scope["path"]
+        path, connection = scope["path"], HTTPConnection(scope)
+        given = connection.headers.get("x-request-id", "")
+        request_id = given if re.fullmatch(r"[\w.:-]{1,64}", given, re.ASCII) else secrets.token_hex(8)
+        logs.REQUEST.set({"id": request_id})
         began, status, is_http = time.monotonic(), None, scope["type"] == "http"
 
         async def send_noting_status(message: Message) -> None:
             nonlocal status
             status = message.get("status", status)
+            if "status" in message:
+                message["headers"] = [*message["headers"], (b"x-request-id", request_id.encode())]
             await send(message)
 
         with ExitStack() as held:
             try:
-                connection = HTTPConnection(scope)
                 self._check_origin(connection)
                 self._check_key(connection)
                 if is_http and path in _UPLOADS and scope["method"] == "POST":
@@ -62,11 +72,16 @@ class Admission:
                     await self._app(scope, receive, send_noting_status if is_http else send)
                 except ClientDisconnect:
                     status = 499
+                except asyncio.CancelledError:  # uvicorn's way to end an upload that has outlasted the drain.
+                    if not (is_http and status is None and self._worker.draining):
+                        raise
+                    late = UnavailableError("The service stopped before this upload was done. Send it again.")
+                    await error_response(late)(scope, receive, send_noting_status)
         seconds = time.monotonic() - began
         if path in _UPLOADS:
             metrics.LATENCY.labels(path).observe(seconds)
         if status is not None and (path != "/metrics" or status != 200):
-            log("request", method=scope.get("method", "GET"), path=path[:100], status=status, seconds=round(seconds, 3))
+            logs.log_end("request", method=scope.get("method", "GET"), path=path[:100], status=status, seconds=seconds)
 
     def _check_key(self, connection: HTTPConnection) -> None:
         key, headers = self._settings.api_key, connection.headers
@@ -82,15 +97,19 @@ class Admission:
             raise KeyRefusedError("The API key is missing or wrong. Send it as 'Authorization: Bearer KEY'.")
 
     def _check_origin(self, connection: HTTPConnection) -> None:
-        """A browser lets any page open a socket or post a form to any host, and only says who asked."""
-        origin, allowed = connection.headers.get("origin", "").lower(), self._settings.origins
-        if not origin or origin in allowed or "*" in allowed:
+        """A browser lets any page open a socket or post a form to any host, and only says who asked.
+
+        A proxy may rewrite Host. Then the browser's own word, the proxy's, or the ticket shows that the page is ours.
+        """
+        headers, allowed = connection.headers, self._settings.origins
+        origin = headers.get("origin", "").lower()
+        if not origin or origin in allowed or "*" in allowed or headers.get("sec-fetch-site") == "same-origin":
             return
-        try:
-            if urlsplit(origin).netloc == connection.headers.get("host", "").lower():
-                return
-        except ValueError:
-            pass
+        if self._worker.ticket in (headers.get(TICKET), headers.get("sec-websocket-protocol")):
+            return
+        hosts = [headers.get("host", ""), *headers.get("x-forwarded-host", "").split(",")]
+        if origin.partition("://")[2] in {host.strip().lower() for host in hosts} - {""}:
+            return
         raise OriginRefusedError(
             "Pages from this origin may not use the service. The operator can add it to --allow-origins."
         )

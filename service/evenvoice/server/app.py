@@ -10,10 +10,11 @@ from typing import Any
 
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
+from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
-from starlette.responses import FileResponse, JSONResponse
+from starlette.responses import FileResponse, HTMLResponse, JSONResponse
 from starlette.staticfiles import StaticFiles
 
 from evenvoice import __version__
@@ -27,6 +28,7 @@ from evenvoice.server.transports import PATIENCE
 from evenvoice.server.worker import Worker
 
 _PAGE = Path(__file__).parent / "page"
+_SWAGGER = "static-offline-docs"
 _PAGE_POLICY = "default-src 'self'; media-src blob:; img-src 'self' data:; connect-src 'self' ws: wss:"
 _DESCRIPTION = """Speech features and audio, normalized for noise and speaker.
 
@@ -34,8 +36,8 @@ Two WebSocket routes are not shown here: `/v1/stream` and `/vosk`. The project's
 """
 
 
-def create_app(settings: Settings) -> FastAPI:
-    worker = Worker(settings)
+def create_app(settings: Settings, ticket: str) -> FastAPI:
+    worker = Worker(settings, ticket)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Any]]:
@@ -44,8 +46,16 @@ def create_app(settings: Settings) -> FastAPI:
         yield {PATIENCE: settings.idle_timeout}
         await worker.recognizer.close()
 
+    # Every link is relative, so that the pages work under whatever prefix a proxy gives them.
     app: FastAPI = FastAPIOffline(
-        title="evenvoice", version=__version__, description=_DESCRIPTION, lifespan=lifespan, redoc_url=None
+        title="evenvoice",
+        version=__version__,
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        docs_url=None,
+        redoc_url=None,
+        static_url=f"/{_SWAGGER}",
+        servers=[{"url": "."}],
     )
     app.state.worker = worker
     for module in (stream, vosk, rest, status):
@@ -55,6 +65,16 @@ def create_app(settings: Settings) -> FastAPI:
     @app.get("/", include_in_schema=False)
     async def page() -> FileResponse:
         return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": _PAGE_POLICY})
+
+    @app.get("/docs", include_in_schema=False)
+    async def docs() -> HTMLResponse:
+        return get_swagger_ui_html(
+            openapi_url="openapi.json",
+            title="evenvoice",
+            swagger_js_url=f"{_SWAGGER}/swagger-ui-bundle.js",
+            swagger_css_url=f"{_SWAGGER}/swagger-ui.css",
+            swagger_favicon_url="page/icon.svg",
+        )
 
     @app.exception_handler(EvenvoiceError)
     async def refused(_: Request, error: EvenvoiceError) -> JSONResponse:
@@ -77,7 +97,7 @@ def create_app(settings: Settings) -> FastAPI:
             allow_origins=settings.origins,
             allow_methods=["GET", "POST"],
             allow_headers=["*"],
-            expose_headers=["Evenvoice-Warnings", "Evenvoice-State"],
+            expose_headers=["Evenvoice-Warnings", "Evenvoice-State", "X-Request-ID"],
         )
     return app
 

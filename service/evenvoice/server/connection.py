@@ -12,7 +12,7 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from evenvoice.errors import EvenvoiceError
 from evenvoice.server import metrics
 from evenvoice.server.error_codes import IdleError, ProtocolError, report
-from evenvoice.server.logs import log
+from evenvoice.server.logs import log_end
 from evenvoice.server.worker import Worker
 
 RESTARTING = 1012
@@ -63,29 +63,29 @@ class Connection:
         except RuntimeError:  # The server has already closed the socket, as it does on a message that is too big.
             raise WebSocketDisconnect(1006) from None
 
-    async def run(
-        self,
-        converse: Callable[[], Awaitable[int]],
-        describe: Callable[[str, str], str],
-        subprotocol: str | None = None,
-    ) -> None:
+    async def run(self, converse: Callable[[], Awaitable[int]], describe: Callable[[str, str], str]) -> None:
         """`converse` returns the close code. `describe` makes the last message of an error's kind and text."""
-        began, kind, code = time.monotonic(), None, 1006
+        began, code, why = time.monotonic(), 1006, None
         self.worker.wakers.add(self._wake)
         try:
-            with suppress(WebSocketDisconnect):
-                await self.socket.accept(subprotocol)
-                try:
-                    with self.worker.streams.take(), metrics.STREAMS.track_inprogress():
-                        code = await converse()
-                        await self._close(code, "The service is stopping. Connect again." if code == RESTARTING else "")
-                except EvenvoiceError as error:
-                    kind, _, code = report(error)
-                    await self.send(describe(kind, str(error)))
-                    await self._close(code, str(error))
+            known = ("ws", self.worker.ticket)  # Asterisk asks for the first, and the page for the second.
+            await self.socket.accept(next((name for name in self.socket.scope["subprotocols"] if name in known), None))
+            try:
+                with self.worker.streams.take(), metrics.STREAMS.track_inprogress():
+                    code = await converse()
+                    why = "The service is stopping. Connect again." if code == RESTARTING else ""
+                    await self._close(code, why)
+            except EvenvoiceError as error:
+                (kind, _, code), why = report(error), str(error)
+                await self.send(describe(kind, why))
+                await self._close(code, why)
+        except WebSocketDisconnect as closed:
+            code, why = (code, why) if why else (closed.code, "The client closed the socket, or it was dropped.")
         finally:
             self.worker.wakers.discard(self._wake)
-            log("stream", path=self.socket.url.path, close=code, error=kind, seconds=round(time.monotonic() - began, 3))
+            log_end(
+                "stream", path=self.socket.url.path, close=code, why=(why or "")[:100], seconds=time.monotonic() - began
+            )
 
     async def _close(self, code: int, reason: str) -> None:
         with suppress(RuntimeError):

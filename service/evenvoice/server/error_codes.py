@@ -5,7 +5,7 @@ from typing import NamedTuple
 from starlette.responses import JSONResponse
 
 from evenvoice import errors
-from evenvoice.server import metrics
+from evenvoice.server import logs, metrics
 
 
 class ProtocolError(errors.EvenvoiceError):
@@ -54,9 +54,10 @@ _OTHERWISE = Fault("unavailable", 503, 1013)
 
 
 def report(error: errors.EvenvoiceError) -> Fault:
-    """Count an error that a client is about to be told of."""
-    fault = _FAULTS.get(type(error), _OTHERWISE)
+    """Count and log an error that a client is about to be told of."""
+    fault = next((_FAULTS[kind] for kind in type(error).__mro__ if kind in _FAULTS), _OTHERWISE)
     metrics.ERRORS.labels(fault.kind).inc()
+    logs.note(error=fault.kind)
     return fault
 
 

@@ -55,5 +55,5 @@ class LiveInput:
             self._processor = Processor(replace(self.config, sample_rate=pcm.rate), self._first_state)
         frames = self._processor.push(samples)
         self.samples += len(samples)
-        metrics.AUDIO.inc(len(samples) / pcm.rate)
+        metrics.count_audio(len(samples) / pcm.rate)
         return frames

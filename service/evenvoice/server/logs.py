@@ -2,10 +2,13 @@
 
 import json
 import logging
+from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import Any
 
 _LOGGER = logging.getLogger("evenvoice")
+REQUEST: ContextVar[dict[str, Any]] = ContextVar("request")
+"""What is known of the request or the stream in progress. Its `id` goes on every line, and the rest on its last."""
 
 
 class _JsonLines(logging.Formatter):
@@ -15,6 +18,7 @@ class _JsonLines(logging.Formatter):
             "level": record.levelname.lower(),
             "pid": record.process,
             "event": record.getMessage(),
+            **({"id": REQUEST.get()["id"]} if REQUEST.get(None) else {}),
             **getattr(record, "facts", {}),
         }
         if record.exc_info:
@@ -22,14 +26,43 @@ class _JsonLines(logging.Formatter):
         return json.dumps(line)
 
 
-CONFIG: dict[str, Any] = {
-    "version": 1,
-    "disable_existing_loggers": False,
-    "formatters": {"json": {"()": _JsonLines}},
-    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json"}},
-    "root": {"handlers": ["stderr"], "level": "WARNING"},  # At INFO, uvicorn logs query strings.
-    "loggers": {"evenvoice": {"level": "INFO"}},
-}
+class _FromUvicorn(logging.Filter):
+    """At INFO, uvicorn logs query strings. It also tells of a worker's death at that level."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if str(record.msg).startswith("Child process") and str(record.msg).endswith("died"):
+            record.levelno, record.levelname = logging.ERROR, "ERROR"
+        return record.levelno >= logging.WARNING
+
+
+def config(level: str) -> dict[str, Any]:
+    return {
+        "version": 1,
+        "disable_existing_loggers": False,
+        "formatters": {"json": {"()": _JsonLines}},
+        "filters": {"uvicorn": {"()": _FromUvicorn}},
+        "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json", "level": level.upper()}},
+        "root": {"handlers": ["stderr"], "level": "WARNING"},
+        "loggers": {"evenvoice": {"level": "INFO"}, "uvicorn.error": {"level": "INFO", "filters": ["uvicorn"]}},
+    }
+
+
+def note(**facts: Any) -> None:
+    REQUEST.get({}).update(facts)
+
+
+def note_audio(seconds: float) -> None:
+    facts = REQUEST.get({})
+    facts["audio_seconds"] = facts.get("audio_seconds", 0) + seconds
+
+
+def log_end(event: str, **facts: Any) -> None:
+    """A client's own mistake is a warning, and a failure of the service an error."""
+    facts = {
+        name: round(value, 3) if isinstance(value, float) else value for name, value in (REQUEST.get() | facts).items()
+    }
+    levels = {None: logging.INFO, "recognizer": logging.ERROR, "unavailable": logging.ERROR}
+    log(event, levels.get(facts.get("error"), logging.WARNING), **facts)
 
 
 def log(event: str, level: int = logging.INFO, **facts: Any) -> None:

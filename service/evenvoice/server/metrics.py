@@ -3,16 +3,21 @@
 import os
 from pathlib import Path
 
+import psutil
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
 
 from evenvoice.engine.frames import Frames
+from evenvoice.server import logs
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _REGISTRY = CollectorRegistry()
 
 STREAMS = Gauge("evenvoice_streams", "Open WebSocket streams.", registry=_REGISTRY, multiprocess_mode="livesum")
+RECOGNITIONS = Gauge(
+    "evenvoice_recognitions", "Recognitions in progress.", registry=_REGISTRY, multiprocess_mode="livesum"
+)
 CONNECTIONS = Counter("evenvoice_requests_total", "Requests and streams begun.", ["route"], registry=_REGISTRY)
-AUDIO = Counter("evenvoice_audio_seconds_total", "Audio taken in.", registry=_REGISTRY)
+_AUDIO = Counter("evenvoice_audio_seconds_total", "Audio taken in.", registry=_REGISTRY)
 ERRORS = Counter("evenvoice_errors_total", "Errors that clients were told of.", ["kind"], registry=_REGISTRY)
 LATENCY = Histogram(
     "evenvoice_latency_seconds",
@@ -35,6 +40,11 @@ _WARP = Histogram(
 )
 
 
+def count_audio(seconds: float) -> None:
+    _AUDIO.inc(seconds)
+    logs.note_audio(seconds)
+
+
 def sample(frames: Frames) -> None:
     if len(frames):
         _SNR.observe(float(frames.snr_db[-1]))
@@ -46,9 +56,7 @@ def render() -> bytes:
         return generate_latest(_REGISTRY)
     for path in Path(os.environ[SHARED_FOLDER]).glob("gauge_livesum_*.db"):
         pid = int(path.stem.rpartition("_")[2])
-        try:
-            os.kill(pid, 0)
-        except ProcessLookupError:  # A worker that crashed has no streams.
+        if not psutil.pid_exists(pid):  # A worker that crashed has no streams.
             multiprocess.mark_process_dead(pid)  # type: ignore[no-untyped-call]
     registry = CollectorRegistry()
     multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]

@@ -5,13 +5,17 @@ import json
 import logging
 import logging.config
 import math
+import multiprocessing
 import os
+import secrets
 import signal
 import socket
 import sys
 import tempfile
+import threading
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
+from multiprocessing.process import BaseProcess
 
 import uvicorn
 from fastapi import FastAPI
@@ -21,26 +25,38 @@ from evenvoice.engine.model.file import read_model
 from evenvoice.errors import ConfigError
 from evenvoice.server import logs, metrics, transports
 from evenvoice.server.app import create_app
-from evenvoice.server.settings import MEGABYTE, Settings
+from evenvoice.server.settings import MEGABYTE, Settings, unknown_variables
 from evenvoice.server.worker import sphinx_settings
 
 _HANDOVER = "_EVENVOICE_SETTINGS"
-"""uvicorn starts its workers from a name alone, so their settings travel in this variable."""
+"""uvicorn starts its workers from a name alone, so their settings and their ticket travel in this variable."""
 
 
 def worker_app() -> FastAPI:
-    settings = TypeAdapter(Settings).validate_json(os.environ[_HANDOVER])
+    settings, ticket = TypeAdapter(tuple[Settings, str]).validate_json(os.environ[_HANDOVER])
     sys.setswitchinterval(0.001)  # The longest that a stream waits for the GIL while a thread encodes an upload.
-    app = create_app(settings)
+    if supervisor := multiprocessing.parent_process():
+        threading.Thread(target=_stop_after, args=(supervisor,), daemon=True).start()
+    app = create_app(settings, ticket)
     gc.freeze()  # Else each full collection walks all that was imported, and stalls every stream meanwhile.
     return app
 
 
+def _stop_after(supervisor: BaseProcess) -> None:
+    """A worker whose supervisor was killed would hold the port for ever."""
+    supervisor.join()
+    logs.log("the supervisor died", logging.ERROR)
+    signal.raise_signal(signal.SIGTERM)
+
+
 def serve(settings: Settings) -> None:
+    unknown = unknown_variables(os.environ)
     _check(settings)
-    logging.config.dictConfig(logs.CONFIG)
+    logging.config.dictConfig(logs.config(settings.log_level))
+    if unknown:
+        logs.log("variables that set nothing", logging.WARNING, names=unknown)
     _allow_many_sockets()
-    os.environ[_HANDOVER] = json.dumps(asdict(settings), default=os.fspath)
+    os.environ[_HANDOVER] = json.dumps([asdict(settings), secrets.token_hex(16)], default=os.fspath)
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
     logs.log(
         "starting", url=f"http://{host}:{settings.port}", workers=settings.workers, key_required=bool(settings.api_key)
@@ -64,7 +80,7 @@ def serve(settings: Settings) -> None:
             ws_ping_timeout=None,  # A pong waits behind the audio before it. The idle limit does this job.
             timeout_graceful_shutdown=math.ceil(settings.drain_timeout),
             timeout_worker_healthcheck=60,
-            log_config=logs.CONFIG,
+            log_config=logs.config(settings.log_level),
             access_log=False,
             server_header=False,
         )

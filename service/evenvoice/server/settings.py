@@ -1,12 +1,16 @@
 """What the operator decides. Each field is a flag of `evenvoice serve` and an EVENVOICE_ variable."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
 from pathlib import Path
+from typing import Literal
 
 from evenvoice.errors import ConfigError
 
 MEGABYTE = 1 << 20
+_PREFIX = "EVENVOICE_"
 
 HELP = {
     "host": "The address to listen on. 0.0.0.0 opens the service to other machines.",
@@ -27,8 +31,9 @@ HELP = {
     "max_streams": "Open WebSockets per worker.",
     "max_uploads": "Uploads in progress per worker.",
     "max_decoders": "Recognitions in progress per worker.",
-    "idle_timeout": "Seconds for which a client may neither send nor read.",
+    "idle_timeout": "Seconds for which a client may neither send nor read, and an unused decoder is kept.",
     "drain_timeout": "Seconds that streams, and then uploads, get to finish after SIGTERM.",
+    "log_level": "The least that is logged. Each request is info, a client's mistake a warning.",
 }
 LIMITS = tuple(name for name in HELP if name.startswith("max_") or name == "idle_timeout")
 
@@ -55,6 +60,7 @@ class Settings:
     max_decoders: int = 8
     idle_timeout: float = 120
     drain_timeout: float = 20
+    log_level: Literal["info", "warning", "error"] = "info"
 
     def __post_init__(self) -> None:
         for name in (each.name for each in fields(self)):
@@ -73,3 +79,15 @@ class Settings:
     @property
     def origins(self) -> list[str]:
         return [origin.strip().rstrip("/").lower() for origin in self.allow_origins.split(",") if origin.strip()]
+
+
+def unknown_variables(names: Iterable[str]) -> list[str]:
+    """The EVENVOICE_ variables that set nothing. One that is nearly a setting is an error: it may be the API key."""
+    known = [name.upper() for name in (*HELP, "url")]
+    unknown = [name for name in names if name.upper().startswith(_PREFIX) and name.removeprefix(_PREFIX) not in known]
+    for name in unknown:
+        for close in get_close_matches(name.upper().removeprefix(_PREFIX), known, n=1, cutoff=0.75):
+            raise ConfigError(
+                f"The variable {name} sets nothing. Did you mean {_PREFIX}{close}? Rename it, or unset it."
+            )
+    return unknown

@@ -13,16 +13,16 @@ from evenvoice.presets import PRESETS
 from evenvoice.server import metrics, schemas
 from evenvoice.server.error_codes import UnavailableError
 from evenvoice.server.settings import LIMITS
-from evenvoice.server.worker import Worker
+from evenvoice.server.worker import TICKET, Worker
 
 router = APIRouter()
 
 
 @router.get("/v1/info", responses={401: {"model": schemas.Error}})
-def info(request: Request) -> schemas.Info:
+def info(request: Request, response: Response) -> schemas.Info:
     """The defaults, the models, the recognizer and the limits in force."""
     worker: Worker = request.app.state.worker
-    presets = {}
+    response.headers[TICKET], presets = worker.ticket, {}
     for name in get_args(PresetName):
         preset, model = PRESETS[name], model_for(worker.with_model(Config(preset=name)))
         presets[name] = schemas.PresetInfo(
@@ -42,12 +42,14 @@ def info(request: Request) -> schemas.Info:
     )
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def healthz() -> schemas.Health:
     """Answers while the process is alive."""
     return schemas.Health(status="ok")
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses={503: {"model": schemas.Health}})
 async def readyz(request: Request, response: Response) -> schemas.Health:
     """503 until the kernels are compiled, and again from SIGTERM on."""

@@ -4,6 +4,7 @@ Closing a transport waits for its buffer to empty, so without this such a client
 """
 
 import asyncio
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, cast
@@ -48,7 +49,12 @@ class Watchdog(asyncio.Protocol):
             self._timer = asyncio.get_running_loop().call_later(self._patience, self._drop)
 
     def _drop(self) -> None:
-        log("dropped", why="it read nothing" if self._unread else "it sent no request", seconds=self._patience)
+        log(
+            "dropped",
+            logging.WARNING,
+            why="it read nothing" if self._unread else "it sent no request",
+            seconds=self._patience,
+        )
         self._socket.abort()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:

@@ -87,7 +87,7 @@ class Upload:
 
     def _blocks(self) -> Iterator[Block]:
         for block in self._recording:
-            metrics.AUDIO.inc(len(block) / self._recording.rate)
+            metrics.count_audio(len(block) / self._recording.rate)
             yield block
 
 

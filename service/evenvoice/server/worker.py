@@ -15,12 +15,15 @@ from evenvoice.recognizers.base import Recognizer, Session, Wishes
 from evenvoice.recognizers.sphinx import SphinxSettings
 from evenvoice.recognizers.sphinx_pool import SphinxPool
 from evenvoice.recognizers.upstream import Upstream
+from evenvoice.server import metrics
 from evenvoice.server.error_codes import BusyError, UnavailableError
 from evenvoice.server.logs import log
 from evenvoice.server.settings import Settings
 
 _LAST_CALL = 0.3
 """Seconds for which streams still read after SIGTERM, so that audio already on its way is answered."""
+TICKET = "Evenvoice-Ticket"
+"""A header of /v1/info, which a browser lets only the service's own page read. Sent back, it vouches for the page."""
 
 
 class Slots:
@@ -45,15 +48,15 @@ def sphinx_settings(settings: Settings) -> SphinxSettings:
 
 
 class Worker:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, ticket: str) -> None:
+        self.settings, self.ticket = settings, ticket
         self.streams = Slots(settings.max_streams, "streams")
         self.uploads = Slots(settings.max_uploads, "uploads")
         self._decoders = Slots(settings.max_decoders, "recognitions")
         self.recognizer: Recognizer = (
             Upstream(settings.upstream, settings.upstream_timeout)
             if settings.upstream
-            else SphinxPool(sphinx_settings(settings))
+            else SphinxPool(sphinx_settings(settings), settings.idle_timeout)
         )
         self._own_preset = read_model(settings.model).preset if settings.model else None
         self._warm, self._failure = asyncio.Event(), ""
@@ -96,7 +99,7 @@ class Worker:
 
     @asynccontextmanager
     async def recognition(self, config: Config, wishes: Wishes) -> AsyncIterator[Session]:
-        with self._decoders.take():
+        with self._decoders.take(), metrics.RECOGNITIONS.track_inprogress():
             session = await self.recognizer.open(config, wishes)
             try:
                 yield session

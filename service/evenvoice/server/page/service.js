@@ -2,27 +2,30 @@
 
 const UNREACHABLE = "The service cannot be reached. Check that it is running, and try again.";
 let key = "";
+let ticket = ""; // It shows that this page is the service's own, whatever a proxy calls the host.
 
 export function useKey(value) {
   key = value;
 }
 
 export async function request(path, query = {}, body = undefined) {
-  const headers = key ? { Authorization: `Bearer ${key}` } : {};
+  const headers = { "Evenvoice-Ticket": ticket, ...(key && { Authorization: `Bearer ${key}` }) };
   const method = body ? "POST" : "GET";
   const response = await fetch(`${path}?${new URLSearchParams(query)}`, { method, headers, body }).catch(() => {
     throw new Error(UNREACHABLE);
   });
+  ticket = response.headers.get("Evenvoice-Ticket") ?? ticket;
   if (response.ok) return response;
   const { error } = await response.json().catch(() => ({}));
   throw Object.assign(new Error(error ?? `The service answered with HTTP ${response.status}.`), { status: response.status });
 }
 
 // Resolves once the stream is ready. `on` may have `rows`, `error`, and a handler for any type of message.
-export function openStream(query, on) {
+export async function openStream(query, on) {
+  await request("v1/info"); // The ticket changes when the service restarts.
   const url = new URL(`v1/stream?${new URLSearchParams(key ? { ...query, api_key: key } : query)}`, location);
   url.protocol = url.protocol.replace("http", "ws");
-  const socket = Object.assign(new WebSocket(url), { binaryType: "arraybuffer" });
+  const socket = Object.assign(new WebSocket(url, ticket || []), { binaryType: "arraybuffer" });
   const send = (data) => socket.readyState === WebSocket.OPEN && socket.send(data);
   const closed = new Promise((resolve) => socket.addEventListener("close", resolve));
   let dim = 0;

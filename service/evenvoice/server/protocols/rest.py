@@ -15,7 +15,7 @@ from starlette.types import Receive, Scope, Send
 
 from evenvoice.config import Config
 from evenvoice.io.audio.wav_writer import write_wav
-from evenvoice.io.corpora.listing import as_key
+from evenvoice.io.corpora.utterance import as_key
 from evenvoice.io.features.encoders import Extraction
 from evenvoice.io.states import format_state, parse_state
 from evenvoice.recognizers.base import Wishes, joined_text

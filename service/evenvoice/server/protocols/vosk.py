@@ -38,11 +38,8 @@ class _ClientConfig(BaseModel):
 @router.websocket("/vosk")
 async def vosk(socket: WebSocket) -> None:
     connection = Connection(socket)
-    subprotocol = "ws" if "ws" in socket.scope["subprotocols"] else None  # Asterisk asks for it.
     # Jigasi reads `text` from any reply that has no `partial`, so an error has one too.
-    await connection.run(
-        lambda: _converse(connection), lambda kind, text: _dump({"text": "", "error": text}), subprotocol
-    )
+    await connection.run(lambda: _converse(connection), lambda kind, text: _dump({"text": "", "error": text}))
 
 
 async def _converse(connection: Connection) -> int:
