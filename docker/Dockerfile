@@ -1,6 +1,6 @@
 # Build from the project's root: docker build -f docker/Dockerfile -t evenvoice .
 # BASE may be any Debian-like image with Python 3.11 or later, its venv module and libstdc++.
-ARG BASE=python:3.12-slim
+ARG BASE=python:3.13-slim
 
 FROM ${BASE} AS build
 # For a build with no network, put wheels in wheels/ and pass "--no-index --find-links /src/wheels".

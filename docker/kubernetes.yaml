@@ -30,6 +30,11 @@ spec:
             - {name: EVENVOICE_DRAIN_TIMEOUT, value: "20"}
             - {name: EVENVOICE_MAX_STREAMS, value: "250"}
             - {name: EVENVOICE_MAX_DECODERS, value: "2"}
+            # Uploads wait in unlinked files, which the volume's sizeLimit does not count, so these bound them:
+            # 8 at once, each of 256 MB and with an answer of at most 560 MB (an hour of the widest features).
+            - {name: EVENVOICE_MAX_UPLOADS, value: "8"}
+            - {name: EVENVOICE_MAX_BODY_MB, value: "256"}
+            - {name: EVENVOICE_MAX_DURATION, value: "3600"}
             - name: EVENVOICE_API_KEY
               valueFrom:
                 secretKeyRef: {name: evenvoice, key: api-key, optional: true}
@@ -49,7 +54,7 @@ spec:
               exec:
                 command: [sleep, "5"]
           resources:
-            requests: {cpu: "1", memory: 512Mi}
+            requests: {cpu: "1", memory: 512Mi, ephemeral-storage: 8Gi}
             limits: {memory: 1536Mi}
           securityContext:
             readOnlyRootFilesystem: true

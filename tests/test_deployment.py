@@ -1,5 +1,6 @@
 """Installed copies, replicas behind nginx, and the container's files."""
 
+import http.server
 import importlib.util
 import os
 import re
@@ -8,15 +9,18 @@ import struct
 import subprocess
 import sys
 import sysconfig
+import threading
 
+import httpx
 import kaldiio
 import numpy as np
 import pytest
 import yaml
 
+from evenvoice import Config
 from evenvoice.server.settings import Settings
 from evenvoice_client import Audio, Reconnecting, Status, Stream
-from support import ROOT, SAMPLE, Server, eventually, free_port, process, program, spread_error
+from support import ROOT, SAMPLE, Server, eventually, free_port, nginx, process, program, spread_error
 
 
 def run(*arguments, **options):
@@ -68,31 +72,46 @@ def test_the_readmes_python_example_runs_as_typed():
     assert re.search(r"\(\d{3}, 13\)", run(sys.executable, "-c", example, cwd=ROOT))
 
 
+def shipped_nginx(folder, *replicas):
+    site, port = (ROOT / "docker/nginx.conf").read_text(), free_port()
+    for stated, actual in zip((8000, 8001, 8002), (port, *replicas), strict=True):
+        site = site.replace(f":{stated};", f":{actual};")
+    return nginx(folder, site, port)
+
+
+def test_nginx_fails_a_post_over_and_logs_no_key(tmp_path, server):
+    class Stopping(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            asked.append(self.rfile.read(int(self.headers["Content-Length"])))
+            self.send_error(503)
+
+    asked = []
+    with http.server.HTTPServer(("127.0.0.1", 0), Stopping) as stopping:
+        threading.Thread(target=stopping.serve_forever, daemon=True).start()
+        with shipped_nginx(tmp_path, stopping.server_port, server.port) as url, httpx.Client(trust_env=False) as client:
+            for _ in range(3):
+                files = {"file": SAMPLE.read_bytes(), "state": b""}
+                assert client.post(f"{url}/v1/normalize?api_key=sesame", files=files).headers["Evenvoice-State"]
+        stopping.shutdown()
+    assert asked
+    assert "sesame" not in (tmp_path / "nginx.log").read_text()
+
+
 def test_a_stream_goes_on_with_the_other_replica_behind_nginx(tmp_path, speech):
-    port, x, half = free_port(), np.tile(speech, 3), 2 * len(speech) + 12345
-    with Server(tmp_path) as a, Server(tmp_path) as b:
-        site = (ROOT / "docker/nginx.conf").read_text()
-        for stated, actual in {8000: port, 8001: a.port, 8002: b.port}.items():
-            site = site.replace(f":{stated};", f":{actual};")
-        paths = "".join(
-            f"{kind}_temp_path {tmp_path};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        )
-        (tmp_path / "nginx.conf").write_text(
-            f"daemon off; master_process off; pid {tmp_path}/pid; events {{}} http {{ {paths} {site} }}"
-        )
-        with subprocess.Popen([program("nginx"), "-c", tmp_path / "nginx.conf", "-e", "stderr"]) as nginx:
-            try:
-                eventually((tmp_path / "pid").exists)
-                with Stream(f"ws://127.0.0.1:{port}", sample_rate=16000, output="audio") as stream:
-                    stopped = next(replica for replica in (a, b) if replica.metric("evenvoice_streams"))
-                    stream.send(x[:half])
-                    eventually(lambda: stopped.metric("evenvoice_audio_seconds_total") == pytest.approx(half / 16000))
-                    assert stopped.stop() == 0
-                    stream.send(x[half:])
-                    stream.end()
-                    events = list(stream)
-            finally:
-                nginx.kill()
+    x, half = np.tile(speech, 3), 2 * len(speech) + 12345
+    with (
+        Server(tmp_path) as a,
+        Server(tmp_path) as b,
+        shipped_nginx(tmp_path, a.port, b.port) as url,
+        Stream(url, sample_rate=16000, output="audio") as stream,
+    ):
+        stopped = next(replica for replica in (a, b) if replica.metric("evenvoice_streams"))
+        stream.send(x[:half])
+        eventually(lambda: stopped.metric("evenvoice_audio_seconds_total") == pytest.approx(half / 16000))
+        assert stopped.stop() == 0
+        stream.send(x[half:])
+        stream.end()
+        events = list(stream)
     wanted, heard = process(x, audio=True), np.concatenate([e.samples for e in events if isinstance(e, Audio)])
     assert spread_error(heard / 32768, wanted.audio) < 0.05  # One sample lost or doubled would be far more.
     moved = next(n for n, event in enumerate(events) if isinstance(event, Reconnecting))
@@ -112,6 +131,9 @@ def test_the_manifests_set_only_real_settings_and_leave_time_to_drain():
     pod = next(yaml.safe_load_all((ROOT / "docker/kubernetes.yaml").read_text()))["spec"]["template"]["spec"]
     variables = {each["name"]: each.get("value") for each in pod["containers"][0]["env"]}
     assert pod["terminationGracePeriodSeconds"] > 5 + 2 * float(variables["EVENVOICE_DRAIN_TIMEOUT"])
+    uploads, body, seconds = (float(variables[f"EVENVOICE_MAX_{name}"]) for name in ("UPLOADS", "BODY_MB", "DURATION"))
+    most = uploads * (body * 2**20 + seconds * 100 * 4 * (Config(preset="lhotse", bands=128, deltas=2).dim + 3))
+    assert most < 2**30 * float(pod["containers"][0]["resources"]["requests"]["ephemeral-storage"].removesuffix("Gi"))
     for service in yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"].values():
         variables |= service["environment"]
     assert {name.removeprefix("EVENVOICE_").lower() for name in variables} <= Settings.__annotations__.keys()

@@ -1,0 +1,44 @@
+"""Check that all installs from wheels, with no compiler: on the image's Python, for x86-64 and ARM, and on 3.12."""
+
+import re
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+from packaging.requirements import Requirement
+
+PROJECT = Path(__file__).parents[1]
+_GLIBC = 36
+"""The minor version in the oldest Debian that the base image is built on."""
+
+
+def has_wheels(python: str, machine: str) -> bool:
+    project = tomllib.loads((PROJECT / "pyproject.toml").read_text())["project"]
+    listed = map(Requirement, project["dependencies"] + project["optional-dependencies"]["pocketsphinx"])
+    # pip would judge the markers by its own Python.
+    wanted = [f"{r.name}{r.specifier}" for r in listed if not r.marker or r.marker.evaluate({"python_version": python})]
+    tags = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(5, _GLIBC + 1))]
+    with tempfile.TemporaryDirectory() as folder:
+        pip = [sys.executable, "-m", "pip", "install", "--dry-run", "--quiet", "--target", folder]
+        done = subprocess.run(
+            [
+                *pip,
+                "--only-binary=:all:",
+                f"--python-version={python}",
+                *(f"--platform={tag}_{machine}" for tag in tags),
+                *wanted,
+            ],
+            capture_output=True,
+            text=True,
+        )
+    print("FAIL" if done.returncode else "ok  ", f"wheels for Python {python} on {machine}", flush=True)
+    print(done.stderr[-1000:] * bool(done.returncode), end="", file=sys.stderr)
+    return not done.returncode
+
+
+if __name__ == "__main__":
+    image = re.findall(r"BASE=python:(3\.\d+)", (PROJECT / "docker/Dockerfile").read_text())[0]
+    results = [has_wheels(*target) for target in [(image, "x86_64"), (image, "aarch64"), ("3.12", "x86_64")]]
+    sys.exit(not all(results))
