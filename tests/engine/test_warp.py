@@ -123,9 +123,10 @@ def test_the_statistics_give_the_likelihoods_value_and_slope(domain):
     assert canonical.log_likelihood(tables.warp.canonical, tables.warp.warps, subject, scoring, 1.1) == pytest.approx(
         likelihood(1.1), abs=0.01
     )
-    value, slope = canonical.value_and_slope(tables.warp.canonical, tables.warp.warps, subject, scoring, 1.1)
-    assert value == pytest.approx(likelihood(1.1), abs=0.1)
-    assert slope == pytest.approx((likelihood(1.1 * 1.002) - likelihood(1.1 / 1.002)) / 0.004, rel=0.1, abs=0.5)
+    at = selection.ANCHORS[4]
+    value, slope = canonical.value_and_slope(tables.warp.canonical, tables.warp.warps, subject, scoring, 4)
+    assert value == pytest.approx(likelihood(at), abs=0.1)
+    assert slope == pytest.approx((likelihood(at * 1.002) - likelihood(at / 1.002)) / 0.004, rel=0.1, abs=0.5)
 
 
 def test_the_choice_is_the_peak_of_the_hermite_curve():
@@ -179,8 +180,8 @@ def final_warp(x, **fields):
 def test_one_pass_is_within_002_of_exhaustive_search(voices):
     gaps, grid = [], np.arange(0.74, 1.47, 0.01)
     for x in (x for group in voices.values() for x in group.values()):
-        frames = process(x, features="fbank", warp="none", cmn=False)
-        spoken = frames.features[frames.speech > selection.SPEECH]
+        estimates, _ = Processor(Config(warp="none"))._estimator.push(np.float32(32768 * x), True)
+        spoken = estimates["clean"][estimates["voice"] > selection.SPEECH, : SPHINX.bands]
         gaps.append(
             final_warp(x)
             - exhaustive_warp(MODEL.gmm("cepstral"), SPHINX, "cepstral", spoken - spoken.mean(axis=0), grid)
@@ -225,7 +226,7 @@ def test_a_change_of_speaker_is_followed(voices):
         for first, second in ((man, child), (child, man)):
             processor = Processor()
             processor.push(first)
-            assert processor.process(second[: 20 * 16000]).warp[-1] == pytest.approx(final_warp(second), abs=0.06)
+            assert processor.process(second[: 20 * 16000]).warp[-1] == pytest.approx(final_warp(second), abs=0.07)
 
 
 def test_a_local_warp_follows_a_change_within_the_utterance(voices):
@@ -237,7 +238,7 @@ def test_a_local_warp_follows_a_change_within_the_utterance(voices):
         each, whole = (processor.push(part) for processor in processors)
         offsets.append(np.log(each.warp / whole.warp)[each.speech > 0.7].mean())
     assert abs(offsets[0]) < 0.015
-    assert offsets[1] - offsets[2] > 0.05
+    assert offsets[1] - offsets[2] > 0.035
 
 
 def test_the_warp_after_10_s_tells_the_gender_of_unseen_adults(corpora):

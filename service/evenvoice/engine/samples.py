@@ -43,7 +43,7 @@ def on_int16_scale(samples: Any) -> NDArray[Any]:
         samples = samples.reshape(-1)
     kind = samples.dtype
     if kind.kind == "i" and kind.itemsize == 2:
-        return np.array(samples, np.float32)
+        return np.asarray(samples).astype(np.float32)
     if kind.kind != "f":
         raise AudioError(f"Samples must be int16, or floats in [-1, 1], not {kind}. Convert them to either.")
     check_floats(samples)

@@ -8,7 +8,8 @@ Nothing checks an index, so a kernel must keep its own in range.
 
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -266,26 +267,40 @@ def store_rounded(_: Any, array: Any, row: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
+@contextmanager
+def _each_nonzero(builder: Any, words: Any, count: int) -> Iterator[Any]:
+    """A loop over the indices of those of `count` 32-bit `words` that are not 0. `count` is a multiple of 64."""
+    bits, group = ir.IntType(64), ir.VectorType(_INT, 64)
+    with cgutils.for_range(builder, cgutils.intp_t(count // 64)) as outer:
+        values = builder.load(builder.gep(builder.bitcast(words, group.as_pointer()), [outer.index]), align=2)
+        mask = builder.bitcast(builder.icmp_signed("!=", values, ir.Constant(group, None)), bits)
+        left = cgutils.alloca_once_value(builder, mask)
+        with cgutils.for_range(builder, builder.ctpop(mask)):
+            now = builder.load(left)
+            builder.store(builder.and_(now, builder.sub(now, bits(1))), left)
+            yield builder.add(builder.mul(outer.index, bits(64)), builder.cttz(now, ir.IntType(1)(1)))
+
+
 @intrinsic
 def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
     """int16 `inputs` (2 * pairs,) times block `block` of int8 `weights` (blocks, pairs, lanes, 2).
 
     Neighbouring inputs are multiplied and added in one step, which x86 has an instruction for. The
-    sums are exact in 32 bits, and come back as a vector of `lanes` floats.
+    sums are exact in 32 bits, and come back as a vector of `lanes` floats. Pairs of zeros, which are
+    common after a ReLU, are passed over.
     """
     _, pairs, lanes, _ = weights.shape
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, products = ir.VectorType(_INT, lanes), ir.VectorType(_INT, 2 * lanes)
         shorts, row_type = ir.VectorType(ir.IntType(16), 2 * lanes), ir.VectorType(ir.IntType(8), 2 * lanes)
-        zero = cgutils.intp_t(0)
-        pair = _address(context, builder, inputs, arguments[0], zero, _INT)
+        pair = _address(context, builder, inputs, arguments[0], cgutils.intp_t(0), _INT)
         start = builder.mul(arguments[2], cgutils.intp_t(pairs * lanes * 2))
         row = _address(context, builder, weights, arguments[1], start, row_type)
         result = cgutils.alloca_once_value(builder, ir.Constant(sums, None))
-        with cgutils.for_range(builder, cgutils.intp_t(pairs)) as loop:
-            x = builder.bitcast(_repeat(builder, builder.load(builder.gep(pair, [loop.index]), align=2), lanes), shorts)
-            w = builder.load(builder.gep(row, [loop.index]), align=1)
+        with _each_nonzero(builder, pair, pairs) as index:
+            x = builder.bitcast(_repeat(builder, builder.load(builder.gep(pair, [index]), align=2), lanes), shorts)
+            w = builder.load(builder.gep(row, [index]), align=1)
             both = builder.mul(builder.sext(x, products), builder.sext(w, products))
             halves = [_pick(builder, both, both, range(side, 2 * lanes, 2)) for side in (0, 1)]
             builder.store(builder.add(builder.load(result), builder.add(*halves)), result)

@@ -30,6 +30,7 @@ ANALYSIS = layout(
     first_bin=integers(BANDS),
     filters=floats(BANDS, _FILTER_BINS),
     harmonic_weight=floats(fft.BINS),
+    lags=floats(fft.BINS),
     pitch_lags=floats(fft.BINS),  # 1 for a lag that can be a pitch period.
     combs=floats(fft.BINS, fft.BINS),  # Row T is cos(omega T).
 )
@@ -60,7 +61,7 @@ def prepare(analysis: Record, preset: Preset, *, remove_mean: bool = False) -> N
         first = min(np.flatnonzero(weights)[0], fft.BINS - _FILTER_BINS)
         analysis.first_bin[band], analysis.filters[band] = first, weights[first : first + _FILTER_BINS]
     analysis.harmonic_weight = np.cos(np.pi / 2 * np.minimum(mel.bin_frequencies(preset) / _HARMONICS_END, 1)) ** 2
-    lags = np.arange(fft.BINS)
+    analysis.lags = lags = np.arange(fft.BINS)
     analysis.pitch_lags = (lags * _PITCH_RANGE[0] <= preset.rate) & (lags * _PITCH_RANGE[1] >= preset.rate)
     analysis.combs = np.cos(2 * np.pi * np.outer(lags, lags) / fft.SIZE)
 
@@ -122,9 +123,7 @@ def measure_periodicity(analysis: Record, frame: Record) -> None:
     at_zero = correlation[0]
     store(correlation, load(correlation) * load(analysis.pitch_lags))
     peak = largest(load(correlation))
-    lag = 0
-    while lag < fft.BINS - 1 and correlation[lag] < peak:
-        lag += 1
+    lag = int(-largest(1e18 * (load(correlation) - peak) - load(analysis.lags))) % fft.BINS  # The first at the peak.
     frame.voicing, frame.period = peak / (at_zero + analysis.energy_floor), lag / analysis.hop
     store(frame.combed, load(frame.power) * load(analysis.combs, lag))
     apply_filters(analysis, frame.combed, frame.periodicity)

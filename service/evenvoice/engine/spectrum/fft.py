@@ -1,7 +1,7 @@
 """A real FFT of 512 points, written in vectors so that a whole push is one compiled call.
 
 The 512 real samples are taken as 256 complex ones. In Stockham's ordering each stage of the complex
-transform is one line of vector arithmetic, and the bins come out in order.
+transform is a few lines of vector arithmetic, and the bins come out in order.
 """
 
 import numpy as np
@@ -12,10 +12,11 @@ from evenvoice.engine.compiled.simd import Vector, evens, interleave, load, odds
 
 SIZE = 512
 BINS = SIZE // 2
-_HALF = BINS // 2
-_STAGES = 8
+_QUARTER = BINS // 4
+_STAGES = 4
 
-PLAN = layout(stage_cos=floats(_STAGES, _HALF), stage_sin=floats(_STAGES, _HALF), cos=floats(BINS), sin=floats(BINS))
+_TWIDDLES = floats(_STAGES * 4, _QUARTER)
+PLAN = layout(stage_cos=_TWIDDLES, stage_sin=_TWIDDLES, cos=floats(BINS), sin=floats(BINS))
 TRANSFORM = layout(
     samples=floats(SIZE),
     real=floats(BINS),  # Bins 0 to 255 of the spectrum of `samples`.
@@ -26,8 +27,8 @@ TRANSFORM = layout(
 
 
 def prepare(plan: Record) -> None:
-    stage = np.arange(_STAGES)[:, None]
-    angles = -2 * np.pi * (np.arange(_HALF) >> stage << stage) / BINS
+    shift, branch = 2 * np.arange(_STAGES)[:, None, None], np.arange(4)[:, None]
+    angles = (-2 * np.pi * branch * (np.arange(_QUARTER) >> shift << shift) / BINS).reshape(-1, _QUARTER)
     plan.stage_cos, plan.stage_sin = np.cos(angles), np.sin(angles)
     angles = -2 * np.pi * np.arange(BINS) / SIZE
     plan.cos, plan.sin = np.cos(angles), np.sin(angles)
@@ -40,13 +41,30 @@ def mirrored(bins: Floats) -> Vector:
 
 
 @inline
+def _sums_and_gaps(x: Floats) -> tuple[Vector, Vector, Vector, Vector]:
+    a, b = segment(x, 0, _QUARTER), segment(x, _QUARTER, _QUARTER)
+    c, d = segment(x, 2 * _QUARTER, _QUARTER), segment(x, 3 * _QUARTER, _QUARTER)
+    return a + c, b + d, a - c, b - d
+
+
+@inline
+def _turned(plan: Record, stage: int, branch: int, real: Vector, imag: Vector) -> tuple[Vector, Vector]:
+    if stage == _STAGES - 1:
+        return real, imag
+    cos, sin = load(plan.stage_cos, 4 * stage + branch), load(plan.stage_sin, 4 * stage + branch)
+    return real * cos - imag * sin, real * sin + imag * cos
+
+
+@inline
 def _butterflies(plan: Record, real: Floats, imag: Floats, stage: int) -> None:
-    a_real, b_real = segment(real, 0, _HALF), segment(real, _HALF, _HALF)
-    a_imag, b_imag = segment(imag, 0, _HALF), segment(imag, _HALF, _HALF)
-    gap_real, gap_imag = a_real - b_real, a_imag - b_imag
-    cos, sin = load(plan.stage_cos, stage), load(plan.stage_sin, stage)
-    store(real, interleave(a_real + b_real, gap_real * cos - gap_imag * sin, stage))
-    store(imag, interleave(a_imag + b_imag, gap_real * sin + gap_imag * cos, stage))
+    """Of radix 4."""
+    (p, q, r, s), (ip, iq, ir, is_) = _sums_and_gaps(real), _sums_and_gaps(imag)
+    b, ib = _turned(plan, stage, 1, r + is_, ir - s)
+    c, ic = _turned(plan, stage, 2, p - q, ip - iq)
+    d, id_ = _turned(plan, stage, 3, r - is_, ir + s)
+    power = 2 * stage
+    store(real, interleave(interleave(p + q, b, power), interleave(c, d, power), power + 1))
+    store(imag, interleave(interleave(ip + iq, ib, power), interleave(ic, id_, power), power + 1))
 
 
 @kernel
@@ -56,10 +74,6 @@ def _complex_fft(plan: Record, real: Floats, imag: Floats) -> None:
     _butterflies(plan, real, imag, 1)
     _butterflies(plan, real, imag, 2)
     _butterflies(plan, real, imag, 3)
-    _butterflies(plan, real, imag, 4)
-    _butterflies(plan, real, imag, 5)
-    _butterflies(plan, real, imag, 6)
-    _butterflies(plan, real, imag, 7)
 
 
 @kernel

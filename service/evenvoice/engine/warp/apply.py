@@ -18,14 +18,18 @@ _SPACING = 0.01
 """Of the warps that are tabulated. Those between are interpolated."""
 GRID = np.arange(WARP_RANGE[0], WARP_RANGE[1] + _SPACING / 2, _SPACING)
 _POINTS = len(GRID)
+ANCHORS = np.geomspace(WARP_RANGE[0] * 1.04, WARP_RANGE[1] / 1.02, 8)
+NUDGE = 0.01
+"""The speaker's warp is sought from those few, each tried a step of this size in log warp to either side."""
+_TABULATED = np.append(GRID, np.outer(ANCHORS, [1 - NUDGE, 1 + NUDGE]))
 _NEUTRAL = round((1 - WARP_RANGE[0]) / _SPACING)
 _TINY = 1e-20
 
 WARPS = layout(
     method=integers(),
     bands=integers(),
-    matrices=floats(_POINTS * BANDS, BANDS),  # Transposed, one under another.
-    bin_positions=floats(_POINTS, fft.BINS),
+    matrices=floats(len(_TABULATED) * BANDS, BANDS),  # Transposed, one under another.
+    bin_positions=floats(len(_TABULATED), fft.BINS),
     spread=floats(BANDS, fft.BINS),
 )
 SUBJECT = layout(
@@ -41,11 +45,11 @@ SUBJECT = layout(
 def prepare(warps: Record, preset: Preset, method: WarpMethod) -> None:
     warps.method, warps.bands = get_args(WarpMethod).index(method), preset.bands
     if method == "filterbank":
-        warps.bin_positions = [functions.moved_bin_positions(preset, warp) for warp in GRID]
+        warps.bin_positions = [functions.moved_bin_positions(preset, warp) for warp in _TABULATED]
         fill(warps.spread, mel.interpolation(preset, mel.bin_frequencies(preset)))
     else:
         matrix = functions.sinc_matrix if method == "sinc" else functions.interpolation_matrix
-        fill(warps.matrices.reshape(_POINTS, BANDS, BANDS), [matrix(preset, warp).T for warp in GRID])
+        fill(warps.matrices.reshape(-1, BANDS, BANDS), [matrix(preset, warp).T for warp in _TABULATED])
 
 
 @inline
@@ -68,18 +72,23 @@ def points_around(warp: float) -> tuple[int, float]:
 
 
 @inline
-def _times_matrix(warps: Record, point: int, share: float, x: Floats) -> Vector:
-    below, above = 0 * load(x), 0 * load(x)
+def _times_one(warps: Record, point: int, x: Floats) -> Vector:
+    result = 0 * load(x)
     for b in range(warps.bands):
-        below += x[b] * load(warps.matrices, point * BANDS + b)
-        above += x[b] * load(warps.matrices, (point + 1) * BANDS + b)
-    return below + share * (above - below)
+        result += x[b] * load(warps.matrices, point * BANDS + b)
+    return result
+
+
+@inline
+def _times_matrix(warps: Record, point: int, share: float, x: Floats) -> Vector:
+    below = _times_one(warps, point, x)
+    return below + share * (_times_one(warps, point + 1, x) - below) if share else below
 
 
 @kernel
 def _move_filters(warps: Record, point: int, share: float, power: Floats, out: Floats) -> None:
     """The log of the mean power under each moved triangle."""
-    positions = (1 - share) * load(warps.bin_positions, point) + share * load(warps.bin_positions, point + 1)
+    positions = (1 - share) * load(warps.bin_positions, point) + share * load(warps.bin_positions, point + (share > 0))
     store(out, 1)
     for b in range(warps.bands):
         triangle = maximum(1 - maximum(positions - b, b - positions), 0)
@@ -106,9 +115,7 @@ def take_frame(warps: Record, subject: Record, power: Floats) -> None:
 
 
 @kernel
-def warp_frame(warps: Record, subject: Record, warp: float) -> None:
-    """Set `subject.warped`. With the sinc method this is Eq. 7 of Joshi et al."""
-    point, share = points_around(warp)
+def _warp_to(warps: Record, subject: Record, point: int, share: float) -> None:
     if warps.method == _SINC:
         store(subject.warped, _times_matrix(warps, point, share, subject.log_energies))
     elif warps.method == _IFE:
@@ -116,3 +123,16 @@ def warp_frame(warps: Record, subject: Record, warp: float) -> None:
     else:
         _move_filters(warps, point, share, subject.power, subject.warped)
         store(subject.warped, load(subject.warped) - load(subject.unmoved) + load(subject.log_energies))
+
+
+@kernel
+def warp_frame(warps: Record, subject: Record, warp: float) -> None:
+    """Set `subject.warped`. With the sinc method this is Eq. 7 of Joshi et al."""
+    point, share = points_around(warp)
+    _warp_to(warps, subject, point, share)
+
+
+@inline
+def warp_beside(warps: Record, subject: Record, anchor: int, side: int) -> None:
+    """The same, at half the cost, for a nudge below (`side` 0) or above (1) one of ANCHORS."""
+    _warp_to(warps, subject, _POINTS + 2 * anchor + side, 0.0)

@@ -8,11 +8,8 @@ from evenvoice.engine.compiled.maths import softmax, squared_distances, weigh_ro
 from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, Record, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, load, store, total
 from evenvoice.engine.spectrum.cepstra import cosine_basis
-from evenvoice.engine.warp.apply import warp_frame
+from evenvoice.engine.warp.apply import NUDGE, warp_beside, warp_frame
 from evenvoice.presets import CEPSTRA
-
-NUDGE = 0.01
-"""The step in log warp, each way, over which a frame's rate of change is taken."""
 
 CANONICAL = layout(
     bands=integers(),
@@ -39,8 +36,7 @@ def prepare(canonical: Record, matrix: Floats, weights: Floats, means: Floats, v
 
 
 @inline
-def _observe(canonical: Record, warps: Record, subject: Record, warp: float) -> Vector:
-    warp_frame(warps, subject, warp)
+def _observe(canonical: Record, subject: Record) -> Vector:
     return weigh_rows(subject.warped, canonical.projection, canonical.bands)
 
 
@@ -52,22 +48,25 @@ def _posteriors(canonical: Record, x: Floats) -> tuple[Vector, float]:
 
 @kernel
 def log_likelihood(canonical: Record, warps: Record, subject: Record, scoring: Record, warp: float) -> float:
-    store(scoring.observation, _observe(canonical, warps, subject, warp))
+    warp_frame(warps, subject, warp)
+    store(scoring.observation, _observe(canonical, subject))
     return _posteriors(canonical, scoring.observation)[1]
 
 
 @kernel
 def value_and_slope(
-    canonical: Record, warps: Record, subject: Record, scoring: Record, warp: float
+    canonical: Record, warps: Record, subject: Record, scoring: Record, anchor: int
 ) -> tuple[float, float]:
-    """A frame's log-likelihood at `warp`, and its derivative by the log of the warp.
+    """A frame's log-likelihood at one of the anchor warps, and its derivative by the log of the warp.
 
     The EM auxiliary function of a feature transform depends on the posteriors only through their
     precision-weighted sums. At the warp where the posteriors were taken it touches the true
     log-likelihood, so those sums give the true slope, with no second scoring.
     """
-    below = _observe(canonical, warps, subject, warp * (1 - NUDGE))
-    above = _observe(canonical, warps, subject, warp * (1 + NUDGE))
+    warp_beside(warps, subject, anchor, 0)
+    below = _observe(canonical, subject)
+    warp_beside(warps, subject, anchor, 1)
+    above = _observe(canonical, subject)
     store(scoring.observation, 0.5 * (above + below))
     store(scoring.change, (above - below) * (0.5 / NUDGE))
     posteriors, value = _posteriors(canonical, scoring.observation)

@@ -7,27 +7,26 @@ the anchors. The work is in log warp throughout.
 
 import numpy as np
 
-from evenvoice.config import WARP_RANGE
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import softmax, weigh_rows
 from evenvoice.engine.compiled.records import Floats, Record, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, largest, load, store, total
+from evenvoice.engine.warp.apply import ANCHORS
 from evenvoice.engine.warp.canonical import value_and_slope
 
-_ANCHORS, _POINTS = 8, 64
-ANCHORS = np.geomspace(WARP_RANGE[0] * 1.04, WARP_RANGE[1] / 1.02, _ANCHORS)
+_ANCHORS, _POINTS = len(ANCHORS), 64
 _CANDIDATES = np.linspace(np.log(ANCHORS[0]), np.log(ANCHORS[-1]), _POINTS)
 
 SPEECH = 0.7
 """A frame moves the warp only if it is at least this likely to be speech."""
-_STRIDE, _SETTLED_STRIDE, _SETTLED = 2, 3, 800
-"""Neighbouring frames overlap, so only every second is scored, and every third after 8 s of speech."""
+_STRIDE = 3
+"""Neighbouring frames overlap, so only every third is scored."""
 _MEAN_DOUBT = 100
 _LONG, _HASTY = 1500, 15
 """Speech frames that the sums remember: as a rule, and while the mean is wrong."""
-_SLACK, _PROOF = 1.1, 55.0
+_SLACK, _PROOF = 1.1, 65.0
 """Recent frames overturn the warp once they prefer another by the second figure, in nats, beyond the first for each."""
-_STRONGEST, _PITCH_WEIGHT = 4.0, 30.0
+_STRONGEST, _PITCH_WEIGHT = 3.0, 30.0
 """The most nats that one frame's spectrum counts for in that, and nats per unit of log pitch and of log warp."""
 _TRUSTED, _TRUSTED_PITCH = 0.5, 2.0
 """What is then kept: a share of those frames, which had the wrong mean removed, and frames' worth of the pitch."""
@@ -92,15 +91,13 @@ def hear_pitch(learned: Record, selector: Record, voicing: float, period: float)
 def is_due(learned: Record) -> bool:
     """Count a speech frame, and say whether it is one to score."""
     learned.skipped += 1
-    return bool(learned.skipped >= (_STRIDE if learned.frames < _SETTLED else _SETTLED_STRIDE))
+    return bool(learned.skipped >= _STRIDE)
 
 
 @kernel
 def score_anchors(canonical: Record, warps: Record, subject: Record, scoring: Record, selector: Record) -> None:
     for a in range(_ANCHORS):
-        selector.latest[a], selector.latest[_ANCHORS + a] = value_and_slope(
-            canonical, warps, subject, scoring, ANCHORS[a]
-        )
+        selector.latest[a], selector.latest[_ANCHORS + a] = value_and_slope(canonical, warps, subject, scoring, a)
     mean = selector.latest[:_ANCHORS].mean()
     for a in range(_ANCHORS):  # Only differences matter, and small sums keep their precision.
         selector.latest[a] -= mean
