@@ -33,7 +33,7 @@ HELP = {
     "warp": f"auto (per speaker), local (per frame), none, or a factor from {WARP_RANGE[0]} to {WARP_RANGE[1]}.",
     "warp_method": "Band-limited matrices, interpolated filter energies, or moved filters.",
     "warp_domain": "Whether the warp is chosen on cepstra or on log Mel energies.",
-    "cmn": "Subtract a running mean from features; turn loud audio down by up to 6 dB.",
+    "cmn": "Subtract a running mean from features; bring audio towards a usual level and colour.",
     "deltas": "Append this many orders of differences.",
     "prime": f"Learn from the first {PRIMED} s before processing them. It helps short recordings most.",
     "model": "A model from `evenvoice train`, in place of the preset's own.",

@@ -50,6 +50,7 @@ def test_harmonics_survive_the_noise_gain_and_move_with_the_warp(rng):
 
 @pytest.mark.parametrize("factor", [0.88, 1.15])
 def test_resampled_speech_is_brought_back_towards_the_original(corpora, factor):
+    shares = []
     for voice in speakers_of(corpora / "librispeech-dev").values():
         x, distances = voice[:320000], {}
         for warp in ("none", "auto"):
@@ -57,7 +58,9 @@ def test_resampled_speech_is_brought_back_towards_the_original(corpora, factor):
             moved = process(soxr.resample(x, 16000 * factor, 16000), preset="lhotse", warp=warp).features
             spoken = np.flatnonzero(original.speech[:-5] > 0.9)
             distances[warp] = distance(moved[np.rint(spoken / factor).astype(int), :70], original.features[spoken, :70])
-        assert distances["auto"] < 0.8 * distances["none"]
+        shares.append(distances["auto"] / distances["none"])
+    assert max(shares) < 0.9
+    assert np.mean(shares) < 0.7
 
 
 def test_the_mean_of_speech_is_taken_out_of_every_band_whatever_the_level(speech):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.special
 import scipy.stats
 import soundfile
@@ -11,7 +12,7 @@ from evenvoice import Config, Processor
 from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.noise import cepstral, corrector, restoration, snr, tracker, vts
-from evenvoice.engine.outputs import audio, gain
+from evenvoice.engine.outputs import gain
 from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.engine.tables import build_tables
 from evenvoice.training import network
@@ -126,8 +127,22 @@ def test_restoration_and_the_snr(rng):
     njit(lambda v: restoration.hedge(v.y, 1.3))(s.v)
     np.testing.assert_allclose(s.v.y, before * (1 - restoration._HEDGE * np.log(1.3 / 1.1)), rtol=1e-5)
     assert [4.343 * gain.deepest(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
-    for dbfs, gain_db in [(-50, 0), (-27, -3), (-10, -6.02)]:
-        assert 4.343 * audio.headroom(10 ** (dbfs / 10)) == pytest.approx(gain_db, abs=0.01)
+
+
+def test_audio_is_brought_to_one_level_and_colour_but_never_turned_up(speech):
+    def spectrum(x, **fields):
+        audio = process(np.tile(x, 3), audio=True, **fields).audio[-len(x) :]
+        return np.log(np.exp(energies(audio)).mean(axis=0))
+
+    loud = speech / np.abs(speech).max() / 2
+    dull = scipy.signal.lfilter([0.4], [1, -0.6], loud)
+    np.testing.assert_allclose(spectrum(loud), spectrum(loud / 2), atol=0.2)
+    assert np.ptp(spectrum(dull) - spectrum(loud)) < 0.5 * np.ptp(
+        np.subtract(*(spectrum(x, cmn=False) for x in (dull, loud)))
+    )
+    np.testing.assert_allclose(
+        spectrum(loud / 300, warp="none"), spectrum(loud / 300, warp="none", cmn=False), atol=0.01
+    )
 
 
 def energies(x, **fields):

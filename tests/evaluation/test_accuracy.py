@@ -7,7 +7,8 @@ import pytest
 
 from evenvoice.evaluation.mixing import add_noise
 from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, word_errors
-from evenvoice.io.corpora.listing import by_speaker, list_utterances
+from evenvoice.io.corpora.listing import list_utterances
+from evenvoice.io.corpora.utterance import by_speaker
 from support import command
 
 
@@ -25,6 +26,28 @@ def test_the_gain_in_noise_is_kept(corpora, tmp_path):
     assert noisy["with_evenvoice"]["value"] < 0.7 * noisy["alone"]["value"]
     assert noisy["change"]["high"] < 0
     assert clean["change"]["value"] < 3
+
+
+def test_the_gain_in_a_room_is_kept(corpora, tmp_path):
+    an4 = corpora / "an4-dev"
+    utterances = [u for speaker in by_speaker(list_utterances(an4))[::4] for u in speaker]
+    room = ["--room-file", corpora / "rooms-dev/college-house-living-room-left.flac"]
+    dry, wet = json.loads(evaluate(an4, utterances, tmp_path, *room, "--insertion-penalty", 1e-5, "--json").stdout)
+    assert (dry["room"], wet["room"]) == (False, True)
+    assert wet["with_evenvoice"]["value"] < 0.85 * wet["alone"]["value"]
+
+
+def test_the_gain_on_single_words_is_kept_live_and_primed(corpora, tmp_path):
+    commands, rates = corpora / "commands-dev", {}
+    for name, field in {"wav.scp": "path", "text": "text"}.items():
+        (tmp_path / name).write_text("".join(f"{u.key} {getattr(u, field)}\n" for u in list_utterances(commands)[::2]))
+    for flags in ([], ["--prime"]):
+        (row,) = json.loads(
+            command("evaluate", tmp_path, "--grammar", commands / "words.gram", "--json", *flags).stdout
+        )
+        rates[bool(flags)] = row["with_evenvoice"]["value"]
+        assert rates[bool(flags)] < 0.85 * row["alone"]["value"]
+    assert rates[True] < rates[False]
 
 
 def test_the_gain_on_children_is_kept(corpora, tmp_path):

@@ -18,11 +18,11 @@ from evenvoice.engine.model.file import SHIPPED, read_model, write_arrays
 from evenvoice.engine.model.gmm import fit_gmm
 from evenvoice.engine.noise.corrector import INPUTS, LOOK_AHEAD, WIDTH
 from evenvoice.engine.warp.functions import sinc_matrix
-from evenvoice.io.corpora.listing import Utterance
+from evenvoice.io.corpora.utterance import Utterance
 from evenvoice.presets import MODELS, PRESETS
 from evenvoice.training import canonical, correction, network, sampling
 from evenvoice.training.scenes import Scene
-from support import PLAIN, SAMPLE, command, process
+from support import PLAIN, SAMPLE, command, made_up_room, process
 
 
 def test_em_finds_known_gaussians_and_never_lowers_the_likelihood(rng):
@@ -42,9 +42,8 @@ def test_em_finds_known_gaussians_and_never_lowers_the_likelihood(rng):
 def test_the_correctors_gradients_match_finite_differences(rng):
     parameters = {name: v + 0.05 * rng.standard_normal(v.shape) for name, v in network.initial_parameters(rng).items()}
     shape, memory = (12 - LOOK_AHEAD, 2), rng.standard_normal((2, WIDTH)) / 3
-    scene = Scene(
-        rng.standard_normal((12, 2, INPUTS)), *3 * rng.standard_normal((2, *shape, 25)), 1.0 * (rng.random(shape) > 0.5)
-    )
+    inputs, level, labels = rng.standard_normal((12, 2, INPUTS)), rng.standard_normal(shape), rng.random((2, *shape))
+    scene = Scene(inputs, *3 * rng.standard_normal((2, *shape, 25)), level, *1.0 * (labels > 0.5))
 
     def loss(values):
         forward = network.Pass(values, scene.inputs, memory)
@@ -97,6 +96,22 @@ def test_training_is_seeded_and_its_model_works(tmp_path, speech, rng):
     )
 
 
+def test_training_takes_noises_and_rooms_and_names_a_file_that_is_no_room(tmp_path, speech, rng):
+    for folder in ("speech", "noises", "rooms"):
+        (tmp_path / folder).mkdir()
+    for factor in (0.9, 0.95, 1.05, 1.1):
+        soundfile.write(tmp_path / f"speech/{factor}.wav", soxr.resample(speech, 16000 * factor, 16000), 16000)
+    soundfile.write(tmp_path / "noises/hum.flac", np.sin(np.arange(20000) / 9) / 4, 22050)
+    soundfile.write(tmp_path / "rooms/hall.wav", np.pad(made_up_room(rng, 0.5, 48000), (9000, 0)), 48000)
+    soundfile.write(tmp_path / "rooms/talk.wav", speech, 16000)
+    same = ["train", "speech", SAMPLE, "--preset", "lhotse", "--steps", 5, "--noises", "noises"]
+    done = command(*same, "--rooms", "rooms", "-o", "a.npz", cwd=tmp_path)
+    assert (done.returncode, "warning: talk: This does not die away" in done.stderr) == (1, True)
+    model = read_model(tmp_path / "a.npz")
+    assert (model.preset, "CORPUS CORPUS --noises NOISES --rooms ROOMS" in model.recipe) == ("kaldi", True)
+    assert "No file of --rooms can be used" in command(*same, "--rooms", "speech", "-o", "b.npz", cwd=tmp_path).stderr
+
+
 def test_too_little_audio_is_refused_and_leaves_no_file(tmp_path):
     assert "at least 20 s" in command("train", SAMPLE, "-o", tmp_path / "model.npz").stderr
     assert not list(tmp_path.iterdir())
@@ -117,15 +132,15 @@ def test_memory_does_not_grow_with_the_corpus(tmp_path, speech, rng):
 def test_a_shipped_model_is_small_and_has_its_credit_and_recipe(preset):
     model = read_model(SHIPPED / f"{preset}.npz")
     assert (SHIPPED / f"{preset}.npz").stat().st_size < 300_000
-    assert "LibriSpeech" in model.credit
-    assert f"--preset {preset}" in model.recipe
+    assert all(name in model.credit for name in ("LibriSpeech", "AN4", "speechocean762", "Conner", "MacLeod"))
+    assert model.recipe == read_model(SHIPPED / "sphinx.npz").recipe.replace("sphinx", preset)
 
 
 def rewritten(header=None, **arrays):
     file, model = io.BytesIO(), read_model(SHIPPED / "sphinx.npz")
     write_arrays(
         file,
-        {"format": "evenvoice-model", "version": 1, "preset": "sphinx", **(header or {})},
+        {"format": "evenvoice-model", "version": 2, "preset": "sphinx", **(header or {})},
         {**model.arrays, **arrays},
     )
     return file.getvalue()
@@ -142,7 +157,7 @@ def pickled():
     ("make", "said"),
     [
         (lambda: (SHIPPED / "kaldi.npz").read_bytes(), "preset kaldi, but the config has sphinx"),
-        (lambda: rewritten({"version": 2}), "version 2.*up to 1"),
+        (lambda: rewritten({"version": 3}), "version 3.*up to 2"),
         (lambda: rewritten({"format": "evenvoice-hmm"}), "'evenvoice-hmm', not 'evenvoice-model'"),
         (lambda: rewritten(clean_means=np.zeros((64, 3))), "clean_means"),
         (lambda: rewritten(clean_variances=np.zeros((64, 25))), "clean_variances"),

@@ -23,7 +23,6 @@ ESTIMATE = layout(
     # How things stand.
     talk=floats(),  # The probability that someone is talking.
     voice=floats(),  # How far this frame counts as their voice: 0 in a stop, or if no one may be talking.
-    speech_power=floats(),  # With full scale at 1.
     snr_db=floats(),
 )
 

@@ -6,7 +6,7 @@ from evenvoice.config import Config
 from evenvoice.engine import listening, pipeline
 from evenvoice.engine.compiled.records import Floats, Record, allocate, boxed, integers, layout
 from evenvoice.engine.estimate import ESTIMATE, Estimates
-from evenvoice.engine.noise import methods
+from evenvoice.engine.noise import methods, tones
 from evenvoice.engine.noise.corrector import LOOK_AHEAD, RING
 from evenvoice.engine.spectrum import framing
 from evenvoice.engine.warp import modes
@@ -16,6 +16,7 @@ _STREAM = layout(
     window=framing.WINDOW,
     listener=listening.LISTENER,
     method=methods.METHOD,
+    tones=tones.WATCH,
     warper=modes.WARPER,
     queue=np.dtype((ESTIMATE, RING)),  # Frames that wait for the corrector to see what follows them.
     oldest=integers(),
@@ -34,12 +35,15 @@ class Estimator:
         self._tables, self._learned, self._stream = boxed(tables), boxed(learned), boxed(stream)
         self._hop, self._overlap = preset.hop, preset.window - preset.hop
         self._samples = self._frames = 0  # Of this utterance: taken in, and given out.
+        self._estimates: Estimates = np.empty(0, ESTIMATE)
 
     def push(self, samples: Floats, last: bool) -> tuple[Estimates, Floats]:
-        """The estimates that are ready, and their warp, speech and SNR as (3, frames)."""
+        """The ready estimates, which the next push overwrites, and their warp, speech and SNR as (3, frames)."""
         self._samples += len(samples)
         count = max((self._samples - self._overlap) // self._hop - (0 if last else LOOK_AHEAD) - self._frames, 0)
-        estimates, tracks = np.empty(count, ESTIMATE), np.empty((3, count), np.float32)
+        if count != len(self._estimates):  # A new array of records costs a tenth of a short push.
+            self._estimates = np.empty(count, ESTIMATE)
+        estimates, tracks = self._estimates, np.empty((3, count), np.float32)
         pipeline.run(self._tables, self._learned, self._stream, samples, last, estimates, tracks)
         self._frames += count
         if last:

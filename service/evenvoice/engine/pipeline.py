@@ -5,7 +5,7 @@ from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Box, Floats, Record
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.estimate import Estimates
-from evenvoice.engine.noise import corrector, mean, methods, restoration, snr
+from evenvoice.engine.noise import corrector, mean, methods, restoration, snr, tones
 from evenvoice.engine.noise.corrector import LOOK_AHEAD, RING
 from evenvoice.engine.spectrum import framing
 from evenvoice.engine.warp import local, modes, selection
@@ -20,6 +20,7 @@ def _hear(tables: Record, learned: Record, stream: Record, estimate: Record) -> 
     )
     corrector.advance(tables.network, listener.corrector, learned.corrector.memory)
     methods.first_gain(clean, tables.cepstral, stream.method, learned.noise, listener.tracker, frame)
+    tones.observe(tables.tones, stream.tones, frame.power)
     store(estimate.power, load(frame.power))
     store(estimate.log_mel, load(frame.log_mel))
     store(estimate.clean, load(stream.method.gain))
@@ -32,7 +33,8 @@ def _decide(tables: Record, learned: Record, stream: Record, estimate: Record, a
     used, tuned = tables.listening.analysis.used, methods.is_tuned(stream.method)
     answer, warper, channel = stream.listener.corrector, stream.warper, learned.noise.channel
     corrector.answer(tables.network, answer, age)
-    estimate.talk, estimate.voice = answer.talk * (1 - estimate.silent), answer.voice * (1 - estimate.silent)
+    possible = not (estimate.silent or stream.tones.muted)
+    estimate.talk, estimate.voice = possible * answer.talk, possible * answer.voice
     methods.remove_noise(stream.method, answer, estimate, used)
 
     modes.expect_mean(tables.warp, warper, learned.warp)
@@ -40,7 +42,6 @@ def _decide(tables: Record, learned: Record, stream: Record, estimate: Record, a
         selection.forget(learned.warp, estimate.voice)
     store(estimate.mean, load(learned.mean.mean))
     estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, estimate.clean, estimate.voice)
-    estimate.speech_power = learned.snr.speech_power
     if tuned:
         restoration.restore(estimate.clean, estimate.mean, estimate.snr_db, used)
 
@@ -71,4 +72,5 @@ def run(
     if last:
         listening.end_utterance(tables.listening, learned.noise, stream.listener)
         local.restart(stream.warper.local)
+        tones.restart(stream.tones)
         framing.restart(stream.window)

@@ -6,7 +6,7 @@ from evenvoice.config import WarpDomain, WarpMethod
 from evenvoice.engine import listening
 from evenvoice.engine.compiled.records import BANDS, Record, allocate, fill, floats, layout
 from evenvoice.engine.model.file import Model
-from evenvoice.engine.noise import cepstral, corrector
+from evenvoice.engine.noise import cepstral, corrector, tones
 from evenvoice.engine.spectrum import mel
 from evenvoice.engine.warp import modes
 from evenvoice.presets import PRESETS
@@ -15,6 +15,7 @@ TABLES = layout(
     listening=listening.TABLES,
     network=corrector.NETWORK,
     cepstral=cepstral.CLEAN,
+    tones=tones.TABLES,
     warp=modes.TABLES,
     waveform_weights=floats(BANDS),
 )
@@ -27,6 +28,7 @@ def build_tables(model: Model, remove_mean: bool, method: WarpMethod, domain: Wa
     corrector.prepare(tables.network, arrays)
     log_weights = tables.listening.clean.log_weights
     cepstral.prepare(tables.cepstral, log_weights, arrays["clean_means"], arrays["clean_cepstral_variances"])
+    tones.prepare(tables.tones, preset)
     modes.prepare_tables(tables.warp, preset, arrays, method, domain)
     fill(tables.waveform_weights, mel.waveform_weights(preset))
     return tables

@@ -14,8 +14,8 @@ from evenvoice.engine.compiled.simd import load, store, total
 
 _FLOOR = -10.0
 """Nepers from the mean of speech."""
-_CONTRAST = 0.1
-_CONTRAST_SNR_DB = (25.0, 12.0)
+_CONTRAST = 0.25
+_CONTRAST_SNR_DB = (27.0, 9.0)
 """A frame's shape is stretched by up to that share, growing from none at the first SNR to all at the second."""
 _HEDGE, _ADULT_WARP = 0.7, 1.1
 """The share by which a frame is drawn towards the mean, for each unit of log warp past an adult's."""

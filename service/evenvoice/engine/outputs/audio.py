@@ -4,7 +4,6 @@ A frame is filtered whole, and only its middle two hops are kept, under a Hann w
 add up to 1, so unit gains return the input, and any change of gain is a cross-fade.
 """
 
-import math
 from functools import cache
 
 import numpy as np
@@ -34,9 +33,10 @@ _LEAD = 2
 """Frames of silence before an utterance, with the first frame's gains, so that its first sample is covered."""
 _REFINEMENTS, _LARGEST_REFINEMENT = 3, 1.5
 """Rounds of correcting a frame's filter, and the most nepers by which one may change a band."""
-_COMFORTABLE, _MOST_HEADROOM = 10**-3.0, math.log(4)
-"""Speech above -30 dBFS is turned down, by 6 dB at most. That leaves room for a warp's gains without
-the limiter, and a recognizer whose own mean starts from a default errs less in its first seconds."""
+_COMFORTABLE, _MOST_DOWN, _MOST_COLOUR = -3.1, 4.1, 2.0
+"""Nepers. Speech is turned down to that far from the model's usual level, which is about -33 dBFS, by 18 dB at most.
+That leaves room for a warp's gains, and a recognizer whose own mean starts from a default errs less at first.
+For the same reason each band's mean is moved towards the usual shape, by 9 dB at most."""
 
 _TABLES = layout(
     plan=fft.PLAN,
@@ -50,6 +50,8 @@ _TABLES = layout(
 _MEMORY = layout(
     transform=fft.TRANSFORM,
     levelled=integers(),
+    coloured=integers(),
+    usual=floats(BANDS),
     wanted=floats(BANDS),
     asked=floats(BANDS),
     energies=floats(BANDS),
@@ -70,10 +72,13 @@ def _tables(preset: Preset) -> Record:
     return tables
 
 
-@kernel
-def headroom(speech_power: float) -> float:
-    """A log gain that turns loud speech down a little, and never turns anything up."""
-    return max(min(math.log(_COMFORTABLE / (speech_power + 1e-30)), 0.0), -_MOST_HEADROOM)
+@inline
+def _towards_usual(memory: Record, estimate: Record, bands: int) -> Vector:
+    """The log gains that stand in for mean normalization. The level is never turned up."""
+    gap = load(memory.usual) - load(estimate.mean)
+    level = total(gap) / bands
+    down = min(max(level + _COMFORTABLE, -_MOST_DOWN), 0.0)
+    return memory.levelled * (down + memory.coloured * clip(gap - level, -_MOST_COLOUR, _MOST_COLOUR))
 
 
 @inline
@@ -114,7 +119,7 @@ def _filter_frames(
     for row in range(len(out) // hop):
         if max(row - lead, 0) < len(estimates):
             estimate = estimates[max(row - lead, 0)]
-            store(memory.wanted, band_gains(estimate) + memory.levelled * headroom(estimate.speech_power))
+            store(memory.wanted, band_gains(estimate) + _towards_usual(memory, estimate, tables.bands))
         frame = samples[row * hop : row * hop + tables.length]
         store(t.samples, 0)
         for n in range(len(frame)):
@@ -142,6 +147,7 @@ class Audio:
     def __init__(self, config: Config, tables: Record, learned: Record) -> None:
         memory, self._preset = allocate(_MEMORY), PRESETS[config.preset]
         memory.levelled = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
+        memory.coloured, memory.usual = config.warp != "none", tables.listening.usual_channel
         self._tables, self._memory = boxed(_tables(PRESETS[self._preset.model])), boxed(memory)
         self._begin()
 

@@ -66,9 +66,12 @@ def interpolation(preset: Preset, hertz: Floats) -> Floats:
     return triangles(preset, np.clip(band_position(preset, hertz), 0, preset.bands - 1))
 
 
+def emphasis(preset: Preset, hertz: Floats) -> Floats:
+    """The pre-emphasis's gain in power."""
+    return np.abs(1 - PRE_EMPHASIS * np.exp(-2j * np.pi * hertz / preset.rate)) ** 2
+
+
 def waveform_weights(preset: Preset) -> Floats:
     """(bands,) weights under which band energies add up to the waveform's power, with full scale at 1."""
-    centres = band_centres(preset)
-    emphasis = np.abs(1 - PRE_EMPHASIS * np.exp(-2j * np.pi * centres / preset.rate)) ** 2
     parseval = preset.fft / 2 * np.sum(window(preset) ** 2) * FULL_SCALE**2
-    return 1 / (emphasis * filter_bank(preset).max(axis=1) * parseval)
+    return 1 / (emphasis(preset, band_centres(preset)) * filter_bank(preset).max(axis=1) * parseval)
