@@ -12,7 +12,7 @@ from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, layout
 from evenvoice.engine.compiled.simd import load, maximum, store, total
 
-_PAUSES = (-1.65, -1.2)
+_PAUSES = (-1.9, -1.45)
 """Nepers by which an utterance's mean lies below the mean of its speech, in the lowest band and in the highest."""
 _MEMORY, _HASTY_MEMORY = 1500, 37
 """Speech frames that the mean remembers: as a rule, and while it is wrong."""
