@@ -54,7 +54,7 @@ def _tsv_rows(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
         if set(_PATH) & set(header):
             yield from [(number, dict(zip(header, cells, strict=False)))] * (cells != header)
         else:
-            header = [cell.lower() for cell in cells]
+            header = [cell.lower().replace(" ", "_") for cell in cells]
     if not set(_PATH) & set(header):
         yield 1, {}
 
