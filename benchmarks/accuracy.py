@@ -1,6 +1,6 @@
 """PocketSphinx's word error rate behind each front end, for docs/results.md.
 
-A whole run takes about an hour and a half of one core. Each system's errors are kept in build/, so name the
+A whole run takes about an hour and a quarter of one core. Each system's errors are kept in build/, so name the
 systems to measure again, or `all`. With no names, only what is missing is measured.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import peers
-from benchmarks.corpora import Condition, cut_like, noises
+from benchmarks.corpora import Condition, cut_like
 from benchmarks.pages import DOCS, PROJECT, publish, table
 from evenvoice import Config
 from evenvoice.engine.samples import to_int16
@@ -37,10 +37,11 @@ ABLATION = {
     "evenvoice": ("both (the default)", Config()),
     "roomless": ("both, with the first format's model", Config(model=PROJECT / "tests/data/model-1.npz")),
 }
-ABLATED = ["clean", "mixed-10", "room", "children"]
-SNRS, PLOTTED = [0, 5, 10, 15, 20], ["PocketSphinx", "RNNoise", "evenvoice"]
-OTHERS = ["mixed-5", "quiet-10", "phone-15", "home-10", "room", "room-15", "children", "commands", "clean", "books"]
-UPLOADED = ["commands", "clean", "room", "children"]
+ABLATED = ["mixed-10", "room"]
+SNRS, PLOTTED = [0, 5, 10, 20], ["PocketSphinx", "RNNoise", "evenvoice"]
+HARSH = ["mixed-10", "mixed-5", "quiet-10", "phone-15", "home-10", "room", "room-15", "commands"]
+QUIET, NOT_ON_QUIET = ["children", "clean", "books"], ["GTCRN", "DeepFilterNet"]
+UPLOADED = ["commands", "clean", "room"]
 
 
 def count_errors(system: str, name: str) -> list[tuple[str, int, int]]:
@@ -67,14 +68,14 @@ def _kept(system: str, name: str) -> Path:
 def measure(job: tuple[str, str]) -> None:
     _kept(*job).parent.mkdir(parents=True, exist_ok=True)
     _kept(*job).write_text(json.dumps(count_errors(*job)))
-    print(*job, rate(job[0], [job[1]]), flush=True)
+    print(*job, rate(job[0], job[1]), flush=True)
 
 
-def rate(system: str, names: list[str], less: str | None = None) -> Estimate:
-    """Over the conditions together. With `less`, the paired difference from that system."""
+def rate(system: str, name: str, less: str | None = None) -> Estimate:
+    """With `less`, the paired difference from that system."""
 
     def columns(of: str) -> list[tuple]:
-        return list(zip(*(row for name in names for row in json.loads(_kept(of, name).read_text())), strict=True))
+        return list(zip(*json.loads(_kept(of, name).read_text()), strict=True))
 
     speakers, totals, errors = columns(system)
     return grouped_error_rate(np.subtract(errors, columns(less)[2] if less else 0), totals, speakers)
@@ -84,7 +85,7 @@ def _plot() -> None:
     figure = Figure(figsize=(6.5, 3.8), layout="constrained")
     axes = figure.subplots()
     for system, colour, marker in zip(PLOTTED, ("#625c70", "#0f766e", "#b5367a"), "s^o", strict=True):
-        value, low, high = zip(*(rate(system, [f"mixed-{snr}"]) for snr in SNRS), strict=True)
+        value, low, high = zip(*(rate(system, f"mixed-{snr}") for snr in SNRS), strict=True)
         axes.plot(SNRS, value, color=colour, marker=marker, label=system.replace("Sphinx", "Sphinx alone"))
         axes.fill_between(SNRS, low, high, color=colour, alpha=0.1, linewidth=0)
     axes.set(xlabel="SNR, dB", ylabel="word error rate, %", xticks=SNRS, ylim=(0, None))
@@ -93,28 +94,32 @@ def _plot() -> None:
     figure.savefig(DOCS / "images/errors-by-snr.png", dpi=110)
 
 
-def _report(singles: list[str]) -> None:
-    groups = {"noise-10": singles} | {name: [name] for name in OTHERS + singles}
+def _systems(name: str) -> list[str]:
+    return [system for system in (*PEERS, *OURS) if name in HARSH or system not in NOT_ON_QUIET]
+
+
+def _report() -> None:
     rows, losses = [], []
-    for label, names in groups.items():
-        rates = {system: rate(system, names).value for system in (*PEERS, *OURS)}
-        best = min(PEERS, key=rates.get)
-        rows.append([label, *(f"{value:.1f}" for value in rates.values()), rate("evenvoice", names, best)])
+    for name in HARSH + QUIET:
+        rates = {system: rate(system, name).value for system in _systems(name)}
+        best = min((peer for peer in PEERS if peer in rates), key=rates.get)
+        cells = (f"{rates[system]:.1f}" if system in rates else "" for system in (*PEERS, *OURS))
+        rows.append([name, *cells, rate("evenvoice", name, best)])
         for system in (system for system in OURS if rates[system] > rates[best]):
-            losses.append([label, system, best, rate(system, names, best)])
+            losses.append([name, system, best, rate(system, name, best)])
     publish("results.md", "peers", table(["condition", *PEERS, *OURS, "evenvoice less the best peer"], rows))
     publish(
         "results.md",
         "losses",
         table(["condition", "ours", "the peer", "ours less the peer's"], losses) if losses else "None.",
     )
-    rows = [[label, *(rate(system, [name]) for name in ABLATED)] for system, (label, _) in ABLATION.items()]
+    rows = [[label, *(rate(system, name) for name in ABLATED)] for system, (label, _) in ABLATION.items()]
     publish("results.md", "ablation", table(["front end", *ABLATED], rows))
     rows = [
         [
             name,
-            *(f"{rate(each, [name]).value:.1f}" for each in WHOLE),
-            rate("evenvoice-primed", [name], "PocketSphinx-whole"),
+            *(f"{rate(each, name).value:.1f}" for each in WHOLE),
+            rate("evenvoice-primed", name, "PocketSphinx-whole"),
         ]
         for name in UPLOADED
     ]
@@ -123,15 +128,14 @@ def _report(singles: list[str]) -> None:
 
 
 def main() -> None:
-    singles = [f"{noise.stem}-10" for noise in noises()]
-    jobs = [(system, name) for system in (*PEERS, *OURS) for name in OTHERS + singles]
+    jobs = [(system, name) for name in HARSH + QUIET for system in _systems(name)]
     jobs += [(system, f"mixed-{snr}") for system in PLOTTED for snr in SNRS]
     jobs += [(system, name) for system in ABLATION for name in ABLATED]
     jobs += [(system, name) for system in WHOLE for name in UPLOADED]
     due = [job for job in dict.fromkeys(jobs) if {job[0], "all"} & set(sys.argv[1:]) or not _kept(*job).exists()]
     with ProcessPoolExecutor() as pool:
         list(pool.map(measure, due))
-    _report(singles)
+    _report()
 
 
 if __name__ == "__main__":

@@ -75,8 +75,8 @@ def main() -> None:
     ]
     with serving(*flags) as (back, _), serving("--upstream", f"ws://{back}/vosk?noise=none&warp=none") as (front, _):
         rows = [
-            ["PocketSphinx alone, with its own front end", rate("PocketSphinx", [CONDITION])],
-            ["the library's features, as in the tables above", rate("evenvoice", [CONDITION])],
+            ["PocketSphinx alone, with its own front end", rate("PocketSphinx", CONDITION)],
+            ["the library's features, as in the tables above", rate("evenvoice", CONDITION)],
             ["`/v1/transcribe`, a request for each utterance", error_rate_of(through_rest(back))],
             ["`/vosk` on a front end, which forwards audio to a second process", error_rate_of(through_vosk(front))],
         ]
