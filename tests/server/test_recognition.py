@@ -50,7 +50,7 @@ def either(request, sphinx, tmp_path_factory):
 
 
 def right(text):
-    return "two three four five" in text
+    return "front end one two three" in text
 
 
 def test_the_command_rest_the_socket_and_the_client_hear_the_same(sphinx, grammar, speech):
@@ -70,7 +70,7 @@ def test_a_pause_ends_an_utterance_with_no_flush(either, speech):
     pause = np.tile(speech[:4000], 8)
     with Stream(either.url, sample_rate=16000, output="text") as stream:
         stream.send(np.concatenate([speech, pause]))
-        assert any(isinstance(event, Words) and event.final and right(event.text) for event in stream)
+        assert right(next(event.text for event in stream if isinstance(event, Words) and event.final))
 
 
 def vosk(server, **options):
@@ -233,7 +233,8 @@ def front(tmp_path_factory):
 def test_the_upstream_gets_the_normalized_audio(front, speech):
     heard = []
     with stock_like_server(front.upstream_port, heard, lambda socket: False):
-        assert front.http.post("/v1/transcribe", content=SAMPLE.read_bytes()).json()["text"] == "all of it"
+        answer = front.http.post("/v1/transcribe?prime=false", content=SAMPLE.read_bytes())
+    assert answer.json()["text"] == "all of it"
     assert json.loads(heard[0]) == {"config": {"sample_rate": 16000}}
     assert b"".join(heard[1:-1]) == to_pcm(process(speech, audio=True).audio)
 
