@@ -106,7 +106,8 @@ def test_the_audio_can_be_played_into_a_virtual_cable(pulse, server, tmp_path, s
         for x in (process(speech, audio=True).audio, soundfile.read(taken)[0])
     )
     wanted = wanted[100:200]
-    assert max(np.corrcoef(heard[t : t + 100].ravel(), wanted.ravel())[0, 1] for t in range(len(heard) - 100)) > 0.95
+    seconds = [heard[t : t + 100].ravel() for t in range(len(heard) - 100)]
+    assert max(np.corrcoef(second, wanted.ravel())[0, 1] for second in seconds if np.ptp(second)) > 0.95
 
 
 def test_a_terminal_gets_the_live_view(pulse, server):
