@@ -195,7 +195,7 @@ def train(
     noises: Annotated[Path | None, typer.Option(help="A folder of recorded noise, with no one talking.")] = None,
     rooms: Annotated[Path | None, typer.Option(help="A folder of measured room impulse responses.")] = None,
     preset: Annotated[PresetName, typer.Option(help=HELP["preset"])] = "sphinx",
-    steps: Annotated[int, typer.Option(min=1, help="Training steps of the corrector, about 15 a second.")] = 2000,
+    steps: Annotated[int, typer.Option(min=1, help="Training steps of the corrector, about 13 a second.")] = 2000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
     credit: Annotated[str, typer.Option(help="The corpus's credit, kept in the file.")] = "",
     allow_commands: AllowCommands = False,
