@@ -4,20 +4,18 @@ A whole run takes about an hour and a quarter of one core. Each system's errors 
 systems to measure again, or `all`. With no names, only what is missing is measured.
 """
 
-import json
 import sys
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import peers
 from benchmarks.corpora import Condition, cut_like
+from benchmarks.counts import Counts, measure_missing, rate
 from benchmarks.pages import DOCS, PROJECT, publish, table
 from evenvoice import Config
 from evenvoice.engine.samples import to_int16
-from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
+from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.evaluation.trial import hear_audio, hear_normalized
 
 PEERS = {
@@ -44,8 +42,7 @@ QUIET, NOT_ON_QUIET = ["children", "clean", "books"], ["GTCRN", "DeepFilterNet"]
 UPLOADED = ["commands", "clean", "room"]
 
 
-def count_errors(system: str, name: str) -> list[tuple[str, int, int]]:
-    """Each utterance's speaker, words and errors."""
+def count_errors(system: str, name: str) -> Counts:
     condition, counts, whole, system = Condition.named(name), [], system in WHOLE, WHOLE.get(system, system)
     for utterances, takes in condition.speakers():
         if system in PEERS:
@@ -59,26 +56,6 @@ def count_errors(system: str, name: str) -> list[tuple[str, int, int]]:
             for u, text in zip(utterances, heard, strict=True)
         ]
     return counts
-
-
-def _kept(system: str, name: str) -> Path:
-    return PROJECT / "build/accuracy" / f"{system}.{name}.json"
-
-
-def measure(job: tuple[str, str]) -> None:
-    _kept(*job).parent.mkdir(parents=True, exist_ok=True)
-    _kept(*job).write_text(json.dumps(count_errors(*job)))
-    print(*job, rate(job[0], job[1]), flush=True)
-
-
-def rate(system: str, name: str, less: str | None = None) -> Estimate:
-    """With `less`, the paired difference from that system."""
-
-    def columns(of: str) -> list[tuple]:
-        return list(zip(*json.loads(_kept(of, name).read_text()), strict=True))
-
-    speakers, totals, errors = columns(system)
-    return grouped_error_rate(np.subtract(errors, columns(less)[2] if less else 0), totals, speakers)
 
 
 def _plot() -> None:
@@ -132,9 +109,7 @@ def main() -> None:
     jobs += [(system, f"mixed-{snr}") for system in PLOTTED for snr in SNRS]
     jobs += [(system, name) for system in ABLATION for name in ABLATED]
     jobs += [(system, name) for system in WHOLE for name in UPLOADED]
-    due = [job for job in dict.fromkeys(jobs) if {job[0], "all"} & set(sys.argv[1:]) or not _kept(*job).exists()]
-    with ProcessPoolExecutor() as pool:
-        list(pool.map(measure, due))
+    measure_missing(count_errors, jobs, sys.argv[1:])
     _report()
 
 

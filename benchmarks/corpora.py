@@ -36,6 +36,8 @@ _NAMED = {
     "children": ("children-dev",),
     "books": ("librispeech-dev",),
     "commands": ("commands-dev",),
+    "w-clean": ("sentences-dev",),
+    "w-children": ("children-dev",),
 }
 
 
@@ -47,13 +49,17 @@ class Condition(NamedTuple):
 
     @staticmethod
     def named(name: str) -> "Condition":
-        """One of `_NAMED`, or KIND-SNR, where KIND is a noise, mixed, home, quiet, phone or room."""
+        """One of `_NAMED`, or KIND-SNR, where KIND is a noise, mixed, home, quiet, phone or room.
+
+        With `w-` in front, the speech is sentences, and the KIND `noise` is all the noises.
+        """
         if name in _NAMED:
             return Condition(*_NAMED[name])
-        kind, snr_db = name.split("-")
-        files = noises("home" if kind in ("home", "room") else "noise")
+        *sentences, kind, snr_db = name.split("-")
+        files = noises("home" if kind in ("home", "room") else "noise") + noises("home") * (kind == "noise")
         channel = kind if kind in ("quiet", "phone", "room") else None
-        return Condition("an4-dev", [path for path in files if path.stem == kind] or files, float(snr_db), channel)
+        corpus = "sentences-dev" if sentences else "an4-dev"
+        return Condition(corpus, [path for path in files if path.stem == kind] or files, float(snr_db), channel)
 
     def recognizer(self) -> SphinxSettings:
         folder = root() / self.corpus

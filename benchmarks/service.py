@@ -9,7 +9,7 @@ import numpy as np
 import soundfile
 from websockets.sync.client import connect
 
-from benchmarks.accuracy import rate
+from benchmarks.counts import rate
 from benchmarks.corpora import RATE, Condition
 from benchmarks.pages import publish, table
 from benchmarks.servers import fetch, serving
