@@ -4,24 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-import soxr
 from numpy.random import Generator
 
 from evenvoice.engine.compiled.records import Floats, Record
 from evenvoice.presets import Preset
 from evenvoice.training import measure
-from evenvoice.training.noises import NoiseMaker
-from evenvoice.training.rooms import RoomMaker
 from evenvoice.training.sampling import Material
-from evenvoice.training.signals import Signals, log_uniform, unit_power
+from evenvoice.training.signals import log_uniform
+from evenvoice.training.stage import Stage, product, quietest
 
 FRAMES = 1000
 _HOP_RANGE = (0.7, 1.1)
 """As a share of the preset's hop. A shorter hop makes slower speech at the same pitch."""
 _BURIED = -4.5
 """Nepers. The level of a band whose speech lies deeper under the noise cannot be told, so it is taken as this."""
-_FADE = 0.01
-"""Seconds, at each end of a phrase."""
 _IN_A_ROOM, _WITH_A_GAP = 0.33, 0.27
 """Shares of the scenes. In a gap, which may be the whole scene, no one talks and something else may sound."""
 _TALK_BEFORE, _TALK_AFTER = 2, 12
@@ -37,13 +33,10 @@ class Scene(NamedTuple):
     speech: Floats
 
 
-class SceneMaker:
+class SceneMaker(Stage):
     def __init__(self, rng: Generator, preset: Preset, tables: Record, material: Material) -> None:
-        self.rng, self.preset, self.tables, self.voices = rng, preset, tables, material.voices
-        self.length = int(2 ** np.ceil(np.log2(FRAMES * preset.hop * _HOP_RANGE[1])) * 3 / 4)
-        self.signals = Signals(rng, preset.rate, self.length)
-        self.noises = NoiseMaker(self.signals, material.voices, material.noises)
-        self.rooms = RoomMaker(self.signals, material.rooms)
+        super().__init__(rng, preset, material, int(2 ** np.ceil(np.log2(FRAMES * preset.hop * _HOP_RANGE[1])) * 3 / 4))
+        self.tables = tables
 
     def draw(self) -> Scene:
         """The truth is the speech before the room and the channel, so the network learns to undo both."""
@@ -53,9 +46,9 @@ class SceneMaker:
         def log_mel(x: Floats) -> Floats:
             return measure.log_mel(self.preset, x[:used], hop)
 
-        line, room = self._band_limit(), self.rooms.draw() if rng.random() < _IN_A_ROOM else None
-        path = make.response(rng.normal(0, 7), rng.uniform(0, 3)) * _product(line, room)
-        dry = self._talk(used)
+        line, room = self.band_limit(), self.rooms.draw() if rng.random() < _IN_A_ROOM else None
+        path = make.response(rng.normal(0, 7), rng.uniform(0, 3)) * product(line, room)
+        dry = self.talk(used)
         wet = make.filtered(dry, path)
         loudness = log_uniform(rng, 25, 3000)
         gain = loudness / (float(wet[:used].std()) + 1e-9)
@@ -76,7 +69,7 @@ class SceneMaker:
                 swell = np.clip((make.seconds[gap] - np.float32(onset)) / log_uniform(rng, 0.005, 0.4), 0, 1)
                 noise[gap] += self.noises.interruption()[gap] * swell**2 * 10 ** (rng.uniform(-15, 12) / 20)
         shared = [part for part, odds in ((line, 0.8), (room, 0.4)) if part is not None and rng.random() < odds]
-        noise = make.filtered(noise, _product(*shared)) if shared else noise
+        noise = make.filtered(noise, product(*shared)) if shared else noise
 
         heard = measure.listen(self.tables, self.preset, np.round(gain * wet + loudness * noise)[:used], hop)
         if speech.any():
@@ -96,58 +89,5 @@ class SceneMaker:
 
     def _gap(self, dry: Floats, used: int) -> slice:
         """Mostly from the start, as when a telephone rings first."""
-        start = 0 if self.rng.random() < 0.7 else _quietest(dry, int(self.rng.integers(used // 2)), self.preset.hop)
-        return slice(start, _quietest(dry, start + int(used * self.rng.uniform(0.1, 1.2)), self.preset.hop))
-
-    def _band_limit(self) -> Floats | None:
-        """Mostly none; else a telephone line, a small speaker, or audio that was sampled at a lower rate."""
-        if self.rng.random() > 0.22:
-            return None
-        hertz = np.maximum(self.signals.hertz, 1)
-        low, high = self.rng.uniform(30, 400), self.rng.uniform(3000, 4000 if self.rng.random() < 0.7 else 6500)
-        orders = self.rng.uniform(2, 8), log_uniform(self.rng, 5, 40)
-        loss = (1 + (low / hertz) ** (2 * orders[0])) * (1 + (hertz / high) ** (2 * orders[1]))
-        return np.maximum(loss**-0.5, 1e-6).astype(np.float32)
-
-    def _voice(self) -> Floats:
-        """A recording, resampled to be another speaker's: at times a child's."""
-        rng = self.rng
-        factor = rng.uniform(1.1, 1.35) if rng.random() < 0.15 else rng.uniform(0.87, 1.12)
-        voice = self.voices[int(rng.integers(len(self.voices)))].astype(np.float32)
-        return unit_power(soxr.resample(voice, self.preset.rate * factor, self.preset.rate, "MQ"))
-
-    def _talk(self, used: int) -> Floats:
-        """Phrases, cut at quiet moments and set apart by pauses. At times the speaker changes."""
-        rng, rate, hop = self.rng, self.preset.rate, self.preset.hop
-        out = 1e-3 * self.signals.white()
-        voice, pause, longest = self._voice(), log_uniform(rng, 0.1, 1.2), log_uniform(rng, 0.8, 5)
-        at = 0 if rng.random() < 0.25 else int(rate * rng.uniform(0, 0.6))
-        fade = np.linspace(0, 1, int(_FADE * rate), dtype=np.float32)
-        while at < used:
-            if rng.random() < 0.015:
-                voice = self._voice() * log_uniform(rng, 0.5, 2)
-            start = _quietest(voice, int(rng.integers(max(1, len(voice) - rate))), hop)
-            end = _quietest(voice, start + int(rate * rng.uniform(0.2, longest)), hop)
-            phrase = voice[start:end] * float(np.exp(0.2 * rng.standard_normal()))
-            if len(phrase) > 2 * len(fade):
-                phrase[: len(fade)] *= fade
-                phrase[-len(fade) :] *= fade[::-1]
-                out[at:used][: len(phrase)] += phrase[: used - at]
-            at += len(phrase) + int(rate * min(rng.exponential(pause), 2.5))
-        return out
-
-
-def _product(*responses: Floats | None) -> Floats:
-    product = np.ones(1, np.float32)
-    for response in responses:
-        product = product if response is None else product * response
-    return product
-
-
-def _quietest(voice: Floats, start: int, hop: int, hops: int = 30) -> int:
-    """The middle of the quietest hop among those from `start` on."""
-    span = voice[start : start + hops * hop]
-    if len(span) < hop:
-        return len(voice)
-    energies = np.square(span[: len(span) // hop * hop]).reshape(-1, hop).sum(axis=1)
-    return int(start + energies.argmin() * hop + hop // 2)
+        start = 0 if self.rng.random() < 0.7 else quietest(dry, int(self.rng.integers(used // 2)), self.preset.hop)
+        return slice(start, quietest(dry, start + int(used * self.rng.uniform(0.1, 1.2)), self.preset.hop))

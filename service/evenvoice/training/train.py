@@ -40,7 +40,7 @@ class Sources(NamedTuple):
     rooms: Sequence[Utterance] = ()
 
 
-def _gather(sources: Sources, rate: int, rng: np.random.Generator, reporter: Reporter) -> tuple[list[Piece], Material]:
+def gather(sources: Sources, rate: int, rng: np.random.Generator, reporter: Reporter) -> tuple[list[Piece], Material]:
     def sample(utterances: Sequence[Utterance]) -> list[Piece]:
         return sample_corpus(utterances, rate, rng, reporter.advance, reporter.warn) if utterances else []
 
@@ -60,7 +60,7 @@ def _gather(sources: Sources, rate: int, rng: np.random.Generator, reporter: Rep
 def train(sources: Sources, name: PresetName, steps: int, seed: int, reporter: Reporter) -> dict[str, NDArray[Any]]:
     """A model's arrays. The same sources, `steps` and `seed` give the same ones on the same machine."""
     preset, rng = PRESETS[name], np.random.default_rng(seed)
-    voices, material = _gather(sources, preset.rate, rng, reporter)
+    voices, material = gather(sources, preset.rate, rng, reporter)
 
     reporter.begin("Fitting the clean GMM", 1)
     arrays: dict[str, NDArray[Any]] = dict(fit_clean(preset, voices, rng))
