@@ -51,10 +51,11 @@ def _tsv_rows(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
     for number, line in read_lines(path, trim=False):
         cells = [cell.strip() for cell in line.split("\t")]
         cells = [cell[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")*"', cell) else cell for cell in cells]
-        if set(_PATH) & set(header):
-            yield from [(number, dict(zip(header, cells, strict=False)))] * (cells != header)
-        else:
-            header = [cell.lower().replace(" ", "_") for cell in cells]
+        names = [cell.lower().replace(" ", "_") for cell in cells]
+        if not set(_PATH) & set(header):
+            header = names
+        elif names != header:  # Tables that were joined repeat it.
+            yield number, dict(zip(header, cells, strict=False))
     if not set(_PATH) & set(header):
         yield 1, {}
 
