@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import takewhile
@@ -22,10 +22,9 @@ from evenvoice.engine.speakers import SpeakerMemory
 from evenvoice.errors import AudioError, DataError, StateError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
 from evenvoice.io.audio.channels import Block
-from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.listing import input_files, is_corpus, list_utterances
-from evenvoice.io.corpora.reading import CorpusReader, Reading
+from evenvoice.io.corpora.reading import CorpusReader, read_file
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.io.corpora.writing import path_in
 from evenvoice.io.states import load_state, save_state
@@ -134,7 +133,7 @@ class Batch:
         memory = self._memories.get(utterances[0].speaker) or SpeakerMemory(self.config)
         for utterance in takewhile(lambda _: not self._stopped, utterances):
             try:
-                with self._read_pipe(self._piped) if self._piped else reader.read(utterance) as reading:
+                with read_file(self._piped, self._options) if self._piped else reader.read(utterance) as reading:
                     heard = Heard(utterance.key, warnings=reading.warnings)
                     heard.frames = self._frames(heard, memory, reading.rate, reading.blocks)
                     save(heard)
@@ -145,11 +144,6 @@ class Batch:
                 for warning in heard.warnings:
                     progress.warn(f"{utterance.key}: {warning}")
             progress.advance()
-
-    @contextmanager
-    def _read_pipe(self, pipe: IO[bytes]) -> Iterator[Reading]:
-        with open_audio(pipe, self._options) as recording:
-            yield Reading(recording.rate, iter(recording), recording.warnings)
 
     def _frames(self, heard: Heard, memory: SpeakerMemory, rate: int, blocks: Iterator[Block]) -> Iterator[Frames]:
         def timed() -> Iterator[Block]:

@@ -31,6 +31,12 @@ class Reading(NamedTuple):
     warnings: list[str]  # Complete once the blocks have been read.
 
 
+@contextmanager
+def read_file(file: Path | IO[bytes], options: InputOptions) -> Iterator[Reading]:
+    with open_audio(file, options) as recording:
+        yield Reading(recording.rate, iter(recording), recording.warnings)
+
+
 class CorpusReader(ExitStack):
     """Reads each of `utterances` once, in any order and from any thread."""
 
@@ -52,8 +58,8 @@ class CorpusReader(ExitStack):
             with self._segmented[utterance.key].read(utterance) as reading:
                 yield reading
         else:
-            with _opened(utterance) as file, open_audio(file, self._options) as recording:
-                yield Reading(recording.rate, iter(recording), recording.warnings)
+            with _opened(utterance) as file, read_file(file, self._options) as reading:
+                yield reading
 
     def read_whole(self, utterance: Utterance) -> tuple[int, Block]:
         with self.read(utterance) as reading:
