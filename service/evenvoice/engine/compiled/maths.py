@@ -48,6 +48,14 @@ def sigmoid(v: Vector) -> Vector:
 
 
 @inline
+def rough_tanh(v: Vector) -> Vector:
+    """Within 2e-3, by a Padé approximant, for half the work of `sigmoid`."""
+    v = clip(v, -3.64, 3.64)
+    square = v * v
+    return v * (945 + square * (105 + square)) / (945 + square * (420 + 15 * square))
+
+
+@inline
 def softmax(scores: Vector) -> tuple[Vector, float]:
     """Probabilities in proportion to exp(`scores`), and the log of the sum of exp(`scores`)."""
     top = largest(scores)

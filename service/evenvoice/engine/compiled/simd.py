@@ -8,8 +8,7 @@ Nothing checks an index, so a kernel must keep its own in range.
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -19,59 +18,59 @@ from numba.extending import intrinsic, models, overload, register_model
 
 Vector: TypeAlias = Any
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+FLOAT, INT = ir.FloatType(), ir.IntType(32)
 _REGISTER = 16
 _FAST = ("contract",)
 
 
-class _VectorType(types.Type):
+class VectorType(types.Type):
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         super().__init__(f"Vector{lanes}")
 
 
-@register_model(_VectorType)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _VectorType) -> None:
-        super().__init__(manager, vector, ir.VectorType(_FLOAT, vector.lanes))
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        super().__init__(manager, vector, ir.VectorType(FLOAT, vector.lanes))
 
 
-def _pick(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+def pick(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
     order = list(lanes)
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), order))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT, len(order)), order))
 
 
 def _permute(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
-    """`_pick`, one register at a time, each from at most two. LLVM takes a longer shuffle apart lane by lane."""
+    """`pick`, one register at a time, each from at most two. LLVM takes a longer shuffle apart lane by lane."""
     order, pieces = list(lanes), []
     for start in range(0, len(order), _REGISTER):
         wanted = [divmod(lane, _REGISTER) for lane in order[start : start + _REGISTER]]
         used = sorted({register for register, _ in wanted})
-        sources = [_pick(builder, first, second, range(k * _REGISTER, (k + 1) * _REGISTER)) for k in used]
-        pieces.append(_pick(builder, sources[0], sources[-1], (used.index(k) * _REGISTER + lane for k, lane in wanted)))
+        sources = [pick(builder, first, second, range(k * _REGISTER, (k + 1) * _REGISTER)) for k in used]
+        pieces.append(pick(builder, sources[0], sources[-1], (used.index(k) * _REGISTER + lane for k, lane in wanted)))
     while len(pieces) > 1:
-        pieces = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
+        pieces = [pick(builder, a, b, range(2 * a.type.count)) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
     return pieces[0]
 
 
-def _repeat(builder: Any, number: Any, lanes: int) -> Any:
-    one = builder.insert_element(ir.Constant(ir.VectorType(number.type, 1), None), number, _INT(0))
-    return _pick(builder, one, one, [0] * lanes)
+def repeat(builder: Any, number: Any, lanes: int) -> Any:
+    one = builder.insert_element(ir.Constant(ir.VectorType(number.type, 1), None), number, INT(0))
+    return pick(builder, one, one, [0] * lanes)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any, lanes: int) -> Any:
-    if isinstance(kind, _VectorType):
+    if isinstance(kind, VectorType):
         return value
-    return _repeat(builder, context.cast(builder, value, kind, types.float32), lanes)
+    return repeat(builder, context.cast(builder, value, kind, types.float32), lanes)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
+def call_intrinsic(builder: Any, name: str, result: Any, *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     name = f"llvm.{name}.v{arguments[-1].type.count}f32"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments, fastmath=flags)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+def address_of(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
@@ -81,7 +80,7 @@ def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array, index = signature.args[:2]
     lanes = array.shape[-1]
     offset = builder.mul(context.cast(builder, arguments[1], index, types.intp), cgutils.intp_t(lanes))
-    return _address(context, builder, array, arguments[0], offset, ir.VectorType(_FLOAT, lanes))
+    return address_of(context, builder, array, arguments[0], offset, ir.VectorType(FLOAT, lanes))
 
 
 def _holds_floats(array: Any) -> bool:
@@ -93,7 +92,7 @@ def _load_row(_: Any, array: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_row(context, builder, signature, arguments), align=4)
 
-    return (_VectorType(array.shape[-1])(array, row), emit) if _holds_floats(array) else None
+    return (VectorType(array.shape[-1])(array, row), emit) if _holds_floats(array) else None
 
 
 @intrinsic
@@ -105,11 +104,11 @@ def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
         # In pieces, or LLVM would serve a later load of a part by shifting the whole as one huge integer.
         lanes = math.gcd(vector.type.count, _REGISTER)
         address = builder.bitcast(
-            _row(context, builder, signature, arguments), ir.VectorType(_FLOAT, lanes).as_pointer()
+            _row(context, builder, signature, arguments), ir.VectorType(FLOAT, lanes).as_pointer()
         )
         for k in range(vector.type.count // lanes):
-            piece = _pick(builder, vector, vector, range(k * lanes, (k + 1) * lanes))
-            builder.store(piece, builder.gep(address, [_INT(k)]), align=4)
+            piece = pick(builder, vector, vector, range(k * lanes, (k + 1) * lanes))
+            builder.store(piece, builder.gep(address, [INT(k)]), align=4)
 
     return (types.void(array, row, value), emit) if _holds_floats(array) else None
 
@@ -138,17 +137,17 @@ def segment(_: Any, array: Any, start: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, array, arguments[0], arguments[1], vector), align=4)
+        return builder.load(address_of(context, builder, array, arguments[0], arguments[1], vector), align=4)
 
     if isinstance(lanes, types.IntegerLiteral) and array.dtype == types.float32:
-        return _VectorType(lanes.literal_value)(array, types.intp, lanes), emit
+        return VectorType(lanes.literal_value)(array, types.intp, lanes), emit
     return None
 
 
 def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, _VectorType) else right
+        vector = left if isinstance(left, VectorType) else right
 
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             pairs = zip(arguments, signature.args, strict=True)
@@ -163,7 +162,7 @@ def _arithmetic(instruction: str, *operators: Any) -> None:
     apply = _binary(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=_FAST))
 
     def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, _VectorType) or isinstance(right, _VectorType):
+        if isinstance(left, VectorType) or isinstance(right, VectorType):
             return lambda left, right: apply(left, right)
         return None
 
@@ -190,35 +189,42 @@ def _unary(build: Callable[[Any, Any], Any], result: Callable[[Any], Any] = lamb
 
 def _exponent(builder: Any, v: Any) -> Any:
     lanes = v.type.count
-    bits = builder.sub(builder.bitcast(v, ir.VectorType(_INT, lanes)), _repeat(builder, _INT(0x3F3504F3), lanes))
-    return builder.sitofp(builder.ashr(bits, _repeat(builder, _INT(23), lanes)), v.type)
+    bits = builder.sub(builder.bitcast(v, ir.VectorType(INT, lanes)), repeat(builder, INT(0x3F3504F3), lanes))
+    return builder.sitofp(builder.ashr(bits, repeat(builder, INT(23), lanes)), v.type)
 
 
 def _power_of_two(builder: Any, n: Any) -> Any:
     lanes = n.type.count
-    biased = builder.add(builder.fptosi(n, ir.VectorType(_INT, lanes)), _repeat(builder, _INT(127), lanes))
-    return builder.bitcast(builder.shl(biased, _repeat(builder, _INT(23), lanes)), n.type)
+    biased = builder.add(builder.fptosi(n, ir.VectorType(INT, lanes)), repeat(builder, INT(127), lanes))
+    return builder.bitcast(builder.shl(biased, repeat(builder, INT(23), lanes)), n.type)
 
 
-sqrt = _unary(lambda builder, v: _call(builder, "sqrt", v.type, v))
-rint = _unary(lambda builder, v: _call(builder, "rint", v.type, v))
+def _low_half(builder: Any, v: Any) -> Any:
+    bits = builder.bitcast(v, ir.VectorType(INT, v.type.count))
+    return builder.bitcast(builder.shl(bits, repeat(builder, INT(16), v.type.count)), v.type)
+
+
+low_half = _unary(_low_half)
+"""The bfloat16 in the low 16 bits of each lane. The lane itself is then nearly the one in its high bits."""
+sqrt = _unary(lambda builder, v: call_intrinsic(builder, "sqrt", v.type, v))
+rint = _unary(lambda builder, v: call_intrinsic(builder, "rint", v.type, v))
 exponent = _unary(_exponent)
 """log2 of each lane, to the nearest whole number."""
 power_of_two = _unary(_power_of_two)
 """2 to the power of each lane, which must be a whole number from -126 to 127."""
 total = _unary(
-    lambda builder, v: _call(builder, "vector.reduce.fadd", _FLOAT, _FLOAT(0), v, flags=("reassoc", "nsz")),
+    lambda builder, v: call_intrinsic(builder, "vector.reduce.fadd", FLOAT, FLOAT(0), v, flags=("reassoc", "nsz")),
     lambda _: types.float32,
 )
 largest = _unary(
-    lambda builder, v: _call(builder, "vector.reduce.fmax", _FLOAT, v, flags=("nnan",)), lambda _: types.float32
+    lambda builder, v: call_intrinsic(builder, "vector.reduce.fmax", FLOAT, v, flags=("nnan",)), lambda _: types.float32
 )
 
 
 def _rearrange(order: Callable[[int], Iterable[int]]) -> Any:
     return _unary(
         lambda builder, v: _permute(builder, v, v, order(v.type.count)),
-        lambda vector: _VectorType(len(list(order(vector.lanes)))),
+        lambda vector: VectorType(len(list(order(vector.lanes)))),
     )
 
 
@@ -230,9 +236,9 @@ reverse = _rearrange(lambda n: reversed(range(n)))
 @intrinsic
 def join(_: Any, first: Any, second: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _pick(builder, arguments[0], arguments[1], range(2 * first.lanes))
+        return pick(builder, arguments[0], arguments[1], range(2 * first.lanes))
 
-    return _VectorType(2 * first.lanes)(first, second), emit
+    return VectorType(2 * first.lanes)(first, second), emit
 
 
 @intrinsic
@@ -241,7 +247,7 @@ def interleave(_: Any, first: Any, second: Any, power: Any) -> Any:
     n = first.lanes
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = cgutils.alloca_once(builder, ir.VectorType(_FLOAT, 2 * n))
+        result = cgutils.alloca_once(builder, ir.VectorType(FLOAT, 2 * n))
         for each in range(n.bit_length()):  # A shuffle's order must be a constant, so each has its own branch.
             run = 1 << each
             order = (start + side + k for start in range(0, n, run) for side in (0, n) for k in range(run))
@@ -249,61 +255,4 @@ def interleave(_: Any, first: Any, second: Any, power: Any) -> Any:
                 builder.store(_permute(builder, arguments[0], arguments[1], order), result)
         return builder.load(result)
 
-    return _VectorType(2 * n)(first, second, types.intp), emit
-
-
-@intrinsic
-def store_rounded(_: Any, array: Any, row: Any, vector: Any) -> Any:
-    """`array[row] = round(vector)`, for an int16 array whose range the vector is in."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole = builder.fptosi(
-            _call(builder, "rint", arguments[2].type, arguments[2]), ir.VectorType(_INT, vector.lanes)
-        )
-        shorts = builder.trunc(whole, ir.VectorType(ir.IntType(16), vector.lanes))
-        offset = builder.mul(arguments[1], cgutils.intp_t(vector.lanes))
-        builder.store(shorts, _address(context, builder, array, arguments[0], offset, shorts.type), align=2)
-
-    return types.void(array, types.intp, vector), emit
-
-
-@contextmanager
-def _each_nonzero(builder: Any, words: Any, count: int) -> Iterator[Any]:
-    """A loop over the indices of those of `count` 32-bit `words` that are not 0. `count` is a multiple of 64."""
-    bits, group = ir.IntType(64), ir.VectorType(_INT, 64)
-    with cgutils.for_range(builder, cgutils.intp_t(count // 64)) as outer:
-        values = builder.load(builder.gep(builder.bitcast(words, group.as_pointer()), [outer.index]), align=2)
-        mask = builder.bitcast(builder.icmp_signed("!=", values, ir.Constant(group, None)), bits)
-        left = cgutils.alloca_once_value(builder, mask)
-        with cgutils.for_range(builder, builder.ctpop(mask)):
-            now = builder.load(left)
-            builder.store(builder.and_(now, builder.sub(now, bits(1))), left)
-            yield builder.add(builder.mul(outer.index, bits(64)), builder.cttz(now, ir.IntType(1)(1)))
-
-
-@intrinsic
-def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
-    """int16 `inputs` (2 * pairs,) times block `block` of int8 `weights` (blocks, pairs, lanes, 2).
-
-    Neighbouring inputs are multiplied and added in one step, which x86 has an instruction for. The
-    sums are exact in 32 bits, and come back as a vector of `lanes` floats. Pairs of zeros, which are
-    common after a ReLU, are passed over.
-    """
-    _, pairs, lanes, _ = weights.shape
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, products = ir.VectorType(_INT, lanes), ir.VectorType(_INT, 2 * lanes)
-        shorts, row_type = ir.VectorType(ir.IntType(16), 2 * lanes), ir.VectorType(ir.IntType(8), 2 * lanes)
-        pair = _address(context, builder, inputs, arguments[0], cgutils.intp_t(0), _INT)
-        start = builder.mul(arguments[2], cgutils.intp_t(pairs * lanes * 2))
-        row = _address(context, builder, weights, arguments[1], start, row_type)
-        result = cgutils.alloca_once_value(builder, ir.Constant(sums, None))
-        with _each_nonzero(builder, pair, pairs) as index:
-            x = builder.bitcast(_repeat(builder, builder.load(builder.gep(pair, [index]), align=2), lanes), shorts)
-            w = builder.load(builder.gep(row, [index]), align=1)
-            both = builder.mul(builder.sext(x, products), builder.sext(w, products))
-            halves = [_pick(builder, both, both, range(side, 2 * lanes, 2)) for side in (0, 1)]
-            builder.store(builder.add(builder.load(result), builder.add(*halves)), result)
-        return builder.sitofp(builder.load(result), ir.VectorType(_FLOAT, lanes))
-
-    return _VectorType(lanes)(inputs, weights, types.intp), emit
+    return VectorType(2 * n)(first, second, types.intp), emit

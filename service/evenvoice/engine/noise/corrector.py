@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from evenvoice.engine.compiled.integers import integer_product, store_rounded
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, sigmoid
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, integers, layout
-from evenvoice.engine.compiled.simd import Vector, integer_product, join, load, maximum, store, store_rounded, store_row
+from evenvoice.engine.compiled.simd import Vector, join, load, maximum, store, store_row
 
 LOOK_AHEAD = 4
 """Frames. With one more the hold would be the 50 ms that the processor promises, with nothing to spare."""

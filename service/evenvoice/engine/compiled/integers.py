@@ -1,0 +1,101 @@
+"""Matrix products in integers, for the networks. x86 multiplies and adds two neighbouring inputs in one step."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from evenvoice.engine.compiled.simd import FLOAT, INT, VectorType, address_of, call_intrinsic, pick, repeat
+
+
+@intrinsic
+def store_rounded(_: Any, array: Any, row: Any, vector: Any) -> Any:
+    """`array[row] = round(vector)`, for an int16 array whose range the vector is in."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = builder.fptosi(
+            call_intrinsic(builder, "rint", arguments[2].type, arguments[2]), ir.VectorType(INT, vector.lanes)
+        )
+        shorts = builder.trunc(whole, ir.VectorType(ir.IntType(16), vector.lanes))
+        offset = builder.mul(arguments[1], cgutils.intp_t(vector.lanes))
+        builder.store(shorts, address_of(context, builder, array, arguments[0], offset, shorts.type), align=2)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@contextmanager
+def _each_nonzero(builder: Any, words: Any, count: int) -> Iterator[Any]:
+    """A loop over the indices of those of `count` 32-bit `words` that are not 0. `count` is a multiple of 64."""
+    bits, group = ir.IntType(64), ir.VectorType(INT, 64)
+    with cgutils.for_range(builder, cgutils.intp_t(count // 64)) as outer:
+        values = builder.load(builder.gep(builder.bitcast(words, group.as_pointer()), [outer.index]), align=2)
+        mask = builder.bitcast(builder.icmp_signed("!=", values, ir.Constant(group, None)), bits)
+        left = cgutils.alloca_once_value(builder, mask)
+        with cgutils.for_range(builder, builder.ctpop(mask)):
+            now = builder.load(left)
+            builder.store(builder.and_(now, builder.sub(now, bits(1))), left)
+            yield builder.add(builder.mul(outer.index, bits(64)), builder.cttz(now, ir.IntType(1)(1)))
+
+
+def _add_products(builder: Any, sums: Any, pair: Any, weights: Any) -> None:
+    """Add to the int32 lanes at `sums` the products of the two int16 at `pair` with each lane's two `weights`."""
+    wide, lanes = ir.VectorType(INT, weights.type.count), weights.type.count // 2
+    x = builder.bitcast(repeat(builder, builder.load(pair, align=2), lanes), ir.VectorType(ir.IntType(16), 2 * lanes))
+    both = builder.mul(builder.sext(x, wide), builder.sext(weights, wide))
+    halves = [pick(builder, both, both, range(side, 2 * lanes, 2)) for side in (0, 1)]
+    builder.store(builder.add(builder.load(sums), builder.add(*halves)), sums)
+
+
+def _rows(context: Any, builder: Any, kind: Any, weights: Any, block: Any) -> Any:
+    """The address of a block of `weights` (blocks, pairs, lanes, 2), as that of its first pair's row."""
+    _, pairs, lanes, _ = kind.shape
+    start = builder.mul(block, cgutils.intp_t(pairs * lanes * 2))
+    return address_of(context, builder, kind, weights, start, ir.VectorType(ir.IntType(kind.dtype.bitwidth), 2 * lanes))
+
+
+def _zeros(builder: Any, lanes: int) -> Any:
+    return cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(INT, lanes), None))
+
+
+@intrinsic
+def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
+    """int16 `inputs` (2 * pairs,) times block `block` of int8 `weights` (blocks, pairs, lanes, 2).
+
+    The sums are exact in 32 bits, and come back as a vector of `lanes` floats. Pairs of zeros, which
+    are common after a ReLU, are passed over.
+    """
+    _, pairs, lanes, _ = weights.shape
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair = address_of(context, builder, inputs, arguments[0], cgutils.intp_t(0), INT)
+        rows, sums = _rows(context, builder, weights, *arguments[1:]), _zeros(builder, lanes)
+        with _each_nonzero(builder, pair, pairs) as index:
+            _add_products(builder, sums, builder.gep(pair, [index]), builder.load(builder.gep(rows, [index]), align=1))
+        return builder.sitofp(builder.load(sums), ir.VectorType(FLOAT, lanes))
+
+    return VectorType(lanes)(inputs, weights, types.intp), emit
+
+
+@intrinsic
+def twin_products(_: Any, inputs: Any, first: Any, second: Any, weights: Any, block: Any) -> Any:
+    """The same for two runs of `inputs`, from the places `first` and `second`, and for int16 weights.
+
+    Each row of weights is loaded once for both.
+    """
+    _, pairs, lanes, _ = weights.shape
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        runs = [address_of(context, builder, inputs, arguments[0], start, INT) for start in arguments[1:3]]
+        rows, sums = _rows(context, builder, weights, *arguments[3:]), [_zeros(builder, lanes) for _ in runs]
+        with cgutils.for_range(builder, cgutils.intp_t(pairs)) as loop:
+            row = builder.load(builder.gep(rows, [loop.index]), align=2)
+            for run, total in zip(runs, sums, strict=True):
+                _add_products(builder, total, builder.gep(run, [loop.index]), row)
+        results = [builder.sitofp(builder.load(total), ir.VectorType(FLOAT, lanes)) for total in sums]
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return types.UniTuple(VectorType(lanes), 2)(inputs, types.intp, types.intp, weights, types.intp), emit
