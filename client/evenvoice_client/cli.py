@@ -48,6 +48,7 @@ def run(
     api_key: Annotated[str | None, typer.Option(envvar="EVENVOICE_API_KEY", help="The service's key.")] = None,
     retry_for: Annotated[float, typer.Option(min=0, help="Seconds to keep reconnecting for.")] = 60,
     preset: Setting = None,
+    target: Setting = None,
     bands: Setting = None,
     features: Setting = None,
     noise: Setting = None,
@@ -66,7 +67,7 @@ def run(
         return
     settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
     settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
-    settings["channel"] = None if file else channel
+    settings |= {"target": target, "channel": None if file else channel}
     kind = _kind_of_output(output, audio or play is not None, text)
     _check_paths(file, output, state)
     source: Source

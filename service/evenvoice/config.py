@@ -16,6 +16,7 @@ NoiseMethod = Literal["vts", "vts0", "vts1", "vts-cepstral", "none"]
 WarpMode = Literal["auto", "local", "none"]
 WarpMethod = Literal["sinc", "ife", "filterbank"]
 WarpDomain = Literal["cepstral", "fbank"]
+Target = Literal["classic", "neural"]
 HmmMethod = Literal["plain", "vtln", "mate", "elastic"]
 
 RATE_RANGE = (4000, 384000)
@@ -26,6 +27,7 @@ PRIMED = 30
 
 HELP = {
     "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
+    "target": "The kind of recognizer: classic, trained on clean speech, or neural, such as Whisper.",
     "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
     "sample_rate": "Of raw samples, in Hz. An audio file states its own.",
     "features": "Cepstra, log Mel energies, or the scale cepstrum. By default mfcc, and fbank for lhotse.",
@@ -60,6 +62,7 @@ class Config:
     deltas: int = 0
     audio: bool = False
     model: str | os.PathLike[str] | None = None
+    target: Target = "classic"
 
     def __new__(cls, *_: Any, **given: Any) -> "Config":
         """Python's own complaint about a misspelled field would name no remedy."""
@@ -77,6 +80,7 @@ class Config:
             "noise": get_args(NoiseMethod),
             "warp_method": get_args(WarpMethod),
             "warp_domain": get_args(WarpDomain),
+            "target": get_args(Target),
             "cmn": (True, False),
             "deltas": (0, 1, 2),
             "audio": (False, True),

@@ -41,6 +41,7 @@ CONFIGS = st.builds(
     cmn=st.booleans(),
     deltas=st.integers(0, 2),
     audio=st.booleans(),
+    target=st.sampled_from(get_args(config.Target)),
 )
 
 
@@ -67,11 +68,12 @@ def test_any_cutting_gives_the_whole_file_result(speech, config, cuts):
         assert_sound(part, config.dim)
 
 
+@pytest.mark.parametrize("target", ["classic", "neural"])
 @pytest.mark.parametrize("preset", ["sphinx", "lhotse"])
-def test_one_sample_at_a_time_and_floats_give_the_same(speech, preset):
-    x, processor = speech[8000:12000], Processor(Config(preset=preset, audio=True, deltas=2))
+def test_one_sample_at_a_time_and_floats_give_the_same(speech, preset, target):
+    x, processor = speech[8000:12000], Processor(Config(preset=preset, audio=True, deltas=2, target=target))
     parts = [processor.push(x[n : n + 1] / 32768) for n in range(len(x))] + [processor.flush()]
-    assert_same(Frames.join(parts), process(x, preset=preset, audio=True, deltas=2))
+    assert_same(Frames.join(parts), process(x, preset=preset, audio=True, deltas=2, target=target))
 
 
 @given(CONFIGS, st.integers(0, 60000))
@@ -79,7 +81,7 @@ def test_a_restored_processor_goes_on_as_the_original_does(speech, config, cut):
     original = Processor(config)
     original.process(speech[:cut])
     saved = json.dumps(original.state(), allow_nan=False)
-    assert len(saved) < 12000
+    assert len(saved) < (12000 if config.target == "classic" else 18000)
     restored = Processor(config, state=json.loads(saved))
     assert_same(restored.process(speech[60000:80000]), original.process(speech[60000:80000]))
     assert restored.state() == original.state()
@@ -95,15 +97,14 @@ def test_a_state_from_mid_utterance_starts_adapted(speech):
 
 @given(st.data())
 def test_any_accepted_state_gives_finite_output(speech, data):
-    processor = Processor(Config(preset="lhotse"))
+    processor = Processor(Config(preset="lhotse", target="neural", audio=True))
     processor.process(speech[:16000])
     saved = processor.state()
     for _ in range(data.draw(st.integers(1, 12))):
         part = data.draw(st.sampled_from(list(state._FIELDS)))
         name, bounds = data.draw(st.sampled_from(list(state._FIELDS[part].items())))
-        saved[part][name] = np.full(
-            np.shape(saved[part].get(name)), data.draw(st.sampled_from([*bounds, 0, 1]))
-        ).tolist()
+        values = np.full(np.shape(saved[part].get(name)), data.draw(st.sampled_from([*bounds, 0, 1])))
+        saved[part][name] = "f39/" * 1365 + "fw==" if name == "taps" else values.tolist()  # Each at its largest.
     config = data.draw(CONFIGS.filter(lambda each: each.preset not in ("sphinx", "telephone")))
     try:
         processor = Processor(config, state=saved)
@@ -123,6 +124,7 @@ def test_any_accepted_state_gives_finite_output(speech, data):
         (lambda s: s | {"noise": None}, "damaged"),
         (lambda s: s | {"corrector": {"memory": [0.0]}}, "damaged: corrector.memory"),
         (lambda s: s | {"snr": {"speech_power": float("nan"), "frames": 1}}, "damaged: snr.speech_power"),
+        (lambda s: s | {"echoes": {"taps": "AAAA"}}, "damaged: echoes.taps"),
         (lambda s: s | {"snr": {"speech_power": "1", "frames": 1}}, "damaged"),
     ],
 )

@@ -12,6 +12,7 @@ from evenvoice.engine.compiled.records import Floats, Record
 from evenvoice.engine.estimator import Estimator
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.model.file import Model
+from evenvoice.engine.neural.refiner import Refiner
 from evenvoice.engine.outputs import Output
 from evenvoice.engine.outputs.audio import Audio
 from evenvoice.engine.outputs.deltas import Deltas
@@ -46,6 +47,7 @@ class Chain:
         self._resampler = Resampler(rate, preset.rate) if rate != preset.rate else None
         self._mirror = None if preset.snip_edges else Mirror(preset)
         self._estimator = Estimator(config, preset, tables, learned)
+        self._refiner = Refiner(config) if config.target == "neural" else None
         self._features = _features_for(config)(config, tables, learned)
         self._audio = Audio(config, tables, learned) if config.audio else None
         self._deltas = Deltas(config.deltas, config.dim // (1 + config.deltas)) if config.deltas else None
@@ -60,7 +62,9 @@ class Chain:
 
         A short recording comes out far better if it is heard this way first. Frames that are held stay held.
         """
-        Chain(replace(self._config, audio=False), self._model, self._learned).process(samples)
+        Chain(
+            replace(self._config, audio=self._config.audio and bool(self._refiner)), self._model, self._learned
+        ).process(samples)
 
     def push(self, samples: ArrayLike) -> Frames:
         """Take any number of mono samples, int16 or floats in [-1, 1], and return the frames that are ready.
@@ -85,6 +89,8 @@ class Chain:
             samples = self._resampler.push(samples, last)
         framed = self._mirror.push(samples, last) if self._mirror else samples
         estimates, tracks = self._estimator.push(framed, last)
+        if self._refiner:
+            self._refiner.push(estimates, *self._estimator.waiting(), last)
         features = self._features.push(framed, estimates, last)
         audio = self._audio.push(samples, estimates, last) if self._audio else _NOTHING
         if self._deltas:

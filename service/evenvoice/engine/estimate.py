@@ -5,8 +5,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.engine.compiled.records import BANDS, floats, integers, layout
+from evenvoice.engine.compiled.jit import inline
+from evenvoice.engine.compiled.records import BANDS, Record, floats, integers, layout
+from evenvoice.engine.compiled.simd import Vector, load
 from evenvoice.engine.spectrum.fft import BINS
+
+POINTS = 128
+"""Frequencies at which the refiner works."""
 
 ESTIMATE = layout(
     # What was heard.
@@ -15,6 +20,11 @@ ESTIMATE = layout(
     voicing=floats(),
     period=floats(),
     silent=integers(),
+    # What is in the way of the speech.
+    noise=floats(BANDS),
+    room=floats(),  # The strength of the reverberation, over all bands.
+    gain=floats(BANDS),  # The log gains that would take both out.
+    fine_gain=floats(POINTS),  # In amplitude, for a neural recognizer. The refiner sets them, for that target alone.
     # What it would have been with no noise, from the reference speaker.
     clean=floats(BANDS),
     mean=floats(BANDS),  # Of this speaker's clean speech.
@@ -27,3 +37,9 @@ ESTIMATE = layout(
 )
 
 Estimates: TypeAlias = NDArray[Any]
+
+
+@inline
+def warp_gains(estimate: Record) -> Vector:
+    """The change that the warp makes to each band, in nepers."""
+    return load(estimate.warped) - (load(estimate.clean) - load(estimate.mean))

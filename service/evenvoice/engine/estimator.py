@@ -36,6 +36,12 @@ class Estimator:
         self._hop, self._overlap = preset.hop, preset.window - preset.hop
         self._samples = self._frames = 0  # Of this utterance: taken in, and given out.
         self._estimates: Estimates = np.empty(0, ESTIMATE)
+        self._queue: Estimates = stream.queue
+        self._given = 0
+
+    def waiting(self) -> tuple[Estimates, int]:
+        """The ring of frames that have been heard and not yet given out, and the place in it of the oldest."""
+        return self._queue, self._given % RING
 
     def push(self, samples: Floats, last: bool) -> tuple[Estimates, Floats]:
         """The ready estimates, which the next push overwrites, and their warp, speech and SNR as (3, frames)."""
@@ -46,6 +52,7 @@ class Estimator:
         estimates, tracks = self._estimates, np.empty((3, count), np.float32)
         pipeline.run(self._tables, self._learned, self._stream, samples, last, estimates, tracks)
         self._frames += count
+        self._given += count
         if last:
             self._samples = self._frames = 0
         return estimates, tracks

@@ -3,7 +3,7 @@
 from evenvoice.engine import listening
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Box, Floats, Record
-from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.compiled.simd import load, store, total
 from evenvoice.engine.estimate import Estimates
 from evenvoice.engine.noise import corrector, mean, methods, restoration, snr, tones
 from evenvoice.engine.noise.corrector import LOOK_AHEAD, RING
@@ -23,7 +23,7 @@ def _hear(tables: Record, learned: Record, stream: Record, estimate: Record) -> 
     tones.observe(tables.tones, stream.tones, frame.power)
     store(estimate.power, load(frame.power))
     store(estimate.log_mel, load(frame.log_mel))
-    store(estimate.clean, load(stream.method.gain))
+    store(estimate.gain, load(stream.method.gain))
     estimate.voicing, estimate.period, estimate.silent = frame.voicing, frame.period, frame.silent
 
 
@@ -36,6 +36,8 @@ def _decide(tables: Record, learned: Record, stream: Record, estimate: Record, a
     possible = not (estimate.silent or stream.tones.muted)
     estimate.talk, estimate.voice = possible * answer.talk, possible * answer.voice
     methods.remove_noise(stream.method, answer, estimate, used)
+    store(estimate.noise, load(learned.noise.noise))
+    estimate.room = total(load(learned.room.strength)) / total(load(used))
 
     modes.expect_mean(tables.warp, warper, learned.warp)
     if mean.update(learned.mean, estimate.clean, estimate.voice, warper.usual, channel, answer.level, used):

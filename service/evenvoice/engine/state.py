@@ -1,10 +1,12 @@
 """What a processor has learned, as JSON-ready data. A state holds running estimates, and no audio."""
 
+import base64
 from typing import Any
 
 import numpy as np
 
-from evenvoice.engine.compiled.records import Record, allocate, floats, layout
+from evenvoice.engine.compiled.records import Floats, Record, allocate, floats, layout
+from evenvoice.engine.neural import echoes
 from evenvoice.engine.noise import corrector, mean, reverberation, snr, tracker
 from evenvoice.engine.outputs import filter_bank, scale_cepstrum
 from evenvoice.engine.warp import selection
@@ -22,6 +24,7 @@ LEARNED = layout(
     snr=snr.LEARNED,
     scale_cepstrum=scale_cepstrum.LEARNED,
     filter_bank=filter_bank.LEARNED,
+    echoes=echoes.LEARNED,
 )
 """What outlives an utterance, and so what a saved state holds."""
 
@@ -57,9 +60,12 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
     "snr": {"speech_power": (0, 1e30), "frames": (0, 1e4)},
     "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
     "filter_bank": {"mean": _LEVEL, "frames": (0, 1e4), "bands": (0, MOST_BANDS), "high": (0, 1e5)},
+    "echoes": {"taps": (-2, 2), "certainty": (0, echoes.SUREST), "benefit": (-1, 1)},
 }
 """The format: each field of each part, with its range. Within these ranges no state can make a kernel give NaN."""
-_OPTIONAL = {(part, name) for part in ("room", "filter_bank") for name in _FIELDS[part]} | {("warp", "doubted")}
+_OPTIONAL = {(part, name) for part in ("room", "filter_bank", "echoes") for name in _FIELDS[part]} | {
+    ("warp", "doubted")
+}
 """What version 2 added. Such a field is left out while it is all 0, which is how it starts."""
 
 
@@ -69,9 +75,22 @@ def export_state(learned: Record, preset: str) -> dict[str, Any]:
         for name in fields:
             values = np.asarray(learned[part][name])
             if (part, name) not in _OPTIONAL or values.any():
-                # By way of text, each float32 becomes the shortest number that reads back as it.
-                state.setdefault(part, {})[name] = values.astype(str).astype(float).tolist()
+                state.setdefault(part, {})[name] = _written(name, values)
     return state
+
+
+def _written(name: str, values: Floats) -> Any:
+    """By way of text, each float32 becomes the shortest number that reads back as it. A tap takes one byte."""
+    if name == "taps":
+        steps = np.rint(echoes.STEPS * values).clip(-echoes.LARGEST, echoes.LARGEST)
+        return base64.b64encode(steps.astype(np.int8).tobytes()).decode()
+    return values.astype(str).astype(float).tolist()
+
+
+def _read(name: str, written: Any) -> Floats:
+    if name == "taps":
+        return np.frombuffer(base64.b64decode(written), np.int8).reshape(-1, echoes.BINS) / np.float32(echoes.STEPS)
+    return np.asarray(written)
 
 
 def import_state(state: Any, preset: str) -> Record:
@@ -96,7 +115,7 @@ def import_state(state: Any, preset: str) -> Record:
             try:
                 if (part, name) in _OPTIONAL and name not in state.get(part, ()):
                     continue
-                values = np.asarray(state[part][name])
+                values = _read(name, state[part][name])
                 sound = values.dtype.kind in "if" and values.shape == np.shape(learned[part][name])
             except (KeyError, TypeError, ValueError, IndexError):
                 sound = False

@@ -43,8 +43,9 @@ def first_gain(clean: Record, cepstra: Record, method: Record, learned: Record, 
 
 @inline
 def remove_noise(method: Record, corrector: Record, estimate: Record, used: Record) -> None:
-    """Turn `estimate.clean`, which holds the frame's first gain, into its clean log energies."""
-    gain = load(estimate.clean)
+    """Correct `estimate.gain`, which holds the frame's first gain, and set its clean log energies."""
+    gain = load(estimate.gain)
     if is_tuned(method) and not estimate.silent:
         gain = clip(gain + load(corrector.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
+    store(estimate.gain, load(used) * gain)
     store(estimate.clean, load(used) * (load(estimate.log_mel) + gain))

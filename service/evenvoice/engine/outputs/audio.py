@@ -24,9 +24,11 @@ from evenvoice.engine.compiled.records import (
     layout,
 )
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, store, total
-from evenvoice.engine.estimate import Estimates
+from evenvoice.engine.estimate import Estimates, warp_gains
+from evenvoice.engine.neural import echoes, points
 from evenvoice.engine.outputs.gain import band_gains
 from evenvoice.engine.spectrum import fft, mel
+from evenvoice.engine.warp.modes import is_warped
 from evenvoice.presets import FULL_SCALE, PRESETS, Preset
 
 _LEAD = 2
@@ -40,6 +42,7 @@ For the same reason each band's mean is moved towards the usual shape, by 9 dB a
 
 _TABLES = layout(
     plan=fft.PLAN,
+    axis=points.AXIS,
     length=integers(),
     hop=integers(),
     bands=integers(),
@@ -49,6 +52,9 @@ _TABLES = layout(
 )
 _MEMORY = layout(
     transform=fft.TRANSFORM,
+    refined=integers(),
+    banded=integers(),  # Whether the bands have gains of their own, besides any fine ones.
+    cancelling=integers(),
     levelled=integers(),
     coloured=integers(),
     usual=floats(BANDS),
@@ -56,7 +62,9 @@ _MEMORY = layout(
     asked=floats(BANDS),
     energies=floats(BANDS),
     amplitudes=floats(fft.BINS),
+    fine=floats(fft.BINS),
     overlap=floats(fft.BINS),
+    history=echoes.HISTORY,
 )
 
 
@@ -64,6 +72,7 @@ _MEMORY = layout(
 def _tables(preset: Preset) -> Record:
     tables = allocate(_TABLES)
     fft.prepare(tables.plan)
+    tables["axis"] = points.axis_of(preset)
     tables.length, tables.hop, tables.bands = preset.window, preset.hop, preset.bands
     window, margin = np.hamming(preset.window), preset.window // 2 - preset.hop
     fill(tables.analysis, window / FULL_SCALE)
@@ -78,7 +87,7 @@ def _towards_usual(memory: Record, estimate: Record, bands: int) -> Vector:
     gap = load(memory.usual) - load(estimate.mean)
     level = total(gap) / bands
     down = min(max(level + _COMFORTABLE, -_MOST_DOWN), 0.0)
-    return memory.levelled * (down + memory.coloured * clip(gap - level, -_MOST_COLOUR, _MOST_COLOUR))
+    return down + memory.coloured * clip(gap - level, -_MOST_COLOUR, _MOST_COLOUR)
 
 
 @inline
@@ -108,7 +117,14 @@ def _design_filter(tables: Record, memory: Record) -> None:
 
 @kernel
 def _filter_frames(
-    table_box: Box, memory_box: Box, samples: Floats, estimates: Estimates, lead: int, out: Floats
+    table_box: Box,
+    memory_box: Box,
+    learned_box: Box,
+    samples: Floats,
+    estimates: Estimates,
+    lead: int,
+    last: bool,
+    out: Floats,
 ) -> None:
     """Each frame completes one hop of `out`: the hop that ends at its middle.
 
@@ -119,16 +135,25 @@ def _filter_frames(
     for row in range(len(out) // hop):
         if max(row - lead, 0) < len(estimates):
             estimate = estimates[max(row - lead, 0)]
-            store(memory.wanted, band_gains(estimate) + _towards_usual(memory, estimate, tables.bands))
+            if memory.refined:
+                points.to_bins(tables.axis, estimate.fine_gain, memory.fine)
+                store(memory.wanted, warp_gains(estimate))
+            elif memory.levelled:
+                store(memory.wanted, band_gains(estimate) + _towards_usual(memory, estimate, tables.bands))
+            else:
+                store(memory.wanted, band_gains(estimate))
         frame = samples[row * hop : row * hop + tables.length]
         store(t.samples, 0)
         for n in range(len(frame)):
             t.samples[n] = frame[n] * tables.analysis[n]
         fft.forward(tables.plan, t)
-        _design_filter(tables, memory)
-        store(t.real, load(t.real) * load(memory.amplitudes))
-        store(t.imag, load(t.imag) * load(memory.amplitudes))
-        t.last_real *= memory.amplitudes[-1]
+        if memory.cancelling:
+            echoes.cancel(learned_box[0].echoes, memory.history, t.real, t.imag)
+        if memory.banded:
+            _design_filter(tables, memory)
+        store(t.real, load(t.real) * load(memory.amplitudes) * load(memory.fine))
+        store(t.imag, load(t.imag) * load(memory.amplitudes) * load(memory.fine))
+        t.last_real *= memory.amplitudes[-1] * memory.fine[-1]
         fft.inverse(tables.plan, t)
         # A frame that would pass full scale is turned down whole. A cross-fade of two that do not, cannot.
         kept = load(t.samples) * load(tables.synthesis)
@@ -139,6 +164,8 @@ def _filter_frames(
         for n in range(hop):
             done[n] = min(max(memory.overlap[n] + rising[n], np.float32(-1)), np.float32(1))
             memory.overlap[n] = falling[n]
+    if last and memory.cancelling:
+        echoes.end_utterance(learned_box[0].echoes, memory.history)
 
 
 class Audio:
@@ -147,8 +174,11 @@ class Audio:
     def __init__(self, config: Config, tables: Record, learned: Record) -> None:
         memory, self._preset = allocate(_MEMORY), PRESETS[config.preset]
         memory.levelled = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
-        memory.coloured, memory.usual = config.warp != "none", tables.listening.usual_channel
-        self._tables, self._memory = boxed(_tables(PRESETS[self._preset.model])), boxed(memory)
+        memory.coloured, memory.usual = is_warped(config), tables.listening.usual_channel
+        memory.refined, memory.amplitudes, memory.fine = config.target == "neural", 1, 1
+        memory.banded = not memory.refined or is_warped(config)
+        memory.cancelling = memory.refined and config.noise == "vts"
+        self._boxes = boxed(_tables(PRESETS[self._preset.model])), boxed(memory), boxed(learned)
         self._begin()
 
     def _begin(self) -> None:
@@ -164,7 +194,7 @@ class Audio:
         lead = _LEAD if self._early and len(estimates) else 0
         frames = -(-(self._owed + self._early) // hop) if last else lead + len(estimates)
         out = np.empty(frames * hop, np.float32)
-        _filter_frames(self._tables, self._memory, self._held, estimates, lead, out)
+        _filter_frames(*self._boxes, self._held, estimates, lead, last, out)
         if last:
             out = out[self._early :][: self._owed]
             self._begin()

@@ -25,6 +25,7 @@ from evenvoice.engine.compiled.records import (
 )
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store
 from evenvoice.engine.estimate import Estimates
+from evenvoice.engine.neural import points
 from evenvoice.engine.noise.mean import pause_offset
 from evenvoice.engine.spectrum import mel
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
@@ -39,6 +40,7 @@ _WIDEST = 7.0
 """Nepers. A band that lies further from the mean in one frame counts as this far."""
 
 _TABLES = layout(
+    axis=points.AXIS,
     own_bands=integers(),
     bands=integers(),
     own_log_areas=floats(BANDS),
@@ -54,6 +56,7 @@ _TABLES = layout(
 )
 _WORK = layout(
     cmn=integers(),
+    refined=integers(),
     cepstral=integers(),
     gains=floats(BANDS),
     cleaned=floats(BINS),
@@ -68,6 +71,7 @@ LEARNED = layout(mean=floats(MOST_BANDS), frames=floats(), bands=integers(), hig
 def _tables(preset: Preset) -> Record:
     tables, own = allocate(_TABLES), PRESETS[preset.model]
     hertz, filters = mel.bin_frequencies(preset), mel.filter_bank(preset)
+    tables["axis"] = points.axis_of(own)
     tables.own_bands, tables.bands = own.bands, preset.bands
     fill(tables.own_log_areas, np.log(mel.filter_bank(own).sum(axis=1)))
     fill(tables.spread, mel.interpolation(own, hertz))
@@ -85,6 +89,9 @@ def _tables(preset: Preset) -> Record:
 def _energies(tables: Record, work: Record, estimate: Record) -> Vector:
     """Of the frame's spectrum, after `work.gains` and the warp."""
     store(work.cleaned, load(estimate.power) * exp(weigh_rows(work.gains, tables.spread, tables.own_bands)))
+    if work.refined:
+        points.to_bins(tables.axis, estimate.fine_gain, work.warped)
+        store(work.cleaned, load(work.cleaned) * load(work.warped) * load(work.warped))
     point, share = apply.points_around(estimate.warp)
     below = load(tables.sources, point)
     store(work.warped, clip(below + share * (load(tables.sources, point + 1) - below), 0, BINS - 1))
@@ -107,7 +114,7 @@ def _less_fine_mean(tables: Record, learned: Record, x: Vector, speech: float) -
 def _write(table_box: Box, work_box: Box, learned_box: Box, estimates: Estimates, out: Floats) -> None:
     tables, work, learned = table_box[0], work_box[0], learned_box[0].filter_bank
     for t, estimate in enumerate(estimates):
-        cleaning = load(estimate.clean) - load(estimate.log_mel)
+        cleaning = (load(estimate.clean) - load(estimate.log_mel)) * (1 - work.refined)
         if work.cmn:
             store(work.gains, cleaning - load(estimate.mean) + load(tables.own_log_areas))
             over_mean = log(maximum(_energies(tables, work, estimate) * load(tables.inverse_areas), tables.floor))
@@ -124,7 +131,7 @@ def _write(table_box: Box, work_box: Box, learned_box: Box, estimates: Estimates
 class FilterBank:
     def __init__(self, config: Config, tables: Record, learned: Record) -> None:
         preset, work, fine = preset_of(config), allocate(_WORK), learned.filter_bank
-        work.cmn, work.cepstral = config.cmn, config.features == "mfcc"
+        work.cmn, work.cepstral, work.refined = config.cmn, config.features == "mfcc", config.target == "neural"
         if config.cmn and (fine.bands, fine.high) != (preset.bands, preset.high):
             fine["mean"], fine.frames, fine.bands, fine.high = 0, 0, preset.bands, preset.high
         self._boxes, self._width = (

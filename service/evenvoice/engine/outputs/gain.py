@@ -6,6 +6,7 @@ from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip
 from evenvoice.engine.compiled.records import Record
 from evenvoice.engine.compiled.simd import Vector, load
+from evenvoice.engine.estimate import warp_gains
 
 _HIGHEST = 6.0
 """Nepers, for noise and warp together."""
@@ -22,5 +23,4 @@ def deepest(snr_db: float) -> float:
 def band_gains(estimate: Record) -> Vector:
     """In nepers of power. The warp counts as the change that it makes to each band."""
     cleaning = load(estimate.clean) - load(estimate.log_mel)
-    warping = load(estimate.warped) - (load(estimate.clean) - load(estimate.mean))
-    return clip(cleaning + warping, deepest(estimate.snr_db), _HIGHEST)
+    return clip(cleaning + warp_gains(estimate), deepest(estimate.snr_db), _HIGHEST)

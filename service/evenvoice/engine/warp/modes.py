@@ -44,7 +44,9 @@ def prepare_tables(
 
 
 def is_warped(config: Config) -> bool:
-    return config.warp != "none" and config.features != "scale-cepstrum"  # Those features are built to need no warp.
+    """The scale cepstrum is built to need no warp. Whisper gains nothing by one, so it gets only a fixed one."""
+    wanted = config.warp != "none" if config.target == "classic" else not isinstance(config.warp, str)
+    return wanted and config.features != "scale-cepstrum"
 
 
 def prepare(warper: Record, config: Config) -> None:

@@ -1,0 +1,101 @@
+"""Rework the estimates for a neural recognizer.
+
+Such a recognizer has heard noise and all kinds of voices, and minds lost or distorted speech more than
+either. So the noise is only turned down, finely. The voice is left as it is, unless the config fixes a warp:
+neither moving a child's formants, nor their pitch, nor both, makes Whisper err less.
+"""
+
+from functools import cache
+
+from evenvoice.config import Config
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import exp, log, sigmoid, weigh_rows
+from evenvoice.engine.compiled.records import BANDS, Box, Record, allocate, boxed, floats, integers, layout
+from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.estimate import Estimates, warp_gains
+from evenvoice.engine.model.file import SHIPPED, read_arrays
+from evenvoice.engine.neural import evidence, network, points
+from evenvoice.engine.spectrum import analyser
+from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.presets import PRESETS, Preset
+
+FORMAT, VERSION = "evenvoice-refiner", 1
+_LEFT_IN = 0.15
+"""The share of the input that always stays, and hides the gains' errors."""
+_QUIET_DB, _LIVE_ROOM = (30.0, 20.0), (-1.2, -0.5)
+"""The gains count for nothing up to the first SNR and room strength, and in full from the second of either."""
+
+_STREAM = layout(
+    evidence=evidence.EVIDENCE,
+    work=network.WORK,
+    memories=network.MEMORIES,
+    power=floats(BINS),
+    energies=floats(BANDS),
+    tuned=integers(),
+)
+_TABLES = layout(evidence=evidence.TABLES, network=network.NETWORK, analysis=analyser.ANALYSIS)
+
+
+@cache
+def _tables(preset: Preset) -> Record:
+    tables = allocate(_TABLES)
+    tables["evidence"] = evidence.tables_of(preset)
+    network.prepare(
+        tables.network, read_arrays(SHIPPED / "refiner.npz", FORMAT, VERSION, "Install evenvoice again.")[1]
+    )
+    analyser.prepare(tables.analysis, preset)
+    return tables
+
+
+@inline
+def _ramp(value: float, ends: tuple[float, float]) -> float:
+    return min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
+
+
+@inline
+def _summarize(analysis: Record, axis: Record, stream: Record, estimate: Record) -> None:
+    """Take the fine gains into the estimate's bands, which most outputs read."""
+    points.to_bins(axis, estimate.fine_gain, stream.power)
+    store(stream.power, load(stream.power) * load(stream.power) * load(estimate.power))
+    analyser.apply_filters(analysis, stream.power, stream.energies)
+    warping = warp_gains(estimate)
+    store(estimate.clean, load(analysis.used) * log(load(stream.energies) + analysis.energy_floor))
+    store(estimate.warped, load(estimate.clean) - load(estimate.mean) + warping)
+
+
+@kernel
+def _refine(table_box: Box, stream_box: Box, estimates: Estimates, waiting: Estimates, oldest: int) -> None:
+    tables, stream = table_box[0], stream_box[0]
+    axis = tables.evidence.axis
+    for row, estimate in enumerate(estimates):
+        if stream.tuned:
+            turn = stream.evidence.frames % network.STRIDE
+            evidence.hear(axis, stream.evidence, estimates, row, waiting, oldest)
+            if turn == 0:
+                evidence.describe(tables.evidence, stream.evidence, estimate)
+                network.run(tables.network, stream.work, stream.memories, stream.evidence)
+            depth = (1 - _LEFT_IN) * max(_ramp(estimate.snr_db, _QUIET_DB), _ramp(estimate.room, _LIVE_ROOM))
+            store(estimate.fine_gain, 1 - depth * sigmoid(0 - load(stream.work.logits, turn)))
+        else:
+            store(estimate.fine_gain, exp(0.5 * weigh_rows(estimate.gain, axis.spread, axis.bands)))
+        _summarize(tables.analysis, axis, stream, estimate)
+
+
+class Refiner:
+    """Its memory lasts for an utterance. What it knows of the speaker and the noise comes with the estimates."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._tables = config, boxed(_tables(PRESETS[PRESETS[config.preset].model]))
+        self._begin()
+
+    def _begin(self) -> None:
+        stream = allocate(_STREAM)
+        stream.tuned = self._config.noise == "vts"
+        self._stream = boxed(stream)
+
+    def push(self, estimates: Estimates, waiting: Estimates, oldest: int, last: bool) -> None:
+        """Change `estimates` in place. `waiting` and `oldest` are as `Estimator.waiting` gives them."""
+        if len(estimates):
+            _refine(self._tables, self._stream, estimates, waiting[:0] if last else waiting, oldest)
+        if last:
+            self._begin()
