@@ -1,0 +1,75 @@
+"""The refiner in PyTorch. `evenvoice.engine.neural.network` describes it, and runs it."""
+
+import torch
+from torch import Tensor, nn
+
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.estimate import POINTS
+from evenvoice.engine.neural.evidence import CURVES, FACTS
+from evenvoice.engine.neural.network import MEMORY, MIXES, OWN, SEEN, SLICES, STRIDE, WIDTH
+
+State = tuple[Tensor, Tensor]
+
+
+def _random(*shape: int, gain: float = 1.0) -> nn.Parameter:
+    return nn.Parameter(torch.randn(shape) * gain / shape[-1] ** 0.5)
+
+
+def _dense(weights: Tensor, x: Tensor) -> Tensor:
+    return (weights @ x.flatten(1)).unflatten(1, x.shape[1:])
+
+
+class Network(nn.Module):
+    """Within, arrays are (units, slices, frames), so that both kinds of layer are plain matrix products."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed, self.facts = _random(WIDTH, CURVES * SEEN), _random(WIDTH, FACTS, gain=0.3)
+        self.across = nn.ParameterList(
+            torch.eye(SLICES) + _random(WIDTH, SLICES, SLICES, gain=0.5) for _ in range(MIXES)
+        )
+        self.within = nn.ParameterList(_random(WIDTH, WIDTH, gain=0.6) for _ in range(MIXES))
+        self.biases = nn.Parameter(torch.zeros(2 + MIXES, WIDTH, SLICES, 1))
+        self.lstm, self.recall = nn.LSTM(WIDTH, MEMORY), _random(WIDTH, MEMORY)
+        self.output, self.output_biases = (
+            _random(STRIDE * OWN, WIDTH, gain=0.1),
+            nn.Parameter(torch.zeros(STRIDE * OWN, SLICES, 1)),
+        )
+        self.lstm.bias_hh_l0.data[MEMORY : 2 * MEMORY] += torch.linspace(-1, 3, MEMORY)  # Memories of many lengths.
+
+    def _mix(self, n: int, x: Tensor) -> Tensor:
+        return x + (_dense(self.within[n], self.across[n] @ x) + self.biases[2 + n].to(x.dtype)).relu_()
+
+    def forward(self, curves: Tensor, facts: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """(batch, frames, POINTS) logits of the gains, from (time, batch, ...) evidence of every `STRIDE`th frame."""
+        time, batch = facts.shape[:2]
+        padded = nn.functional.pad(
+            curves.flatten(0, 1).flatten(1).T.unflatten(0, (CURVES, -1)), (0, 0, OWN // 2, OWN // 2)
+        )
+        x = _dense(self.embed, padded.unfold(1, SEEN, OWN).permute(0, 3, 1, 2).flatten(0, 1))
+        x = self._mix(0, (x + self.biases[0].to(x.dtype) + (self.facts @ facts.flatten(0, 1).T)[:, None]).relu_())
+        hidden, state = self.lstm(x.unflatten(2, (time, batch)).permute(2, 3, 1, 0).flatten(1, 2), state)
+        hidden = hidden.reshape(time * batch, SLICES, MEMORY).permute(2, 1, 0)
+        x = x + (_dense(self.recall, hidden) + self.biases[1].to(x.dtype)).relu_()
+        for n in range(1, MIXES):
+            x = self._mix(n, x)
+        logits = _dense(self.output, x) + self.output_biases
+        return logits.view(STRIDE, OWN, SLICES, time, batch).permute(4, 3, 0, 2, 1).reshape(batch, -1, POINTS), state
+
+    def arrays(self) -> dict[str, Floats]:
+        """As the engine's network lays them out."""
+        lstm, doubled = self.lstm, torch.tensor([1, 1, 2, 1]).repeat_interleave(MEMORY)
+        tensors = {
+            "embed": self.embed.unflatten(1, (CURVES, SEEN)).permute(2, 1, 0),
+            "facts": self.facts.T,
+            "across": torch.stack([*self.across]).permute(0, 2, 3, 1),
+            "within": torch.stack([*self.within]).mT,
+            "biases": self.biases[..., 0].mT,
+            "gates": torch.cat([lstm.weight_ih_l0.T, lstm.weight_hh_l0.T]) * doubled,
+            "recall": self.recall.T,
+            "output": self.output.T,
+            "output_biases": self.output_biases[..., 0].T,
+        }
+        tensors = {name: tensor.flatten(0, -2) for name, tensor in tensors.items()}
+        tensors["gate_biases"] = (lstm.bias_ih_l0 + lstm.bias_hh_l0) * doubled
+        return {name: tensor.detach().numpy().astype("<f2") for name, tensor in tensors.items()}
