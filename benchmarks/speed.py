@@ -70,6 +70,15 @@ def cpu_table(x: np.ndarray) -> str:
             "WebRTC noise suppression",
             lambda: peers.webrtc(x),
         ),
+        *(
+            (
+                f"neural audio, {label}",
+                lambda chunk=chunk: ours(x, chunk, audio=True, target="neural"),
+                "our classic audio",
+                lambda chunk=chunk: ours(x, chunk, audio=True),
+            )
+            for label, chunk in [("20 ms chunks", CHUNK), ("a whole file", len(x))]
+        ),
     ]
     jobs = {f"{label}{side}": job for label, own, _, peer in pairs for side, job in (("", own), (" peer", peer))}
     jobs |= {
@@ -78,7 +87,7 @@ def cpu_table(x: np.ndarray) -> str:
     }
     cost = {name: 1e6 * seconds / frames * (10 if name == "RNNoise" else 1) for name, seconds in medians(jobs).items()}
     rows = [(label, cost[label], peer, cost[f"{label} peer"]) for label, _, peer, _ in pairs]
-    rows.append((pairs[2][0], cost[pairs[2][0]], "RNNoise, through pyrnnoise", cost["RNNoise"]))
+    rows.insert(3, (pairs[2][0], cost[pairs[2][0]], "RNNoise, through pyrnnoise", cost["RNNoise"]))
     lines = [[label, f"{own:.1f}", peer, f"{theirs:.1f}", f"{theirs / own:.2f}"] for label, own, peer, theirs in rows]
     share = f"\n\nA frame's two FFTs take {cost['FFT'] / cost[pairs[1][0]]:.0%} of a whole file's time."
     return table(["evenvoice", "µs per frame", "peer", "µs per frame", "times as fast"], lines) + share

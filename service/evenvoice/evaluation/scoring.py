@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,15 +28,29 @@ class Estimate(NamedTuple):
         return {name: round(value, 2) for name, value in self._asdict().items()}
 
 
-def words(text: str) -> list[str]:
-    """Lower case, without punctuation or marks such as <noise> and [laughter]."""
-    text = unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'")
-    return re.findall(r"\w+(?:'\w+)*'?", re.sub(r"<[^>]*>|\[[^\]]*\]", " ", text))
+@cache
+def _english_normalizer() -> Callable[[str], str]:
+    from whisper_normalizer.english import EnglishTextNormalizer
+
+    return EnglishTextNormalizer()
 
 
-def word_errors(said: str, heard: str) -> int:
+def words(text: str, *, english: bool = False) -> list[str]:
+    """Lower case, without punctuation, quotes, or marks such as <noise> and [laughter].
+
+    With `english`, the rules of Whisper's paper also settle numbers, contractions, titles and spelling.
+    Each digit is then a word, since those rules make "one two" into 12 and leave "1, 2" apart.
+    """
+    text = re.sub(r"<[^>]*>|\[[^\]]*\]", " ", unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'"))
+    text = re.sub(r"(?<!\w)'|'(?!\w)", " ", text)
+    if english:
+        text = re.sub(r"\d|\bone\b", lambda found: f" {found[0].replace('one', '1')} ", _english_normalizer()(text))
+    return "".join(c if c == "'" or unicodedata.category(c)[0] in "LMN" else " " for c in text).split()
+
+
+def word_errors(said: str, heard: str, *, english: bool = False) -> int:
     """Substitutions, deletions and insertions."""
-    return int(Levenshtein.distance(words(said), words(heard)))
+    return int(Levenshtein.distance(words(said, english=english), words(heard, english=english)))
 
 
 def error_rate(errors: ArrayLike, totals: ArrayLike) -> Estimate:

@@ -1,0 +1,86 @@
+"""The neural target: what it does to known noises and rooms, what it leaves alone, and what Whisper makes of it."""
+
+import numba
+import numpy as np
+import pytest
+import scipy.signal
+
+from benchmarks import whisper
+from benchmarks.corpora import Condition
+from evenvoice import Config, Processor
+from evenvoice.engine.compiled.records import allocate
+from evenvoice.engine.neural import echoes
+from evenvoice.evaluation.scoring import word_errors
+from support import PLAIN, process, speakers_of, spread_error, whisper_weights
+
+NEURAL = {"target": "neural", "audio": True}
+
+
+@pytest.fixture(scope="module")
+def voices(corpora):
+    return [x[: 16000 * 20] for x in speakers_of(corpora / "sentences-dev").values()]
+
+
+@numba.njit
+def cancel_in(learned, history, frame):
+    echoes.cancel(learned, history, frame.real, frame.imag)
+
+
+def snr_db(x, clean):
+    return 10 * np.log10(np.sum(clean**2) / np.sum((x - clean) ** 2))
+
+
+def test_clean_adult_speech_passes_nearly_untouched(voices):
+    ratios = [snr_db(process(x, **NEURAL).audio, x) for x in voices]
+    assert min(ratios) > 20 and np.median(ratios) > 28
+
+
+@pytest.mark.parametrize("preset", ["sphinx", "kaldi", "telephone"])
+def test_noise_is_turned_down_at_any_level(voices, rng, preset):
+    clean = process(voices[0], preset=preset, sample_rate=16000, audio=True, **PLAIN).audio
+    noisy = clean + clean.std() * rng.standard_normal(len(clean)) / 2
+    for level in (1, 1 / 16):
+        assert snr_db(process(level * noisy, preset=preset, **NEURAL).audio, level * clean) > snr_db(noisy, clean) + 5
+
+
+def test_the_features_are_those_of_the_audio(voices, rng):
+    """By two ways: gains on the frame's spectrum, and a plain analysis of the resynthesized signal."""
+    noisy = voices[0] + voices[0].std() * rng.standard_normal(len(voices[0])) / 2
+    frames = process(noisy, preset="lhotse", cmn=False, **NEURAL)
+    of_audio, of_input = (process(x, preset="lhotse", **PLAIN).features for x in (frames.audio, noisy))
+    assert spread_error(frames.features, of_audio) < 0.2 * spread_error(of_input, of_audio)
+
+
+def test_with_no_noise_method_the_audio_is_the_input_unless_a_warp_is_fixed(speech):
+    np.testing.assert_allclose(process(speech, noise="none", **NEURAL).audio, speech / 32768, atol=1e-5)
+    warped = process(speech, noise="none", warp=1.2, **NEURAL).audio
+    assert snr_db(warped, process(speech, noise="none", warp=1.2, audio=True).audio) > 25
+
+
+def test_a_known_echo_is_learned_and_so_is_the_next(rng):
+    """Bursts of noise in each bin, with an echo that the taps can undo exactly."""
+    learned, history = allocate(echoes.LEARNED), allocate(echoes.HISTORY)
+    frame = allocate(np.dtype((np.record, [("real", "f4", 256), ("imag", "f4", 256)])))
+    for strength in (0.6, -0.6j):
+        dry = rng.standard_normal((2000, 256, 2)) @ [1, 1j] * np.repeat(rng.lognormal(0, 2, (400, 1)), 5, axis=0)
+        wet = scipy.signal.lfilter([1], [1, 0, 0, 0, 0, -strength], dry, axis=0)
+        left = []
+        for x, wanted in zip(wet, dry, strict=True):
+            frame["real"], frame["imag"] = x.real, x.imag
+            cancel_in(learned, history, frame)
+            left.append((frame["real"] + 1j * frame["imag"] - wanted)[: echoes.BINS])
+        assert np.std(left[-500:]) < 0.2 * np.std((wet - dry)[-500:])
+
+
+def test_whisper_errs_less_in_noise_and_in_rooms(corpora):
+    """On the first utterances of each speaker. The classic target's audio fails both halves of this by far."""
+    whisper_weights()
+    for name in ("w-noise-5", "w-room-15"):
+        alone = behind = 0
+        for utterances, takes in Condition.named(name).speakers():
+            processor = Processor(Config(**NEURAL))
+            for u, take in zip(utterances[:3], takes, strict=False):
+                alone += word_errors(u.text, whisper.hear("tiny.en", take), english=True)
+                behind += word_errors(u.text, whisper.hear("tiny.en", processor.process(take).audio), english=True)
+        print(name, alone, behind)
+        assert behind < alone
