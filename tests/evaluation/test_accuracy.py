@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from evenvoice.evaluation.mixing import add_noise
-from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, word_errors
+from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.utterance import by_speaker
 from support import command
@@ -63,12 +63,32 @@ def test_evaluate_prints_a_table_and_reports_a_bad_file(corpora, tmp_path):
     first, second = list_utterances(corpora / "an4-dev")[:2]
     done = evaluate(corpora / "an4-dev", [first, replace(second, path="missing.wav")], tmp_path)
     assert (done.returncode, f"warning: {second.key}: Cannot read" in done.stderr) == (1, True)
-    assert done.stdout.decode().splitlines()[-1].split()[:3] == ["as", "recorded", "1"]
+    assert done.stdout.decode().splitlines()[3].split()[:3] == ["as", "recorded", "1"]
+    assert b"the data cannot tell" in done.stdout
 
 
 def test_word_errors():
     assert word_errors("It's one, two <noise> THREE.", "it's one too three four") == 2
     assert (word_errors("", "a b"), word_errors("a b c", "")) == (2, 3)
+
+
+@pytest.mark.parametrize(
+    ("said", "heard", "errors"),
+    [
+        ("HE SAID STOP", "He said, 'Stop.'", 0),
+        ("TWO ONE FIVE NINE", "2, 1, 5-9", 0),
+        ("TWO ONE FIVE NINE", "2169", 1),
+        ("ONE", "1.", 0),
+        ("TEN POINT FIVE PERCENT IN NINETEEN EIGHTY", "10.5% in 1980", 0),
+        ("MISTER GREY DOES NOT LIKE THE COLOUR", "Mr. Gray doesn\u2019t like the color.", 0),
+    ],
+)
+def test_english_is_scored_by_what_was_said_not_by_how_it_is_written(said, heard, errors):
+    assert word_errors(said, heard, english=True) == errors
+
+
+def test_verbatim_words_keep_their_marks_and_lose_their_quotes():
+    assert words("'नमस्ते,' sagte er: \u201eSchön\u201c") == ["नमस्ते", "sagte", "er", "schön"]
 
 
 def test_the_interval_is_the_binomial_one_for_independent_words_and_wider_for_speakers(rng):

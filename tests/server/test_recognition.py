@@ -4,22 +4,26 @@ import json
 import os
 import signal
 import threading
+import time
 from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
 import pytest
+import soundfile
 import soxr
-from websockets.exceptions import ConnectionClosed
+from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.server import serve
 
+from clients import EOF, ask_vosk, in_turns
 from evenvoice.engine.samples import to_pcm
+from evenvoice.evaluation.scoring import word_errors
+from evenvoice.io.corpora.listing import list_utterances
 from evenvoice_client import Stream, Words
 from support import SAMPLE, Server, Transcript, command, converse, encoded, eventually, free_port, pieces, process
 
 SAID = "this is a test of the front end one two three four five"
 GRAMMAR = f"#JSGF V1.0; grammar g; public <g> = ({' | '.join([*SAID.split(), 'six', 'seven', 'yes', 'no'])})+;"
-EOF = '{"eof" : 1}'
 
 
 @pytest.fixture(scope="module")
@@ -43,8 +47,8 @@ def either(request, sphinx, tmp_path_factory):
             tmp_path_factory.mktemp("front"),
             "--upstream",
             f"{sphinx.ws_url}/vosk?noise=none&warp=none",
-            "--upstream-timeout",
-            60,
+            "--target",
+            "classic",
         ) as front:
             yield front
 
@@ -75,14 +79,6 @@ def test_a_pause_ends_an_utterance_with_no_flush(either, speech):
 
 def vosk(server, **options):
     return server.connect("", "/vosk", **options)
-
-
-def in_turns(socket, messages):
-    replies = []
-    for message in messages:
-        socket.send(message)
-        replies.append(json.loads(socket.recv(60)))
-    return replies
 
 
 def spoken(replies):
@@ -139,8 +135,30 @@ def test_reset_phrase_lists_and_alternatives(either, speech):
         )
         replies = in_turns(socket, [speech.tobytes(), '{"reset" : 1}', speech.tobytes(), '{"eof":1}'])
     first, second = (replies[n]["alternatives"][0] for n in (1, 3))
-    assert set(first["text"].split()) == set(second["text"].split()) == {"two", "three", "four"}
+    assert set(first["text"].split()) == set(second["text"].split()) == {"two", "three", "Four", "[unk]"}
     assert second["result"][0]["start"] > len(speech) / 16000 - 0.1
+
+
+def test_a_phrases_words_come_in_any_order_and_unk_takes_the_rest(server, corpora):
+    digits = "zero one two three four five six seven eight nine oh"
+    spoken = [u for u in list_utterances(corpora / "an4-dev") if set(u.text.lower().split()) <= set(digits.split())][:6]
+    errors, forced = 0, []
+    for u in spoken:
+        samples = soundfile.read(u.path, dtype="int16")[0]
+        errors += word_errors(u.text, " ".join(r["text"] for r in ask_vosk(server, samples, phrase_list=[digits])))
+        forced += [w for r in ask_vosk(server, samples, phrase_list=["yes", "no", "[unk]"]) for w in r["text"].split()]
+    assert errors <= 0.15 * sum(len(u.text.split()) for u in spoken)
+    assert forced.count("[unk]") >= 0.75 * len(forced) > 0
+
+
+def test_a_socket_at_the_root_and_a_refused_origin_are_told_what_to_do(sphinx):
+    lost = converse(sphinx, [b"audio"], "", end=False, path="/")
+    assert "/vosk" in lost.reason and "/vosk" in lost.messages[0]["error"]
+    for origin, advice in [("http://localhost:3000", "--allow-origins http://localhost:3000"), ("null", "as a file")]:
+        with pytest.raises(InvalidStatus) as refused:
+            vosk(sphinx, origin=origin).__enter__()
+        assert advice in refused.value.response.body.decode()
+        eventually(lambda advice=advice: advice in sphinx.log, 5)
 
 
 @pytest.mark.parametrize("message", ['{"config": {"sample_rate": 5}}', '{"config": 3}', "{}", "eof"])
@@ -236,7 +254,39 @@ def test_the_upstream_gets_the_normalized_audio(front, speech):
         answer = front.http.post("/v1/transcribe?prime=false", content=SAMPLE.read_bytes())
     assert answer.json()["text"] == "all of it"
     assert json.loads(heard[0]) == {"config": {"sample_rate": 16000}}
-    assert b"".join(heard[1:-1]) == to_pcm(process(speech, audio=True).audio)
+    assert b"".join(heard[1:-1]) == to_pcm(process(speech, audio=True, target="neural").audio)
+
+
+def like_the_gpu_server(socket):
+    """Its words came before eof, so it has none left for that."""
+    socket.recv()
+    for n, _ in enumerate(iter(socket.recv, EOF)):
+        socket.send('{"text": "one two"}' if n == 3 else '{ "partial" : "" }')
+    socket.send("")
+
+
+def like_the_cpp_server(socket, reply):
+    """It answers every message, config too, and closes only when one follows eof."""
+    for message in iter(socket.recv, EOF):
+        socket.send(b'{"partial": ""}' if isinstance(message, str) else reply)
+    time.sleep(0.3)
+    socket.send(b'{"text": "two"}')
+    socket.recv()
+
+
+@pytest.mark.parametrize(
+    ("talk", "wanted"),
+    [
+        (like_the_gpu_server, {"one", "two"}),
+        (lambda socket: like_the_cpp_server(socket, '{"partial": "one"}'), {"two"}),
+        (lambda socket: like_the_cpp_server(socket, '{"text": "one"}'), {"one", "two"}),
+    ],
+)
+def test_vosks_other_servers(front, talk, wanted):
+    with serve(talk, "127.0.0.1", front.upstream_port) as upstream:
+        threading.Thread(target=upstream.serve_forever, daemon=True).start()
+        heard = front.http.post("/v1/transcribe", content=SAMPLE.read_bytes()).json()["text"].split()
+    assert (set(heard), heard[-1]) == (wanted, "two")
 
 
 @pytest.mark.parametrize(

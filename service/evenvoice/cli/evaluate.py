@@ -1,50 +1,57 @@
 """`evenvoice evaluate`."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from evenvoice.cli.batch import check_ready
 from evenvoice.cli.console import Progress
-from evenvoice.config import Config
+from evenvoice.config import Config, Target
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import AudioError, ConfigError
 from evenvoice.evaluation.comparison import Comparison, Scene, Trial, compare, runs_of
-from evenvoice.evaluation.scoring import Estimate
 from evenvoice.evaluation.trial import RATE
 from evenvoice.io.audio.files import read_audio
 from evenvoice.io.audio.responses import from_direct_sound
 from evenvoice.io.corpora.listing import list_transcribed
-from evenvoice.recognizers.sphinx import SphinxSettings, sphinx_config
+from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.sphinx import SphinxSettings
 
 _USUAL_SNR = 10.0
 
 
-def evaluate(
-    data_dir: Path,
-    noise_file: Path | None,
-    snr: list[str],
-    room_file: Path | None,
-    recognizer: SphinxSettings,
+def make_trial(
+    recognizer: RecognizerSettings,
     config: Config,
     prime: bool,
-    jobs: int,
-    allow_commands: bool,
-    as_json: bool,
-) -> None:
-    if snr and noise_file is None:
-        raise ConfigError("--snr needs a noise to mix in. Give --noise-file.")
-    snrs = (_parse_snrs(snr) or [_USUAL_SNR]) if noise_file else []
-    scenes = [Scene(), *[Scene(room=True)] * bool(room_file), *(Scene(snr_db, bool(room_file)) for snr_db in snrs)]
+    verbatim: bool,
+    noise_file: Path | None,
+    room_file: Path | None,
+) -> Trial:
+    targets: list[Target] = [recognizer.recognizer_target]
+    if recognizer.upstream and not recognizer.target:
+        targets.append("classic")
+    english = not verbatim and (recognizer.upstream_language or "en").lower().startswith("en")
     noise, room = _read_noise(noise_file) if noise_file else None, _read_room(room_file) if room_file else None
-    trial = Trial(recognizer, sphinx_config(config), prime, noise, room)
+    return Trial(recognizer, [replace(config, target=target) for target in targets], prime, english, noise, room)
+
+
+def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_commands: bool, as_json: bool) -> None:
+    if snr and trial.noise is None:
+        raise ConfigError("--snr needs a noise to mix in. Give --noise-file.")
+    snrs, room = [] if trial.noise is None else _parse_snrs(snr) or [_USUAL_SNR], trial.room is not None
+    scenes = [Scene(), *[Scene(room=True)] * room, *(Scene(snr_db, room) for snr_db in snrs)]
     with Progress() as progress:
         runs = runs_of(list_transcribed(data_dir, progress.warn, allow_commands=allow_commands))
-        recognizer.decoder()
-        check_ready(config)
+        if not trial.recognizer.upstream:
+            SphinxSettings.of(trial.recognizer).decoder()
+        for config in trial.configs:
+            check_ready(replace(config, audio=bool(trial.recognizer.upstream)))
         progress.begin("Recognizing", len(runs) * len(scenes))
         comparisons = compare(trial, runs, scenes, jobs, progress.advance, progress.warn)
-    print(_as_json(comparisons) if as_json else _as_table(comparisons))
+    print(json.dumps([*map(_as_json, comparisons)], indent=1) if as_json else _as_text(trial, comparisons))
     if progress.warned:
         raise SystemExit(1)
 
@@ -74,20 +81,54 @@ def _read_room(path: Path) -> Floats:
         raise AudioError(f"{path}: {error}") from None
 
 
-def _as_json(comparisons: list[Comparison]) -> str:
-    def plain(value: object) -> object:
-        return value.rounded() if isinstance(value, Estimate) else value
+def _as_json(comparison: Comparison) -> dict[str, Any]:
+    """`with_evenvoice` and `change` are those of the target that `serve` would use."""
+    scene, words, alone, targets = comparison
+    usual = next(iter(targets.values()))
+    return scene._asdict() | {
+        "words": words,
+        "alone": alone.rounded(),
+        "with_evenvoice": usual.rate.rounded(),
+        "change": usual.change.rounded(),
+        "targets": {
+            target: {"rate": rate.rounded(), "change": change.rounded(), "verdict": verdict}
+            for target, (rate, change, verdict) in targets.items()
+        },
+        "use": comparison.choice,
+    }
 
-    return json.dumps([{name: plain(value) for name, value in row._asdict().items()} for row in comparisons], indent=1)
+
+def _name(scene: Scene) -> str:
+    parts = ["in the room"] * scene.room + ([] if scene.snr_db is None else [f"noise at {scene.snr_db:g} dB"])
+    return ", ".join(parts) or "as recorded"
 
 
-def _as_table(comparisons: list[Comparison]) -> str:
-    rows = [("audio", "words", "PocketSphinx alone", "with evenvoice", "change")]
-    for snr_db, room, words, alone, normalized, change in comparisons:
-        name = (
-            ", ".join(["in the room"] * room + ([] if snr_db is None else [f"noise at {snr_db:g} dB"])) or "as recorded"
+def _advice(comparison: Comparison) -> str:
+    if comparison.choice == "alone":
+        return "use the recognizer alone. It errs more behind evenvoice."
+    if comparison.choice:
+        return f"use evenvoice with --target {comparison.choice}."
+    harms = "".join(f" Avoid --target {t}: it harms." for t, b in comparison.targets.items() if b.verdict == "harms")
+    return f"the data cannot tell whether evenvoice helps. More speakers and recordings would.{harms}"
+
+
+def _as_text(trial: Trial, comparisons: list[Comparison]) -> str:
+    """For each scene, a row for each target."""
+    rows = [
+        (
+            "audio",
+            "words",
+            "alone" if trial.recognizer.upstream else "PocketSphinx alone",
+            "target",
+            "with evenvoice",
+            "change",
         )
-        rows.append((name, str(words), str(alone), str(normalized), str(change)))
+    ]
+    for scene, words, alone, targets in comparisons:
+        for n, (target, behind) in enumerate(targets.items()):
+            first = ("", "", "") if n else (_name(scene), str(words), str(alone))
+            rows.append((*first, target, str(behind.rate), str(behind.change)))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
-    return "\n".join(["Word error rate in percent, with 95% confidence intervals", "", *lines])
+    advice = [f"{_name(each.scene).capitalize().replace('db', 'dB')}: {_advice(each)}" for each in comparisons]
+    return "\n".join(["Word error rate in percent, with 95% confidence intervals", "", *lines, "", *advice])

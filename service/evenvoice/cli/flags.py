@@ -11,6 +11,7 @@ import typer
 
 from evenvoice import config
 from evenvoice.io.audio import options
+from evenvoice.recognizers import settings as recognizers
 from evenvoice.server import settings
 
 Command = Callable[..., None]
@@ -26,7 +27,7 @@ def flags_from(
     panel: str,
     *,
     omit: Collection[str] = (),
-    variables: bool = False,
+    variables: Collection[str] = (),
 ) -> Callable[[Command], Command]:
     """Replace the command's `parameter` with a flag for each field of `cls` that `helps` describes."""
     hints = get_type_hints(cls) | _FLAG_TYPES
@@ -41,7 +42,7 @@ def flags_from(
                     _spelling(field.name, hints[field.name]),
                     help=helps[field.name],
                     rich_help_panel=panel,
-                    envvar=f"EVENVOICE_{field.name.upper()}" if variables else None,
+                    envvar=f"EVENVOICE_{field.name.upper()}" if field.name in variables else None,
                     show_envvar=False,
                 ),
             ],
@@ -74,7 +75,10 @@ def config_flags(*omit: str) -> Callable[[Command], Command]:
 
 
 input_flags = flags_from("options", options.InputOptions, config.HELP | options.HELP, "Input")
-settings_flags = flags_from("settings", settings.Settings, settings.HELP, "Settings", variables=True)
+settings_flags = flags_from("settings", settings.Settings, settings.HELP, "Settings", variables=settings.HELP)
+recognizer_flags = flags_from(
+    "recognizer", recognizers.RecognizerSettings, recognizers.HELP, "Recognizer", variables=["upstream_api_key"]
+)
 
 Source = Annotated[Path, typer.Argument(metavar="AUDIO", help="An audio file, or - for standard input.")]
 Sources = Annotated[
@@ -91,8 +95,4 @@ Jobs = Annotated[
     int | None, typer.Option("--jobs", "-j", min=1, help="How many to run at once.", show_default="the cores")
 ]
 AllowCommands = Annotated[bool, typer.Option("--allow-commands", help="Run the piped shell commands in wav.scp.")]
-Lm = Annotated[Path | None, typer.Option(help=settings.HELP["lm"], rich_help_panel="Recognizer")]
-Dictionary = Annotated[Path | None, typer.Option(help=settings.HELP["dictionary"], rich_help_panel="Recognizer")]
-Grammar = Annotated[Path | None, typer.Option(help=settings.HELP["grammar"], rich_help_panel="Recognizer")]
-Penalty = Annotated[float | None, typer.Option(help=settings.HELP["insertion_penalty"], rich_help_panel="Recognizer")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]

@@ -17,23 +17,21 @@ from evenvoice.cli.console import cores, say
 from evenvoice.cli.flags import (
     AllowCommands,
     AsJson,
-    Dictionary,
-    Grammar,
     Jobs,
-    Lm,
-    Penalty,
     Prime,
     Source,
     Sources,
     State,
     config_flags,
     input_flags,
+    recognizer_flags,
     settings_flags,
 )
 from evenvoice.config import HELP, Config, PresetName
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.features.names import FeatureFormat
+from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.server.settings import Settings
 
 _FEATURE_FIELDS = ("features", "cmn", "deltas")
@@ -143,7 +141,8 @@ def _output_path(output: str) -> Path:
 
 @app.command()
 @input_flags
-@config_flags("preset", "bands", *_FEATURE_FIELDS)
+@recognizer_flags
+@config_flags("preset", "bands", "target", *_FEATURE_FIELDS)
 def transcribe(
     source: Source,
     *,
@@ -151,21 +150,14 @@ def transcribe(
     prime: Annotated[
         bool | None, typer.Option("--prime/--no-prime", help=HELP["prime"], show_default="on, but not in a pipe")
     ] = None,
-    lm: Lm = None,
-    dictionary: Dictionary = None,
-    grammar: Grammar = None,
-    insertion_penalty: Penalty = None,
+    recognizer: RecognizerSettings,
     config: Config,
     options: InputOptions,
 ) -> None:
-    """Print what PocketSphinx hears behind evenvoice, a line for each utterance."""
-    from evenvoice.cli.batch import STANDARD, Batch
+    """Print what PocketSphinx, or an upstream recognizer, hears behind evenvoice: a line for each utterance."""
     from evenvoice.cli.transcribe import transcribe
-    from evenvoice.recognizers.sphinx import SphinxSettings
 
-    if prime is None:  # A pipe may be live, and its first words should not wait.
-        prime = sys.stdin.seekable() if source == STANDARD else source.is_file()
-    transcribe(Batch(source, config, options, state, prime), SphinxSettings(lm, dictionary, grammar, insertion_penalty))
+    transcribe(source, config, options, state, prime, recognizer)
 
 
 @app.command()
@@ -207,7 +199,8 @@ def train(
 
 
 @app.command()
-@config_flags("preset", "bands", *_FEATURE_FIELDS)
+@recognizer_flags
+@config_flags("preset", "bands", "target", *_FEATURE_FIELDS)
 def evaluate(
     data_dir: Annotated[Path, typer.Argument(help="A Kaldi data directory or a manifest, with text and speakers.")],
     *,
@@ -219,23 +212,23 @@ def evaluate(
     prime: Annotated[
         bool, typer.Option("--prime", help="Give both front ends each utterance whole, as an upload does.")
     ] = False,
+    verbatim: Annotated[
+        bool, typer.Option("--verbatim", help="Leave out English's rules for numbers, contractions and spelling.")
+    ] = False,
     as_json: AsJson = False,
-    lm: Lm = None,
-    dictionary: Dictionary = None,
-    grammar: Grammar = None,
-    insertion_penalty: Penalty = None,
+    recognizer: RecognizerSettings,
     jobs: Jobs = None,
     allow_commands: AllowCommands = False,
     config: Config,
 ) -> None:
-    """Compare PocketSphinx's word error rate with and without evenvoice, on your own recordings."""
-    from evenvoice.cli.evaluate import evaluate
-    from evenvoice.recognizers.sphinx import SphinxSettings
+    """Compare a recognizer's word error rate with and without evenvoice, on your own recordings.
 
-    recognizer = SphinxSettings(lm, dictionary, grammar, insertion_penalty)
-    evaluate(
-        data_dir, noise_file, snr or [], room_file, recognizer, config, prime, jobs or cores(), allow_commands, as_json
-    )
+    It is PocketSphinx, or with --upstream your own, which is tried behind each target.
+    """
+    from evenvoice.cli.evaluate import evaluate, make_trial
+
+    trial = make_trial(recognizer, config, prime, verbatim, noise_file, room_file)
+    evaluate(data_dir, trial, snr or [], jobs or cores(), allow_commands, as_json)
 
 
 def main() -> None:
@@ -245,7 +238,7 @@ def main() -> None:
     try:
         app(prog_name="evenvoice")
     except EvenvoiceError as error:
-        say(f"error: {error}")
+        say(f"error: {error}" + "".join(f" ({note})" for note in getattr(error, "__notes__", ())))
         sys.exit(1)
     except OSError as error:
         say(f"error: {error}. Check the path, its permissions and the free space.")

@@ -1,23 +1,51 @@
 """`evenvoice transcribe`."""
 
+import asyncio
+import sys
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
 from evenvoice.cli.batch import STANDARD, Batch, Heard
+from evenvoice.config import Config
 from evenvoice.errors import DataError
-from evenvoice.recognizers.sphinx import LiveDecoder, SphinxSettings
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.recognizers.base import Result, Wishes
+from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.settings import RecognizerSettings
 
 
-def transcribe(batch: Batch, settings: SphinxSettings) -> None:
+def transcribe(
+    source: Path,
+    config: Config,
+    options: InputOptions,
+    state: Path | None,
+    prime: bool | None,
+    settings: RecognizerSettings,
+) -> None:
+    whole = sys.stdin.seekable() if source == STANDARD else source.is_file()  # A pipe may be live, and should not wait.
+    recognizer = recognizer_for(settings)
+    config = recognizer.adapt(replace(config, target=settings.recognizer_target))
+    batch = Batch(source, config, options, state, whole if prime is None else prime)
     if batch.many:
         raise DataError("transcribe takes one recording, not a folder. Name a file, or score a corpus with evaluate.")
     batch.will_write([])
-    decoder = LiveDecoder(settings)
+    with ExitStack() as held:
+        wait = held.enter_context(asyncio.Runner()).run
+        held.callback(lambda: wait(recognizer.close()))
+        session = wait(recognizer.open(config, Wishes(whole=whole)))
+        held.callback(lambda: wait(session.close()))
 
-    def print_words(heard: Heard) -> None:
-        for frames in heard.frames:
-            for result in decoder.accept(frames.features, frames.speech):
-                if result.final and result.text:
-                    print(result.text, flush=True)
-        if text := decoder.end_utterance().text:
-            print(text)
+        def print_words(heard: Heard) -> None:
+            for frames in heard.frames:
+                _print(wait(session.accept(frames)))
+            _print([wait(session.end_utterance())])
 
-    batch.run(print_words, "Transcribing")
+        batch.run(print_words, "Transcribing")
     batch.finish(STANDARD)
+
+
+def _print(results: list[Result]) -> None:
+    for result in results:
+        if result.final and result.text:
+            print(result.text, flush=True)

@@ -6,23 +6,25 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from evenvoice.config import Config
+from evenvoice.config import Config, Target
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import AudioError, DataError, RecognizerError
 from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
-from evenvoice.evaluation.trial import RATE, hear_audio, hear_normalized
+from evenvoice.evaluation.trial import RATE, hear
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
-from evenvoice.recognizers.sphinx import SphinxSettings
+from evenvoice.recognizers.settings import RecognizerSettings
 
 _LONGEST_RUN = 100
 """Utterances. A speaker with more is cut into runs, each starting cold, to bound memory and share out the work."""
+_FEWEST_CHANGES = 6
+"""Utterances. Fewer could all go one way by chance, which a bootstrap over them would not show."""
 
 
 class Scene(NamedTuple):
@@ -30,33 +32,52 @@ class Scene(NamedTuple):
     room: bool = False
 
 
+class Behind(NamedTuple):
+    """How the recognizer does behind one target."""
+
+    rate: Estimate
+    change: Estimate  # From the recognizer alone, on the same utterances.
+    verdict: Literal["helps", "harms", "unclear"]
+
+
 class Comparison(NamedTuple):
-    snr_db: float | None
-    room: bool
+    scene: Scene
     words: int
     alone: Estimate
-    with_evenvoice: Estimate
-    change: Estimate
+    targets: dict[Target, Behind]
+
+    @property
+    def choice(self) -> Target | Literal["alone"] | None:
+        """What to use, or None if the data cannot tell."""
+        if helping := [target for target, behind in self.targets.items() if behind.verdict == "helps"]:
+            return min(helping, key=lambda target: self.targets[target].rate.value)
+        return "alone" if all(behind.verdict == "harms" for behind in self.targets.values()) else None
 
 
 @dataclass(frozen=True)
 class Trial:
-    recognizer: SphinxSettings
-    config: Config
+    recognizer: RecognizerSettings
+    configs: Sequence[Config]  # One for each target.
     whole: bool  # Whether the front ends get each utterance whole, or live.
+    english: bool
     noise: Floats | None
     room: Floats | None
 
-    def run(self, index: int, said: list[str], takes: list[Floats], scene: Scene) -> list[tuple[int, int, int]]:
-        """Each of one speaker's utterances' words, and its errors without and with evenvoice."""
+    def run(self, index: int, said: list[str], takes: list[Floats], scene: Scene) -> list[list[int]]:
+        """Each of one speaker's utterances' words, its errors alone, and those behind each target."""
         snr_db, in_the_room = scene
         if self.room is not None and in_the_room:
             takes = add_room(takes, self.room)
         if self.noise is not None and snr_db is not None:
             takes = add_noise(takes, self.noise, snr_db, index)
-        alone = hear_audio(self.recognizer, takes, self.whole)
-        heard = zip(said, alone, hear_normalized(self.recognizer, self.config, takes, self.whole), strict=True)
-        return [(len(words(text)), word_errors(text, a), word_errors(text, b)) for text, a, b in heard]
+        heard = [hear(self.recognizer, config, takes, self.whole) for config in (None, *self.configs)]
+        return [
+            [
+                len(words(text, english=self.english)),
+                *(word_errors(text, each, english=self.english) for each in guesses),
+            ]
+            for text, *guesses in zip(said, *heard, strict=True)
+        ]
 
 
 def runs_of(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
@@ -73,7 +94,7 @@ def compare(
     advance: Callable[[], None],
     warn: Callable[[str], None],
 ) -> list[Comparison]:
-    results: list[Future[list[tuple[int, int, int]]]] = []
+    results: list[Future[list[list[int]]]] = []
     speakers: list[str] = []
     quiet = (signal.SIGINT, signal.SIG_IGN)  # The parent alone answers Ctrl-C.
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, quiet)
@@ -90,7 +111,7 @@ def compare(
         counts = [result.result() for result in results]
     except BrokenProcessPool:
         raise RecognizerError(
-            "A process that runs PocketSphinx died. Check its language model and dictionary, and the free memory."
+            "A process that scores died. Check any language model and dictionary, and the free memory."
         ) from None
     finally:
         for child in multiprocessing.active_children():
@@ -100,10 +121,19 @@ def compare(
         raise DataError("No recording could be read. Check the paths in wav.scp.")
     comparisons = []
     for n, scene in enumerate(scenes):
-        totals, alone, normalized = np.concatenate(counts[n :: len(scenes)]).T
-        rates = (grouped_error_rate(errors, totals, speakers) for errors in (alone, normalized, normalized - alone))
-        comparisons.append(Comparison(*scene, int(totals.sum()), *rates))
+        totals, alone, *others = np.concatenate(counts[n :: len(scenes)]).T
+        targets = {
+            c.target: _behind(errors, alone, totals, speakers) for c, errors in zip(trial.configs, others, strict=True)
+        }
+        comparisons.append(Comparison(scene, int(totals.sum()), grouped_error_rate(alone, totals, speakers), targets))
     return comparisons
+
+
+def _behind(errors: Floats, alone: Floats, totals: Floats, speakers: list[str]) -> Behind:
+    rate, change = (grouped_error_rate(each, totals, speakers) for each in (errors, errors - alone))
+    if np.count_nonzero(errors - alone) < _FEWEST_CHANGES or change.low <= 0 <= change.high:
+        return Behind(rate, change, "unclear")
+    return Behind(rate, change, "helps" if change.high < 0 else "harms")
 
 
 def _read(reader: CorpusReader, run: list[Utterance], warn: Callable[[str], None]) -> tuple[list[str], list[Floats]]:

@@ -1,8 +1,12 @@
-"""Let PocketSphinx hear one speaker, through its own front end or through evenvoice."""
+"""Let a recognizer hear one speaker, alone or through evenvoice."""
 
+import asyncio
 from collections.abc import Iterable, Iterator
+from contextlib import AsyncExitStack
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 from evenvoice.config import Config
 from evenvoice.engine.chain import stream_utterance
@@ -10,6 +14,10 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.processor import Processor
 from evenvoice.engine.samples import to_int16, to_pcm
+from evenvoice.presets import FRAME_SHIFT
+from evenvoice.recognizers.base import Wishes, joined
+from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.sphinx import SphinxSettings, hypothesis
 
 RATE = 16000
@@ -38,12 +46,16 @@ def hear_audio(settings: SphinxSettings, takes: Iterable[Floats], whole: bool = 
         yield hypothesis(decoder)
 
 
+def _normalized(config: Config, takes: Iterable[Floats], whole: bool) -> Iterator[Frames]:
+    processor = Processor(config)
+    return (Frames.join(stream_utterance(processor, [to_int16(take) / 32768], whole)) for take in takes)
+
+
 def hear_normalized(
     settings: SphinxSettings, config: Config, takes: Iterable[Floats], whole: bool = False
 ) -> Iterator[str]:
     """The same behind evenvoice: its audio if the config asks for that, else its features. `whole` primes it."""
-    processor = Processor(config)
-    results = (Frames.join(stream_utterance(processor, [to_int16(take) / 32768], whole)) for take in takes)
+    results = _normalized(config, takes, whole)
     if config.audio:
         yield from hear_audio(settings, (frames.audio for frames in results), whole)
         return
@@ -57,3 +69,30 @@ def hear_normalized(
         decoder.process_cep(frames.features.tobytes(), full_utt=True)
         decoder.end_utt()
         yield hypothesis(decoder)
+
+
+def hear(settings: RecognizerSettings, config: Config | None, takes: Iterable[Floats], whole: bool) -> list[str]:
+    """The words of each utterance, from the recognizer that the settings name. With no config it is alone."""
+    if settings.upstream:
+        return asyncio.run(_hear_upstream(settings, config, takes, whole))
+    sphinx = SphinxSettings.of(settings)
+    return list(hear_normalized(sphinx, config, takes, whole) if config else hear_audio(sphinx, takes, whole))
+
+
+def _untouched(take: Floats) -> Frames:
+    """All of it counts as speech, so that all of it is sent."""
+    ones = np.ones(round(len(take) / RATE / FRAME_SHIFT), np.float32)
+    return Frames(ones[:, None], ones, ones, ones, take)
+
+
+async def _hear_upstream(
+    settings: RecognizerSettings, config: Config | None, takes: Iterable[Floats], whole: bool
+) -> list[str]:
+    heard = []
+    async with AsyncExitStack() as held:
+        held.push_async_callback((recognizer := recognizer_for(settings)).close)
+        session = await recognizer.open(Config(), Wishes(whole=True))
+        held.push_async_callback(session.close)
+        for frames in _normalized(recognizer.adapt(config), takes, whole) if config else map(_untouched, takes):
+            heard.append(joined([*await session.accept(frames), await session.end_utterance()]).text)
+    return heard

@@ -1,1 +1,1 @@
-"""Recognizers that evenvoice feeds: PocketSphinx, an upstream Vosk server, and a trainable GMM-HMM."""
+"""Recognizers that evenvoice feeds: PocketSphinx, three kinds of upstream server, and a trainable GMM-HMM."""

@@ -11,6 +11,11 @@ from evenvoice.errors import RecognizerError
 from evenvoice.io.corpora.text import read_lines
 
 
+def plain_word(entry: str) -> str:
+    """Without the number of a second way to say it."""
+    return re.sub(r"\(\d+\)$", "", entry)
+
+
 def task_words(lm: Path | None, grammar: Path | None) -> set[str] | None:
     """None for a binary language model, whose words cannot be listed."""
     if grammar is not None:
@@ -33,7 +38,7 @@ def fitted(dictionary: Path, words: set[str] | None) -> dict[str, str]:
     for _, line in read_lines(dictionary):
         word, *phones = line.partition(" #")[0].split()
         if phones and not word.startswith((";;", "##")):
-            exact.setdefault(re.sub(r"\(\d+\)$", "", word), []).append(re.sub(r"\d", "", " ".join(phones).upper()))
+            exact.setdefault(plain_word(word), []).append(re.sub(r"\d", "", " ".join(phones).upper()))
     folded = {word.casefold(): ways for word, ways in exact.items()}
     if words is None:
         words = {spelling for word in exact for spelling in (word, word.lower(), word.upper())}

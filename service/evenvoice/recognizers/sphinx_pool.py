@@ -16,8 +16,9 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import Result, Wishes
-from evenvoice.recognizers.sphinx import LiveDecoder, SphinxSettings, require_pocketsphinx, sphinx_config
+from evenvoice.recognizers.base import Offer, Result, Wishes
+from evenvoice.recognizers.sphinx import SphinxSettings, require_pocketsphinx, sphinx_config
+from evenvoice.recognizers.sphinx_live import LiveDecoder
 
 _NICENESS = 3
 """Decoding gives way to feature streams when the cores are full, but is not starved."""
@@ -89,8 +90,6 @@ class _Child:
 class SphinxPool:
     """Each session has a process to itself. Processes start on demand, and wait `patience` seconds for the next."""
 
-    name = "pocketsphinx"
-
     def __init__(self, settings: SphinxSettings, patience: Seconds) -> None:
         self._settings, self._patience = settings, patience
         self._idle: dict[_Child, asyncio.TimerHandle] = {}
@@ -100,6 +99,10 @@ class SphinxPool:
     def adapt(self, config: Config) -> Config:
         require_pocketsphinx()
         return sphinx_config(config)
+
+    async def offers(self) -> list[Offer]:
+        require_pocketsphinx()
+        return [Offer("pocketsphinx", ["en"])]
 
     async def open(self, config: Config, wishes: Wishes) -> "_Session":
         return _Session(self, await self.lend(wishes, 0), wishes)
@@ -144,32 +147,31 @@ class _Session:
 
     def __init__(self, pool: SphinxPool, child: _Child, wishes: Wishes) -> None:
         self._pool, self._child, self._wishes = pool, child, wishes
-        self._kept: deque[tuple[Floats, Floats]] = deque()
-        self._first = 0  # The number of the first of those frames.
+        self._kept: deque[tuple[int, Floats, Floats]] = deque()  # Each part's first frame, features and speech.
+        self._frames = self._unanswered = 0
 
     async def _call(self, method: str, *arguments: Any) -> Any:
         try:
-            reply, unanswered = await self._child.call(method, *arguments)
+            reply, self._unanswered = await self._child.call(method, *arguments)
         except _DiedError:
             logging.getLogger("evenvoice").warning("a decoder died, and another takes over")
             self._pool.release(self._child)
-            self._child = await self._pool.lend(self._wishes, self._first)
-            for part in self._kept:
-                await self._child.call("accept", *part)
-            reply, unanswered = await self._child.call(method, *arguments)
-        self._kept += [arguments] if arguments else []
-        while self._kept and self._first < unanswered:
-            features, speech = self._kept.popleft()
-            answered = min(unanswered - self._first, len(speech))
-            self._first += answered
-            self._kept.extendleft([(features[answered:], speech[answered:])] * (answered < len(speech)))
+            self._child = await self._pool.lend(self._wishes, self._unanswered)
+            for first, features, speech in self._kept:
+                if (answered := max(self._unanswered - first, 0)) < len(speech):
+                    await self._child.call("accept", features[answered:], speech[answered:])
+            reply, self._unanswered = await self._child.call(method, *arguments)
         return reply
 
     async def accept(self, frames: Frames) -> list[Result]:
         results: list[Result] = []
         for start in range(0, len(frames), _FRAMES_PER_CALL):
-            part = slice(start, start + _FRAMES_PER_CALL)
-            results[-1:] = await self._call("accept", frames.features[part], frames.speech[part])
+            features, speech = (rows[start : start + _FRAMES_PER_CALL] for rows in (frames.features, frames.speech))
+            results[-1:] = await self._call("accept", features, speech)
+            self._kept.append((self._frames, features, speech))
+            self._frames += len(speech)
+            while len(self._kept) > 1 and self._kept[1][0] <= self._unanswered:
+                self._kept.popleft()
         return results
 
     async def keep_alive(self) -> None:

@@ -3,14 +3,13 @@
 import asyncio
 import hmac
 import re
-import secrets
 import time
 from contextlib import ExitStack, nullcontext
 
 from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from evenvoice.errors import EvenvoiceError, LimitError
+from evenvoice.errors import EvenvoiceError
 from evenvoice.server import logs, metrics
 from evenvoice.server.error_codes import (
     IdleError,
@@ -19,11 +18,11 @@ from evenvoice.server.error_codes import (
     UnavailableError,
     error_response,
 )
-from evenvoice.server.settings import MEGABYTE
 from evenvoice.server.transports import Watchdog
+from evenvoice.server.upload import UPLOAD_SLOT
 from evenvoice.server.worker import TICKET, Worker
 
-_UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe")
+_UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe", "/v1/audio/transcriptions")
 _SOCKETS = ("/v1/stream", "/vosk")
 _GUARDED = ("/v1/", "/vosk", "/metrics")
 """The probes, the page and /docs are open: they hold nothing private, and an orchestrator has no key."""
@@ -42,9 +41,7 @@ class Admission:
 
     async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
         path, connection = scope["path"], HTTPConnection(scope)
-        given = connection.headers.get("x-request-id", "")
-        request_id = given if re.fullmatch(r"[\w.:-]{1,64}", given, re.ASCII) else secrets.token_hex(8)
-        logs.REQUEST.set({"id": request_id})
+        request_id = logs.begin(connection.headers.get("x-request-id", ""))
         began, status, is_http = time.monotonic(), None, scope["type"] == "http"
 
         async def send_noting_status(message: Message) -> None:
@@ -59,14 +56,14 @@ class Admission:
                 self._check_origin(connection)
                 self._check_key(connection)
                 if is_http and path in _UPLOADS and scope["method"] == "POST":
-                    self._check_size(int(connection.headers.get("content-length", 0)))
+                    self._worker.check_size(int(connection.headers.get("content-length", 0)))
                     held.enter_context(self._worker.uploads.take())
-                    receive = self._limited(receive)
+                    receive, scope[UPLOAD_SLOT] = self._limited(receive), held
                 if path in _UPLOADS + _SOCKETS:
                     metrics.CONNECTIONS.labels(path).inc()
                     await self._worker.wait_until_ready()
             except EvenvoiceError as error:
-                await error_response(error)(scope, receive, send_noting_status)
+                await error_response(error, path)(scope, receive, send_noting_status)
             else:
                 try:
                     await self._app(scope, receive, send_noting_status if is_http else send)
@@ -76,7 +73,7 @@ class Admission:
                     if not (is_http and status is None and self._worker.draining):
                         raise
                     late = UnavailableError("The service stopped before this upload was done. Send it again.")
-                    await error_response(late)(scope, receive, send_noting_status)
+                    await error_response(late, path)(scope, receive, send_noting_status)
         seconds = time.monotonic() - began
         if path in _UPLOADS:
             metrics.LATENCY.labels(path).observe(seconds)
@@ -110,15 +107,13 @@ class Admission:
         hosts = [headers.get("host", ""), *headers.get("x-forwarded-host", "").split(",")]
         if origin.partition("://")[2] in {host.strip().lower() for host in hosts} - {""}:
             return
-        raise OriginRefusedError(
-            "Pages from this origin may not use the service. The operator can add it to --allow-origins."
-        )
-
-    def _check_size(self, size: int) -> None:
-        if size > self._settings.max_body_mb * MEGABYTE:
-            raise LimitError(
-                f"The body is larger than the limit of {self._settings.max_body_mb:g} MB. Use FLAC, or stream it."
-            )
+        shown = origin if re.fullmatch(r"[\w.:/\[\]-]{1,100}", origin, re.ASCII) else "ORIGIN"
+        remedy = f"If you trust it, start the service with --allow-origins {shown}"
+        if origin == "null":
+            remedy = "That is a page opened as a file. Serve it over HTTP, and list its origin in --allow-origins"
+        error = OriginRefusedError(f"A page from {shown} may not use the service. {remedy}.")
+        error.add_note(str(error))  # A browser hides this answer from the page, so the log has to say it.
+        raise error
 
     def _limited(self, receive: Receive) -> Receive:
         size, complete = 0, False
@@ -131,7 +126,7 @@ class Admission:
             except TimeoutError:
                 raise IdleError(f"The upload stalled for {self._settings.idle_timeout:g} s. Send it again.") from None
             size, complete = size + len(message.get("body", b"")), not message.get("more_body", False)
-            self._check_size(size)
+            self._worker.check_size(size)
             return message
 
         return limited

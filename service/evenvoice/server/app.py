@@ -1,9 +1,10 @@
 """Put the routes, their admission and the page together."""
 
 import asyncio
+import logging
 import signal
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -15,14 +16,17 @@ from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 from starlette.responses import FileResponse, HTMLResponse, JSONResponse
+from starlette.routing import WebSocketRoute
 from starlette.staticfiles import StaticFiles
+from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from evenvoice import __version__
 from evenvoice.errors import EvenvoiceError
 from evenvoice.server import schemas, status
 from evenvoice.server.admission import Admission
-from evenvoice.server.error_codes import error_response
-from evenvoice.server.protocols import rest, stream, vosk
+from evenvoice.server.error_codes import error_response, refusal
+from evenvoice.server.logs import log
+from evenvoice.server.protocols import openai, rest, stream, vosk
 from evenvoice.server.settings import Settings
 from evenvoice.server.transports import PATIENCE
 from evenvoice.server.worker import Worker
@@ -43,7 +47,12 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Any]]:
         worker.start()
         _drain_before_stopping(worker)
-        yield {PATIENCE: settings.idle_timeout}
+        with ExitStack() as held:
+            if address := settings.wyoming_address:
+                from evenvoice.server.protocols import wyoming
+
+                held.callback((await wyoming.listen(worker, *address)).close)
+            yield {PATIENCE: settings.idle_timeout}
         await worker.recognizer.close()
 
     # Every link is relative, so that the pages work under whatever prefix a proxy gives them.
@@ -58,8 +67,9 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
         servers=[{"url": "."}],
     )
     app.state.worker = worker
-    for module in (stream, vosk, rest, status):
+    for module in (stream, vosk, rest, openai, status):
         app.include_router(module.router)
+    app.router.routes.insert(0, WebSocketRoute("/", _misdirected))
     app.mount("/page", StaticFiles(directory=_PAGE))
 
     @app.get("/", include_in_schema=False)
@@ -77,18 +87,17 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
         )
 
     @app.exception_handler(EvenvoiceError)
-    async def refused(_: Request, error: EvenvoiceError) -> JSONResponse:
-        return error_response(error)
+    async def refused(request: Request, error: EvenvoiceError) -> JSONResponse:
+        return error_response(error, request.scope["path"])
 
     @app.exception_handler(RequestValidationError)
-    async def invalid(_: Request, error: RequestValidationError) -> JSONResponse:
-        return error_response(schemas.explain(error.errors()))
+    async def invalid(request: Request, error: RequestValidationError) -> JSONResponse:
+        return error_response(schemas.explain(error.errors()), request.scope["path"])
 
     @app.exception_handler(HTTPException)
-    async def unrouted(_: Request, error: HTTPException) -> JSONResponse:
-        return JSONResponse(
-            {"error": f"{error.detail}. /docs lists the routes.", "kind": "route"}, error.status_code, error.headers
-        )
+    async def unrouted(request: Request, error: HTTPException) -> JSONResponse:
+        message = f"{error.detail}. /docs lists the routes."
+        return refusal(message, "route", error.status_code, error.headers, request.scope["path"])
 
     app.add_middleware(Admission, worker=worker)
     if settings.origins:
@@ -100,6 +109,16 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
             expose_headers=["Evenvoice-Warnings", "Evenvoice-State", "X-Request-ID"],
         )
     return app
+
+
+async def _misdirected(socket: WebSocket) -> None:
+    """Vosk's clients are used to a URL with no path. The socket is taken, since few show why one was refused."""
+    advice = "There is no socket at /. Add /vosk to the URL for Vosk's protocol, or /v1/stream for evenvoice's."
+    log("a socket asked for /", logging.WARNING, why=advice)
+    with suppress(WebSocketDisconnect, RuntimeError):
+        await socket.accept("ws" if "ws" in socket.scope["subprotocols"] else None)
+        await socket.send_json({"text": "", "error": advice})
+        await socket.close(1008, advice)
 
 
 def _drain_before_stopping(worker: Worker) -> None:

@@ -1,6 +1,5 @@
-"""One WebSocket's life, whichever protocol it speaks: admission, idleness, the orderly stop, and the close."""
+"""One WebSocket's life, whichever protocol it speaks: its messages, its errors and its close."""
 
-import asyncio
 import json
 import time
 from collections.abc import Awaitable, Callable
@@ -10,52 +9,28 @@ from typing import Any
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from evenvoice.errors import EvenvoiceError
-from evenvoice.server import metrics
-from evenvoice.server.error_codes import IdleError, ProtocolError, report
+from evenvoice.server.conversation import Conversation
+from evenvoice.server.error_codes import ProtocolError, report
 from evenvoice.server.logs import log_end
-from evenvoice.server.worker import Worker
 
 RESTARTING = 1012
-_TURN = 4
-"""Messages that a stream may take in a row. Receiving from a full queue does not give way to other streams."""
 _LONGEST_TEXT = 1 << 18
 _LONGEST_REASON = 123
 
 
-class Connection:
+class Connection(Conversation):
     def __init__(self, socket: WebSocket) -> None:
+        super().__init__(socket.app.state.worker)
         self.socket = socket
-        self.worker: Worker = socket.app.state.worker
-        self._wait: asyncio.Timeout | None = None
-        self._in_a_row = 0
 
     async def receive(self) -> bytes | dict[str, Any] | None:
         """Audio, a JSON object, or None if the service is stopping."""
-        self._in_a_row = (self._in_a_row + 1) % _TURN
-        if not self._in_a_row:
-            await asyncio.sleep(0)
-        if self.worker.closing:
+        if (message := await self.wait_for(self.socket.receive)) is None:
             return None
-        idle = self.worker.settings.idle_timeout
-        try:
-            async with asyncio.timeout(idle) as self._wait:
-                message = await self.socket.receive()
-        except TimeoutError:
-            if self.worker.closing:
-                return None
-            raise IdleError(
-                f"Nothing came for {idle:g} s. Send an empty message to keep a quiet stream open."
-            ) from None
-        finally:
-            self._wait = None
         if message["type"] == "websocket.disconnect":
             raise WebSocketDisconnect(message["code"])
         data: bytes | None = message.get("bytes")
         return _parse(message["text"]) if data is None else data
-
-    def _wake(self) -> None:
-        if self._wait is not None and not self._wait.expired():
-            self._wait.reschedule(0)
 
     async def send(self, message: bytes | str) -> None:
         try:
@@ -66,12 +41,11 @@ class Connection:
     async def run(self, converse: Callable[[], Awaitable[int]], describe: Callable[[str, str], str]) -> None:
         """`converse` returns the close code. `describe` makes the last message of an error's kind and text."""
         began, code, why = time.monotonic(), 1006, None
-        self.worker.wakers.add(self._wake)
         try:
             known = ("ws", self.worker.ticket)  # Asterisk asks for the first, and the page for the second.
             await self.socket.accept(next((name for name in self.socket.scope["subprotocols"] if name in known), None))
             try:
-                with self.worker.streams.take(), metrics.STREAMS.track_inprogress():
+                with self.admitted():
                     code = await converse()
                     why = "The service is stopping. Connect again." if code == RESTARTING else ""
                     await self._close(code, why)
@@ -82,7 +56,6 @@ class Connection:
         except WebSocketDisconnect as closed:
             code, why = (code, why) if why else (closed.code, "The client closed the socket, or it was dropped.")
         finally:
-            self.worker.wakers.discard(self._wake)
             log_end(
                 "stream", path=self.socket.url.path, close=code, why=(why or "")[:100], seconds=time.monotonic() - began
             )

@@ -1,5 +1,6 @@
 """How each error reaches a client."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from starlette.responses import JSONResponse
@@ -51,6 +52,7 @@ _FAULTS = {
     errors.RecognizerError: Fault("recognizer", 503, 1011),
 }
 _OTHERWISE = Fault("unavailable", 503, 1013)
+_OPENAI_PATHS = ("/v1/audio/", "/v1/models")
 
 
 def report(error: errors.EvenvoiceError) -> Fault:
@@ -58,11 +60,22 @@ def report(error: errors.EvenvoiceError) -> Fault:
     fault = next((_FAULTS[kind] for kind in type(error).__mro__ if kind in _FAULTS), _OTHERWISE)
     metrics.ERRORS.labels(fault.kind).inc()
     logs.note(error=fault.kind)
+    for note in getattr(error, "__notes__", ()):
+        logs.note(cause=note)
     return fault
 
 
-def error_response(error: errors.EvenvoiceError) -> JSONResponse:
+def error_response(error: errors.EvenvoiceError, path: str) -> JSONResponse:
     fault = report(error)
     headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
-    message = str(error).encode(errors="replace").decode()
-    return JSONResponse({"error": message, "kind": fault.kind}, fault.status, headers.get(fault.status))
+    return refusal(str(error), fault.kind, fault.status, headers.get(fault.status), path)
+
+
+def refusal(message: str, kind: str, status: int, headers: Mapping[str, str] | None, path: str) -> JSONResponse:
+    """In the shape that the clients of `path` read."""
+    message = message.encode(errors="replace").decode()
+    if not path.startswith(_OPENAI_PATHS):
+        return JSONResponse({"error": message, "kind": kind}, status, headers)
+    family = "server_error" if status >= 500 else "rate_limit_error" if status == 429 else "invalid_request_error"
+    error = {"message": message, "type": family, "param": None, "code": "invalid_api_key" if kind == "key" else kind}
+    return JSONResponse({"error": error}, 400 if status == 422 else status, headers)

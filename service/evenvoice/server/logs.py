@@ -2,6 +2,8 @@
 
 import json
 import logging
+import re
+import secrets
 from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import Any
@@ -45,6 +47,12 @@ def config(level: str) -> dict[str, Any]:
         "root": {"handlers": ["stderr"], "level": "WARNING"},
         "loggers": {"evenvoice": {"level": "INFO"}, "uvicorn.error": {"level": "INFO", "filters": ["uvicorn"]}},
     }
+
+
+def begin(given_id: str = "") -> str:
+    """Start a request's or a stream's facts. Returns its id: the client's own, if that is a plain one."""
+    REQUEST.set({"id": given_id if re.fullmatch(r"[\w.:-]{1,64}", given_id, re.ASCII) else secrets.token_hex(8)})
+    return REQUEST.get()["id"]
 
 
 def note(**facts: Any) -> None:

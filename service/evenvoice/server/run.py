@@ -23,10 +23,10 @@ from pydantic import TypeAdapter
 
 from evenvoice.engine.model.file import read_model
 from evenvoice.errors import ConfigError
+from evenvoice.recognizers.sphinx import SphinxSettings
 from evenvoice.server import logs, metrics, transports
 from evenvoice.server.app import create_app
 from evenvoice.server.settings import MEGABYTE, Settings, unknown_variables
-from evenvoice.server.worker import sphinx_settings
 
 _HANDOVER = "_EVENVOICE_SETTINGS"
 """uvicorn starts its workers from a name alone, so their settings and their ticket travel in this variable."""
@@ -61,6 +61,9 @@ def serve(settings: Settings) -> None:
     logs.log(
         "starting", url=f"http://{host}:{settings.port}", workers=settings.workers, key_required=bool(settings.api_key)
     )
+    if address := settings.wyoming_address:
+        level = logging.WARNING if settings.api_key else logging.INFO
+        logs.log("serving Wyoming, which needs no key", level, host=address[0], port=address[1])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again once it has stopped.
     with ExitStack() as held:
         if settings.workers > 1:
@@ -91,15 +94,20 @@ def _check(settings: Settings) -> None:
     if settings.model:
         read_model(settings.model)
     if settings.lm or settings.dictionary or settings.grammar or settings.insertion_penalty is not None:
-        sphinx_settings(settings).decoder()
+        SphinxSettings.of(settings).decoder()
+    _check_address(settings.host, settings.port, "--host or --port")
+    if settings.wyoming_address:
+        _check_address(*settings.wyoming_address, "--wyoming-host or --wyoming-port")
+        if settings.workers > 1 and not hasattr(socket, "SO_REUSEPORT"):
+            raise ConfigError("This system cannot share Wyoming's port among workers. Use --workers 1.")
+
+
+def _check_address(host: str, port: int, flags: str) -> None:
     try:
-        family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-        socket.create_server((settings.host, settings.port), family=family).close()
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
-        raise ConfigError(
-            f"Cannot listen on {settings.host}:{settings.port}: {reason}. Choose another --host or --port."
-        ) from None
+        raise ConfigError(f"Cannot listen on {host}:{port}: {reason}. Choose another {flags}.") from None
 
 
 def _allow_many_sockets() -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from evenvoice import config
-from evenvoice.config import Config, FeatureKind, NoiseMethod, PresetName, WarpDomain, WarpMethod, suggest
+from evenvoice.config import Config, FeatureKind, NoiseMethod, PresetName, Target, WarpDomain, WarpMethod, suggest
 from evenvoice.errors import ConfigError
 from evenvoice.io.audio import options
 from evenvoice.io.audio.options import Encoding, InputOptions
@@ -24,6 +24,7 @@ class AudioQuery(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     preset: PresetName = _field("preset")
+    target: Target | None = Field(default=None, description=f"{_HELP['target']} /v1/info has the defaults.")
     sample_rate: int | None = _field("sample_rate", ge=config.RATE_RANGE[0], le=config.RATE_RANGE[1])
     encoding: Encoding | None = _field("encoding")
     channels: int = _field("channels", ge=1)
@@ -56,8 +57,9 @@ class AudioQuery(BaseModel):
         except ValidationError as error:
             raise explain(error.errors()) from None
 
-    def as_config(self) -> Config:
-        return Config(**self.model_dump(include={field.name for field in fields(Config)}))
+    def as_config(self, usual_target: Target) -> Config:
+        given = self.model_dump(include={field.name for field in fields(Config)} - {"audio", "target"})
+        return Config(**given, target=self.target or usual_target)
 
     def as_input(self) -> InputOptions:
         return InputOptions(**self.model_dump(include={field.name for field in fields(InputOptions)}))
@@ -68,7 +70,7 @@ class UploadQuery(AudioQuery):
 
 
 class TranscribeQuery(UploadQuery):
-    prime: bool = Field(True, description=_HELP["prime"])
+    prime: bool = Field(default=True, description=_HELP["prime"])
 
 
 class FeaturesQuery(UploadQuery):
@@ -95,6 +97,16 @@ def explain(problems: Sequence[Mapping[str, Any]]) -> ConfigError:
     return ConfigError(f"{problem['loc'][-1]} cannot be {problem.get('input')!r:.40}. {problem['msg']}.")
 
 
+STATUSES = {
+    400: "A parameter or the state is wrong.",
+    401: "The API key is missing or wrong.",
+    403: "The page's origin is not allowed.",
+    408: "The upload stalled.",
+    413: "The body or its duration is over the limit.",
+    422: "The body is not usable audio.",
+    429: "Too much work is in progress.",
+    503: "The service is stopping, or the recognizer failed.",
+}
 _STATE: Any = Field(None, description="What is now known of the speaker, if the form had the field state.")
 
 
@@ -135,6 +147,7 @@ class Info(BaseModel):
     defaults: dict[str, Any]
     presets: dict[str, PresetInfo]
     recognizer: Literal["pocketsphinx", "upstream"] | None
+    recognizer_target: Target = Field(description="What it gets, unless a client names a target.")
     limits: dict[str, float]
 
 

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Literal
 
 from evenvoice.errors import ConfigError
+from evenvoice.recognizers import settings as recognizers
 
 MEGABYTE = 1 << 20
 _PREFIX = "EVENVOICE_"
+_DECODERS, _PROXIED = 8, 256
+"""PocketSphinx takes a process for each recognition, and an upstream only a socket."""
 
 HELP = {
     "host": "The address to listen on. 0.0.0.0 opens the service to other machines.",
@@ -19,18 +22,15 @@ HELP = {
     "model": "A model from `evenvoice train`, served in place of its preset's own.",
     "api_key": "Require this key. Prefer the variable, since other users can see a flag.",
     "allow_origins": "Other sites whose pages may call the service, separated by commas; * for all.",
-    "upstream": "Recognize with the Vosk server at this ws:// URL, in place of PocketSphinx.",
-    "upstream_timeout": "Seconds to wait for each of its answers.",
-    "lm": "PocketSphinx's language model, in ARPA or binary form.",
-    "dictionary": "PocketSphinx's pronouncing dictionary.",
-    "grammar": "A JSGF grammar, in place of a language model.",
-    "insertion_penalty": "PocketSphinx's word insertion penalty. Smaller gives fewer words.",
+    "wyoming_port": "Also serve Wyoming, for Home Assistant, on this port. It has no authentication.",
+    "wyoming_host": "The address for that, if not --host's.",
+    **recognizers.HELP,
     "max_body_mb": "The largest upload.",
     "max_duration": "The most seconds that an upload may decode to.",
     "max_message_mb": "The largest WebSocket message.",
-    "max_streams": "Open WebSockets per worker.",
+    "max_streams": "Open WebSockets and Wyoming connections per worker.",
     "max_uploads": "Uploads in progress per worker.",
-    "max_decoders": "Recognitions in progress per worker.",
+    "max_decoders": f"Recognitions in progress per worker: by default {_DECODERS}, or {_PROXIED} with an upstream.",
     "idle_timeout": "Seconds for which a client may neither send nor read, and an unused decoder is kept.",
     "drain_timeout": "Seconds that streams, and then uploads, get to finish after SIGTERM.",
     "log_level": "The least that is logged. Each request is info, a client's mistake a warning.",
@@ -39,42 +39,40 @@ LIMITS = tuple(name for name in HELP if name.startswith("max_") or name == "idle
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(recognizers.RecognizerSettings):
     host: str = "127.0.0.1"
     port: int = 8000
     workers: int = 1
     model: Path | None = None
     api_key: str | None = field(default=None, repr=False)
     allow_origins: str = ""
-    upstream: str | None = field(default=None, repr=False)
-    upstream_timeout: float = 10
-    lm: Path | None = None
-    dictionary: Path | None = None
-    grammar: Path | None = None
-    insertion_penalty: float | None = None
+    wyoming_port: int | None = None
+    wyoming_host: str | None = None
     max_body_mb: float = 2048
     max_duration: float = 4 * 3600
     max_message_mb: float = 16
     max_streams: int = 2000
     max_uploads: int = 32
-    max_decoders: int = 8
+    max_decoders: int | None = None
     idle_timeout: float = 120
     drain_timeout: float = 20
     log_level: Literal["info", "warning", "error"] = "info"
 
     def __post_init__(self) -> None:
-        for name in (each.name for each in fields(self)):
-            positive = name in LIMITS or name.endswith("_timeout") or name == "workers"
-            if positive and not 0 < getattr(self, name) < math.inf:
+        super().__post_init__()
+        if self.max_decoders is None:
+            object.__setattr__(self, "max_decoders", _PROXIED if self.upstream else _DECODERS)
+        for name in (*LIMITS, "drain_timeout", "workers"):
+            if not 0 < getattr(self, name) < math.inf:
                 raise ConfigError(f"{name} cannot be {getattr(self, name)}. Give a number above 0.")
         if not 0 <= self.port < 65536:
             raise ConfigError(f"port cannot be {self.port}. Give one from 1 to 65535.")
-        if self.upstream and not self.upstream.startswith(("ws://", "wss://")):
-            raise ConfigError("upstream is not a WebSocket URL. Give one such as ws://recognizer:2700.")
-        if self.upstream and (self.lm or self.dictionary or self.grammar):
-            raise ConfigError(
-                "lm, dictionary and grammar are PocketSphinx's, which upstream replaces. Give one or the other."
-            )
+        if self.wyoming_port is not None and not (0 < self.wyoming_port < 65536 and self.wyoming_port != self.port):
+            raise ConfigError(f"wyoming_port cannot be {self.wyoming_port}. Give a port of its own, such as 10300.")
+
+    @property
+    def wyoming_address(self) -> tuple[str, int] | None:
+        return (self.wyoming_host or self.host, self.wyoming_port) if self.wyoming_port else None
 
     @property
     def origins(self) -> list[str]:

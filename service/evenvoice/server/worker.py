@@ -10,15 +10,15 @@ from dataclasses import replace
 from evenvoice.config import Config
 from evenvoice.engine.model.file import read_model
 from evenvoice.engine.warmup import warm_up
+from evenvoice.errors import LimitError
 from evenvoice.presets import PRESETS
-from evenvoice.recognizers.base import Recognizer, Session, Wishes
-from evenvoice.recognizers.sphinx import SphinxSettings
-from evenvoice.recognizers.sphinx_pool import SphinxPool
-from evenvoice.recognizers.upstream import Upstream
+from evenvoice.recognizers.base import Session, Wishes
+from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.server import metrics
 from evenvoice.server.error_codes import BusyError, UnavailableError
 from evenvoice.server.logs import log
-from evenvoice.server.settings import Settings
+from evenvoice.server.schemas import AudioQuery
+from evenvoice.server.settings import MEGABYTE, Settings
 
 _LAST_CALL = 0.3
 """Seconds for which streams still read after SIGTERM, so that audio already on its way is answered."""
@@ -43,31 +43,36 @@ class Slots:
             self.taken -= 1
 
 
-def sphinx_settings(settings: Settings) -> SphinxSettings:
-    return SphinxSettings(settings.lm, settings.dictionary, settings.grammar, settings.insertion_penalty)
-
-
 class Worker:
     def __init__(self, settings: Settings, ticket: str) -> None:
         self.settings, self.ticket = settings, ticket
         self.streams = Slots(settings.max_streams, "streams")
         self.uploads = Slots(settings.max_uploads, "uploads")
-        self._decoders = Slots(settings.max_decoders, "recognitions")
-        self.recognizer: Recognizer = (
-            Upstream(settings.upstream, settings.upstream_timeout)
-            if settings.upstream
-            else SphinxPool(sphinx_settings(settings), settings.idle_timeout)
-        )
+        self._decoders = Slots(settings.max_decoders or 0, "recognitions")
+        self.recognizer = recognizer_for(settings, settings.idle_timeout)
         self._own_preset = read_model(settings.model).preset if settings.model else None
         self._warm, self._failure = asyncio.Event(), ""
         self.draining = False  # No new work is taken.
         self.closing = False  # Open streams are to finish now.
+        self.overdue = False  # So are utterances whose end a client was to mark.
         self.wakers: set[Callable[[], None]] = set()
 
     def with_model(self, config: Config) -> Config:
         return (
             replace(config, model=self.settings.model) if PRESETS[config.preset].model == self._own_preset else config
         )
+
+    def config_for(self, query: AudioQuery, *, recognizing: bool = False) -> Config:
+        """A client's settings, with the operator's target unless it names one."""
+        if recognizing:
+            return self.recognizer.adapt(self.with_model(query.as_config(self.settings.recognizer_target)))
+        return self.with_model(query.as_config(self.settings.target or "classic"))
+
+    def check_size(self, size: int) -> None:
+        if size > self.settings.max_body_mb * MEGABYTE:
+            raise LimitError(
+                f"The body is larger than the limit of {self.settings.max_body_mb:g} MB. Use FLAC, or stream it."
+            )
 
     def start(self) -> None:
         """Compile or load the kernels, in a thread so that /healthz answers meanwhile."""
@@ -112,9 +117,14 @@ class Worker:
         log("draining", streams=self.streams.taken, uploads=self.uploads.taken)
         await asyncio.sleep(_LAST_CALL)
         self.closing = True
+        await self._wait_for_streams()
+        self.overdue = True
+        await self._wait_for_streams()
+
+    async def _wait_for_streams(self) -> None:
         for wake in list(self.wakers):
             wake()
         with suppress(TimeoutError):
-            async with asyncio.timeout(self.settings.drain_timeout):
+            async with asyncio.timeout(self.settings.drain_timeout / 2):
                 while self.streams.taken:
                     await asyncio.sleep(0.02)

@@ -12,7 +12,7 @@ _UNKNOWN = 0xFFFFFFFF
 """The size that tells a reader to go on to the end."""
 
 
-def _header(rate: int, size: int) -> bytes:
+def wav_header(rate: int, size: int) -> bytes:
     sizes = (size + 36, size) if size + 36 < _UNKNOWN else (_UNKNOWN, _UNKNOWN)
     return struct.pack(
         "<4sI8sIHHIIHH4sI", b"RIFF", sizes[0], b"WAVEfmt ", 16, 1, 1, rate, 2 * rate, 2, 16, b"data", sizes[1]
@@ -22,11 +22,11 @@ def _header(rate: int, size: int) -> bytes:
 def write_wav(file: IO[bytes], rate: int, parts: Iterable[Frames]) -> None:
     """Write each part's audio as it comes, and then the true size, unless `file` is a pipe or standard output."""
     start, size = file.tell() if file.seekable() and file is not sys.stdout.buffer else None, 0
-    file.write(_header(rate, _UNKNOWN))
+    file.write(wav_header(rate, _UNKNOWN))
     for part in parts:
         size += file.write(to_pcm(part.audio))
         file.flush()
     if start is not None:
         file.seek(start)
-        file.write(_header(rate, size))
+        file.write(wav_header(rate, size))
         file.seek(0, 2)

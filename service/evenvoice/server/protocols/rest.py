@@ -2,25 +2,24 @@
 
 import json
 import tempfile
-from collections.abc import AsyncIterator, Iterator
-from contextlib import ExitStack, asynccontextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
-from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
-from starlette.requests import ClientDisconnect
+from starlette.concurrency import run_in_threadpool
 from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
-from evenvoice.config import Config
 from evenvoice.io.audio.wav_writer import write_wav
 from evenvoice.io.corpora.utterance import as_key
 from evenvoice.io.features.encoders import Extraction
 from evenvoice.io.states import format_state, parse_state
-from evenvoice.recognizers.base import Wishes, joined_text
-from evenvoice.server import schemas
-from evenvoice.server.upload import IN_MEMORY, Upload, opened, received
+from evenvoice.recognizers.base import Wishes, joined
+from evenvoice.server import schemas, transcription
+from evenvoice.server.error_codes import ProtocolError
+from evenvoice.server.upload import IN_MEMORY, Body, Upload, opened, received
 from evenvoice.server.worker import Worker
 
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
@@ -45,30 +44,21 @@ _BODY = {
         },
     }
 }
-_ERRORS = {
-    400: "A parameter or the state is wrong.",
-    401: "The API key is missing or wrong.",
-    403: "The page's origin is not allowed.",
-    408: "The upload stalled.",
-    413: "The body or its duration is over the limit.",
-    422: "The body is not usable audio.",
-    429: "Too much work is in progress.",
-    503: "The service is stopping, or the recognizer failed.",
-}
 _MEDIA_TYPES = {"json": "application/json", "csv": "text/csv"}
 
 router = APIRouter(
-    prefix="/v1", responses={status: {"model": schemas.Error, "description": why} for status, why in _ERRORS.items()}
+    prefix="/v1",
+    responses={status: {"model": schemas.Error, "description": why} for status, why in schemas.STATUSES.items()},
 )
 
 
 class _Download(StreamingResponse):
     """Sends `content`, and then releases what it was read from, even if the client has gone."""
 
-    def __init__(self, content: Iterator[bytes], media_type: str, upload: Upload, held: ExitStack) -> None:
+    def __init__(self, content: Iterator[bytes], media_type: str, body: Body, upload: Upload, held: ExitStack) -> None:
         headers = {"Evenvoice-Warnings": json.dumps(upload.warnings)} if upload.warnings else {}
-        if upload.state and media_type != _MEDIA_TYPES["json"]:
-            headers["Evenvoice-State"] = format_state(upload.state)
+        if (state := _new_state(body, upload)) and media_type != _MEDIA_TYPES["json"]:
+            headers["Evenvoice-State"] = format_state(state)
         super().__init__(content, media_type=media_type, headers=headers)
         self._held = held.pop_all()
 
@@ -77,13 +67,14 @@ class _Download(StreamingResponse):
             await super().__call__(scope, receive, send)
 
 
-@asynccontextmanager
-async def _received(request: Request, query: schemas.UploadQuery, config: Config) -> AsyncIterator[Upload]:
-    async with received(request, fields=["state"]) as body:
-        state = parse_state(body.fields.get("state", ""))
-        async with opened(request, body.file, query.as_input(), config, state) as upload:
-            yield upload
-            upload.state = upload.processor.state() if "state" in body.fields else None
+def _given_state(body: Body) -> Any:
+    if body.fields.keys() - {"state"}:
+        raise ProtocolError("The form has fields other than file and state. Put parameters in the query string.")
+    return parse_state(body.fields.get("state", [""])[-1])
+
+
+def _new_state(body: Body, upload: Upload) -> dict[str, Any] | None:
+    return upload.processor.state() if "state" in body.fields else None
 
 
 @router.post(
@@ -94,15 +85,19 @@ async def _received(request: Request, query: schemas.UploadQuery, config: Config
 )
 async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Query()]) -> StreamingResponse:
     """Normalized features of a recording, one row every 10 ms."""
-    config = query.as_config()
+    worker: Worker = request.app.state.worker
+    config = worker.config_for(query)
     with ExitStack() as held:
         extraction = Extraction(config, as_key(query.key))
         held.callback(extraction.close)
-        async with _received(request, query, config) as upload:
+        async with (
+            received(request) as body,
+            opened(worker, body, query.as_input(), config, _given_state(body)) as upload,
+        ):
             await run_in_threadpool(extraction.extend, upload.frames(query.prime))
-        extraction.warnings, extraction.state = upload.warnings, upload.state
+        extraction.warnings, extraction.state = upload.warnings, _new_state(body, upload)
         media_type = _MEDIA_TYPES.get(query.format, "application/octet-stream")
-        return _Download(extraction.encode(query.format), media_type, upload, held)
+        return _Download(extraction.encode(query.format), media_type, body, upload, held)
 
 
 @router.post(
@@ -113,30 +108,29 @@ async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Que
 )
 async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Query()]) -> StreamingResponse:
     """The recording with its noise removed and its speaker normalized: 16-bit WAV at the preset's rate."""
-    config = replace(query.as_config(), audio=True)
+    worker: Worker = request.app.state.worker
+    config = replace(worker.config_for(query), audio=True)
     with ExitStack() as held:
         file = held.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY))
-        async with _received(request, query, config) as upload:
+        async with (
+            received(request) as body,
+            opened(worker, body, query.as_input(), config, _given_state(body)) as upload,
+        ):
             await run_in_threadpool(write_wav, file, config.output_rate, upload.frames(query.prime))
         file.seek(0)
-        return _Download(iter(lambda: file.read(1 << 18), b""), "audio/wav", upload, held)
+        return _Download(iter(lambda: file.read(1 << 18), b""), "audio/wav", body, upload, held)
 
 
 @router.post("/transcribe", response_model_exclude_none=True, openapi_extra=_BODY)
 async def transcribe(request: Request, query: Annotated[schemas.TranscribeQuery, Query()]) -> schemas.Transcript:
     """The words that the service's recognizer hears behind the front end."""
-    worker: Worker = request.app.state.worker
-    config, results = worker.recognizer.adapt(query.as_config()), []
-    async with (
-        _received(request, query, config) as upload,
-        worker.recognition(config, Wishes()) as session,
-    ):
-        async for frames in iterate_in_threadpool(upload.frames(query.prime)):
-            results += [result for result in await session.accept(frames) if result.final]
-            if await request.is_disconnected():
-                raise ClientDisconnect
-        results.append(await session.end_utterance())
-    utterances = [result.text for result in results if result.text]
+    async with received(request) as body:
+        results, upload = await transcription.transcribe(
+            request.app.state.worker, body, query, Wishes(), _given_state(body)
+        )
     return schemas.Transcript(
-        text=joined_text(results), utterances=utterances, warnings=upload.warnings, state=upload.state
+        text=joined(results).text,
+        utterances=[result.text for result in results if result.text],
+        warnings=upload.warnings,
+        state=_new_state(body, upload),
     )

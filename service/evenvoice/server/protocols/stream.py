@@ -43,9 +43,8 @@ class _Stream:
             raise ConfigError("Raw samples do not state their rate. Give sample_rate, such as 16000.")
         self._connection, self._query = connection, query
         self._output = "audio" if query.audio and query.output == "features" else query.output
-        config = replace(connection.worker.with_model(query.as_config()), audio=self._output == "audio")
-        if self._output == "text":
-            config = connection.worker.recognizer.adapt(config)
+        config = connection.worker.config_for(query, recognizing=self._output == "text")
+        config = replace(config, audio=True) if self._output == "audio" else config
         self._input = LiveInput(config, query.as_input())
         self._session: Session | None = None
         self._partial = ""

@@ -13,7 +13,7 @@ from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field, ValidationError
 
 from evenvoice.config import RATE_RANGE
-from evenvoice.recognizers.base import Result, Session, Wishes, joined_text
+from evenvoice.recognizers.base import Result, Session, Wishes, joined
 from evenvoice.server import metrics
 from evenvoice.server.connection import RESTARTING, Connection
 from evenvoice.server.error_codes import ProtocolError
@@ -45,7 +45,7 @@ async def vosk(socket: WebSocket) -> None:
 async def _converse(connection: Connection) -> int:
     query = AudioQuery.parse(connection.socket.query_params)
     given: dict[str, Any] = {}
-    config = connection.worker.recognizer.adapt(connection.worker.with_model(query.as_config()))
+    config = connection.worker.config_for(query, recognizing=True)
     try:
         while isinstance(message := await connection.receive(), dict) and "config" in message:
             given |= _ClientConfig.model_validate(message["config"]).model_dump(exclude_unset=True)
@@ -53,7 +53,9 @@ async def _converse(connection: Connection) -> int:
         raise explain([{**problem, "loc": ("config", *problem["loc"])} for problem in error.errors()]) from None
     asked = _ClientConfig(**given)
     rate = round(asked.sample_rate or query.sample_rate or _USUAL_RATE)
-    wishes = Wishes(asked.words, tuple(asked.phrase_list or ()) or None, asked.max_alternatives)
+    wishes = Wishes(
+        words=asked.words, phrase_list=tuple(asked.phrase_list or ()) or None, max_alternatives=asked.max_alternatives
+    )
     source = LiveInput(config, replace(query.as_input(), sample_rate=rate))
 
     async with connection.worker.recognition(config, wishes) as session:
@@ -89,14 +91,23 @@ async def _finish(source: LiveInput, session: Session) -> list[Result]:
 def _reply(results: list[Result], wishes: Wishes) -> str:
     """One partial result, or any number of final ones joined."""
     if not results[0].final:
-        return _dump({"partial": results[0].text, **results[0].details})
-    spoken = [result for result in results if result.text] or results[-1:]
-    if len(spoken) == 1 and "alternatives" in spoken[0].details:
-        return _dump(spoken[0].details)
-    best = [result.details.get("alternatives", [result.details])[0] for result in spoken]
-    words = [word for guess in best for word in guess.get("result", [])]
-    reply = {name: value for name, value in best[-1].items() if name != "result"}
-    reply |= ({"result": words} if words and wishes.words else {}) | {"text": joined_text(spoken)}
+        return _dump({"partial": results[0].text, **results[0].native.get("vosk", {})})
+    result = joined(results)
+    reply = dict(result.native.get("vosk", {}))
+    if "alternatives" in reply:
+        return _dump(reply)
+    reply.pop("result", None)
+    if wishes.words and result.words:
+        reply["result"] = [
+            {
+                "conf": word.get("conf", word.get("probability", 1.0)),
+                "end": word["end"],
+                "start": word["start"],
+                "word": word["word"].strip(),
+            }
+            for word in result.words
+        ]
+    reply["text"] = result.text
     return _dump({"alternatives": [{"confidence": 1.0, **reply}]} if wishes.max_alternatives else reply)
 
 

@@ -1,0 +1,26 @@
+"""Make the recognizer that the settings name. Only its own libraries are imported."""
+
+from evenvoice.presets import Seconds
+from evenvoice.recognizers.base import Recognizer
+from evenvoice.recognizers.settings import RecognizerSettings
+
+
+def recognizer_for(settings: RecognizerSettings, patience: Seconds = 60) -> Recognizer:
+    """`patience` is how long an unused PocketSphinx process is kept."""
+    match settings.kind:
+        case "openai":
+            from evenvoice.recognizers.openai import OpenAiUpstream
+
+            return OpenAiUpstream(settings)
+        case "wyoming":
+            from evenvoice.recognizers.wyoming import WyomingUpstream
+
+            return WyomingUpstream(settings)
+        case "vosk":
+            from evenvoice.recognizers.vosk import VoskUpstream
+
+            return VoskUpstream(settings)
+    from evenvoice.recognizers.sphinx import SphinxSettings
+    from evenvoice.recognizers.sphinx_pool import SphinxPool
+
+    return SphinxPool(SphinxSettings.of(settings), patience)

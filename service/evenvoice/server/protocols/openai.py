@@ -1,0 +1,153 @@
+"""OpenAI's transcription API, so that its clients need only a new base URL."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, HTTPException, Query, Request
+from pydantic import BaseModel, Field, ValidationError
+from starlette.responses import JSONResponse, PlainTextResponse, Response
+
+from evenvoice.recognizers.base import Result, Timed, Wishes, joined
+from evenvoice.server import schemas
+from evenvoice.server.protocols import subtitles
+from evenvoice.server.transcription import transcribe
+from evenvoice.server.upload import Body, received
+
+_TIMED_FORMATS = ("verbose_json", "srt", "vtt")
+_SEGMENT = {
+    "seek": 0,
+    "tokens": [],
+    "temperature": 0.0,
+    "avg_logprob": 0.0,
+    "compression_ratio": 1.0,
+    "no_speech_prob": 0.0,
+}
+"""Clients expect these of every segment. Where the recognizer gives none, these values flag nothing."""
+
+
+class _Form(BaseModel):
+    """The fields that the service reads. An upstream of this kind gets the others too."""
+
+    model: str | None = None
+    language: str | None = None
+    prompt: str | None = None
+    response_format: Literal["json", "text", "srt", "verbose_json", "vtt", "diarized_json"] = "json"
+    temperature: float | None = Field(None, ge=0, allow_inf_nan=False)
+    granularities: list[Literal["word", "segment"]] = Field([], alias="timestamp_granularities[]")
+    stream: bool = False
+
+    @classmethod
+    def of(cls, body: Body) -> "_Form":
+        given = {name: values if name.endswith("[]") else values[-1] for name, values in body.fields.items()}
+        try:
+            return cls.model_validate({name: value for name, value in given.items() if value})
+        except ValidationError as error:
+            raise schemas.explain([{**problem, "loc": problem["loc"][:1]} for problem in error.errors()]) from None
+
+
+class OpenAiFault(BaseModel):
+    message: str
+    type: str
+    param: None
+    code: str
+
+
+class OpenAiError(BaseModel):
+    error: OpenAiFault
+
+
+class OpenAiModel(BaseModel):
+    id: str
+    object: Literal["model"] = "model"
+    created: int = 0
+    owned_by: str = "evenvoice"
+
+
+class OpenAiModels(BaseModel):
+    object: Literal["list"] = "list"
+    data: list[OpenAiModel]
+
+
+_FORM = _Form.model_json_schema()["properties"] | {"file": {"type": "string", "format": "binary"}}
+_BODY = {"multipart/form-data": {"schema": {"type": "object", "required": ["file"], "properties": _FORM}}}
+router = APIRouter(
+    prefix="/v1",
+    tags=["OpenAI's API"],
+    responses={status: {"model": OpenAiError, "description": why} for status, why in schemas.STATUSES.items()},
+)
+
+
+@router.get("/models")
+async def models(request: Request) -> OpenAiModels:
+    """The recognizer's models. PocketSphinx answers to any name."""
+    return OpenAiModels(
+        data=[OpenAiModel(id=offer.name) for offer in await request.app.state.worker.recognizer.offers()]
+    )
+
+
+@router.get("/models/{name:path}", include_in_schema=False)
+async def model(request: Request, name: str) -> OpenAiModel:
+    for found in (each for each in (await models(request)).data if each.id == name):
+        return found
+    raise HTTPException(404, "There is no such model among those of /v1/models")
+
+
+@router.post(
+    "/audio/transcriptions",
+    responses={200: {"content": {"text/plain": {}, "text/event-stream": {}}}},
+    openapi_extra={"requestBody": {"required": True, "content": _BODY}},
+)
+async def transcriptions(request: Request, query: Annotated[schemas.TranscribeQuery, Query()]) -> Response:
+    """The words of a recording, as OpenAI gives them. Times are those of the recording that was sent."""
+    async with received(request) as body:
+        form = _Form.of(body)
+        results, upload = await transcribe(request.app.state.worker, body, query, _wishes(form, body))
+    response = _render(form, results, round(upload.seconds, 3))
+    if upload.warnings:
+        response.headers["Evenvoice-Warnings"] = json.dumps(upload.warnings)
+    return response
+
+
+def _wishes(form: _Form, body: Body) -> Wishes:
+    """Text, subtitles and events are made here, so an upstream is not asked for them."""
+    made_here = {"stream"} | (set() if form.response_format.endswith("json") else {"response_format"})
+    native = {name: values for name, values in body.fields.items() if name not in made_here}
+    timed = form.response_format in _TIMED_FORMATS
+    return Wishes(
+        words=timed and "word" in form.granularities, segments=timed, language=form.language, native={"openai": native}
+    )
+
+
+def _segments(results: Sequence[Result], seconds: float) -> Iterator[Timed]:
+    """The recognizer's own, or else one for each utterance."""
+    end = 0.0
+    for result in (result for result in results if result.text):
+        start, stop = (result.words[0]["start"], result.words[-1]["end"]) if result.words else (end, seconds)
+        yield from result.segments or [{"start": start, "end": (end := min(stop, seconds)), "text": result.text}]
+
+
+def _render(form: _Form, results: Sequence[Result], seconds: float) -> Response:
+    whole, segments = joined(results), list(_segments(results, seconds))
+    answer: dict[str, Any] = {**whole.native.get("openai", {}), "text": whole.text}
+    if form.stream:
+        deltas = [{"type": "transcript.text.delta", "delta": whole.text}] if whole.text else []
+        events = (f"data: {json.dumps(event)}\n\n" for event in [*deltas, answer | {"type": "transcript.text.done"}])
+        return Response("".join(events), media_type="text/event-stream")
+    match form.response_format:
+        case "text":
+            return PlainTextResponse(whole.text + "\n")
+        case "srt":
+            return PlainTextResponse(subtitles.srt(segments))
+        case "vtt":
+            return PlainTextResponse(subtitles.vtt(segments))
+        case "diarized_json":  # A recognizer that tells no speakers apart has heard one.
+            usual = {"type": "transcript.text.segment", "speaker": "A"}
+            answer["segments"] = [usual | segment | {"id": f"seg_{n}"} for n, segment in enumerate(segments)]
+        case "verbose_json":
+            answer["language"] = whole.language or form.language or "unknown"
+            answer["segments"] = [_SEGMENT | segment | {"id": n} for n, segment in enumerate(segments)]
+            answer |= {"words": list(whole.words)} if "word" in form.granularities else {}
+        case _:
+            return JSONResponse(answer)
+    return JSONResponse(answer | {"task": "transcribe", "duration": seconds})

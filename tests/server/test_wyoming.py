@@ -1,0 +1,126 @@
+"""Wyoming both ways: the service's limits and draining, and an upstream that misbehaves."""
+
+import json
+import signal
+import socket
+import socketserver
+import threading
+from contextlib import ExitStack, suppress
+
+import pytest
+from wyoming.asr import Transcript
+from wyoming.audio import AudioChunk, AudioStop
+from wyoming.error import Error
+from wyoming.event import Event, read_event, write_event
+from wyoming.ping import Ping
+
+from clients import ask_wyoming, utterance, with_wyoming
+from support import SAMPLE, command, eventually, listening
+
+
+class Handler(socketserver.StreamRequestHandler):
+    def handle(self):
+        while (event := read_event(self.rfile)) and not AudioStop.is_type(event.type):
+            self.server.events.append(event)
+        with suppress(OSError):
+            self.server.behave(self)
+
+
+@pytest.fixture(scope="module")
+def mock():
+    socketserver.ThreadingTCPServer.daemon_threads = True
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as running:
+        running.url = f"tcp://127.0.0.1:{running.server_address[1]}"
+        threading.Thread(target=running.serve_forever, daemon=True).start()
+        yield running
+        running.shutdown()
+
+
+@pytest.fixture(autouse=True)
+def _afresh(mock):
+    mock.events, mock.behave = [], lambda to: write_event(Transcript(" hello", {"turn": 2}).event(), to.wfile)
+
+
+@pytest.fixture(scope="module")
+def front(mock, tmp_path_factory):
+    limits = ["--max-streams", 2, "--max-duration", 8, "--max-message-mb", 0.1, "--idle-timeout", 3]
+    with with_wyoming(
+        tmp_path_factory.mktemp("front"), "--upstream", mock.url, "--upstream-timeout", 1, *limits
+    ) as own:
+        yield own
+
+
+def test_a_connection_serves_several_utterances_with_their_fields_intact(front, mock, speech):
+    request = {"name": "large", "language": "en-GB", "context": {"turn": 1}}
+    events = [Event("yet-to-be-invented"), Ping("hi").event(), *utterance(speech, **request), AudioStop().event()]
+    pong, first, empty, second = ask_wyoming(front, [*events, *utterance(speech)[2:]], 4)
+    assert (pong.data, empty.data, second.data["text"]) == ({"text": "hi"}, {"text": ""}, "hello")
+    assert first.data == {"text": "hello", "language": "en-GB", "context": {"turn": 2}}
+    assert mock.events[0].data == request
+    assert sum(len(event.payload or b"") for event in mock.events) == 2 * speech.nbytes
+    assert front.metric('evenvoice_latency_seconds_count{route="wyoming"}') >= 3
+    eventually(lambda: f'"audio_seconds": {round(2 * len(speech) / 16000, 3)}' in front.log)
+
+
+def test_each_limit_and_mistake_gives_an_error_event_and_then_the_close(front, speech):
+    def code(events):
+        error, end = ask_wyoming(front, events, 2)
+        assert end is None
+        eventually(lambda: not front.metric("evenvoice_streams"))
+        return Error.from_event(error).code
+
+    assert code(utterance(speech.repeat(4))) == "limit"
+    assert code([AudioChunk(16000, 2, 1, bytes(200_000)).event()]) == "limit"
+    assert code([AudioChunk(16000, 9, 1, bytes(90)).event()]) == "parameter"
+    assert code([AudioChunk(rate, 2, 1, bytes(90)).event() for rate in (8000, 16000)]) == "protocol"
+    assert code(utterance(speech)[:5]) == "idle"
+    with ExitStack() as held:
+        first, _ = (held.enter_context(socket.create_connection(("127.0.0.1", front.wyoming_port))) for _ in "12")
+        eventually(lambda: front.metric("evenvoice_streams") == 2)
+        assert ask_wyoming(front, [])[0].data["code"] == "busy"
+        first.sendall(b"GET / HTTP/1.1\r\n\r\n")
+        assert "no Wyoming event" in read_event(held.enter_context(first.makefile("rb"))).data["text"]
+    eventually(lambda: not front.metric("evenvoice_streams"))
+    assert front.metric('evenvoice_errors_total{kind="limit"}') == 2
+
+
+@pytest.mark.parametrize(
+    ("behave", "said"),
+    [
+        (lambda to: to.rfile.read(), "did not answer within"),
+        (lambda to: None, "closed the connection"),
+        (lambda to: to.wfile.write(b"HTTP/1.1 400 Bad Request\r\n"), "not a Wyoming transcript"),
+        (lambda to: to.wfile.write(b'{"type": "transcript", "data_length": 99999999999}\n'), "not a Wyoming"),
+        (lambda to: write_event(Event("transcript", {"text": 7}), to.wfile), "not a Wyoming transcript"),
+        (lambda to: write_event(Error("It broke.").event(), to.wfile), "failed: It broke"),
+    ],
+)
+def test_a_failing_upstream_gives_a_clear_error(front, mock, speech, behave, said):
+    mock.behave = behave
+    assert said in Error.from_event(ask_wyoming(front, utterance(speech[:24000]))[0]).text
+
+
+def test_several_workers_share_the_port_and_let_an_utterance_finish_when_they_stop(mock, speech, tmp_path):
+    with with_wyoming(tmp_path, "--upstream", mock.url, "--workers", 2) as own:
+        eventually(lambda: own.log.count('"ready"') == 2, 120)
+        for _ in range(24):
+            ask_wyoming(own, [Ping().event()])
+        eventually(lambda: own.log.count('"wyoming"') == 24)
+        assert len({json.loads(line)["pid"] for line in own.log.splitlines() if '"wyoming"' in line}) == 2
+
+        def stop():
+            eventually(lambda: own.metric("evenvoice_streams") == 2)
+            own.process.send_signal(signal.SIGTERM)
+            assert read_event(idle).data["code"] == "unavailable"
+
+        events = utterance(speech)
+        with socket.create_connection(("127.0.0.1", own.wyoming_port)) as other, other.makefile("rb") as idle:
+            assert ask_wyoming(own, [*events[:9], stop, *events[9:]])[0].data["text"] == "hello"
+        assert sum(len(event.payload or b"") for event in mock.events) == speech.nbytes
+        assert own.process.wait(30) == 0
+    assert not listening(own.wyoming_port)
+
+
+def test_a_port_that_is_taken_and_a_url_without_one_stop_the_start(front):
+    assert "--wyoming-port" in command("serve", "--port", 0, "--wyoming-port", front.wyoming_port).stderr
+    assert "tcp://HOST:PORT" in command("transcribe", SAMPLE, "--upstream", "tcp://127.0.0.1").stderr
