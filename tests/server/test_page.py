@@ -7,9 +7,11 @@ from contextlib import contextmanager
 
 import matplotlib.image
 import numpy as np
+import soundfile
 from playwright.sync_api import expect, sync_playwright
 
-from support import SAMPLE, Server, encoded, free_port, nginx, process, program
+from evenvoice.engine.samples import to_int16
+from support import SAMPLE, Server, encoded, eventually, free_port, nginx, process, program
 
 QUIET = [
     "--disable-gpu",
@@ -65,14 +67,15 @@ def test_speaking_into_a_fake_microphone_by_keyboard(server, speech, tmp_path):
         f"--use-file-for-fake-audio-capture={tmp_path}/speech.wav",
     ]
     with opened(server.url, *fake) as page:
-        expect(page.locator("#heard")).to_be_visible()
+        expect(page.locator("#welcome")).to_be_visible()
+        expect(page.locator("#before")).to_be_hidden()
         page.keyboard.press("Tab")
         page.keyboard.press("Tab")
         page.keyboard.press("Enter")
         expect(page.locator("#record")).to_have_text("Stop")
         expect(page.locator("#speech")).to_have_text(re.compile(r"9\d%|100%"))
         expect(page.locator("#warp")).to_have_text(re.compile(r"\d\.\d\d"))
-        expect(page.locator("#heard p")).to_have_text(re.compile(r"\w+\s+\w+\s+\w+"))
+        expect(page.locator("#heard p")).to_have_text([re.compile(r"\w+\s+\w+\s+\w+")] * 2)
         page.keyboard.press("Space")
         rows = downloaded(page)
         assert 0.02 < brightness(page, "#after") < brightness(page, "#before")
@@ -88,12 +91,42 @@ def test_a_dropped_file_at_a_phones_width(server, speech):
         drop(page, SAMPLE.read_bytes(), "<img src=x>.flac")
         expect(page.get_by_role("status")).to_contain_text("<img src=x>.flac: ")
         wanted = process(speech)
-        expect(page.locator("#warp")).to_have_text(f"{wanted.warp[-1]:.2f}")
+        expect(page.locator("#warp")).to_have_text(f"{np.median(wanted.warp[wanted.speech > 0.5]):.2f}")
+        expect(page.locator("#speech")).to_have_text(f"{np.mean(wanted.speech > 0.5):.0%}")
         np.testing.assert_array_equal(downloaded(page), wanted.features)
         assert 0.02 < brightness(page, "#after") < brightness(page, "#before")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
         page.locator("#after-audio").evaluate("audio => audio.play()")
         expect(page.locator(".cursor").first).to_be_visible()
+
+
+def test_the_words_and_the_audio_follow_the_target(server, speech):
+    with opened(server.url) as page:
+        page.get_by_role("button", name="Try the sample").click()
+        expect(page.locator("#download")).to_be_enabled()
+        page.get_by_label("Target").select_option("neural")
+        for side, query in {"before": "noise=none&warp=none", "after": "target=neural"}.items():
+            text = server.http.post(f"/v1/transcribe?{query}", content=SAMPLE.read_bytes()).json()["text"]
+            expect(page.locator(f"#{side}-words")).to_have_text(text)
+        with page.expect_download() as download:
+            page.get_by_role("button", name="Download audio").click()
+        wanted = to_int16(process(speech, audio=True, target="neural").audio)
+        np.testing.assert_array_equal(soundfile.read(download.value.path(), dtype="int16")[0], wanted)
+
+
+def test_a_long_file_is_shown_a_part_at_a_time_and_its_work_ends_when_it_is_replaced(server, speech):
+    with opened(server.url) as page:
+        drop(page, encoded(np.resize(speech, 16000 * 300), format="FLAC"), "long.flac")
+        expect(page.locator("#span")).to_have_text("0:00 to 0:14 of 5:00")
+        page.get_by_label("The part that is shown").fill("12000")
+        expect(page.locator("#time span").first).to_have_text("2:00")
+        expect(page.locator(".hertz").first).to_contain_text("1 kHz")
+        eventually(lambda: page.wait_for_timeout(50) or server.metric("evenvoice_recognitions") == 2)
+        given_up = server.log.count('"status": 499')
+        drop(page, SAMPLE.read_bytes(), "short.flac")
+        eventually(lambda: page.wait_for_timeout(50) or server.log.count('"status": 499') == given_up + 2)
+        expect(page.get_by_role("status")).to_contain_text("short.flac: ")
+        expect(page.get_by_role("alert")).to_be_hidden()
 
 
 def test_a_denied_microphone_is_said_so(server):

@@ -1,8 +1,11 @@
-// The two spectrograms and the tracks under them.
+// The two spectrograms, the tracks under them, and their axes.
 
 const COLOURS = [[0, 0, 4], [59, 15, 112], [140, 41, 129], [222, 73, 104], [254, 159, 109], [252, 253, 191]];
 const RANGE = 11; // Nepers from the brightest colour to the darkest: 48 dB.
-const COLUMNS = 1600;
+const [LOW, HIGH, BANDS] = [130, 6800, 25]; // The preset's filters.
+const TICKS = { 300: "300 Hz", 1000: "1 kHz", 2500: "2.5 kHz", 5000: "5 kHz" };
+const TICK_WIDTH = 70; // The fewest pixels between two times.
+export const FRAMES_PER_SECOND = 100;
 const TRACKS = { warp: [0.7, 1.5, []], snr: [-5, 45, [6, 4]] };
 
 const PALETTE = Array.from({ length: 256 }, (_, level) => {
@@ -46,14 +49,39 @@ function plot(canvas, points, start, frames) {
   }
 }
 
-// Draws `frames` frames from `start` on. `take` has the rows `before` and `after`, and `points` of warp and SNR.
-export function draw(canvases, take, start, frames) {
-  const step = Math.ceil(frames / COLUMNS);
-  const shown = (rows) => rows.slice(start, start + frames).filter((_, t) => t % step === 0);
-  const after = shown(take.after);
-  const darkest = after.length ? scaleOf(after) : [0];
-  for (const side of ["before", "after"]) {
-    paint(canvases[side], after.length ? shown(take[side]) : [], Math.ceil(frames / step), darkest);
+export function clock(frames) {
+  const seconds = Math.round(frames / FRAMES_PER_SECOND);
+  return `${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, "0")}`;
+}
+
+function tick(textContent, edge, share) {
+  const label = Object.assign(document.createElement("span"), { textContent });
+  label.style[edge] = `${100 * share}%`;
+  return label;
+}
+
+export function markFrequencies(axis) {
+  const mel = (hertz) => Math.log1p(hertz / 700);
+  const share = (hertz) => (((mel(hertz) - mel(LOW)) / (mel(HIGH) - mel(LOW))) * (BANDS + 1) - 0.5) / BANDS;
+  axis.replaceChildren(...Object.entries(TICKS).map(([hertz, text]) => tick(text, "bottom", share(hertz))));
+}
+
+function markTimes(axis, start, frames) {
+  const width = (TICK_WIDTH * frames) / Math.max(axis.clientWidth, 1);
+  const step = FRAMES_PER_SECOND * Math.ceil(width / FRAMES_PER_SECOND);
+  axis.replaceChildren();
+  for (let at = step * Math.ceil(start / step); at < start + frames - width / 2; at += step) {
+    axis.append(tick(clock(at), "left", (at - start) / frames));
   }
-  plot(canvases.tracks, take.points.filter((point) => point.frame >= start), start, frames);
+}
+
+// Draws `frames` frames from `start` on. `take` has the rows `before` and `after`, and `points` of warp and SNR.
+export function draw(parts, take, start, frames) {
+  const step = Math.ceil(take.after.length / 2000);
+  const darkest = step ? scaleOf(take.after.filter((_, t) => t % step === 0)) : [0];
+  for (const side of ["before", "after"]) {
+    paint(parts[side], step ? take[side].slice(start, start + frames) : [], frames, darkest);
+  }
+  plot(parts.tracks, take.points.filter(({ frame }) => frame >= start && frame <= start + frames), start, frames);
+  markTimes(parts.time, start, frames);
 }

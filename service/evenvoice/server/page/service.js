@@ -8,10 +8,10 @@ export function useKey(value) {
   key = value;
 }
 
-export async function request(path, query = {}, body = undefined) {
+export async function request(path, query = {}, body = undefined, signal = undefined) {
   const headers = { "Evenvoice-Ticket": ticket, ...(key && { Authorization: `Bearer ${key}` }) };
   const method = body ? "POST" : "GET";
-  const response = await fetch(`${path}?${new URLSearchParams(query)}`, { method, headers, body }).catch(() => {
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`, { method, headers, body, signal }).catch(() => {
     throw new Error(UNREACHABLE);
   });
   ticket = response.headers.get("Evenvoice-Ticket") ?? ticket;
@@ -22,7 +22,6 @@ export async function request(path, query = {}, body = undefined) {
 
 // Resolves once the stream is ready. `on` may have `rows`, `error`, and a handler for any type of message.
 export async function openStream(query, on) {
-  await request("v1/info"); // The ticket changes when the service restarts.
   const url = new URL(`v1/stream?${new URLSearchParams(key ? { ...query, api_key: key } : query)}`, location);
   url.protocol = url.protocol.replace("http", "ws");
   const socket = Object.assign(new WebSocket(url, ticket || []), { binaryType: "arraybuffer" });

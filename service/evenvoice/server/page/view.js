@@ -1,0 +1,105 @@
+// What the page shows of one take: the pictures, the meters, the words and the players.
+
+import { FRAMES_PER_SECOND, clock, draw, markFrequencies } from "./picture.js";
+
+export const $ = (id) => document.getElementById(id);
+export const SIDES = ["before", "after"];
+const PIXELS_PER_SECOND = 64; // With fewer, syllables run together, so a longer take is shown a part at a time.
+
+let take; // Its rows `before` and `after`, its `points`, and whether it is `live`.
+let drawing = false;
+const cursors = document.querySelectorAll(".cursor");
+
+function shownPart() {
+  const most = FRAMES_PER_SECOND * Math.max(4, Math.round($("after").clientWidth / PIXELS_PER_SECOND));
+  const frames = take.live ? most : Math.max(1, Math.min(most, take.after.length));
+  const last = Math.max(0, take.after.length - frames);
+  return { frames, last, start: take.live ? last : Math.min(last, Number($("position").value)) };
+}
+
+export function redraw() {
+  if (drawing || !take) return;
+  drawing = true;
+  requestAnimationFrame(() => {
+    drawing = false;
+    const { start, frames, last } = shownPart();
+    $("scroll").hidden = take.live || !last;
+    $("position").max = FRAMES_PER_SECOND * Math.ceil(last / FRAMES_PER_SECOND);
+    $("span").textContent = `${clock(start)} to ${clock(start + frames)} of ${clock(take.after.length)}`;
+    draw({ before: $("before"), after: $("after"), tracks: $("tracks"), time: $("time") }, take, start, frames);
+  });
+}
+
+function showMeters({ warp, snr, speech }, hint) {
+  $("warp").textContent = warp?.toFixed(2) ?? "–";
+  $("snr").textContent = snr === undefined ? "–" : `${Math.round(snr)} dB`;
+  $("speech").textContent = speech === undefined ? "–" : `${Math.round(100 * speech)}%`;
+  $("speech-hint").textContent = hint;
+}
+
+export const showLatest = () => showMeters(take.points.at(-1), "How likely it is right now");
+
+// The warp and the SNR are the medians while someone talks.
+export function sumUp() {
+  const talk = take.points.filter(({ speech }) => speech > 0.5);
+  const median = (name) => Float32Array.from(talk, (point) => point[name]).sort()[talk.length >> 1];
+  const speech = talk.length / Math.max(1, take.points.length);
+  showMeters({ warp: median("warp"), snr: median("snr"), speech }, "The share of the time with someone talking");
+  redraw();
+}
+
+export function showWords(side, more, partial = "") {
+  $(`${side}-words`).append(more && `${more} `);
+  $(`${side}-partial`).textContent = partial;
+}
+
+export function showAudio(side, blob) {
+  Object.assign($(`${side}-audio`), { src: URL.createObjectURL(blob), hidden: false });
+}
+
+export function show(next) {
+  take = next;
+  [$("welcome").hidden, $("results").hidden] = [Boolean(take), !take];
+  $("position").value = 0;
+  for (const side of SIDES) {
+    const player = $(`${side}-audio`);
+    player.pause();
+    URL.revokeObjectURL(player.src);
+    player.hidden = true;
+    $(`${side}-words`).textContent = $(`${side}-partial`).textContent = "";
+  }
+  cursors.forEach((cursor) => (cursor.hidden = true));
+  showMeters({}, "");
+  redraw();
+}
+
+// The pictures turn a page when the sound leaves them.
+function follow(player) {
+  if (player.hidden) return;
+  const frame = player.currentTime * FRAMES_PER_SECOND;
+  const { start, frames } = shownPart();
+  if (frame < start || frame > start + frames) {
+    $("position").value = FRAMES_PER_SECOND * Math.floor(player.currentTime);
+    redraw();
+  }
+  cursors.forEach((cursor) => {
+    cursor.hidden = false;
+    cursor.style.left = `calc(${Math.max(0, Math.min(1, (frame - start) / frames))} * (100% - 2px))`;
+  });
+  if (!player.paused) requestAnimationFrame(() => follow(player));
+}
+
+const players = document.querySelectorAll("audio");
+for (const player of players) {
+  player.onplay = () => {
+    players.forEach((other) => other === player || other.pause());
+    follow(player);
+  };
+}
+$("position").oninput = () => {
+  players.forEach((player) => player.hidden || (player.currentTime = shownPart().start / FRAMES_PER_SECOND));
+  cursors.forEach((cursor) => (cursor.hidden = true));
+  redraw();
+};
+document.querySelectorAll(".hertz").forEach(markFrequencies);
+addEventListener("resize", redraw);
