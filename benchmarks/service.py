@@ -1,25 +1,35 @@
-"""Word error rates through the real service, for docs/results.md. About five minutes."""
+"""Word error rates through the real service, for docs/results.md. About eight minutes."""
 
 import io
 import json
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
+import openai
 import soundfile
 from websockets.sync.client import connect
 
-from benchmarks.counts import rate
+from benchmarks import whisper
 from benchmarks.corpora import RATE, Condition
+from benchmarks.counts import Counts, measure, rate
 from benchmarks.pages import publish, table
 from benchmarks.servers import fetch, serving
 from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 
-CONDITION = "mixed-10"
+CONDITION, WHISPER_CONDITION = "mixed-10", "w-noise-5"
 _MESSAGE = RATE // 4
 
 Hear = Callable[[list[np.ndarray]], list[str]]
+
+
+def _wav(take: np.ndarray) -> bytes:
+    soundfile.write(body := io.BytesIO(), to_int16(take), RATE, format="WAV")
+    return body.getvalue()
 
 
 def through_vosk(address: str) -> Hear:
@@ -47,8 +57,7 @@ def through_rest(address: str) -> Hear:
     """A request for each utterance, which therefore starts cold, and is primed."""
 
     def transcribe(take: np.ndarray) -> str:
-        soundfile.write(body := io.BytesIO(), to_int16(take), RATE, format="WAV")
-        with fetch(f"http://{address}/v1/transcribe", body.getvalue()) as response:
+        with fetch(f"http://{address}/v1/transcribe", _wav(take)) as response:
             return json.load(response)["text"]
 
     return lambda takes: [transcribe(take) for take in takes]
@@ -63,7 +72,44 @@ def error_rate_of(hear: Hear) -> Estimate:
     return grouped_error_rate(errors, [len(words(u.text)) for u in said], [u.speaker for u in said])
 
 
-def main() -> None:
+def through_openai(url: str) -> Counts:
+    """The official SDK, with a request for each utterance, which therefore starts cold and is primed."""
+    client = openai.OpenAI(base_url=url, api_key="none", http_client=openai.DefaultHttpxClient(trust_env=False))
+    create = partial(client.audio.transcriptions.create, model="whisper-1", language="en")
+    return whisper.count(Condition.named(WHISPER_CONDITION), lambda takes: (create(file=_wav(x)).text for x in takes))
+
+
+class _Whisper(BaseHTTPRequestHandler):
+    """Decodes just as the library's figure was decoded. A stock server's beam search would be another recognizer."""
+
+    def do_POST(self) -> None:
+        body = self.rfile.read(int(self.headers["Content-Length"]))
+        samples, _ = soundfile.read(io.BytesIO(body[body.index(b"RIFF") :]))
+        self.send_response_only(200)
+        self.end_headers()
+        self.wfile.write(json.dumps({"text": whisper.hear("tiny.en", samples)}).encode())
+
+
+def behind_whisper() -> None:
+    name, proxy = f"{WHISPER_CONDITION} tiny.en", "the proxy"
+    with HTTPServer(("127.0.0.1", 0), _Whisper) as back:
+        threading.Thread(target=back.serve_forever, daemon=True).start()
+        with serving("--upstream", f"http://127.0.0.1:{back.server_port}/v1") as (front, _):
+            measure(lambda *_: through_openai(f"http://{front}/v1"), (proxy, name))
+        back.shutdown()
+    ways = {
+        "alone": "Whisper alone",
+        "evenvoice": "the library's audio",
+        proxy: "OpenAI's SDK, through `serve --upstream`",
+    }
+    rows = [
+        [way, f"{rate(system, name).value:.1f}", rate(system, name, "evenvoice") if system != "evenvoice" else ""]
+        for system, way in ways.items()
+    ]
+    publish("results.md", "proxy", table(["way in", WHISPER_CONDITION, "less the library's"], rows))
+
+
+def behind_pocketsphinx() -> None:
     recognizer = Condition.named(CONDITION).recognizer()
     flags = [
         "--lm",
@@ -73,7 +119,10 @@ def main() -> None:
         "--insertion-penalty",
         recognizer.insertion_penalty,
     ]
-    with serving(*flags) as (back, _), serving("--upstream", f"ws://{back}/vosk?noise=none&warp=none") as (front, _):
+    with (
+        serving(*flags) as (back, _),
+        serving("--upstream", f"ws://{back}/vosk?noise=none&warp=none", "--target", "classic") as (front, _),
+    ):
         rows = [
             ["PocketSphinx alone, with its own front end", rate("PocketSphinx", CONDITION)],
             ["the library's features, as in the tables above", rate("evenvoice", CONDITION)],
@@ -84,4 +133,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    behind_pocketsphinx()
+    behind_whisper()

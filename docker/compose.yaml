@@ -1,6 +1,7 @@
 # docker compose -f docker/compose.yaml up --build
 # Vosk clients then connect to ws://localhost:8000/vosk. To put a Vosk server behind the front end:
 # RECOGNIZER_IMAGE=alphacep/kaldi-en docker compose -f docker/compose.yaml up --build
+# For Whisper, use compose.whisper.yaml.
 services:
   front-end:
     image: evenvoice
@@ -10,6 +11,7 @@ services:
     environment:
       # A Vosk server ignores the path. This image reads in it that the audio is normalized already.
       EVENVOICE_UPSTREAM: ws://recognizer:2700/vosk?noise=none&warp=none
+      EVENVOICE_TARGET: ${EVENVOICE_TARGET:-classic}  # For PocketSphinx. With Vosk, try neural too.
       EVENVOICE_API_KEY: ${EVENVOICE_API_KEY:-}
     ports:
       - 127.0.0.1:8000:8000

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import sysconfig
 import threading
+from dataclasses import fields
 
 import httpx
 import kaldiio
@@ -134,16 +135,17 @@ def test_the_manifests_set_only_real_settings_and_leave_time_to_drain():
     uploads, body, seconds = (float(variables[f"EVENVOICE_MAX_{name}"]) for name in ("UPLOADS", "BODY_MB", "DURATION"))
     most = uploads * (body * 2**20 + seconds * 100 * 4 * (Config(preset="lhotse", bands=128, deltas=2).dim + 3))
     assert most < 2**30 * float(pod["containers"][0]["resources"]["requests"]["ephemeral-storage"].removesuffix("Gi"))
-    for service in yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"].values():
-        variables |= service["environment"]
-    assert {name.removeprefix("EVENVOICE_").lower() for name in variables} <= Settings.__annotations__.keys()
+    for path in (ROOT / "docker").glob("compose*.yaml"):
+        for service in yaml.safe_load(path.read_text())["services"].values():
+            variables |= service.get("environment", {})
+    assert {name.removeprefix("EVENVOICE_").lower() for name in variables} <= {each.name for each in fields(Settings)}
 
 
 def test_the_recognizer_recipes_run_as_typed(tmp_path, speech):
     page = (ROOT / "docs/recognizers.md").read_text()
     shutil.copy(SAMPLE, tmp_path / "speech.flac")
     assert "this is a test" in run(
-        sys.executable, "-c", re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], cwd=tmp_path
+        sys.executable, "-c", re.search(r"```python\n(import pocketsphinx.*?)```", page, re.DOTALL)[1], cwd=tmp_path
     )
     (tmp_path / "data/test").mkdir(parents=True)
     (tmp_path / "data/test/wav.scp").write_text("u speech.flac\n")
