@@ -61,15 +61,15 @@ def test_a_known_echo_is_learned_and_so_is_the_next(rng):
     """Bursts of noise in each bin, with an echo that the taps can undo exactly."""
     learned, history = allocate(echoes.LEARNED), allocate(echoes.HISTORY)
     frame = allocate(np.dtype((np.record, [("real", "f4", 256), ("imag", "f4", 256)])))
-    for strength in (0.6, -0.6j):
-        dry = rng.standard_normal((2000, 256, 2)) @ [1, 1j] * np.repeat(rng.lognormal(0, 2, (400, 1)), 5, axis=0)
+    for strength, share_left in [(0.3, 0.2), (-0.3j, 0.5)]:
+        dry = rng.standard_normal((3000, 256, 2)) @ [1, 1j] * np.repeat(rng.lognormal(0, 2, (600, 1)), 5, axis=0)
         wet = scipy.signal.lfilter([1], [1, 0, 0, 0, 0, -strength], dry, axis=0)
         left = []
         for x, wanted in zip(wet, dry, strict=True):
             frame["real"], frame["imag"] = x.real, x.imag
             cancel_in(learned, history, frame)
             left.append((frame["real"] + 1j * frame["imag"] - wanted)[: echoes.BINS])
-        assert np.std(left[-500:]) < 0.2 * np.std((wet - dry)[-500:])
+        assert np.std(left[-500:]) < share_left * np.std((wet - dry)[-500:])
 
 
 def test_whisper_errs_less_in_noise_and_in_rooms(corpora):

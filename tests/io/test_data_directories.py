@@ -212,7 +212,8 @@ def test_a_jsonl_manifest(folder, speech, saving):
 def test_common_voices_tsv(tmp_path, speech, saving, sentence):
     (tmp_path / "clips").mkdir()
     (tmp_path / "clips/one.mp3").write_bytes(encoded(speech))
-    text = f'client_id\tpath\tsentence\tage\nabc\tone.mp3\t{sentence}\t\n\tone.mp3\t"Open\t\n'
+    header = "client_id\tPath\tsentence\tage\n"  # Twice, as when two tables have been joined.
+    text = f'{header}abc\tone.mp3\t{sentence}\t\n{header}\tone.mp3\t"Open\t\n'
     (tmp_path / "test.tsv").write_bytes(SAVINGS[saving](text))
     first, second = list_utterances(tmp_path / "test.tsv")
     assert (first.speaker, first.text, second.text) == ("abc", '"Stop," he said.', '"Open')

@@ -34,11 +34,11 @@ def sentences(corpora):
 
 @pytest.fixture(scope="module")
 def said(sentences):
-    return sentences[0].text, soundfile.read(sentences[0].path, dtype="int16")[0]
+    return sentences[4].text, soundfile.read(sentences[4].path, dtype="int16")[0]
 
 
 def near(text, heard):
-    return word_errors(text, heard, english=True) <= 0.5 * len(words(text))
+    return word_errors(text, heard, english=True) <= 0.35 * len(words(text))
 
 
 def hiss(seconds):
@@ -92,4 +92,4 @@ def test_evaluate_and_transcribe_use_the_users_own_recognizer(front, sentences, 
     (row,) = json.loads(command("evaluate", manifest, "--upstream", front.upstream, "--json", "-j", 1).stdout)
     assert (list(row["targets"]), row["use"]) == (["neural", "classic"], None)
     assert max(row["alone"]["value"], row["with_evenvoice"]["value"]) < 25
-    assert near(said[0], command("transcribe", sentences[0].path, "--upstream", front.upstream).stdout.decode())
+    assert near(said[0], command("transcribe", sentences[4].path, "--upstream", front.upstream).stdout.decode())

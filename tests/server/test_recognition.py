@@ -130,12 +130,12 @@ def test_reset_phrase_lists_and_alternatives(either, speech):
     with vosk(either) as socket:
         socket.send(
             json.dumps(
-                {"config": {"sample_rate": 16000, "phrase_list": ["two three", "Four", "[unk]"], "max_alternatives": 2}}
+                {"config": {"sample_rate": 16000, "phrase_list": ["two three", "Five", "[unk]"], "max_alternatives": 2}}
             )
         )
         replies = in_turns(socket, [speech.tobytes(), '{"reset" : 1}', speech.tobytes(), '{"eof":1}'])
     first, second = (replies[n]["alternatives"][0] for n in (1, 3))
-    assert set(first["text"].split()) == set(second["text"].split()) == {"two", "three", "Four", "[unk]"}
+    assert set(first["text"].split()) == set(second["text"].split()) == {"two", "three", "Five", "[unk]"}
     assert second["result"][0]["start"] > len(speech) / 16000 - 0.1
 
 
