@@ -131,6 +131,14 @@ def test_a_lossy_file_gives_nearly_the_clean_result_whatever_its_name(speech, ki
 
 
 @no_warning
+@pytest.mark.parametrize(("format", "subtype"), [("OGG", "VORBIS"), ("CAF", "ALAC_16")])
+@pytest.mark.parametrize("length", [3000, 16000, 160001])
+def test_the_last_samples_are_kept_and_no_more(format, subtype, length):
+    data = encoded(np.sin(np.arange(length) / 50) / 3, format=format, subtype=subtype)
+    np.testing.assert_allclose(read_audio(data)[0], soundfile.read(io.BytesIO(data))[0], atol=1e-4)
+
+
+@no_warning
 @pytest.mark.parametrize("kind", ["Vorbis", "Opus", "MP3", "MP3 with a tag"])
 def test_files_joined_end_to_end_are_read_whole(speech, kind):
     parts = [LOSSY[kind](part) for part in (speech[:48000], speech[48000:])]

@@ -1,5 +1,6 @@
 """Decode a container's audio with FFmpeg's libraries."""
 
+import math
 import os
 import re
 from collections.abc import Generator, Iterator
@@ -95,14 +96,25 @@ class _Track:
         self._stream = stream = max(streams, key=lambda each: bool(each.disposition & av.stream.Disposition.default))
         self.seconds, self.promised = 0.0, 0.0
         self.fault: Exception | None = None
+        self._end = math.inf
         if stream.duration and stream.time_base:
             self.promised = float(stream.duration * stream.time_base)
         elif len(media.streams) == 1:
             self.promised = (media.duration or 0) / av.time_base - (media.start_time or 0) / av.time_base
 
+    def _keep_the_end(self, packet: Any) -> None:
+        """FFmpeg trims too much from ALAC and from a short Vorbis, so those are cut at their stated length here."""
+        if packet.has_sidedata("skip_samples") and self._stream.codec_context.name in ("alac", "vorbis"):
+            trims = packet.get_sidedata("skip_samples")
+            if self.promised and any(bytes(trims)[4:8]) and self._media.format.name in ("caf", "ogg"):
+                trims.update(bytes(trims)[:4] + bytes(6))
+                packet.set_sidedata(trims)
+                self._end = self.promised
+
     def _frames(self) -> Iterator[Any]:
         """A packet that cannot be decoded is passed over. It is no fault at the very start, or if it is a tag."""
         for packet in self._media.demux(self._stream):
+            self._keep_the_end(packet)
             try:
                 frames = packet.decode()
             except av.FFmpegError as error:
@@ -112,22 +124,29 @@ class _Track:
                 yield from frames
 
     def read(self) -> Iterator[tuple[int, Block]]:
-        shape, due, converter = None, None, av.AudioResampler()
+        due = None
         try:
             for frame in self._frames():
                 rate, channels = frame.sample_rate, frame.layout.nb_channels
-                if shape != (shape := (rate, frame.layout.name, frame.format.name)):
-                    converter = av.AudioResampler(format="flt")
                 gap = 0 if due is None or frame.time is None else frame.time - due
                 due = None if frame.time is None else frame.time + frame.samples / rate
                 missing = round(gap * rate) if _GAP[0] < gap < _GAP[1] else 0
-                self.seconds += (missing + frame.samples) / rate
+                kept = round(min(frame.samples, max(self._end - self.seconds, 0) * rate))
+                self.seconds += (missing + kept) / rate
                 for at in range(0, missing, _BLOCK):
                     yield rate, np.zeros((min(_BLOCK, missing - at), channels), np.float32)
-                for packed in converter.resample(frame):
-                    yield rate, np.asarray(packed.to_ndarray(), np.float32).reshape(-1, channels)
+                yield rate, _as_floats(frame, channels)[:kept]
         except (av.FFmpegError, ValueError, IndexError, ZeroDivisionError) as error:
             self.fault = error
+
+
+def _as_floats(frame: Any, channels: int) -> Block:
+    """FFmpeg's own converter takes longer than decoding FLAC does."""
+    values = frame.to_ndarray()
+    floats = (values.T if frame.format.is_planar else values.reshape(-1, channels)).astype(np.float32, order="C")
+    if values.dtype.kind != "f":
+        floats *= 2.0 ** (1 - 8 * values.itemsize)
+    return floats - 1 if values.dtype.kind == "u" else floats
 
 
 def _in_blocks(frames: Iterator[tuple[int, Block]]) -> Generator[tuple[int, Block], None, None]:
