@@ -4,6 +4,7 @@ import numpy as np
 
 from evenvoice.config import Config
 from evenvoice.engine import listening, pipeline
+from evenvoice.engine.compiled.jit import direct
 from evenvoice.engine.compiled.records import Floats, Record, allocate, boxed, integers, layout
 from evenvoice.engine.estimate import ESTIMATE, Estimates
 from evenvoice.engine.noise import methods, tones
@@ -22,6 +23,9 @@ _STREAM = layout(
     oldest=integers(),
     waiting=integers(),
 )
+_FEW = 4
+"""A push of fewer frames reuses its estimates, since a new array of records would cost a tenth of it.
+A longer one takes new memory, which is likelier to be in the cache when many streams take turns."""
 
 
 class Estimator:
@@ -34,8 +38,9 @@ class Estimator:
         modes.prepare(stream.warper, config)
         self._tables, self._learned, self._stream = boxed(tables), boxed(learned), boxed(stream)
         self._hop, self._overlap = preset.hop, preset.window - preset.hop
-        self._samples = self._frames = 0  # Of this utterance: taken in, and given out.
-        self._estimates: Estimates = np.empty(0, ESTIMATE)
+        self._samples = 0  # Of this utterance, less a hop for each frame that has been given out.
+        kept = np.empty(_FEW - 1, ESTIMATE)
+        self._few = [kept[:count] for count in range(_FEW)]
         self._queue: Estimates = stream.queue
         self._given = 0
 
@@ -46,13 +51,12 @@ class Estimator:
     def push(self, samples: Floats, last: bool) -> tuple[Estimates, Floats]:
         """The ready estimates, which the next push overwrites, and their warp, speech and SNR as (3, frames)."""
         self._samples += len(samples)
-        count = max((self._samples - self._overlap) // self._hop - (0 if last else LOOK_AHEAD) - self._frames, 0)
-        if count != len(self._estimates):  # A new array of records costs a tenth of a short push.
-            self._estimates = np.empty(count, ESTIMATE)
-        estimates, tracks = self._estimates, np.empty((3, count), np.float32)
-        pipeline.run(self._tables, self._learned, self._stream, samples, last, estimates, tracks)
-        self._frames += count
+        count = (self._samples - self._overlap) // self._hop - (0 if last else LOOK_AHEAD)
+        if count < 0:
+            count = 0
+        estimates = self._few[count] if count < _FEW else np.empty(count, ESTIMATE)
+        tracks = np.empty((3, count), np.float32)
+        direct[pipeline.run](self._tables, self._learned, self._stream, samples, last, estimates, tracks)
+        self._samples = 0 if last else self._samples - count * self._hop
         self._given += count
-        if last:
-            self._samples = self._frames = 0
         return estimates, tracks

@@ -41,3 +41,19 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Mark a helper that takes or returns vectors. Only kernels can call it, and it is compiled into them."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+class _Entries(dict[Callable[..., Any], Callable[..., Any]]):
+    def __missing__(self, function: Any) -> Callable[..., Any]:
+        def first_call(*arguments: Any) -> Any:
+            self[function] = function.compile(tuple(map(numba.typeof, arguments)))
+            return self[function](*arguments)
+
+        return first_call
+
+
+direct = _Entries()
+"""`direct[kernel](...)` skips Numba's look at the arguments' types, which is over half the cost of a call.
+
+It is for the calls that each push makes. Their types must never vary, and their arrays must be contiguous.
+"""

@@ -65,11 +65,11 @@ def softmax(scores: Vector) -> tuple[Vector, float]:
 
 
 @inline
-def weigh_rows(weights: Any, matrix: Any, rows: int) -> Vector:
-    """`weights[:rows] @ matrix[:rows]`."""
-    result = weights[0] * load(matrix, 0)
+def weigh_rows(weights: Any, matrix: Any, rows: int, first: int = 0) -> Vector:
+    """`weights[:rows] @ matrix[first : first + rows]`."""
+    result = weights[0] * load(matrix, first)
     for row in range(1, rows):
-        result += weights[row] * load(matrix, row)
+        result += weights[row] * load(matrix, first + row)
     return result
 
 

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from evenvoice.config import Config
-from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.jit import direct, inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log, weigh_rows
 from evenvoice.engine.compiled.records import (
     BANDS,
@@ -194,7 +194,7 @@ class Audio:
         lead = _LEAD if self._early and len(estimates) else 0
         frames = -(-(self._owed + self._early) // hop) if last else lead + len(estimates)
         out = np.empty(frames * hop, np.float32)
-        _filter_frames(*self._boxes, self._held, estimates, lead, last, out)
+        direct[_filter_frames](*self._boxes, self._held, estimates, lead, last, out)
         if last:
             out = out[self._early :][: self._owed]
             self._begin()

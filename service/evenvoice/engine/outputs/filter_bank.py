@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from evenvoice.config import Config, preset_of
-from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.jit import direct, inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log, weigh_rows
 from evenvoice.engine.compiled.records import (
     BANDS,
@@ -141,5 +141,5 @@ class FilterBank:
 
     def push(self, samples: Floats, estimates: Estimates, last: bool) -> Floats:
         out = np.empty((len(estimates), self._width), np.float32)
-        _write(*self._boxes, estimates, out)
+        direct[_write](*self._boxes, estimates, out)
         return out

@@ -3,7 +3,7 @@
 import numpy as np
 
 from evenvoice.config import Config
-from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.jit import direct, kernel
 from evenvoice.engine.compiled.maths import weigh_rows
 from evenvoice.engine.compiled.records import (
     BANDS,
@@ -66,5 +66,5 @@ class OwnBands:
 
     def push(self, samples: Floats, estimates: Estimates, last: bool) -> Floats:
         out = np.empty((len(estimates), self._width), np.float32)
-        _write(self._tables, self._work, estimates, out)
+        direct[_write](self._tables, self._work, estimates, out)
         return out

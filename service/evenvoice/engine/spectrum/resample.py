@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.jit import direct, inline, kernel
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.compiled.simd import segment, total
 from evenvoice.presets import Seconds
@@ -70,10 +70,11 @@ class Resampler:
 
     def push(self, samples: Floats, last: bool = False) -> Floats:
         """After the `last` samples of an utterance, the stream starts afresh."""
-        held = np.concatenate((self._held, samples, *[np.zeros(self._reach)] * last), dtype=np.float32)
+        parts = (self._held, samples, np.zeros(self._reach)) if last else (self._held, samples)
+        held = np.concatenate(parts, dtype=np.float32)
         span = (len(held) - self._taps + 1) * self._out - self._time
         out = np.empty(max((span + (self._in // 2 if last else self._in - 1)) // self._in, 0), np.float32)
-        _resample(self._filters, held, self._time, self._in, self._out, out)
+        direct[_resample](self._filters, held, self._time, self._in, self._out, out)
         if last:
             self._begin()
         else:

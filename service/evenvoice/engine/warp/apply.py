@@ -72,17 +72,9 @@ def points_around(warp: float) -> tuple[int, float]:
 
 
 @inline
-def _times_one(warps: Record, point: int, x: Floats) -> Vector:
-    result = 0 * load(x)
-    for b in range(warps.bands):
-        result += x[b] * load(warps.matrices, point * BANDS + b)
-    return result
-
-
-@inline
 def _times_matrix(warps: Record, point: int, share: float, x: Floats) -> Vector:
-    below = _times_one(warps, point, x)
-    return below + share * (_times_one(warps, point + 1, x) - below) if share else below
+    below = weigh_rows(x, warps.matrices, warps.bands, point * BANDS)
+    return below + share * (weigh_rows(x, warps.matrices, warps.bands, (point + 1) * BANDS) - below) if share else below
 
 
 @kernel

@@ -35,7 +35,7 @@ class PcmFormat:
             with np.errstate(over="ignore", invalid="ignore"):  # The checks that follow name the fault.
                 samples = np.frombuffer(data, f"{self.order}f{self.width}").astype(np.float32)
         elif self.width == 1:
-            samples = _byte_table(self.coding)[np.frombuffer(data, np.uint8)]
+            samples = _byte_table(self.coding).take(np.frombuffer(data, np.uint8))
         elif self.width == 3:
             wide = np.zeros((len(data) // 3, 4), np.uint8)
             wide[:, slice(1, 4) if self.order == "<" else slice(3)] = np.frombuffer(data, np.uint8).reshape(-1, 3)
@@ -43,7 +43,7 @@ class PcmFormat:
         else:
             whole = np.frombuffer(data, f"{self.order}i{self.width}")
             whole = whole << 8 if self.coding == "int24" else whole
-            samples = np.multiply(whole, 2.0 ** (1 - 8 * self.width), dtype=np.float32)
+            samples = whole.astype(np.float32) * 2.0 ** (1 - 8 * self.width)
         return samples.reshape(-1, self.channels)
 
 

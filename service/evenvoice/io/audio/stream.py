@@ -38,12 +38,13 @@ class PcmDecoder:
             self._recognize(data[: containers.LONG_HEAD])
         if self._wav is not None:
             data = self._wav.feed(data)
-            self.format = self.format or self._wav.format
+            if self.format is None and self._wav.format is not None:
+                checked_file_rate(self._wav.format.rate)
+                self.format = self._wav.format
         if self.format is None:
             if last:
                 raise AudioError("The WAV ends inside its header, before any samples. Send the whole file.")
             return None
-        checked_file_rate(self.format.rate)
         data = self._held + data
         whole = len(data) - len(data) % self.format.stride
         self._held = data[whole:]
