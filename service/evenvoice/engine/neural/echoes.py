@@ -28,8 +28,8 @@ _FLOOR = 0.02
 _CAUTION, _WORTH = 1.3, 0.6
 """The taps are not as independent as a diagonal covariance takes them to be, so each frame counts for less."""
 SUREST = 1500.0
-"""Of `certainty`. The filter then follows a talker who moves within about ten seconds of speech."""
-_BENEFIT_STEPS, _USELESS, _USEFUL = 75, -0.002, 0.018
+"""Of `certainty`. The filter then follows a talker who moves in ten to thirty seconds of speech."""
+_BENEFIT_STEPS, _USELESS, _USEFUL = 75, 0.004, 0.018
 """The prediction is used in proportion as it has lately lowered the frames, between these two mean contrasts."""
 _HARMFUL, _DOUBTING, _UNSURE = -0.02, 0.6, 350.0
 """Below that benefit the filter is for another room, and certainty falls at that rate times the gap, down to that.

@@ -8,7 +8,7 @@ neither moving a child's formants, nor their pitch, nor both, makes Whisper err 
 from functools import cache
 
 from evenvoice.config import Config
-from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.jit import direct, inline, kernel
 from evenvoice.engine.compiled.maths import exp, log, sigmoid, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Box, Record, allocate, boxed, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, store
@@ -22,8 +22,11 @@ from evenvoice.presets import PRESETS, Preset
 FORMAT, VERSION = "evenvoice-refiner", 1
 _LEFT_IN = 0.15
 """The share of the input that always stays, and hides the gains' errors."""
-_QUIET_DB, _LIVE_ROOM = (30.0, 20.0), (-1.2, -0.5)
+_QUIET_DB, _LIVE_ROOM = (27.0, 20.0), (-1.0, -0.5)
 """The gains count for nothing up to the first SNR and room strength, and in full from the second of either."""
+_HIGHEST_DB, _FALL_IN_TALK_DB, _FALL_IN_PAUSE_DB = 35.0, 0.02, 0.15
+"""That SNR falls by at most so much in a frame, from at most the first figure. In unbroken speech the tracked
+noise creeps up, and clean speech would pass for noisy."""
 
 _STREAM = layout(
     evidence=evidence.EVIDENCE,
@@ -32,6 +35,7 @@ _STREAM = layout(
     power=floats(BINS),
     energies=floats(BANDS),
     tuned=integers(),
+    snr_db=floats(),
 )
 _TABLES = layout(evidence=evidence.TABLES, network=network.NETWORK, analysis=analyser.ANALYSIS)
 
@@ -50,6 +54,14 @@ def _tables(preset: Preset) -> Record:
 @inline
 def _ramp(value: float, ends: tuple[float, float]) -> float:
     return min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
+
+
+@inline
+def _depth(stream: Record, estimate: Record) -> float:
+    """The share of the signal that the gains may take."""
+    fall = _FALL_IN_PAUSE_DB + estimate.talk * (_FALL_IN_TALK_DB - _FALL_IN_PAUSE_DB)
+    stream.snr_db = max(min(estimate.snr_db, _HIGHEST_DB), stream.snr_db - fall)
+    return (1 - _LEFT_IN) * max(_ramp(stream.snr_db, _QUIET_DB), _ramp(estimate.room, _LIVE_ROOM))
 
 
 @inline
@@ -74,8 +86,7 @@ def _refine(table_box: Box, stream_box: Box, estimates: Estimates, waiting: Esti
             if turn == 0:
                 evidence.describe(tables.evidence, stream.evidence, estimate)
                 network.run(tables.network, stream.work, stream.memories, stream.evidence)
-            depth = (1 - _LEFT_IN) * max(_ramp(estimate.snr_db, _QUIET_DB), _ramp(estimate.room, _LIVE_ROOM))
-            store(estimate.fine_gain, 1 - depth * sigmoid(0 - load(stream.work.logits, turn)))
+            store(estimate.fine_gain, 1 - _depth(stream, estimate) * sigmoid(0 - load(stream.work.logits, turn)))
         else:
             store(estimate.fine_gain, exp(0.5 * weigh_rows(estimate.gain, axis.spread, axis.bands)))
         _summarize(tables.analysis, axis, stream, estimate)
@@ -96,6 +107,6 @@ class Refiner:
     def push(self, estimates: Estimates, waiting: Estimates, oldest: int, last: bool) -> None:
         """Change `estimates` in place. `waiting` and `oldest` are as `Estimator.waiting` gives them."""
         if len(estimates):
-            _refine(self._tables, self._stream, estimates, waiting[:0] if last else waiting, oldest)
+            direct[_refine](self._tables, self._stream, estimates, waiting[:0] if last else waiting, oldest)
         if last:
             self._begin()
