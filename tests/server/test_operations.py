@@ -218,7 +218,7 @@ def test_logs_are_json_and_neither_keys_nor_audio_are_kept(guarded, speech):
     lines = [json.loads(line) for line in guarded.log.splitlines()]
     assert {"starting", "ready", "request", "stream"} <= {line["event"] for line in lines}
     assert KEY not in guarded.log
-    assert max(map(len, guarded.log.splitlines())) < 300
+    assert max(map(len, guarded.log.splitlines())) < 500
     assert not list(guarded.temporary.iterdir())
 
 

@@ -313,6 +313,6 @@ def test_a_failing_upstream_gives_a_clear_error_and_other_streams_go_on(front, s
 def test_an_upstream_that_is_down_is_said_so_without_its_url(front):
     response = front.http.post("/v1/transcribe", content=SAMPLE.read_bytes())
     assert (response.status_code, "cannot be reached" in response.text) == (503, True)
-    assert "ConnectionRefusedError" in front.log
+    eventually(lambda: "ConnectionRefusedError" in front.log)
     assert "secret" not in response.text + front.log + front.http.get("/v1/info").text
     assert front.http.post("/v1/transcribe?upstream=ws://127.0.0.1:1").status_code == 400

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.samples import to_pcm
-from support import SAMPLE, Server, command, converse, encoded, pieces, process, program, tone
+from support import SAMPLE, Server, command, converse, encoded, eventually, pieces, process, program, tone
 
 
 @pytest.mark.parametrize(
@@ -175,10 +175,12 @@ def test_schemathesis_finds_no_server_error(server, tmp_path):
     assert done.returncode == 0, done.stdout
 
 
-def test_readiness_waits_for_the_kernels(tmp_path):
+def test_readiness_waits_for_the_kernels_and_only_a_first_start_says_so(server, tmp_path):
     with Server(tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path / "empty")}, wait=False) as cold:
         response = cold.http.get("/readyz")
         assert (response.status_code, "compiling" in response.text) == (503, True)
+        eventually(lambda: "about a minute" in cold.log)
+    assert "compiling" not in server.log
 
 
 def test_the_operators_model_is_served(tmp_path, speech):

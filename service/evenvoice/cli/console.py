@@ -4,13 +4,10 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 _QUIET_SECONDS = 15
 """Between the lines of progress that a log file gets."""
-_SLOW_START = 3
 
 
 def say(message: str) -> None:
@@ -23,17 +20,6 @@ def say(message: str) -> None:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@contextmanager
-def compiling_notice() -> Iterator[None]:
-    """Explain the wait, if the block turns out to be the first use after installing."""
-    timer = threading.Timer(_SLOW_START, say, ["Compiling the kernels. This takes about half a minute, once."])
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
 
 
 class Progress:

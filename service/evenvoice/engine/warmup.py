@@ -1,10 +1,34 @@
 """Compile the kernels, or load them from the cache, before any audio waits on them."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
 import numpy as np
+from numba.core import event
 
 from evenvoice.config import Config
 from evenvoice.engine.processor import Processor
 from evenvoice.presets import PRESETS
+
+_NOTICE = "Compiling the kernels. This takes about a minute, once."
+
+
+class _FirstCompilation(event.Listener):  # type: ignore[misc]
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self._tell, self._told = tell, False
+
+    def on_start(self, _: object) -> None:
+        if not self._told:
+            self._told = True
+            self._tell(_NOTICE)
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+def compiling_notice(tell: Callable[[str], None]) -> AbstractContextManager[object]:
+    """Explain the wait, if the block finds that a kernel is not in the cache."""
+    return event.install_listener("numba:compile", _FirstCompilation(tell))
 
 
 def warm_up() -> None:

@@ -48,6 +48,7 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
         worker.start()
         _drain_before_stopping(worker)
         with ExitStack() as held:
+            held.callback(asyncio.create_task(worker.capacity.watch()).cancel)
             if address := settings.wyoming_address:
                 from evenvoice.server.protocols import wyoming
 

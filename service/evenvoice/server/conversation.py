@@ -1,11 +1,14 @@
 """What every long-lived connection shares, whatever it speaks: its slot, its idle limit and the orderly stop."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TypeVar, cast
 
+from evenvoice.errors import EvenvoiceError
 from evenvoice.server import metrics
+from evenvoice.server.capacity import busy
 from evenvoice.server.error_codes import IdleError
 from evenvoice.server.worker import Worker
 
@@ -16,11 +19,15 @@ _TURN = 4
 
 
 class Conversation:
+    """A timeout for each message would cost a twentieth of the worker, so one timer looks at the wait now and then."""
+
     KEEP_ALIVE = "an empty message"
 
     def __init__(self, worker: Worker) -> None:
-        self.worker = worker
-        self._wait: asyncio.Timeout | None = None
+        self.worker, self._task = worker, cast(asyncio.Task[None], asyncio.current_task())
+        self._waiting_since: float | None = None
+        self._verdict: EvenvoiceError | None = None
+        self._interrupted = False
         self._in_a_row = 0
 
     @property
@@ -29,31 +36,49 @@ class Conversation:
 
     @contextmanager
     def admitted(self) -> Iterator[None]:
+        self.worker.capacity.admit()
         with self.worker.streams.take(), metrics.STREAMS.track_inprogress():
             self.worker.wakers.add(self._wake)
+            self._watch_idling()
             try:
                 yield
             finally:
+                self._timer.cancel()
                 self.worker.wakers.discard(self._wake)
+                self.worker.capacity.end(self)
 
     async def wait_for(self, receive: Callable[[], Awaitable[Message]]) -> Message | None:
         """The client's next message, or None if the service is stopping."""
         self._in_a_row = (self._in_a_row + 1) % _TURN
         if not self._in_a_row:
             await asyncio.sleep(0)
-        idle = self.worker.settings.idle_timeout
-        try:
-            async with asyncio.timeout(idle) as self._wait:
-                return None if self.must_end else await receive()
-        except TimeoutError:
-            if self.must_end:
-                return None
-            raise IdleError(
-                f"Nothing came for {idle:g} s. Send {self.KEEP_ALIVE} to keep a quiet stream open."
-            ) from None
-        finally:
-            self._wait = None
+        if not (self._verdict or self.must_end):
+            self._waiting_since = time.monotonic()
+            try:
+                return await receive()
+            except asyncio.CancelledError:
+                if not self._interrupted or self._task.uncancel():
+                    raise
+            finally:
+                self._waiting_since, self._interrupted = None, False
+        if self._verdict:
+            raise self._verdict
+        return None
+
+    def send_away(self) -> None:
+        self._verdict = busy()
+        self._wake()
 
     def _wake(self) -> None:
-        if self.must_end and self._wait is not None and not self._wait.expired():
-            self._wait.reschedule(0)
+        if (self._verdict or self.must_end) and self._waiting_since is not None and not self._interrupted:
+            self._interrupted = self._task.cancel()
+
+    def _watch_idling(self) -> None:
+        idle, now = self.worker.settings.idle_timeout, time.monotonic()
+        if (left := (self._waiting_since or now) + idle - now) > 0:
+            self._timer = asyncio.get_running_loop().call_later(left, self._watch_idling)
+        else:
+            self._verdict = IdleError(
+                f"Nothing came for {idle:g} s. Send {self.KEEP_ALIVE} to keep a quiet stream open."
+            )
+            self._wake()

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 from evenvoice.config import Config
 from evenvoice.engine.model.file import read_model
-from evenvoice.engine.warmup import warm_up
+from evenvoice.engine.warmup import compiling_notice, warm_up
 from evenvoice.errors import LimitError
 from evenvoice.presets import PRESETS
 from evenvoice.recognizers.base import Session, Wishes
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.server import metrics
+from evenvoice.server.capacity import Capacity
 from evenvoice.server.error_codes import BusyError, UnavailableError
 from evenvoice.server.logs import log
 from evenvoice.server.schemas import AudioQuery
@@ -46,7 +47,7 @@ class Slots:
 class Worker:
     def __init__(self, settings: Settings, ticket: str) -> None:
         self.settings, self.ticket = settings, ticket
-        self.streams = Slots(settings.max_streams, "streams")
+        self.streams, self.capacity = Slots(settings.max_streams, "streams"), Capacity()
         self.uploads = Slots(settings.max_uploads, "uploads")
         self._decoders = Slots(settings.max_decoders or 0, "recognitions")
         self.recognizer = recognizer_for(settings, settings.idle_timeout)
@@ -80,7 +81,8 @@ class Worker:
 
         def warm() -> None:
             try:
-                warm_up()
+                with compiling_notice(lambda notice: log("compiling", notice=notice)):
+                    warm_up()
                 log("ready")
             except Exception as error:  # Whatever it is, waiting clients must be let go.
                 self._failure = repr(error)
@@ -94,7 +96,7 @@ class Worker:
         if self.draining:
             raise UnavailableError("The service is stopping. Connect again, to reach another replica.")
         if not self._warm.is_set():
-            raise UnavailableError("The service is compiling its kernels. Try again in a few seconds.")
+            raise UnavailableError("The service is compiling its kernels. A first start takes about a minute.")
         if self._failure:
             raise UnavailableError("The service could not load its model or its kernels. See its log.")
 

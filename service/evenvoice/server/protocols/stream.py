@@ -22,6 +22,7 @@ from evenvoice.server.schemas import StreamQuery, public_fields
 
 _STATUS_FRAMES, _CHECKPOINT_FRAMES = 25, 100
 """A status goes out each 0.25 s of audio, and with `resume` one each second carries the state."""
+_JSON = json.JSONEncoder(separators=(",", ":"))
 _LATENCY = metrics.LATENCY.labels("/v1/stream")
 
 router = APIRouter()
@@ -45,7 +46,7 @@ class _Stream:
         self._output = "audio" if query.audio and query.output == "features" else query.output
         config = connection.worker.config_for(query, recognizing=self._output == "text")
         config = replace(config, audio=True) if self._output == "audio" else config
-        self._input = LiveInput(config, query.as_input())
+        self._input = LiveInput(connection, config, query.as_input())
         self._session: Session | None = None
         self._partial = ""
         self._frames = self._utterance_start = self._next_status = self._next_checkpoint = 0
@@ -82,8 +83,7 @@ class _Stream:
                 if not message and self._session is not None:
                     await self._session.keep_alive()
                 began = time.perf_counter()
-                async for frames in self._input.feed(message):
-                    await self._deliver(frames)
+                await self._input.feed(message, self._deliver)
                 _LATENCY.observe(time.perf_counter() - began)
             elif (kind := message.get("type")) == "end":
                 return True
@@ -101,23 +101,23 @@ class _Stream:
         return False
 
     async def _say(self, kind: str, **facts: Any) -> None:
-        await self._connection.send(json.dumps({"type": kind, **facts}, separators=(",", ":")))
+        await self._connection.send(_JSON.encode({"type": kind, **facts}))
 
     async def _say_position(self, kind: str, **facts: Any) -> None:
         await self._say(kind, frames=self._frames, samples=self._input.samples, state=self._input.state(), **facts)
 
     async def _deliver(self, frames: Frames) -> None:
-        self._frames += len(frames)
+        self._frames += (count := len(frames))
         if self._session is not None:
             for result in await self._session.accept(frames):
-                await self._say_words(result, unsure=len(frames))
+                await self._say_words(result, unsure=count)
         elif (
             data := to_pcm(frames.audio)
             if self._output == "audio"
             else frames.features.astype("<f4", copy=False).tobytes()
         ):
             await self._connection.send(data)
-        if len(frames) and self._frames >= self._next_status:
+        if count and self._frames >= self._next_status:
             await self._say_status(frames)
 
     async def _say_status(self, frames: Frames) -> None:

@@ -13,6 +13,7 @@ from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field, ValidationError
 
 from evenvoice.config import RATE_RANGE
+from evenvoice.engine.frames import Frames
 from evenvoice.recognizers.base import Result, Session, Wishes, joined
 from evenvoice.server import metrics
 from evenvoice.server.connection import RESTARTING, Connection
@@ -56,16 +57,21 @@ async def _converse(connection: Connection) -> int:
     wishes = Wishes(
         words=asked.words, phrase_list=tuple(asked.phrase_list or ()) or None, max_alternatives=asked.max_alternatives
     )
-    source = LiveInput(config, replace(query.as_input(), sample_rate=rate))
+    source = LiveInput(connection, config, replace(query.as_input(), sample_rate=rate))
 
     async with connection.worker.recognition(config, wishes) as session:
-        partial = Result("", final=False)
+        partial, results = Result("", final=False), list[Result]()
+
+        async def recognize(frames: Frames) -> None:
+            results.extend(await session.accept(frames))
+
         while True:
             if isinstance(message, bytes):
                 if not message:
                     await session.keep_alive()
                 began = time.perf_counter()
-                results = [result async for frames in source.feed(message) for result in await session.accept(frames)]
+                results.clear()
+                await source.feed(message, recognize)
                 partial = results[-1] if results else partial
                 partial = Result("", final=False) if partial.final else partial
                 await connection.send(_reply([result for result in results if result.final] or [partial], wishes))

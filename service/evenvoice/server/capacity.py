@@ -1,0 +1,94 @@
+"""How many live streams a worker can keep on time, judged by what it has lately done.
+
+One that is nearly full turns new streams away. A crowd that starts all at once can get in before it shows.
+The worker is then behind, and sends the newest away again, so that the others do not suffer.
+"""
+
+import asyncio
+import gc
+import math
+import time
+from typing import Protocol
+
+from evenvoice.server.error_codes import BusyError
+
+_TICK, _SPAN = 0.025, 0.2
+"""Seconds between two looks at the event loop, and between two judgements."""
+_LATE = 0.02
+"""Seconds. A loop that was this late at every look is behind. One long stall does not make it so."""
+_EASY, _FULL = 0.5, 0.8
+"""Shares of a core. Below the first there is no limit, and the limit is the streams that would take the second."""
+_MEMORY, _GROWTH = 0.75, 1.005
+"""What each judgement keeps of the earlier ones' evidence, and the most by which it raises a limit that is reached.
+A fast moment of the machine must not let in more than a slow one can carry."""
+_ALWAYS = 20
+"""Streams. With fewer, whatever keeps the worker busy is something else."""
+_CONNECTING, _ENDING = 0.9, 0.2
+"""Seconds of audio that cost about as much as taking a stream, and as ending one."""
+_SELDOM = 20
+"""A full collection of garbage stalls every stream, for a tenth of a second if there are 700, and finds little.
+While many are talking it is made this many times rarer, which is once in some thousands of connections."""
+_HOPELESS = 1.5
+"""With that many times the limit, the worker does not wait to be behind."""
+_TRIAL = 5.0
+"""Seconds from its first audio, after which a stream is never sent away."""
+
+
+def busy() -> BusyError:
+    return BusyError("The service has as many streams as it can keep on time. Try again shortly.")
+
+
+class Stream(Protocol):
+    def send_away(self) -> None: ...
+
+
+class Capacity:
+    def __init__(self) -> None:
+        self.limit = math.inf
+        self.heard = 0.0  # Seconds of audio since the last judgement.
+        self._talking: dict[Stream, float] = {}  # When each first sent audio, in that order.
+        self._all_heard = self._all_used = 0.0
+
+    def admit(self, cost: float = _CONNECTING) -> None:
+        if len(self._talking) + 1 > self.limit:
+            raise busy()
+        self.heard += cost
+
+    def begin(self, stream: Stream) -> None:
+        """At its first audio. Until then it costs nothing, and the worker may have filled up meanwhile."""
+        self.admit(0)
+        self._talking[stream] = time.monotonic()
+
+    def end(self, stream: Stream) -> None:
+        self.heard += _ENDING
+        self._talking.pop(stream, None)
+
+    async def watch(self) -> None:
+        young, older, full = gc.get_threshold()
+        while True:
+            gc.set_threshold(young, older, full if len(self._talking) < _ALWAYS else _SELDOM * full)
+            began, used, delays, self.heard = time.monotonic(), time.thread_time(), list[float](), 0.0
+            while len(delays) < 2 or time.monotonic() < began + _SPAN:
+                due = time.monotonic() + _TICK
+                await asyncio.sleep(_TICK)
+                delays.append(time.monotonic() - due)
+            self.judge(time.monotonic() - began, time.thread_time() - used, behind=min(delays) > _LATE)
+
+    def judge(self, seconds: float, used: float, behind: bool) -> None:
+        """The loop has `used` that many of the last `seconds`. If it is behind, it had no more to use.
+
+        A client that sends a file as fast as it can fills the loop too, but with so much audio that the limit is high.
+        """
+        used, talking = seconds if behind else used, len(self._talking)
+        if used < _EASY * seconds or talking < _ALWAYS:
+            self.limit, self._all_heard, self._all_used = math.inf, 0, 0
+            return
+        self._all_heard, self._all_used = _MEMORY * self._all_heard + self.heard, _MEMORY * self._all_used + used
+        highest = _GROWTH * self.limit if talking + 1 > self.limit else math.inf
+        self.limit = max(min(_FULL * self._all_heard / self._all_used, highest), _ALWAYS)
+        while (behind or talking > _HOPELESS * self.limit) and len(self._talking) > self.limit:
+            newest, since = next(reversed(self._talking.items()))
+            if time.monotonic() - since > _TRIAL:
+                break
+            self.end(newest)
+            newest.send_away()

@@ -1,0 +1,86 @@
+"""A worker that is full refuses new streams, and keeps those that it has."""
+
+import json
+import sys
+import time
+from contextlib import ExitStack, suppress
+
+import pytest
+from websockets.exceptions import ConnectionClosed
+
+from evenvoice.server import capacity
+from evenvoice.server.capacity import Capacity
+from evenvoice.server.error_codes import BusyError
+from support import Server, Transcript, converse, eventually, pieces, process
+
+SLOW_MACHINE = """
+import time
+from evenvoice.cli.main import main
+from evenvoice.engine.processor import Processor
+
+def push(self, samples, push=Processor.push):
+    until = time.thread_time() + len(samples) / 16000 / 40
+    while time.thread_time() < until:
+        pass
+    return push(self, samples)
+
+Processor.push = push
+main()
+"""
+"""One that carries 40 streams at the very most."""
+
+
+class Caller:
+    gone = False
+
+    def send_away(self):
+        self.gone = True
+
+
+def after_a_second(worker, callers, *, heard, used, behind=False):
+    """Returns the callers, who have all begun to talk."""
+    callers = [Caller() for _ in range(callers)]
+    for caller in callers:
+        worker.begin(caller)
+    worker.heard = heard
+    worker.judge(1, used, behind)
+    return callers
+
+
+@pytest.mark.parametrize(
+    ("callers", "heard", "used", "admits"),
+    [(400, 400, 0.45, True), (400, 400, 0.75, True), (400, 400, 0.9, False), (30, 1500, 1, True), (2, 0, 1, True)],
+    ids=["half full", "nearly full", "full", "files sent at full speed", "a stall"],
+)
+def test_a_stream_is_admitted_if_there_is_time_for_it(callers, heard, used, admits):
+    worker, admitted = Capacity(), False
+    callers = after_a_second(worker, callers, heard=heard, used=used)
+    with suppress(BusyError):
+        worker.admit()
+        admitted = True
+    assert admitted == admits and not any(caller.gone for caller in callers)
+
+
+def test_only_the_newest_are_sent_away_and_none_past_its_trial(monkeypatch):
+    crowd = after_a_second(Capacity(), 1000, heard=500, used=0.4, behind=True)
+    assert [caller.gone for caller in crowd] == [False] * 400 + [True] * 600
+    monkeypatch.setattr(capacity, "_TRIAL", -1)
+    assert not any(caller.gone for caller in after_a_second(Capacity(), 1000, heard=500, used=1, behind=True))
+
+
+def test_at_twice_its_capacity_a_worker_turns_the_newest_away_and_then_opens_again(tmp_path, speech):
+    chunks = pieces(speech[:48000].tobytes(), 3200)
+    with Server(tmp_path, program=[sys.executable, "-c", SLOW_MACHINE]) as slow, ExitStack() as held:
+        sockets = [held.enter_context(slow.connect(max_queue=None)) for _ in range(80)]
+        began = time.monotonic()
+        for tick, message in enumerate([*chunks, json.dumps({"type": "end"})]):
+            time.sleep(max(began + tick / 10 - time.monotonic(), 0))
+            for socket in sockets if tick > 3 else sockets[:10]:
+                with suppress(ConnectionClosed):
+                    socket.send(message)
+        heard = [Transcript(socket) for socket in sockets]
+        assert {each.binary for each in heard[:10]} == {process(speech[:48000]).features.tobytes()}
+        refused = [each for each in heard if each.code != 1000]
+        assert 40 <= len(refused) <= 60
+        assert {(each.code, each.of("error")[0]["kind"]) for each in refused} == {(1013, "busy")}
+        eventually(lambda: converse(slow, chunks[:1]).code == 1000)
