@@ -5,65 +5,150 @@ Chunks are sent on a fixed schedule, and each is timed from when it was due, so 
 
 import asyncio
 import gc
+import io
 import resource
 import time
 from collections import deque
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+import picows
 import psutil
 import soundfile
+import soxr
 import uvloop
-from websockets.asyncio.client import ClientConnection, connect
 
 from benchmarks.corpora import RATE, root
 from benchmarks.pages import publish, table
 from benchmarks.servers import serving
 
-COUNTS = (20, 200, 400, 600, 1000)
-CHUNK, SECONDS = 0.1, 12
+SECONDS, ON_TIME_MS = 12, 50
+_STEP = 1.12
+"""Between the numbers of streams that are tried."""
 
 
-async def _receive(socket: ClientConnection, due: deque[float], delays: list[float], expected: int) -> None:
-    """Each chunk is long enough to be answered by exactly one binary message."""
-    while expected:
-        if isinstance(await socket.recv(), bytes):
-            delays.append(time.monotonic() - due.popleft())
-            expected -= 1
+class Traffic(NamedTuple):
+    name: str
+    query: str
+    seconds: float  # Of a chunk.
+    unanswered: int  # Chunks at the start that are too short to bring anything out.
+    first_try: int
 
 
-async def _load(address: str, worker: psutil.Process, count: int, chunks: list[bytes]) -> list[str]:
-    url, ticks, delays = f"ws://{address}/v1/stream?sample_rate={RATE}", round(SECONDS / CHUNK), []
-    idle = worker.memory_info().rss
-    sockets = [await connect(url, proxy=None, compression=None, ping_interval=None) for _ in range(count)]
-    queues: list[deque[float]] = [deque() for _ in sockets]
-    readers = [asyncio.create_task(_receive(s, q, delays, ticks)) for s, q in zip(sockets, queues, strict=True)]
-    began, used = time.monotonic(), sum(worker.cpu_times()[:2])
+FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 500)
+CALLS = Traffic("calls, 20 ms packets", "preset=telephone&sample_rate=8000&encoding=mulaw&output=audio", 0.02, 3, 150)
+
+
+@cache
+def _chunks(traffic: Traffic) -> list[bytes]:
+    x = np.concatenate([soundfile.read(path)[0] for path in sorted((root() / "librispeech-dev").rglob("*.flac"))])
+    rate, subtype, width = (8000, "ULAW", 1) if "mulaw" in traffic.query else (RATE, "PCM_16", 2)
+    soundfile.write(raw := io.BytesIO(), soxr.resample(x, RATE, rate).clip(-1, 1), rate, subtype, format="RAW")
+    data, size = raw.getvalue(), round(traffic.seconds * rate) * width
+    return [data[at : at + size] for at in range(0, len(data) - size, size)]
+
+
+class Caller(picows.WSListener):
+    """From its first answer on, it gets one binary message for each chunk."""
+
+    def __init__(self) -> None:
+        self.due: deque[float] = deque()
+        self.delays: list[float] = []
+        self.sent, self.refused = 0, False
+
+    def on_ws_frame(self, transport: picows.WSTransport, frame: picows.WSFrame) -> None:
+        if frame.msg_type == picows.WSMsgType.BINARY and self.due:
+            self.delays.append(time.monotonic() - self.due.popleft())
+        elif frame.msg_type == picows.WSMsgType.CLOSE:
+            self.refused = frame.get_close_code() == picows.WSCloseCode.TRY_AGAIN_LATER
+            transport.disconnect()
+
+
+class Outcome(NamedTuple):
+    offered: int
+    carried: int
+    median: float
+    p99: float
+    worker: float  # Share of a core, as is the next.
+    generator: float
+    kilobytes: float
+
+    @property
+    def holds(self) -> bool:
+        return self.carried == self.offered and self.p99 < ON_TIME_MS
+
+    def cells(self) -> list[str]:
+        counts, delays = (self.offered, self.carried), (self.median, self.p99)
+        return [*map(str, counts), *(f"{ms:.1f}" for ms in delays), f"{self.worker:.0%}", f"{self.generator:.0%}"]
+
+
+async def _offer(address: str, worker: psutil.Process, traffic: Traffic, count: int, ramp: float, skip: int) -> Outcome:
+    """The callers start to talk in turn over `ramp` seconds, and all then go on for `SECONDS`."""
+    chunks, ticks, idle = _chunks(traffic), round((ramp + SECONDS) / traffic.seconds), worker.memory_info().rss
+    url = f"ws://{address}/v1/stream?{traffic.query}"
+    lines = [await picows.ws_connect(Caller, url, proxy=None) for _ in range(count)]
+    began, used = time.monotonic(), np.array([sum(worker.cpu_times()[:2]), time.process_time()])
     for turn in range(ticks * count):
-        due, (tick, stream) = began + turn * CHUNK / count, divmod(turn, count)
-        if due > time.monotonic() or not turn % 16:
-            await asyncio.sleep(max(due - time.monotonic(), 0))
-        queues[stream].append(min(due, time.monotonic()))
-        await sockets[stream].send(chunks[(tick + 37 * stream) % len(chunks)])
+        due, (tick, n) = began + turn * traffic.seconds / count, divmod(turn, count)
+        while due > time.monotonic():
+            await asyncio.sleep(0.001)
+        if not turn % 32:
+            await asyncio.sleep(0)
+        line, caller = lines[n]
+        if tick * traffic.seconds >= ramp * n / count and not line.is_disconnected:
+            line.send(picows.WSMsgType.BINARY, chunks[(tick + 37 * n) % len(chunks)])
+            caller.sent += 1
+            if caller.sent > skip:
+                caller.due.append(due)
+    carried = [caller for _, caller in lines if not caller.refused]
     async with asyncio.timeout(120):
-        await asyncio.gather(*readers)
-    busy = (sum(worker.cpu_times()[:2]) - used) / (time.monotonic() - began)
+        while any(caller.due and not caller.refused for caller in carried):
+            await asyncio.sleep(0.01)
+    shares = ([sum(worker.cpu_times()[:2]), time.process_time()] - used) / (time.monotonic() - began)
     kilobytes = (worker.memory_info().rss - idle) / count / 1000
-    await asyncio.gather(*(socket.close() for socket in sockets))
-    median, p99 = 1000 * np.quantile(delays, [0.5, 0.99])
-    return [str(count), f"{median:.1f}", f"{p99:.1f}", f"{busy:.0%}", f"{kilobytes:.0f}"]
+    for line, _ in lines:
+        line.disconnect(graceful=False)
+    median, p99 = 1000 * np.quantile(np.concatenate([caller.delays for caller in carried]), [0.5, 0.99])
+    return Outcome(count, len(carried), median, p99, *shares, kilobytes)
+
+
+def offer(traffic: Traffic, count: int, *, echo: bool = False, ramp: float = 1) -> Outcome:
+    with serving("--max-streams", 100000, module="benchmarks.echo" if echo else "evenvoice") as (address, pid):
+        skip = 0 if echo else traffic.unanswered
+        outcome = uvloop.run(_offer(address, psutil.Process(pid), traffic, count, ramp, skip))
+    gc.collect()
+    print(traffic.name, *outcome.cells(), flush=True)
+    return outcome
+
+
+def most(traffic: Traffic, count: int, echo: bool = False) -> Outcome:
+    """The largest load that is carried on time, going up or down from `count`."""
+    outcome = offer(traffic, count, echo=echo)
+    while outcome.holds and (more := offer(traffic, int(round(outcome.offered * _STEP, -1)), echo=echo)).holds:
+        outcome = more
+    while not outcome.holds:
+        outcome = offer(traffic, int(round(outcome.offered / _STEP, -1)), echo=echo)
+    return outcome
 
 
 def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    x = np.concatenate(
-        [soundfile.read(path, dtype="int16")[0] for path in sorted((root() / "librispeech-dev").rglob("*.flac"))]
-    )
-    chunks, rows = [row.tobytes() for row in x[: len(x) // 1600 * 1600].reshape(-1, 1600)], []
     gc.disable()  # The generator's own pauses would count against the service.
-    for count in COUNTS:
-        with serving() as (address, pid):
-            rows.append(uvloop.run(_load(address, psutil.Process(pid), count, chunks)))
-    publish("speed.md", "load", table(["streams", "median, ms", "p99, ms", "of a core", "kB per stream"], rows))
+    rows, sizes = [], []
+    for traffic in (FEATURES, CALLS):
+        full = most(traffic, traffic.first_try)
+        outcomes = {
+            "a few": offer(traffic, 20),
+            "the most on time": full,
+            "twice that, arriving over 10 s": offer(traffic, 2 * full.offered, ramp=10),
+            "twice that, all at once": offer(traffic, 2 * full.offered, ramp=0),
+            "the most that a bare echo carries": most(traffic, 4 * full.offered, echo=True),
+        }
+        rows += [[traffic.name, load, *outcome.cells()] for load, outcome in outcomes.items()]
+        sizes.append(full.kilobytes)
+    header = ["traffic", "load", "offered", "carried", "median, ms", "p99, ms", "worker's core", "generator's core"]
+    publish("speed.md", "load", table(header, rows) + f"\n\nA stream takes about {round(max(sizes), -1):.0f} kB.")
 
 
 if __name__ == "__main__":

@@ -85,13 +85,15 @@ def webrtc(x: np.ndarray) -> np.ndarray:
     ]
 
 
-def kaldi_mfcc(x: np.ndarray, chunk: int) -> list[np.ndarray]:
-    """kaldi-native-fbank, with no dither. It takes a chunk faster as a list, and a whole file as an array."""
+def kaldi_features(x: np.ndarray, chunk: int, lhotse: bool = False) -> list[np.ndarray]:
+    """kaldi-native-fbank's MFCC, or lhotse's 80 bands. It takes a chunk faster as a list, and a file as an array."""
     import kaldi_native_fbank as knf
 
-    options = knf.MfccOptions()
+    options = knf.FbankOptions() if lhotse else knf.MfccOptions()
     options.frame_opts.dither = 0
-    extractor, rows, floats = knf.OnlineMfcc(options), [], x.astype(np.float32)
+    if lhotse:
+        options.frame_opts.snip_edges, options.mel_opts.num_bins, options.mel_opts.high_freq = False, 80, -400
+    extractor, rows, floats = (knf.OnlineFbank if lhotse else knf.OnlineMfcc)(options), [], x.astype(np.float32)
     for at in range(0, len(x), chunk):
         extractor.accept_waveform(RATE, floats if chunk >= len(x) else floats[at : at + chunk].tolist())
         rows += [extractor.get_frame(t) for t in range(len(rows), extractor.num_frames_ready)]

@@ -12,11 +12,11 @@ fetch = build_opener(ProxyHandler({})).open
 
 
 @contextmanager
-def serving(*flags: object) -> Iterator[tuple[str, int]]:
+def serving(*flags: object, module: str = "evenvoice") -> Iterator[tuple[str, int]]:
     """The service's host:port and process id, once it is ready."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "evenvoice", "serve", "--port", str(port), *map(str, flags)]
+    command = [sys.executable, "-m", module, "serve", "--port", str(port), *map(str, flags)]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
             while process.poll() is None:

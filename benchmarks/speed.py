@@ -1,14 +1,15 @@
 """CPU time beside the peers, delay, start-up and memory, for docs/speed.md. Run it on an idle machine."""
 
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-import numba
 import numpy as np
 import soundfile
 import soxr
@@ -17,8 +18,6 @@ from benchmarks import peers
 from benchmarks.corpora import RATE, root
 from benchmarks.pages import PROJECT, publish, table
 from evenvoice import Config, Processor
-from evenvoice.engine.compiled.records import Record, allocate
-from evenvoice.engine.spectrum import fft
 from evenvoice.presets import PRESETS
 
 CHUNK, ROUNDS = 320, 9
@@ -42,55 +41,25 @@ def ours(x: np.ndarray, chunk: int, **fields: object) -> list:
     return [processor.push(x[at : at + chunk]) for at in range(0, len(x), chunk)] + [processor.flush()]
 
 
-@numba.njit
-def _transforms(plan: Record, transform: Record, count: int) -> None:
-    for _ in range(count):
-        fft.forward(plan, transform)
-
-
-def cpu_table(x: np.ndarray) -> str:
-    plan, transform, frames = allocate(fft.PLAN), allocate(fft.TRANSFORM), len(x) // 160
-    fft.prepare(plan)
-    pairs = [
-        (
-            "default, 20 ms chunks",
-            lambda: ours(x, CHUNK),
-            "kaldi-native-fbank MFCC",
-            lambda: peers.kaldi_mfcc(x, CHUNK),
-        ),
-        (
-            "default, a whole file",
-            lambda: ours(x, len(x)),
-            "kaldi-native-fbank MFCC",
-            lambda: peers.kaldi_mfcc(x, len(x)),
-        ),
-        (
-            "`audio=True`, 20 ms chunks",
-            lambda: ours(x, CHUNK, audio=True),
-            "WebRTC noise suppression",
-            lambda: peers.webrtc(x),
-        ),
-        *(
-            (
-                f"neural audio, {label}",
-                lambda chunk=chunk: ours(x, chunk, audio=True, target="neural"),
-                "our classic audio",
-                lambda chunk=chunk: ours(x, chunk, audio=True),
-            )
-            for label, chunk in [("20 ms chunks", CHUNK), ("a whole file", len(x))]
-        ),
-    ]
-    jobs = {f"{label}{side}": job for label, own, _, peer in pairs for side, job in (("", own), (" peer", peer))}
-    jobs |= {
-        "RNNoise": lambda: peers.rnnoise(x[: len(x) // 10]),
-        "FFT": lambda: _transforms(plan, transform, 2 * frames),
-    }
-    cost = {name: 1e6 * seconds / frames * (10 if name == "RNNoise" else 1) for name, seconds in medians(jobs).items()}
-    rows = [(label, cost[label], peer, cost[f"{label} peer"]) for label, _, peer, _ in pairs]
-    rows.insert(3, (pairs[2][0], cost[pairs[2][0]], "RNNoise, through pyrnnoise", cost["RNNoise"]))
-    lines = [[label, f"{own:.1f}", peer, f"{theirs:.1f}", f"{theirs / own:.2f}"] for label, own, peer, theirs in rows]
-    share = f"\n\nA frame's two FFTs take {cost['FFT'] / cost[pairs[1][0]]:.0%} of a whole file's time."
-    return table(["evenvoice", "µs per frame", "peer", "µs per frame", "times as fast"], lines) + share
+def cpu_table(x: np.ndarray, brief: bool = False) -> str:
+    """Each side of a pair is a name, and a function of the samples."""
+    mfcc, bands, pairs = "kaldi-native-fbank MFCC", "kaldi-native-fbank, 80 bands", []
+    for cut, chunk in [("20 ms chunks", CHUNK), ("a whole file", len(x))]:
+        own, kaldi = partial(partial, ours, chunk=chunk), partial(partial, peers.kaldi_features, chunk=chunk)
+        audio = (f"classic audio, {cut}", own(audio=True))
+        pairs += [
+            ((f"default, {cut}", own()), (f"{mfcc}, {cut}", kaldi())),
+            ((f"`lhotse`, {cut}", own(preset="lhotse")), (f"{bands}, {cut}", kaldi(lhotse=True))),
+            ((f"neural audio, {cut}", own(audio=True, target="neural")), audio),
+        ]
+    slow = {"RNNoise": peers.rnnoise, "GTCRN": peers.gtcrn, "DeepFilterNet 3": peers.deepfilternet}
+    if not brief:
+        pairs += [(pairs[2][1], peer) for peer in {"WebRTC noise suppression": peers.webrtc, **slow}.items()]
+    heard = {name: x[: len(x) // 5] if name in slow else x for pair in pairs for name, _ in pair}
+    seconds = medians({name: partial(run, heard[name]) for pair in pairs for name, run in pair})
+    cost = {name: 1e6 * seconds[name] / (len(samples) // 160) for name, samples in heard.items()}
+    rows = [[a, f"{cost[a]:.1f}", b, f"{cost[b]:.1f}", f"{cost[b] / cost[a]:.2f}"] for (a, _), (b, _) in pairs]
+    return table(["evenvoice", "µs per frame", "peer", "µs per frame", "times as fast"], rows)
 
 
 def delay_table(x: np.ndarray) -> str:
@@ -144,7 +113,7 @@ def command_table(x: np.ndarray, folder: Path) -> str:
         },
     }
     memory: dict[str, float] = {}
-    seconds = medians({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 1)
+    seconds = medians({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 3)
     one, two = list(seconds.values())[-2:]
     rows = [[name, f"{seconds[name]:.2f}", f"{memory[name]:.0f}"] for name in commands]
     return table(["command", "seconds", "peak MB"], rows) + f"\n\nTwo cores are {one / two:.2f} times as fast as one."
@@ -153,10 +122,14 @@ def command_table(x: np.ndarray, folder: Path) -> str:
 def main() -> None:
     paths = sorted((root() / "librispeech-dev").rglob("*.flac"))[::6]
     x = np.concatenate([soundfile.read(path, dtype="int16")[0] for path in paths])
+    if sys.argv[1:] == ["avx2"]:
+        return publish("speed.md", "avx2", cpu_table(x, brief=True))
     publish("speed.md", "cpu", cpu_table(x))
     publish("speed.md", "delay", delay_table(x))
     with tempfile.TemporaryDirectory() as folder:
         publish("speed.md", "commands", command_table(x, Path(folder)))
+        as_in_the_image = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": folder}
+        subprocess.run([sys.executable, "-m", "benchmarks.speed", "avx2"], env=os.environ | as_in_the_image, check=True)
 
 
 if __name__ == "__main__":
