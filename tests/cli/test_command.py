@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import shutil
 import signal
 import struct
@@ -11,6 +12,7 @@ import sys
 import kaldiio
 import matplotlib.image
 import numpy as np
+import psutil
 import pytest
 import soundfile
 import soxr
@@ -80,6 +82,23 @@ def test_a_data_directory_carries_state_within_each_speaker(data_dir, speech, tm
         np.testing.assert_array_equal(archive[key], frames.features)
         np.testing.assert_array_equal(index[key], frames.features)
     assert len(archive["b2"]) == 0
+
+
+@pytest.mark.parametrize("blow", ["Ctrl-C", "a worker is killed", "the command is killed"])
+def test_a_corpus_that_is_stopped_leaves_no_archive_and_no_worker(tmp_path, blow):
+    (tmp_path / "wav.scp").write_text("".join(f"{n} {SAMPLE}\n" for n in range(20000)))
+    arguments = [sys.executable, "-m", "evenvoice", "extract", tmp_path, "-o", tmp_path / "out.ark", "-j", "2"]
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, preexec_fn=default_signals, process_group=0) as child:
+        assert b"Extracting" in child.stderr.readline()
+        first = psutil.Process(child.pid).children()[0]
+        if blow == "Ctrl-C":
+            os.killpg(child.pid, signal.SIGINT)
+        else:
+            (first if "worker" in blow else child).kill()
+        said = child.communicate(timeout=30)[1]  # The pipe stays open for as long as a worker lives.
+    assert child.returncode and b"Traceback" not in said
+    assert (b"worker process died" in said) == ("worker" in blow)
+    assert not (tmp_path / "out.ark").exists()
 
 
 def test_one_bad_file_is_reported_and_the_rest_finish(data_dir, tmp_path):

@@ -1,18 +1,19 @@
 """Run a recording or a corpus through the processor: speakers in parallel, and each one's utterances in order."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from evenvoice.cli.console import Progress, say
+from evenvoice.cli.parallel import results_of, sharing
 from evenvoice.cli.pipes import StandardInput
 from evenvoice.config import Config
 from evenvoice.engine.chain import stream_utterance
@@ -53,6 +54,12 @@ class Heard:
     rows: int = 0
     seconds: float = 0
     warnings: list[str] = field(default_factory=list)
+    error: str = ""
+    place: tuple[int, int] = (0, 0)  # Of its entry, for an output that keeps many in one file.
+
+
+_Spoken = tuple[list[Heard], dict[str, Any] | None]
+"""One speaker's utterances, and the state if it is to be kept."""
 
 
 class Batch:
@@ -83,7 +90,8 @@ class Batch:
             self._state_files = {name: path_in(state, name, "json") if self.many else state for name in speakers}
         self._memories = {speaker: self._recall(path) for speaker, path in self._state_files.items()}
         self.done: dict[str, Heard] = {}
-        self._stopped = False
+        self._states: dict[str, dict[str, Any]] = {}
+        self._stopped, self._ticks = sharing().Event(), sharing().Semaphore(0)
 
     def _recall(self, path: Path) -> SpeakerMemory:
         try:
@@ -99,28 +107,32 @@ class Batch:
             raise DataError(f"{output} would hold both an output and a state. Give each its own name.")
 
     def run(self, save: Callable[[Heard], None], stage: str, jobs: int = 1) -> None:
-        """Call `save` for each utterance, from any thread. One that cannot be read is reported, and the rest go on."""
+        """Call `save` for each utterance, in any worker. One that cannot be read is reported, and the rest go on."""
         check_ready(self.config)
-        # Threads will do, since decoding and the kernels release the GIL.
-        with (
-            Progress() as progress,
-            CorpusReader(self.utterances, self._options) as reader,
-            ThreadPoolExecutor(jobs) as pool,
-        ):
+        speakers = by_speaker(self.utterances)
+        with ExitStack() as held:
+            reader = held.enter_context(CorpusReader(self.utterances, self._options))
+            work = partial(self._run_speaker, reader, save)
+            results: Iterator[_Spoken] = map(work, speakers)
+            if self.many:
+                results = held.enter_context(results_of(work, speakers, jobs, may_fork=not reader.shares_recordings))
+            held.callback(self._stopped.set)
+            progress = held.enter_context(Progress())
             if self.many:
                 progress.begin(stage, len(self.utterances))
-            try:
-                each = pool.map if self.many else map
-                list(each(partial(self._run_speaker, reader, save, progress), by_speaker(self.utterances)))
-            finally:
-                self._stopped = True
+                threading.Thread(target=self._count_ticks, args=(progress,), daemon=True).start()
+            for speaker, (all_heard, state) in zip(speakers, results, strict=True):
+                for heard in all_heard:
+                    self._report(heard, progress)
+                if state:
+                    self._states[speaker[0].speaker] = state
         if not self.done:
             raise SystemExit(1)
 
     def finish(self, output: Path) -> None:
         """Once the outputs stand, keep the states, and fail if any utterance did."""
-        for speaker in {u.speaker for u in self.utterances if u.key in self.done} & self._state_files.keys():
-            save_state(self._state_files[speaker], self._memories[speaker].state())
+        for speaker, state in self._states.items():
+            save_state(self._state_files[speaker], state)
         if self._stdin.was_stopped and output != STANDARD:
             say(f"Stopped. The {self.done['stdin'].seconds:.1f} s that were heard are in {output}.")
         if failed := len(self.utterances) - len(self.done):
@@ -128,23 +140,33 @@ class Batch:
                 f"{failed} of {len(self.utterances)} utterances failed, as said above. The rest are in {output}."
             )
 
-    def _run_speaker(
-        self, reader: CorpusReader, save: Callable[[Heard], None], progress: Progress, utterances: list[Utterance]
-    ) -> None:
-        memory = self._memories.get(utterances[0].speaker) or SpeakerMemory(self.config)
-        for utterance in takewhile(lambda _: not self._stopped, utterances):
+    def _report(self, heard: Heard, progress: Progress) -> None:
+        if heard.error:
+            say(f"error: {heard.key}: {heard.error}")
+        else:
+            self.done[heard.key] = heard
+            for warning in heard.warnings:
+                progress.warn(f"{heard.key}: {warning}")
+
+    def _count_ticks(self, progress: Progress) -> None:
+        while self._ticks.acquire():
+            progress.advance()
+
+    def _run_speaker(self, reader: CorpusReader, save: Callable[[Heard], None], utterances: list[Utterance]) -> _Spoken:
+        speaker, all_heard = utterances[0].speaker, []
+        memory = self._memories.get(speaker) or SpeakerMemory(self.config)
+        for utterance in takewhile(lambda _: not self._stopped.is_set(), utterances):
             try:
                 with read_file(self._piped, self._options) if self._piped else reader.read(utterance) as reading:
                     heard = Heard(utterance.key, warnings=reading.warnings)
                     heard.frames = self._frames(heard, memory, reading.rate, reading.blocks)
                     save(heard)
+                all_heard.append(replace(heard, frames=iter(())))
             except AudioError as error:
-                say(f"error: {utterance.key}: {error}")
-            else:
-                self.done[utterance.key] = heard
-                for warning in heard.warnings:
-                    progress.warn(f"{utterance.key}: {warning}")
-            progress.advance()
+                all_heard.append(Heard(utterance.key, error=str(error)))
+            self._ticks.release()
+        keep = speaker in self._state_files and not all(heard.error for heard in all_heard)
+        return all_heard, memory.state() if keep else None
 
     def _frames(self, heard: Heard, memory: SpeakerMemory, rate: int, blocks: Iterator[Block]) -> Iterator[Frames]:
         def timed() -> Iterator[Block]:

@@ -2,13 +2,13 @@
 
 import os
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import cast, get_args
 
 from evenvoice.cli.batch import STANDARD, Batch, Heard, open_output
+from evenvoice.cli.parallel import sharing
 from evenvoice.errors import DataError
 from evenvoice.io.atomic import atomic_write
 from evenvoice.io.corpora.writing import path_in, write_table
@@ -17,7 +17,7 @@ from evenvoice.io.features.names import FeatureFormat
 
 _FORMATS = get_args(FeatureFormat)
 
-Store = Callable[[Extraction], None]
+Store = Callable[[Heard, Extraction], None]
 
 
 def extract(batch: Batch, output: Path, name: FeatureFormat | None, jobs: int) -> None:
@@ -39,7 +39,7 @@ def extract(batch: Batch, output: Path, name: FeatureFormat | None, jobs: int) -
         def save(heard: Heard) -> None:
             with closing(Extraction(batch.config, heard.key, heard.warnings)) as extraction:
                 extraction.extend(heard.frames)
-                store(extraction)
+                store(heard, extraction)
 
         batch.run(save, "Extracting", jobs)
     if batch.many and output != STANDARD and (is_folder or output.is_file()):
@@ -52,8 +52,8 @@ def _files(batch: Batch, output: Path, is_folder: bool, name: FeatureFormat) -> 
     paths = {u.key: path_in(output, u.key, name) if is_folder else output for u in batch.utterances}
     batch.will_write(paths.values())
 
-    def store(extraction: Extraction) -> None:
-        with open_output(paths[extraction.key]) as file:
+    def store(heard: Heard, extraction: Extraction) -> None:
+        with open_output(paths[heard.key]) as file:
             file.writelines(extraction.encode(name))
 
     return store
@@ -66,23 +66,24 @@ def _archive(batch: Batch, output: Path) -> Iterator[Store]:
     batch.will_write([output, scp])
     if scp == output:
         raise DataError(f"{output} is the name that the index needs. End the archive in .ark.")
-    places: dict[str, tuple[int, int]] = {}
-    lock, index, offset = threading.Lock(), [], 0
+    lock, index, offset = sharing().Lock(), [], 0
     room = None if output == STANDARD or output.exists() else output.resolve().parent
     with (
         open_output(output) as archive,
         tempfile.TemporaryFile(dir=room) as scratch,
     ):
 
-        def store(extraction: Extraction) -> None:
+        def store(heard: Heard, extraction: Extraction) -> None:
             with lock:
-                start = scratch.tell()
+                start = scratch.seek(0, os.SEEK_END)
                 scratch.writelines(extraction.encode("ark"))
-                places[extraction.key] = start, scratch.tell()
+                scratch.flush()
+                heard.place = start, scratch.tell()
 
         yield store
-        for key in (utterance.key for utterance in batch.utterances if utterance.key in places):
-            start, end = places[key]
+        scratch.seek(0, os.SEEK_END)  # A forked worker has moved it, unknown to our buffer.
+        for key in (utterance.key for utterance in batch.utterances if utterance.key in batch.done):
+            start, end = batch.done[key].place
             index.append(
                 b"%s%s:%d\n" % (ark_prefix(key), os.fsencode(output.absolute()), offset + len(ark_prefix(key)))
             )

@@ -50,6 +50,11 @@ class CorpusReader(ExitStack):
         recordings = (_Segmented(group, folder / str(n), self._options) for n, group in enumerate(groups.values()))
         self._segmented = {u.key: recording for recording in recordings for u in recording.segments}
 
+    @property
+    def shares_recordings(self) -> bool:
+        """Whether utterances are cut from recordings that it keeps. Only one process can then read them."""
+        return bool(self._segmented)
+
     @contextmanager
     def read(self, utterance: Utterance) -> Iterator[Reading]:
         if utterance.fault:

@@ -1,0 +1,69 @@
+"""Share work out over the cores.
+
+Threads wait for each other's Python while they decode, and two do the work of one and a half. So where it
+is safe, the workers are forked. They then have the kernels already, and need not be sent the work itself.
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any, TypeVar
+
+from evenvoice.errors import DataError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_AT_ONCE = 8
+"""Items that a worker is given together, if there are so many that the last few do not matter."""
+_inherited: list[Callable[[int], Any]] = []
+
+
+@cache
+def sharing() -> Any:
+    """Where to get a `Lock`, an `Event` or a `Semaphore` that all workers see."""
+    with suppress(OSError):  # Some containers have no shared memory.
+        if sys.platform == "linux" and (forking := multiprocessing.get_context("fork")).Lock():
+            return forking
+    return threading
+
+
+def _inherit(work: Callable[[int], Any]) -> None:
+    def follow_parent(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    _inherited.append(work)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent alone answers Ctrl-C.
+    threading.Thread(target=follow_parent, args=(multiprocessing.parent_process(),), daemon=True).start()
+
+
+def _work_on(index: int) -> Any:
+    return _inherited[0](index)
+
+
+@contextmanager
+def results_of(
+    work: Callable[[Item], Result], items: Sequence[Item], jobs: int, *, may_fork: bool
+) -> Iterator[Iterator[Result]]:
+    """In order. What `work` changes in memory may be lost. On leaving, the items that were begun are waited for."""
+    jobs = min(jobs, len(items))
+    forks = may_fork and jobs > 1 and sharing() is not threading
+    pool: Executor = (
+        ProcessPoolExecutor(jobs, sharing(), _inherit, (lambda index: work(items[index]),))
+        if forks
+        else ThreadPoolExecutor(max(jobs, 1))
+    )
+    try:
+        at_once = min(1 + len(items) // (50 * max(jobs, 1)), _MOST_AT_ONCE)
+        yield pool.map(_work_on, range(len(items)), chunksize=at_once) if forks else pool.map(work, items)
+    except BrokenExecutor:
+        raise DataError("A worker process died. Check the free memory, or use fewer with -j.") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
