@@ -81,13 +81,16 @@ class AsyncStream:
             with suppress(asyncio.CancelledError):
                 await self._task
 
-    async def send(self, samples: ArrayLike) -> None:
-        """Queue int16 samples, or floats in [-1, 1], as (n,) or (n, channels). Waits if the service is far behind."""
+    async def send(self, samples: ArrayLike, *, wait: bool = True) -> None:
+        """Queue int16 samples, or floats in [-1, 1], as (n,) or (n, channels).
+
+        It waits while the service is far behind. A microphone cannot, so pass `wait=False` for one.
+        """
         data = self._encode(np.asarray(samples))
         self._check_open()
         self._backlog.add(data)
         self._sendable.set()
-        while self._backlog.full and self._task is not None and not self._task.done():
+        while wait and self._backlog.full and self._task is not None and not self._task.done():
             self._room.clear()
             await self._room.wait()
 

@@ -13,6 +13,8 @@ from evenvoice_client.events import ClientError
 _ROUTE = "/v1/stream"
 _PATIENCE = 90
 """Seconds. A service that has just been installed answers only when it has compiled its kernels."""
+_SLOWEST_WORDS = 120
+"""Seconds. While its upstream works on an utterance, the service answers no ping."""
 
 
 class Interruption(ClientError):
@@ -51,6 +53,7 @@ async def open_connection(url: str, api_key: str | None) -> tuple[ClientConnecti
             max_size=None,
             open_timeout=_PATIENCE,
             ping_interval=5,
+            ping_timeout=_SLOWEST_WORDS if ("output", "text") in parse_qsl(parts.query) else 20,
             close_timeout=1,
         )
     except InvalidStatus as error:

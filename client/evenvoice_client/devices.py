@@ -56,7 +56,7 @@ def _find(name: str | None, kind: str) -> dict[str, Any]:
 class Microphone:
     """Records at the device's own rate. Two channels go to the service, which knows if only one is live."""
 
-    encoding = "s16le"
+    encoding, can_wait = "s16le", False
 
     def __init__(self, name: str | None, channel: int | None) -> None:
         self._device = _find(name, "input")

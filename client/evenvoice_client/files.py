@@ -17,6 +17,7 @@ from evenvoice_client.events import ClientError
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the name `path` when the block ends without an error."""
+    path = path.resolve()  # A link stays a link.
     partial = path.with_name(f".{secrets.token_hex(6)}.partial")
     try:
         with partial.open("xb") as file:

@@ -20,7 +20,7 @@ _BLOCK = 0.1
 
 
 class Recording:
-    encoding, channels, overflows = "f32le", 1, 0
+    encoding, channels, overflows, can_wait = "f32le", 1, 0, True
 
     def __init__(self, path: Path, channel: int | None, paced: bool) -> None:
         self.name, self._paced, self._held = path.name, paced, ExitStack()

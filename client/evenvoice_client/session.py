@@ -29,6 +29,7 @@ class Source(Protocol):
     channels: int
     encoding: str
     overflows: int
+    can_wait: bool
 
     def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]: ...
 
@@ -75,12 +76,14 @@ def relay(source: Source, stream: Stream, sinks: Sequence[Sink], view: View) -> 
             try:
                 for block in source.blocks(stop):
                     view.hear(block)
-                    stream.send(block)
+                    stream.send(block, wait=source.can_wait)
                     if source.overflows > reported:
                         reported = source.overflows
                         say(f"warning: {source.name} overflowed and lost some audio. Close other busy programs.")
             except ClientError as error:
                 failures.append(error)
+            except OSError as error:
+                failures.append(ClientError(f"Cannot read on from {source.name}: {error}. What came before was sent."))
             stream.end()
 
     try:

@@ -74,8 +74,8 @@ class Stream:
             loop.call_soon_threadsafe(self._closed.set)
             self._thread.join()
 
-    def send(self, samples: ArrayLike) -> None:
-        self._call(self._stream.send(samples))
+    def send(self, samples: ArrayLike, *, wait: bool = True) -> None:
+        self._call(self._stream.send(samples, wait=wait))
 
     def flush(self) -> None:
         self._call(self._stream.flush())

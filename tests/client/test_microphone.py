@@ -154,8 +154,9 @@ def test_with_the_service_gone_the_unanswered_audio_is_kept_beside_the_output(pu
     ):
         eventually(lambda: size_so_far(tmp_path) > 8000)
         gone.kill()
-        (tmp_path / "short.wav").write_bytes(encoded(np.pad(speech[:32000], (0, 16000))))
-        subprocess.run([program("paplay"), "--device=room", tmp_path / "short.wav"], env=pulse)
+        late = np.pad(speech[:32000], (11 * 16000, 16000))  # Past what the client would send ahead.
+        (tmp_path / "late.wav").write_bytes(encoded(late))
+        subprocess.run([program("paplay"), "--device=room", tmp_path / "late.wav"], env=pulse)
         client.send_signal(signal.SIGINT)
         assert (client.wait(30), "out.unanswered.wav" in client.stderr.read()) == (1, True)
     kept, rate = soundfile.read(tmp_path / "out.unanswered.wav", always_2d=True)
