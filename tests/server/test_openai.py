@@ -89,6 +89,20 @@ def create(server, file=SAMPLE, key="the-clients", **fields):
     return sdk(server, key).audio.transcriptions.create(file=file, **{"model": "org/large", **fields})
 
 
+def test_a_key_in_the_url_is_hidden_however_it_is_echoed_and_an_empty_field_is_no_field(mock, tmp_path):
+    mock.behave = lambda call: (404, {"error": {"message": f"Invalid URL ({call['path']}) for {call['key']}"}})
+    url = mock.url.replace("//", "//a-token@") + "?key=abc+DEF123%3D"
+    with Server(tmp_path, "--upstream", url, "--upstream-model", "ours") as own:
+        said = own.http.post("/v1/audio/transcriptions", files={"file": SAMPLE.read_bytes()}, data={"model": ""}).text
+        assert "Invalid URL" in said and mock.calls[0]["model"] == ["ours"]
+        assert not any(secret in said + own.log for secret in ("DEF123", mock.calls[0]["key"].split()[1]))
+
+
+def test_a_vosk_client_that_fails_still_gets_its_words(front, speech):
+    last = converse(front, [encoded(speech[:48000]), "{}"], "", end=False, path="/vosk").messages[-1]
+    assert (last["text"], "must be config" in last["error"]) == (ANSWER["text"].strip(), True)
+
+
 def test_the_upstream_gets_the_clients_fields_the_operators_key_and_the_neural_audio(front, mock, speech):
     fields = {"language": "de", "prompt": 'Grüße, "du"\r\n--', "temperature": 0.2, "response_format": "verbose_json"}
     more = {"timestamp_granularities": ["segment", "word"], "extra_body": {"hotwords": "evenvoice"}}

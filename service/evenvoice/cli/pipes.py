@@ -7,11 +7,13 @@ import select
 import signal
 import sys
 import time
+from contextlib import suppress
 from typing import IO, Any
 
 from evenvoice.presets import Seconds
 
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_PIPE_BYTES = 1 << 20
 _POLL: Seconds = 0.1
 _GRACE: Seconds = 0.5
 """For which the pipe is still read after a signal, so that what the recorder had already written is kept."""
@@ -25,6 +27,10 @@ class StandardInput(io.RawIOBase):
     def open(self) -> IO[bytes]:
         if sys.stdin.seekable():
             return sys.stdin.buffer
+        with suppress(ImportError, AttributeError, OSError):  # So that a recorder need not wait for a recognizer.
+            import fcntl
+
+            fcntl.fcntl(sys.stdin, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         for number in _STOPS:
             if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
                 signal.signal(number, self._stop)

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from evenvoice.cli.batch import STANDARD, Batch, Heard
+from evenvoice.cli.batch import STANDARD, Batch, Heard, check_ready
 from evenvoice.config import Config
 from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
@@ -30,6 +30,7 @@ def transcribe(
     if batch.many:
         raise DataError("transcribe takes one recording, not a folder. Name a file, or score a corpus with evaluate.")
     batch.will_write([])
+    check_ready(config)  # An upstream would not wait while the kernels compile.
     with ExitStack() as held:
         wait = held.enter_context(asyncio.Runner()).run
         held.callback(lambda: wait(recognizer.close()))

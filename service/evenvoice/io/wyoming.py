@@ -1,6 +1,7 @@
 """Read Wyoming's events within a bound. The library's own reader takes any length that a header states."""
 
 import asyncio
+import json
 from typing import cast
 
 from wyoming.event import Event, async_read_event
@@ -22,6 +23,7 @@ class EventReader:
             raise EOFError("The stream has ended.")
         if event is None or not isinstance(event.type, str) or not isinstance(event.data or {}, dict):
             raise ValueError("This is no Wyoming event.")
+        json.dumps(event.data, ensure_ascii=False).encode()  # Half a surrogate pair can be read, but not passed on.
         return event
 
     async def readline(self) -> bytes:

@@ -2,6 +2,8 @@
 
 import json
 import ssl
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -15,7 +17,7 @@ from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import Offer, Result, Wishes
 from evenvoice.recognizers.endpoints import LIVE, RECORDED
 from evenvoice.recognizers.settings import RecognizerSettings
-from evenvoice.recognizers.upstream import CLOSED, LARGEST_ANSWER, UNREACHABLE, Upstream
+from evenvoice.recognizers.upstream import CLOSED, LARGEST_ANSWER, NONSENSE, UNREACHABLE, Upstream
 from evenvoice.recognizers.utterances import WIDTH, UtteranceSession
 
 _ROUTE, _USUAL_MODEL = "/audio/transcriptions", "whisper-1"
@@ -78,7 +80,8 @@ class OpenAiUpstream(Upstream):
     async def offers(self) -> list[Offer]:
         """Not every server lists its models."""
         usual, (status, content) = self.usual_offer(_USUAL_MODEL), await self._request("GET", "/models")
-        async with self.guarded():
+        names = []
+        with suppress(*NONSENSE):
             names = [str(model["id"]) for model in json.loads(content)["data"]] if status == 200 else []
         return [usual._replace(name=name) for name in names or [usual.name]]
 
@@ -105,7 +108,7 @@ class OpenAiUpstream(Upstream):
         post = partial(self._request, "POST", _ROUTE, len(samples) / WIDTH / rate, files={"file": file})
         status, content = await post(data=fields)
         if status == 400 and wishes.words and "openai" not in wishes.native:  # Not every model gives times.
-            status, content = await post(data=self._fields(Wishes(language=wishes.language)))
+            status, content = await post(data=self._fields(replace(wishes, words=False, segments=False)))
         if status in (401, 403):  # Its message may quote a part of the key.
             raise self.failure("refused the service's key", f"HTTP {status}. Check upstream_api_key.")
         if status != 200:

@@ -1,12 +1,13 @@
 """What all recognizers elsewhere have in common: they are sent audio, and can fail in the same ways."""
 
 import asyncio
+import base64
 import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import ClassVar
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import unquote, unquote_plus, urlsplit
 
 from evenvoice.config import Config
 from evenvoice.errors import EvenvoiceError, RecognizerError
@@ -17,9 +18,9 @@ from evenvoice.recognizers.settings import RecognizerSettings
 LARGEST_ANSWER = 16 << 20
 """Bytes."""
 CLOSED, UNREACHABLE = "closed the connection in mid-stream", "cannot be reached"
-_NONSENSE = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
+NONSENSE = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 _SHORTEST_SECRET = 6
-"""Of a value in the URL's query. A shorter one is a setting, and hiding it would garble a message."""
+"""Of a name or a value in the URL. A shorter one is a setting, and hiding it would garble a message."""
 
 
 class Upstream:
@@ -32,12 +33,10 @@ class Upstream:
         self.settings, self.url, key = settings, settings.upstream or "", settings.upstream_api_key
         self.headers = {"Authorization": f"Bearer {key}"} if key else {}
         url = urlsplit(self.url)
-        in_query = [value or name for name, value in parse_qsl(url.query, keep_blank_values=True)]
-        self._secrets = [
-            key,
-            unquote(url.password or ""),
-            *(each for each in in_query if len(each) >= _SHORTEST_SECRET),
-        ]
+        login = base64.b64encode(unquote(f"{url.username}:{url.password or ''}").encode()).decode()
+        in_url = [*(part.partition("=")[2] or part for part in url.query.split("&")), url.username or "", login]
+        written = [*(each for each in in_url if len(each) >= _SHORTEST_SECRET), url.password or ""]
+        self._secrets = [key, *(form(each) for each in written for form in (str, unquote, unquote_plus))]
 
     def adapt(self, config: Config) -> Config:
         return replace(config, audio=True, features="mfcc", deltas=0)
@@ -68,7 +67,7 @@ class Upstream:
         seconds = self.settings.upstream_timeout + int(audio)
         faults: dict[type[Exception], str] = {TimeoutError: f"did not answer within {seconds:g} s"}
         faults |= (
-            self.FAULTS | {OSError: UNREACHABLE} | dict.fromkeys(_NONSENSE, f"sent a reply that is not {self.ANSWER}")
+            self.FAULTS | {OSError: UNREACHABLE} | dict.fromkeys(NONSENSE, f"sent a reply that is not {self.ANSWER}")
         )
         try:
             async with asyncio.timeout(seconds):
@@ -80,5 +79,5 @@ class Upstream:
             while isinstance(inner := root.__cause__ or root.__context__, Exception):
                 root = inner
             # The text of nonsense may quote the words that were heard, which are never logged.
-            cause = type(root).__name__ + ("" if isinstance(root, _NONSENSE) else f": {root}")
+            cause = type(root).__name__ + ("" if isinstance(root, NONSENSE) else f": {root}")
             raise self.failure(fault, cause.rstrip(": ")) from None

@@ -93,7 +93,8 @@ def _check(settings: Settings) -> None:
     """Fail now, in one line, on what would otherwise fail in a worker or at the first request."""
     if settings.model:
         read_model(settings.model)
-    if settings.lm or settings.dictionary or settings.grammar or settings.insertion_penalty is not None:
+    tuned = settings.lm or settings.dictionary or settings.grammar or settings.insertion_penalty is not None
+    if tuned and not settings.upstream:
         SphinxSettings.of(settings).decoder()
     _check_address(settings.host, settings.port, "--host or --port")
     if settings.wyoming_address:

@@ -112,7 +112,7 @@ async def transcriptions(request: Request, query: Annotated[schemas.TranscribeQu
 def _wishes(form: _Form, body: Body) -> Wishes:
     """Text, subtitles and events are made here, so an upstream is not asked for them."""
     made_here = {"stream"} | (set() if form.response_format.endswith("json") else {"response_format"})
-    native = {name: values for name, values in body.fields.items() if name not in made_here}
+    native = {name: values for name, values in body.fields.items() if name not in made_here and any(values)}
     timed = form.response_format in _TIMED_FORMATS
     return Wishes(
         words=timed and "word" in form.granularities, segments=timed, language=form.language, native={"openai": native}

@@ -6,6 +6,7 @@ without `partial` is final. `eof` closes the connection and `reset` does not.
 
 import json
 import time
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from evenvoice.config import RATE_RANGE
 from evenvoice.engine.frames import Frames
+from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.recognizers.base import Result, Session, Wishes, joined
 from evenvoice.server import metrics
 from evenvoice.server.connection import RESTARTING, Connection
@@ -39,11 +41,15 @@ class _ClientConfig(BaseModel):
 @router.websocket("/vosk")
 async def vosk(socket: WebSocket) -> None:
     connection = Connection(socket)
+    owed: list[Result] = []
     # Jigasi reads `text` from any reply that has no `partial`, so an error has one too.
-    await connection.run(lambda: _converse(connection), lambda kind, text: _dump({"text": "", "error": text}))
+    await connection.run(
+        lambda: _converse(connection, owed), lambda kind, text: _dump({"text": joined(owed).text, "error": text})
+    )
 
 
-async def _converse(connection: Connection) -> int:
+async def _converse(connection: Connection, owed: list[Result]) -> int:
+    """If it fails for any cause but the recognizer, `owed` gets the words of the open utterance."""
     query = AudioQuery.parse(connection.socket.query_params)
     given: dict[str, Any] = {}
     config = connection.worker.config_for(query, recognizing=True)
@@ -60,30 +66,42 @@ async def _converse(connection: Connection) -> int:
     source = LiveInput(connection, config, replace(query.as_input(), sample_rate=rate))
 
     async with connection.worker.recognition(config, wishes) as session:
-        partial, results = Result("", final=False), list[Result]()
+        try:
+            return await _answer_each(connection, message, source, session, wishes)
+        except EvenvoiceError as error:
+            if source.samples and not isinstance(error, RecognizerError):
+                with suppress(EvenvoiceError):
+                    owed += await _finish(source, session)
+            raise
 
-        async def recognize(frames: Frames) -> None:
-            results.extend(await session.accept(frames))
 
-        while True:
-            if isinstance(message, bytes):
-                if not message:
-                    await session.keep_alive()
-                began = time.perf_counter()
-                results.clear()
-                await source.feed(message, recognize)
-                partial = results[-1] if results else partial
-                partial = Result("", final=False) if partial.final else partial
-                await connection.send(_reply([result for result in results if result.final] or [partial], wishes))
-                _LATENCY.observe(time.perf_counter() - began)
-            elif message is None or "eof" in message or "reset" in message:
-                await connection.send(_reply(await _finish(source, session), wishes))
-                partial = Result("", final=False)
-                if message is None or "eof" in message:
-                    return RESTARTING if message is None else 1000
-            elif "config" not in message:  # As on the stock server, one that comes after audio changes nothing.
-                raise ProtocolError("A text message must be config, eof or reset. Send audio as binary messages.")
-            message = await connection.receive()
+async def _answer_each(
+    connection: Connection, message: bytes | dict[str, Any] | None, source: LiveInput, session: Session, wishes: Wishes
+) -> int:
+    partial, results = Result("", final=False), list[Result]()
+
+    async def recognize(frames: Frames) -> None:
+        results.extend(await session.accept(frames))
+
+    while True:
+        if isinstance(message, bytes):
+            if not message:
+                await session.keep_alive()
+            began = time.perf_counter()
+            results.clear()
+            await source.feed(message, recognize)
+            partial = results[-1] if results else partial
+            partial = Result("", final=False) if partial.final else partial
+            await connection.send(_reply([result for result in results if result.final] or [partial], wishes))
+            _LATENCY.observe(time.perf_counter() - began)
+        elif message is None or "eof" in message or "reset" in message:
+            await connection.send(_reply(await _finish(source, session), wishes))
+            partial = Result("", final=False)
+            if message is None or "eof" in message:
+                return RESTARTING if message is None else 1000
+        elif "config" not in message:  # As on the stock server, one that comes after audio changes nothing.
+            raise ProtocolError("A text message must be config, eof or reset. Send audio as binary messages.")
+        message = await connection.receive()
 
 
 async def _finish(source: LiveInput, session: Session) -> list[Result]:
