@@ -288,6 +288,15 @@ def test_an_upload_that_outlasts_the_drain_gets_an_error_that_says_so(tmp_path):
         assert {line["level"] for line in lines(stopping, "")} <= {"warning", "error"}
 
 
+def test_so_does_one_that_is_still_being_decoded(tmp_path, speech):
+    hour = encoded(np.resize(speech, 16000 * 3600) // 4096, format="FLAC")
+    with Server(tmp_path, "--drain-timeout", 1) as stopping, ThreadPoolExecutor(1) as pool:
+        answer = pool.submit(stopping.http.post, "/v1/normalize?target=neural", content=hour)
+        eventually(lambda: stopping.metric("evenvoice_audio_seconds_total"))
+        assert stopping.stop() == 0
+        assert (answer.result().status_code, "Send it again" in answer.result().text) == (503, True)
+
+
 def test_a_workers_death_is_logged_and_none_outlives_the_supervisor(tmp_path):
     with Server(tmp_path, "--workers", 2) as pair:
         eventually(lambda: len(lines(pair, "ready")) == 2, 120)

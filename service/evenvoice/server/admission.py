@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from evenvoice.errors import EvenvoiceError
 from evenvoice.server import logs, metrics
+from evenvoice.server.body import UPLOAD_SLOT
 from evenvoice.server.error_codes import (
     IdleError,
     KeyRefusedError,
@@ -19,7 +20,6 @@ from evenvoice.server.error_codes import (
     error_response,
 )
 from evenvoice.server.transports import Watchdog
-from evenvoice.server.upload import UPLOAD_SLOT
 from evenvoice.server.worker import TICKET, Worker
 
 _UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe", "/v1/audio/transcriptions")

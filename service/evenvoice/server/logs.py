@@ -69,8 +69,8 @@ def log_end(event: str, **facts: Any) -> None:
     facts = {
         name: round(value, 3) if isinstance(value, float) else value for name, value in (REQUEST.get() | facts).items()
     }
-    levels = {None: logging.INFO, "recognizer": logging.ERROR, "unavailable": logging.ERROR}
-    log(event, levels.get(facts.get("error"), logging.WARNING), **facts)
+    failed = facts.get("error") == "recognizer" or (facts.get("error") == "unavailable" and "cause" in facts)
+    log(event, logging.ERROR if failed else logging.WARNING if "error" in facts else logging.INFO, **facts)
 
 
 def log(event: str, level: int = logging.INFO, **facts: Any) -> None:

@@ -9,8 +9,9 @@ from starlette.concurrency import iterate_in_threadpool
 from starlette.requests import ClientDisconnect
 
 from evenvoice.recognizers.base import Result, Wishes
+from evenvoice.server.body import Body
 from evenvoice.server.schemas import TranscribeQuery
-from evenvoice.server.upload import Body, Upload, opened
+from evenvoice.server.upload import Upload, opened
 from evenvoice.server.worker import Worker
 
 Answer = TypeVar("Answer")

@@ -10,9 +10,9 @@ from starlette.responses import JSONResponse, PlainTextResponse, Response
 
 from evenvoice.recognizers.base import Result, Timed, Wishes, joined
 from evenvoice.server import schemas
+from evenvoice.server.body import Body, received
 from evenvoice.server.protocols import subtitles
 from evenvoice.server.transcription import transcribe
-from evenvoice.server.upload import Body, received
 
 _TIMED_FORMATS = ("verbose_json", "srt", "vtt")
 _SEGMENT = {

@@ -18,8 +18,9 @@ from evenvoice.io.features.encoders import Extraction
 from evenvoice.io.states import format_state, parse_state
 from evenvoice.recognizers.base import Wishes, joined
 from evenvoice.server import schemas, transcription
+from evenvoice.server.body import IN_MEMORY, Body, received
 from evenvoice.server.error_codes import ProtocolError
-from evenvoice.server.upload import IN_MEMORY, Body, Upload, opened, received
+from evenvoice.server.upload import Upload, opened
 from evenvoice.server.worker import Worker
 
 _BINARY = {"schema": {"type": "string", "format": "binary"}}

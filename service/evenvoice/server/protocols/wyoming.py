@@ -26,12 +26,12 @@ from evenvoice.errors import EvenvoiceError, LimitError
 from evenvoice.io.wyoming import EventReader
 from evenvoice.recognizers.base import Result, Wishes, joined
 from evenvoice.server import logs, metrics
+from evenvoice.server.body import IN_MEMORY, Body, temporary_space
 from evenvoice.server.conversation import Conversation
 from evenvoice.server.error_codes import ProtocolError, UnavailableError, report
 from evenvoice.server.schemas import TranscribeQuery, explain
 from evenvoice.server.settings import MEGABYTE
 from evenvoice.server.transcription import transcribe
-from evenvoice.server.upload import IN_MEMORY, Body, temporary_space
 from evenvoice.server.worker import Worker
 
 _ROUTE = "wyoming"
