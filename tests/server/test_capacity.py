@@ -61,6 +61,18 @@ def test_a_stream_is_admitted_if_there_is_time_for_it(callers, heard, used, admi
     assert admitted == admits and not any(caller.gone for caller in callers)
 
 
+def test_streams_that_have_fallen_quiet_do_not_count():
+    worker = Capacity()
+    callers = after_a_second(worker, 1000, heard=0, used=0)
+    worker.call_roll()
+    for caller in callers[:250]:
+        worker.notice(caller)
+    worker.call_roll()
+    after_a_second(worker, 0, heard=250, used=0.6)
+    worker.admit()
+    assert worker.limit < 400 and not any(caller.gone for caller in callers)
+
+
 def test_only_the_newest_are_sent_away_and_none_past_its_trial(monkeypatch):
     crowd = after_a_second(Capacity(), 1000, heard=500, used=0.4, behind=True)
     assert [caller.gone for caller in crowd] == [False] * 400 + [True] * 600

@@ -6,6 +6,7 @@ The worker is then behind, and sends the newest away again, so that the others d
 
 import asyncio
 import gc
+import itertools
 import math
 import time
 from typing import Protocol
@@ -14,6 +15,8 @@ from evenvoice.server.error_codes import BusyError
 
 _TICK, _SPAN = 0.025, 0.2
 """Seconds between two looks at the event loop, and between two judgements."""
+_ROLL_CALL = 5
+"""Judgements between two counts of the streams that have sent no audio meanwhile."""
 _LATE = 0.02
 """Seconds. A loop that was this late at every look is behind. One long stall does not make it so."""
 _EASY, _FULL = 0.5, 0.8
@@ -47,10 +50,16 @@ class Capacity:
         self.limit = math.inf
         self.heard = 0.0  # Seconds of audio since the last judgement.
         self._talking: dict[Stream, float] = {}  # When each first sent audio, in that order.
+        self._unheard: set[Stream] = set()  # Since the last roll call.
+        self._quiet: set[Stream] = set()  # Since the one before. They cost nothing, so they do not count.
         self._all_heard = self._all_used = 0.0
 
+    @property
+    def _count(self) -> int:
+        return len(self._talking) - len(self._quiet)
+
     def admit(self, cost: float = _CONNECTING) -> None:
-        if len(self._talking) + 1 > self.limit:
+        if self._count + 1 > self.limit:
             raise busy()
         self.heard += cost
 
@@ -59,13 +68,24 @@ class Capacity:
         self.admit(0)
         self._talking[stream] = time.monotonic()
 
+    def notice(self, stream: Stream) -> None:
+        """At each of its audio."""
+        self._unheard.discard(stream)
+        self._quiet.discard(stream)
+
+    def call_roll(self) -> None:
+        self._quiet, self._unheard = self._unheard, set(self._talking)
+
     def end(self, stream: Stream) -> None:
         self.heard += _ENDING
         self._talking.pop(stream, None)
+        self.notice(stream)
 
     async def watch(self) -> None:
         young, older, full = gc.get_threshold()
-        while True:
+        for turn in itertools.count():
+            if not turn % _ROLL_CALL:
+                self.call_roll()
             gc.set_threshold(young, older, full if len(self._talking) < _ALWAYS else _SELDOM * full)
             began, used, delays, self.heard = time.monotonic(), time.thread_time(), list[float](), 0.0
             while len(delays) < 2 or time.monotonic() < began + _SPAN:
@@ -79,14 +99,14 @@ class Capacity:
 
         A client that sends a file as fast as it can fills the loop too, but with so much audio that the limit is high.
         """
-        used, talking = seconds if behind else used, len(self._talking)
+        used, talking = seconds if behind else used, self._count
         if used < _EASY * seconds or talking < _ALWAYS:
             self.limit, self._all_heard, self._all_used = math.inf, 0, 0
             return
         self._all_heard, self._all_used = _MEMORY * self._all_heard + self.heard, _MEMORY * self._all_used + used
         highest = _GROWTH * self.limit if talking + 1 > self.limit else math.inf
         self.limit = max(min(_FULL * self._all_heard / self._all_used, highest), _ALWAYS)
-        while (behind or talking > _HOPELESS * self.limit) and len(self._talking) > self.limit:
+        while (behind or talking > _HOPELESS * self.limit) and self._count > self.limit:
             newest, since = next(reversed(self._talking.items()))
             if time.monotonic() - since > _TRIAL:
                 break

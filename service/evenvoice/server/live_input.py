@@ -40,6 +40,7 @@ class LiveInput:
             self._capacity.begin(self._conversation)
             self.heard_any = True
         for start in range(0, len(data), _PIECE):
+            self._capacity.notice(self._conversation)
             piece = data[start : start + _PIECE]
             frames = self._push(piece) if len(piece) <= _INLINE else await asyncio.to_thread(self._push, piece)
             if frames is not None:
