@@ -1,9 +1,11 @@
 """Each paper's comparison, on AN4 with the trainable HMM, for docs/papers.md. About ten minutes of one core."""
 
+import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from evenvoice import Config, Processor
 from evenvoice.evaluation.scoring import grouped_error_rate, word_errors
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.text import read_table
-from evenvoice.recognizers.hmm import HmmRecognizer, Take
+from evenvoice.recognizers.hmm import HmmRecognizer, Take, storage
 from evenvoice.recognizers.hmm.language import count_bigram
 from evenvoice.recognizers.hmm.takes import front_end, make_take
 
@@ -67,14 +69,18 @@ def trained(setup: Setup) -> HmmRecognizer:
     return HmmRecognizer.train(lessons, setup.config, folder / "words.dict", lm=folder / "lm.arpa", method=setup.method)
 
 
+def _for_digits(recognizer: HmmRecognizer) -> HmmRecognizer:
+    """Any digit may follow any other."""
+    with tempfile.TemporaryDirectory() as folder:
+        recognizer.save(path := Path(folder, "hmm.npz"))
+        return HmmRecognizer(replace(storage.read(path), bigram=count_bigram([a, b] for a in DIGITS for b in DIGITS)))
+
+
 def count_errors(runs: list[Run]) -> dict[Run, tuple[list[int], list[int], list[str]]]:
     results = {}
     for run in runs:
         recognizer, tested = trained(run.setup), takes(run.tested_on, run.setup.config)
-        if run.tested_on == "digits":  # Any digit may follow any other.
-            recognizer = HmmRecognizer(
-                replace(recognizer._parts, bigram=count_bigram([a, b] for a in DIGITS for b in DIGITS))
-            )
+        recognizer = _for_digits(recognizer) if run.tested_on == "digits" else recognizer
         errors = [word_errors(" ".join(take.words), recognizer.recognize(take, oracle=run.oracle)) for take in tested]
         results[run] = errors, [len(take.words) for take in tested], [take.speaker for take in tested]
     return results
