@@ -23,6 +23,7 @@ ESTIMATE = layout(
     # What is in the way of the speech.
     noise=floats(BANDS),
     room=floats(),  # The strength of the reverberation, over all bands.
+    room_frames=floats(),  # That it rests on.
     gain=floats(BANDS),  # The log gains that would take both out.
     fine_gain=floats(POINTS),  # In amplitude, for a neural recognizer. The refiner sets them, for that target alone.
     # What it would have been with no noise, from the reference speaker.

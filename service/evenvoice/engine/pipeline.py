@@ -38,6 +38,7 @@ def _decide(tables: Record, learned: Record, stream: Record, estimate: Record, a
     methods.remove_noise(stream.method, answer, estimate, used)
     store(estimate.noise, load(learned.noise.noise))
     estimate.room = total(load(learned.room.strength)) / total(load(used))
+    estimate.room_frames = total(load(learned.room.frames)) / total(load(used))
 
     modes.expect_mean(tables.warp, warper, learned.warp)
     if mean.update(learned.mean, estimate.clean, estimate.voice, warper.usual, channel, answer.level, used):

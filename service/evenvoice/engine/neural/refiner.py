@@ -22,8 +22,10 @@ from evenvoice.presets import PRESETS, Preset
 FORMAT, VERSION = "evenvoice-refiner", 1
 _LEFT_IN = 0.15
 """The share of the input that always stays, and hides the gains' errors."""
-_QUIET_DB, _LIVE_ROOM = (27.0, 20.0), (-1.0, -0.5)
+_QUIET_DB, _LIVE_ROOM = (27.0, 20.0), (-0.8, -0.3)
 """The gains count for nothing up to the first SNR and room strength, and in full from the second of either."""
+_KNOWN_ROOM = (120.0, 240.0)
+"""Frames that the strength must rest on. At first it swings, and any room looks live."""
 _HIGHEST_DB, _FALL_IN_TALK_DB, _FALL_IN_PAUSE_DB = 35.0, 0.02, 0.15
 """That SNR falls by at most so much in a frame, from at most the first figure. In unbroken speech the tracked
 noise creeps up, and clean speech would pass for noisy."""
@@ -61,7 +63,8 @@ def _depth(stream: Record, estimate: Record) -> float:
     """The share of the signal that the gains may take."""
     fall = _FALL_IN_PAUSE_DB + estimate.talk * (_FALL_IN_TALK_DB - _FALL_IN_PAUSE_DB)
     stream.snr_db = max(min(estimate.snr_db, _HIGHEST_DB), stream.snr_db - fall)
-    return (1 - _LEFT_IN) * max(_ramp(stream.snr_db, _QUIET_DB), _ramp(estimate.room, _LIVE_ROOM))
+    live = _ramp(estimate.room, _LIVE_ROOM) * _ramp(estimate.room_frames, _KNOWN_ROOM)
+    return (1 - _LEFT_IN) * max(_ramp(stream.snr_db, _QUIET_DB), live)
 
 
 @inline
