@@ -37,6 +37,7 @@ benchmarks: speed papers
 	$(BIN)/python -m benchmarks.whisper all
 	$(BIN)/python -m benchmarks.activity
 	$(BIN)/python -m benchmarks.service
+	$(BIN)/python -m benchmarks.picture
 
 speed: .venv/with-benchmark
 	$(BIN)/python -m benchmarks.speed

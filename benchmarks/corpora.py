@@ -1,5 +1,6 @@
 """The test conditions: real speech, with real noise and a channel."""
 
+import io
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -89,3 +90,8 @@ class Condition(NamedTuple):
 
 def cut_like(x: np.ndarray, takes: list[np.ndarray]) -> list[np.ndarray]:
     return np.split(x, np.cumsum([len(take) for take in takes]))[:-1]
+
+
+def as_wav(take: np.ndarray) -> bytes:
+    soundfile.write(body := io.BytesIO(), to_int16(take), RATE, format="WAV")
+    return body.getvalue()

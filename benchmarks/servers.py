@@ -1,12 +1,20 @@
 """Start the service for a benchmark, on loopback."""
 
+import io
+import json
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.request import ProxyHandler, build_opener
+
+import soundfile
+
+from benchmarks.whisper import hear
 
 fetch = build_opener(ProxyHandler({})).open
 
@@ -29,3 +37,24 @@ def serving(*flags: object, module: str = "evenvoice") -> Iterator[tuple[str, in
             yield f"127.0.0.1:{port}", process.pid
         finally:
             process.terminate()
+
+
+class _Whisper(BaseHTTPRequestHandler):
+    """Decodes just as the library's figure was decoded. A stock server's beam search would be another recognizer."""
+
+    def do_POST(self) -> None:
+        body = self.rfile.read(int(self.headers["Content-Length"]))
+        samples, _ = soundfile.read(io.BytesIO(body[body.index(b"RIFF") :]))
+        self.send_response_only(200)
+        self.end_headers()
+        self.wfile.write(json.dumps({"text": hear("tiny.en", samples)}).encode())
+
+
+@contextmanager
+def serving_whisper() -> Iterator[str]:
+    """The host:port of the service, with Whisper tiny.en as its upstream."""
+    with HTTPServer(("127.0.0.1", 0), _Whisper) as back:
+        threading.Thread(target=back.serve_forever, daemon=True).start()
+        with serving("--upstream", f"http://127.0.0.1:{back.server_port}/v1") as (front, _):
+            yield front
+        back.shutdown()

@@ -1,23 +1,19 @@
 """Word error rates through the real service, for docs/results.md. About eight minutes."""
 
-import io
 import json
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import openai
-import soundfile
 from websockets.sync.client import connect
 
 from benchmarks import whisper
-from benchmarks.corpora import RATE, Condition
+from benchmarks.corpora import RATE, Condition, as_wav
 from benchmarks.counts import Counts, measure, rate
 from benchmarks.pages import publish, table
-from benchmarks.servers import fetch, serving
+from benchmarks.servers import fetch, serving, serving_whisper
 from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 
@@ -25,11 +21,6 @@ CONDITION, WHISPER_CONDITION = "mixed-10", "w-noise-5"
 _MESSAGE = RATE // 4
 
 Hear = Callable[[list[np.ndarray]], list[str]]
-
-
-def _wav(take: np.ndarray) -> bytes:
-    soundfile.write(body := io.BytesIO(), to_int16(take), RATE, format="WAV")
-    return body.getvalue()
 
 
 def through_vosk(address: str) -> Hear:
@@ -57,7 +48,7 @@ def through_rest(address: str) -> Hear:
     """A request for each utterance, which therefore starts cold, and is primed."""
 
     def transcribe(take: np.ndarray) -> str:
-        with fetch(f"http://{address}/v1/transcribe", _wav(take)) as response:
+        with fetch(f"http://{address}/v1/transcribe", as_wav(take)) as response:
             return json.load(response)["text"]
 
     return lambda takes: [transcribe(take) for take in takes]
@@ -76,27 +67,13 @@ def through_openai(url: str) -> Counts:
     """The official SDK, with a request for each utterance, which therefore starts cold and is primed."""
     client = openai.OpenAI(base_url=url, api_key="none", http_client=openai.DefaultHttpxClient(trust_env=False))
     create = partial(client.audio.transcriptions.create, model="whisper-1", language="en")
-    return whisper.count(Condition.named(WHISPER_CONDITION), lambda takes: (create(file=_wav(x)).text for x in takes))
-
-
-class _Whisper(BaseHTTPRequestHandler):
-    """Decodes just as the library's figure was decoded. A stock server's beam search would be another recognizer."""
-
-    def do_POST(self) -> None:
-        body = self.rfile.read(int(self.headers["Content-Length"]))
-        samples, _ = soundfile.read(io.BytesIO(body[body.index(b"RIFF") :]))
-        self.send_response_only(200)
-        self.end_headers()
-        self.wfile.write(json.dumps({"text": whisper.hear("tiny.en", samples)}).encode())
+    return whisper.count(Condition.named(WHISPER_CONDITION), lambda takes: (create(file=as_wav(x)).text for x in takes))
 
 
 def behind_whisper() -> None:
     name, proxy = f"{WHISPER_CONDITION} tiny.en", "the proxy"
-    with HTTPServer(("127.0.0.1", 0), _Whisper) as back:
-        threading.Thread(target=back.serve_forever, daemon=True).start()
-        with serving("--upstream", f"http://127.0.0.1:{back.server_port}/v1") as (front, _):
-            measure(lambda *_: through_openai(f"http://{front}/v1"), (proxy, name))
-        back.shutdown()
+    with serving_whisper() as front:
+        measure(lambda *_: through_openai(f"http://{front}/v1"), (proxy, name))
     ways = {
         "alone": "Whisper alone",
         "evenvoice": "the library's audio",
