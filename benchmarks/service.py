@@ -14,6 +14,8 @@ from benchmarks.corpora import RATE, Condition, as_wav
 from benchmarks.counts import Counts, measure, rate
 from benchmarks.pages import publish, table
 from benchmarks.servers import fetch, serving, serving_whisper
+from evenvoice import Config, Frames, Processor
+from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 
@@ -70,20 +72,25 @@ def through_openai(url: str) -> Counts:
     return whisper.count(Condition.named(WHISPER_CONDITION), lambda takes: (create(file=as_wav(x)).text for x in takes))
 
 
+def _as_uploaded(take: np.ndarray) -> str:
+    processor = Processor(Config(audio=True, target="neural"))
+    return whisper.hear("tiny.en", Frames.join(stream_utterance(processor, [to_int16(take)], prime=True)).audio)
+
+
 def behind_whisper() -> None:
-    name, proxy = f"{WHISPER_CONDITION} tiny.en", "the proxy"
+    name, condition = f"{WHISPER_CONDITION} tiny.en", Condition.named(WHISPER_CONDITION)
+    measure(lambda *_: whisper.count(condition, partial(map, _as_uploaded)), ("primed", name))
     with serving_whisper() as front:
-        measure(lambda *_: through_openai(f"http://{front}/v1"), (proxy, name))
+        measure(lambda *_: through_openai(f"http://{front}/v1"), ("the proxy", name))
     ways = {
         "alone": "Whisper alone",
-        "evenvoice": "the library's audio",
-        proxy: "OpenAI's SDK, through `serve --upstream`",
+        "evenvoice": "the library, live, as in the tables above",
+        "primed": "the library, each utterance cold and primed",
+        "the proxy": "OpenAI's SDK, through `serve --upstream`, which does the same",
     }
-    rows = [
-        [way, f"{rate(system, name).value:.1f}", rate(system, name, "evenvoice") if system != "evenvoice" else ""]
-        for system, way in ways.items()
-    ]
-    publish("results.md", "proxy", table(["way in", WHISPER_CONDITION, "less the library's"], rows))
+    rows = [[way, f"{rate(system, name).value:.1f}", rate(system, name, "evenvoice")] for system, way in ways.items()]
+    rows[1][2] = ""
+    publish("results.md", "proxy", table(["way in", WHISPER_CONDITION, "less the library's live figure"], rows))
 
 
 def behind_pocketsphinx() -> None:

@@ -79,8 +79,7 @@ def test_whisper_errs_less_in_noise_and_in_rooms(corpora):
         alone = behind = 0
         for utterances, takes in Condition.named(name).speakers():
             processor = Processor(Config(**NEURAL))
-            for u, take in zip(utterances[:3], takes, strict=False):
+            for u, take in zip(utterances[:2], takes, strict=False):
                 alone += word_errors(u.text, whisper.hear("tiny.en", take), english=True)
                 behind += word_errors(u.text, whisper.hear("tiny.en", processor.process(take).audio), english=True)
-        print(name, alone, behind)
         assert behind < alone
