@@ -74,7 +74,7 @@ def through_openai(url: str) -> Counts:
 
 def _as_uploaded(take: np.ndarray) -> str:
     processor = Processor(Config(audio=True, target="neural"))
-    return whisper.hear("tiny.en", Frames.join(stream_utterance(processor, [to_int16(take)], prime=True)).audio)
+    return whisper.hear("tiny.en", Frames.join(stream_utterance(processor, [to_int16(take) / 32768], prime=True)).audio)
 
 
 def behind_whisper() -> None:
