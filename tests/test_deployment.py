@@ -76,7 +76,7 @@ def test_the_readmes_python_example_runs_as_typed():
 def shipped_nginx(folder, *replicas):
     site, port = (ROOT / "docker/nginx.conf").read_text(), free_port()
     for stated, actual in zip((8000, 8001, 8002), (port, *replicas), strict=True):
-        site = site.replace(f":{stated};", f":{actual};")
+        site = re.sub(rf":{stated}\b", f":{actual}", site)
     return nginx(folder, site, port)
 
 
