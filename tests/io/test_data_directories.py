@@ -1,5 +1,7 @@
 """Kaldi data directories and folders, however they were saved."""
 
+import csv
+import io
 import json
 import os
 import unicodedata
@@ -218,6 +220,18 @@ def test_common_voices_tsv(tmp_path, speech, saving, sentence):
     first, second = list_utterances(tmp_path / "test.tsv")
     assert (first.speaker, first.text, second.text) == ("abc", '"Stop," he said.', '"Open')
     np.testing.assert_array_equal(read_all(tmp_path / "test.tsv")[second.key], speech)
+
+
+@pytest.mark.parametrize("saving", ["BOM", "CRLF", "UTF-16"])
+@pytest.mark.parametrize(("name", "separator"), [("a.txt", "\t"), ("a.tsv", "\t"), ("a.csv", ","), ("a.csv", ";")])
+def test_a_spreadsheets_cells_may_hold_anything(tmp_path, saving, name, separator):
+    texts = ["two\nlines", 'a tab\t, a "quote"; more', "plain"]
+    rows = [["File name", "text"], *([f"{n}.wav", text] for n, text in enumerate(texts))]
+    csv.writer(table := io.StringIO(), delimiter=separator, lineterminator="\n").writerows(rows)
+    (tmp_path / name).write_bytes(SAVINGS[saving](table.getvalue()))
+    assert [(u.key, u.text.split()) for u in list_utterances(tmp_path / name)] == [
+        (str(n), text.split()) for n, text in enumerate(texts)
+    ]
 
 
 @pytest.mark.parametrize("name", ["a.tsv", "a.json"])

@@ -109,7 +109,8 @@ def _advice(comparison: Comparison) -> str:
     if comparison.choice:
         return f"use evenvoice with --target {comparison.choice}."
     harms = "".join(f" Avoid --target {t}: it harms." for t, b in comparison.targets.items() if b.verdict == "harms")
-    return f"the data cannot tell whether evenvoice helps. More speakers and recordings would.{harms}"
+    why = "Too few utterances change, or they change both ways."
+    return f"the data cannot tell whether evenvoice helps. {why} More speakers and recordings would.{harms}"
 
 
 def _as_text(trial: Trial, comparisons: list[Comparison]) -> str:

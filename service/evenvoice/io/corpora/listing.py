@@ -17,7 +17,7 @@ _RAW_ENDINGS = {".raw", ".pcm", ".ul", ".al", ".ulaw", ".alaw", ".sln"}
 
 
 def is_corpus(source: Path) -> bool:
-    return source.is_dir() or source.name == "wav.scp" or source.suffix.lower() in manifests.ENDINGS
+    return source.is_dir() or source.name == "wav.scp" or manifests.is_manifest(source)
 
 
 def data_directory(source: Path) -> Path | None:
@@ -52,7 +52,10 @@ def list_transcribed(source: Path, warn: Callable[[str], None], *, allow_command
     listed = list_utterances(source, allow_commands=allow_commands)
     found = [utterance for utterance in listed if utterance.text is not None or utterance.fault]
     if not any(utterance.text for utterance in found):
-        raise DataError(f"{source} has no transcripts. Give a manifest with text, or a text file with wav.scp's keys.")
+        raise DataError(
+            f"{source} has no transcripts. Name a manifest that has text, such as a metadata.jsonl, "
+            "or put a file named text beside wav.scp."
+        )
     if missing := [utterance.key for utterance in listed if utterance.text is None and not utterance.fault]:
         warn(f"{len(missing)} utterances, such as {missing[0]}, have no line in text and are left out.")
     return found
