@@ -19,8 +19,9 @@ _ROLL_CALL = 5
 """Judgements between two counts of the streams that have sent no audio meanwhile."""
 _LATE = 0.02
 """Seconds. A loop that was this late at every look is behind. One long stall does not make it so."""
-_EASY, _FULL = 0.5, 0.8
-"""Shares of a core. Below the first there is no limit, and the limit is the streams that would take the second."""
+_EASY, _FULL = 0.5, 0.9
+"""Shares of a core. Below the first there is no limit, and the limit is the streams that would take the second.
+A busier worker takes more messages at each waking, so its share grows about as the square root of their number."""
 _MEMORY, _GROWTH = 0.75, 1.005
 """What each judgement keeps of the earlier ones' evidence, and the most by which it raises a limit that is reached.
 A fast moment of the machine must not let in more than a slow one can carry."""
@@ -52,7 +53,7 @@ class Capacity:
         self._talking: dict[Stream, float] = {}  # When each first sent audio, in that order.
         self._unheard: set[Stream] = set()  # Since the last roll call.
         self._quiet: set[Stream] = set()  # Since the one before. They cost nothing, so they do not count.
-        self._all_heard = self._all_used = 0.0
+        self._sums = (0.0, 0.0, 0.0)  # Of the seconds that passed, were used, and were heard.
 
     @property
     def _count(self) -> int:
@@ -101,11 +102,12 @@ class Capacity:
         """
         used, talking = seconds if behind else used, self._count
         if used < _EASY * seconds or talking < _ALWAYS:
-            self.limit, self._all_heard, self._all_used = math.inf, 0, 0
+            self.limit, self._sums = math.inf, (0, 0, 0)
             return
-        self._all_heard, self._all_used = _MEMORY * self._all_heard + self.heard, _MEMORY * self._all_used + used
+        seconds, used, heard = (_MEMORY * a + b for a, b in zip(self._sums, (seconds, used, self.heard), strict=True))
+        self._sums = seconds, used, heard
         highest = _GROWTH * self.limit if talking + 1 > self.limit else math.inf
-        self.limit = max(min(_FULL * self._all_heard / self._all_used, highest), _ALWAYS)
+        self.limit = max(min(heard / seconds * (_FULL * seconds / used) ** 2, highest), _ALWAYS)
         while (behind or talking > _HOPELESS * self.limit) and self._count > self.limit:
             newest, since = next(reversed(self._talking.items()))
             if time.monotonic() - since > _TRIAL:
