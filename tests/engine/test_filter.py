@@ -94,7 +94,8 @@ def test_the_pipecat_recipe_runs_in_a_real_pipeline(speech):
         lacking("the package pipecat-ai")
     recipes, names = re.findall(r"```python\n(.*?)```", (ROOT / "docs/recognizers.md").read_text(), re.DOTALL), {}
     exec(next(recipe for recipe in recipes if "pipecat" in recipe), names)
-    x = soxr.resample(speech, 16000, 48000)[:144000]
+    noisy = np.int16(speech / 2 + np.random.default_rng(0).normal(0, speech.std() / 4, len(speech)))
+    x = soxr.resample(noisy, 16000, 48000)[:144000]
 
     class Microphone(BaseInputTransport):
         async def start(self, frame):
@@ -111,7 +112,6 @@ def test_the_pipecat_recipe_runs_in_a_real_pipeline(speech):
     )
     assert {len(frame.audio) for frame in passed} == {1920}
     heard = np.frombuffer(b"".join(frame.audio for frame in passed), "<i2")[Filter(Config(sample_rate=48000)).delay :]
-    assert (
-        spread_error(soxr.resample(heard / 32768, 48000, 16000)[:40000], process(speech, audio=True).audio[:40000])
-        < 0.05
-    )
+    wanted = process(soxr.resample(x, 48000, 16000), audio=True, target="neural").audio[:40000]
+    assert spread_error(soxr.resample(heard / 32768, 48000, 16000)[:40000], wanted) < 0.1
+    assert spread_error(noisy[:40000] / 32768, wanted) > 0.3
