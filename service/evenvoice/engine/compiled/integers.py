@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -10,6 +11,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from evenvoice.engine.compiled.simd import FLOAT, INT, VectorType, address_of, call_intrinsic, pick, repeat
+
+_AVX2_LANES = 16 * 8
 
 
 @intrinsic
@@ -25,6 +28,12 @@ def store_rounded(_: Any, array: Any, row: Any, vector: Any) -> Any:
         builder.store(shorts, address_of(context, builder, array, arguments[0], offset, shorts.type), align=2)
 
     return types.void(array, types.intp, vector), emit
+
+
+@contextmanager
+def _each(builder: Any, count: int) -> Iterator[Any]:
+    with cgutils.for_range(builder, cgutils.intp_t(count)) as loop:
+        yield loop.index
 
 
 @contextmanager
@@ -50,15 +59,26 @@ def _add_products(builder: Any, sums: Any, pair: Any, weights: Any) -> None:
     builder.store(builder.add(builder.load(sums), builder.add(*halves)), sums)
 
 
-def _rows(context: Any, builder: Any, kind: Any, weights: Any, block: Any) -> Any:
-    """The address of a block of `weights` (blocks, pairs, lanes, 2), as that of its first pair's row."""
+def _products(context: Any, builder: Any, kind: Any, weights: Any, block: Any, runs: list[Any], loop: Any) -> list[Any]:
+    """Each of `runs` of inputs times a block of `weights`, over the pairs that `loop()` gives.
+
+    Sums that would fill AVX2's registers, and so spill, are made in two passes.
+    """
     _, pairs, lanes, _ = kind.shape
-    start = builder.mul(block, cgutils.intp_t(pairs * lanes * 2))
-    return address_of(context, builder, kind, weights, start, ir.VectorType(ir.IntType(kind.dtype.bitwidth), 2 * lanes))
-
-
-def _zeros(builder: Any, lanes: int) -> Any:
-    return cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(INT, lanes), None))
+    _, _, features = context.codegen().magic_tuple()
+    passes = 2 if lanes * len(runs) >= _AVX2_LANES and "+avx512bw" not in features else 1
+    zeros = ir.Constant(ir.VectorType(INT, lanes // passes), None)
+    piece = ir.VectorType(ir.IntType(kind.dtype.bitwidth), 2 * lanes // passes)
+    pieces = address_of(context, builder, kind, weights, builder.mul(block, cgutils.intp_t(pairs * lanes * 2)), piece)
+    sums = [[cgutils.alloca_once_value(builder, zeros) for _ in range(passes)] for _ in runs]
+    for n in range(passes):
+        with loop() as pair:
+            at = builder.add(builder.mul(pair, pair.type(passes)), pair.type(n))
+            row = builder.load(builder.gep(pieces, [at]), align=1)
+            for run, parts in zip(runs, sums, strict=True):
+                _add_products(builder, parts[n], builder.gep(run, [pair]), row)
+    joined = [pick(builder, builder.load(parts[0]), builder.load(parts[-1]), range(lanes)) for parts in sums]
+    return [builder.sitofp(whole, ir.VectorType(FLOAT, lanes)) for whole in joined]
 
 
 @intrinsic
@@ -71,11 +91,9 @@ def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
     _, pairs, lanes, _ = weights.shape
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pair = address_of(context, builder, inputs, arguments[0], cgutils.intp_t(0), INT)
-        rows, sums = _rows(context, builder, weights, *arguments[1:]), _zeros(builder, lanes)
-        with _each_nonzero(builder, pair, pairs) as index:
-            _add_products(builder, sums, builder.gep(pair, [index]), builder.load(builder.gep(rows, [index]), align=1))
-        return builder.sitofp(builder.load(sums), ir.VectorType(FLOAT, lanes))
+        run = address_of(context, builder, inputs, arguments[0], cgutils.intp_t(0), INT)
+        loop = partial(_each_nonzero, builder, run, pairs)
+        return _products(context, builder, weights, arguments[1], arguments[2], [run], loop)[0]
 
     return VectorType(lanes)(inputs, weights, types.intp), emit
 
@@ -90,12 +108,7 @@ def twin_products(_: Any, inputs: Any, first: Any, second: Any, weights: Any, bl
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         runs = [address_of(context, builder, inputs, arguments[0], start, INT) for start in arguments[1:3]]
-        rows, sums = _rows(context, builder, weights, *arguments[3:]), [_zeros(builder, lanes) for _ in runs]
-        with cgutils.for_range(builder, cgutils.intp_t(pairs)) as loop:
-            row = builder.load(builder.gep(rows, [loop.index]), align=2)
-            for run, total in zip(runs, sums, strict=True):
-                _add_products(builder, total, builder.gep(run, [loop.index]), row)
-        results = [builder.sitofp(builder.load(total), ir.VectorType(FLOAT, lanes)) for total in sums]
+        results = _products(context, builder, weights, arguments[3], arguments[4], runs, partial(_each, builder, pairs))
         return context.make_tuple(builder, signature.return_type, results)
 
     return types.UniTuple(VectorType(lanes), 2)(inputs, types.intp, types.intp, weights, types.intp), emit
