@@ -1,7 +1,6 @@
 """CPU time beside the peers, delay, start-up and memory, for docs/speed.md. Run it on an idle machine."""
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -20,20 +19,20 @@ from benchmarks.pages import PROJECT, publish, table
 from evenvoice import Config, Processor
 from evenvoice.presets import PRESETS
 
-CHUNK, ROUNDS = 320, 9
+CHUNK, ROUNDS = 320, 15
 SAMPLE = PROJECT / "service/evenvoice/server/page/sample.flac"
 EVENVOICE = [sys.executable, "-m", "evenvoice"]
 
 
-def medians(jobs: dict[str, Callable[[], object]], rounds: int = ROUNDS) -> dict[str, float]:
-    """Seconds. The jobs take turns, so that a slow spell of the machine falls on all of them."""
+def fastest(jobs: dict[str, Callable[[], object]], rounds: int = ROUNDS) -> dict[str, float]:
+    """Seconds. The jobs take turns, so that a slow spell of the machine cannot take all the runs of one."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(1 + rounds):
+    for _ in range(rounds):
         for name, job in jobs.items():
             began = time.perf_counter()
             job()
             times[name].append(time.perf_counter() - began)
-    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+    return {name: min(seconds) for name, seconds in times.items()}
 
 
 def ours(x: np.ndarray, chunk: int, **fields: object) -> list:
@@ -56,7 +55,7 @@ def cpu_table(x: np.ndarray, brief: bool = False) -> str:
     if not brief:
         pairs += [(pairs[2][1], peer) for peer in {"WebRTC noise suppression": peers.webrtc, **slow}.items()]
     heard = {name: x[: len(x) // 5] if name in slow else x for pair in pairs for name, _ in pair}
-    seconds = medians({name: partial(run, heard[name]) for pair in pairs for name, run in pair})
+    seconds = fastest({name: partial(run, heard[name]) for pair in pairs for name, run in pair})
     cost = {name: 1e6 * seconds[name] / (len(samples) // 160) for name, samples in heard.items()}
     rows = [[a, f"{cost[a]:.1f}", b, f"{cost[b]:.1f}", f"{cost[b] / cost[a]:.2f}"] for (a, _), (b, _) in pairs]
     return table(["evenvoice", "µs per frame", "peer", "µs per frame", "times as fast"], rows)
@@ -113,7 +112,7 @@ def command_table(x: np.ndarray, folder: Path) -> str:
         },
     }
     memory: dict[str, float] = {}
-    seconds = medians({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 3)
+    seconds = fastest({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 3)
     one, two = list(seconds.values())[-2:]
     rows = [[name, f"{seconds[name]:.2f}", f"{memory[name]:.0f}"] for name in commands]
     return table(["command", "seconds", "peak MB"], rows) + f"\n\nTwo cores are {one / two:.2f} times as fast as one."
