@@ -2,6 +2,7 @@
 
 import multiprocessing
 import signal
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -116,6 +117,8 @@ def compare(
     finally:
         for child in multiprocessing.active_children():
             child.terminate()
+        if sys.version_info[:3] < (3, 11, 5):  # As on Debian 12, where the pool waits for ever to feed dead workers.
+            pool._call_queue._reader.close()  # type: ignore[attr-defined]
         pool.shutdown(cancel_futures=True)
     if not counts:
         raise DataError("No recording could be read. Check the paths in wav.scp.")
