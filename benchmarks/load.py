@@ -84,7 +84,11 @@ class Outcome(NamedTuple):
 
 
 async def _offer(address: str, worker: psutil.Process, traffic: Traffic, count: int, ramp: float, skip: int) -> Outcome:
-    """The callers start to talk in turn over `ramp` seconds, and all then go on for `SECONDS`."""
+    """The callers start to talk over `ramp` seconds, and all then go on for `SECONDS`.
+
+    They start in a shuffled order. In the order of sending, those who got in would all send in one part of each period.
+    """
+    starts = np.random.default_rng(0).permutation(np.linspace(0, ramp, count, endpoint=False)).tolist()
     chunks, ticks, idle = _chunks(traffic), round((ramp + SECONDS) / traffic.seconds), worker.memory_info().rss
     url = f"ws://{address}/v1/stream?{traffic.query}"
     lines = [await picows.ws_connect(Caller, url, proxy=None) for _ in range(count)]
@@ -96,7 +100,7 @@ async def _offer(address: str, worker: psutil.Process, traffic: Traffic, count: 
         if not turn % 32:
             await asyncio.sleep(0)
         line, caller = lines[n]
-        if tick * traffic.seconds >= ramp * n / count and not line.is_disconnected:
+        if tick * traffic.seconds >= starts[n] and not line.is_disconnected:
             line.send(picows.WSMsgType.BINARY, chunks[(tick + 37 * n) % len(chunks)])
             caller.sent += 1
             if caller.sent > skip:
