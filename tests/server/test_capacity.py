@@ -49,7 +49,7 @@ def after_a_second(worker, callers, *, heard, used, behind=False):
 
 @pytest.mark.parametrize(
     ("callers", "heard", "used", "admits"),
-    [(400, 400, 0.45, True), (400, 400, 0.85, True), (400, 400, 0.95, False), (30, 1500, 1, True), (2, 0, 1, True)],
+    [(400, 400, 0.45, True), (400, 400, 0.75, True), (400, 400, 0.85, False), (30, 1500, 1, True), (2, 0, 1, True)],
     ids=["half full", "nearly full", "full", "files sent at full speed", "a stall"],
 )
 def test_a_stream_is_admitted_if_there_is_time_for_it(callers, heard, used, admits):
@@ -75,7 +75,7 @@ def test_streams_that_have_fallen_quiet_do_not_count():
 
 def test_only_the_newest_are_sent_away_and_none_past_its_trial(monkeypatch):
     crowd = after_a_second(Capacity(), 1000, heard=500, used=0.4, behind=True)
-    assert [caller.gone for caller in crowd] == [False] * 405 + [True] * 595
+    assert [caller.gone for caller in crowd] == [False] * 320 + [True] * 680
     monkeypatch.setattr(capacity, "_TRIAL", -1)
     assert not any(caller.gone for caller in after_a_second(Capacity(), 1000, heard=500, used=1, behind=True))
 

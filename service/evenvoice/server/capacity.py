@@ -19,8 +19,9 @@ _ROLL_CALL = 5
 """Judgements between two counts of the streams that have sent no audio meanwhile."""
 _LATE = 0.02
 """Seconds. A loop that was this late at every look is behind. One long stall does not make it so."""
-_EASY, _FULL = 0.5, 0.9
+_EASY, _FULL = 0.5, 0.8
 """Shares of a core. Below the first there is no limit, and the limit is the streams that would take the second.
+The rest is for the moments when a shared machine slows down.
 A busier worker takes more messages at each waking, so its share grows about as the square root of their number."""
 _MEMORY, _GROWTH = 0.75, 1.005
 """What each judgement keeps of the earlier ones' evidence, and the most by which it raises a limit that is reached.
