@@ -80,6 +80,6 @@ def test_whisper_errs_less_in_noise_and_in_rooms(corpora):
         for utterances, takes in Condition.named(name).speakers():
             processor = Processor(Config(**NEURAL))
             for u, take in zip(utterances[:2], takes, strict=False):
-                alone += word_errors(u.text, whisper.hear("tiny.en", take), english=True)
-                behind += word_errors(u.text, whisper.hear("tiny.en", processor.process(take).audio), english=True)
+                alone += word_errors(u.text, whisper.hear("tiny", take), english=True)
+                behind += word_errors(u.text, whisper.hear("tiny", processor.process(take).audio), english=True)
         assert behind < alone
