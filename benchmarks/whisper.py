@@ -1,7 +1,7 @@
 """Whisper's word error rate behind each front end, for docs/results.md.
 
-A whole run takes about an hour and a quarter of one core. Errors are kept in build/, so name the systems to measure
-again, or `all`. With no names, only what is missing is measured.
+A whole run takes about three and a half hours of one core, two thirds of it for small. Errors are kept in build/, so
+name the systems to measure again, or `all`. With no names, only what is missing is measured.
 """
 
 import sys
@@ -22,10 +22,10 @@ from evenvoice.evaluation.scoring import word_errors, words
 
 Takes = list[np.ndarray]
 
-SIZES = ["tiny.en", "base"]
+SIZES = ["tiny.en", "base", "small"]
 CONDITIONS = ["w-clean", "w-noise-5", "w-room-15", "w-children"]
 NOISY = CONDITIONS[1:3]
-"""Where the peers are run, since they only remove noise."""
+"""Where the peers are run, since they only remove noise. They are not run for small, which is slow."""
 _LEFT_IN = 0.3
 """The share of the input in a blend."""
 _DIGITS = {"ZERO", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE"}
@@ -98,7 +98,8 @@ def count_errors(system: str, name: str) -> Counts:
 
 
 def _is_run(system: str, name: str) -> bool:
-    return system in ("alone", "evenvoice") or name.split()[0] in NOISY
+    condition, size = name.split()
+    return system in ("alone", "evenvoice") or (condition in NOISY and size != "small")
 
 
 def _cell(system: str, name: str) -> str:
@@ -117,7 +118,7 @@ def main() -> None:
     measure_missing(count_errors, [job for job in jobs if _is_run(*job)], sys.argv[1:])
     for size in SIZES:
         rows = [[system, *(_cell(system, f"{name} {size}") for name in CONDITIONS)] for system in SYSTEMS]
-        publish("results.md", f"whisper-{size}", table(["front end", *CONDITIONS], rows))
+        publish("results.md", f"whisper-{size}", table(["front end", *CONDITIONS], [r for r in rows if any(r[1:])]))
 
 
 if __name__ == "__main__":
