@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -44,8 +45,15 @@ def _inherit(work: Callable[[int], Any]) -> None:
     threading.Thread(target=follow_parent, args=(multiprocessing.parent_process(),), daemon=True).start()
 
 
-def _work_on(index: int) -> Any:
-    return _inherited[0](index)
+def _work_on(indices: range) -> list[Any]:
+    return [_inherited[0](index) for index in indices]
+
+
+def _share_out(pool: Executor, count: int, jobs: int) -> Iterator[Any]:
+    """Not `pool.map`, which cancels its futures while a broken pool is failing them: on Python 3.11 that hangs."""
+    at_once = min(1 + count // (50 * jobs), _MOST_AT_ONCE)
+    due = deque(pool.submit(_work_on, range(count)[first : first + at_once]) for first in range(0, count, at_once))
+    return (result for _ in range(len(due)) for result in due.popleft().result())
 
 
 @contextmanager
@@ -61,8 +69,7 @@ def results_of(
         else ThreadPoolExecutor(max(jobs, 1))
     )
     try:
-        at_once = min(1 + len(items) // (50 * max(jobs, 1)), _MOST_AT_ONCE)
-        yield pool.map(_work_on, range(len(items)), chunksize=at_once) if forks else pool.map(work, items)
+        yield _share_out(pool, len(items), jobs) if forks else pool.map(work, items)
     except BrokenExecutor:
         raise DataError("A worker process died. Check the free memory, or use fewer with -j.") from None
     finally:
