@@ -8,14 +8,16 @@ Rafael Krux, Jason Shaw, Kevin MacLeod and Karissa Hobbs; CC0 or public domain: 
 Falcet, ezwa and Lisa Redfern; some edited by Porrumentzio.
 SPEECH = $(foreach name,librispeech chapters an4 children,"$(CORPORA)/$(name)-train")
 
-.PHONY: serve test lint image-check benchmarks speed papers models refiner
+.PHONY: serve kernels test lint image-check image-run image-wheels benchmarks speed papers models refiner
 
 serve: .venv/with-pocketsphinx
 	$(BIN)/evenvoice serve $(ARGS)
 
 # The kernels are compiled first, so that the test processes do not each compile them.
-test: .venv/with-test
+kernels: .venv/with-test
 	$(BIN)/python -c "from evenvoice.engine.warmup import warm_up; warm_up()"
+
+test: kernels
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: .venv/with-test
@@ -26,8 +28,12 @@ lint: .venv/with-test
 	$(BIN)/hadolint docker/Dockerfile
 	$(BIN)/kubernetes-validate --strict docker/kubernetes.yaml
 
-image-check: .venv/with-test
+image-check: image-wheels image-run
+
+image-wheels: .venv/with-test
 	$(BIN)/python docker/wheels.py
+
+image-run: .venv/with-test
 	$(BIN)/python docker/check.py
 
 benchmarks: speed papers
