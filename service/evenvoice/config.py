@@ -17,6 +17,7 @@ WarpMode = Literal["auto", "local", "none"]
 WarpMethod = Literal["sinc", "ife", "filterbank"]
 WarpDomain = Literal["cepstral", "fbank"]
 Target = Literal["classic", "neural"]
+Focus = Literal["all", "near"]
 HmmMethod = Literal["plain", "vtln", "mate", "elastic"]
 
 RATE_RANGE = (4000, 384000)
@@ -28,6 +29,7 @@ PRIMED = 30
 HELP = {
     "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
     "target": "The kind of recognizer: classic, trained on clean speech, or neural, such as Whisper.",
+    "focus": "Whose voice to keep: all, or only the talker near the microphone, and not one who is farther or weaker.",
     "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
     "sample_rate": "Of raw samples, in Hz. An audio file states its own.",
     "features": "Cepstra, log Mel energies, or the scale cepstrum. By default mfcc, and fbank for lhotse.",
@@ -63,6 +65,7 @@ class Config:
     audio: bool = False
     model: str | os.PathLike[str] | None = None
     target: Target = "classic"
+    focus: Focus = "all"
 
     def __new__(cls, *_: Any, **given: Any) -> "Config":
         """Python's own complaint about a misspelled field would name no remedy."""
@@ -81,6 +84,7 @@ class Config:
             "warp_method": get_args(WarpMethod),
             "warp_domain": get_args(WarpDomain),
             "target": get_args(Target),
+            "focus": get_args(Focus),
             "cmn": (True, False),
             "deltas": (0, 1, 2),
             "audio": (False, True),
