@@ -1,8 +1,10 @@
 """Kaldi data directories and folders, however they were saved."""
 
 import csv
+import gzip
 import io
 import json
+import math
 import os
 import unicodedata
 
@@ -239,3 +241,136 @@ def test_a_table_that_names_no_audio_is_refused(tmp_path, name):
     (tmp_path / name).write_text('{"name": "x"}\n')
     with pytest.raises(EvenvoiceError, match="names no audio"):
         list_utterances(tmp_path / name)
+
+
+def listed(folder, name, text):
+    """Each row's start, end and text, or what is wrong with it. Every row must name a.wav."""
+    (folder / "wavs").mkdir(exist_ok=True)
+    (folder / "wavs/a.wav").touch()
+    (folder / name).write_bytes(gzip.compress(text.encode()) if name.endswith(".gz") else text.encode())
+    utterances = list_utterances(folder / name)
+    assert all(u.fault or u.path == folder / "wavs/a.wav" for u in utterances)
+    return [u.fault or (u.start, u.end, u.text) for u in utterances]
+
+
+ROW = {"audio_filepath": "a.wav", "text": "so, then"}
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("deepspeech.csv", 'wav_filename,wav_filesize,transcript\na.wav,44,"so, then"'),
+        ("speechbrain.csv", 'ID, duration, wav, spk_id, wrd\n\nu, 7.1, $data_root/wavs/a.wav, ann, "so, then"'),
+        ("speechbrain.json", json.dumps({"u": {"wav": "{data_root}/a.wav", "words": "so, then"}}, indent=1)),
+        ("ljspeech.csv", "a|so, 10|so, then\n||\n"),
+        ("two-columns.txt", "wavs/a.wav|so, then"),
+        ("piped.csv", "audio_file|text\na.wav|so, then"),
+        ("sheet.csv", "Recordings, 2nd day;;\n;;\nFile;Text;\na.wav;so, then;\n;;\n ; ;\n"),
+        ("array.json", json.dumps([ROW], indent=2)),
+        ("one-line.json", json.dumps([ROW])),
+        ("wrapped.json", json.dumps({"version": 1, "data": [ROW]})),
+        ("packed.jsonl.gz", json.dumps(ROW)),
+        ("packed.csv.gz", 'path,text\na.wav,"so, then"'),
+    ],
+    ids=lambda value: value[:16],
+)
+def test_each_tools_manifest_opens_as_it_is(tmp_path, name, text):
+    assert listed(tmp_path, name, text) == [(0, math.inf, "so, then")]
+
+
+def test_ljspeechs_stray_quotes_and_words_are_only_text(tmp_path):
+    texts = ['"Open, he said', "file", 'and shut."']
+    assert [row[2] for row in listed(tmp_path, "m.csv", "".join(f"a|{text}|{text}\n" for text in texts))] == texts
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("path,start,end\na.wav,1.25,3", (1.25, 3)),
+        ("path,start,stop\na.wav,1,3", (1, 3)),
+        ("path,start,stop\na.wav,0,0", (0, math.inf)),
+        ("path,begin,duration\na.wav,1,3", (1, 4)),
+        ("path,start,end,duration\na.wav,1,3,60", (1, 3)),
+        ("path,start,end\na.wav,2,-1", (2, math.inf)),
+        ("path,end\na.wav,2", (0, 2)),
+        ("path,Start time (s),End time (s)\na.wav,0:59.5,1:00:01", (59.5, 3601)),
+        ("path,start_ms,end_ms\na.wav,250,4000", (0.25, 4)),
+        ("path;offset;duration\na.wav;0,25;1,5", (0.25, 1.75)),
+        ("path;start;end\na.wav;1,250;2,500", (1.25, 2.5)),
+        ("path;start;end\na.wav;1.250;2.500", (1.25, 2.5)),
+        ("path;start;end\na.wav;0,5;1.250", (0.5, 1250)),
+        ("path\tstart\tend\na.wav\t1,250\t1\xa0203,5", (1.25, 1203.5)),
+        ('path,start,end\na.wav,0.5,"1,250"', (0.5, 1250)),
+    ],
+)
+def test_a_rows_times_are_honoured(tmp_path, text, wanted):
+    assert listed(tmp_path, "m.csv", text) == [(*wanted, None)]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("m.csv", "ID,duration,wav,start,stop\nu,7.4,a.wav,4001,12000\nv,7.4,a.wav,0,100"),
+        ("m.csv", "id,path,start_sample,end_sample\nu,a.wav,4001,12000\nv,a.wav,0,100"),
+        (
+            "m.json",
+            '{"u": {"wav": {"file": "a.wav", "start": 4001, "stop": 12000}},'
+            '"v": {"wav": {"file": "a.wav", "start": 0, "stop": 100}}}',
+        ),
+    ],
+)
+def test_speechbrains_start_and_stop_count_the_recordings_own_samples(tmp_path, speech, name, text):
+    soundfile.write(tmp_path / "a.wav", speech, 22050)
+    (tmp_path / name).write_text(text)
+    np.testing.assert_equal(read_all(tmp_path / name), {"u": speech[4001:12000], "v": speech[:100]})
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "said"),
+    [
+        ("path,text", "a.wav,So, then", "has 3 cells for 2 columns. Put quotes"),
+        ("path,text,", "a.wav,So, then", "has 3 cells for 2 columns"),
+        ("path,text,speaker", "a.wav,So, then,", "has 4 cells for 3 columns"),
+        ("path,text,start,end", "a.wav,,3,2", "has start '3' and end '2'"),
+        ("path,text,start,end", "a.wav,,soon,2", "has start 'soon', which is not a time"),
+        ("path,text,start,end", 'a.wav,,1,"1,500"', "has end '1,500', which could be 1.500 or 1500"),
+        ("path,text", 'a.wav,"Open, he said', "has 3 cells"),
+    ],
+)
+def test_a_row_that_could_be_misread_is_refused_and_the_rest_are_read(tmp_path, header, row, said):
+    first, fault, last = listed(tmp_path, "m.csv", f'{header}\na.wav,"one, two"\n{row}\na.wav,three\n')
+    assert (first[2], last[2]) == ("one, two", "three")
+    assert f"m.csv, line 3, {said}" in fault
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "said"),
+    [
+        ("m.jsonl.gz", gzip.compress(json.dumps(ROW).encode(), mtime=0)[:-9], "cut short"),
+        ("m.json", json.dumps([ROW], indent=1).encode()[:-9], "line 4, is not JSON"),
+        ("m.csv", b"clip,text\na.wav,so", "names no audio"),
+    ],
+    ids=["gzip", "json", "heading"],
+)
+def test_a_manifest_that_cannot_be_read_says_why(tmp_path, name, data, said):
+    (tmp_path / name).write_bytes(data)
+    with pytest.raises(EvenvoiceError, match=said):
+        list_utterances(tmp_path / name)
+
+
+def test_audio_that_is_named_like_a_table_is_still_audio(tmp_path, speech):
+    (tmp_path / "a.txt").write_bytes(encoded(speech))
+    np.testing.assert_equal(read_all(tmp_path / "a.txt"), {"a": speech})
+
+
+PIECES = st.sampled_from([*'\n\n,,;\t|"[]{}:', "path", "start", "stop", "text", '"wav"', "1", "1,500", "nan", "1e999"])
+
+
+@given(st.lists(PIECES, max_size=30).map("".join), st.sampled_from(["", "path,start,stop\n", "path;offset;duration\n"]))
+def test_any_manifest_is_parsed_or_refused_with_its_name(tmp_path, body, header):
+    for name, text in {"m.csv": header + body, "m.json": body}.items():
+        (tmp_path / name).write_text(text)
+        try:
+            assert all(0 <= u.start < u.end for u in list_utterances(tmp_path / name))
+        except EvenvoiceError as error:
+            assert name in str(error)

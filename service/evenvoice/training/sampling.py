@@ -54,7 +54,7 @@ def sample_corpus(
     turns = [utterance for turn in zip_longest(*speakers) for utterance in turn if utterance is not None]
     share, seconds = max(_PIECE, BUDGET / len(turns)), 0.0
     found: dict[str, list[Piece]] = {}
-    stated = accumulate(min(u.end - u.start, share) if u.end < math.inf else 0 for u in turns)
+    stated = accumulate(min(u.end - u.start, share) if u.end < math.inf and not u.in_samples else 0 for u in turns)
     turns = [u for u, total in zip(turns, stated, strict=True) if total < BUDGET + share]  # Only these are decoded.
     with CorpusReader(turns) as reader:
         for utterance in turns:

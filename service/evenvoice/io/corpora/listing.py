@@ -57,7 +57,7 @@ def list_transcribed(source: Path, warn: Callable[[str], None], *, allow_command
             "or put a file named text beside wav.scp."
         )
     if missing := [utterance.key for utterance in listed if utterance.text is None and not utterance.fault]:
-        warn(f"{len(missing)} utterances, such as {missing[0]}, have no line in text and are left out.")
+        warn(f"{len(missing)} utterances, such as {missing[0]}, have no transcript and are left out.")
     return found
 
 

@@ -161,13 +161,14 @@ class _Segmented:
                 raise AudioError(decoded)
             start, end = _span(segment, decoded.rate)
             end, seconds = min(end, decoded.length), decoded.length / decoded.rate
+            starts_at, ends_at = _seconds(segment, decoded.rate)
             if segment.start and start >= decoded.length:
                 raise AudioError(
-                    f"It starts at {segment.start:g} s, but the recording ends at {seconds:.2f} s. Mend its line."
+                    f"It starts at {starts_at:g} s, but the recording ends at {seconds:.2f} s. Mend its line."
                 )
             warnings = list(decoded.warnings)
-            if seconds + _OVERSHOOT < segment.end < math.inf:
-                warnings.append(f"It should end at {segment.end:g} s, but the recording ends at {seconds:.2f} s.")
+            if seconds + _OVERSHOOT < ends_at < math.inf:
+                warnings.append(f"It should end at {ends_at:g} s, but the recording ends at {seconds:.2f} s.")
             with (self._folder / str(segment.channel)).open("rb") as kept:
                 kept.seek(4 * start)
                 sizes = (min(_BLOCK, end - at) for at in range(start, end, _BLOCK))
@@ -179,5 +180,10 @@ class _Segmented:
                     shutil.rmtree(self._folder, ignore_errors=True)
 
 
+def _seconds(segment: Utterance, rate: int) -> tuple[float, float]:
+    return (segment.start / rate, segment.end / rate) if segment.in_samples else (segment.start, segment.end)
+
+
 def _span(segment: Utterance, rate: int) -> tuple[int, int]:
-    return round(min(segment.start, 1e9) * rate), round(min(segment.end, 1e9) * rate)
+    start, end = _seconds(segment, rate)
+    return round(min(start, 1e9) * rate), round(min(end, 1e9) * rate)

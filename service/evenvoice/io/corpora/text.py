@@ -1,7 +1,9 @@
-"""Read the text tables of a Kaldi data directory, however they were saved."""
+"""Read the text files that list a corpus, however they were saved."""
 
 import codecs
+import gzip
 import re
+import zlib
 from pathlib import Path
 
 from evenvoice.errors import DataError
@@ -12,19 +14,30 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_GZIP = b"\x1f\x8b"
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, errors: str = "strict") -> str:
     marked = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
     if marked is None and b"\0" in data:  # UTF-16 with no mark: ASCII's zero bytes show the order.
         marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return data.decode(marked or "utf-8")
+    return data.decode(marked or "utf-8", errors)
+
+
+def holds_text(path: Path) -> bool:
+    """Judged by its first kilobyte, in which audio has control characters."""
+    with path.open("rb") as file:
+        head = file.read(1024)
+    return head.startswith(_GZIP) or not re.search("[\0-\b]", _decode(head, "ignore"))
 
 
 def read_lines(path: Path, *, trim: bool = True) -> list[tuple[int, str]]:
-    """The lines that are not blank, with their numbers."""
+    """The lines that are not blank, with their numbers. The file may be gzipped."""
     try:
-        text = _decode(path.read_bytes())
+        data = path.read_bytes()
+        text = _decode(gzip.decompress(data) if data.startswith(_GZIP) else data)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise DataError(f"{path} is a gzip file that is damaged or cut short. Copy it again.") from None
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError as error:

@@ -8,8 +8,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from evenvoice.presets import Seconds
-
 
 @dataclass(frozen=True)
 class Utterance:
@@ -18,8 +16,9 @@ class Utterance:
     path: Path
     command: str | None = None  # A shell command that prints the audio, in place of a path.
     offset: int = 0  # Bytes into `path`, if that is a Kaldi archive.
-    start: Seconds = 0
-    end: Seconds = math.inf
+    start: float = 0
+    end: float = math.inf
+    in_samples: bool = False  # Whether those two count the recording's samples. Otherwise they are seconds.
     channel: int | None = None
     text: str | None = None
     fault: str | None = None  # What is wrong with its line. Reading it fails so, and the other utterances go on.
