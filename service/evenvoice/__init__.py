@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from evenvoice.config import Config
-from evenvoice.errors import AudioWarning, EvenvoiceError
+from evenvoice.errors import AudioWarning, ConfigWarning, EvenvoiceError
 
 if TYPE_CHECKING:
     from evenvoice.engine.filter import Filter
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from evenvoice.io.audio.files import read_audio
 
 __version__ = "0.1.0"
-__all__ = ["AudioWarning", "Config", "EvenvoiceError", "Filter", "Frames", "Processor", "read_audio"]
+__all__ = ["AudioWarning", "Config", "ConfigWarning", "EvenvoiceError", "Filter", "Frames", "Processor", "read_audio"]
 
 # NumPy and Numba take most of a second to import, which `evenvoice --help` should not wait for.
 _ON_FIRST_USE = {

@@ -1,13 +1,14 @@
 """The settings of a processor. The command's flags and the service's query parameters have the same names."""
 
 import os
+import warnings
 from collections.abc import Collection
-from dataclasses import dataclass, fields, replace
+from dataclasses import InitVar, dataclass, fields, replace
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
-from evenvoice.errors import ConfigError, UnknownFieldError
+from evenvoice.errors import ConfigError, ConfigWarning, UnknownFieldError
 from evenvoice.presets import CEPSTRA, MOST_BANDS, PRESETS, Preset
 
 PresetName = Literal["sphinx", "kaldi", "telephone", "kaldi-hires", "lhotse"]
@@ -44,12 +45,20 @@ HELP = {
 }
 
 
+class _Origin(NamedTuple):
+    """What `dataclasses.replace` hands from a config to its copy, besides the fields."""
+
+    default_features: str | None = None  # The very object in `features`, if the preset supplied it.
+    warned: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Config:
     """What a `Processor` computes. docs/api.md describes each field.
 
     `sample_rate` is the input's. It, `bands` and `features` are the preset's own if left out. A
-    `warp` above 1 means formants higher than the reference speaker's.
+    `warp` above 1 means formants higher than the reference speaker's. A setting that the others
+    leave with no effect is accepted, with a `ConfigWarning`.
     """
 
     preset: PresetName = "sphinx"
@@ -66,16 +75,18 @@ class Config:
     model: str | os.PathLike[str] | None = None
     target: Target = "classic"
     focus: Focus = "all"
+    _origin: InitVar[_Origin] = _Origin()  # noqa: RUF009
 
     def __new__(cls, *_: Any, **given: Any) -> "Config":
         """Python's own complaint about a misspelled field would name no remedy."""
         names = [field.name for field in fields(cls)]
-        for name in given.keys() - names:
+        for name in given.keys() - {*names, "_origin"}:
             raise UnknownFieldError(f"Config has no field {name!r}. {suggest(name, names)}")
         return super().__new__(cls)
 
-    def __post_init__(self) -> None:
-        if self.features is None and self.preset in get_args(PresetName):
+    def __post_init__(self, _origin: _Origin) -> None:
+        by_default = self.features is None or self.features is _origin.default_features
+        if by_default and self.preset in get_args(PresetName):
             object.__setattr__(self, "features", PRESETS[self.preset].features)
         choices: dict[str, Collection[Any]] = {
             "preset": get_args(PresetName),
@@ -103,6 +114,13 @@ class Config:
             if not isinstance(self.model, str | os.PathLike):
                 raise ConfigError(f"model cannot be {self.model!r}. Give the path of a model file.")
             object.__setattr__(self, "model", os.fspath(self.model))
+        if by_default:  # An equal string that no caller holds, so that `replace(features="mfcc")` is still a choice.
+            object.__setattr__(self, "features", str(self.features).encode().decode())
+        ineffective = ineffective_settings(self)
+        object.__setattr__(self, "_origin", _Origin(self.features if by_default else None, ineffective))
+        for message in ineffective:
+            if message not in _origin.warned:
+                warnings.warn(message, ConfigWarning, stacklevel=3)
 
     @property
     def dim(self) -> int:
@@ -121,6 +139,33 @@ def preset_of(config: Config) -> Preset:
     """The config's preset, with its number of bands."""
     preset = PRESETS[config.preset]
     return preset if config.bands is None else replace(preset, bands=config.bands)
+
+
+def why_unwarped(config: Config) -> str | None:
+    """The reason why no warp is applied, or None if one is. Whisper gains nothing by a warp that is chosen for it."""
+    if config.features == "scale-cepstrum":
+        return "the scale cepstrum takes no warp"
+    if config.warp == "none":
+        return "warp is none"
+    if config.target == "neural" and isinstance(config.warp, str):
+        return "the neural target applies only a fixed warp"
+    return None
+
+
+def ineffective_settings(config: Config) -> tuple[str, ...]:
+    """A warning for each setting that differs from its default, and that changes no output given the others."""
+    unwarped = why_unwarped(config)
+    reasons = {
+        "warp": None if config.warp == "none" else unwarped,
+        "warp_method": unwarped,
+        "warp_domain": unwarped or (None if isinstance(config.warp, str) else "a fixed warp is not chosen"),
+        "bands": "the scale cepstrum uses no Mel bands" if config.features == "scale-cepstrum" else None,
+    }
+    return tuple(
+        f"{name}={getattr(config, name)} has no effect, since {reason}. Leave it out."
+        for name, reason in reasons.items()
+        if reason and getattr(config, name) != getattr(Config, name)
+    )
 
 
 def suggest(value: object, allowed: Collection[Any]) -> str:

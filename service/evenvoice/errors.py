@@ -39,3 +39,7 @@ class RecognizerError(EvenvoiceError):
 
 class AudioWarning(UserWarning):
     """A file was damaged or cut short, and what it holds was used."""
+
+
+class ConfigWarning(UserWarning):
+    """A setting was accepted, but the others leave it with no effect."""

@@ -163,6 +163,12 @@ def test_a_mistake_gets_one_line_and_changes_no_file(data_dir, speech, arguments
     assert {path: path.read_bytes() for path in data_dir.iterdir()} == before
 
 
+def test_a_setting_with_no_effect_gets_one_line(tmp_path):
+    done = command("normalize", SAMPLE, "-o", tmp_path / "a.wav", "--prime", "--warp", "none", "--warp-method", "ife")
+    assert (done.returncode, done.stderr.count("no effect")) == (0, 1)
+    assert "warning: warp_method=ife has no effect, since warp is none. Leave it out." in done.stderr.splitlines()
+
+
 def test_a_key_cannot_write_outside_the_folder(data_dir):
     (data_dir / "wav.scp").write_text("../escaped a1.wav\n")
     assert "outside" in command("extract", ".", "-o", "out", cwd=data_dir).stderr

@@ -5,6 +5,7 @@ import gc
 import os
 import signal
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -235,6 +236,7 @@ def main() -> None:
     # The matrices here are too small for BLAS threads to pay for themselves, and the work is already parallel.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # Unwinds, so no partial file stays.
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     try:
         app(prog_name="evenvoice")
     except EvenvoiceError as error:

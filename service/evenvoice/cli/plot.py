@@ -64,7 +64,8 @@ def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[
     with open_audio(sys.stdin.buffer if source == STANDARD else source, options) as recording:
         check_ready(config)
         cleaned = replace(config, features="fbank", cmn=False, sample_rate=recording.rate)
-        processors = [Processor(replace(cleaned, noise="none", warp="none")), Processor(cleaned)]
+        plain = replace(cleaned, noise="none", warp="none", warp_method="sinc", warp_domain="cepstral", focus="all")
+        processors = [Processor(plain), Processor(cleaned)]
         parts = [[processor.push(block) for processor in processors] for block in recording]
     for warning in recording.warnings:
         say(f"warning: {warning}")

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import signal
+import warnings
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
@@ -21,7 +22,7 @@ from starlette.staticfiles import StaticFiles
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from evenvoice import __version__
-from evenvoice.errors import EvenvoiceError
+from evenvoice.errors import ConfigWarning, EvenvoiceError
 from evenvoice.server import schemas, status
 from evenvoice.server.admission import Admission
 from evenvoice.server.error_codes import error_response, refusal
@@ -41,6 +42,7 @@ Two WebSocket routes are not shown here: `/v1/stream` and `/vosk`. The project's
 
 
 def create_app(settings: Settings, ticket: str) -> FastAPI:
+    warnings.simplefilter("ignore", ConfigWarning)  # A client is told in its answer, and the log stays JSON.
     worker = Worker(settings, ticket)
 
     @asynccontextmanager

@@ -10,7 +10,7 @@ from typing import Any
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
-from evenvoice.config import Config
+from evenvoice.config import Config, ineffective_settings
 from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.processor import Processor
@@ -27,6 +27,7 @@ class Upload:
 
     def __init__(self, recording: Recording, processor: Processor, gone: asyncio.Future[Any]) -> None:
         self._recording, self.processor, self.warnings = recording, processor, recording.warnings
+        self.warnings += ineffective_settings(processor.config)
         self._gone, self.seconds = gone, 0.0
         self._working, self._abandoned = threading.Lock(), False
 

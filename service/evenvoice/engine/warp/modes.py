@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from evenvoice.config import Config, WarpDomain, WarpMethod
+from evenvoice.config import Config, WarpDomain, WarpMethod, why_unwarped
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, store
@@ -44,9 +44,7 @@ def prepare_tables(
 
 
 def is_warped(config: Config) -> bool:
-    """The scale cepstrum is built to need no warp. Whisper gains nothing by one, so it gets only a fixed one."""
-    wanted = config.warp != "none" if config.target == "classic" else not isinstance(config.warp, str)
-    return wanted and config.features != "scale-cepstrum"
+    return why_unwarped(config) is None
 
 
 def prepare(warper: Record, config: Config) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from fastapi import APIRouter, WebSocket
 
-from evenvoice.config import suggest
+from evenvoice.config import ineffective_settings, suggest
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.samples import to_pcm
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
@@ -64,6 +64,7 @@ class _Stream:
                 output_rate=config.output_rate,
                 encoding=self._query.encoding or "s16le",
                 config=public_fields(config),
+                warnings=ineffective_settings(config),
             )
             try:
                 ended = await self._converse()
