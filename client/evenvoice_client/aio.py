@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import random
 import time
 from contextlib import suppress
@@ -13,13 +14,14 @@ from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
 
 from evenvoice_client.backlog import Backlog
-from evenvoice_client.connection import Interruption, failure, open_connection, stream_url
+from evenvoice_client.connection import Busy, Interruption, failure, open_connection, stream_url
 from evenvoice_client.events import Audio, ClientError, Event, Features, Flushed, Reconnecting, Status, Words
 
 DEFAULT_URL = "ws://127.0.0.1:8000"
 Output = Literal["features", "audio", "text"]
 Encoding = Literal["s16le", "f32le"]
 
+_LOGGER = logging.getLogger(__package__)
 _FIRST_WAIT, _LONGEST_WAIT, _KEEP_ALIVE, _SETTLED = 0.1, 2.0, 15.0, 5.0
 _UNSPOKEN = 70.0
 """Seconds. Words come only at an utterance's end, and audio older than any utterance is not kept for them."""
@@ -30,6 +32,7 @@ class AsyncStream:
 
     If the connection drops, the stream connects again for up to `retry_for` seconds, hands over the
     last state that it got, and resends what was not answered, so no output is lost or doubled.
+    A service that is busy at first is waited for as long. One that is not there is an error at once.
     `settings` are the service's query parameters, such as `preset="kaldi"`.
     """
 
@@ -70,7 +73,16 @@ class AsyncStream:
         """The service's first message: `dim`, `frame_shift`, `output_rate` and the settings in force."""
 
     async def __aenter__(self) -> Self:
-        socket, self.ready = await open_connection(self._url, self._api_key)
+        try:
+            socket, self.ready = await open_connection(self._url, self._api_key)
+        except Busy as busy:
+            if not self._retry_for:
+                raise
+            _LOGGER.warning("The service is busy. Trying for up to %g s.", self._retry_for)
+            socket, self.ready = await self._retry(busy, "The service had no room")
+            self._down_since = None
+        for warning in self.ready.get("warnings", ()):
+            _LOGGER.warning("%s", warning)
         self._task = asyncio.create_task(self._run(socket))
         await asyncio.sleep(0)  # Once it has begun, the task closes the socket however it ends.
         return self
@@ -146,14 +158,14 @@ class AsyncStream:
                     return
                 except Interruption as interruption:
                     self._events.put_nowait(Reconnecting(str(interruption)))
-                    socket = await self._reconnect(interruption)
+                    socket, _ = await self._retry(interruption, "The stream was lost")
         except ClientError as error:
             self._failure = error
         finally:
             self._events.put_nowait(None)
             self._room.set()
 
-    async def _reconnect(self, cause: Interruption) -> ClientConnection:
+    async def _retry(self, cause: Interruption, problem: str) -> tuple[ClientConnection, dict[str, Any]]:
         """The time allowed runs from the last answer, so a service that only accepts cannot hold us for ever."""
         self._down_since, wait = self._down_since or time.monotonic(), _FIRST_WAIT
         while (left := self._down_since + self._retry_for - time.monotonic()) > 0:
@@ -161,12 +173,12 @@ class AsyncStream:
             wait = min(2 * wait, _LONGEST_WAIT)
             try:
                 async with asyncio.timeout(max(left, 1)):
-                    return (await open_connection(self._url, self._api_key))[0]
+                    return await open_connection(self._url, self._api_key)
             except Interruption as interruption:
                 cause = interruption
             except TimeoutError:
                 break
-        raise ClientError(f"The stream was lost, and {self._retry_for:g} s of retrying did not restore it. {cause}")
+        raise ClientError(f"{problem}, and {self._retry_for:g} s of retrying did not help. {cause}")
 
     async def _converse(self, socket: ClientConnection) -> None:
         self._backlog.rewind()

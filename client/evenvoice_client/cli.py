@@ -1,5 +1,6 @@
 """The `evenvoice-mic` command."""
 
+import logging
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -46,9 +47,13 @@ def run(
         Path | None, typer.Option(help="Keep the speaker's state here, to start adapted next time.")
     ] = None,
     api_key: Annotated[str | None, typer.Option(envvar="EVENVOICE_API_KEY", help="The service's key.")] = None,
-    retry_for: Annotated[float, typer.Option(min=0, help="Seconds to keep reconnecting for.")] = 60,
+    retry_for: Annotated[float, typer.Option(min=0, help="Seconds to keep trying a lost or busy service for.")] = 60,
     preset: Setting = None,
     target: Setting = None,
+    focus: Annotated[
+        str | None,
+        typer.Option(help="all, or near to drop voices that are farther than yours.", rich_help_panel="Processing"),
+    ] = None,
     bands: Setting = None,
     features: Setting = None,
     noise: Setting = None,
@@ -67,7 +72,7 @@ def run(
         return
     settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
     settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
-    settings |= {"target": target, "channel": None if file else channel}
+    settings |= {"target": target, "focus": focus, "channel": None if file else channel}
     kind = _kind_of_output(output, audio or play is not None, text)
     _check_paths(file, output, state)
     source: Source
@@ -159,6 +164,9 @@ def _open_sinks(
 
 
 def main() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logging.getLogger(__package__).addHandler(handler)
     try:
         app(prog_name="evenvoice-mic")
     except ClientError as error:

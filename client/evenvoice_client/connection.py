@@ -21,6 +21,10 @@ class Interruption(ClientError):
     """A failure that another try may not meet."""
 
 
+class Busy(Interruption):
+    """The service is there, but has no room for another stream yet."""
+
+
 def stream_url(base: str, parameters: Mapping[str, Any]) -> str:
     try:
         parts = urlsplit(base if "://" in base else f"ws://{base}")
@@ -36,8 +40,8 @@ def stream_url(base: str, parameters: Mapping[str, Any]) -> str:
 
 def failure(message: Mapping[str, Any]) -> ClientError:
     """The exception for an `error` message."""
-    passing = message.get("kind") in ("busy", "unavailable", "idle")
-    return (Interruption if passing else ClientError)(message.get("error", "The service failed. See its log."))
+    kinds = {"busy": Busy, "unavailable": Interruption, "idle": Interruption}
+    return kinds.get(message.get("kind", ""), ClientError)(message.get("error", "The service failed. See its log."))
 
 
 async def open_connection(url: str, api_key: str | None) -> tuple[ClientConnection, dict[str, Any]]:
@@ -62,7 +66,9 @@ async def open_connection(url: str, api_key: str | None) -> tuple[ClientConnecti
             raise ClientError(
                 f"{place} refused the API key. Give the right one, as --api-key or EVENVOICE_API_KEY."
             ) from None
-        kind = Interruption if status >= 500 or status == 429 else ClientError
+        if status == 429:
+            raise Busy(f"{place} is busy (HTTP 429). Try again later.") from None
+        kind = Interruption if status >= 500 else ClientError
         raise kind(
             f"{place} answered with HTTP {status}. Check that it is an evenvoice service, and is ready."
         ) from None

@@ -13,6 +13,7 @@ import types
 import numpy as np
 import pytest
 import soundfile
+from websockets.asyncio.server import serve
 
 from evenvoice import Processor
 from evenvoice.engine.samples import to_pcm
@@ -93,6 +94,40 @@ def test_a_service_that_stays_away_is_given_up_on(tmp_path, speech):
         doomed.kill()
         with pytest.raises(ClientError, match=r"0\.5 s of retrying"):
             list(stream)
+
+
+@pytest.mark.parametrize("refusal", ["message", "status"])
+def test_a_service_that_is_busy_at_first_is_waited_for(refusal, caplog):
+    tries = []
+
+    def admit(connection, _):
+        tries.append(len(tries) < 2 or "full" in connection.request.path)
+        return connection.respond(429, "") if tries[-1] and refusal == "status" else None
+
+    async def answer(connection):
+        busy = {"type": "error", "kind": "busy", "error": "It is busy."}
+        await connection.send(json.dumps(busy if tries[-1] else {"type": "ready", "frame_shift": 1, "output_rate": 1}))
+        await connection.wait_closed()
+
+    async def run():
+        async with serve(answer, "127.0.0.1", 0, process_request=admit) as service:
+            url = f"ws://127.0.0.1:{service.sockets[0].getsockname()[1]}"
+            async with AsyncStream(url, sample_rate=16000) as stream:
+                assert (stream.ready["type"], tries) == ("ready", [True, True, False])
+            with pytest.raises(ClientError, match=r"no room, and 0\.1 s of retrying.* is busy"):
+                await AsyncStream(f"{url}/full", sample_rate=16000, retry_for=0.1).__aenter__()
+
+    asyncio.run(run())
+    assert "The service is busy. Trying for up to 60 s." in caplog.messages
+
+
+def test_a_setting_with_no_effect_is_reported_to_the_client_and_not_logged(server, caplog):
+    query = {"target": "neural", "warp": "local"}
+    with Stream(server.url, sample_rate=16000, **query):
+        (warning,) = caplog.messages
+    assert warning.startswith("warp=local has no effect")
+    assert server.http.post("/v1/features", params=query, content=SAMPLE.read_bytes()).json()["warnings"] == [warning]
+    assert "no effect" not in server.log
 
 
 def test_a_file_is_sent_and_each_kind_of_output_is_written(server, speech, tmp_path):
