@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from evenvoice.evaluation.mixing import add_noise
-from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, word_errors, words
+from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, unit_of, word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.utterance import by_speaker
 from support import command
+
+ALL_AS_JSON = ["--focus", "all", "--json"]
 
 
 def evaluate(corpus, utterances, folder, *flags):
@@ -22,7 +24,9 @@ def test_the_gain_in_noise_is_kept(corpora, tmp_path):
     an4 = corpora / "an4-dev"
     utterances = [u for speaker in by_speaker(list_utterances(an4))[::4] for u in speaker]
     noise = ["--noise-file", corpora / "noise/rain.flac", "--snr", 10]
-    clean, noisy = json.loads(evaluate(an4, utterances, tmp_path, *noise, "--insertion-penalty", 1e-5, "--json").stdout)
+    clean, noisy = json.loads(
+        evaluate(an4, utterances, tmp_path, *noise, *ALL_AS_JSON, "--insertion-penalty", 1e-5).stdout
+    )
     assert noisy["with_evenvoice"]["value"] < 0.7 * noisy["alone"]["value"]
     assert noisy["change"]["high"] < 0
     assert clean["change"]["value"] < 3
@@ -32,7 +36,7 @@ def test_the_gain_in_a_room_is_kept(corpora, tmp_path):
     an4 = corpora / "an4-dev"
     utterances = [u for speaker in by_speaker(list_utterances(an4))[::4] for u in speaker]
     room = ["--room-file", corpora / "rooms-dev/college-house-living-room-left.flac"]
-    dry, wet = json.loads(evaluate(an4, utterances, tmp_path, *room, "--insertion-penalty", 1e-5, "--json").stdout)
+    dry, wet = json.loads(evaluate(an4, utterances, tmp_path, *room, *ALL_AS_JSON, "--insertion-penalty", 1e-5).stdout)
     assert (dry["room"], wet["room"]) == (False, True)
     assert wet["with_evenvoice"]["value"] < 0.85 * wet["alone"]["value"]
 
@@ -43,7 +47,7 @@ def test_the_gain_on_single_words_is_kept_live_and_primed(corpora, tmp_path):
         (tmp_path / name).write_text("".join(f"{u.key} {getattr(u, field)}\n" for u in list_utterances(commands)[::2]))
     for flags in ([], ["--prime"]):
         (row,) = json.loads(
-            command("evaluate", tmp_path, "--grammar", commands / "words.gram", "--json", *flags).stdout
+            command("evaluate", tmp_path, "--grammar", commands / "words.gram", *ALL_AS_JSON, *flags).stdout
         )
         rates[bool(flags)] = row["with_evenvoice"]["value"]
         assert rates[bool(flags)] < 0.85 * row["alone"]["value"]
@@ -53,7 +57,7 @@ def test_the_gain_on_single_words_is_kept_live_and_primed(corpora, tmp_path):
 def test_the_gain_on_children_is_kept(corpora, tmp_path):
     children = corpora / "children-dev"
     utterances = [u for speaker in by_speaker(list_utterances(children))[::5] for u in speaker]
-    (row,) = json.loads(evaluate(children, utterances, tmp_path, "--insertion-penalty", 1e-10, "--json").stdout)
+    (row,) = json.loads(evaluate(children, utterances, tmp_path, *ALL_AS_JSON, "--insertion-penalty", 1e-10).stdout)
     assert row["change"]["value"] < -6
 
 
@@ -64,6 +68,7 @@ def test_evaluate_prints_a_table_and_reports_a_bad_file(corpora, tmp_path):
     done = evaluate(corpora / "an4-dev", [first, replace(second, path="missing.wav")], tmp_path)
     assert (done.returncode, f"warning: {second.key}: Cannot read" in done.stderr) == (1, True)
     assert done.stdout.decode().splitlines()[3].split()[:3] == ["as", "recorded", "1"]
+    assert done.stdout.decode().splitlines()[4].split()[:2] == ["classic,", "near"]
     assert b"the data cannot tell" in done.stdout
 
 
@@ -89,6 +94,31 @@ def test_english_is_scored_by_what_was_said_not_by_how_it_is_written(said, heard
 
 def test_verbatim_words_keep_their_marks_and_lose_their_quotes():
     assert words("'नमस्ते,' sagte er: \u201eSchön\u201c") == ["नमस्ते", "sagte", "er", "schön"]
+
+
+@pytest.mark.parametrize("english", [False, True])
+@pytest.mark.parametrize(
+    ("said", "heard", "errors", "count", "unit"),
+    [
+        ("我明天坐火车去北京。", "我 明天 坐汽车 去北京", 1, 9, "characters"),
+        ("我有25个USB", "我有 26 个 usb", 1, 8, "characters"),
+        ("コーヒーを飲みます", "コーヒーを読みます", 1, 9, "characters"),
+        ("ฉันกินข้าว", "ฉันกินขาว", 1, 10, "characters"),
+        ("वह दिन अच्छा था", "वह दान अच्छा थी", 2, 4, "words"),
+        ("мой дом 25", "мои дом 25", 1, 3, "words"),
+        ("나는 학교에 간다", "나는 학교에 갔다", 1, 3, "words"),
+        ("má tôi ở nhà", "mà tôi ở nhà", 1, 4, "words"),
+        ("she wrote दिन on the wall", "she wrote दान on the wall", 1, 6, "words"),
+        ("we flew to 北京 last week", "we flew to 南京 last week", 1, 6, "words"),
+    ],
+)
+def test_each_script_is_scored_by_its_own_unit_and_keeps_its_marks(said, heard, errors, count, unit, english):
+    assert word_errors(said, heard, english=english) == errors
+    assert (len(words(said, english=english)), unit_of([said, ""])) == (count, unit)
+
+
+def test_english_rules_still_settle_a_borrowed_word():
+    assert word_errors("we met at the café at ten", "We met at the cafe at 10.", english=True) == 0
 
 
 def test_the_interval_is_the_binomial_one_for_independent_words_and_wider_for_speakers(rng):

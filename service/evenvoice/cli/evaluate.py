@@ -7,11 +7,12 @@ from typing import Any
 
 from evenvoice.cli.batch import check_ready
 from evenvoice.cli.console import Progress
-from evenvoice.config import Config, Target
+from evenvoice.config import Config, Focus, Target
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import AudioError, ConfigError
-from evenvoice.evaluation.comparison import Comparison, Scene, Trial, compare, runs_of
+from evenvoice.evaluation.comparison import Behind, Comparison, Near, Scene, Trial, compare, runs_of
+from evenvoice.evaluation.scoring import Unit, rate_name, unit_of
 from evenvoice.evaluation.trial import RATE
 from evenvoice.io.audio.files import read_audio
 from evenvoice.io.audio.responses import from_direct_sound
@@ -25,6 +26,7 @@ _USUAL_SNR = 10.0
 def make_trial(
     recognizer: RecognizerSettings,
     config: Config,
+    focus: Focus | None,
     prime: bool,
     verbatim: bool,
     noise_file: Path | None,
@@ -35,23 +37,25 @@ def make_trial(
         targets.append("classic")
     english = not verbatim and (recognizer.upstream_language or "en").lower().startswith("en")
     noise, room = _read_noise(noise_file) if noise_file else None, _read_room(room_file) if room_file else None
-    return Trial(recognizer, [replace(config, target=target) for target in targets], prime, english, noise, room)
+    configs = [replace(config, target=target, focus=focus or "all") for target in targets]
+    return Trial(recognizer, configs, prime, english, noise, room, try_near=focus is None)
 
 
-def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_commands: bool, as_json: bool) -> None:
+def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_commands: bool, in_json: bool) -> None:
     if snr and trial.noise is None:
         raise ConfigError("--snr needs a noise to mix in. Give --noise-file.")
     snrs, room = [] if trial.noise is None else _parse_snrs(snr) or [_USUAL_SNR], trial.room is not None
     scenes = [Scene(), *[Scene(room=True)] * room, *(Scene(snr_db, room) for snr_db in snrs)]
     with Progress() as progress:
-        runs = runs_of(list_transcribed(data_dir, progress.warn, allow_commands=allow_commands))
+        utterances = list_transcribed(data_dir, progress.warn, allow_commands=allow_commands)
+        runs, unit = runs_of(utterances), unit_of(utterance.text or "" for utterance in utterances)
         if not trial.recognizer.upstream:
             SphinxSettings.of(trial.recognizer).decoder()
-        for config in trial.configs:
+        for config in trial.tried:
             check_ready(replace(config, audio=bool(trial.recognizer.upstream)))
         progress.begin("Recognizing", len(runs) * len(scenes))
         comparisons = compare(trial, runs, scenes, jobs, progress.advance, progress.warn)
-    print(json.dumps([*map(_as_json, comparisons)], indent=1) if as_json else _as_text(trial, comparisons))
+    print(as_json(comparisons, unit) if in_json else as_text(trial, comparisons, unit))
     if progress.warned:
         raise SystemExit(1)
 
@@ -81,21 +85,34 @@ def _read_room(path: Path) -> Floats:
         raise AudioError(f"{path}: {error}") from None
 
 
-def _as_json(comparison: Comparison) -> dict[str, Any]:
+def as_json(comparisons: list[Comparison], unit: Unit) -> str:
+    return json.dumps([_scene_as_json(comparison, unit) for comparison in comparisons], indent=1)
+
+
+def _scene_as_json(comparison: Comparison, unit: Unit) -> dict[str, Any]:
     """`with_evenvoice` and `change` are those of the target that `serve` would use."""
-    scene, words, alone, targets = comparison
+    scene, words, alone, targets, near = comparison
     usual = next(iter(targets.values()))
-    return scene._asdict() | {
+    result = scene._asdict() | {
         "words": words,
+        "unit": unit,
         "alone": alone.rounded(),
         "with_evenvoice": usual.rate.rounded(),
         "change": usual.change.rounded(),
-        "targets": {
-            target: {"rate": rate.rounded(), "change": change.rounded(), "verdict": verdict}
-            for target, (rate, change, verdict) in targets.items()
-        },
+        "targets": {target: _behind_as_json(behind) for target, behind in targets.items()},
         "use": comparison.choice,
     }
+    if near:
+        result["near"] = _behind_as_json(near.against_alone) | {
+            "target": near.target,
+            "against_all": _behind_as_json(near.against_all),
+            "use": comparison.chooses_near,
+        }
+    return result
+
+
+def _behind_as_json(behind: Behind) -> dict[str, Any]:
+    return {"rate": behind.rate.rounded(), "change": behind.change.rounded(), "verdict": behind.verdict}
 
 
 def _name(scene: Scene) -> str:
@@ -103,33 +120,43 @@ def _name(scene: Scene) -> str:
     return ", ".join(parts) or "as recorded"
 
 
-def _advice(comparison: Comparison) -> str:
+def _focus_advice(near: Near, chosen: bool) -> str:
+    otherwise = {
+        "helps": "Leave it off: it is not shown to beat every other choice.",
+        "unclear": "Leave it off: the data shows no gain.",
+        "harms": "Avoid it: it harms.",
+    }
+    advice = "Use it." if chosen else otherwise[near.against_all.verdict]
+    return f"--focus near changes the {near.target} target's rate by {near.against_all.change}. {advice}"
+
+
+def _advice(comparison: Comparison, focus: Focus) -> str:
+    """`focus` is the one that the targets were tried with."""
+    if comparison.near and comparison.chooses_near:
+        return f"use evenvoice with --target {comparison.near.target} --focus near."
     if comparison.choice == "alone":
         return "use the recognizer alone. It errs more behind evenvoice."
     if comparison.choice:
-        return f"use evenvoice with --target {comparison.choice}."
+        return f"use evenvoice with --target {comparison.choice}{' --focus near' if focus == 'near' else ''}."
     harms = "".join(f" Avoid --target {t}: it harms." for t, b in comparison.targets.items() if b.verdict == "harms")
     why = "Too few utterances change, or they change both ways."
     return f"the data cannot tell whether evenvoice helps. {why} More speakers and recordings would.{harms}"
 
 
-def _as_text(trial: Trial, comparisons: list[Comparison]) -> str:
-    """For each scene, a row for each target."""
-    rows = [
-        (
-            "audio",
-            "words",
-            "alone" if trial.recognizer.upstream else "PocketSphinx alone",
-            "target",
-            "with evenvoice",
-            "change",
-        )
-    ]
-    for scene, words, alone, targets in comparisons:
-        for n, (target, behind) in enumerate(targets.items()):
+def as_text(trial: Trial, comparisons: list[Comparison], unit: Unit) -> str:
+    """For each scene, a row for each config that was tried, and the advice."""
+    recognizer = "alone" if trial.recognizer.upstream else "PocketSphinx alone"
+    rows, advice = [("audio", str(unit), recognizer, "target", "with evenvoice", "change")], []
+    for comparison in comparisons:
+        scene, words, alone, targets, near = comparison
+        tried = [*targets.items(), *([(f"{near.target}, near", near.against_alone)] if near else [])]
+        for n, (name, behind) in enumerate(tried):
             first = ("", "", "") if n else (_name(scene), str(words), str(alone))
-            rows.append((*first, target, str(behind.rate), str(behind.change)))
+            rows.append((*first, name, str(behind.rate), str(behind.change)))
+        where = _name(scene).capitalize().replace("db", "dB")
+        if near:
+            advice.append(f"{where}: {_focus_advice(near, comparison.chooses_near)}")
+        advice.append(f"{where}: {_advice(comparison, trial.configs[0].focus)}")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
-    advice = [f"{_name(each.scene).capitalize().replace('db', 'dB')}: {_advice(each)}" for each in comparisons]
-    return "\n".join(["Word error rate in percent, with 95% confidence intervals", "", *lines, "", *advice])
+    return "\n".join([f"{rate_name(unit)} in percent, with 95% confidence intervals", "", *lines, "", *advice])

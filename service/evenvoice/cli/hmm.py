@@ -63,7 +63,7 @@ def test(
     allow_commands: AllowCommands = False,
 ) -> None:
     """Print the word error rate. The JSON also has what was heard."""
-    from evenvoice.evaluation.scoring import grouped_error_rate, word_errors, words
+    from evenvoice.evaluation.scoring import grouped_error_rate, rate_name, unit_of, word_errors, words
     from evenvoice.recognizers.hmm import HmmRecognizer, load_takes
 
     loaded, heard = HmmRecognizer.load(recognizer), {}
@@ -76,9 +76,10 @@ def test(
     said = {take.key: " ".join(take.words) for take in takes}
     errors, totals = [word_errors(said[key], heard[key]) for key in said], [len(words(text)) for text in said.values()]
     rate = grouped_error_rate(errors, totals, [take.speaker for take in takes])
+    unit = unit_of(said.values())
     if as_json:
-        print(json.dumps({"words": sum(totals), "error_rate": rate.rounded(), "heard": heard}, indent=1))
+        print(json.dumps({"words": sum(totals), "unit": unit, "error_rate": rate.rounded(), "heard": heard}, indent=1))
     else:
-        print(f"Word error rate in percent, with its 95% confidence interval: {rate}, over {sum(totals)} words")
+        print(f"{rate_name(unit)} in percent, with its 95% confidence interval: {rate}, over {sum(totals)} {unit}")
     if progress.warned:
         raise typer.Exit(1)

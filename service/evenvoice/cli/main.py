@@ -28,7 +28,7 @@ from evenvoice.cli.flags import (
     recognizer_flags,
     settings_flags,
 )
-from evenvoice.config import HELP, Config, PresetName
+from evenvoice.config import HELP, Config, Focus, PresetName
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.features.names import FeatureFormat
@@ -201,7 +201,7 @@ def train(
 
 @app.command()
 @recognizer_flags
-@config_flags("preset", "bands", "target", *_FEATURE_FIELDS)
+@config_flags("preset", "bands", "target", "focus", *_FEATURE_FIELDS)
 def evaluate(
     data_dir: Annotated[Path, typer.Argument(help="A Kaldi data directory or a manifest, with text and speakers.")],
     *,
@@ -216,6 +216,9 @@ def evaluate(
     verbatim: Annotated[
         bool, typer.Option("--verbatim", help="Leave out English's rules for numbers, contractions and spelling.")
     ] = False,
+    focus: Annotated[
+        Focus | None, typer.Option(help="Try only this focus.", show_default="both", rich_help_panel="Processing")
+    ] = None,
     as_json: AsJson = False,
     recognizer: RecognizerSettings,
     jobs: Jobs = None,
@@ -225,10 +228,11 @@ def evaluate(
     """Compare a recognizer's word error rate with and without evenvoice, on your own recordings.
 
     It is PocketSphinx, or with --upstream your own, which is tried behind each target.
+    It also tries --focus near, and says whether to use it.
     """
     from evenvoice.cli.evaluate import evaluate, make_trial
 
-    trial = make_trial(recognizer, config, prime, verbatim, noise_file, room_file)
+    trial = make_trial(recognizer, config, focus, prime, verbatim, noise_file, room_file)
     evaluate(data_dir, trial, snr or [], jobs or cores(), allow_commands, as_json)
 
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -34,18 +34,27 @@ class Scene(NamedTuple):
 
 
 class Behind(NamedTuple):
-    """How the recognizer does behind one target."""
+    """How the recognizer does behind one config."""
 
     rate: Estimate
-    change: Estimate  # From the recognizer alone, on the same utterances.
+    change: Estimate  # From a baseline, on the same utterances.
     verdict: Literal["helps", "harms", "unclear"]
+
+
+class Near(NamedTuple):
+    """How the recognizer does with `focus=near`."""
+
+    target: Target
+    against_alone: Behind
+    against_all: Behind  # The baseline is the same target with `focus=all`.
 
 
 class Comparison(NamedTuple):
     scene: Scene
     words: int
     alone: Estimate
-    targets: dict[Target, Behind]
+    targets: dict[Target, Behind]  # The baseline is the recognizer alone.
+    near: Near | None  # If it was tried beside `focus=all`.
 
     @property
     def choice(self) -> Target | Literal["alone"] | None:
@@ -53,6 +62,13 @@ class Comparison(NamedTuple):
         if helping := [target for target, behind in self.targets.items() if behind.verdict == "helps"]:
             return min(helping, key=lambda target: self.targets[target].rate.value)
         return "alone" if all(behind.verdict == "harms" for behind in self.targets.values()) else None
+
+    @property
+    def chooses_near(self) -> bool:
+        """It can erase a voice that is wanted, so it must beat both the recognizer alone and `focus=all`."""
+        if self.near is None or not self.near.against_alone.verdict == self.near.against_all.verdict == "helps":
+            return False
+        return all(self.near.against_all.rate.value < behind.rate.value for behind in self.targets.values())
 
 
 @dataclass(frozen=True)
@@ -63,15 +79,20 @@ class Trial:
     english: bool
     noise: Floats | None
     room: Floats | None
+    try_near: bool  # Whether the first target is also tried with `focus=near`.
+
+    @property
+    def tried(self) -> list[Config]:
+        return [*self.configs, *[replace(self.configs[0], focus="near")] * self.try_near]
 
     def run(self, index: int, said: list[str], takes: list[Floats], scene: Scene) -> list[list[int]]:
-        """Each of one speaker's utterances' words, its errors alone, and those behind each target."""
+        """Each of one speaker's utterances' words, its errors alone, and those behind each config that is tried."""
         snr_db, in_the_room = scene
         if self.room is not None and in_the_room:
             takes = add_room(takes, self.room)
         if self.noise is not None and snr_db is not None:
             takes = add_noise(takes, self.noise, snr_db, index)
-        heard = [hear(self.recognizer, config, takes, self.whole) for config in (None, *self.configs)]
+        heard = [hear(self.recognizer, config, takes, self.whole) for config in (None, *self.tried)]
         return [
             [
                 len(words(text, english=self.english)),
@@ -122,19 +143,23 @@ def compare(
         pool.shutdown(cancel_futures=True)
     if not counts:
         raise DataError("No recording could be read. Check the paths in wav.scp.")
-    comparisons = []
-    for n, scene in enumerate(scenes):
-        totals, alone, *others = np.concatenate(counts[n :: len(scenes)]).T
-        targets = {
-            c.target: _behind(errors, alone, totals, speakers) for c, errors in zip(trial.configs, others, strict=True)
-        }
-        comparisons.append(Comparison(scene, int(totals.sum()), grouped_error_rate(alone, totals, speakers), targets))
-    return comparisons
+    return [judge(trial, scene, np.concatenate(counts[n :: len(scenes)]), speakers) for n, scene in enumerate(scenes)]
 
 
-def _behind(errors: Floats, alone: Floats, totals: Floats, speakers: list[str]) -> Behind:
-    rate, change = (grouped_error_rate(each, totals, speakers) for each in (errors, errors - alone))
-    if np.count_nonzero(errors - alone) < _FEWEST_CHANGES or change.low <= 0 <= change.high:
+def judge(trial: Trial, scene: Scene, counts: Floats, speakers: list[str]) -> Comparison:
+    """`counts` has a row for each utterance, as `Trial.run` gives it."""
+    totals, alone, *others = counts.T
+    targets = {config.target: _behind(others[n], alone, totals, speakers) for n, config in enumerate(trial.configs)}
+    near = None
+    if trial.try_near:
+        against = (_behind(others[-1], baseline, totals, speakers) for baseline in (alone, others[0]))
+        near = Near(trial.configs[0].target, *against)
+    return Comparison(scene, int(totals.sum()), grouped_error_rate(alone, totals, speakers), targets, near)
+
+
+def _behind(errors: Floats, baseline: Floats, totals: Floats, speakers: list[str]) -> Behind:
+    rate, change = (grouped_error_rate(each, totals, speakers) for each in (errors, errors - baseline))
+    if np.count_nonzero(errors - baseline) < _FEWEST_CHANGES or change.low <= 0 <= change.high:
         return Behind(rate, change, "unclear")
     return Behind(rate, change, "helps" if change.high < 0 else "harms")
 

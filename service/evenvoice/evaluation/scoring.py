@@ -1,17 +1,24 @@
-"""Word errors, and how sure a rate made of them is."""
+"""Word or character errors, and how sure a rate made of them is."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+import regex
 from numpy.typing import ArrayLike
 from rapidfuzz.distance import Levenshtein
 
 _RESAMPLES = 2000
 _ENOUGH_SPEAKERS = 8
+# English borrows a word such as "café" now and then. A text with more is in a language whose marks matter.
+_MOST_FOREIGN = 0.25  # Share of its words that hold a letter outside ASCII.
+_UNSPACED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\u30fc\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}]")
+_OTHER_SCRIPT = regex.compile(r"((?:[^\p{Latin}\p{Common}\p{Inherited}]\p{M}*)+)")
+
+Unit = Literal["words", "characters", "words and characters"]
 
 
 class Estimate(NamedTuple):
@@ -36,21 +43,61 @@ def _english_normalizer() -> Callable[[str], str]:
 
 
 def words(text: str, *, english: bool = False) -> list[str]:
-    """Lower case, without punctuation, quotes, or marks such as <noise> and [laughter].
+    """What a transcript is scored by: its words, or its characters if its language is written without spaces.
 
-    With `english`, the rules of Whisper's paper also settle numbers, contractions, titles and spelling.
-    Each digit is then a word, since those rules make "one two" into 12 and leave "1, 2" apart.
+    They are in lower case, without punctuation, quotes, or marks such as <noise> and [laughter]. With `english`, the
+    rules of Whisper's paper also settle numbers, contractions, titles and spelling, unless the text is plainly in
+    another language. Each digit is then a word, since those rules make "one two" into 12 and leave "1, 2" apart.
     """
-    text = re.sub(r"<[^>]*>|\[[^\]]*\]", " ", unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'"))
-    text = re.sub(r"(?<!\w)'|'(?!\w)", " ", text)
-    if english:
-        text = re.sub(r"\d|\bone\b", lambda found: f" {found[0].replace('one', '1')} ", _english_normalizer()(text))
-    return "".join(c if c == "'" or unicodedata.category(c)[0] in "LMN" else " " for c in text).split()
+    return _splitter(text, english)(text)
 
 
 def word_errors(said: str, heard: str, *, english: bool = False) -> int:
-    """Substitutions, deletions and insertions."""
-    return int(Levenshtein.distance(words(said, english=english), words(heard, english=english)))
+    """Substitutions, deletions and insertions. What was `said` decides how both texts are split."""
+    split = _splitter(said, english)
+    return int(Levenshtein.distance(split(said), split(heard)))
+
+
+def unit_of(transcripts: Iterable[str]) -> Unit:
+    """What `words` counts in these."""
+    unspaced = {_is_unspaced(found) for found in map(_words, transcripts) if found}
+    return "words and characters" if len(unspaced) > 1 else "characters" if True in unspaced else "words"
+
+
+def _splitter(said: str, english: bool) -> Callable[[str], list[str]]:
+    found = _words(said)
+    if _is_unspaced(found):
+        return lambda text: list("".join(_words(text)))
+    foreign = sum(not word.isascii() for word in found)
+    return _english_words if english and foreign <= _MOST_FOREIGN * len(found) else _words
+
+
+def _is_unspaced(found: list[str]) -> bool:
+    """Whether the characters of scripts without spaces are at least as many as the words of other scripts."""
+    rest, characters = _UNSPACED.subn(" ", " ".join(found))
+    return characters >= max(len(rest.split()), 1)
+
+
+def _plain(text: str) -> str:
+    text = re.sub(r"<[^>]*>|\[[^\]]*\]", " ", unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'"))
+    return re.sub(r"(?<!\w)'|'(?!\w)", " ", text)
+
+
+def _words(text: str) -> list[str]:
+    return "".join(c if c == "'" or unicodedata.category(c)[0] in "LMN" else " " for c in _plain(text)).split()
+
+
+def _english_words(text: str) -> list[str]:
+    """Words in another script are kept from the rules, which would strip their marks."""
+    parts = _OTHER_SCRIPT.split(_plain(text))
+    spelled = (_english_normalizer()(part) for part in parts[::2])
+    parts[::2] = [re.sub(r"\d|\bone\b", lambda found: f" {found[0].replace('one', '1')} ", part) for part in spelled]
+    return _words(" ".join(parts))
+
+
+def rate_name(unit: Unit) -> str:
+    names = {"words": "Word", "characters": "Character", "words and characters": "Mixed word and character"}
+    return f"{names[unit]} error rate"
 
 
 def error_rate(errors: ArrayLike, totals: ArrayLike) -> Estimate:
