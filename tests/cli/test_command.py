@@ -8,6 +8,7 @@ import signal
 import struct
 import subprocess
 import sys
+import warnings
 
 import kaldiio
 import matplotlib.image
@@ -18,6 +19,7 @@ import soundfile
 import soxr
 
 from evenvoice import Config, Processor, read_audio
+from evenvoice.cli import main
 from evenvoice.engine.samples import to_pcm
 from support import SAMPLE, command, default_signals, encoded, eventually, process, python
 
@@ -31,12 +33,27 @@ READERS = {
 }
 
 
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """The command's exit status and messages, from this process, which saves a second of imports."""
+
+    def in_process(*arguments):
+        with monkeypatch.context() as patch, warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
+            warnings.simplefilter("always")
+            patch.setattr(sys, "argv", ["evenvoice", *map(str, arguments)])
+            patch.setattr(signal, "signal", lambda *_: None)
+            patch.setattr(main, "_start_quickly", lambda: None)
+            main.main()
+        return subprocess.CompletedProcess(arguments, ended.value.code, *capsys.readouterr())
+
+    return in_process
+
+
 @pytest.mark.parametrize("name", READERS)
-def test_each_format_holds_the_librarys_features(speech, tmp_path, name):
+def test_each_format_holds_the_librarys_features(run, speech, tmp_path, name):
     output, wanted = tmp_path / f"out.{name}", process(speech, preset="kaldi", deltas=1, warp_method="ife").features
     assert (
-        command("extract", SAMPLE, "-o", output, "--preset", "kaldi", "--deltas", 1, "--warp_method", "ife").returncode
-        == 0
+        run("extract", SAMPLE, "-o", output, "--preset", "kaldi", "--deltas", 1, "--warp_method", "ife").returncode == 0
     )
     np.testing.assert_array_equal(READERS[name](output), wanted)
     headers = {
@@ -152,19 +169,20 @@ def test_a_piped_command_runs_only_when_allowed(tmp_path, speech):
         ("serve --max-streams 0", "above 0"),
     ],
 )
-def test_a_mistake_gets_one_line_and_changes_no_file(data_dir, speech, arguments, said):
+def test_a_mistake_gets_one_line_and_changes_no_file(run, monkeypatch, data_dir, speech, arguments, said):
     (data_dir / "link.wav").symlink_to("a1.wav")
     (data_dir / "old.npy").write_text("kept")
     (data_dir / "nan.wav").write_bytes(encoded(np.append(speech / 32768, np.nan), subtype="FLOAT"))
     before = {path: path.read_bytes() for path in data_dir.iterdir()}
-    done = command(*arguments.split(), cwd=data_dir)
+    monkeypatch.chdir(data_dir)
+    done = run(*arguments.split())
     assert done.returncode == 1
     assert said in done.stderr.splitlines()[-1]
     assert {path: path.read_bytes() for path in data_dir.iterdir()} == before
 
 
-def test_a_setting_with_no_effect_gets_one_line(tmp_path):
-    done = command("normalize", SAMPLE, "-o", tmp_path / "a.wav", "--prime", "--warp", "none", "--warp-method", "ife")
+def test_a_setting_with_no_effect_gets_one_line(run, tmp_path):
+    done = run("normalize", SAMPLE, "-o", tmp_path / "a.wav", "--prime", "--warp", "none", "--warp-method", "ife")
     assert (done.returncode, done.stderr.count("no effect")) == (0, 1)
     assert "warning: warp_method=ife has no effect, since warp is none. Leave it out." in done.stderr.splitlines()
 
