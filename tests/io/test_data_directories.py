@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import EvenvoiceError
-from evenvoice.io.corpora.listing import list_utterances
+from evenvoice.io.corpora.listing import list_transcribed, list_utterances
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.text import read_table
 from evenvoice.recognizers.hmm.language import read_arpa, read_lexicon
@@ -356,6 +356,12 @@ def test_a_manifest_that_cannot_be_read_says_why(tmp_path, name, data, said):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(EvenvoiceError, match=said):
         list_utterances(tmp_path / name)
+
+
+def test_refused_rows_are_not_taken_for_missing_transcripts(tmp_path):
+    (tmp_path / "m.csv").write_text("path,text\na.wav,So, then\n")
+    with pytest.raises(EvenvoiceError, match="line 2, has 3 cells"):
+        list_transcribed(tmp_path / "m.csv", pytest.fail)
 
 
 def test_audio_that_is_named_like_a_table_is_still_audio(tmp_path, speech):

@@ -52,6 +52,8 @@ def list_transcribed(source: Path, warn: Callable[[str], None], *, allow_command
     listed = list_utterances(source, allow_commands=allow_commands)
     found = [utterance for utterance in listed if utterance.text is not None or utterance.fault]
     if not any(utterance.text for utterance in found):
+        if fault := next((utterance.fault for utterance in found if utterance.fault), None):
+            raise DataError(fault)
         raise DataError(
             f"{source} has no transcripts. Name a manifest that has text, such as a metadata.jsonl, "
             "or put a file named text beside wav.scp."
