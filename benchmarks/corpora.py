@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,11 @@ from evenvoice.recognizers.sphinx import SphinxSettings
 RATE = 16000
 _PENALTIES = {"an4-dev": 1e-5, "children-dev": 1e-10}
 """Word insertion penalties that suit PocketSphinx's own front end."""
+_DIRECT = 56  # Samples at the start of an impulse response that hold the direct sound...
+_ARRIVAL = 16  # ...which peaks at this one.
+_NEAR_DRR_DB = 8  # The direct-to-reverberant ratio at about arm's length.
+_BYSTANDER_ALONE = 3 * RATE // 2  # Samples.
+_BYSTANDER_STRIDE = 37003  # Samples between the places at which a bystander starts, for successive talkers.
 
 
 def root() -> Path:
@@ -39,6 +45,10 @@ _NAMED = {
     "commands": ("commands-dev",),
     "w-clean": ("sentences-dev",),
     "w-children": ("children-dev",),
+    "w-near": ("sentences-dev", (), np.inf, "bystander"),
+    "w-bystander-room": ("sentences-dev", (), 10, "distances"),
+    "w-real-far": ("real-far-dev",),
+    "w-real-crowd": ("real-crowd-dev",),
 }
 
 
@@ -50,16 +60,18 @@ class Condition(NamedTuple):
 
     @staticmethod
     def named(name: str) -> "Condition":
-        """One of `_NAMED`, or KIND-SNR, where KIND is a noise, mixed, home, quiet, phone or room.
+        """One of `_NAMED`, or KIND-SNR, where KIND is a noise, mixed, home, quiet, phone, room or bystander.
 
         With `w-` in front, the speech is sentences, and the KIND `noise` is all the noises.
         """
         if name in _NAMED:
             return Condition(*_NAMED[name])
         *sentences, kind, snr_db = name.split("-")
+        corpus = "sentences-dev" if sentences else "an4-dev"
+        if kind == "bystander":
+            return Condition(corpus, (), float(snr_db), kind)
         files = noises("home" if kind in ("home", "room") else "noise") + noises("home") * (kind == "noise")
         channel = kind if kind in ("quiet", "phone", "room") else None
-        corpus = "sentences-dev" if sentences else "an4-dev"
         return Condition(corpus, [path for path in files if path.stem == kind] or files, float(snr_db), channel)
 
     def recognizer(self) -> SphinxSettings:
@@ -78,6 +90,8 @@ class Condition(NamedTuple):
             if self.channel == "room":
                 takes = add_room(takes, soundfile.read(rooms[index % len(rooms)])[0])
                 turn += index // len(rooms)  # Or a room would always have the same noise.
+            if self.channel in ("bystander", "distances"):
+                takes = _with_bystander(takes, index, *positions(index, self.channel == "distances"), self.snr_db)
             if self.noises:
                 takes = add_noise(takes, soundfile.read(self.noises[turn % len(self.noises)])[0], self.snr_db, index)
             x = np.concatenate(takes)
@@ -86,6 +100,40 @@ class Condition(NamedTuple):
             elif self.channel == "phone":
                 x = scipy.signal.sosfilt(scipy.signal.butter(6, [300, 3400], "band", fs=RATE, output="sos"), x)
             yield utterances, cut_like(to_int16(x) / 32768, takes)
+
+
+def positions(index: int, measured: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The impulse responses of a near and a far place in one room.
+
+    Unless both are `measured`, the near one is made from the far one: a pure direct sound, 8 dB over its reverberation.
+    """
+    if measured:
+        far = noises("distances-dev")[::2]
+        path = far[index % len(far)]
+        return soundfile.read(path.with_stem(path.stem.replace("far", "near")))[0], soundfile.read(path)[0]
+    rooms = noises("rooms-dev")
+    far = soundfile.read(rooms[index % len(rooms)])[0]
+    near = np.where(np.arange(len(far)) < _DIRECT, 0, far)
+    near *= 10 ** (-_NEAR_DRR_DB / 20) / np.linalg.norm(near)
+    near[_ARRIVAL] = 1
+    return near, far
+
+
+@cache
+def bystanders() -> list[np.ndarray]:
+    speakers = by_speaker(list_utterances(root() / "librispeech-dev"))
+    return [np.concatenate([soundfile.read(utterance.path)[0] for utterance in group]) for group in speakers]
+
+
+def _with_bystander(
+    takes: list[np.ndarray], index: int, near: np.ndarray, far: np.ndarray, gap_db: float
+) -> list[np.ndarray]:
+    """The bystander talks throughout, `gap_db` under the talker, and is alone before and after each utterance."""
+    padded = [np.pad(take, _BYSTANDER_ALONE) for take in takes]
+    talker = add_room([np.concatenate(padded)], near)[0]
+    other = np.resize(np.roll(bystanders()[index % len(bystanders())], -index * _BYSTANDER_STRIDE), len(talker))
+    other = add_room([other], far)[0]
+    return cut_like(talker + other * np.concatenate(takes).std() / other.std() / 10 ** (gap_db / 20), padded)
 
 
 def cut_like(x: np.ndarray, takes: list[np.ndarray]) -> list[np.ndarray]:

@@ -32,5 +32,12 @@ def test_a_state_of_format_1_opens_whole(speech):
     assert processor.process(speech).warp[0] == pytest.approx(np.exp(saved["warp"]["applied"]), abs=0.011)
 
 
+def test_a_state_of_format_2_opens_whole(speech):
+    saved = json.loads((DATA / "state-2.json").read_text())
+    processor = Processor(Config(preset="lhotse", focus="near"), saved)
+    assert {**processor.state(), "version": 2} == saved
+    assert processor.process(speech).warp[0] == pytest.approx(np.exp(saved["warp"]["applied"]), abs=0.011)
+
+
 def test_an_hmm_of_format_1_recognizes(rng):
     assert HmmRecognizer.load(DATA / "hmm-1.npz").recognize(speak(rng, ["UE", "AI"], 1.05)) == "UE AI"

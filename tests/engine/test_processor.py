@@ -42,6 +42,7 @@ CONFIGS = st.builds(
     deltas=st.integers(0, 2),
     audio=st.booleans(),
     target=st.sampled_from(get_args(config.Target)),
+    focus=st.sampled_from(get_args(config.Focus)),
 )
 
 
@@ -81,10 +82,21 @@ def test_a_restored_processor_goes_on_as_the_original_does(speech, config, cut):
     original = Processor(config)
     original.process(speech[:cut])
     saved = json.dumps(original.state(), allow_nan=False)
-    assert len(saved) < (12000 if config.target == "classic" else 18000)
+    assert len(saved) < (12000 if config.target == "classic" else 18000) + 3000 * (config.focus == "near")
     restored = Processor(config, state=json.loads(saved))
     assert_same(restored.process(speech[60000:80000]), original.process(speech[60000:80000]))
     assert restored.state() == original.state()
+
+
+@pytest.mark.parametrize("focus", ["all", "near"])
+@pytest.mark.parametrize("target", ["classic", "neural"])
+def test_nothing_outside_the_state_outlives_a_flush(speech, target, focus):
+    """A clip that is shorter than a window has no gains of its own, and digital silence has no pitch."""
+    original = Processor(Config(audio=True, target=target, focus=focus))
+    for clip in (speech[30000:30200], np.pad(speech[30000:38000], (3000, 0))):
+        original.process(speech[:26000])
+        restored = Processor(original.config, state=json.loads(json.dumps(original.state())))
+        assert_same(restored.process(clip), original.process(clip))
 
 
 def test_a_state_from_mid_utterance_starts_adapted(speech):
@@ -97,7 +109,7 @@ def test_a_state_from_mid_utterance_starts_adapted(speech):
 
 @given(st.data())
 def test_any_accepted_state_gives_finite_output(speech, data):
-    processor = Processor(Config(preset="lhotse", target="neural", audio=True))
+    processor = Processor(Config(preset="lhotse", target="neural", audio=True, focus="near"))
     processor.process(speech[:16000])
     saved = processor.state()
     for _ in range(data.draw(st.integers(1, 12))):
@@ -119,7 +131,7 @@ def test_any_accepted_state_gives_finite_output(speech, data):
     [
         (lambda s: [], "not an evenvoice state"),
         (lambda s: {"format": "other"}, "not an evenvoice state"),
-        (lambda s: s | {"version": 99}, "version 99.*up to 2"),
+        (lambda s: s | {"version": 99}, "version 99.*up to 3"),
         (lambda s: s | {"preset": "kaldi"}, "'kaldi'.*'sphinx'"),
         (lambda s: s | {"noise": None}, "damaged"),
         (lambda s: s | {"corrector": {"memory": [0.0]}}, "damaged: corrector.memory"),

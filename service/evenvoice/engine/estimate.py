@@ -11,7 +11,7 @@ from evenvoice.engine.compiled.simd import Vector, load
 from evenvoice.engine.spectrum.fft import BINS
 
 POINTS = 128
-"""Frequencies at which the refiner works."""
+"""Frequencies at which the refiner and the focus network work."""
 
 ESTIMATE = layout(
     # What was heard.
@@ -25,7 +25,8 @@ ESTIMATE = layout(
     room=floats(),  # The strength of the reverberation, over all bands.
     room_frames=floats(),  # That it rests on.
     gain=floats(BANDS),  # The log gains that would take both out.
-    fine_gain=floats(POINTS),  # In amplitude, for a neural recognizer. The refiner sets them, for that target alone.
+    fine_gain=floats(POINTS),  # In amplitude: the focus network's mask times the refiner's. Unset if neither runs.
+    focus_gain=floats(BANDS),  # The change that the first of those makes to the log energies.
     # What it would have been with no noise, from the reference speaker.
     clean=floats(BANDS),
     mean=floats(BANDS),  # Of this speaker's clean speech.
@@ -38,6 +39,12 @@ ESTIMATE = layout(
 )
 
 Estimates: TypeAlias = NDArray[Any]
+
+
+@inline
+def noise_gains(estimate: Record) -> Vector:
+    """The change that the removal of noise makes to each band, in nepers."""
+    return load(estimate.clean) - load(estimate.log_mel) - load(estimate.focus_gain)
 
 
 @inline

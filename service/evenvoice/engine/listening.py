@@ -51,10 +51,3 @@ def listen(tables: Record, noise: Record, room: Record, listener: Record, sample
     reverberation.observe(analysis, room, listener.echo, frame, noise)
     corrector.describe(inputs, frame, noise, listener.tracker, analysis.used)
     corrector.describe_room(inputs, frame, room, listener.echo, analysis.used)
-
-
-@kernel
-def end_utterance(tables: Record, learned: Record, listener: Record) -> None:
-    """Leave nothing outside `learned` that the next utterance would depend on."""
-    tracker.step(tables.clean, learned, listener.tracker)
-    listener.tracking = 0

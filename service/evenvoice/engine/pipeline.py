@@ -5,10 +5,11 @@ from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Box, Floats, Record
 from evenvoice.engine.compiled.simd import load, store, total
 from evenvoice.engine.estimate import Estimates
-from evenvoice.engine.noise import corrector, mean, methods, restoration, snr, tones
+from evenvoice.engine.neural import focus, profiles
+from evenvoice.engine.noise import corrector, mean, methods, restoration, snr, tones, tracker
 from evenvoice.engine.noise.corrector import LOOK_AHEAD, RING
 from evenvoice.engine.spectrum import framing
-from evenvoice.engine.warp import local, modes, selection
+from evenvoice.engine.warp import modes, selection
 
 
 @kernel
@@ -28,10 +29,9 @@ def _hear(tables: Record, learned: Record, stream: Record, estimate: Record) -> 
 
 
 @kernel
-def _decide(tables: Record, learned: Record, stream: Record, estimate: Record, age: int) -> None:
-    """`age` frames later, knowing what came next: remove the noise, learn the speaker, and warp."""
-    used, tuned = tables.listening.analysis.used, methods.is_tuned(stream.method)
-    answer, warper, channel = stream.listener.corrector, stream.warper, learned.noise.channel
+def _remove_noise(tables: Record, learned: Record, stream: Record, estimate: Record, age: int) -> None:
+    """`age` frames later, knowing what came next: decide whether the frame is speech, and clean it."""
+    used, answer = tables.listening.analysis.used, stream.listener.corrector
     corrector.answer(tables.network, answer, age)
     possible = not (estimate.silent or stream.tones.muted)
     estimate.talk, estimate.voice = possible * answer.talk, possible * answer.voice
@@ -40,6 +40,12 @@ def _decide(tables: Record, learned: Record, stream: Record, estimate: Record, a
     estimate.room = total(load(learned.room.strength)) / total(load(used))
     estimate.room_frames = total(load(learned.room.frames)) / total(load(used))
 
+
+@kernel
+def _adapt_to_speaker(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
+    """Learn the speaker's mean, level and warp from the clean frame, and warp it."""
+    used, tuned = tables.listening.analysis.used, methods.is_tuned(stream.method)
+    answer, warper, channel = stream.listener.corrector, stream.warper, learned.noise.channel
     modes.expect_mean(tables.warp, warper, learned.warp)
     if mean.update(learned.mean, estimate.clean, estimate.voice, warper.usual, channel, answer.level, used):
         selection.forget(learned.warp, estimate.voice)
@@ -56,9 +62,19 @@ def _decide(tables: Record, learned: Record, stream: Record, estimate: Record, a
 
 @kernel
 def run(
-    table_box: Box, learned_box: Box, stream_box: Box, x: Floats, last: bool, out: Estimates, tracks: Floats
+    table_box: Box,
+    learned_box: Box,
+    stream_box: Box,
+    focus_boxes: tuple[Box, Box] | None,
+    x: Floats,
+    last: bool,
+    out: Estimates,
+    tracks: Floats,
 ) -> None:
-    """Take in samples `x`, and give out the frames that have waited long enough, or all of them if `last`."""
+    """Take in samples `x`, and give out the frames that have waited long enough, or all of them if `last`.
+
+    `focus_boxes` are the tables and the stream of `focus="near"`. Without them, its kernels are not even compiled.
+    """
     tables, learned, stream, taken, row = table_box[0], learned_box[0], stream_box[0], 0, 0
     while taken < len(x) or (last and stream.waiting > 0):
         taken += framing.fill(stream.window, x[taken:])
@@ -67,13 +83,15 @@ def run(
             framing.slide(stream.window)
             stream.waiting += 1
         if stream.waiting > (0 if last and taken == len(x) else LOOK_AHEAD):
-            estimate = stream.queue[stream.oldest]
-            stream.oldest, stream.waiting = (stream.oldest + 1) % RING, stream.waiting - 1
-            _decide(tables, learned, stream, estimate, stream.waiting)
+            estimate, stream.waiting = stream.queue[stream.oldest], stream.waiting - 1
+            _remove_noise(tables, learned, stream, estimate, stream.waiting)
+            if focus_boxes is not None:
+                weights, memory = focus_boxes[0][0], focus_boxes[1][0]
+                focus.keep_talker(weights, learned.focus, memory, stream.queue, stream.oldest, stream.waiting)
+            _adapt_to_speaker(tables, learned, stream, estimate)
+            stream.oldest = (stream.oldest + 1) % RING
             tracks[0, row], tracks[1, row], tracks[2, row] = estimate.warp, estimate.talk, estimate.snr_db
             out[row], row = estimate, row + 1
     if last:
-        listening.end_utterance(tables.listening, learned.noise, stream.listener)
-        local.restart(stream.warper.local)
-        tones.restart(stream.tones)
-        framing.restart(stream.window)
+        tracker.step(tables.listening.clean, learned.noise, stream.listener.tracker)
+        profiles.end_utterance(learned.focus)

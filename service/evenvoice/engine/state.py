@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from evenvoice.engine.compiled.records import Floats, Record, allocate, floats, layout
-from evenvoice.engine.neural import echoes
+from evenvoice.engine.neural import echoes, profiles
 from evenvoice.engine.noise import corrector, mean, reverberation, snr, tracker
 from evenvoice.engine.outputs import filter_bank, scale_cepstrum
 from evenvoice.engine.warp import selection
 from evenvoice.errors import StateError
 from evenvoice.presets import MOST_BANDS, PRESETS
 
-FORMAT, VERSION = "evenvoice-state", 2
+FORMAT, VERSION = "evenvoice-state", 3
 
 LEARNED = layout(
     noise=tracker.LEARNED,
@@ -25,6 +25,7 @@ LEARNED = layout(
     scale_cepstrum=scale_cepstrum.LEARNED,
     filter_bank=filter_bank.LEARNED,
     echoes=echoes.LEARNED,
+    focus=profiles.LEARNED,
 )
 """What outlives an utterance, and so what a saved state holds."""
 
@@ -61,12 +62,13 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
     "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
     "filter_bank": {"mean": _LEVEL, "frames": (0, 1e4), "bands": (0, MOST_BANDS), "high": (0, 1e5)},
     "echoes": {"taps": (-2, 2), "certainty": (0, echoes.SUREST), "benefit": (-1, 1)},
+    "focus": {"spectrum": _LEVEL, "voiceprint": (-1, 1), "level": _LEVEL, "weight": (0, profiles.MEMORY)},
 }
 """The format: each field of each part, with its range. Within these ranges no state can make a kernel give NaN."""
-_OPTIONAL = {(part, name) for part in ("room", "filter_bank", "echoes") for name in _FIELDS[part]} | {
+_OPTIONAL = {(part, name) for part in ("room", "filter_bank", "echoes", "focus") for name in _FIELDS[part]} | {
     ("warp", "doubted")
 }
-"""What version 2 added. Such a field is left out while it is all 0, which is how it starts."""
+"""What versions 2 and 3 added. Such a field is left out while it is all 0, which is how it starts."""
 
 
 def export_state(learned: Record, preset: str) -> dict[str, Any]:

@@ -33,6 +33,9 @@ def compiling_notice(tell: Callable[[str], None]) -> AbstractContextManager[obje
 
 def warm_up() -> None:
     """Run every kernel that a processor can call, and load each shipped model."""
-    configs = [Config(features="scale-cepstrum", deltas=1, audio=True, sample_rate=8000), Config(target="neural")]
+    configs = [
+        Config(features="scale-cepstrum", deltas=1, audio=True, sample_rate=8000),
+        Config(target="neural", focus="near"),
+    ]
     for config in configs + [Config(preset=name) for name in PRESETS]:  # type: ignore[arg-type]
         Processor(config).process(np.zeros(1600, np.int16))

@@ -34,26 +34,27 @@ class Stage:
         loss = (1 + (low / hertz) ** (2 * orders[0])) * (1 + (hertz / high) ** (2 * orders[1]))
         return np.maximum(loss**-0.5, 1e-6).astype(np.float32)
 
-    def _voice(self) -> Floats:
-        """A recording, resampled to be another speaker's: at times a child's."""
+    def voice(self, odds: Floats | None = None) -> Floats:
+        """A recording, picked by its `odds`, and resampled to be another speaker's: at times a child's."""
         rng = self.rng
         factor = rng.uniform(1.1, 1.35) if rng.random() < 0.15 else rng.uniform(0.87, 1.12)
-        voice = self.voices[int(rng.integers(len(self.voices)))].astype(np.float32)
+        voice = self.voices[int(rng.choice(len(self.voices), p=odds))].astype(np.float32)
         return unit_power(soxr.resample(voice, self.preset.rate * factor, self.preset.rate, "MQ"))
 
-    def talk(self, used: int, pause: Seconds = 1.2, phrase: Seconds = 0.8) -> Floats:
-        """Phrases, cut at quiet moments and set apart by pauses. At times the speaker changes.
+    def talk(self, used: int, pause: Seconds = 1.2, phrase: Seconds = 0.8, only: Floats | None = None) -> Floats:
+        """Phrases, cut at quiet moments and set apart by pauses. At times the speaker changes, unless `only` is given.
 
         Pauses last up to about `pause`, and the longest phrase at least `phrase`.
         """
         rng, rate, hop = self.rng, self.preset.rate, self.preset.hop
         out = 1e-3 * self.signals.white()
-        voice, pause, longest = self._voice(), log_uniform(rng, 0.1, pause), log_uniform(rng, phrase, 5)
+        voice = self.voice() if only is None else only
+        pause, longest = log_uniform(rng, 0.1, pause), log_uniform(rng, phrase, 5)
         at = 0 if rng.random() < 0.25 else int(rate * rng.uniform(0, 0.6))
         fade = np.linspace(0, 1, int(_FADE * rate), dtype=np.float32)
         while at < used:
-            if rng.random() < 0.015:
-                voice = self._voice() * log_uniform(rng, 0.5, 2)
+            if only is None and rng.random() < 0.015:
+                voice = self.voice() * log_uniform(rng, 0.5, 2)
             start = quietest(voice, int(rng.integers(max(1, len(voice) - rate))), hop)
             end = quietest(voice, start + int(rate * rng.uniform(0.2, longest)), hop)
             said = voice[start:end] * float(np.exp(0.2 * rng.standard_normal()))

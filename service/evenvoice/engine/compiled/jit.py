@@ -43,11 +43,13 @@ def inline(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-class _Entries(dict[Callable[..., Any], Callable[..., Any]]):
-    def __missing__(self, function: Any) -> Callable[..., Any]:
+class _Entries(dict[Any, Callable[..., Any]]):
+    def __missing__(self, key: Any) -> Callable[..., Any]:
+        function = key[0] if isinstance(key, tuple) else key
+
         def first_call(*arguments: Any) -> Any:
-            self[function] = function.compile(tuple(map(numba.typeof, arguments)))
-            return self[function](*arguments)
+            self[key] = function.compile(tuple(map(numba.typeof, arguments)))
+            return self[key](*arguments)
 
         return first_call
 
@@ -56,4 +58,5 @@ direct = _Entries()
 """`direct[kernel](...)` skips Numba's look at the arguments' types, which is over half the cost of a call.
 
 It is for the calls that each push makes. Their types must never vary, and their arrays must be contiguous.
+A kernel that is called with several sets of types has an entry for each: `direct[kernel, name]`.
 """

@@ -22,8 +22,10 @@ from evenvoice.engine.compiled.maths import clip, rough_tanh, weigh_rows
 from evenvoice.engine.compiled.records import Floats, Record, floats, layout
 from evenvoice.engine.compiled.simd import Vector, load, low_half, maximum, segment, store_row
 from evenvoice.engine.estimate import POINTS
+from evenvoice.engine.model.file import SHIPPED, read_arrays
 from evenvoice.engine.neural.evidence import CURVES, FACTS
 
+FORMAT, VERSION = "evenvoice-refiner", 1
 SLICES, WIDTH, MEMORY, MIXES = 16, 64, 32, 3
 OWN = POINTS // SLICES
 SEEN = 2 * OWN
@@ -66,6 +68,10 @@ WORK = layout(
     answers=floats(SLICES, STRIDE * OWN),
     logits=floats(STRIDE, POINTS),
 )
+
+
+def shipped(name: str) -> Mapping[str, Floats]:
+    return read_arrays(SHIPPED / f"{name}.npz", FORMAT, VERSION, "Install evenvoice again.")[1]
 
 
 def prepare(network: Record, arrays: Mapping[str, Floats]) -> None:
@@ -164,12 +170,17 @@ def _remember(network: Record, work: Record, memories: Record) -> None:
     _add_layer(network, work, memories.inputs, WIDTH, step, network.recall, 0, 1)
 
 
-@kernel
-def run(network: Record, work: Record, memories: Record, evidence: Record) -> None:
-    """Set `work.logits`, for this frame and the next."""
+@inline
+def encode(network: Record, work: Record, memories: Record, evidence: Record) -> None:
+    """Set `work.x` by the layers up to the LSTM's."""
     _embed(network, work, evidence)
     _mix(network, work, 0)
     _remember(network, work, memories)
+
+
+@kernel
+def decode(network: Record, work: Record) -> None:
+    """Set `work.logits`, for this frame and the next."""
     for n in range(1, MIXES):
         _mix(network, work, n)
     for s in range(SLICES):

@@ -8,10 +8,11 @@ from functools import cache
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline
+from evenvoice.engine.compiled.maths import log
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
-from evenvoice.engine.compiled.simd import store
+from evenvoice.engine.compiled.simd import Vector, load, store
 from evenvoice.engine.estimate import POINTS
-from evenvoice.engine.spectrum import mel
+from evenvoice.engine.spectrum import analyser, mel
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.presets import Preset
 
@@ -49,3 +50,12 @@ def from_bins(axis: Record, bins: Floats, out: Floats) -> None:
 def to_bins(axis: Record, points: Floats, out: Floats) -> None:
     for k in range(BINS):
         out[k] = points[np.uint32(axis.point[k])]
+
+
+@inline
+def masked_log_mel(analysis: Record, axis: Record, estimate: Record, power: Floats, energies: Floats) -> Vector:
+    """The frame's log energies after its fine gains. `power` and `energies` are scratch."""
+    to_bins(axis, estimate.fine_gain, power)
+    store(power, load(power) * load(power) * load(estimate.power))
+    analyser.apply_filters(analysis, power, energies)
+    return load(analysis.used) * log(load(energies) + analysis.energy_floor)

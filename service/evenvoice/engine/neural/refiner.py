@@ -9,17 +9,15 @@ from functools import cache
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import direct, inline, kernel
-from evenvoice.engine.compiled.maths import exp, log, sigmoid, weigh_rows
+from evenvoice.engine.compiled.maths import exp, sigmoid, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Box, Record, allocate, boxed, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.estimate import Estimates, warp_gains
-from evenvoice.engine.model.file import SHIPPED, read_arrays
 from evenvoice.engine.neural import evidence, network, points
 from evenvoice.engine.spectrum import analyser
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.presets import PRESETS, Preset
 
-FORMAT, VERSION = "evenvoice-refiner", 1
 _LEFT_IN = 0.15
 """The share of the input that always stays, and hides the gains' errors."""
 _QUIET_DB, _LIVE_ROOM = (27.0, 20.0), (-0.8, -0.3)
@@ -37,6 +35,7 @@ _STREAM = layout(
     power=floats(BINS),
     energies=floats(BANDS),
     tuned=integers(),
+    focused=integers(),
     snr_db=floats(),
 )
 _TABLES = layout(evidence=evidence.TABLES, network=network.NETWORK, analysis=analyser.ANALYSIS)
@@ -46,9 +45,7 @@ _TABLES = layout(evidence=evidence.TABLES, network=network.NETWORK, analysis=ana
 def _tables(preset: Preset) -> Record:
     tables = allocate(_TABLES)
     tables["evidence"] = evidence.tables_of(preset)
-    network.prepare(
-        tables.network, read_arrays(SHIPPED / "refiner.npz", FORMAT, VERSION, "Install evenvoice again.")[1]
-    )
+    network.prepare(tables.network, network.shipped("refiner"))
     analyser.prepare(tables.analysis, preset)
     return tables
 
@@ -70,11 +67,8 @@ def _depth(stream: Record, estimate: Record) -> float:
 @inline
 def _summarize(analysis: Record, axis: Record, stream: Record, estimate: Record) -> None:
     """Take the fine gains into the estimate's bands, which most outputs read."""
-    points.to_bins(axis, estimate.fine_gain, stream.power)
-    store(stream.power, load(stream.power) * load(stream.power) * load(estimate.power))
-    analyser.apply_filters(analysis, stream.power, stream.energies)
     warping = warp_gains(estimate)
-    store(estimate.clean, load(analysis.used) * log(load(stream.energies) + analysis.energy_floor))
+    store(estimate.clean, points.masked_log_mel(analysis, axis, estimate, stream.power, stream.energies))
     store(estimate.warped, load(estimate.clean) - load(estimate.mean) + warping)
 
 
@@ -88,10 +82,12 @@ def _refine(table_box: Box, stream_box: Box, estimates: Estimates, waiting: Esti
             evidence.hear(axis, stream.evidence, estimates, row, waiting, oldest)
             if turn == 0:
                 evidence.describe(tables.evidence, stream.evidence, estimate)
-                network.run(tables.network, stream.work, stream.memories, stream.evidence)
-            store(estimate.fine_gain, 1 - _depth(stream, estimate) * sigmoid(0 - load(stream.work.logits, turn)))
+                network.encode(tables.network, stream.work, stream.memories, stream.evidence)
+                network.decode(tables.network, stream.work)
+            gain = 1 - _depth(stream, estimate) * sigmoid(0 - load(stream.work.logits, turn))
         else:
-            store(estimate.fine_gain, exp(0.5 * weigh_rows(estimate.gain, axis.spread, axis.bands)))
+            gain = exp(0.5 * weigh_rows(estimate.gain, axis.spread, axis.bands))
+        store(estimate.fine_gain, gain * load(estimate.fine_gain) if stream.focused else gain)
         _summarize(tables.analysis, axis, stream, estimate)
 
 
@@ -104,7 +100,7 @@ class Refiner:
 
     def _begin(self) -> None:
         stream = allocate(_STREAM)
-        stream.tuned = self._config.noise == "vts"
+        stream.tuned, stream.focused = self._config.noise == "vts", self._config.focus == "near"
         self._stream = boxed(stream)
 
     def push(self, estimates: Estimates, waiting: Estimates, oldest: int, last: bool) -> None:

@@ -7,8 +7,7 @@ periodicity, remembers the past, and answers for the frame `LOOK_AHEAD` frames a
     h[t] = GRU(e[t], h[t - 1])
     correction[t - L], speech[t - L] = output(relu(combine(h[t], h[t - L], e[t - L])))
 
-Weights are int8 with a scale per output, and inputs are rounded to int16, so the whole network
-stays in a core's cache. `evenvoice.training.network` is the same network in NumPy.
+`evenvoice.training.network` is the same network in NumPy.
 """
 
 from collections.abc import Mapping
@@ -17,11 +16,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.engine.compiled.integers import integer_product, store_rounded
-from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.maths import clip, sigmoid
+from evenvoice.engine.compiled import dense
+from evenvoice.engine.compiled.dense import affine, stage
+from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, integers, layout
-from evenvoice.engine.compiled.simd import Vector, join, load, maximum, store, store_row
+from evenvoice.engine.compiled.simd import join, load, maximum, store, store_row
 
 LOOK_AHEAD = 4
 """Frames. With one more the hold would be the 50 ms that the processor promises, with nothing to spare."""
@@ -36,27 +35,17 @@ SHAPES = {
     "combine": (3 * WIDTH, WIDTH),
     "output": (WIDTH, BANDS),
 }
-_INPUT_LIMIT = 31.0
-_STEPS = 1024.0
-"""Integer steps per unit of input. 384 inputs at the limit times the largest weight still fit an int32."""
 _NEPERS = 1 / 3
 """Brings log energies to about unit spread."""
 _DOUBTFUL, _SURE = 0.4, 0.8
 """Probabilities of talk. Below the first no frame counts as voice, so an hour of music teaches nothing."""
 RING = LOOK_AHEAD + 1
 
-
-def _layer(inputs: int, outputs: int) -> np.dtype[Any]:
-    lanes = min(outputs, WIDTH)
-    blocks = outputs // lanes
-    weights = np.dtype((np.int8, (blocks, inputs // 2, lanes, 2)))
-    return layout(weights=weights, scales=floats(blocks, lanes), biases=floats(blocks, lanes))
-
-
-NETWORK = layout(**{name: _layer(*shape) for name, shape in SHAPES.items()})
+NETWORK = layout(**{name: dense.layer(*shape) for name, shape in SHAPES.items()})
 CORRECTOR = layout(
     inputs=floats(2, INPUTS // 2),
-    staged=np.dtype((np.int16, (3, WIDTH))),
+    staged=dense.staging(3),
+    before=dense.staging(1),
     embedded=floats(RING, WIDTH),
     hidden=floats(RING, WIDTH),
     newest=integers(),
@@ -68,13 +57,8 @@ CORRECTOR = layout(
 
 
 def prepare(network: Record, arrays: Mapping[str, NDArray[Any]]) -> None:
-    """`arrays` holds each layer's `_weights` (inputs, outputs) in int8, and its `_scales` and `_biases`."""
     for name in SHAPES:
-        layer = network[name]
-        blocks, pairs, lanes, _ = layer.weights.shape
-        layer.weights = arrays[f"{name}_weights"].reshape(pairs, 2, blocks, lanes).transpose(2, 0, 3, 1)
-        layer.scales = arrays[f"{name}_scales"].reshape(blocks, lanes) / _STEPS
-        layer.biases = arrays[f"{name}_biases"].reshape(blocks, lanes)
+        dense.prepare(network[name], arrays, name)
 
 
 @kernel
@@ -95,32 +79,14 @@ def describe_room(inputs: Floats, frame: Record, room: Record, echo: Record, use
     store_row(inputs, 1, join(levels, textures))
 
 
-@inline
-def _stage(corrector: Record, row: int, values: Vector) -> None:
-    store_rounded(corrector.staged, row, _STEPS * clip(values, -_INPUT_LIMIT, _INPUT_LIMIT))
-
-
-@inline
-def _affine(layer: Record, corrector: Record, block: int) -> Vector:
-    """One block of a layer's outputs, for the staged inputs."""
-    product = integer_product(corrector.staged, layer.weights, block)
-    return product * load(layer.scales, block) + load(layer.biases, block)
-
-
 @kernel
 def advance(network: Record, corrector: Record, memory: Floats) -> None:
     """Take in `corrector.inputs`, and update the GRU's `memory`."""
-    _stage(corrector, 0, load(corrector.inputs, 0))
-    _stage(corrector, 1, load(corrector.inputs, 1))
-    embedded = maximum(_affine(network.embed, corrector, 0), 0)
-    _stage(corrector, 0, embedded)
-    reset, keep = _affine(network.gates, corrector, 0), _affine(network.gates, corrector, 1)
-    candidate = _affine(network.gates, corrector, 2)
-    _stage(corrector, 0, load(memory))
-    reset = sigmoid(reset + _affine(network.recurrent, corrector, 0))
-    keep = sigmoid(keep + _affine(network.recurrent, corrector, 1))
-    candidate = 2 * sigmoid(2 * (candidate + reset * _affine(network.recurrent, corrector, 2))) - 1
-    store(memory, candidate + keep * (load(memory) - candidate))
+    stage(corrector.staged, 0, load(corrector.inputs, 0))
+    stage(corrector.staged, 1, load(corrector.inputs, 1))
+    embedded = maximum(affine(network.embed, corrector.staged, 0), 0)
+    stage(corrector.staged, 0, embedded)
+    dense.gru(network.gates, network.recurrent, corrector.staged, corrector.before, memory, 1)
     corrector.newest = (corrector.newest + 1) % RING
     store_row(corrector.embedded, corrector.newest, embedded)
     store_row(corrector.hidden, corrector.newest, load(memory))
@@ -130,11 +96,11 @@ def advance(network: Record, corrector: Record, memory: Floats) -> None:
 def answer(network: Record, corrector: Record, age: int) -> None:
     """Set `corrector.correction`, `level`, `talk` and `voice` for the frame `age` frames before the newest."""
     then = (corrector.newest + RING - age) % RING
-    _stage(corrector, 0, load(corrector.hidden, corrector.newest))
-    _stage(corrector, 1, load(corrector.hidden, then))
-    _stage(corrector, 2, load(corrector.embedded, then))
-    _stage(corrector, 0, maximum(_affine(network.combine, corrector, 0), 0))
-    store(corrector.correction, _affine(network.output, corrector, 0))
+    stage(corrector.staged, 0, load(corrector.hidden, corrector.newest))
+    stage(corrector.staged, 1, load(corrector.hidden, then))
+    stage(corrector.staged, 2, load(corrector.embedded, then))
+    stage(corrector.staged, 0, maximum(affine(network.combine, corrector.staged, 0), 0))
+    store(corrector.correction, affine(network.output, corrector.staged, 0))
     corrector.level = corrector.correction[LEVEL_LANE]
     corrector.talk = 1 / (1 + np.exp(min(-corrector.correction[TALK_LANE], np.float32(30))))
     sure = min(max((corrector.talk - _DOUBTFUL) / (_SURE - _DOUBTFUL), 0.0), 1.0)

@@ -40,8 +40,3 @@ def observe(tables: Record, watch: Record, power: Floats) -> None:
     pure = bins < tables.most_bins and largest(plain * load(tables.high)) == peak > 0
     watch.run = min(watch.run + 1, RING) if pure else 0
     watch.muted = RING + _AFTER if watch.run == RING else max(watch.muted - 1, 0)
-
-
-@inline
-def restart(watch: Record) -> None:
-    watch.run = watch.muted = 0

@@ -53,6 +53,7 @@ _TABLES = layout(
 _MEMORY = layout(
     transform=fft.TRANSFORM,
     refined=integers(),
+    masked=integers(),  # Whether the estimates have fine gains.
     banded=integers(),  # Whether the bands have gains of their own, besides any fine ones.
     cancelling=integers(),
     levelled=integers(),
@@ -135,8 +136,9 @@ def _filter_frames(
     for row in range(len(out) // hop):
         if max(row - lead, 0) < len(estimates):
             estimate = estimates[max(row - lead, 0)]
-            if memory.refined:
+            if memory.masked:
                 points.to_bins(tables.axis, estimate.fine_gain, memory.fine)
+            if memory.refined:
                 store(memory.wanted, warp_gains(estimate))
             elif memory.levelled:
                 store(memory.wanted, band_gains(estimate) + _towards_usual(memory, estimate, tables.bands))
@@ -175,7 +177,8 @@ class Audio:
         memory, self._preset = allocate(_MEMORY), PRESETS[config.preset]
         memory.levelled = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
         memory.coloured, memory.usual = is_warped(config), tables.listening.usual_channel
-        memory.refined, memory.amplitudes, memory.fine = config.target == "neural", 1, 1
+        memory.refined = config.target == "neural"
+        memory.masked = memory.refined or config.focus == "near"
         memory.banded = not memory.refined or is_warped(config)
         memory.cancelling = memory.refined and config.noise == "vts"
         self._boxes = boxed(_tables(PRESETS[self._preset.model])), boxed(memory), boxed(learned)
@@ -185,7 +188,8 @@ class Audio:
         hop, before = self._preset.hop, _LEAD * self._preset.hop + self._preset.overhang
         self._held = np.zeros(before, np.float32)
         self._early = before + hop - self._preset.window // 2  # Output from before the first sample.
-        self._owed = 0
+        self._owed, memory = 0, self._boxes[1][0]
+        memory.wanted, memory.amplitudes, memory.fine, memory.overlap = 0, 1, 1, 0  # For a clip too short for a frame.
 
     def push(self, samples: Floats, estimates: Estimates, last: bool) -> Floats:
         """With `last`, the output catches up with the input."""

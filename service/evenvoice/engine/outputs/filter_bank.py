@@ -24,7 +24,7 @@ from evenvoice.engine.compiled.records import (
     layout,
 )
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store
-from evenvoice.engine.estimate import Estimates
+from evenvoice.engine.estimate import Estimates, noise_gains
 from evenvoice.engine.neural import points
 from evenvoice.engine.noise.mean import pause_offset
 from evenvoice.engine.spectrum import mel
@@ -57,6 +57,7 @@ _TABLES = layout(
 _WORK = layout(
     cmn=integers(),
     refined=integers(),
+    masked=integers(),  # Whether the estimates have fine gains.
     cepstral=integers(),
     gains=floats(BANDS),
     cleaned=floats(BINS),
@@ -89,7 +90,7 @@ def _tables(preset: Preset) -> Record:
 def _energies(tables: Record, work: Record, estimate: Record) -> Vector:
     """Of the frame's spectrum, after `work.gains` and the warp."""
     store(work.cleaned, load(estimate.power) * exp(weigh_rows(work.gains, tables.spread, tables.own_bands)))
-    if work.refined:
+    if work.masked:
         points.to_bins(tables.axis, estimate.fine_gain, work.warped)
         store(work.cleaned, load(work.cleaned) * load(work.warped) * load(work.warped))
     point, share = apply.points_around(estimate.warp)
@@ -114,7 +115,7 @@ def _less_fine_mean(tables: Record, learned: Record, x: Vector, speech: float) -
 def _write(table_box: Box, work_box: Box, learned_box: Box, estimates: Estimates, out: Floats) -> None:
     tables, work, learned = table_box[0], work_box[0], learned_box[0].filter_bank
     for t, estimate in enumerate(estimates):
-        cleaning = (load(estimate.clean) - load(estimate.log_mel)) * (1 - work.refined)
+        cleaning = noise_gains(estimate) * (1 - work.refined)
         if work.cmn:
             store(work.gains, cleaning - load(estimate.mean) + load(tables.own_log_areas))
             over_mean = log(maximum(_energies(tables, work, estimate) * load(tables.inverse_areas), tables.floor))
@@ -132,6 +133,7 @@ class FilterBank:
     def __init__(self, config: Config, tables: Record, learned: Record) -> None:
         preset, work, fine = preset_of(config), allocate(_WORK), learned.filter_bank
         work.cmn, work.cepstral, work.refined = config.cmn, config.features == "mfcc", config.target == "neural"
+        work.masked = config.target == "neural" or config.focus == "near"
         if config.cmn and (fine.bands, fine.high) != (preset.bands, preset.high):
             fine["mean"], fine.frames, fine.bands, fine.high = 0, 0, preset.bands, preset.high
         self._boxes, self._width = (

@@ -5,8 +5,8 @@ import math
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip
 from evenvoice.engine.compiled.records import Record
-from evenvoice.engine.compiled.simd import Vector, load
-from evenvoice.engine.estimate import warp_gains
+from evenvoice.engine.compiled.simd import Vector
+from evenvoice.engine.estimate import noise_gains, warp_gains
 
 _HIGHEST = 6.0
 """Nepers, for noise and warp together."""
@@ -22,5 +22,4 @@ def deepest(snr_db: float) -> float:
 @inline
 def band_gains(estimate: Record) -> Vector:
     """In nepers of power. The warp counts as the change that it makes to each band."""
-    cleaning = load(estimate.clean) - load(estimate.log_mel)
-    return clip(cleaning + warp_gains(estimate), deepest(estimate.snr_db), _HIGHEST)
+    return clip(noise_gains(estimate) + warp_gains(estimate), deepest(estimate.snr_db), _HIGHEST)

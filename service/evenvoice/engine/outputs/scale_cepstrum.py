@@ -91,7 +91,7 @@ def _transform(
     tables: Record, work: Record, learned: Record, cmn: bool, x: Floats, estimates: Estimates, out: Floats
 ) -> None:
     for row, estimate in enumerate(estimates):
-        store(work.gains, band_gains(estimate))
+        store(work.gains, band_gains(estimate) + load(estimate.focus_gain))
         _smoothed_autocorrelation(tables, work, x[row * tables.hop : row * tables.hop + tables.length])
         spectrum = weigh_rows(work.correlation, tables.cosines, tables.subframe)  # Eq. 5.
         envelope = log(maximum(spectrum, 0 - spectrum) * load(tables.emphasis) + 1e-4)

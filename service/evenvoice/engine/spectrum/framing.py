@@ -33,8 +33,3 @@ def is_full(window: Record) -> bool:
 def slide(window: Record) -> None:
     store(window.samples, segment(window.samples, window.hop, SIZE))
     window.filled -= window.hop
-
-
-@inline
-def restart(window: Record) -> None:
-    window.samples[0], window.filled = 0, 1

@@ -20,13 +20,6 @@ FILTER = layout(belief=floats(STATES), scores=floats(STATES))
 
 
 @kernel
-def restart(local: Record) -> None:
-    """With no belief, the next frame finds every state equally likely."""
-    for n in range(STATES):
-        local.belief[n] = 0
-
-
-@kernel
 def score_states(
     canonical: Record, warps: Record, subject: Record, scoring: Record, local: Record, warp: float
 ) -> None:
@@ -36,7 +29,10 @@ def score_states(
 
 @kernel
 def advance(transitions: Floats, local: Record, speech: float) -> float:
-    """Take in `local.scores`, which count in proportion to `speech`, and return the expected factor on the warp."""
+    """Take in `local.scores`, which count in proportion to `speech`, and return the expected factor on the warp.
+
+    With no belief yet, every state is equally likely.
+    """
     top, mass = local.scores.max(), 0.0
     for n in range(STATES):
         predicted = 1e-9

@@ -3,7 +3,7 @@
 The first two learn quickly, from speech with no transcripts. Only the last learns how little to take away.
 """
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,34 +27,11 @@ _NOISE_KEPT = 0.1
 _SPECTRAL_BESIDE_ENCODER, _SPECTRAL_BESIDE_WORDS = 0.15, 0.05
 """A little of the spectral loss keeps the gains from playing on one teacher's quirks."""
 _SENTENCES, _SPEEDS = 3, (0.88, 1.15)
-_WARM_UP, _DECAY = 40, 0.02
 
 
 class Sentence(NamedTuple):
     text: str
     samples: Floats
-
-
-def descend(
-    network: Network, steps: Iterator[Tensor], count: int, rate: float, advance: Callable[[float], None]
-) -> None:
-    """Lower `count` losses in turn: by Muon for the hidden matrices, and Adam for the rest."""
-    named = dict(network.named_parameters())
-    matrices = [
-        named.pop(name) for name, values in [*named.items()] if values.ndim == 2 and name not in ("facts", "output")
-    ]
-    optimizers = {
-        torch.optim.Muon(matrices, weight_decay=_DECAY): rate,
-        torch.optim.AdamW(named.values(), betas=(0.95, 0.98), weight_decay=_DECAY): 0.3 * rate,
-    }
-    for step, loss in zip(range(count), steps, strict=False):
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1e-3)  # So that every step counts alike.
-        for optimizer, top in optimizers.items():
-            optimizer.param_groups[0]["lr"] = top * min((step + 1) / _WARM_UP, 1 - step / count)
-            optimizer.step()
-            optimizer.zero_grad()
-        advance(loss.item())
 
 
 def _run(

@@ -15,7 +15,7 @@ def _random(*shape: int, gain: float = 1.0) -> nn.Parameter:
     return nn.Parameter(torch.randn(shape) * gain / shape[-1] ** 0.5)
 
 
-def _dense(weights: Tensor, x: Tensor) -> Tensor:
+def dense(weights: Tensor, x: Tensor) -> Tensor:
     return (weights @ x.flatten(1)).unflatten(1, x.shape[1:])
 
 
@@ -38,23 +38,30 @@ class Network(nn.Module):
         self.lstm.bias_hh_l0.data[MEMORY : 2 * MEMORY] += torch.linspace(-1, 3, MEMORY)  # Memories of many lengths.
 
     def _mix(self, n: int, x: Tensor) -> Tensor:
-        return x + (_dense(self.within[n], self.across[n] @ x) + self.biases[2 + n].to(x.dtype)).relu_()
+        return x + (dense(self.within[n], self.across[n] @ x) + self.biases[2 + n].to(x.dtype)).relu_()
 
-    def forward(self, curves: Tensor, facts: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        """(batch, frames, POINTS) logits of the gains, from (time, batch, ...) evidence of every `STRIDE`th frame."""
+    def encode(self, curves: Tensor, facts: Tensor, state: State | None) -> tuple[Tensor, State]:
+        """The layers up to the LSTM's, for (time, batch, ...) evidence of every `STRIDE`th frame."""
         time, batch = facts.shape[:2]
         padded = nn.functional.pad(
             curves.flatten(0, 1).flatten(1).T.unflatten(0, (CURVES, -1)), (0, 0, OWN // 2, OWN // 2)
         )
-        x = _dense(self.embed, padded.unfold(1, SEEN, OWN).permute(0, 3, 1, 2).flatten(0, 1))
+        x = dense(self.embed, padded.unfold(1, SEEN, OWN).permute(0, 3, 1, 2).flatten(0, 1))
         x = self._mix(0, (x + self.biases[0].to(x.dtype) + (self.facts @ facts.flatten(0, 1).T)[:, None]).relu_())
-        hidden, state = self.lstm(x.unflatten(2, (time, batch)).permute(2, 3, 1, 0).flatten(1, 2), state)
+        hidden, after = self.lstm(x.unflatten(2, (time, batch)).permute(2, 3, 1, 0).flatten(1, 2), state)
         hidden = hidden.reshape(time * batch, SLICES, MEMORY).permute(2, 1, 0)
-        x = x + (_dense(self.recall, hidden) + self.biases[1].to(x.dtype)).relu_()
+        return x + (dense(self.recall, hidden) + self.biases[1].to(x.dtype)).relu_(), after
+
+    def decode(self, x: Tensor, batch: int) -> Tensor:
+        """(batch, frames, POINTS) logits of the gains."""
         for n in range(1, MIXES):
             x = self._mix(n, x)
-        logits = _dense(self.output, x) + self.output_biases
-        return logits.view(STRIDE, OWN, SLICES, time, batch).permute(4, 3, 0, 2, 1).reshape(batch, -1, POINTS), state
+        logits = dense(self.output, x) + self.output_biases
+        return logits.view(STRIDE, OWN, SLICES, -1, batch).permute(4, 3, 0, 2, 1).reshape(batch, -1, POINTS)
+
+    def forward(self, curves: Tensor, facts: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        x, state = self.encode(curves, facts, state)
+        return self.decode(x, facts.shape[1]), state
 
     def arrays(self) -> dict[str, Floats]:
         """As the engine's network lays them out."""

@@ -1,0 +1,66 @@
+"""Dense and recurrent layers in integers.
+
+Weights are int8 with a scale for each output, and inputs are rounded to int16, so a network stays in a core's cache.
+A layer's inputs are staged in rows of `LANES`, and its outputs come in blocks of as many.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from evenvoice.engine.compiled.integers import integer_product, store_rounded
+from evenvoice.engine.compiled.jit import inline
+from evenvoice.engine.compiled.maths import clip, sigmoid
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.simd import Vector, load, store_row
+
+LANES = 128
+_INPUT_LIMIT = 31.0
+_STEPS = 1024.0  # Per unit of input. 384 inputs at the limit, times the largest weight, still fit an int32.
+
+
+def layer(inputs: int, outputs: int) -> np.dtype[Any]:
+    lanes = min(outputs, LANES)
+    blocks = outputs // lanes
+    weights = np.dtype((np.int8, (blocks, (inputs + -inputs % LANES) // 2, lanes, 2)))
+    return layout(weights=weights, scales=floats(blocks, lanes), biases=floats(blocks, lanes))
+
+
+def staging(rows: int) -> np.dtype[Any]:
+    return np.dtype((np.int16, (rows, LANES)))
+
+
+def prepare(target: Record, arrays: Mapping[str, Floats], name: str) -> None:
+    """`arrays` holds the layer's `_weights` as (inputs, outputs) in int8, and its `_scales` and `_biases`."""
+    blocks, pairs, lanes, _ = target.weights.shape
+    weights = arrays[f"{name}_weights"]
+    weights = np.pad(weights, ((0, 2 * pairs - len(weights)), (0, 0)))
+    target.weights = weights.reshape(pairs, 2, blocks, lanes).transpose(2, 0, 3, 1)
+    target.scales = arrays[f"{name}_scales"].reshape(blocks, lanes) / _STEPS
+    target.biases = arrays[f"{name}_biases"].reshape(blocks, lanes)
+
+
+@inline
+def stage(staged: Floats, place: int, values: Vector) -> None:
+    """Make `values` the inputs from `place` times their length on."""
+    store_rounded(staged, place, _STEPS * clip(values, -_INPUT_LIMIT, _INPUT_LIMIT))
+
+
+@inline
+def affine(weights: Record, staged: Floats, block: int) -> Vector:
+    """One block of a layer's outputs."""
+    return integer_product(staged, weights.weights, block) * load(weights.scales, block) + load(weights.biases, block)
+
+
+@inline
+def gru(gates: Record, recurrent: Record, staged: Floats, before: Floats, memory: Floats, blocks: int) -> None:
+    """Advance `memory`, of that many blocks, by the `staged` inputs, as PyTorch's GRU does. `before` is scratch."""
+    for n in range(blocks):
+        stage(before, n, load(memory, n))
+    for n in range(blocks):
+        reset = sigmoid(affine(gates, staged, n) + affine(recurrent, before, n))
+        keep = sigmoid(affine(gates, staged, blocks + n) + affine(recurrent, before, blocks + n))
+        candidate = affine(gates, staged, 2 * blocks + n) + reset * affine(recurrent, before, 2 * blocks + n)
+        candidate = 2 * sigmoid(2 * candidate) - 1
+        store_row(memory, n, candidate + keep * (load(memory, n) - candidate))

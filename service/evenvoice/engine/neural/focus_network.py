@@ -1,0 +1,116 @@
+"""The focus network, which tells the talker from other voices, at each point of the spectrum and in the whole frame.
+
+It is the refiner's network (`network.py`) with weights of its own, and with two GRUs that see the whole spectrum:
+
+    voiceprint = unit(linear(GRU(relu(linear(the spectrum's shape, the pitch)))))
+    x = encode(curves)                                     for each slice
+    decision = relu(linear(GRU(relu(linear(pool(x), facts)))))
+    talker = sigmoid(linear(decision))
+    mask = sigmoid(decode(x + linear(decision)))           for each slice
+
+The voiceprint knows nothing of the level or of the profiles. The facts say how like each profile's it is.
+`evenvoice.training.refiner.focus_network` is the same network in PyTorch.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from evenvoice.engine.compiled import dense
+from evenvoice.engine.compiled.dense import LANES, affine, stage
+from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.maths import weigh_rows
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.simd import load, maximum, segment, store, store_row, total
+from evenvoice.engine.estimate import POINTS
+from evenvoice.engine.neural import network
+from evenvoice.engine.neural.network import SLICES, WIDTH
+from evenvoice.engine.neural.profiles import VOICEPRINT
+
+OWN_FACTS = 16  # Numbers that describe the frame alone.
+ALL_FACTS = 32  # The same, and those that compare it with the profiles.
+VOICE_WIDTH = LANES
+SCENE_WIDTH = 2 * LANES
+DECISION_WIDTH = LANES
+POOLED = 16  # Numbers that each slice passes to the second GRU.
+
+_SCENE_BLOCKS = SCENE_WIDTH // LANES
+_LAYERS = {
+    "voice_input": (POINTS + OWN_FACTS, VOICE_WIDTH),
+    "voice_gates": (VOICE_WIDTH, 3 * VOICE_WIDTH),
+    "voice_recurrent": (VOICE_WIDTH, 3 * VOICE_WIDTH),
+    "voiceprint": (VOICE_WIDTH, VOICEPRINT),
+    "scene_input": (SLICES * POOLED + ALL_FACTS, SCENE_WIDTH),
+    "scene_gates": (SCENE_WIDTH, 3 * SCENE_WIDTH),
+    "scene_recurrent": (SCENE_WIDTH, 3 * SCENE_WIDTH),
+    "decision": (SCENE_WIDTH, DECISION_WIDTH),
+    "spread": (DECISION_WIDTH, SLICES * WIDTH),
+}
+
+NETWORK = layout(
+    slices=network.NETWORK,
+    pool=floats(WIDTH, POOLED),
+    talker=floats(DECISION_WIDTH),
+    talker_bias=floats(),
+    **{name: dense.layer(*shape) for name, shape in _LAYERS.items()},
+)
+WORK = layout(
+    slices=network.WORK,
+    memories=network.MEMORIES,
+    voice=floats(VOICE_WIDTH),
+    scene=floats(_SCENE_BLOCKS, LANES),
+    # The inputs.
+    shape=floats(POINTS),
+    own_facts=floats(OWN_FACTS),
+    facts=floats(ALL_FACTS),
+    # The outputs, beside the mask's logits in `slices`.
+    voiceprint=floats(VOICEPRINT),
+    talker=floats(),
+    # Each input layer has its own rows, whose padding stays 0.
+    voice_inputs=dense.staging(2),
+    scene_inputs=dense.staging(3),
+    staged=dense.staging(_SCENE_BLOCKS),
+    before=dense.staging(_SCENE_BLOCKS),
+    spread=floats(2 * WIDTH),
+)
+
+
+def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
+    network.prepare(weights.slices, arrays)
+    weights.pool, weights.talker_bias = arrays["pool"], arrays["talker_biases"][0]
+    weights.talker = arrays["talker_weights"][:, 0] * arrays["talker_scales"]
+    for name in _LAYERS:
+        dense.prepare(weights[name], arrays, name)
+
+
+@kernel
+def take_voiceprint(weights: Record, work: Record) -> None:
+    """Set `work.voiceprint` from `work.shape` and `own_facts`."""
+    stage(work.voice_inputs, 0, load(work.shape))
+    stage(work.voice_inputs, POINTS // OWN_FACTS, load(work.own_facts))
+    stage(work.staged, 0, maximum(affine(weights.voice_input, work.voice_inputs, 0), 0))
+    dense.gru(weights.voice_gates, weights.voice_recurrent, work.staged, work.before, work.voice, 1)
+    stage(work.staged, 0, load(work.voice))
+    voiceprint = affine(weights.voiceprint, work.staged, 0)
+    store(work.voiceprint, voiceprint * (1 / np.sqrt(total(voiceprint * voiceprint) + 1e-12)))
+
+
+@kernel
+def decide(weights: Record, work: Record) -> None:
+    """Between the slices' `encode` and `decode`: set `work.talker`, and tell each slice what was decided."""
+    x = work.slices.x
+    for s in range(SLICES):
+        stage(work.scene_inputs, s, weigh_rows(x[s], weights.pool, WIDTH))
+    stage(work.scene_inputs, SLICES * POOLED // ALL_FACTS, load(work.facts))
+    for n in range(_SCENE_BLOCKS):
+        stage(work.staged, n, maximum(affine(weights.scene_input, work.scene_inputs, n), 0))
+    dense.gru(weights.scene_gates, weights.scene_recurrent, work.staged, work.before, work.scene, _SCENE_BLOCKS)
+    for n in range(_SCENE_BLOCKS):
+        stage(work.staged, n, load(work.scene, n))
+    decision = maximum(affine(weights.decision, work.staged, 0), 0)
+    work.talker = 1 / (1 + np.exp(min(-total(decision * load(weights.talker)) - weights.talker_bias, 30.0)))
+    stage(work.staged, 0, decision)
+    for s in range(0, SLICES, 2):
+        store(work.spread, affine(weights.spread, work.staged, s // 2))
+        store_row(x, s, load(x, s) + segment(work.spread, 0, WIDTH))
+        store_row(x, s + 1, load(x, s + 1) + segment(work.spread, WIDTH, WIDTH))

@@ -1,0 +1,178 @@
+"""Mixtures for the focus network: a talker who must be kept, and often a bystander who must not.
+
+The talker may be far, may turn away, and may take turns with a second person who is as near. A bystander is
+weaker than the talker, and the less so, the more reverberant they are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.presets import Seconds
+from evenvoice.training.refiner.examples import WIDE
+from evenvoice.training.refiner.positions import Room, draw_room
+from evenvoice.training.sampling import Material
+from evenvoice.training.signals import log_uniform
+from evenvoice.training.stage import Stage, quietest
+
+_WITH_BYSTANDER = 0.65  # Shares of the mixtures, as are the next four.
+_WITH_TURNING = {False: 0.6, True: 0.18}  # By whether there is a bystander.
+_WITH_SECOND_TALKER = {False: 0.35, True: 0.2}
+_WITH_NOISE = 0.45
+_WITH_INTERRUPTION = 0.1
+_STEPPING_UP = 0.5  # Share of the second talkers who are the bystander, if there is one.
+_LATE = 0.3  # Share of the bystanders who begin only once the talker is known.
+_SPEECH_RANGE_DB = 28.0  # A hop of a dry recording holds speech if it is within this of the loud ones...
+_OVER_FLOOR_DB = 9.0  # ...and this far over the recording's own noise.
+_LEAST_SEPARATION_DB = 11.0  # Of a bystander: the gap in level, plus the gap in direct-to-reverberant ratio.
+_LEAST_GAP_DB = 4.0  # In level alone.
+
+TALKER, SECOND_TALKER, BYSTANDER = SPEAKERS = range(3)
+_TURNED_AWAY = -1
+
+
+class Mixture(NamedTuple):
+    """Its sounds are at 16 kHz, with the talker's speech at about unit power."""
+
+    talker: Floats  # With the second talker, if there is one.
+    bystander: Floats
+    noise: Floats
+    speaking: NDArray[np.bool_]  # (SPEAKERS, hops)
+    doubtful: NDArray[np.bool_]  # (hops,): the talker is turned away, or the second talker has the floor.
+    stepped_up: bool  # Whether the second talker and the bystander are one person.
+
+
+def _amplitude(decibels: float) -> float:
+    return float(10 ** (decibels / 20))
+
+
+class MixtureMaker(Stage):
+    def __init__(self, rng: Generator, material: Material, length: int) -> None:
+        super().__init__(rng, WIDE, material, length)
+        self.length, self._hops = length, length // WIDE.hop
+        durations = np.array([len(voice) for voice in material.voices])
+        self._odds = durations / durations.sum()
+
+    def draw(self) -> Mixture:
+        rng, make, room = self.rng, self.signals, draw_room(self.rooms)
+        speaking = np.zeros((len(SPEAKERS), self._hops), bool)
+        has_bystander = rng.random() < _WITH_BYSTANDER
+        far = rng.random() < (0.12 if has_bystander else 0.45)
+        drr_db = rng.uniform(-4 if has_bystander else -16, 4) if far else rng.triangular(2, 7, 28)
+        roles = [TALKER, *[_TURNED_AWAY] * (rng.random() < _WITH_TURNING[has_bystander])]
+        roles += [SECOND_TALKER] * (rng.random() < _WITH_SECOND_TALKER[has_bystander])
+        second, drop_db = self.voice(self._odds), rng.triangular(3, 10.5, 13) * (_TURNED_AWAY in roles)
+        talker, doubtful = self._talkers(room, roles, second, drr_db, drop_db, speaking)
+        stepped_up = has_bystander and SECOND_TALKER in roles and rng.random() < _STEPPING_UP
+        bystander = np.zeros_like(talker)
+        for _ in range(has_bystander * (1 + (not stepped_up and rng.random() < 0.1))):
+            bystander += self._bystander(room, second if stepped_up else None, drr_db, drop_db, speaking)
+
+        snr_db = rng.triangular(0, 10, 30) if rng.random() < _WITH_NOISE else rng.uniform(28, 65)
+        noise = self.noises.background() * _amplitude(-snr_db - 6 * has_bystander)
+        if rng.random() < _WITH_INTERRUPTION:
+            start = int(rng.integers(self.length))
+            during = slice(start, start + int(WIDE.rate * log_uniform(rng, 0.1, 4)))
+            noise[during] += self.noises.interruption()[during] * _amplitude(rng.uniform(-10, 12))
+        microphone = make.response(rng.normal(0, 5), rng.uniform(0, 2.5))
+        talker, bystander = (scipy.fft.irfft(each * microphone) for each in (talker, bystander))
+        return Mixture(talker, bystander, noise, speaking, doubtful, stepped_up)
+
+    def _talkers(
+        self, room: Room, roles: list[int], second: Floats, drr_db: float, drop_db: float, speaking: Floats
+    ) -> tuple[Floats, NDArray[np.bool_]]:
+        """The spectrum of all that must be kept, and the hops in which that is most in doubt."""
+        rng, make = self.rng, self.signals
+        dry, active = self._speech(self.voice(self._odds), pause=0.6)
+        turns = self._turns(dry, roles, gap=rng.choice([2, 6, 16], p=[0.3, 0.5, 0.2]))
+        colour, reverberation = self._colour(), room()
+        total = self._placed(dry, active, turns[TALKER], colour, reverberation, drr_db)
+        speaking[TALKER] = active & (turns[TALKER] > 0)
+        if _TURNED_AWAY in roles:
+            behind = rng.random() < 0.6
+            shadow = make.response(-rng.uniform(0, 14) * behind, rng.uniform(0, 2) * behind)
+            away = room() if behind else reverberation, drr_db - behind * rng.uniform(0, 0.7) * drop_db
+            total += _amplitude(-drop_db) * self._placed(dry, active, turns[_TURNED_AWAY], colour * shadow, *away)
+            speaking[TALKER] |= active & (turns[_TURNED_AWAY] > 0)
+        if SECOND_TALKER in roles:
+            dry, active = self._speech(second, pause=0.6)
+            place = self._colour(), room(), drr_db + rng.uniform(-2, 5)
+            total += _amplitude(rng.uniform(-6, 4)) * self._placed(dry, active, turns[SECOND_TALKER], *place)
+            speaking[SECOND_TALKER] = active & (turns[SECOND_TALKER] > 0)
+        return total, sum((turns[role] for role in roles[1:]), np.zeros(self._hops)) > 0
+
+    def _bystander(
+        self, room: Room, second: Floats | None, talker_drr_db: float, drop_db: float, speaking: Floats
+    ) -> Floats:
+        """With the voice of the `second` talker, if that is given."""
+        rng = self.rng
+        drr_db = min(rng.triangular(-16, -1, 7), talker_drr_db - rng.uniform(1, 5))
+        if rng.random() < 0.08:  # As near, and only weaker: a television that is turned low.
+            drr_db = talker_drr_db - rng.uniform(0, 4)
+        least = max(_LEAST_SEPARATION_DB - (talker_drr_db - drr_db), _LEAST_GAP_DB, drop_db - 1)
+        gap_db = least + rng.triangular(0, 2, 18)
+        dry, active = self._speech(self.voice(self._odds) if second is None else second, pause=0.3)
+        gains = np.ones(self._hops)
+        if rng.random() < 0.35:
+            gains = self._turns(dry, [BYSTANDER], gap=rng.choice([3, 12]))[BYSTANDER]
+        if rng.random() < _LATE:
+            gains[: quietest(dry, int(rng.uniform(0.15, 0.6) * self.length), WIDE.hop) // WIDE.hop] = 0
+        if second is not None:  # Stepping up takes a second.
+            gains *= ~scipy.ndimage.maximum_filter1d(speaking[SECOND_TALKER], 2 * WIDE.rate // WIDE.hop)
+        speaking[BYSTANDER] |= active & (gains > 0)
+        return _amplitude(-gap_db) * self._placed(dry, active, gains, self._colour(), room(), drr_db)
+
+    def _speech(self, voice: Floats, pause: Seconds) -> tuple[Floats, NDArray[np.bool_]]:
+        """One person's phrases, and the hops in which they speak."""
+        dry = self.talk(self.length, pause, phrase=3, only=voice)
+        own, levels = (10 * np.log10(_hop_powers(x) + 1e-9) for x in (voice, dry))
+        floor, loud = np.quantile(own, [0.05, 0.95])
+        return dry, levels > np.clip(floor + _OVER_FLOOR_DB, loud - _SPEECH_RANGE_DB, loud - _OVER_FLOOR_DB)
+
+    def _turns(self, dry: Floats, roles: list[int], gap: Seconds) -> dict[int, Floats]:
+        """Each role's gain at each hop. The first role begins, and turns are up to `gap` apart."""
+        rng, gains, role = self.rng, {role: np.zeros(self._hops) for role in roles}, roles[0]
+
+        def later(hop: int, seconds: float) -> int:
+            return quietest(dry, hop * WIDE.hop + int(seconds * WIDE.rate), WIDE.hop) // WIDE.hop
+
+        start = later(0, min(log_uniform(rng, 0.3, 2 * gap), 12)) * (rng.random() < 0.75)
+        while start < self._hops:
+            end = later(start, log_uniform(rng, 1, 8))
+            raised_db = rng.uniform(4, 8) * (rng.random() < 0.03)
+            gains[role][start:end] = _amplitude(rng.normal(0, 1.3) + raised_db)
+            start = later(end, rng.uniform(0.2, 1) ** 2 * gap) if rng.random() < 0.75 else end
+            role = int(rng.choice(roles))
+        return gains
+
+    def _colour(self) -> Floats:
+        colour, line = self.signals.response(self.rng.normal(0, 4), self.rng.uniform(0, 2)), self.band_limit()
+        return colour * line if line is not None and self.rng.random() < 0.3 else colour
+
+    def _placed(
+        self, dry: Floats, active: Floats, gains: Floats, colour: Floats, reverberation: Floats, drr_db: float
+    ) -> Floats:
+        """The spectrum at the microphone, in which speech at a gain of 1 has unit power.
+
+        The direct-to-reverberant ratio `drr_db` holds for this speech, whatever the room's colour.
+        """
+        gains = scipy.ndimage.uniform_filter1d(gains, 2).astype(np.float32)
+        direct = scipy.fft.rfft(dry * np.resize(np.repeat(gains, WIDE.hop), self.length)) * colour
+        walls = self.signals.response(self.rng.normal(-2, 4), self.rng.uniform(0, 2))
+        echoes = direct * walls * scipy.fft.rfft(reverberation.astype(np.float32), self.length)
+        heard = direct + echoes * (_amplitude(-drr_db) * _norm(direct) / _norm(echoes))
+        energy = WIDE.hop * np.sum(gains**2 * active)
+        return np.asarray(heard * float(np.sqrt(energy * self.length / 2) / _norm(heard)))
+
+
+def _hop_powers(x: Floats) -> Floats:
+    return np.square(x[: len(x) // WIDE.hop * WIDE.hop]).reshape(-1, WIDE.hop).mean(axis=1)
+
+
+def _norm(spectrum: Floats) -> float:
+    return float(np.linalg.norm(spectrum.view(np.float32))) + 1e-9

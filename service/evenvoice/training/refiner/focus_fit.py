@@ -1,0 +1,127 @@
+"""Fit the focus network, with its own answers feeding its profiles as they do in use.
+
+Many streams are under way at once, and each step takes a few of them a little further. A stream hears its mixture
+from the start knowing nothing, then with the profiles that it has learned, as a primed upload does, and then from
+somewhere else knowing nothing again.
+"""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from evenvoice.engine.estimate import POINTS
+from evenvoice.engine.neural.network import STRIDE
+from evenvoice.engine.neural.profiles import VOICEPRINT
+from evenvoice.training.refiner.bystanders import SPEAKERS, MixtureMaker
+from evenvoice.training.refiner.focus_examples import COMPRESSION, Observed, Truth, draw_example
+from evenvoice.training.refiner.focus_network import Answer, FocusNetwork, Memory
+
+MIXTURE = 3 << 17  # Samples: 25 s.
+STREAMS = 160
+_BATCH = 20
+_SPAN = 64  # Runs of the network that one step follows a stream for.
+_BLOCK = 8  # Runs between two updates of the profiles.
+_UTTERANCE = 700  # Runs, on average, after which the recurrent layers start afresh.
+_PASSES = ("cold", "primed", "cold")
+_GUIDED = 600  # Steps over which the profiles go from learning by the truth to learning by the network.
+_TALKER_WEIGHT = 0.1  # Of the cross-entropy on who speaks, beside the spectral loss.
+_VOICEPRINT_WEIGHT = 0.02
+_SHARPNESS = 10.0  # Scales the cosine between two voiceprints to a logit.
+_CENTROID_RATE = 0.02  # For each run in which its speaker is heard.
+_EMPHASIS = torch.linspace(1, 2, POINTS)  # Speech is weaker at high frequencies, and matters no less.
+
+
+class _Stream:
+    def __init__(self, maker: MixtureMaker) -> None:
+        self._maker, self._passes = maker, list[str]()
+        self._begin_pass()
+
+    def _begin_pass(self) -> None:
+        rng = self._maker.rng
+        if fresh := not self._passes:
+            self._observed, self._truth = draw_example(self._maker)
+            self._passes, self.centroids = list(_PASSES), torch.zeros(len(SPEAKERS), VOICEPRINT)
+        self._at = 0 if fresh else int(rng.integers(len(self._truth.talker) // 2))
+        if self._passes.pop(0) == "primed":
+            self._first_word = 0
+            self._begin_utterance()
+        else:
+            self._first_word = self._at + int(np.append(self._truth.talker[self._at :], 1).argmax())
+            self.memory = Memory.empty(1)
+
+    def _begin_utterance(self) -> None:
+        self.memory = Memory(*Memory.empty(1)[:4], *self.memory[4:])
+
+    def take(self) -> tuple[Observed, Truth]:
+        """The next span. Until the talker's first word a bystander is a lone voice, which must be kept."""
+        if self._at + _SPAN > len(self._truth.talker):
+            self._begin_pass()
+        elif self._maker.rng.random() < _SPAN / _UTTERANCE:
+            self._begin_utterance()
+        span, early = slice(self._at, self._at + _SPAN), slice(max(self._first_word - self._at, 0))
+        truth = Truth(*(part[span].copy() for part in self._truth))
+        truth.magnitudes[early], truth.talker[early] = truth.magnitudes[early, :, :1], 1
+        self._at += _SPAN
+        return Observed(*(part[span] for part in self._observed)), truth
+
+
+def _stacked(items: Any, axis: int) -> list[Tensor]:
+    return [torch.from_numpy(np.stack(parts, axis)) for parts in zip(*items, strict=True)]
+
+
+def spectral_loss(answer: Answer, truth: Truth) -> Tensor:
+    heard, least, most = truth.magnitudes.flatten(1, 2).unbind(2)
+    left = heard * (COMPRESSION * nn.functional.logsigmoid(answer.masks)).exp()
+    caution = truth.caution.repeat_interleave(STRIDE, 1)[..., None]
+    return (_EMPHASIS * (caution * (least - left).relu().square() + (left - most).relu().square())).mean()
+
+
+def talker_loss(answer: Answer, truth: Truth) -> Tensor:
+    weights = truth.judged * (truth.caution / 2).where(truth.talker > 0, 1)
+    return nn.functional.binary_cross_entropy_with_logits(answer.talker, truth.talker, weights)
+
+
+def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, chosen: Tensor) -> Tensor:
+    """Each voiceprint should be nearest to its own speaker's centroid: of all the streams', and of its own stream's.
+
+    This is the generalized end-to-end loss of Wan et al. (2018), with running centroids.
+    """
+    known = centroids.norm(dim=-1) > 0.1
+    rows, runs = ((truth.speaker >= 0) & known[chosen].gather(1, truth.speaker.clamp(min=0))).nonzero().T
+    logits = _SHARPNESS * answer.voiceprints[rows, runs] @ nn.functional.normalize(centroids, dim=-1).flatten(0, 1).T
+    logits = logits.unflatten(1, known.shape) - 1e4 * ~known
+    nearby = logits[torch.arange(len(rows)), chosen[rows]]
+    right = nearby.gather(1, truth.speaker[rows, runs, None])[:, 0]
+    return (logits.flatten(1).logsumexp(1) + 4 * nearby.logsumexp(1) - 5 * right).sum() / max(len(rows), 1)
+
+
+def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> Generator[Tensor, None, None]:
+    rng, streams, step = maker.rng, list[_Stream](), first_step
+    while True:
+        # The streams begin one by one, so that they do not all reach the same place together.
+        while len(streams) < _BATCH or (len(streams) < STREAMS and rng.random() < 0.3):
+            streams.append(_Stream(maker))
+        chosen = rng.choice(len(streams), _BATCH, replace=False)
+        batch = [streams[n] for n in chosen]
+        observations, truths = zip(*(stream.take() for stream in batch), strict=True)
+        observed, truth = Observed(*_stacked(observations, 1)), Truth(*_stacked(truths, 0))
+        memory = Memory(*map(torch.cat, zip(*(stream.memory for stream in batch), strict=True)))
+        guided = torch.from_numpy(chosen / len(streams) >= step / _GUIDED)
+        answer, memory = network(observed, memory, _BLOCK, truth.talker.T.where(guided, torch.nan))
+
+        centroids = torch.stack([stream.centroids for stream in streams])
+        losses = [
+            spectral_loss(answer, truth),
+            _TALKER_WEIGHT * talker_loss(answer, truth),
+            _VOICEPRINT_WEIGHT * voiceprint_loss(answer, truth, centroids, torch.from_numpy(chosen)),
+        ]
+        heard = _CENTROID_RATE * (truth.speaker[:, None] == torch.tensor(SPEAKERS)[:, None])
+        for row, stream in enumerate(batch):
+            stream.memory = Memory(*(part[row : row + 1].detach() for part in memory))
+            kept = (1 - heard[row]).prod(1, keepdim=True)
+            stream.centroids = kept * stream.centroids + heard[row] @ answer.voiceprints[row].detach()
+        step += 1
+        yield torch.stack(losses)

@@ -1,0 +1,196 @@
+"""The focus network in PyTorch. `evenvoice.engine.neural.focus_network` describes it, and runs it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.estimate import POINTS
+from evenvoice.engine.neural import profiles
+from evenvoice.engine.neural.evidence import FACTS
+from evenvoice.engine.neural.focus import PITCH_BINS, PITCH_SPAN, SHORTEST_PERIOD
+from evenvoice.engine.neural.focus_network import (
+    ALL_FACTS,
+    DECISION_WIDTH,
+    OWN_FACTS,
+    POOLED,
+    SCENE_WIDTH,
+    VOICE_WIDTH,
+)
+from evenvoice.engine.neural.network import MEMORY, SLICES, WIDTH
+from evenvoice.engine.neural.profiles import OTHERS, TALKER, VOICEPRINT
+from evenvoice.training.refiner.focus_examples import Observed
+from evenvoice.training.refiner.network import Network, dense
+
+
+class Memory(NamedTuple):
+    """Of a batch of streams. The first four last for an utterance, and the rest are the two profiles."""
+
+    slice_output: Tensor
+    slice_cell: Tensor
+    voice: Tensor
+    scene: Tensor
+    spectrum: Tensor
+    voiceprint: Tensor
+    level: Tensor
+    weight: Tensor
+
+    @staticmethod
+    def empty(batch: int) -> "Memory":
+        recurrent = [(SLICES, MEMORY), (SLICES, MEMORY), (VOICE_WIDTH,), (SCENE_WIDTH,)]
+        return Memory(*(torch.zeros(batch, *shape) for shape in [*recurrent, (2, POINTS), (2, VOICEPRINT), (2,), (2,)]))
+
+
+class Answer(NamedTuple):
+    masks: Tensor  # (batch, frames, POINTS), logits.
+    talker: Tensor  # (batch, runs), the logit that whoever speaks is the talker.
+    voiceprints: Tensor  # (batch, runs, VOICEPRINT), of unit length.
+
+
+def _level(spectra: Tensor, present: Tensor) -> Tensor:
+    return 2 * ((present * (0.5 * spectra).exp()).sum(-1) / present.sum(-1)).log()
+
+
+def _scaled(nepers: Tensor) -> Tensor:
+    return (nepers / 3).clamp(-5, 5)
+
+
+class FocusNetwork(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.slices = Network()
+        self.voice_input = nn.Linear(POINTS + OWN_FACTS, VOICE_WIDTH)
+        self.voice, self.voiceprint = nn.GRU(VOICE_WIDTH, VOICE_WIDTH), nn.Linear(VOICE_WIDTH, VOICEPRINT)
+        self.pool = nn.Parameter(torch.randn(POOLED, WIDTH) / WIDTH**0.5)
+        self.scene_input = nn.Linear(SLICES * POOLED + ALL_FACTS, SCENE_WIDTH)
+        self.scene, self.decision = nn.GRU(SCENE_WIDTH, SCENE_WIDTH), nn.Linear(SCENE_WIDTH, DECISION_WIDTH)
+        self.spread, self.talker = nn.Linear(DECISION_WIDTH, SLICES * WIDTH), nn.Linear(DECISION_WIDTH, 1)
+        for gru in (self.voice, self.scene):  # Memories of many lengths.
+            width = gru.hidden_size
+            gru.bias_hh_l0.data[width : 2 * width] += torch.linspace(-1, 4, width)
+
+    def forward(
+        self, observed: Observed, memory: Memory, block: int = 1, truth: Tensor | None = None
+    ) -> tuple[Answer, Memory]:
+        """For (runs, batch, ...) tensors. The profiles are updated after each `block` of runs; the engine's is 1.
+
+        Where `truth` is not NaN, the profiles learn from it in the place of the network's own answer.
+        """
+        spectra, context, scalars, present = observed
+        levels, noise_level = _level(spectra, present[:, :, None]), _level(context[:, :, 0], present)
+        talk, voice, voicing, period = scalars.unbind(-1)
+        pitch_place = (PITCH_BINS - 1) * (period / SHORTEST_PERIOD).clamp(min=1).log() / PITCH_SPAN
+        pitch = 8 * voicing[..., None] * (1 - (pitch_place[..., None] - torch.arange(PITCH_BINS)).abs()).relu()
+        own = torch.stack([2 * talk - 1, 2 * voice - 1, 8 * voicing, _scaled(levels[..., 2] - noise_level)], -1)
+        own = torch.cat([own, pitch], -1)
+        shape = present * _scaled(spectra[:, :, 2] - levels[..., 2, None] + 2)
+        hidden, voice_state = self.voice(self.voice_input(torch.cat([shape, own], -1)).relu(), memory.voice[None])
+        voiceprints = nn.functional.normalize(self.voiceprint(hidden), dim=-1)
+        memory = memory._replace(voice=voice_state[0])
+
+        masks, talkers = [], []
+        for start in range(0, len(scalars), block):
+            runs = slice(start, start + block)
+            heard = spectra[runs], context[runs], present[runs], levels[runs], noise_level[runs]
+            curves, facts, level = _compare(memory, *heard, voiceprints[runs])
+            mask, talker, memory = self._run(curves, torch.cat([own[runs, :, :2], facts, own[runs, :, 2:]], -1), memory)
+            masks.append(mask)
+            talkers.append(talker)
+            with torch.no_grad():
+                belief = talker.sigmoid() if truth is None else truth[runs].where(truth[runs] >= 0, talker.sigmoid())
+                frame = spectra[runs, :, 0], voiceprints[runs], levels[runs, :, 0]
+                memory = _learn(memory, *frame, voice[runs], belief, level)
+        return Answer(torch.cat(masks, 1), torch.cat(talkers).T, voiceprints.transpose(0, 1)), memory
+
+    def _run(self, curves: Tensor, facts: Tensor, memory: Memory) -> tuple[Tensor, Tensor, Memory]:
+        runs, batch = facts.shape[:2]
+        state = (memory.slice_output.reshape(1, -1, MEMORY), memory.slice_cell.reshape(1, -1, MEMORY))
+        x, state = self.slices.encode(curves, facts[..., :FACTS], state)
+        pooled = dense(self.pool, x).permute(2, 1, 0).reshape(runs, batch, -1)
+        hidden, scene = self.scene(self.scene_input(torch.cat([pooled, facts], -1)).relu(), memory.scene[None])
+        decision = self.decision(hidden).relu()
+        spread = torch.addmm(self.spread.bias[:, None], self.spread.weight, decision.flatten(0, 1).T)
+        output, cell = (part.reshape(batch, SLICES, MEMORY) for part in state)
+        memory = memory._replace(slice_output=output, slice_cell=cell, scene=scene[0])
+        return self.slices.decode(x + spread.view_as(x), batch), self.talker(decision)[..., 0], memory
+
+    def arrays(self) -> dict[str, Floats]:
+        """As the engine's network lays them out: each matrix as (inputs, outputs)."""
+        layers = {name: (each.weight, each.bias) for name, each in self.named_children() if isinstance(each, nn.Linear)}
+        for name, gru in (("voice", self.voice), ("scene", self.scene)):
+            layers[f"{name}_gates"] = gru.weight_ih_l0, gru.bias_ih_l0
+            layers[f"{name}_recurrent"] = gru.weight_hh_l0, gru.bias_hh_l0
+        layers["spread"] = tuple(
+            x.unflatten(0, (WIDTH, SLICES)).transpose(0, 1).flatten(0, 1) for x in layers["spread"]
+        )
+        arrays = self.slices.arrays() | {"pool": self.pool.T.detach().numpy().astype("<f2")}
+        for name, (weights, biases) in layers.items():
+            scales = weights.abs().amax(1) / 127
+            arrays[f"{name}_weights"] = (weights.T / scales).round().to(torch.int8).numpy()
+            arrays[f"{name}_scales"], arrays[f"{name}_biases"] = scales.detach().numpy(), biases.detach().numpy()
+        return arrays
+
+
+def _compare(
+    memory: Memory,
+    spectra: Tensor,
+    context: Tensor,
+    present: Tensor,
+    levels: Tensor,
+    noise_level: Tensor,
+    voiceprints: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The curves and the facts that depend on the profiles, and the talker's level."""
+    noise, recent, comb = context.unbind(2)
+    known, confidence = (
+        memory.weight[:, TALKER].clamp(max=1),
+        memory.weight / (memory.weight + profiles.HALF_CONFIDENCE),
+    )
+    reference = (noise + profiles.FIRST_LEVEL).lerp(memory.spectrum[:, TALKER], known[:, None])
+    level = (noise_level + profiles.FIRST_LEVEL).lerp(memory.level[:, TALKER], known)
+    of_talker, of_others = confidence.unbind(1)
+    now = spectra[:, :, 0]
+    others = of_others[:, None] * (memory.spectrum[:, OTHERS] - reference)
+    nepers = [now - noise - 1, *(spectra - reference[:, :, None] + 2).unbind(2), 2 * (now - recent), others, 15 * comb]
+    curves = present[:, :, None] * _scaled(torch.stack(nepers, 2))
+
+    centres = nn.functional.normalize(memory.voiceprint, dim=-1, eps=1e-3)
+    likeness = 2 * confidence * (voiceprints[:, :, None] * centres).sum(-1)
+    kinship = 2 * of_talker * of_others * centres.prod(1).sum(-1)
+    gaps = [
+        *(levels - level[..., None] + 2).unbind(-1),
+        level - noise_level - 5,
+        2 * of_others * (memory.level[:, OTHERS] - level),
+        *(of_others[:, None] * (levels - memory.level[:, OTHERS, None])).unbind(-1),
+    ]
+    constants = [each.expand_as(level) for each in (2 * of_talker - 1, 2 * of_others - 1, kinship, known)]
+    facts = torch.cat([torch.stack(constants, -1), likeness, _scaled(torch.stack(gaps, -1))], -1)
+    return curves, facts, level
+
+
+def _learn(
+    memory: Memory,
+    spectrum: Tensor,
+    voiceprint: Tensor,
+    level: Tensor,
+    voice: Tensor,
+    belief: Tensor,
+    talker_level: Tensor,
+) -> Memory:
+    low, high = profiles.SURE
+    sure = ((torch.stack([belief, 1 - belief], -1) - low) / (high - low)).clamp(0, 1)
+    others_level = level.lerp(memory.level[:, OTHERS], memory.weight[:, OTHERS].clamp(max=1))
+    loudness = (level[..., None] - torch.stack([talker_level, others_level], -1)).clamp(*profiles.LOUDNESS_RANGE)
+    weights = sure * voice[..., None] * (profiles.LOUDNESS_EXPONENT * loudness).exp()
+    total = memory.weight + weights.sum(0)
+    shares = weights / (total + 1e-6)
+    kept = 1 - shares.sum(0)
+    talker, others = total.clamp(max=profiles.MEMORY).unbind(1)
+    talker = (talker - profiles.TALKER_FADING * (sure[..., OTHERS] * voice).sum(0)).relu()
+    return memory._replace(
+        spectrum=kept[..., None] * memory.spectrum + torch.einsum("tbp,tbk->bpk", shares, spectrum),
+        voiceprint=kept[..., None] * memory.voiceprint + torch.einsum("tbp,tbk->bpk", shares, voiceprint),
+        level=kept * memory.level + (shares * level[..., None]).sum(0),
+        weight=torch.stack([talker, others * (1 - profiles.OTHERS_FADING) ** len(voice)], 1),
+    )
