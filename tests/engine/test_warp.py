@@ -1,5 +1,8 @@
 """The warp: its kernels against NumPy, and its choice against exhaustive search and known factors."""
 
+import io
+
+import av
 import numpy as np
 import pytest
 import scipy.interpolate
@@ -8,7 +11,7 @@ import soundfile
 import soxr
 from numba import njit
 
-from evenvoice import Config, Processor
+from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.compiled.records import allocate, fill
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.spectrum import mel
@@ -17,7 +20,7 @@ from evenvoice.engine.warp import apply, canonical, elastic, functions, local, s
 from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import PRESETS
 from evenvoice.training.canonical import exhaustive_warp
-from support import PLAIN, process, speakers_of, spread_error
+from support import PLAIN, audio_frame, process, speakers_of, spread_error
 
 SPHINX, MODEL = PRESETS["sphinx"], model_for(Config())
 take_frame = njit(lambda warps, subject: apply.take_frame(warps, subject, subject.power))
@@ -210,6 +213,32 @@ def test_resampled_speech_moves_the_warp_by_that_factor(voices, factor, fields):
     ]
     assert np.median(ratios) == pytest.approx(factor, abs=0.03)
     assert fields or np.mean(np.abs(np.subtract(ratios, factor)) <= 0.03) >= 0.8, np.round(ratios, 3)
+
+
+def as_thin_mp3(x):
+    with av.open(file := io.BytesIO(), "w", format="mp3") as media:
+        stream = media.add_stream("libmp3lame", rate=16000, layout="mono")
+        stream.bit_rate = 16000
+        media.mux(stream.encode(audio_frame(np.int16(32767 * x), 16000)) + stream.encode(None))
+    return read_audio(file.getvalue())
+
+
+@pytest.mark.parametrize(("preset", "rate"), [("sphinx", 11025), ("sphinx", "mp3"), ("kaldi", "mp3")])
+def test_empty_top_bands_do_not_pull_the_warp_down(voices, preset, rate):
+    gaps = []
+    for whole in [*voices["librispeech"].values(), *[*voices["children"].values()][1::6]]:
+        x = whole[: 10 * 16000]
+        limited, own_rate = as_thin_mp3(x) if rate == "mp3" else (soxr.resample(x, 16000, rate), rate)
+        gaps.append(final_warp(limited, preset=preset, sample_rate=own_rate) - final_warp(x, preset=preset))
+    assert abs(np.mean(gaps)) < 0.03, np.round(gaps, 3)
+
+
+def test_filled_bands_reach_no_output(speech):
+    x = soxr.resample(soxr.resample(np.float32(speech), 16000, 8000), 8000, 16000)
+    estimates, _ = Processor(Config(noise="none"))._estimator.push(x, True)
+    for each in estimates[estimates["voice"] > selection.SPEECH][::40]:
+        wanted = functions.sinc_matrix(SPHINX, each["warp"]) @ (each["clean"] - each["mean"])[: SPHINX.bands]
+        np.testing.assert_allclose(each["warped"][: SPHINX.bands], wanted, atol=0.05)
 
 
 def test_children_are_covered_and_the_warp_does_not_jump(voices):

@@ -54,7 +54,7 @@ def _adapt_to_speaker(tables: Record, learned: Record, stream: Record, estimate:
     if tuned:
         restoration.restore(estimate.clean, estimate.mean, estimate.snr_db, used)
 
-    if modes.warp(tables.warp, warper, learned.warp, estimate, learned.mean.frames):
+    if modes.warp(tables.warp, warper, learned.warp, estimate, learned.mean):
         mean.meet_new_speaker(learned.mean)
     if tuned:
         restoration.hedge(estimate.warped, estimate.warp)

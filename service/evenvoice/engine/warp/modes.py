@@ -8,7 +8,7 @@ from evenvoice.config import Config, WarpDomain, WarpMethod, why_unwarped
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, store
-from evenvoice.engine.warp import apply, canonical, local, selection
+from evenvoice.engine.warp import apply, bandwidth, canonical, local, selection
 from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.presets import Preset
 
@@ -81,16 +81,22 @@ def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: R
 
 
 @kernel
-def warp(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
-    """Set `estimate.warp` and `warped`. True if the speaker seems to have changed."""
+def warp(tables: Record, warper: Record, learned: Record, estimate: Record, mean: Record) -> bool:
+    """Set `estimate.warp` and `warped`, given the running `mean`. True if the speaker seems to have changed."""
     subject, changed, estimate.warp = warper.subject, False, warper.factor
     store(subject.log_energies, load(estimate.clean) - load(estimate.mean))
     if warper.mode == _UNWARPED:
         store(estimate.warped, load(subject.log_energies))
         return False
+    filled = warper.mode != _FIXED and bandwidth.fill_empty_bands(
+        subject.log_energies, estimate.log_mel, mean, warper.usual, tables.warps.bands
+    )
     apply.take_frame(tables.warps, subject, estimate.power)
     if warper.mode != _FIXED:
-        changed = _follow_speaker(tables, warper, learned, estimate, mean_frames)
+        changed = _follow_speaker(tables, warper, learned, estimate, mean.frames)
+    if filled:
+        store(subject.log_energies, load(estimate.clean) - load(estimate.mean))
+        apply.take_frame(tables.warps, subject, estimate.power)
     apply.warp_frame(tables.warps, subject, estimate.warp)
     store(estimate.warped, load(subject.warped))
     return changed
