@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.dispatcher import Dispatcher
-from numba.extending import register_jitable
+
+from evenvoice.engine.compiled.linking import Linker, make_callable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,28 +25,43 @@ def _digest() -> str:
 _DIGEST = _digest()
 
 
-def kernel(function: Function) -> Function:
-    """Compile `function` on first use, keep the result on disk, and run it without the GIL.
+@cache
+def _dispatcher(function: Callable[..., Any]) -> Any:
+    """Numba notices a change to a kernel's own file but not to the files of the kernels that it calls.
 
-    Numba notices a change to a kernel's own file but not to the files of the kernels that it calls.
     Cache entries are filed under the function's name, so a digest of those files goes into the name.
     """
     function.__qualname__ += f"_{_DIGEST}"
+    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": Linker}
     try:
-        compiled: Dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder can be written to, so each process compiles for itself.
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    return cast(Function, compiled)
+        return numba.njit(**options)(function)
+
+
+def kernel(function: Function) -> Function:
+    """Mark a function that both Python and kernels can call.
+
+    On Python's first call it is compiled with all that it calls, and kept on disk. It runs without the GIL.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return _dispatcher(function)(*arguments)
+
+    make_callable(call, function, _OPTIONS)
+    return cast(Function, call)
 
 
 def inline(function: Function) -> Function:
     """Mark a helper that takes or returns vectors. Only kernels can call it, and it is compiled into them."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    make_callable(function, function, _OPTIONS | {"forceinline": True})
+    return function
 
 
 class _Entries(dict[Any, Callable[..., Any]]):
     def __missing__(self, key: Any) -> Callable[..., Any]:
-        function = key[0] if isinstance(key, tuple) else key
+        function = _dispatcher((key[0] if isinstance(key, tuple) else key).__wrapped__)
 
         def first_call(*arguments: Any) -> Any:
             self[key] = function.compile(tuple(map(numba.typeof, arguments)))

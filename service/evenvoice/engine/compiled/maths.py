@@ -17,6 +17,12 @@ def clip(v: Vector, low: Vector, high: Vector) -> Vector:
 
 
 @inline
+def ramp(value: float, ends: tuple[float, float]) -> float:
+    """0 up to the first end, and 1 from the second."""
+    return min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
+
+
+@inline
 def exp(v: Vector) -> Vector:
     """e to the power `v`, within 4e-6 relative. `v` is first held to [-40, 40]."""
     v = clip(v, -_EXP_LIMIT, _EXP_LIMIT)

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Vector: TypeAlias = Any
 
@@ -75,42 +75,15 @@ def address_of(context: Any, builder: Any, kind: Any, array: Any, offset: Any, v
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
-def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The address of the row that the first two arguments, an array and an index, name."""
-    array, index = signature.args[:2]
-    lanes = array.shape[-1]
-    offset = builder.mul(context.cast(builder, arguments[1], index, types.intp), cgutils.intp_t(lanes))
-    return address_of(context, builder, array, arguments[0], offset, ir.VectorType(FLOAT, lanes))
+def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    lanes = kind.shape[-1]
+    return address_of(
+        context, builder, kind, array, builder.mul(row, cgutils.intp_t(lanes)), ir.VectorType(FLOAT, lanes)
+    )
 
 
 def _holds_floats(array: Any) -> bool:
     return isinstance(array, types.NestedArray) and array.dtype == types.float32
-
-
-@intrinsic
-def _load_row(_: Any, array: Any, row: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row(context, builder, signature, arguments), align=4)
-
-    return (VectorType(array.shape[-1])(array, row), emit) if _holds_floats(array) else None
-
-
-@intrinsic
-def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """`array[row] = value`, where `value` is a vector or a number."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = _as_vector(context, builder, arguments[2], value, array.shape[-1])
-        # In pieces, or LLVM would serve a later load of a part by shifting the whole as one huge integer.
-        lanes = math.gcd(vector.type.count, _REGISTER)
-        address = builder.bitcast(
-            _row(context, builder, signature, arguments), ir.VectorType(FLOAT, lanes).as_pointer()
-        )
-        for k in range(vector.type.count // lanes):
-            piece = pick(builder, vector, vector, range(k * lanes, (k + 1) * lanes))
-            builder.store(piece, builder.gep(address, [INT(k)]), align=4)
-
-    return (types.void(array, row, value), emit) if _holds_floats(array) else None
 
 
 def load(array: Any, row: int = 0) -> Vector:
@@ -118,17 +91,40 @@ def load(array: Any, row: int = 0) -> Vector:
     raise TypeError("Only a kernel can load a vector.")
 
 
-def store(array: Any, value: Vector) -> None:
+@type_callable(load)
+def _type_load(_: Any) -> Any:
+    return lambda array, row=None: VectorType(array.shape[-1]) if _holds_floats(array) else None
+
+
+@lower_builtin(load, types.NestedArray, types.VarArg(types.Integer))
+def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp) if arguments[1:] else cgutils.intp_t(0)
+    return builder.load(_row(context, builder, signature.args[0], arguments[0], row), align=4)
+
+
+def _emit_store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    array, row = signature.args[0], arguments[1] if len(arguments) == 3 else cgutils.intp_t(0)
+    vector = _as_vector(context, builder, arguments[-1], signature.args[-1], array.shape[-1])
+    # In pieces, or LLVM would serve a later load of a part by shifting the whole as one huge integer.
+    lanes = math.gcd(vector.type.count, _REGISTER)
+    address = builder.bitcast(
+        _row(context, builder, array, arguments[0], row), ir.VectorType(FLOAT, lanes).as_pointer()
+    )
+    for k in range(vector.type.count // lanes):
+        piece = pick(builder, vector, vector, range(k * lanes, (k + 1) * lanes))
+        builder.store(piece, builder.gep(address, [INT(k)]), align=4)
+
+
+@intrinsic
+def store(_: Any, array: Any, value: Any) -> Any:
     """`array[:] = value`, where `value` is a vector or a number."""
-    raise TypeError("Only a kernel can store a vector.")
+    return (types.void(array, value), _emit_store) if _holds_floats(array) else None
 
 
-overload(load, strict=False, jit_options={"forceinline": True})(
-    lambda array, row=0: lambda array, row=0: _load_row(array, row)
-)
-overload(store, strict=False, jit_options={"forceinline": True})(
-    lambda array, value: lambda array, value: store_row(array, 0, value)
-)
+@intrinsic
+def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """`array[row] = value`."""
+    return (types.void(array, types.intp, value), _emit_store) if _holds_floats(array) else None
 
 
 @intrinsic(prefer_literal=True)
@@ -144,30 +140,34 @@ def segment(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     return None
 
 
+def _vector_among(left: Any, right: Any) -> Any:
+    return next((kind for kind in (left, right) if isinstance(kind, VectorType)), None)
+
+
+def _on_two_vectors(build: Callable[[Any, Any, Any], Any]) -> Any:
+    """Either argument may be a number, which is repeated."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs, lanes = zip(arguments, signature.args, strict=True), signature.return_type.lanes
+        return build(builder, *(_as_vector(context, builder, value, kind, lanes) for value, kind in pairs))
+
+    return emit
+
+
 def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, VectorType) else right
-
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pairs = zip(arguments, signature.args, strict=True)
-            return build(builder, *(_as_vector(context, builder, value, kind, vector.lanes) for value, kind in pairs))
-
-        return vector(left, right), emit
+        return _vector_among(left, right)(left, right), _on_two_vectors(build)
 
     return apply
 
 
 def _arithmetic(instruction: str, *operators: Any) -> None:
-    apply = _binary(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=_FAST))
-
-    def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, VectorType) or isinstance(right, VectorType):
-            return lambda left, right: apply(left, right)
-        return None
-
+    emit = _on_two_vectors(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=_FAST))
     for each in operators:
-        overload(each, strict=False, jit_options={"forceinline": True})(choose)
+        type_callable(each)(lambda _: _vector_among)
+        for kinds in ((VectorType, VectorType), (VectorType, types.Any), (types.Any, VectorType)):
+            lower_builtin(each, *kinds)(emit)
 
 
 _arithmetic("fadd", operator.add, operator.iadd)
