@@ -39,7 +39,7 @@ def trainer():
 @pytest.fixture
 def maker(trainer, speech, rng):
     material = Material([speech, speech[::-1].copy()], rooms=[made_up_room(rng, 0.4)])
-    return trainer.bystanders.MixtureMaker(rng, material, LENGTH)
+    return lambda seed: trainer.bystanders.MixtureMaker(np.random.default_rng(seed), material, LENGTH)
 
 
 @pytest.fixture
@@ -74,8 +74,9 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     observed = type(observed)(*(torch.tensor(np.array(part))[:, None] for part in observed))
     empty = trainer.focus_network.Memory.empty(1)
     model.slices.output *= 8
-    model.talker.weight *= 20
-    model.talker.bias -= model(observed, empty)[0].talker.median()
+    model.verdicts.weight[0] *= 20
+    model.verdicts.bias[0] -= model(observed, empty)[0].talker.median()
+    model.verdicts.bias[1] = 3  # A bystander is present.
     answer, memory = model(observed, empty)
 
     with_weights(model.arrays())
@@ -84,9 +85,11 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     np.testing.assert_allclose(learned.focus.weight, memory.weight[0], rtol=0.1)
     np.testing.assert_allclose(learned.focus.spectrum, memory.spectrum[0], atol=0.15)
     np.testing.assert_allclose(learned.focus.voiceprint, memory.voiceprint[0], atol=0.02)
+    np.testing.assert_allclose(learned.focus.drr, memory.drr[0], atol=0.01)
     low, high = focus.MASK_RANGE
     wanted = ((answer.masks[0, : len(got)].sigmoid().numpy() - low) / (high - low)).clip(0, 1)
-    assert np.abs(got["fine_gain"] - wanted).mean() < 0.004
+    let_in = np.repeat(answer.talker[0].numpy(), network.STRIDE)[: len(got)] > 0.3
+    assert np.abs(got["fine_gain"] - wanted)[let_in].mean() < 0.004
 
 
 def test_the_refiners_kernels_are_the_network_in_pytorch(trainer, with_weights, speech, rng):
@@ -106,7 +109,7 @@ def test_the_refiners_kernels_are_the_network_in_pytorch(trainer, with_weights, 
 
 
 def test_a_bystander_is_weaker_than_the_talker_and_the_bounds_are_in_order(trainer, maker):
-    gaps = []
+    gaps, maker = [], maker(seed=0)
     for _ in range(12):
         mixture = maker.draw()
         talking, meddling = (np.repeat(rows.any(0), 160) for rows in np.split(mixture.speaking, [2]))
@@ -122,20 +125,23 @@ def test_a_bystander_is_weaker_than_the_talker_and_the_bounds_are_in_order(train
 
 
 def test_descent_lowers_the_focus_networks_loss(trainer, maker, monkeypatch):
-    monkeypatch.setattr(trainer.focus_fit, "STREAMS", 4)
-    monkeypatch.setattr(trainer.focus_fit, "_BATCH", 4)
-    monkeypatch.setattr(trainer.focus_fit, "_SPAN", 16)
-    monkeypatch.setattr(trainer.descent, "_WARM_UP", 1)
+    """On the same streams before and after, which are drawn apart from those that it learns from."""
+    fit, descent = trainer.focus_fit, trainer.descent
+    for name, value in {"STREAMS": 6, "_BATCH": 6, "_SPAN": 16}.items():
+        monkeypatch.setattr(fit, name, value)
+    monkeypatch.setattr(descent, "_WARM_UP", 1)
     trainer.torch.manual_seed(0)
-    model, losses = trainer.focus_network.FocusNetwork(), []
+    model = trainer.focus_network.FocusNetwork()
 
-    def recorded(first):
-        for loss in trainer.focus_fit.on_mixtures(model, maker, first):
-            losses.append(loss[0].item())
-            yield loss
+    def loss():
+        with trainer.torch.no_grad():
+            steps = itertools.islice(fit.on_mixtures(model, maker(seed=1), 0), 12)
+            return sum(parts[:-1].sum().item() for parts in steps)  # Here all speakers have one voiceprint.
 
-    trainer.descent.descend(model, [trainer.descent.Stage("mixtures", 25, 0.01, recorded)], maker.rng, None, print)
-    assert np.mean(losses[-8:]) < 0.6 * np.mean(losses[:3])
+    before, teacher = loss(), maker(seed=2)
+    stage = descent.Stage("mixtures", 20, 0.01, lambda first: fit.on_mixtures(model, teacher, first))
+    descent.descend(model, [stage], teacher.rng, None, print)
+    assert loss() < 0.85 * before
 
 
 def test_a_run_that_is_stopped_and_resumed_ends_where_an_unbroken_one_does(trainer, tmp_path, monkeypatch):

@@ -62,7 +62,14 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
     "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
     "filter_bank": {"mean": _LEVEL, "frames": (0, 1e4), "bands": (0, MOST_BANDS), "high": (0, 1e5)},
     "echoes": {"taps": (-2, 2), "certainty": (0, echoes.SUREST), "benefit": (-1, 1)},
-    "focus": {"spectrum": _LEVEL, "voiceprint": (-1, 1), "level": _LEVEL, "weight": (0, profiles.MEMORY)},
+    "focus": {
+        "spectrum": _LEVEL,
+        "voiceprint": (-1, 1),
+        "level": _LEVEL,
+        "drr": _LEVEL,
+        "weight": (0, profiles.MEMORY),
+        "bystander": (0, 1),
+    },
 }
 """The format: each field of each part, with its range. Within these ranges no state can make a kernel give NaN."""
 _OPTIONAL = {(part, name) for part in ("room", "filter_bank", "echoes", "focus") for name in _FIELDS[part]} | {

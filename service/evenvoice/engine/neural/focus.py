@@ -8,28 +8,35 @@ the level learn from the talker alone, and it says which profile learns from the
 import math
 from functools import cache
 
+import numpy as np
+
 from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.maths import clip, exp, sigmoid
-from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, layout
-from evenvoice.engine.compiled.simd import Vector, load, store, total
-from evenvoice.engine.estimate import Estimates
+from evenvoice.engine.compiled.maths import clip, exp, ramp, sigmoid
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, floats, layout
+from evenvoice.engine.compiled.simd import Vector, load, maximum, store, total
+from evenvoice.engine.estimate import POINTS, Estimates
 from evenvoice.engine.neural import evidence, focus_network, network, points, profiles
 from evenvoice.engine.neural.evidence import scaled, show
 from evenvoice.engine.neural.focus_network import OWN_FACTS
-from evenvoice.engine.neural.profiles import OTHERS, TALKER
+from evenvoice.engine.neural.profiles import OTHERS, SURE, TALKER
 from evenvoice.engine.noise.corrector import RING
-from evenvoice.engine.spectrum import analyser
+from evenvoice.engine.spectrum import analyser, mel
 from evenvoice.engine.spectrum.fft import BINS
-from evenvoice.presets import Preset
+from evenvoice.presets import Hertz, Preset
 
 PITCH_BINS = 12  # The pitch is shown to the network as a bump among these.
 SHORTEST_PERIOD = 0.2  # Hops, at the first of those bins.
 PITCH_SPAN = math.log(8)  # Three octaves, to the last.
 AHEAD = (0, 1, 2, 4)  # The frames that the network sees, counted from the first one that it answers for.
+_LOWEST_PITCH: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
 MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
+_BYSTANDER_RANGE = (0.3, 0.7)  # The mask comes in between these probabilities that a bystander is present.
+_TALKER_RANGE = (0.05, 0.35)  # The whole frame is let in between these probabilities that the talker speaks.
 _LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
 
-TABLES = layout(evidence=evidence.TABLES, network=focus_network.NETWORK, analysis=analyser.ANALYSIS)
+TABLES = layout(
+    evidence=evidence.TABLES, network=focus_network.NETWORK, analysis=analyser.ANALYSIS, level_weights=floats(POINTS)
+)
 STREAM = layout(
     evidence=evidence.EVIDENCE,
     work=focus_network.WORK,
@@ -39,19 +46,25 @@ STREAM = layout(
 )
 
 
+def level_weights(preset: Preset) -> Floats:
+    """(POINTS,) weights under which the mean of a spectrum is in proportion to its power before pre-emphasis."""
+    hertz = np.maximum(mel.bin_frequencies(preset), _LOWEST_PITCH)
+    weights = np.bincount(points.axis_of(preset).point, 1 / mel.emphasis(preset, hertz), POINTS)
+    return np.asarray(weights / weights.sum(), np.float32)
+
+
 @cache
 def tables_of(preset: Preset) -> Record:
     tables = allocate(TABLES)
-    tables["evidence"] = evidence.tables_of(preset)
+    tables["evidence"], tables.level_weights = evidence.tables_of(preset), level_weights(preset)
     focus_network.prepare(tables.network, network.shipped("focus"))
     analyser.prepare(tables.analysis, preset)
     return tables
 
 
 @inline
-def _level(axis: Record, spectrum: Vector) -> float:
-    """In nepers, of the mean magnitude. The mean power would follow one strong harmonic."""
-    return 2 * math.log(total(load(axis.present) * exp(0.5 * spectrum)) / total(load(axis.present)))
+def _level(tables: Record, spectrum: Vector) -> float:
+    return math.log(total(load(tables.level_weights) * exp(spectrum)))
 
 
 @inline
@@ -65,12 +78,12 @@ def _cosine(a: Vector, b: Vector) -> float:
 
 
 @inline
-def _describe_frame(axis: Record, stream: Record, estimate: Record, noise_level: float) -> None:
+def _describe_frame(tables: Record, stream: Record, estimate: Record, noise_level: float) -> None:
     """The inputs that do not depend on the profiles. Here and below, offsets and factors bring each to about 0 ± 1."""
     for n, ahead in enumerate(AHEAD):
-        stream.levels[n] = _level(axis, _spectrum(stream, ahead))
+        stream.levels[n] = _level(tables, _spectrum(stream, ahead))
     facts, level = stream.work.own_facts, stream.levels[2]
-    store(stream.work.shape, evidence.scaled_curve(axis, _spectrum(stream, AHEAD[2]) - level + 2))
+    store(stream.work.shape, evidence.scaled_curve(tables.evidence.axis, _spectrum(stream, AHEAD[2]) - level + 2))
     facts[0], facts[1] = 2 * estimate.talk - 1, 2 * estimate.voice - 1
     facts[2], facts[3] = 8 * estimate.voicing, scaled(level - noise_level)
     place = (PITCH_BINS - 1) * math.log(max(estimate.period / SHORTEST_PERIOD, 1.0)) / PITCH_SPAN
@@ -98,9 +111,11 @@ def _compare_voices(learned: Record, stream: Record, talker_level: float, noise_
     facts[6], facts[7] = 2 * of_talker * _cosine(voiceprint, talker), 2 * of_others * _cosine(voiceprint, others)
     for n, level in enumerate(stream.levels):
         facts[8 + n] = scaled(level - talker_level + 2)
-        facts[14 + n] = scaled(of_others * (level - learned.level[OTHERS]))
     facts[12] = scaled(talker_level - noise_level - 5)
     facts[13] = scaled(2 * of_others * (learned.level[OTHERS] - talker_level))
+    facts[14] = scaled(of_others * (stream.levels[2] - learned.level[OTHERS]))
+    facts[15], facts[16] = 2 * of_talker * learned.drr[TALKER], 2 * of_others * learned.drr[OTHERS]
+    facts[17] = 2 * learned.bystander
     for n in range(2, OWN_FACTS):
         facts[16 + n] = own[n]
     for n in range(evidence.FACTS):
@@ -112,9 +127,9 @@ def _run_network(tables: Record, learned: Record, stream: Record, estimate: Reco
     """Answer for this frame and the next, and let the profiles learn from the answer."""
     axis, weights, work = tables.evidence.axis, tables.network, stream.work
     noise = evidence.noise_spectrum(axis, stream.evidence, estimate)
-    noise_level = _level(axis, noise)
+    noise_level = _level(tables, noise)
     talker_level = profiles.level_or(learned, TALKER, noise_level + profiles.FIRST_LEVEL)
-    _describe_frame(axis, stream, estimate, noise_level)
+    _describe_frame(tables, stream, estimate, noise_level)
     focus_network.take_voiceprint(weights, work)
     _compare_spectra(tables.evidence, learned, stream, estimate, noise)
     _compare_voices(learned, stream, talker_level, noise_level)
@@ -122,14 +137,20 @@ def _run_network(tables: Record, learned: Record, stream: Record, estimate: Reco
     focus_network.decide(weights, work)
     network.decode(weights.slices, work.slices)
 
-    spectrum, voiceprint, level = _spectrum(stream, 0), load(work.voiceprint), stream.levels[0]
-    talker, others = (
-        estimate.voice * profiles.certainty(work.talker),
-        estimate.voice * profiles.certainty(1 - work.talker),
-    )
-    profiles.add(learned, TALKER, talker, talker_level, spectrum, voiceprint, level)
-    profiles.add(learned, OTHERS, others, profiles.level_or(learned, OTHERS, level), spectrum, voiceprint, level)
+    frame = _spectrum(stream, 0), load(work.voiceprint), stream.levels[0], work.drr
+    others = estimate.voice * ramp(1 - work.talker, SURE)
+    profiles.add(learned, TALKER, estimate.voice * ramp(work.talker, SURE), talker_level, frame)
+    profiles.add(learned, OTHERS, others, profiles.level_or(learned, OTHERS, stream.levels[0]), frame)
+    learned.bystander += profiles.BYSTANDER_RATE * estimate.voice * (work.bystander - learned.bystander)
     profiles.fade(learned, others)
+
+
+@inline
+def _gains(work: Record, turn: int) -> Vector:
+    """With no bystander these are exactly 1, so a lone talker sounds as with `focus="all"`."""
+    mask = clip((sigmoid(load(work.slices.logits, turn)) - MASK_RANGE[0]) * (1 / (MASK_RANGE[1] - MASK_RANGE[0])), 0, 1)
+    masked = 1 - ramp(work.bystander, _BYSTANDER_RANGE) * (1 - mask)
+    return maximum(ramp(work.talker, _TALKER_RANGE) * masked, _LEAST_GAIN)
 
 
 @kernel
@@ -140,10 +161,9 @@ def keep_talker(tables: Record, learned: Record, stream: Record, queue: Estimate
         evidence.take_spectrum(axis, stream.evidence, queue[(at + min(step, ahead)) % RING].power, step)
     if turn == 0:
         _run_network(tables, learned, stream, estimate)
-    mask = (sigmoid(load(stream.work.slices.logits, turn)) - MASK_RANGE[0]) * (1 / (MASK_RANGE[1] - MASK_RANGE[0]))
-    store(estimate.fine_gain, clip(mask, _LEAST_GAIN, 1))
+    store(estimate.fine_gain, _gains(stream.work, turn))
     masked = points.masked_log_mel(tables.analysis, axis, estimate, stream.power, stream.energies)
     store(estimate.focus_gain, masked - load(estimate.log_mel))
     store(estimate.clean, load(estimate.clean) + load(estimate.focus_gain))
-    estimate.talk *= min(stream.work.talker / profiles.SURE[1], 1.0)
-    estimate.voice *= profiles.certainty(stream.work.talker)
+    estimate.talk *= min(stream.work.talker / SURE[1], 1.0)
+    estimate.voice *= ramp(stream.work.talker, SURE)

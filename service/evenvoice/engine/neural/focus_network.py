@@ -5,23 +5,24 @@ It is the refiner's network (`network.py`) with weights of its own, and with two
     voiceprint = unit(linear(GRU(relu(linear(the spectrum's shape, the pitch)))))
     x = encode(curves)                                     for each slice
     decision = relu(linear(GRU(relu(linear(pool(x), facts)))))
-    talker = sigmoid(linear(decision))
+    talker, bystander, drr = linear(decision)
     mask = sigmoid(decode(x + linear(decision)))           for each slice
 
+The three verdicts are the logit that whoever speaks is the talker, the logit that a bystander is present, and the
+speaker's direct-to-reverberant ratio. The mask is made for the case that a bystander is present.
 The voiceprint knows nothing of the level or of the profiles. The facts say how like each profile's it is.
 `evenvoice.training.refiner.focus_network` is the same network in PyTorch.
 """
 
+import math
 from collections.abc import Mapping
-
-import numpy as np
 
 from evenvoice.engine.compiled import dense
 from evenvoice.engine.compiled.dense import LANES, affine, stage
-from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import weigh_rows
 from evenvoice.engine.compiled.records import Floats, Record, floats, layout
-from evenvoice.engine.compiled.simd import load, maximum, segment, store, store_row, total
+from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row, total
 from evenvoice.engine.estimate import POINTS
 from evenvoice.engine.neural import network
 from evenvoice.engine.neural.network import SLICES, WIDTH
@@ -32,6 +33,7 @@ ALL_FACTS = 32  # The same, and those that compare it with the profiles.
 VOICE_WIDTH = LANES
 SCENE_WIDTH = 2 * LANES
 DECISION_WIDTH = LANES
+VERDICTS = 3
 POOLED = 16  # Numbers that each slice passes to the second GRU.
 
 _SCENE_BLOCKS = SCENE_WIDTH // LANES
@@ -50,8 +52,8 @@ _LAYERS = {
 NETWORK = layout(
     slices=network.NETWORK,
     pool=floats(WIDTH, POOLED),
-    talker=floats(DECISION_WIDTH),
-    talker_bias=floats(),
+    verdicts=floats(VERDICTS, DECISION_WIDTH),
+    verdict_biases=floats(VERDICTS),
     **{name: dense.layer(*shape) for name, shape in _LAYERS.items()},
 )
 WORK = layout(
@@ -65,7 +67,9 @@ WORK = layout(
     facts=floats(ALL_FACTS),
     # The outputs, beside the mask's logits in `slices`.
     voiceprint=floats(VOICEPRINT),
-    talker=floats(),
+    talker=floats(),  # A probability, as is the next.
+    bystander=floats(),
+    drr=floats(),  # In bels.
     # Each input layer has its own rows, whose padding stays 0.
     voice_inputs=dense.staging(2),
     scene_inputs=dense.staging(3),
@@ -77,8 +81,8 @@ WORK = layout(
 
 def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
     network.prepare(weights.slices, arrays)
-    weights.pool, weights.talker_bias = arrays["pool"], arrays["talker_biases"][0]
-    weights.talker = arrays["talker_weights"][:, 0] * arrays["talker_scales"]
+    weights.pool, weights.verdict_biases = arrays["pool"], arrays["verdicts_biases"]
+    weights.verdicts = (arrays["verdicts_weights"] * arrays["verdicts_scales"]).T
     for name in _LAYERS:
         dense.prepare(weights[name], arrays, name)
 
@@ -92,12 +96,17 @@ def take_voiceprint(weights: Record, work: Record) -> None:
     dense.gru(weights.voice_gates, weights.voice_recurrent, work.staged, work.before, work.voice, 1)
     stage(work.staged, 0, load(work.voice))
     voiceprint = affine(weights.voiceprint, work.staged, 0)
-    store(work.voiceprint, voiceprint * (1 / np.sqrt(total(voiceprint * voiceprint) + 1e-12)))
+    store(work.voiceprint, voiceprint * (1 / math.sqrt(total(voiceprint * voiceprint) + 1e-12)))
+
+
+@inline
+def _verdict(weights: Record, decision: Vector, n: int) -> float:
+    return total(decision * load(weights.verdicts, n)) + weights.verdict_biases[n]
 
 
 @kernel
 def decide(weights: Record, work: Record) -> None:
-    """Between the slices' `encode` and `decode`: set `work.talker`, and tell each slice what was decided."""
+    """Between the slices' `encode` and `decode`: give the verdicts, and tell each slice what was decided."""
     x = work.slices.x
     for s in range(SLICES):
         stage(work.scene_inputs, s, weigh_rows(x[s], weights.pool, WIDTH))
@@ -108,7 +117,9 @@ def decide(weights: Record, work: Record) -> None:
     for n in range(_SCENE_BLOCKS):
         stage(work.staged, n, load(work.scene, n))
     decision = maximum(affine(weights.decision, work.staged, 0), 0)
-    work.talker = 1 / (1 + np.exp(min(-total(decision * load(weights.talker)) - weights.talker_bias, 30.0)))
+    talker, bystander = _verdict(weights, decision, 0), _verdict(weights, decision, 1)
+    work.talker, work.bystander = 0.5 + 0.5 * math.tanh(talker / 2), 0.5 + 0.5 * math.tanh(bystander / 2)
+    work.drr = _verdict(weights, decision, 2)
     stage(work.staged, 0, decision)
     for s in range(0, SLICES, 2):
         store(work.spread, affine(weights.spread, work.staged, s // 2))

@@ -1,9 +1,9 @@
 """What `focus="near"` remembers of the talker, and of the other voices: a profile of each.
 
-A profile is a running mean of the spectrum, the level and the voiceprint of the frames that the focus network has
-given to it. It lies outside the network's recurrent state and changes only during speech, so a silence of any length
-leaves the talker's as it was. Loud frames count for more, so a nearer voice takes over a profile within a second or
-two, and a weaker one only slowly.
+A profile is a running mean of the spectrum, the level, the voiceprint and the direct-to-reverberant ratio of the
+frames that the focus network has given to it. It lies outside the network's recurrent state and changes only during
+speech, so a silence of any length leaves the talker's as it was. Loud frames count for more, so a nearer voice takes
+over a profile within a second or two, and a weaker one only slowly.
 """
 
 import math
@@ -25,19 +25,22 @@ OTHERS_FADING = 1 / 3000  # Share of their weight lost in a run, so that a minut
 TALKER_FADING = (
     MEMORY / 30000
 )  # Weight lost in a run of another's speech. After ten minutes of it, the talker has left.
+BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
 _STEPS = 100  # Per unit. A profile is rounded to these between utterances, which keeps a state short.
 
-LEARNED = layout(spectrum=floats(2, POINTS), voiceprint=floats(2, VOICEPRINT), level=floats(2), weight=floats(2))
+LEARNED = layout(
+    spectrum=floats(2, POINTS),
+    voiceprint=floats(2, VOICEPRINT),
+    level=floats(2),
+    drr=floats(2),
+    weight=floats(2),
+    bystander=floats(),
+)
 
 
 @inline
 def confidence(learned: Record, whose: int) -> float:
     return float(learned.weight[whose] / (learned.weight[whose] + HALF_CONFIDENCE))
-
-
-@inline
-def certainty(probability: float) -> float:
-    return min(max((probability - SURE[0]) / (SURE[1] - SURE[0]), 0.0), 1.0)
 
 
 @inline
@@ -47,16 +50,16 @@ def level_or(learned: Record, whose: int, guess: float) -> float:
 
 
 @inline
-def add(
-    learned: Record, whose: int, speech: float, usual: float, spectrum: Vector, voiceprint: Vector, level: float
-) -> None:
-    """Take in a frame, which counts as `speech` runs if its `level` is the `usual` one."""
+def add(learned: Record, whose: int, speech: float, usual: float, frame: tuple[Vector, Vector, float, float]) -> None:
+    """Take in a frame, which counts as `speech` runs if its level is the `usual` one."""
+    spectrum, voiceprint, level, drr = frame
     weight = speech * math.exp(LOUDNESS_EXPONENT * min(max(level - usual, LOUDNESS_RANGE[0]), LOUDNESS_RANGE[1]))
     share = weight / (learned.weight[whose] + weight + 1e-6)
     before, known = load(learned.spectrum, whose), load(learned.voiceprint, whose)
     store_row(learned.spectrum, whose, before + share * (spectrum - before))
     store_row(learned.voiceprint, whose, known + share * (voiceprint - known))
     learned.level[whose] += share * (level - learned.level[whose])
+    learned.drr[whose] += share * (drr - learned.drr[whose])
     learned.weight[whose] = min(learned.weight[whose] + weight, MEMORY)
 
 

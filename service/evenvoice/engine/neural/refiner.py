@@ -9,7 +9,7 @@ from functools import cache
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import direct, inline, kernel
-from evenvoice.engine.compiled.maths import exp, sigmoid, weigh_rows
+from evenvoice.engine.compiled.maths import exp, ramp, sigmoid, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Box, Record, allocate, boxed, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.estimate import Estimates, warp_gains
@@ -51,17 +51,12 @@ def _tables(preset: Preset) -> Record:
 
 
 @inline
-def _ramp(value: float, ends: tuple[float, float]) -> float:
-    return min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
-
-
-@inline
 def _depth(stream: Record, estimate: Record) -> float:
     """The share of the signal that the gains may take."""
     fall = _FALL_IN_PAUSE_DB + estimate.talk * (_FALL_IN_TALK_DB - _FALL_IN_PAUSE_DB)
     stream.snr_db = max(min(estimate.snr_db, _HIGHEST_DB), stream.snr_db - fall)
-    live = _ramp(estimate.room, _LIVE_ROOM) * _ramp(estimate.room_frames, _KNOWN_ROOM)
-    return (1 - _LEFT_IN) * max(_ramp(stream.snr_db, _QUIET_DB), live)
+    live = ramp(estimate.room, _LIVE_ROOM) * ramp(estimate.room_frames, _KNOWN_ROOM)
+    return (1 - _LEFT_IN) * max(ramp(stream.snr_db, _QUIET_DB), live)
 
 
 @inline

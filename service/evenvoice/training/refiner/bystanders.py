@@ -20,13 +20,13 @@ from evenvoice.training.sampling import Material
 from evenvoice.training.signals import log_uniform
 from evenvoice.training.stage import Stage, quietest
 
-_WITH_BYSTANDER = 0.65  # Shares of the mixtures, as are the next four.
-_WITH_TURNING = {False: 0.6, True: 0.18}  # By whether there is a bystander.
-_WITH_SECOND_TALKER = {False: 0.35, True: 0.2}
-_WITH_NOISE = 0.45
+_WITH_BYSTANDER = 0.68  # Shares of the mixtures, as are the next four.
+_WITH_TURNING = {False: 0.55, True: 0.12}  # By whether there is a bystander.
+_WITH_SECOND_TALKER = {False: 0.35, True: 0.14}
+_WITH_NOISE = 0.4
 _WITH_INTERRUPTION = 0.1
 _STEPPING_UP = 0.5  # Share of the second talkers who are the bystander, if there is one.
-_LATE = 0.3  # Share of the bystanders who begin only once the talker is known.
+_LATE = 0.25  # Share of the bystanders who begin only once the talker is known.
 _SPEECH_RANGE_DB = 28.0  # A hop of a dry recording holds speech if it is within this of the loud ones...
 _OVER_FLOOR_DB = 9.0  # ...and this far over the recording's own noise.
 _LEAST_SEPARATION_DB = 11.0  # Of a bystander: the gap in level, plus the gap in direct-to-reverberant ratio.
@@ -43,6 +43,7 @@ class Mixture(NamedTuple):
     bystander: Floats
     noise: Floats
     speaking: NDArray[np.bool_]  # (SPEAKERS, hops)
+    drr_db: Floats  # (SPEAKERS, hops): the direct-to-reverberant ratio, where they speak.
     doubtful: NDArray[np.bool_]  # (hops,): the talker is turned away, or the second talker has the floor.
     stepped_up: bool  # Whether the second talker and the bystander are one person.
 
@@ -57,65 +58,66 @@ class MixtureMaker(Stage):
         self.length, self._hops = length, length // WIDE.hop
         durations = np.array([len(voice) for voice in material.voices])
         self._odds = durations / durations.sum()
+        self._noise = self.noises.background()
 
     def draw(self) -> Mixture:
         rng, make, room = self.rng, self.signals, draw_room(self.rooms)
-        speaking = np.zeros((len(SPEAKERS), self._hops), bool)
+        self._speaking = np.zeros((len(SPEAKERS), self._hops), bool)
+        self._drr_db = np.zeros(self._speaking.shape, np.float32)
         has_bystander = rng.random() < _WITH_BYSTANDER
         far = rng.random() < (0.12 if has_bystander else 0.45)
         drr_db = rng.uniform(-4 if has_bystander else -16, 4) if far else rng.triangular(2, 7, 28)
         roles = [TALKER, *[_TURNED_AWAY] * (rng.random() < _WITH_TURNING[has_bystander])]
         roles += [SECOND_TALKER] * (rng.random() < _WITH_SECOND_TALKER[has_bystander])
         second, drop_db = self.voice(self._odds), rng.triangular(3, 10.5, 13) * (_TURNED_AWAY in roles)
-        talker, doubtful = self._talkers(room, roles, second, drr_db, drop_db, speaking)
+        talker, doubtful = self._talkers(room, roles, second, drr_db, drop_db)
         stepped_up = has_bystander and SECOND_TALKER in roles and rng.random() < _STEPPING_UP
         bystander = np.zeros_like(talker)
         for _ in range(has_bystander * (1 + (not stepped_up and rng.random() < 0.1))):
-            bystander += self._bystander(room, second if stepped_up else None, drr_db, drop_db, speaking)
+            bystander += self._bystander(room, second if stepped_up else None, drr_db, drop_db)
 
-        snr_db = rng.triangular(0, 10, 30) if rng.random() < _WITH_NOISE else rng.uniform(28, 65)
-        noise = self.noises.background() * _amplitude(-snr_db - 6 * has_bystander)
+        noisy = rng.random() < _WITH_NOISE
+        snr_db = rng.triangular(0, 10, 30) + 6 * has_bystander if noisy else rng.uniform(30, 70)
+        self._noise = self.noises.background() if noisy else self._noise  # A faint one may as well be the last.
+        noise = self._noise * _amplitude(-snr_db)
         if rng.random() < _WITH_INTERRUPTION:
             start = int(rng.integers(self.length))
             during = slice(start, start + int(WIDE.rate * log_uniform(rng, 0.1, 4)))
             noise[during] += self.noises.interruption()[during] * _amplitude(rng.uniform(-10, 12))
         microphone = make.response(rng.normal(0, 5), rng.uniform(0, 2.5))
         talker, bystander = (scipy.fft.irfft(each * microphone) for each in (talker, bystander))
-        return Mixture(talker, bystander, noise, speaking, doubtful, stepped_up)
+        return Mixture(talker, bystander, noise, self._speaking, self._drr_db, doubtful, stepped_up)
 
     def _talkers(
-        self, room: Room, roles: list[int], second: Floats, drr_db: float, drop_db: float, speaking: Floats
+        self, room: Room, roles: list[int], second: Floats, drr_db: float, drop_db: float
     ) -> tuple[Floats, NDArray[np.bool_]]:
         """The spectrum of all that must be kept, and the hops in which that is most in doubt."""
         rng, make = self.rng, self.signals
         dry, active = self._speech(self.voice(self._odds), pause=0.6)
-        turns = self._turns(dry, roles, gap=rng.choice([2, 6, 16], p=[0.3, 0.5, 0.2]))
+        turns = self._turns(dry, roles, gap=rng.choice([2, 5, 12], p=[0.3, 0.5, 0.2]))
         colour, reverberation = self._colour(), room()
-        total = self._placed(dry, active, turns[TALKER], colour, reverberation, drr_db)
-        speaking[TALKER] = active & (turns[TALKER] > 0)
+        total = self._placed(TALKER, dry, active, turns[TALKER], colour, reverberation, drr_db)
         if _TURNED_AWAY in roles:
             behind = rng.random() < 0.6
             shadow = make.response(-rng.uniform(0, 14) * behind, rng.uniform(0, 2) * behind)
             away = room() if behind else reverberation, drr_db - behind * rng.uniform(0, 0.7) * drop_db
-            total += _amplitude(-drop_db) * self._placed(dry, active, turns[_TURNED_AWAY], colour * shadow, *away)
-            speaking[TALKER] |= active & (turns[_TURNED_AWAY] > 0)
+            turned = self._placed(TALKER, dry, active, turns[_TURNED_AWAY], colour * shadow, *away)
+            total += _amplitude(-drop_db) * turned
         if SECOND_TALKER in roles:
             dry, active = self._speech(second, pause=0.6)
             place = self._colour(), room(), drr_db + rng.uniform(-2, 5)
-            total += _amplitude(rng.uniform(-6, 4)) * self._placed(dry, active, turns[SECOND_TALKER], *place)
-            speaking[SECOND_TALKER] = active & (turns[SECOND_TALKER] > 0)
+            placed = self._placed(SECOND_TALKER, dry, active, turns[SECOND_TALKER], *place)
+            total += _amplitude(rng.uniform(-5, 4)) * placed
         return total, sum((turns[role] for role in roles[1:]), np.zeros(self._hops)) > 0
 
-    def _bystander(
-        self, room: Room, second: Floats | None, talker_drr_db: float, drop_db: float, speaking: Floats
-    ) -> Floats:
+    def _bystander(self, room: Room, second: Floats | None, talker_drr_db: float, drop_db: float) -> Floats:
         """With the voice of the `second` talker, if that is given."""
         rng = self.rng
         drr_db = min(rng.triangular(-16, -1, 7), talker_drr_db - rng.uniform(1, 5))
         if rng.random() < 0.08:  # As near, and only weaker: a television that is turned low.
             drr_db = talker_drr_db - rng.uniform(0, 4)
         least = max(_LEAST_SEPARATION_DB - (talker_drr_db - drr_db), _LEAST_GAP_DB, drop_db - 1)
-        gap_db = least + rng.triangular(0, 2, 18)
+        gap_db = least + rng.triangular(0, 2, 16)
         dry, active = self._speech(self.voice(self._odds) if second is None else second, pause=0.3)
         gains = np.ones(self._hops)
         if rng.random() < 0.35:
@@ -123,9 +125,8 @@ class MixtureMaker(Stage):
         if rng.random() < _LATE:
             gains[: quietest(dry, int(rng.uniform(0.15, 0.6) * self.length), WIDE.hop) // WIDE.hop] = 0
         if second is not None:  # Stepping up takes a second.
-            gains *= ~scipy.ndimage.maximum_filter1d(speaking[SECOND_TALKER], 2 * WIDE.rate // WIDE.hop)
-        speaking[BYSTANDER] |= active & (gains > 0)
-        return _amplitude(-gap_db) * self._placed(dry, active, gains, self._colour(), room(), drr_db)
+            gains *= ~scipy.ndimage.maximum_filter1d(self._speaking[SECOND_TALKER], 2 * WIDE.rate // WIDE.hop)
+        return _amplitude(-gap_db) * self._placed(BYSTANDER, dry, active, gains, self._colour(), room(), drr_db)
 
     def _speech(self, voice: Floats, pause: Seconds) -> tuple[Floats, NDArray[np.bool_]]:
         """One person's phrases, and the hops in which they speak."""
@@ -141,9 +142,9 @@ class MixtureMaker(Stage):
         def later(hop: int, seconds: float) -> int:
             return quietest(dry, hop * WIDE.hop + int(seconds * WIDE.rate), WIDE.hop) // WIDE.hop
 
-        start = later(0, min(log_uniform(rng, 0.3, 2 * gap), 12)) * (rng.random() < 0.75)
+        start = later(0, log_uniform(rng, 0.3, min(2 * gap, 6))) * (rng.random() < 0.75)
         while start < self._hops:
-            end = later(start, log_uniform(rng, 1, 8))
+            end = later(start, log_uniform(rng, 1, 6))
             raised_db = rng.uniform(4, 8) * (rng.random() < 0.03)
             gains[role][start:end] = _amplitude(rng.normal(0, 1.3) + raised_db)
             start = later(end, rng.uniform(0.2, 1) ** 2 * gap) if rng.random() < 0.75 else end
@@ -155,12 +156,21 @@ class MixtureMaker(Stage):
         return colour * line if line is not None and self.rng.random() < 0.3 else colour
 
     def _placed(
-        self, dry: Floats, active: Floats, gains: Floats, colour: Floats, reverberation: Floats, drr_db: float
+        self,
+        speaker: int,
+        dry: Floats,
+        active: Floats,
+        gains: Floats,
+        colour: Floats,
+        reverberation: Floats,
+        drr_db: float,
     ) -> Floats:
         """The spectrum at the microphone, in which speech at a gain of 1 has unit power.
 
         The direct-to-reverberant ratio `drr_db` holds for this speech, whatever the room's colour.
         """
+        self._speaking[speaker] |= active & (gains > 0)
+        self._drr_db[speaker, gains > 0] = drr_db
         gains = scipy.ndimage.uniform_filter1d(gains, 2).astype(np.float32)
         direct = scipy.fft.rfft(dry * np.resize(np.repeat(gains, WIDE.hop), self.length)) * colour
         walls = self.signals.response(self.rng.normal(-2, 4), self.rng.uniform(0, 2))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.ndimage
+import scipy.signal
 import soxr
 from numpy.typing import NDArray
 
@@ -14,7 +15,7 @@ from evenvoice.engine.estimate import POINTS
 from evenvoice.engine.estimator import Estimator
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.neural import evidence
-from evenvoice.engine.neural.focus import AHEAD
+from evenvoice.engine.neural.focus import AHEAD, level_weights
 from evenvoice.engine.neural.network import STRIDE
 from evenvoice.engine.neural.points import axis_of
 from evenvoice.engine.spectrum import fft, mel
@@ -28,9 +29,7 @@ from evenvoice.training.stage import product
 
 _PRESETS = {"sphinx": 0.68, "kaldi": 0.16, "telephone": 0.16}  # Shares of the examples.
 COMPRESSION = 0.3  # The power of the magnitudes that the loss compares.
-_CAUTION = 2.0  # As a rule.
-_CAUTION_ALONE = 4.0  # With no bystander, nothing can be gained.
-_CAUTION_IN_DOUBT = 6.0  # For a talker who has turned away, or a second one.
+_STAY = (0, 800)  # Frames before and after a bystander's speech in which they count as present.
 _TURN = (2, 12)  # Frames before and after a frame of speech in which its speaker still has the floor.
 _RINGING = (4, 30)  # The same for a bystander, whose reverberation lasts longer.
 
@@ -44,14 +43,16 @@ class Observed(NamedTuple):
     spectra: Array  # (runs, 4, POINTS): the log power of the frame and of those 1, 2 and 4 frames later.
     context: Array  # (runs, 3, POINTS): the log power of the noise and of the recent past, and the pitch's comb.
     scalars: Array  # (runs, 4): speech presence, smoothed and in this frame; periodicity; the pitch period in hops.
-    present: Array  # (runs, POINTS): 0 above the Nyquist frequency.
+    weights: Array  # (runs, POINTS): each point's share in a level, which is 0 above the Nyquist frequency.
 
 
 class Truth(NamedTuple):
     magnitudes: Array  # (runs, STRIDE, 3, POINTS), compressed: as heard, the least to leave, and the most.
     talker: Array  # (runs,): 1 where a talker has the floor, or no one does and there is no bystander.
     judged: Array  # (runs,): 0 in the pauses of a mixture that has a bystander.
-    caution: Array  # (runs,): how many times as much it costs to lose this speech as to leave a bystander's.
+    doubtful: Array  # (runs,): 1 where the talker is turned away, or a second one speaks.
+    bystander: Array  # (runs,): 1 while a bystander is present.
+    drr_db: Array  # (runs,): of the speaker.
     speaker: Array  # (runs,): who speaks and is the loudest, or -1.
 
 
@@ -66,9 +67,10 @@ def observe(config: Config, samples: Floats) -> Observed:
     frames, _ = Estimator(config, preset, tables, allocate(LEARNED)).push(samples.astype(np.float32), True)
     axis, now = axis_of(preset), np.arange(0, len(frames), STRIDE)
     spectra = np.log(frames["power"] @ _to_points(preset) + 1e-6)
-    recent = spectra.copy()
-    for t in range(1, len(spectra)):
-        recent[t] = recent[t - 1] + max(evidence.FORGETTING, 1 / t) * (spectra[t - 1] - recent[t - 1])
+    recent, start = spectra.copy(), round(1 / evidence.FORGETTING)  # A plain mean at first, and then a leaky one.
+    recent[1 : start + 1] = spectra[:start].cumsum(axis=0) / np.arange(1, start + 1)[:, None]
+    leak = np.array([[evidence.FORGETTING, 0], [1, evidence.FORGETTING - 1]], np.float32)
+    recent[start + 1 :] = scipy.signal.lfilter(*leak, spectra[start:-1], 0, -leak[1][1] * recent[start : start + 1])[0]
     noise = (frames["noise"][now] - axis.log_areas) @ axis.spread
     talk, voice, voicing, period = (frames[name][now] for name in ("talk", "voice", "voicing", "period"))
     comb = voicing[:, None] * evidence.tables_of(preset).combs[np.rint(period * preset.hop).astype(int) % fft.BINS]
@@ -76,7 +78,7 @@ def observe(config: Config, samples: Floats) -> Observed:
         spectra[np.minimum(now[:, None] + AHEAD, len(frames) - 1)],
         np.stack([noise, recent[now], comb], axis=1),
         np.stack([talk, voice, voicing, period], axis=1),
-        np.broadcast_to(axis.present, (len(now), POINTS)),
+        np.broadcast_to(level_weights(preset), (len(now), POINTS)),
     )
 
 
@@ -93,7 +95,7 @@ def _around(active: Array, reach: tuple[int, int]) -> NDArray[np.bool_]:
 
 
 def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
-    """Noise is left to other stages: with no bystander all must stay, and with one the noise may stay or go."""
+    """Noise is left to other stages, so it may stay or go."""
     rng, make, mixture = maker.rng, maker.signals, maker.draw()
     config = Config(preset=rng.choice(list(_PRESETS), p=list(_PRESETS.values())), warp="none")
     sounds, line = [sound.astype(np.float32) for sound in mixture[:3]], maker.band_limit()
@@ -107,17 +109,15 @@ def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
     runs = len(observed.scalars) - 2
     speaking = mixture.speaking[:, 1 : 1 + runs * STRIDE]  # A frame's middle is in its second hop.
     has_floor, alone = _around(speaking[:BYSTANDER].any(axis=0), _TURN), not speaking[BYSTANDER].any()
-    magnitudes = [_compressed(heard)[: runs * STRIDE]] * 3
-    if not alone:
-        least, most = (np.minimum(_compressed(x)[: runs * STRIDE], magnitudes[0]) for x in (talker, talker + noise))
-        magnitudes[1:] = np.minimum(least, most) * has_floor[:, None], most
+    total, least = (_compressed(sound)[: runs * STRIDE] for sound in (heard, talker))
+    most = total if alone else np.minimum(_compressed(talker + noise)[: runs * STRIDE], total)
     speaker = np.where(speaking.any(axis=0), speaking.argmax(axis=0), -1)
+    drr_db = mixture.drr_db[speaker, 1 + np.arange(len(speaker))]
     speaker[has_floor & (speaker == BYSTANDER)] = -1
     speaker[mixture.stepped_up & (speaker == SECOND_TALKER)] = BYSTANDER
-    caution = np.full(len(speaker), _CAUTION_ALONE if alone else _CAUTION)
-    caution[mixture.doubtful[: len(speaker)]] = _CAUTION_IN_DOUBT
     judged = has_floor | alone | _around(speaking[BYSTANDER], _RINGING)
-    labels = np.array([has_floor | alone, judged, caution], np.float32)[:, ::STRIDE]
-    bounds = np.stack(magnitudes, axis=1).reshape(runs, STRIDE, 3, POINTS)
-    truth = Truth(bounds, labels[0], labels[1], labels[2], speaker[::STRIDE])
+    present, doubtful = _around(speaking[BYSTANDER], _STAY), mixture.doubtful[: len(speaker)]
+    labels = np.array([has_floor | alone, judged, doubtful, present, drr_db], np.float32)[:, ::STRIDE]
+    bounds = np.stack([total, np.minimum(least, most) * has_floor[:, None], most], axis=1)
+    truth = Truth._make([bounds.reshape(runs, STRIDE, 3, POINTS), *labels, speaker[::STRIDE]])
     return Observed(*(part[:runs] for part in observed)), truth

@@ -1,8 +1,8 @@
 """Fit the focus network, with its own answers feeding its profiles as they do in use.
 
 Many streams are under way at once, and each step takes a few of them a little further. A stream hears its mixture
-from the start knowing nothing, then with the profiles that it has learned, as a primed upload does, and then from
-somewhere else knowing nothing again.
+from the start, knowing nothing, and at times again with the profiles that it has learned, as a primed upload does.
+Hearing a mixture more often than that would teach the network those voices, and not how to tell any two apart.
 """
 
 from collections.abc import Generator
@@ -19,38 +19,41 @@ from evenvoice.training.refiner.bystanders import SPEAKERS, MixtureMaker
 from evenvoice.training.refiner.focus_examples import COMPRESSION, Observed, Truth, draw_example
 from evenvoice.training.refiner.focus_network import Answer, FocusNetwork, Memory
 
-MIXTURE = 3 << 17  # Samples: 25 s.
+MIXTURE = 1 << 18  # Samples: 16 s.
 STREAMS = 160
-_BATCH = 20
-_SPAN = 64  # Runs of the network that one step follows a stream for.
+_BATCH = 26
+_SPAN = 48  # Runs of the network that one step follows a stream for.
 _BLOCK = 8  # Runs between two updates of the profiles.
 _UTTERANCE = 700  # Runs, on average, after which the recurrent layers start afresh.
-_PASSES = ("cold", "primed", "cold")
-_GUIDED = 600  # Steps over which the profiles go from learning by the truth to learning by the network.
-_TALKER_WEIGHT = 0.1  # Of the cross-entropy on who speaks, beside the spectral loss.
-_VOICEPRINT_WEIGHT = 0.02
+_PRIMED = 0.35  # Share of the mixtures that are heard again.
+_GUIDED = 400  # Steps over which the profiles go from learning by the truth to learning by the network.
+_LOST_SPEECH = 1.4  # Taking too much away costs this many times as much as leaving too much.
+_IN_DOUBT = 2.0  # Multiplies the cost of losing a talker who has turned away, or a second one.
+_UNUSED_MASK = 0.15  # The weight of the mask where there is no bystander. The engine then hardly applies it.
+_WEIGHTS = torch.tensor([1, 0.05, 0.02, 0.02, 0.015])  # Of the mask, the three verdicts, and the voiceprint.
+_DRR_RANGE_DB = (-10, 18)  # Beyond these, speech sounds much the same.
 _SHARPNESS = 10.0  # Scales the cosine between two voiceprints to a logit.
 _CENTROID_RATE = 0.02  # For each run in which its speaker is heard.
 _EMPHASIS = torch.linspace(1, 2, POINTS)  # Speech is weaker at high frequencies, and matters no less.
 
 
 class _Stream:
+    _truth: Truth
+
     def __init__(self, maker: MixtureMaker) -> None:
-        self._maker, self._passes = maker, list[str]()
+        self._maker, self._again = maker, False
         self._begin_pass()
 
     def _begin_pass(self) -> None:
         rng = self._maker.rng
-        if fresh := not self._passes:
-            self._observed, self._truth = draw_example(self._maker)
-            self._passes, self.centroids = list(_PASSES), torch.zeros(len(SPEAKERS), VOICEPRINT)
-        self._at = 0 if fresh else int(rng.integers(len(self._truth.talker) // 2))
-        if self._passes.pop(0) == "primed":
-            self._first_word = 0
+        if self._again:
+            self._at, self._first_word, self._again = int(rng.integers(len(self._truth.talker) // 3)), 0, False
             self._begin_utterance()
         else:
-            self._first_word = self._at + int(np.append(self._truth.talker[self._at :], 1).argmax())
-            self.memory = Memory.empty(1)
+            self._observed, self._truth = draw_example(self._maker)
+            self.memory, self.centroids = Memory.empty(1), torch.zeros(len(SPEAKERS), VOICEPRINT)
+            self._at, self._first_word = 0, int(np.append(self._truth.talker, 1).argmax())
+            self._again = rng.random() < _PRIMED and self._first_word < len(self._truth.talker) // 2
 
     def _begin_utterance(self) -> None:
         self.memory = Memory(*Memory.empty(1)[:4], *self.memory[4:])
@@ -63,7 +66,8 @@ class _Stream:
             self._begin_utterance()
         span, early = slice(self._at, self._at + _SPAN), slice(max(self._first_word - self._at, 0))
         truth = Truth(*(part[span].copy() for part in self._truth))
-        truth.magnitudes[early], truth.talker[early] = truth.magnitudes[early, :, :1], 1
+        truth.magnitudes[early] = truth.magnitudes[early, :, :1]
+        truth.talker[early], truth.bystander[early] = 1, 0
         self._at += _SPAN
         return Observed(*(part[span] for part in self._observed)), truth
 
@@ -75,13 +79,17 @@ def _stacked(items: Any, axis: int) -> list[Tensor]:
 def spectral_loss(answer: Answer, truth: Truth) -> Tensor:
     heard, least, most = truth.magnitudes.flatten(1, 2).unbind(2)
     left = heard * (COMPRESSION * nn.functional.logsigmoid(answer.masks)).exp()
-    caution = truth.caution.repeat_interleave(STRIDE, 1)[..., None]
-    return (_EMPHASIS * (caution * (least - left).relu().square() + (left - most).relu().square())).mean()
+    errors = _EMPHASIS * (_LOST_SPEECH * (least - left).relu().square() + (left - most).relu().square())
+    return (errors.mean(2) * truth.bystander.clamp(min=_UNUSED_MASK).repeat_interleave(STRIDE, 1)).mean()
 
 
-def talker_loss(answer: Answer, truth: Truth) -> Tensor:
-    weights = truth.judged * (truth.caution / 2).where(truth.talker > 0, 1)
-    return nn.functional.binary_cross_entropy_with_logits(answer.talker, truth.talker, weights)
+def verdict_losses(answer: Answer, truth: Truth) -> list[Tensor]:
+    cross_entropy, care = nn.functional.binary_cross_entropy_with_logits, 1 + (_IN_DOUBT - 1) * truth.doubtful
+    return [
+        cross_entropy(answer.talker, truth.talker, truth.judged * care.where(truth.talker > 0, 1)),
+        cross_entropy(answer.bystander, truth.bystander),
+        ((answer.drr - truth.drr_db.clamp(*_DRR_RANGE_DB) / 10).abs() * (truth.speaker >= 0)).mean(),
+    ]
 
 
 def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, chosen: Tensor) -> Tensor:
@@ -102,7 +110,7 @@ def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> 
     rng, streams, step = maker.rng, list[_Stream](), first_step
     while True:
         # The streams begin one by one, so that they do not all reach the same place together.
-        while len(streams) < _BATCH or (len(streams) < STREAMS and rng.random() < 0.3):
+        while len(streams) < _BATCH or (len(streams) < STREAMS and rng.random() < 0.5):
             streams.append(_Stream(maker))
         chosen = rng.choice(len(streams), _BATCH, replace=False)
         batch = [streams[n] for n in chosen]
@@ -113,15 +121,12 @@ def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> 
         answer, memory = network(observed, memory, _BLOCK, truth.talker.T.where(guided, torch.nan))
 
         centroids = torch.stack([stream.centroids for stream in streams])
-        losses = [
-            spectral_loss(answer, truth),
-            _TALKER_WEIGHT * talker_loss(answer, truth),
-            _VOICEPRINT_WEIGHT * voiceprint_loss(answer, truth, centroids, torch.from_numpy(chosen)),
-        ]
+        losses = [spectral_loss(answer, truth), *verdict_losses(answer, truth)]
+        losses.append(voiceprint_loss(answer, truth, centroids, torch.from_numpy(chosen)))
         heard = _CENTROID_RATE * (truth.speaker[:, None] == torch.tensor(SPEAKERS)[:, None])
         for row, stream in enumerate(batch):
             stream.memory = Memory(*(part[row : row + 1].detach() for part in memory))
             kept = (1 - heard[row]).prod(1, keepdim=True)
             stream.centroids = kept * stream.centroids + heard[row] @ answer.voiceprints[row].detach()
         step += 1
-        yield torch.stack(losses)
+        yield _WEIGHTS * torch.stack(losses)

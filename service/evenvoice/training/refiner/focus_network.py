@@ -16,6 +16,7 @@ from evenvoice.engine.neural.focus_network import (
     OWN_FACTS,
     POOLED,
     SCENE_WIDTH,
+    VERDICTS,
     VOICE_WIDTH,
 )
 from evenvoice.engine.neural.network import MEMORY, SLICES, WIDTH
@@ -34,22 +35,27 @@ class Memory(NamedTuple):
     spectrum: Tensor
     voiceprint: Tensor
     level: Tensor
+    drr: Tensor
     weight: Tensor
+    bystander: Tensor
 
     @staticmethod
     def empty(batch: int) -> "Memory":
         recurrent = [(SLICES, MEMORY), (SLICES, MEMORY), (VOICE_WIDTH,), (SCENE_WIDTH,)]
-        return Memory(*(torch.zeros(batch, *shape) for shape in [*recurrent, (2, POINTS), (2, VOICEPRINT), (2,), (2,)]))
+        lasting = [(2, POINTS), (2, VOICEPRINT), (2,), (2,), (2,), ()]
+        return Memory(*(torch.zeros(batch, *shape) for shape in [*recurrent, *lasting]))
 
 
 class Answer(NamedTuple):
     masks: Tensor  # (batch, frames, POINTS), logits.
     talker: Tensor  # (batch, runs), the logit that whoever speaks is the talker.
+    bystander: Tensor  # The logit that a bystander is present.
+    drr: Tensor  # The speaker's direct-to-reverberant ratio, in bels.
     voiceprints: Tensor  # (batch, runs, VOICEPRINT), of unit length.
 
 
-def _level(spectra: Tensor, present: Tensor) -> Tensor:
-    return 2 * ((present * (0.5 * spectra).exp()).sum(-1) / present.sum(-1)).log()
+def _level(spectra: Tensor, weights: Tensor) -> Tensor:
+    return (weights * spectra.exp()).sum(-1).log()
 
 
 def _scaled(nepers: Tensor) -> Tensor:
@@ -65,7 +71,7 @@ class FocusNetwork(nn.Module):
         self.pool = nn.Parameter(torch.randn(POOLED, WIDTH) / WIDTH**0.5)
         self.scene_input = nn.Linear(SLICES * POOLED + ALL_FACTS, SCENE_WIDTH)
         self.scene, self.decision = nn.GRU(SCENE_WIDTH, SCENE_WIDTH), nn.Linear(SCENE_WIDTH, DECISION_WIDTH)
-        self.spread, self.talker = nn.Linear(DECISION_WIDTH, SLICES * WIDTH), nn.Linear(DECISION_WIDTH, 1)
+        self.spread, self.verdicts = nn.Linear(DECISION_WIDTH, SLICES * WIDTH), nn.Linear(DECISION_WIDTH, VERDICTS)
         for gru in (self.voice, self.scene):  # Memories of many lengths.
             width = gru.hidden_size
             gru.bias_hh_l0.data[width : 2 * width] += torch.linspace(-1, 4, width)
@@ -77,8 +83,9 @@ class FocusNetwork(nn.Module):
 
         Where `truth` is not NaN, the profiles learn from it in the place of the network's own answer.
         """
-        spectra, context, scalars, present = observed
-        levels, noise_level = _level(spectra, present[:, :, None]), _level(context[:, :, 0], present)
+        spectra, context, scalars, weights = observed
+        present = weights.sign()
+        levels, noise_level = _level(spectra, weights[:, :, None]), _level(context[:, :, 0], weights)
         talk, voice, voicing, period = scalars.unbind(-1)
         pitch_place = (PITCH_BINS - 1) * (period / SHORTEST_PERIOD).clamp(min=1).log() / PITCH_SPAN
         pitch = 8 * voicing[..., None] * (1 - (pitch_place[..., None] - torch.arange(PITCH_BINS)).abs()).relu()
@@ -89,19 +96,24 @@ class FocusNetwork(nn.Module):
         voiceprints = nn.functional.normalize(self.voiceprint(hidden), dim=-1)
         memory = memory._replace(voice=voice_state[0])
 
-        masks, talkers = [], []
+        masks, verdicts = [], []
         for start in range(0, len(scalars), block):
             runs = slice(start, start + block)
             heard = spectra[runs], context[runs], present[runs], levels[runs], noise_level[runs]
             curves, facts, level = _compare(memory, *heard, voiceprints[runs])
-            mask, talker, memory = self._run(curves, torch.cat([own[runs, :, :2], facts, own[runs, :, 2:]], -1), memory)
+            facts = torch.cat([own[runs, :, :2], facts, own[runs, :, 2:]], -1)
+            mask, verdict, memory = self._run(curves, facts, memory)
             masks.append(mask)
-            talkers.append(talker)
+            verdicts.append(verdict)
             with torch.no_grad():
+                talker, bystander, drr = verdict.unbind(-1)
                 belief = talker.sigmoid() if truth is None else truth[runs].where(truth[runs] >= 0, talker.sigmoid())
-                frame = spectra[runs, :, 0], voiceprints[runs], levels[runs, :, 0]
+                frame = spectra[runs, :, 0], voiceprints[runs], levels[runs, :, 0], drr
                 memory = _learn(memory, *frame, voice[runs], belief, level)
-        return Answer(torch.cat(masks, 1), torch.cat(talkers).T, voiceprints.transpose(0, 1)), memory
+                rate = 1 - (1 - profiles.BYSTANDER_RATE * voice[runs]).prod(0)
+                memory = memory._replace(bystander=memory.bystander.lerp(bystander.sigmoid().mean(0), rate))
+        talker, bystander, drr = torch.cat(verdicts).permute(2, 1, 0)
+        return Answer(torch.cat(masks, 1), talker, bystander, drr, voiceprints.transpose(0, 1)), memory
 
     def _run(self, curves: Tensor, facts: Tensor, memory: Memory) -> tuple[Tensor, Tensor, Memory]:
         runs, batch = facts.shape[:2]
@@ -113,7 +125,7 @@ class FocusNetwork(nn.Module):
         spread = torch.addmm(self.spread.bias[:, None], self.spread.weight, decision.flatten(0, 1).T)
         output, cell = (part.reshape(batch, SLICES, MEMORY) for part in state)
         memory = memory._replace(slice_output=output, slice_cell=cell, scene=scene[0])
-        return self.slices.decode(x + spread.view_as(x), batch), self.talker(decision)[..., 0], memory
+        return self.slices.decode(x + spread.view_as(x), batch), self.verdicts(decision), memory
 
     def arrays(self) -> dict[str, Floats]:
         """As the engine's network lays them out: each matrix as (inputs, outputs)."""
@@ -162,10 +174,11 @@ def _compare(
         *(levels - level[..., None] + 2).unbind(-1),
         level - noise_level - 5,
         2 * of_others * (memory.level[:, OTHERS] - level),
-        *(of_others[:, None] * (levels - memory.level[:, OTHERS, None])).unbind(-1),
+        of_others * (levels[..., 2] - memory.level[:, OTHERS]),
     ]
-    constants = [each.expand_as(level) for each in (2 * of_talker - 1, 2 * of_others - 1, kinship, known)]
-    facts = torch.cat([torch.stack(constants, -1), likeness, _scaled(torch.stack(gaps, -1))], -1)
+    first = torch.stack([2 * of_talker - 1, 2 * of_others - 1, kinship, known], -1).expand(len(level), -1, -1)
+    last = torch.cat([2 * confidence * memory.drr, 2 * memory.bystander[:, None]], -1).expand(len(level), -1, -1)
+    facts = torch.cat([first, likeness, _scaled(torch.stack(gaps, -1)), last], -1)
     return curves, facts, level
 
 
@@ -174,6 +187,7 @@ def _learn(
     spectrum: Tensor,
     voiceprint: Tensor,
     level: Tensor,
+    drr: Tensor,
     voice: Tensor,
     belief: Tensor,
     talker_level: Tensor,
@@ -192,5 +206,6 @@ def _learn(
         spectrum=kept[..., None] * memory.spectrum + torch.einsum("tbp,tbk->bpk", shares, spectrum),
         voiceprint=kept[..., None] * memory.voiceprint + torch.einsum("tbp,tbk->bpk", shares, voiceprint),
         level=kept * memory.level + (shares * level[..., None]).sum(0),
+        drr=kept * memory.drr + (shares * drr[..., None]).sum(0),
         weight=torch.stack([talker, others * (1 - profiles.OTHERS_FADING) ** len(voice)], 1),
     )
