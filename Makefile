@@ -15,7 +15,7 @@ serve: .venv/with-pocketsphinx
 
 # The kernels are compiled first, so that the test processes do not each compile them.
 kernels: .venv/with-test
-	$(BIN)/python -c "from evenvoice.engine.warmup import warm_up; warm_up()"
+	$(BIN)/evenvoice warm-up
 
 test: kernels
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
@@ -68,6 +68,7 @@ refiner: .venv/with-refiner
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
+# Python compiles the few modules that are used as it imports them, which is quicker than compiling all.
 .venv/with-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

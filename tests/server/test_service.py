@@ -179,7 +179,7 @@ def test_readiness_waits_for_the_kernels_and_only_a_first_start_says_so(server, 
     with Server(tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path / "empty")}, wait=False) as cold:
         response = cold.http.get("/readyz")
         assert (response.status_code, "compiling" in response.text) == (503, True)
-        eventually(lambda: "about a minute" in cold.log)
+        eventually(lambda: "Compiling the kernels" in cold.log)
     assert "compiling" not in server.log
 
 

@@ -10,17 +10,14 @@ from itertools import takewhile
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
 from evenvoice.cli.console import Progress, say
 from evenvoice.cli.parallel import results_of, sharing
 from evenvoice.cli.pipes import StandardInput
 from evenvoice.config import Config
 from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.frames import Frames
-from evenvoice.engine.processor import Processor
 from evenvoice.engine.speakers import SpeakerMemory
-from evenvoice.engine.warmup import compiling_notice
+from evenvoice.engine.warmup import compiling_notice, warm_up
 from evenvoice.errors import AudioError, DataError, StateError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
 from evenvoice.io.audio.channels import Block
@@ -38,7 +35,7 @@ _STANDARD_INPUT = Utterance("stdin", "stdin", STANDARD)
 def check_ready(config: Config) -> None:
     """Fail early on a wrong model, and explain the wait if the kernels have to be compiled."""
     with compiling_notice(say):
-        Processor(config).process(np.zeros(1, np.int16))
+        warm_up(config)
 
 
 def open_output(output: Path) -> AbstractContextManager[IO[bytes]]:

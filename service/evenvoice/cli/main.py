@@ -236,6 +236,19 @@ def evaluate(
     evaluate(data_dir, trial, snr or [], jobs or cores(), allow_commands, as_json)
 
 
+@app.command()
+def warm_up() -> None:
+    """Compile every kernel into the cache, so that no later start waits for that. For images and deployments."""
+    from evenvoice.engine import warmup
+    from evenvoice.engine.compiled.jit import has_cache
+
+    if not has_cache():
+        raise EvenvoiceError("No folder for the kernels can be written to. Set NUMBA_CACHE_DIR to one that can.")
+    with warmup.compiling_notice(say):
+        warmup.warm_up()
+    say("The kernels are ready.")
+
+
 def main() -> None:
     # The matrices here are too small for BLAS threads to pay for themselves, and the work is already parallel.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

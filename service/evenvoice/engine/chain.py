@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from evenvoice.config import PRIMED, Config, preset_of
 from evenvoice.engine.compiled.records import Floats, Record
+from evenvoice.engine.estimate import ESTIMATE
 from evenvoice.engine.estimator import Estimator
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.model.file import Model
@@ -83,6 +84,14 @@ class Chain:
     def process(self, samples: ArrayLike) -> Frames:
         """`push` and then `flush`: all the frames of one utterance."""
         return Frames.join([self.push(samples), self.flush()])
+
+    def _load_outputs(self) -> None:
+        """Load or compile the kernels that follow the estimate, without the estimate's own."""
+        nothing = np.empty(0, ESTIMATE)
+        if self._refiner:
+            self._refiner.push(nothing, nothing, 0, True)
+        for output in filter(None, (self._audio, self._features)):
+            output.push(_NOTHING, nothing, True)
 
     def _advance(self, samples: Floats, last: bool) -> Frames:
         if self._resampler:

@@ -6,7 +6,11 @@ from evenvoice.config import Config
 from evenvoice.engine.chain import Chain
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.state import export_state, import_state
+from evenvoice.engine.warmup import warm_up
 from evenvoice.errors import ConfigError
+
+_loaded: set[tuple[str, str, bool]] = set()
+"""The kinds of config whose large kernels this process holds. The small ones are loaded when they are first called."""
 
 
 def checked_config(config: Any) -> Config:
@@ -27,6 +31,9 @@ class Processor(Chain):
         """`state`, from `Processor.state`, lets this one start with what another had learned."""
         config = checked_config(config)
         super().__init__(config, model_for(config), import_state(state, config.preset))
+        if (kind := (config.target, config.focus, config.audio)) not in _loaded:
+            warm_up(config)
+            _loaded.add(kind)
 
     def state(self) -> dict[str, Any]:
         """What has been learned, as a few kilobytes of JSON-ready data.

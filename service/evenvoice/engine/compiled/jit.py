@@ -26,6 +26,16 @@ _DIGEST = _digest()
 
 
 @cache
+def has_cache() -> bool:
+    """With no folder that can be written to, each process compiles for itself."""
+    try:
+        numba.njit(cache=True)(_digest)
+    except RuntimeError:
+        return False
+    return True
+
+
+@cache
 def _dispatcher(function: Callable[..., Any]) -> Any:
     """Numba notices a change to a kernel's own file but not to the files of the kernels that it calls.
 
@@ -33,10 +43,7 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
     """
     function.__qualname__ += f"_{_DIGEST}"
     options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": Linker}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder can be written to, so each process compiles for itself.
-        return numba.njit(**options)(function)
+    return numba.njit(cache=has_cache(), **options)(function)
 
 
 def kernel(function: Function) -> Function:

@@ -7,7 +7,9 @@ reaches, and that one module is optimized.
 
 import gc
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -17,6 +19,22 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
+
+_loading_only = ContextVar("loading_only", default=False)
+
+
+class NotCompiledError(Exception):
+    """A kernel is not in the cache."""
+
+
+@contextmanager
+def loading_only() -> Iterator[None]:
+    """In this block and this thread, a call of a kernel that would have to be compiled raises `NotCompiledError`."""
+    token = _loading_only.set(True)
+    try:
+        yield
+    finally:
+        _loading_only.reset(token)
 
 
 class _Part(JITCodeLibrary):
@@ -52,6 +70,8 @@ class Linker(compiler.Compiler):
     """Numba's compiler, for a kernel that Python calls."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
+        if _loading_only.get():
+            raise NotCompiledError
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         collecting = gc.isenabled()

@@ -100,7 +100,7 @@ class Refiner:
 
     def push(self, estimates: Estimates, waiting: Estimates, oldest: int, last: bool) -> None:
         """Change `estimates` in place. `waiting` and `oldest` are as `Estimator.waiting` gives them."""
-        if len(estimates):
+        if len(estimates) or last:
             direct[_refine](self._tables, self._stream, estimates, waiting[:0] if last else waiting, oldest)
         if last:
             self._begin()
