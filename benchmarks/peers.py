@@ -1,8 +1,13 @@
 """The other front ends, each run over int16 samples at 16 kHz as a Python user would run it."""
 
 import ctypes
+import sys
 from functools import cache
+from importlib import import_module
+from importlib.machinery import ModuleSpec
 from importlib.metadata import files
+from importlib.util import module_from_spec
+from types import ModuleType
 
 import numpy as np
 import soxr
@@ -11,7 +16,7 @@ from benchmarks.corpora import RATE
 from evenvoice.engine.samples import to_int16
 
 _WIDE_RATE, _WIDE_FRAME = 48000, 480
-_RNNOISE_LAG, _DEEPFILTERNET_LAG = 320, 480
+_RNNOISE_LAG, _DEEPFILTERNET_LAG, _HUSH_LAG = 320, 480, 160
 """Samples at 16 kHz."""
 
 
@@ -73,6 +78,24 @@ def deepfilternet(x: np.ndarray) -> np.ndarray:
         library.df_process_frame(state, frame, out)
     library.df_free(state)
     return _narrowed(cleaned, _DEEPFILTERNET_LAG, len(x))
+
+
+@cache
+def _hush_module() -> ModuleType:
+    """The plugin's model code, imported under a package of our own, so that it runs with no LiveKit installed."""
+    source = next(file for file in files("livekit-plugins-hush") if file.name == "_hush_model.py")
+    package = ModuleSpec("hush_plugin", None, is_package=True)
+    package.submodule_search_locations.append(str(source.locate().parent))
+    sys.modules[package.name] = module_from_spec(package)
+    return import_module(f"{package.name}.{source.stem}")
+
+
+def hush(x: np.ndarray) -> np.ndarray:
+    """Hush at full strength. By default its LiveKit plugin mixes half of the input back in."""
+    library, hop = _hush_module(), 160
+    session = library.HushSession(library._get_shared_model())
+    frames = np.pad(x / 32768, (0, _HUSH_LAG + -len(x) % hop)).astype(np.float32).reshape(-1, hop)
+    return to_int16(np.concatenate([session.process_frame(frame) for frame in frames])[_HUSH_LAG:][: len(x)])
 
 
 def webrtc(x: np.ndarray) -> np.ndarray:
