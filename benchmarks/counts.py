@@ -1,5 +1,6 @@
 """Keep each system's word errors in build/, since they take long to count, and make rates of them."""
 
+import hashlib
 import json
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -9,12 +10,25 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.pages import PROJECT
+from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate
+from evenvoice.io.atomic import atomic_write
 
 Counts = list[tuple[str, int, int]]
 """Each utterance's speaker, words and errors."""
 Job = tuple[str, str]
 """A system and a condition."""
+
+
+def remembered(name: str, take: np.ndarray, work: Callable[[np.ndarray], bytes]) -> bytes:
+    """What `work` makes of the samples, once they are rounded to int16. The same ones are never worked on twice."""
+    samples = to_int16(take)
+    path = PROJECT / "build/heard" / name / hashlib.sha256(samples.tobytes()).hexdigest()
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path) as file:
+            file.write(work(samples / 32768))
+    return path.read_bytes()
 
 
 def _kept(system: str, name: str) -> Path:

@@ -25,6 +25,7 @@ ESTIMATE = layout(
     room=floats(),  # The strength of the reverberation, over all bands.
     room_frames=floats(),  # That it rests on.
     gain=floats(BANDS),  # The log gains that would take both out.
+    tuned_gain=floats(BANDS),  # Those of the tuned method, whichever is in use.
     fine_gain=floats(POINTS),  # In amplitude: the focus network's mask times the refiner's. Unset if neither runs.
     focus_gain=floats(BANDS),  # The change that the first of those makes to the log energies.
     # What it would have been with no noise, from the reference speaker.

@@ -25,6 +25,7 @@ def _hear(tables: Record, learned: Record, stream: Record, estimate: Record) -> 
     store(estimate.power, load(frame.power))
     store(estimate.log_mel, load(frame.log_mel))
     store(estimate.gain, load(stream.method.gain))
+    store(estimate.tuned_gain, load(listener.tracker.gain))
     estimate.voicing, estimate.period, estimate.silent = frame.voicing, frame.period, frame.silent
 
 

@@ -44,14 +44,14 @@ def tables_of(preset: Preset) -> Record:
 
 
 @inline
-def _spread(axis: Record, evidence: Record, bands: Vector) -> Vector:
+def spread(axis: Record, evidence: Record, bands: Vector) -> Vector:
     store(evidence.bands, bands)
     return weigh_rows(evidence.bands, axis.spread, axis.bands)
 
 
 @inline
 def noise_spectrum(axis: Record, evidence: Record, estimate: Record) -> Vector:
-    return _spread(axis, evidence, load(estimate.noise) - load(axis.log_areas))
+    return spread(axis, evidence, load(estimate.noise) - load(axis.log_areas))
 
 
 @inline
@@ -112,13 +112,13 @@ def describe(tables: Record, evidence: Record, estimate: Record) -> None:
     """Set the refiner's curves and facts for the frame that has just been heard."""
     axis, now, spectra = tables.axis, evidence.frames - 1, evidence.spectra
     heard, areas = load(spectra, now % RING), load(axis.log_areas)
-    speech = _spread(axis, evidence, load(estimate.mean) - areas)
+    speech = spread(axis, evidence, load(estimate.mean) - areas)
     describe_frame(tables, evidence, estimate, heard, noise_spectrum(axis, evidence, estimate))
     show(axis, evidence, 1, heard - speech)
     show(axis, evidence, 2, load(spectra, (now + 1) % RING) - speech)
     show(axis, evidence, 3, load(spectra, (now + 2) % RING) - speech)
     show(axis, evidence, 4, load(spectra, (now + 4) % RING) - speech)
-    show(axis, evidence, 6, 1.5 * _spread(axis, evidence, load(estimate.gain)) + 3)
+    show(axis, evidence, 6, 1.5 * spread(axis, evidence, load(estimate.gain)) + 3)
     facts = evidence.facts
     facts[0], facts[1] = 2 * estimate.talk - 1, 2 * estimate.voice - 1
     facts[2], facts[3] = min(max(estimate.snr_db, 0.0), 40.0) / 10 - 1.5, estimate.room

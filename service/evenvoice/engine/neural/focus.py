@@ -13,7 +13,7 @@ import numpy as np
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, ramp, sigmoid
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, floats, layout
-from evenvoice.engine.compiled.simd import Vector, load, maximum, store, total
+from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row, total
 from evenvoice.engine.estimate import POINTS, Estimates
 from evenvoice.engine.neural import evidence, focus_network, network, points, profiles
 from evenvoice.engine.neural.evidence import scaled, show
@@ -27,6 +27,9 @@ from evenvoice.presets import Hertz, Preset
 PITCH_BINS = 12  # The pitch is shown to the network as a bump among these.
 SHORTEST_PERIOD = 0.2  # Hops, at the first of those bins.
 PITCH_SPAN = math.log(8)  # Three octaves, to the last.
+ZONES = 4  # Equal parts of the points, whose textures are described apart: to 1, 2, 4 and 8 kHz.
+_ZONE = POINTS // ZONES
+_LARGEST_CHANGE = 6.0  # Nepers, of a point between two runs.
 AHEAD = (0, 1, 2, 4)  # The frames that the network sees, counted from the first one that it answers for.
 _LOWEST_PITCH: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
 MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
@@ -40,6 +43,7 @@ TABLES = layout(
 STREAM = layout(
     evidence=evidence.EVIDENCE,
     work=focus_network.WORK,
+    textures=floats(3, POINTS),
     levels=floats(len(AHEAD)),
     power=floats(BINS),
     energies=floats(BANDS),
@@ -92,6 +96,25 @@ def _describe_frame(tables: Record, stream: Record, estimate: Record, noise_leve
 
 
 @inline
+def _describe_texture(axis: Record, stream: Record, estimate: Record) -> None:
+    """Reverberation draws the corrector's gain down, and keeps a spectrum from falling, rising or changing quickly."""
+    now, curves, out = _spectrum(stream, 0), stream.textures, stream.work.textures
+    store_row(curves, 0, load(axis.present) * exp(0.5 * now))
+    store_row(curves, 1, evidence.spread(axis, stream.evidence, load(estimate.tuned_gain)))
+    store_row(
+        curves, 2, load(axis.present) * clip(_spectrum(stream, AHEAD[2]) - now, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+    )
+    for zone in range(ZONES):
+        magnitudes = segment(curves, zone * _ZONE, _ZONE)
+        gain, change = segment(curves, POINTS + zone * _ZONE, _ZONE), segment(curves, 2 * POINTS + zone * _ZONE, _ZONE)
+        shares, scatter = magnitudes * (1 / (total(magnitudes) + 1e-6)), change - total(change) / _ZONE
+        out[zone] = total(shares * gain)
+        out[ZONES + zone] = 2 * total(shares * maximum(0 - change, 0))
+        out[2 * ZONES + zone] = total(shares * maximum(change, 0))
+        out[3 * ZONES + zone] = 2 * math.sqrt(total(scatter * scatter) / _ZONE) - 2
+
+
+@inline
 def _compare_spectra(tables: Record, learned: Record, stream: Record, estimate: Record, noise: Vector) -> None:
     axis, seen, heard, guess = tables.axis, stream.evidence, _spectrum(stream, 0), noise + profiles.FIRST_LEVEL
     talker = guess + min(learned.weight[TALKER], 1.0) * (load(learned.spectrum, TALKER) - guess)
@@ -107,14 +130,15 @@ def _compare_voices(learned: Record, stream: Record, talker_level: float, noise_
     of_talker, of_others = profiles.confidence(learned, TALKER), profiles.confidence(learned, OTHERS)
     talker, others = load(learned.voiceprint, TALKER), load(learned.voiceprint, OTHERS)
     facts[0], facts[1], facts[2], facts[3] = own[0], own[1], 2 * of_talker - 1, 2 * of_others - 1
-    facts[4], facts[5] = 2 * of_talker * of_others * _cosine(talker, others), min(learned.weight[TALKER], 1.0)
+    facts[4], facts[5] = 2 * of_talker * of_others * _cosine(talker, others), of_talker * learned.drr[TALKER]
     facts[6], facts[7] = 2 * of_talker * _cosine(voiceprint, talker), 2 * of_others * _cosine(voiceprint, others)
     for n, level in enumerate(stream.levels):
         facts[8 + n] = scaled(level - talker_level + 2)
     facts[12] = scaled(talker_level - noise_level - 5)
     facts[13] = scaled(2 * of_others * (learned.level[OTHERS] - talker_level))
     facts[14] = scaled(of_others * (stream.levels[2] - learned.level[OTHERS]))
-    facts[15], facts[16] = 2 * of_talker * learned.drr[TALKER], 2 * of_others * learned.drr[OTHERS]
+    facts[15] = 3 * of_talker * (stream.work.drr - learned.drr[TALKER])
+    facts[16] = 3 * of_others * (learned.drr[OTHERS] - learned.drr[TALKER])
     facts[17] = 2 * learned.bystander
     for n in range(2, OWN_FACTS):
         facts[16 + n] = own[n]
@@ -130,7 +154,8 @@ def _run_network(tables: Record, learned: Record, stream: Record, estimate: Reco
     noise_level = _level(tables, noise)
     talker_level = profiles.level_or(learned, TALKER, noise_level + profiles.FIRST_LEVEL)
     _describe_frame(tables, stream, estimate, noise_level)
-    focus_network.take_voiceprint(weights, work)
+    _describe_texture(axis, stream, estimate)
+    focus_network.identify(weights, work)
     _compare_spectra(tables.evidence, learned, stream, estimate, noise)
     _compare_voices(learned, stream, talker_level, noise_level)
     network.encode(weights.slices, work.slices, work.memories, stream.evidence)

@@ -2,15 +2,15 @@
 
 It is the refiner's network (`network.py`) with weights of its own, and with two GRUs that see the whole spectrum:
 
-    voiceprint = unit(linear(GRU(relu(linear(the spectrum's shape, the pitch)))))
+    voiceprint, drr = linear(GRU(relu(linear(the spectrum's shape and texture, the pitch))))
     x = encode(curves)                                     for each slice
     decision = relu(linear(GRU(relu(linear(pool(x), facts)))))
-    talker, bystander, drr = linear(decision)
+    talker, bystander = linear(decision)
     mask = sigmoid(decode(x + linear(decision)))           for each slice
 
-The three verdicts are the logit that whoever speaks is the talker, the logit that a bystander is present, and the
-speaker's direct-to-reverberant ratio. The mask is made for the case that a bystander is present.
-The voiceprint knows nothing of the level or of the profiles. The facts say how like each profile's it is.
+The first GRU says who speaks and from how far, as a direct-to-reverberant ratio. It is not shown the level, which it
+would take for distance. The facts compare its answers with the profiles'. The two verdicts are the logit that whoever
+speaks is the talker, and the logit that a bystander is present. The mask is made for the case that one is.
 `evenvoice.training.refiner.focus_network` is the same network in PyTorch.
 """
 
@@ -29,16 +29,17 @@ from evenvoice.engine.neural.network import SLICES, WIDTH
 from evenvoice.engine.neural.profiles import VOICEPRINT
 
 OWN_FACTS = 16  # Numbers that describe the frame alone.
-ALL_FACTS = 32  # The same, and those that compare it with the profiles.
+TEXTURES = 16  # Numbers that tell direct sound from reverberation.
+ALL_FACTS = 32  # The own facts, and those that compare the frame with the profiles.
 VOICE_WIDTH = LANES
 SCENE_WIDTH = 2 * LANES
 DECISION_WIDTH = LANES
-VERDICTS = 3
+VERDICTS = 2
 POOLED = 16  # Numbers that each slice passes to the second GRU.
 
 _SCENE_BLOCKS = SCENE_WIDTH // LANES
 _LAYERS = {
-    "voice_input": (POINTS + OWN_FACTS, VOICE_WIDTH),
+    "voice_input": (POINTS + OWN_FACTS + TEXTURES, VOICE_WIDTH),
     "voice_gates": (VOICE_WIDTH, 3 * VOICE_WIDTH),
     "voice_recurrent": (VOICE_WIDTH, 3 * VOICE_WIDTH),
     "voiceprint": (VOICE_WIDTH, VOICEPRINT),
@@ -52,6 +53,8 @@ _LAYERS = {
 NETWORK = layout(
     slices=network.NETWORK,
     pool=floats(WIDTH, POOLED),
+    drr=floats(VOICE_WIDTH),
+    drr_bias=floats(),
     verdicts=floats(VERDICTS, DECISION_WIDTH),
     verdict_biases=floats(VERDICTS),
     **{name: dense.layer(*shape) for name, shape in _LAYERS.items()},
@@ -64,6 +67,7 @@ WORK = layout(
     # The inputs.
     shape=floats(POINTS),
     own_facts=floats(OWN_FACTS),
+    textures=floats(TEXTURES),
     facts=floats(ALL_FACTS),
     # The outputs, beside the mask's logits in `slices`.
     voiceprint=floats(VOICEPRINT),
@@ -83,18 +87,21 @@ def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
     network.prepare(weights.slices, arrays)
     weights.pool, weights.verdict_biases = arrays["pool"], arrays["verdicts_biases"]
     weights.verdicts = (arrays["verdicts_weights"] * arrays["verdicts_scales"]).T
+    weights.drr, weights.drr_bias = arrays["drr_weights"][:, 0] * arrays["drr_scales"], arrays["drr_biases"][0]
     for name in _LAYERS:
         dense.prepare(weights[name], arrays, name)
 
 
 @kernel
-def take_voiceprint(weights: Record, work: Record) -> None:
-    """Set `work.voiceprint` from `work.shape` and `own_facts`."""
+def identify(weights: Record, work: Record) -> None:
+    """Set `work.voiceprint` and `drr` from `work.shape`, `own_facts` and `textures`."""
     stage(work.voice_inputs, 0, load(work.shape))
     stage(work.voice_inputs, POINTS // OWN_FACTS, load(work.own_facts))
+    stage(work.voice_inputs, (POINTS + OWN_FACTS) // TEXTURES, load(work.textures))
     stage(work.staged, 0, maximum(affine(weights.voice_input, work.voice_inputs, 0), 0))
     dense.gru(weights.voice_gates, weights.voice_recurrent, work.staged, work.before, work.voice, 1)
     stage(work.staged, 0, load(work.voice))
+    work.drr = total(load(work.voice) * load(weights.drr)) + weights.drr_bias
     voiceprint = affine(weights.voiceprint, work.staged, 0)
     store(work.voiceprint, voiceprint * (1 / math.sqrt(total(voiceprint * voiceprint) + 1e-12)))
 
@@ -119,7 +126,6 @@ def decide(weights: Record, work: Record) -> None:
     decision = maximum(affine(weights.decision, work.staged, 0), 0)
     talker, bystander = _verdict(weights, decision, 0), _verdict(weights, decision, 1)
     work.talker, work.bystander = 0.5 + 0.5 * math.tanh(talker / 2), 0.5 + 0.5 * math.tanh(bystander / 2)
-    work.drr = _verdict(weights, decision, 2)
     stage(work.staged, 0, decision)
     for s in range(0, SLICES, 2):
         store(work.spread, affine(weights.spread, work.staged, s // 2))

@@ -28,9 +28,9 @@ def is_tuned(method: Record) -> bool:
 
 @kernel
 def first_gain(clean: Record, cepstra: Record, method: Record, learned: Record, tracker: Record, frame: Record) -> None:
-    """Set `method.gain` for the frame that the tracker has just observed."""
+    """Set `method.gain`, by one of the papers' methods, for the frame that the tracker has just observed."""
     if frame.silent or method.number in (_TUNED, _NONE):
-        store(method.gain, load(tracker.gain) * is_tuned(method))
+        store(method.gain, 0)
     elif method.number == _VTS0:
         vts.zero_order_gain(clean, tracker.noisy, method.gain)
     elif method.number == _VTS1:
@@ -43,9 +43,10 @@ def first_gain(clean: Record, cepstra: Record, method: Record, learned: Record, 
 
 @inline
 def remove_noise(method: Record, corrector: Record, estimate: Record, used: Record) -> None:
-    """Correct `estimate.gain`, which holds the frame's first gain, and set its clean log energies."""
-    gain = load(estimate.gain)
-    if is_tuned(method) and not estimate.silent:
-        gain = clip(gain + load(corrector.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
+    """Correct `estimate.tuned_gain`, which holds the tracker's, and set the frame's gain and clean log energies."""
+    if not estimate.silent:
+        corrected = clip(load(estimate.tuned_gain) + load(corrector.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
+        store(estimate.tuned_gain, load(used) * corrected)
+    gain = load(estimate.tuned_gain) if is_tuned(method) else load(estimate.gain)
     store(estimate.gain, load(used) * gain)
     store(estimate.clean, load(used) * (load(estimate.log_mel) + gain))

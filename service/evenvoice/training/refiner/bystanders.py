@@ -20,17 +20,19 @@ from evenvoice.training.sampling import Material
 from evenvoice.training.signals import log_uniform
 from evenvoice.training.stage import Stage, quietest
 
-_WITH_BYSTANDER = 0.68  # Shares of the mixtures, as are the next four.
-_WITH_TURNING = {False: 0.55, True: 0.12}  # By whether there is a bystander.
-_WITH_SECOND_TALKER = {False: 0.35, True: 0.14}
-_WITH_NOISE = 0.4
+_WITH_BYSTANDER = 0.58  # Shares of the mixtures, as are the next four.
+_WITH_TURNING = {False: 0.55, True: 0.1}  # By whether there is a bystander.
+_WITH_SECOND_TALKER = {False: 0.4, True: 0.12}
+_WITH_NOISE = {False: 0.5, True: 0.3}
 _WITH_INTERRUPTION = 0.1
 _STEPPING_UP = 0.5  # Share of the second talkers who are the bystander, if there is one.
-_LATE = 0.25  # Share of the bystanders who begin only once the talker is known.
+_LATE = 0.3  # Share of the bystanders who begin only once the talker is known.
 _SPEECH_RANGE_DB = 28.0  # A hop of a dry recording holds speech if it is within this of the loud ones...
 _OVER_FLOOR_DB = 9.0  # ...and this far over the recording's own noise.
 _LEAST_SEPARATION_DB = 11.0  # Of a bystander: the gap in level, plus the gap in direct-to-reverberant ratio.
 _LEAST_GAP_DB = 4.0  # In level alone.
+_AS_NEAR = 0.06  # Share of the bystanders who are no farther than the talker, like a television that is turned low.
+_AS_NEAR_GAP_DB = 15.0  # They are at least this much weaker, which is more than a talker loses by turning away.
 
 TALKER, SECOND_TALKER, BYSTANDER = SPEAKERS = range(3)
 _TURNED_AWAY = -1
@@ -69,15 +71,17 @@ class MixtureMaker(Stage):
         drr_db = rng.uniform(-4 if has_bystander else -16, 4) if far else rng.triangular(2, 7, 28)
         roles = [TALKER, *[_TURNED_AWAY] * (rng.random() < _WITH_TURNING[has_bystander])]
         roles += [SECOND_TALKER] * (rng.random() < _WITH_SECOND_TALKER[has_bystander])
-        second, drop_db = self.voice(self._odds), rng.triangular(3, 10.5, 13) * (_TURNED_AWAY in roles)
+        second, drop_db = self.voice(self._odds), rng.triangular(3, 10.5, 12.5) * (_TURNED_AWAY in roles)
         talker, doubtful = self._talkers(room, roles, second, drr_db, drop_db)
         stepped_up = has_bystander and SECOND_TALKER in roles and rng.random() < _STEPPING_UP
-        bystander = np.zeros_like(talker)
+        bystander, gap_db = np.zeros_like(talker), 0.0
         for _ in range(has_bystander * (1 + (not stepped_up and rng.random() < 0.1))):
-            bystander += self._bystander(room, second if stepped_up else None, drr_db, drop_db)
+            spectrum, gap_db = self._bystander(room, second if stepped_up else None, drr_db, drop_db)
+            bystander += _amplitude(-gap_db) * spectrum
 
-        noisy = rng.random() < _WITH_NOISE
-        snr_db = rng.triangular(0, 10, 30) + 6 * has_bystander if noisy else rng.uniform(30, 70)
+        noisy = rng.random() < _WITH_NOISE[has_bystander]
+        snr_db = rng.triangular(-2, 6, 28) if noisy else rng.uniform(30, 70)
+        snr_db = max(snr_db, gap_db + rng.uniform(0, 12)) if has_bystander else snr_db  # Or they would not matter.
         self._noise = self.noises.background() if noisy else self._noise  # A faint one may as well be the last.
         noise = self._noise * _amplitude(-snr_db)
         if rng.random() < _WITH_INTERRUPTION:
@@ -93,31 +97,34 @@ class MixtureMaker(Stage):
     ) -> tuple[Floats, NDArray[np.bool_]]:
         """The spectrum of all that must be kept, and the hops in which that is most in doubt."""
         rng, make = self.rng, self.signals
-        dry, active = self._speech(self.voice(self._odds), pause=0.6)
-        turns = self._turns(dry, roles, gap=rng.choice([2, 5, 12], p=[0.3, 0.5, 0.2]))
+        pause = rng.choice([0.11, 0.6])
+        dry, active = self._speech(self.voice(self._odds), pause)
+        turns = self._turns(dry, roles, gap=rng.choice([0.7, 2, 5, 12], p=[0.2, 0.25, 0.4, 0.15]))
         colour, reverberation = self._colour(), room()
         total = self._placed(TALKER, dry, active, turns[TALKER], colour, reverberation, drr_db)
         if _TURNED_AWAY in roles:
-            behind = rng.random() < 0.6
+            behind = rng.random() < 0.55
             shadow = make.response(-rng.uniform(0, 14) * behind, rng.uniform(0, 2) * behind)
-            away = room() if behind else reverberation, drr_db - behind * rng.uniform(0, 0.7) * drop_db
+            away = room() if behind else reverberation, drr_db - behind * rng.uniform(0, 0.6) * drop_db
             turned = self._placed(TALKER, dry, active, turns[_TURNED_AWAY], colour * shadow, *away)
             total += _amplitude(-drop_db) * turned
         if SECOND_TALKER in roles:
-            dry, active = self._speech(second, pause=0.6)
+            dry, active = self._speech(second, pause)
             place = self._colour(), room(), drr_db + rng.uniform(-2, 5)
             placed = self._placed(SECOND_TALKER, dry, active, turns[SECOND_TALKER], *place)
-            total += _amplitude(rng.uniform(-5, 4)) * placed
+            total += _amplitude(rng.uniform(-7, 4)) * placed
         return total, sum((turns[role] for role in roles[1:]), np.zeros(self._hops)) > 0
 
-    def _bystander(self, room: Room, second: Floats | None, talker_drr_db: float, drop_db: float) -> Floats:
-        """With the voice of the `second` talker, if that is given."""
+    def _bystander(
+        self, room: Room, second: Floats | None, talker_drr_db: float, drop_db: float
+    ) -> tuple[Floats, float]:
+        """Their spectrum at the talker's level, and how much weaker it should be. They may be the `second` talker."""
         rng = self.rng
-        drr_db = min(rng.triangular(-16, -1, 7), talker_drr_db - rng.uniform(1, 5))
-        if rng.random() < 0.08:  # As near, and only weaker: a television that is turned low.
-            drr_db = talker_drr_db - rng.uniform(0, 4)
+        drr_db = min(rng.triangular(-16, -1, 7), talker_drr_db - rng.uniform(3, 7))
         least = max(_LEAST_SEPARATION_DB - (talker_drr_db - drr_db), _LEAST_GAP_DB, drop_db - 1)
-        gap_db = least + rng.triangular(0, 2, 16)
+        if rng.random() < _AS_NEAR:
+            drr_db, least = talker_drr_db - rng.uniform(0, 3), _AS_NEAR_GAP_DB
+        gap_db = least + rng.triangular(0, 2, 15)
         dry, active = self._speech(self.voice(self._odds) if second is None else second, pause=0.3)
         gains = np.ones(self._hops)
         if rng.random() < 0.35:
@@ -126,7 +133,7 @@ class MixtureMaker(Stage):
             gains[: quietest(dry, int(rng.uniform(0.15, 0.6) * self.length), WIDE.hop) // WIDE.hop] = 0
         if second is not None:  # Stepping up takes a second.
             gains *= ~scipy.ndimage.maximum_filter1d(self._speaking[SECOND_TALKER], 2 * WIDE.rate // WIDE.hop)
-        return _amplitude(-gap_db) * self._placed(BYSTANDER, dry, active, gains, self._colour(), room(), drr_db)
+        return self._placed(BYSTANDER, dry, active, gains, self._colour(), room(), drr_db), gap_db
 
     def _speech(self, voice: Floats, pause: Seconds) -> tuple[Floats, NDArray[np.bool_]]:
         """One person's phrases, and the hops in which they speak."""
@@ -142,7 +149,7 @@ class MixtureMaker(Stage):
         def later(hop: int, seconds: float) -> int:
             return quietest(dry, hop * WIDE.hop + int(seconds * WIDE.rate), WIDE.hop) // WIDE.hop
 
-        start = later(0, log_uniform(rng, 0.3, min(2 * gap, 6))) * (rng.random() < 0.75)
+        start = later(0, log_uniform(rng, 0.3, min(3 * gap, 5))) * (rng.random() < 0.75)
         while start < self._hops:
             end = later(start, log_uniform(rng, 1, 6))
             raised_db = rng.uniform(4, 8) * (rng.random() < 0.03)

@@ -29,7 +29,7 @@ from evenvoice.training.stage import product
 
 _PRESETS = {"sphinx": 0.68, "kaldi": 0.16, "telephone": 0.16}  # Shares of the examples.
 COMPRESSION = 0.3  # The power of the magnitudes that the loss compares.
-_STAY = (0, 800)  # Frames before and after a bystander's speech in which they count as present.
+_STAY = (0, 400)  # Frames before and after a bystander's speech in which they count as present.
 _TURN = (2, 12)  # Frames before and after a frame of speech in which its speaker still has the floor.
 _RINGING = (4, 30)  # The same for a bystander, whose reverberation lasts longer.
 
@@ -41,7 +41,7 @@ class Observed(NamedTuple):
     """The network's inputs before a profile is taken from them, for each run: every `STRIDE`th frame."""
 
     spectra: Array  # (runs, 4, POINTS): the log power of the frame and of those 1, 2 and 4 frames later.
-    context: Array  # (runs, 3, POINTS): the log power of the noise and of the recent past, and the pitch's comb.
+    context: Array  # (runs, 4, POINTS): the log power of the noise and of the recent past, the pitch's comb, the gain.
     scalars: Array  # (runs, 4): speech presence, smoothed and in this frame; periodicity; the pitch period in hops.
     weights: Array  # (runs, POINTS): each point's share in a level, which is 0 above the Nyquist frequency.
 
@@ -76,7 +76,7 @@ def observe(config: Config, samples: Floats) -> Observed:
     comb = voicing[:, None] * evidence.tables_of(preset).combs[np.rint(period * preset.hop).astype(int) % fft.BINS]
     return Observed(
         spectra[np.minimum(now[:, None] + AHEAD, len(frames) - 1)],
-        np.stack([noise, recent[now], comb], axis=1),
+        np.stack([noise, recent[now], comb, frames["gain"][now] @ axis.spread], axis=1),
         np.stack([talk, voice, voicing, period], axis=1),
         np.broadcast_to(level_weights(preset), (len(now), POINTS)),
     )

@@ -26,11 +26,13 @@ _SPAN = 48  # Runs of the network that one step follows a stream for.
 _BLOCK = 8  # Runs between two updates of the profiles.
 _UTTERANCE = 700  # Runs, on average, after which the recurrent layers start afresh.
 _PRIMED = 0.35  # Share of the mixtures that are heard again.
-_GUIDED = 400  # Steps over which the profiles go from learning by the truth to learning by the network.
+_GUIDED = 200  # Steps over which the profiles go from learning by the truth to learning by the network.
 _LOST_SPEECH = 1.4  # Taking too much away costs this many times as much as leaving too much.
-_IN_DOUBT = 2.0  # Multiplies the cost of losing a talker who has turned away, or a second one.
+_IN_DOUBT = 3.0  # Multiplies the cost of losing a talker who has turned away, or a second one.
+_FALSE_BYSTANDER = 2.0  # Multiplies the cost of hearing a bystander where there is none.
+_NEARBY = 12.0  # The weight of telling apart the voices in one room, beside that of telling them from all others.
 _UNUSED_MASK = 0.15  # The weight of the mask where there is no bystander. The engine then hardly applies it.
-_WEIGHTS = torch.tensor([1, 0.05, 0.02, 0.02, 0.015])  # Of the mask, the three verdicts, and the voiceprint.
+_WEIGHTS = torch.tensor([1, 0.07, 0.025, 0.05, 0.008])  # Of the mask, the two verdicts, the ratio and the voiceprint.
 _DRR_RANGE_DB = (-10, 18)  # Beyond these, speech sounds much the same.
 _SHARPNESS = 10.0  # Scales the cosine between two voiceprints to a logit.
 _CENTROID_RATE = 0.02  # For each run in which its speaker is heard.
@@ -87,7 +89,7 @@ def verdict_losses(answer: Answer, truth: Truth) -> list[Tensor]:
     cross_entropy, care = nn.functional.binary_cross_entropy_with_logits, 1 + (_IN_DOUBT - 1) * truth.doubtful
     return [
         cross_entropy(answer.talker, truth.talker, truth.judged * care.where(truth.talker > 0, 1)),
-        cross_entropy(answer.bystander, truth.bystander),
+        cross_entropy(answer.bystander, truth.bystander, _FALSE_BYSTANDER ** (1 - truth.bystander)),
         ((answer.drr - truth.drr_db.clamp(*_DRR_RANGE_DB) / 10).abs() * (truth.speaker >= 0)).mean(),
     ]
 
@@ -103,7 +105,7 @@ def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, chosen: Ten
     logits = logits.unflatten(1, known.shape) - 1e4 * ~known
     nearby = logits[torch.arange(len(rows)), chosen[rows]]
     right = nearby.gather(1, truth.speaker[rows, runs, None])[:, 0]
-    return (logits.flatten(1).logsumexp(1) + 4 * nearby.logsumexp(1) - 5 * right).sum() / max(len(rows), 1)
+    return (logits.flatten(1).logsumexp(1) - right + _NEARBY * (nearby.logsumexp(1) - right)).sum() / max(len(rows), 1)
 
 
 def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> Generator[Tensor, None, None]:

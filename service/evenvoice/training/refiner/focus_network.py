@@ -9,13 +9,14 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.estimate import POINTS
 from evenvoice.engine.neural import profiles
 from evenvoice.engine.neural.evidence import FACTS
-from evenvoice.engine.neural.focus import PITCH_BINS, PITCH_SPAN, SHORTEST_PERIOD
+from evenvoice.engine.neural.focus import PITCH_BINS, PITCH_SPAN, SHORTEST_PERIOD, ZONES
 from evenvoice.engine.neural.focus_network import (
     ALL_FACTS,
     DECISION_WIDTH,
     OWN_FACTS,
     POOLED,
     SCENE_WIDTH,
+    TEXTURES,
     VERDICTS,
     VOICE_WIDTH,
 )
@@ -62,11 +63,21 @@ def _scaled(nepers: Tensor) -> Tensor:
     return (nepers / 3).clamp(-5, 5)
 
 
+def _textures(spectra: Tensor, gain: Tensor, present: Tensor) -> Tensor:
+    now, change = spectra[:, :, 0], (spectra[:, :, 2] - spectra[:, :, 0]).clamp(-6, 6)
+    magnitudes = (present * (0.5 * now).exp()).unflatten(-1, (ZONES, -1))
+    curves = torch.stack([gain, 2 * (-change).relu(), change.relu()], -2).unflatten(-1, (ZONES, -1))
+    means = (curves * magnitudes[:, :, None]).sum(-1) / (magnitudes.sum(-1)[:, :, None] + 1e-6)
+    jitter = (present * change).unflatten(-1, (ZONES, -1)).std(-1, correction=0)
+    return torch.cat([means, 2 * jitter[:, :, None] - 2], 2).flatten(2)
+
+
 class FocusNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.slices = Network()
-        self.voice_input = nn.Linear(POINTS + OWN_FACTS, VOICE_WIDTH)
+        self.voice_input = nn.Linear(POINTS + OWN_FACTS + TEXTURES, VOICE_WIDTH)
+        self.drr = nn.Linear(VOICE_WIDTH, 1)
         self.voice, self.voiceprint = nn.GRU(VOICE_WIDTH, VOICE_WIDTH), nn.Linear(VOICE_WIDTH, VOICEPRINT)
         self.pool = nn.Parameter(torch.randn(POOLED, WIDTH) / WIDTH**0.5)
         self.scene_input = nn.Linear(SLICES * POOLED + ALL_FACTS, SCENE_WIDTH)
@@ -92,7 +103,9 @@ class FocusNetwork(nn.Module):
         own = torch.stack([2 * talk - 1, 2 * voice - 1, 8 * voicing, _scaled(levels[..., 2] - noise_level)], -1)
         own = torch.cat([own, pitch], -1)
         shape = present * _scaled(spectra[:, :, 2] - levels[..., 2, None] + 2)
-        hidden, voice_state = self.voice(self.voice_input(torch.cat([shape, own], -1)).relu(), memory.voice[None])
+        inputs = torch.cat([shape, own, _textures(spectra, context[:, :, 3], present)], -1)
+        hidden, voice_state = self.voice(self.voice_input(inputs).relu(), memory.voice[None])
+        drr = self.drr(hidden)[..., 0]
         voiceprints = nn.functional.normalize(self.voiceprint(hidden), dim=-1)
         memory = memory._replace(voice=voice_state[0])
 
@@ -100,20 +113,20 @@ class FocusNetwork(nn.Module):
         for start in range(0, len(scalars), block):
             runs = slice(start, start + block)
             heard = spectra[runs], context[runs], present[runs], levels[runs], noise_level[runs]
-            curves, facts, level = _compare(memory, *heard, voiceprints[runs])
+            curves, facts, level = _compare(memory, *heard, voiceprints[runs], drr[runs].detach())
             facts = torch.cat([own[runs, :, :2], facts, own[runs, :, 2:]], -1)
             mask, verdict, memory = self._run(curves, facts, memory)
             masks.append(mask)
             verdicts.append(verdict)
             with torch.no_grad():
-                talker, bystander, drr = verdict.unbind(-1)
+                talker, bystander = verdict.unbind(-1)
                 belief = talker.sigmoid() if truth is None else truth[runs].where(truth[runs] >= 0, talker.sigmoid())
-                frame = spectra[runs, :, 0], voiceprints[runs], levels[runs, :, 0], drr
+                frame = spectra[runs, :, 0], voiceprints[runs], levels[runs, :, 0], drr[runs]
                 memory = _learn(memory, *frame, voice[runs], belief, level)
                 rate = 1 - (1 - profiles.BYSTANDER_RATE * voice[runs]).prod(0)
                 memory = memory._replace(bystander=memory.bystander.lerp(bystander.sigmoid().mean(0), rate))
-        talker, bystander, drr = torch.cat(verdicts).permute(2, 1, 0)
-        return Answer(torch.cat(masks, 1), talker, bystander, drr, voiceprints.transpose(0, 1)), memory
+        talker, bystander = torch.cat(verdicts).permute(2, 1, 0)
+        return Answer(torch.cat(masks, 1), talker, bystander, drr.T, voiceprints.transpose(0, 1)), memory
 
     def _run(self, curves: Tensor, facts: Tensor, memory: Memory) -> tuple[Tensor, Tensor, Memory]:
         runs, batch = facts.shape[:2]
@@ -152,9 +165,10 @@ def _compare(
     levels: Tensor,
     noise_level: Tensor,
     voiceprints: Tensor,
+    drr: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The curves and the facts that depend on the profiles, and the talker's level."""
-    noise, recent, comb = context.unbind(2)
+    noise, recent, comb, _ = context.unbind(2)
     known, confidence = (
         memory.weight[:, TALKER].clamp(max=1),
         memory.weight / (memory.weight + profiles.HALF_CONFIDENCE),
@@ -176,8 +190,10 @@ def _compare(
         2 * of_others * (memory.level[:, OTHERS] - level),
         of_others * (levels[..., 2] - memory.level[:, OTHERS]),
     ]
-    first = torch.stack([2 * of_talker - 1, 2 * of_others - 1, kinship, known], -1).expand(len(level), -1, -1)
-    last = torch.cat([2 * confidence * memory.drr, 2 * memory.bystander[:, None]], -1).expand(len(level), -1, -1)
+    talker_drr, others_drr = memory.drr.unbind(1)
+    first = [2 * of_talker - 1, 2 * of_others - 1, kinship, of_talker * talker_drr]
+    last = [3 * of_talker * (drr - talker_drr), 3 * of_others * (others_drr - talker_drr), 2 * memory.bystander]
+    first, last = (torch.stack([each.expand_as(level) for each in facts], -1) for facts in (first, last))
     facts = torch.cat([first, likeness, _scaled(torch.stack(gaps, -1)), last], -1)
     return curves, facts, level
 
