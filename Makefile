@@ -8,7 +8,7 @@ Rafael Krux, Jason Shaw, Kevin MacLeod and Karissa Hobbs; CC0 or public domain: 
 Falcet, ezwa and Lisa Redfern; some edited by Porrumentzio.
 SPEECH = $(foreach name,librispeech chapters an4 children,"$(CORPORA)/$(name)-train")
 
-.PHONY: serve kernels test lint image-check image-run image-wheels benchmarks speed papers models refiner
+.PHONY: serve kernels test lint image-check image-run image-wheels benchmarks speed papers models refiner focus
 
 serve: .venv/with-pocketsphinx
 	$(BIN)/evenvoice serve $(ARGS)
@@ -39,6 +39,8 @@ image-run: .venv/with-test
 benchmarks: speed papers
 	$(BIN)/python -m benchmarks.accuracy all
 	$(BIN)/python -m benchmarks.whisper all
+	$(BIN)/python -m benchmarks.bystanders all
+	$(BIN)/python -m benchmarks.turns
 	$(BIN)/python -m benchmarks.activity
 	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.picture
@@ -64,6 +66,15 @@ refiner: .venv/with-refiner
 	$(BIN)/python -m evenvoice.training.refiner $(SPEECH) --noises "$(CORPORA)/noise-train" \
 		--rooms "$(CORPORA)/rooms-train" $(foreach name,chapters children,--transcribed "$(CORPORA)/$(name)-train") \
 		$(addprefix --teacher ,$(TEACHERS)) --credit "$(CREDIT)" -o service/evenvoice/engine/model/shipped/refiner.npz $(ARGS)
+
+FOCUS_CREDIT := $(CREDIT) More speech: Common Voice (Mozilla; CC0). \
+More rooms: the Aachen Impulse Response Database (Jeub, Schaefer and Vary; MIT).
+focus: .venv/with-refiner
+	mkdir -p build
+	$(BIN)/python -m evenvoice.training.refiner $(SPEECH) $(foreach name,crowd languages,"$(CORPORA)/$(name)-train") \
+		--noises "$(CORPORA)/noise-train" $(foreach name,rooms distances,--rooms "$(CORPORA)/$(name)-train") \
+		--focus-steps 13000 --checkpoint build/focus.pt --credit "$(FOCUS_CREDIT)" \
+		-o service/evenvoice/engine/model/shipped/focus.npz $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

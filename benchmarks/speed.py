@@ -51,6 +51,9 @@ def cpu_table(x: np.ndarray, brief: bool = False) -> str:
             ((f"`lhotse`, {cut}", own(preset="lhotse")), (f"{bands}, {cut}", kaldi(lhotse=True))),
             ((f"neural audio, {cut}", own(audio=True, target="neural")), audio),
         ]
+        pairs += [
+            ((f'neural audio, `focus="near"`, {cut}', own(audio=True, target="neural", focus="near")), pairs[-1][0])
+        ]
     slow = {"RNNoise": peers.rnnoise, "GTCRN": peers.gtcrn, "DeepFilterNet 3": peers.deepfilternet}
     if not brief:
         pairs += [(pairs[2][1], peer) for peer in {"WebRTC noise suppression": peers.webrtc, **slow}.items()]
@@ -118,12 +121,32 @@ def command_table(x: np.ndarray, folder: Path) -> str:
     return table(["command", "seconds", "peak MB"], rows) + f"\n\nTwo cores are {one / two:.2f} times as fast as one."
 
 
+def cold_table() -> str:
+    first_audio = "import evenvoice as e, numpy; e.Filter(e.Config({}))(numpy.zeros(3200, numpy.int16))"
+    commands = {
+        "the first audio from `Filter`": [sys.executable, "-c", first_audio.format("")],
+        'the same, neural with `focus="near"`': [
+            sys.executable,
+            "-c",
+            first_audio.format("target='neural', focus='near'"),
+        ],
+        "`evenvoice warm-up`": [*EVENVOICE, "warm-up"],
+    }
+    rows = []
+    for name, command in commands.items():
+        with tempfile.TemporaryDirectory() as cache:
+            start = partial(subprocess.run, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+            rows.append([name, *(f"{fastest({name: start}, 1)[name]:.1f}" for _ in ("empty", "filled"))])
+    return table(["seconds to", "with an empty cache", "afterwards"], rows)
+
+
 def main() -> None:
     paths = sorted((root() / "librispeech-dev").rglob("*.flac"))[::6]
     x = np.concatenate([soundfile.read(path, dtype="int16")[0] for path in paths])
     if sys.argv[1:] == ["avx2"]:
         return publish("speed.md", "avx2", cpu_table(x, brief=True))
     publish("speed.md", "cpu", cpu_table(x))
+    publish("speed.md", "cold", cold_table())
     publish("speed.md", "delay", delay_table(x))
     with tempfile.TemporaryDirectory() as folder:
         publish("speed.md", "commands", command_table(x, Path(folder)))
