@@ -47,9 +47,7 @@ def main() -> None:
         for target in targets:
             _use(target)
             (KERNELS / target).mkdir(parents=True)
-            builds.append(
-                subprocess.Popen([sys.executable, "-c", "from evenvoice.engine.warmup import warm_up; warm_up()"])
-            )
+            builds.append(subprocess.Popen([sys.executable, "-m", "evenvoice", "warm-up"]))
         sys.exit(max(abs(build.wait()) for build in builds))
     if sys.argv[1:2] not in (["train"], ["hmm"]):  # These have kernels of their own, which they compile as they go.
         _use(next(target for target in targets if (KERNELS / target).is_dir()))
