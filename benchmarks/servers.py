@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -44,7 +45,7 @@ class _Whisper(BaseHTTPRequestHandler):
 
     def do_POST(self) -> None:
         body = self.rfile.read(int(self.headers["Content-Length"]))
-        samples, _ = soundfile.read(io.BytesIO(body[body.index(b"RIFF") :]))
+        samples, _ = soundfile.read(io.BytesIO(body[re.search(b"RIFF|fLaC", body).start() : body.rindex(b"\r\n--")]))
         self.send_response_only(200)
         self.end_headers()
         self.wfile.write(json.dumps({"text": hear("tiny.en", samples)}).encode())

@@ -1,9 +1,10 @@
-"""OpenAI's Whisper weights from the Hugging Face hub, in the layout that faster-whisper reads.
+"""OpenAI's Whisper weights from the Hugging Face hub, in the layouts that faster-whisper and whisper.cpp read.
 
 CTranslate2's own converter needs PyTorch, which would add gigabytes to the tests' install.
 """
 
 import json
+import re
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -11,11 +12,31 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from ctranslate2.specs import LayerSpec, WhisperSpec
+from faster_whisper.feature_extractor import FeatureExtractor
 from huggingface_hub import hf_hub_download
 from safetensors.numpy import load_file
 from tokenizers import Tokenizer
 
 from benchmarks.pages import PROJECT
+
+_GGML_NAMES = {
+    r"^model\.": "",
+    r"\.layers\.": ".blocks.",
+    "self_attn": "attn",
+    "encoder_attn": "cross_attn",
+    "final_layer_norm": "mlp_ln",
+    "_layer_norm": "_ln",
+    "encoder.layer_norm": "encoder.ln_post",
+    "decoder.layer_norm": "decoder.ln",
+    "q_proj": "query",
+    "k_proj": "key",
+    "v_proj": "value",
+    "out_proj": "out",
+    "fc1": "mlp.0",
+    "fc2": "mlp.2",
+    "embed_positions.weight": "positional_embedding",
+    "embed_tokens": "token_embedding",
+}
 
 
 def _fill(spec: WhisperSpec, arrays: dict[str, np.ndarray]) -> None:
@@ -70,13 +91,47 @@ def _convert(name: str, folder: Path) -> None:
     spec.save(str(folder))
 
 
-def whisper_folder(size: str) -> Path:
-    """Downloaded and converted once."""
-    folder = PROJECT / f"build/whisper-{size}"
+def _ggml_tokens(name: str) -> list[bytes]:
+    """The vocabulary spells each byte as a printable character: itself if it is one, or else the next from 256."""
+    printable = [byte for byte in range(256) if chr(byte).isprintable() and byte != ord(" ")]
+    others = sorted(set(range(256)) - set(printable))
+    byte_of = {chr(byte): byte for byte in printable} | {chr(256 + n): byte for n, byte in enumerate(others)}
+    vocabulary = json.loads(Path(hf_hub_download(name, "tokenizer.json")).read_bytes())["model"]["vocab"]
+    return [bytes(map(byte_of.get, token)) for token in sorted(vocabulary, key=vocabulary.get)]
+
+
+def _convert_to_ggml(name: str, folder: Path) -> None:
+    """The sizes, the Mel filters, the tokens, and then each array under the name that OpenAI's own code gives it."""
+    shape = json.loads(Path(hf_hub_download(name, "config.json")).read_bytes())
+    sizes = [shape["vocab_size"]]
+    for half, positions in (("encoder", "max_source_positions"), ("decoder", "max_target_positions")):
+        sizes += [shape[positions], shape["d_model"], shape[f"{half}_attention_heads"], shape[f"{half}_layers"]]
+    filters, tokens = FeatureExtractor(shape["num_mel_bins"]).mel_filters.astype("<f4"), _ggml_tokens(name)
+    with (folder / "ggml.bin").open("wb") as file:
+
+        def write(numbers: list[int], data: bytes = b"") -> None:
+            file.write(np.array(numbers, "<i4").tobytes() + data)
+
+        write([int.from_bytes(b"ggml"), *sizes, len(filters), True, *filters.shape], filters.tobytes())
+        write([len(tokens)])
+        for token in tokens:
+            write([len(token)], token)
+        for key, array in load_file(hf_hub_download(name, "model.safetensors")).items():
+            for pattern, replacement in _GGML_NAMES.items():
+                key = re.sub(pattern, replacement, key)
+            halved = array.ndim > 1 and key.endswith(".weight")
+            array = array[:, None] if re.search(r"conv\d.bias", key) else array
+            data = array.astype("<f2" if halved else "<f4").tobytes()
+            write([array.ndim, len(key), halved, *reversed(array.shape)], key.encode() + data)
+
+
+def whisper_folder(size: str, ggml: bool = False) -> Path:
+    """Downloaded and converted once. With `ggml` it holds ggml.bin, for whisper.cpp."""
+    folder = PROJECT / f"build/whisper-{size}{'-ggml' * ggml}"
     if not folder.exists():
         folder.parent.mkdir(exist_ok=True)
         with TemporaryDirectory(dir=folder.parent) as unfinished:
-            _convert(f"openai/whisper-{size}", Path(unfinished))
+            (_convert_to_ggml if ggml else _convert)(f"openai/whisper-{size}", Path(unfinished))
             with suppress(OSError):  # Another process was first.
                 Path(unfinished).rename(folder)
     return folder

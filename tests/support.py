@@ -144,11 +144,11 @@ def eventually(condition, seconds=30):
     return result
 
 
-def whisper_weights():
+def whisper_weights(ggml=False):
     from benchmarks.weights import whisper_folder
 
     try:
-        return whisper_folder("tiny")
+        return whisper_folder("tiny", ggml)
     except OSError as error:
         return lacking(f"openai/whisper-tiny from the Hugging Face hub ({error})")
 
@@ -159,20 +159,23 @@ def listening(port):
 
 
 @contextmanager
-def whisper_server(kind, folder):
-    """The URL of a real Whisper server on loopback: `openai` or `wyoming`."""
-    port, weights = free_port(), whisper_weights()
-    url = f"http://127.0.0.1:{port}/v1" if kind == "openai" else f"tcp://127.0.0.1:{port}"
+def whisper_server(kind, folder, *more):
+    """The URL of a real Whisper server on loopback: `openai`, `wyoming` or `whisper.cpp`."""
+    port, paths = free_port(), {"openai": "/v1", "whisper.cpp": "/inference"}
+    url = f"http://127.0.0.1:{port}{paths[kind]}" if kind in paths else f"tcp://127.0.0.1:{port}"
     arguments = {
         "openai": f"faster-whisper-server {{weights}} --host 127.0.0.1 --port {port}",
         "wyoming": f"wyoming-faster-whisper --uri {url} --model {{weights}} --stt-library faster-whisper "
         "--data-dir . --local-files-only --beam-size 1 --cpu-threads 1",
+        "whisper.cpp": f"whisper-server --model {{weights}}/ggml.bin --host 127.0.0.1 --port {port} --threads 1",
     }
-    name, *flags = (part.format(weights=weights) for part in arguments[kind].split())
+    name, *flags = arguments[kind].split()
+    name, weights = program(name), whisper_weights(ggml=kind == "whisper.cpp")
+    flags = [*(flag.format(weights=weights) for flag in flags), *more]
     env = os.environ | {"OMP_NUM_THREADS": "1"}
     with (
         (folder / "whisper.log").open("wb") as log,
-        subprocess.Popen([program(name), *flags], cwd=folder, env=env, stdout=log, stderr=log) as child,
+        subprocess.Popen([name, *flags], cwd=folder, env=env, stdout=log, stderr=log) as child,
     ):
         try:
             eventually(lambda: child.poll() is not None or listening(port), 120)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -13,9 +14,15 @@ import numpy as np
 import openai
 import pytest
 import soundfile
+from wyoming.info import Describe
 
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
+from evenvoice import Config, Frames, Processor
+from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.samples import to_int16
+from evenvoice.evaluation.trial import hear
+from evenvoice.recognizers.languages import whisper_code
+from evenvoice.recognizers.settings import RecognizerSettings
 from support import SAMPLE, Server, command, converse, encoded, eventually, free_port, pieces, process
 
 KEY = "sk-the-operators"
@@ -30,28 +37,32 @@ ANSWER = {
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        self.reply(200, {"data": [{"id": "org/large"}]})
+        self.reply(200, {"data": self.server.models})
 
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))
         call = {"path": self.path, "key": self.headers["Authorization"]}
+        self.server.sizes.append(len(body))
         for part in (
             BytesParser().parsebytes(f"Content-Type: {self.headers['Content-Type']}\n\n".encode() + body).get_payload()
         ):
             name, data = part.get_param("name", header="Content-Disposition"), part.get_payload(decode=True)
             if name == "file":
                 call[name] = soundfile.read(io.BytesIO(data), dtype="int16")[0]
+                self.server.formats.append(data[:4])
             else:
                 call.setdefault(name, []).append(data.decode())
         self.server.calls.append(call)
         if answer := self.server.behave(call):
             self.reply(*answer)
 
-    def reply(self, status, body):
+    def reply(self, status, body, headers=()):
         data = body if isinstance(body, bytes) else json.dumps(body).encode()
         with suppress(OSError):
             self.send_response(status)
             self.send_header("Content-Length", len(data))
+            for header in headers:
+                self.send_header(*header)
             self.end_headers()
             self.wfile.write(data)
 
@@ -63,6 +74,7 @@ class Handler(BaseHTTPRequestHandler):
 def mock():
     ThreadingHTTPServer.request_queue_size = 64
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as running:
+        running.models = []
         running.url = f"http://127.0.0.1:{running.server_port}/v1"
         threading.Thread(target=running.serve_forever, daemon=True).start()
         yield running
@@ -72,6 +84,7 @@ def mock():
 @pytest.fixture(autouse=True)
 def _afresh(mock):
     mock.calls, mock.behave, mock.go = [], lambda call: (200, ANSWER), threading.Event()
+    mock.sizes, mock.formats, mock.models = [], [], [{"id": "org/large"}]
     yield
     mock.go.set()
 
@@ -151,8 +164,131 @@ def test_a_live_stream_is_cut_at_its_pauses_and_what_has_no_speech_is_not_sent(f
         np.testing.assert_array_equal(call["file"], whole[at : at + len(call["file"])])
         assert abs(at / 16000 - start) < 0.6
         assert -0.6 < (len(call["file"]) - len(speech)) / 16000 < 1.6
-    assert create(front, encoded(pause)).text == ""
-    assert len(mock.calls) == 2
+    sent = sum(len(call["file"]) for call in mock.calls) / 16000
+    assert first["withheld"] + second["withheld"] + sent == pytest.approx(
+        at / 16000 + len(call["file"]) / 16000, abs=0.02
+    )
+    last = converse(front, [pause.tobytes()], "sample_rate=16000&output=text").of("final")[-1]
+    assert (last["text"], last["withheld"], len(mock.calls)) == ("", 5, 2)
+    eventually(lambda: '"withheld_seconds": 5.0' in front.log)
+
+
+def test_a_recording_that_is_withheld_is_said_to_be_in_every_protocol(front, mock, rng):
+    hiss, notice = rng.normal(0, 300, 48000).astype(np.int16), "3.0 s of audio seemed to hold no speech"
+    answer = front.http.post("/v1/audio/transcriptions", files={"file": encoded(hiss)})
+    assert notice in answer.headers["Evenvoice-Warnings"]
+    rest = front.http.post("/v1/transcribe", content=encoded(hiss)).json()
+    for said in (answer.json(), rest, ask_wyoming(front, utterance(hiss))[0].data):
+        assert (said["text"], notice in said["warnings"][0]) == ("", True)
+    assert not mock.calls
+    eventually(lambda: sum(notice in line and '"warning"' in line for line in front.log.splitlines()) == 3)
+
+
+def post(server, samples, **fields):
+    return server.http.post("/v1/audio/transcriptions", files={"file": encoded(samples)}, data=fields)
+
+
+@pytest.fixture(scope="module")
+def apart(speech):
+    """Two sentences with 25 s between them, and when the second starts."""
+    return np.concatenate([speech, np.tile(speech[:4000], 100), speech]), len(speech) / 16000 + 25
+
+
+def test_a_recording_goes_whole_and_its_answer_comes_back_as_it_was(front, mock, apart):
+    words = [{"word": "In", "start": 31.0, "end": 31.25}, {"word": "1984"}, {"word": "too", "start": 32.0, "end": 32.5}]
+    segment = {"start": 31.0, "end": 32.5, "text": "In 1984 too", "words": words}
+    mock.behave = lambda call: (200, {"text": "In 1984 too", "segments": [segment], "logprobs": [{"token": "In"}]})
+    answer = post(front, apart[0], response_format="verbose_json", **{"timestamp_granularities[]": "word"}).json()
+    assert ([len(call["file"]) for call in mock.calls], mock.formats) == ([len(apart[0])], [b"fLaC"])
+    assert (
+        answer["words"]
+        == answer["segments"][0]["words"]
+        == [words[0], words[1] | {"start": 31.25, "end": 32}, words[2]]
+    )
+    assert (answer["logprobs"], "warnings" in answer) == ([{"token": "In"}], False)
+
+
+@pytest.mark.parametrize("times", ["no segments", "segments without times", "refused", "words", "end to end"])
+def test_subtitles_fit_the_speech_whatever_times_the_upstream_gives(front, mock, apart, speech, times):
+    wanted = [0.3, len(speech) / 16000, apart[1] + 0.3, len(apart[0]) / 16000]
+    answers = {
+        "segments without times": {"segments": [{"text": "Hello."}]},
+        "end to end": {"segments": [{"text": "Hello.", "start": a, "end": b} for a, b in [(0, 7), (7, wanted[3])]]},
+        "words": {"words": [{"word": "Hello.", "start": wanted[n], "end": wanted[n + 1] - 0.1} for n in (0, 2)]},
+    }
+    mock.behave = lambda call: (
+        (400, {"error": {"message": "response_format 'verbose_json' is not compatible with this model"}})
+        if times == "refused" and call["response_format"] != ["json"]
+        else (200, {"text": "Hello.", **answers.get(times, {})})
+    )
+    srt = post(front, apart[0], response_format="srt", model="org/large").text
+    assert [float(f"{s}.{ms}") for s, ms in re.findall(r":(\d\d),(\d+)", srt)] == pytest.approx(wanted, abs=0.8)
+    assert (len(mock.calls) == 1) == (times in ("words", "end to end"))
+
+
+def test_a_recording_that_is_too_large_is_cut_in_a_pause_and_the_answers_are_made_one(front, mock, speech):
+    samples, half = np.concatenate([speech, np.tile(speech[:4000], 4), speech]), len(speech) / 16000
+    segment = {"start": 1.0, "end": 2.0, "text": "你好。", "words": [{"word": "你好", "start": 1.0, "end": 2.0}]}
+    answer = {
+        "text": "你好。",
+        "segments": [segment | {"speaker": "A"}, segment | {"speaker": "Ann"}],
+        "usage": {"type": "tokens", "total_tokens": 7, "input_token_details": {"audio_tokens": 5}},
+        "logprobs": [{"token": "你好"}],
+    }
+    mock.behave = lambda call: (413, b"<html>") if len(call["file"]) == len(samples) else (200, answer)
+    got, (_, first, second) = post(front, samples, response_format="diarized_json").json(), mock.calls
+    np.testing.assert_array_equal(np.append(first["file"], second["file"]), mock.calls[0]["file"])
+    cut, last = len(first["file"]) / 16000, got["segments"][-1]
+    assert half - 0.5 < cut < half + 1.3
+    assert last["start"] == last["words"][0]["start"] == pytest.approx(cut + 1)
+    assert (got["text"], got["logprobs"]) == ("你好。你好。", answer["logprobs"] * 2)
+    assert got["usage"] == {"type": "tokens", "total_tokens": 14, "input_token_details": {"audio_tokens": 10}}
+    assert [each["speaker"] for each in got["segments"]] == ["A", "Ann", "B", "Ann"]
+    assert "several labels" in got["warnings"][0]
+
+    mock.behave = lambda call: (413, b"<html>")
+    refused = post(front, speech[:80000])
+    assert (refused.status_code, "0.15 MB" in refused.text, "again" in refused.text) == (413, True, False)
+
+
+def test_a_rate_limit_keeps_its_status_its_wait_and_its_code(front, mock, speech):
+    mock.behave = lambda call: (429, {"error": {"message": "Slow down."}}, [("Retry-After", "17")])
+    for answer in (post(front, speech), front.http.post("/v1/transcribe", content=encoded(speech))):
+        assert (answer.status_code, answer.headers["Retry-After"], "Slow down" in answer.text) == (429, "17", True)
+    assert converse(front, [speech.tobytes()], "sample_rate=16000&output=text").code == 1013
+    mock.behave = lambda call: (429, {"error": {"message": "Pay.", "code": "insufficient_quota"}})
+    answer = post(front, speech)
+    assert (answer.json()["error"]["code"], "Retry-After" in answer.headers) == ("insufficient_quota", False)
+    assert len(mock.calls) == 4
+
+
+def test_the_only_transcription_model_stands_in_for_whisper_1_and_several_are_listed(front, mock, speech):
+    def offer(*models):
+        mock.calls, mock.models = [], [model if isinstance(model, dict) else {"id": model} for model in models]
+        served = [[model["id"]] for model in mock.models]
+        mock.behave = lambda call: (200, ANSWER) if call["model"] in served else (404, {"detail": "Not installed."})
+
+    offer("llama-70b", "playai-tts", "whisper-large-v3")
+    assert [post(front, speech, **fields).status_code for fields in ({}, {"model": "whisper-1"})] == [200, 200]
+    assert [call["model"][0] for call in mock.calls] == ["whisper-1", "whisper-large-v3", "whisper-large-v3"]
+    assert "It offers whisper-large-v3." in post(front, speech, model="whisper-tiny").text
+    offer({"id": "org/a", "task": "text-to-speech"}, {"id": "org/b", "task": "automatic-speech-recognition"})
+    assert (post(front, speech).status_code, mock.calls[-1]["model"]) == (200, ["org/b"])
+    offer("whisper-a", "whisper-b", "llama-70b")
+    assert "It offers whisper-a, whisper-b. Have its operator" in ask_wyoming(front, utterance(speech))[0].data["text"]
+    offer("whisper-1")
+    assert post(front, speech).status_code == 200
+
+
+def test_whisper_knows_every_language_that_is_offered_and_one_that_is_refused_is_left_out(front, mock, speech):
+    from faster_whisper.tokenizer import _LANGUAGE_CODES
+
+    offered = ask_wyoming(front, [Describe().event()])[0].data["asr"][0]["models"][0]["languages"]
+    assert "nb" in offered and set(map(whisper_code, offered)) <= set(_LANGUAGE_CODES)
+    mock.behave = lambda call: (400, {"error": "Bad language."}) if call.get("language") == ["lb"] else (200, ANSWER)
+    answers = [ask_wyoming(front, utterance(speech, language=language))[0].data for language in ("nb", "lb")]
+    assert [call.get("language") for call in mock.calls] == [["no"], ["lb"], None]
+    assert answers[1]["text"] and "refused the language lb" in answers[1]["warnings"][0]
 
 
 def test_other_protocols_clients_are_translated(front, mock, speech):
@@ -200,6 +336,16 @@ def test_an_upstreams_failure_is_explained_to_the_client_and_the_log(front, mock
     eventually(lambda: any(caught.value.request_id in line and logged in line for line in front.log.splitlines()), 5)
 
 
+def test_a_server_that_reads_only_wav_gets_that_and_one_recording_keeps_under_the_operators_limit(mock, apart):
+    mock.behave = lambda call: (200, ANSWER) if mock.formats[-1] == b"RIFF" else (400, {"error": "Not a WAV."})
+    settings = RecognizerSettings(upstream=mock.url, upstream_max_mb=0.5, withhold=False)
+    (text,) = hear(settings, None, [apart[0] / np.float32(32768)], whole=True)
+    taken = [call["file"] for call, format in zip(mock.calls, mock.formats, strict=True) if format == b"RIFF"]
+    np.testing.assert_array_equal(np.concatenate(taken), apart[0])
+    assert text == " ".join([ANSWER["text"].strip()] * len(taken))
+    assert b"fLaC" in mock.formats and max(mock.sizes) < 0.5 * 2**20 + 1000
+
+
 def test_the_operators_choices_a_slow_upstream_and_the_errors_shape(mock, speech, tmp_path):
     flags = ["--upstream", mock.url.removesuffix("/v1"), "--target", "classic", "--upstream-timeout", 0.5]
     more = ["--upstream-model", "small", "--upstream-language", "fr", "--api-key", "sesame"]
@@ -238,6 +384,24 @@ def test_evaluate_says_which_target_to_use(mock, speech, tmp_path):
     assert lines[-1] == "As recorded: use evenvoice with --target neural."
     done = command("evaluate", tmp_path / "test.jsonl", "--upstream", mock.url, "--target", "classic", "-j", 1)
     assert b"use the recognizer alone" in done.stdout
+
+
+def test_the_operators_focus_holds_in_every_protocol_unless_a_client_names_its_own(mock, speech, tmp_path):
+    def wanted(focus):
+        processor = Processor(Config(audio=True, target="neural", focus=focus))
+        return to_int16(Frames.join(stream_utterance(processor, [speech / 32768], prime=True)).audio)
+
+    with with_wyoming(tmp_path, "--upstream", mock.url, "--focus", "near", "--no-withhold") as own:
+        assert own.http.get("/v1/info").json()["defaults"]["focus"] == "near"
+        for query, focus in (("", "near"), ("&focus=all", "all")):
+            assert converse(own, [], f"sample_rate=16000{query}").of("ready")[0]["config"]["focus"] == focus
+        assert own.http.post("/v1/features?focus=far").status_code == 400
+        ask_wyoming(own, utterance(speech))
+        create(own, encoded(speech), extra_query={"focus": "all"})
+        for call, focus in zip(mock.calls, ("near", "all"), strict=True):
+            np.testing.assert_array_equal(call["file"], wanted(focus))
+        assert post(own, np.zeros(160)).json()["text"]  # Nothing is withheld, and nothing is too short.
+        assert len(mock.calls[-1]["file"]) == 1600
 
 
 @pytest.mark.parametrize("scheme", ["http", "tcp", "ws"])

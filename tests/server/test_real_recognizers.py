@@ -14,7 +14,7 @@ from wyoming.info import Describe, Info
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
-from support import command, encoded, whisper_server
+from support import Server, command, encoded, whisper_server
 
 
 @pytest.fixture(scope="module", params=["openai", "wyoming", "pocketsphinx"])
@@ -83,6 +83,32 @@ def test_a_vosk_client_gets_each_utterance_and_nothing_for_noise(front, said):
     text, samples = said
     replies = ask_vosk(front, np.concatenate([samples, hiss(4), samples, hiss(3)]))
     assert [near(text, reply["text"]) for reply in replies] == [True, True]
+
+
+def test_a_wyoming_server_that_answers_at_the_first_pause_is_sent_the_rest(sentences, tmp_path):
+    first, second = (soundfile.read(u.path, dtype="int16")[0] for u in sentences[3:5])
+    (tmp_path / "two.wav").write_bytes(encoded(np.concatenate([first, hiss(1), second, hiss(2)])))
+    with whisper_server("wyoming", tmp_path, "--vad-endpointing", "0.5", "--language", "en") as url:
+        heard = command("transcribe", tmp_path / "two.wav", "--upstream", url).stdout.decode()
+    assert near(f"{sentences[3].text} {sentences[4].text}", heard)
+
+
+def test_whisper_cpp(speech, tmp_path):
+    """conda-forge's build uses no AVX, so its encoder is given 8 s in place of 30."""
+    with (
+        whisper_server("whisper.cpp", tmp_path, "--audio-ctx", "400", "--no-fallback") as url,
+        Server(tmp_path, "--upstream", url) as own,
+    ):
+        answer = sdk(own).audio.transcriptions.create(
+            file=encoded(speech),
+            model=sdk(own).models.list().data[0].id,
+            response_format="verbose_json",
+            timestamp_granularities=["word"],
+        )
+    type(answer).model_validate(answer.to_dict(), strict=True)
+    assert "the front end" in answer.text and "\n" not in answer.text
+    assert [word.word.strip() for word in answer.words] == answer.text.split()
+    assert "language_probabilities" not in answer.to_dict()
 
 
 @pytest.mark.parametrize("front", ["openai"], indirect=True)

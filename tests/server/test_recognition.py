@@ -151,9 +151,15 @@ def test_a_phrases_words_come_in_any_order_and_unk_takes_the_rest(server, corpor
     assert forced.count("[unk]") >= 0.75 * len(forced) > 0
 
 
-def test_a_socket_at_the_root_and_a_refused_origin_are_told_what_to_do(sphinx):
+def test_a_socket_at_a_wrong_path_and_a_refused_origin_are_told_what_to_do(sphinx):
     lost = converse(sphinx, [b"audio"], "", end=False, path="/")
     assert "/vosk" in lost.reason and "/vosk" in lost.messages[0]["error"]
+    for path in ("/v1/realtime", "/vosk/", "/ws", "/page/main.js"):
+        with pytest.raises(InvalidStatus) as refused:
+            sphinx.connect("", path).__enter__()
+        said = json.loads(refused.value.response.body)["error"]
+        assert refused.value.response.status_code == 404
+        assert all(part in said for part in (f"{path} was not found", "/vosk for", "/v1/stream"))
     for origin, advice in [("http://localhost:3000", "--allow-origins http://localhost:3000"), ("null", "as a file")]:
         with pytest.raises(InvalidStatus) as refused:
             vosk(sphinx, origin=origin).__enter__()

@@ -5,6 +5,7 @@ import signal
 import socket
 import socketserver
 import threading
+import time
 from contextlib import ExitStack, suppress
 
 import pytest
@@ -12,24 +13,38 @@ from wyoming.asr import Transcript
 from wyoming.audio import AudioChunk, AudioStop
 from wyoming.error import Error
 from wyoming.event import Event, read_event, write_event
+from wyoming.info import AsrModel, AsrProgram, Attribution, Describe, Info
 from wyoming.ping import Ping
+from zeroconf import ServiceBrowser, Zeroconf
 
 from clients import ask_wyoming, utterance, with_wyoming
-from support import SAMPLE, command, eventually, listening
+from evenvoice.errors import ConfigError
+from evenvoice.server.settings import Settings
+from support import SAMPLE, command, eventually, free_port, listening
 
 
 class Handler(socketserver.StreamRequestHandler):
     def handle(self):
-        while (event := read_event(self.rfile)) and not AudioStop.is_type(event.type):
-            self.server.events.append(event)
         with suppress(OSError):
-            self.server.behave(self)
+            while (event := read_event(self.rfile)) and not AudioStop.is_type(event.type):
+                if Describe.is_type(event.type):
+                    self.server.describe(self)
+                else:
+                    self.server.events.append(event)
+            if event:
+                self.server.behave(self)
+
+
+def describe(to, languages=("en", "en-GB", "no")):
+    model = AsrModel("large", Attribution("", ""), True, None, None, list(languages))
+    write_event(Info(asr=[AsrProgram("mock", model.attribution, True, None, None, [model])]).event(), to.wfile)
 
 
 @pytest.fixture(scope="module")
 def mock():
     socketserver.ThreadingTCPServer.daemon_threads = True
     with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as running:
+        running.describe = describe
         running.url = f"tcp://127.0.0.1:{running.server_address[1]}"
         threading.Thread(target=running.serve_forever, daemon=True).start()
         yield running
@@ -39,6 +54,7 @@ def mock():
 @pytest.fixture(autouse=True)
 def _afresh(mock):
     mock.events, mock.behave = [], lambda to: write_event(Transcript(" hello", {"turn": 2}).event(), to.wfile)
+    mock.describe = describe
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +76,42 @@ def test_a_connection_serves_several_utterances_with_their_fields_intact(front, 
     assert sum(len(event.payload or b"") for event in mock.events) == 2 * speech.nbytes
     assert front.metric('evenvoice_latency_seconds_count{route="wyoming"}') >= 3
     eventually(lambda: f'"audio_seconds": {round(2 * len(speech) / 16000, 3)}' in front.log)
+
+
+def test_describe_does_not_wait_for_a_slow_upstream_and_takes_up_its_late_answer(front, mock):
+    def languages():
+        began, (info,) = time.monotonic(), ask_wyoming(front, [Describe().event()])
+        assert time.monotonic() - began < 0.5
+        return Info.from_event(info).asr[0].models[0].languages
+
+    eventually(lambda: languages() == ["en", "en-GB", "no"])
+    mock.describe = lambda to: time.sleep(0.6) or describe(to, ["fr"])
+    assert languages() == ["en", "en-GB", "no"]
+    eventually(lambda: languages() == ["fr"])
+    time.sleep(0.6)  # For the last of those questions to end.
+
+
+def test_a_language_goes_by_the_code_that_the_upstream_knows(front, mock, speech):
+    for language in ("nb", "en-US", "en-GB", "xx"):
+        assert ask_wyoming(front, utterance(speech[:24000], language=language))[0].data["language"] == language
+    assert [e.data["language"] for e in mock.events if e.type == "transcribe"] == ["no", "en", "en-GB", "xx"]
+
+
+def test_zeroconf_announces_a_port_that_answers_though_the_upstream_is_down_and_says_goodbye(tmp_path):
+    kind, changes = "_wyoming._tcp.local.", []
+    with (
+        Zeroconf(["127.0.0.1"]) as zeroconf,
+        ServiceBrowser(zeroconf, kind, [lambda name, state_change, **_: changes.append((name, state_change.name))]),
+        with_wyoming(tmp_path, "--zeroconf", "--upstream", f"tcp://127.0.0.1:{free_port()}") as own,
+    ):
+        name = eventually(lambda: next((name for name, _ in changes if str(own.wyoming_port) in name), None))
+        found = zeroconf.get_service_info(kind, name, 10_000)
+        assert (found.parsed_addresses(), found.port) == (["127.0.0.1"], own.wyoming_port)
+        assert "nb" in Info.from_event(ask_wyoming(own, [Describe().event()])[0]).asr[0].models[0].languages
+        assert own.stop() == 0
+        eventually(lambda: (name, "Removed") in changes)
+    with pytest.raises(ConfigError, match="--wyoming-port"):
+        Settings(zeroconf=True)
 
 
 def test_each_limit_and_mistake_gives_an_error_event_and_then_the_close(front, speech):

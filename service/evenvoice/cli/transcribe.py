@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from evenvoice.cli.batch import STANDARD, Batch, Heard, check_ready
+from evenvoice.cli.console import say
 from evenvoice.config import Config
 from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.recognizers.base import Result, Wishes
+from evenvoice.recognizers.base import Result, Wishes, joined, warnings_of
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.settings import RecognizerSettings
 
@@ -38,15 +39,17 @@ def transcribe(
         held.callback(lambda: wait(session.close()))
 
         def print_words(heard: Heard) -> None:
-            for frames in heard.frames:
-                _print(wait(session.accept(frames)))
-            _print([wait(session.end_utterance())])
+            notices = [notice for frames in heard.frames for notice in _print(wait(session.accept(frames)))]
+            for warning in warnings_of(joined([*notices, *_print([wait(session.end_utterance())])])):
+                say(f"warning: {warning}")
 
         batch.run(print_words, "Transcribing")
     batch.finish(STANDARD)
 
 
-def _print(results: list[Result]) -> None:
+def _print(results: list[Result]) -> list[Result]:
+    """Returns those that call for a warning."""
     for result in results:
         if result.final and result.text:
             print(result.text, flush=True)
+    return [result for result in results if warnings_of(result)]

@@ -1,14 +1,36 @@
 """What every way in needs of a recognizer."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 from evenvoice.config import Config
 from evenvoice.engine.frames import Frames
+from evenvoice.errors import LimitError, RecognizerError
+from evenvoice.presets import Seconds
+from evenvoice.recognizers.languages import join_texts
+from evenvoice.recognizers.merging import merged, with_own_speakers
 
 Timed = dict[str, Any]
 """A word or a segment: its `start` and `end` in seconds of the stream, and whatever else the recognizer says of it."""
+
+_SPEAKERS_CUT = (
+    "The recording was too large for one request, and the upstream tells speakers apart only within one. "
+    "One person may have several labels."
+)
+
+
+class TooLargeError(LimitError, RecognizerError):
+    """The upstream takes no request of this size."""
+
+
+class RateLimitError(RecognizerError):
+    """The upstream has had too many requests, or its quota is spent. The two fields are its own words."""
+
+    retry_after: str | None = None
+    code: str | None = None
 
 
 @dataclass(frozen=True)
@@ -22,6 +44,10 @@ class Result:
     language: str | None = None
     native: Mapping[str, dict[str, Any]] = field(default_factory=dict)
     """By a protocol's name, what else an upstream said. Only a client of that protocol has a use for it."""
+    withheld: Seconds = 0  # Audio since the last final result that the recognizer was not sent.
+    warnings: Sequence[str] = ()
+    heard: Seconds | None = None  # If an upstream answered before the audio's end, how far it listened.
+    estimated_times: bool = False  # The recognizer gave none, so the segment's are those of the sound.
 
 
 @dataclass(frozen=True)
@@ -31,6 +57,7 @@ class Wishes:
     whole: bool = False  # The audio is a recording, so no words are due before its end.
     words: bool = False  # Times for each, as with segments.
     segments: bool = False
+    subtitles: bool = False  # The segments are to be shown, so their times should be those of the speech.
     phrase_list: tuple[str, ...] | None = None
     max_alternatives: int = 0
     language: str | None = None
@@ -71,20 +98,41 @@ class Recognizer(Protocol):
 
 
 def joined(results: Sequence[Result]) -> Result:
-    """The final ones of `results` as one. What is native to several utterances cannot be joined, and is left out."""
+    """The final ones of `results` as one."""
     finals = [result for result in results if result.final]
     spoken = [result for result in finals if result.text] or finals[-1:]
-    if len(spoken) == 1:
-        return spoken[0]
+    native = dict(spoken[0].native if len(spoken) == 1 else {})
+    if extras := [result.native["openai"] for result in finals if "openai" in result.native]:
+        native["openai"] = reduce(merged, extras)
+    warnings = [warning for result in finals for warning in result.warnings]
+    if sum(any("speaker" in segment for segment in result.segments) for result in spoken) > 1:
+        warnings.append(_SPEAKERS_CUT)
     return Result(
-        " ".join(result.text for result in spoken),
+        join_texts(result.text for result in spoken),
         final=True,
         words=[word for result in spoken for word in result.words],
-        segments=[segment for result in spoken for segment in result.segments],
+        segments=list(with_own_speakers(result.segments for result in spoken)),
         language=next((result.language for result in spoken if result.language), None),
+        native=native,
+        withheld=sum(result.withheld for result in finals),
+        warnings=list(dict.fromkeys(warnings)),
     )
 
 
-def moved(items: Sequence[Timed], by: float) -> list[Timed]:
-    """From the clock of a part of the stream to the stream's own."""
-    return [item | {edge: round(item[edge] + by, 3) for edge in ("start", "end")} for item in items]
+def warnings_of(result: Result) -> list[str]:
+    """All that someone who sent a recording should know of its result."""
+    notice = (
+        f"{result.withheld:.1f} s of audio seemed to hold no speech, and were withheld from the recognizer. "
+        "With --no-withhold, evenvoice sends everything."
+    )
+    return [*result.warnings, *[notice] * bool(result.withheld)]
+
+
+def moved(items: Sequence[Timed], by: Seconds, length: Seconds = math.inf) -> list[Timed]:
+    """From the clock of a part of the stream, and within its length, to the stream's own. Nested words move too."""
+    return [
+        item
+        | {edge: round(min(max(item[edge], 0), length) + by, 3) for edge in ("start", "end")}
+        | ({"words": moved(item["words"], by, length)} if item.get("words") else {})
+        for item in items
+    ]

@@ -1,52 +1,41 @@
-"""A recognizer elsewhere that serves OpenAI's transcription API."""
+"""A recognizer elsewhere that serves OpenAI's transcription API, or whisper.cpp's variant of it."""
 
-import json
+import asyncio
+import io
+import re
 import ssl
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import httpx
-from pydantic import BaseModel, ConfigDict, FiniteFloat
+import numpy as np
+import soundfile
 
 from evenvoice.config import Config
-from evenvoice.errors import ConfigError
-from evenvoice.io.audio.wav_writer import wav_header
+from evenvoice.errors import ConfigError, EvenvoiceError
 from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import Offer, Result, Wishes
-from evenvoice.recognizers.endpoints import LIVE, RECORDED
-from evenvoice.recognizers.settings import RecognizerSettings
-from evenvoice.recognizers.upstream import CLOSED, LARGEST_ANSWER, NONSENSE, UNREACHABLE, Upstream
-from evenvoice.recognizers.utterances import WIDTH, UtteranceSession
+from evenvoice.recognizers import openai_answers, utterances
+from evenvoice.recognizers.activity import Samples
+from evenvoice.recognizers.base import Offer, RateLimitError, Result, Session, TooLargeError, Wishes
+from evenvoice.recognizers.languages import whisper_code
+from evenvoice.recognizers.openai_answers import Models, complaint
+from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
+from evenvoice.recognizers.upstream import CLOSED, LARGEST_ANSWER, UNREACHABLE, Upstream
 
-_ROUTE, _USUAL_MODEL = "/audio/transcriptions", "whisper-1"
-_MISTAKES = (400, 404, 422)
-"""Statuses that a client's own fields can cause. An unknown model gives 404."""
+_ROUTE, _WHISPER_CPP_ROUTE, _USUAL_MODEL = "/audio/transcriptions", "/inference", "whisper-1"
+_MISTAKES = (400, 404, 422)  # Statuses that a request's fields can cause. An unknown model gives 404.
+_UNREADABLE = (400, 415, 422, 500)  # Those that servers give for a format that they cannot read.
+_LARGEST_WAV = 1_000_000  # Bytes. Every server reads WAV, but nginx takes no more than this by default.
+_SHORTEST: Seconds = 0.1  # OpenAI refuses less.
+_MOST_NAMED = 20  # Models in a message.
 
-
-class _Timed(BaseModel):
-    model_config = ConfigDict(extra="allow")
-
-    start: FiniteFloat
-    end: FiniteFloat
-
-
-class _Word(_Timed):
-    word: str
+Fields = dict[str, list[str]]
 
 
-class _Segment(_Timed):
-    text: str
-
-
-class _Answer(BaseModel):
-    model_config = ConfigDict(extra="allow")
-
-    text: str
-    language: str | None = None
-    words: list[_Word] | None = None
-    segments: list[_Segment] | None = None
+class _Reply(NamedTuple):
+    status: int
+    content: bytes
+    headers: httpx.Headers
 
 
 class OpenAiUpstream(Upstream):
@@ -55,6 +44,11 @@ class OpenAiUpstream(Upstream):
 
     def __init__(self, settings: RecognizerSettings) -> None:
         super().__init__(settings)
+        self._whisper_cpp = self.path.endswith(_WHISPER_CPP_ROUTE)
+        self._route = _WHISPER_CPP_ROUTE if self._whisper_cpp else _ROUTE
+        self._base = self.path.removesuffix(self._route) or ("" if self._whisper_cpp else "/v1")
+        self._in_place_of_usual = _USUAL_MODEL  # Another, once the server has said that it lacks that one.
+        self._reads_flac: bool | None = None
         self._client = httpx.AsyncClient(
             headers=self.headers,
             verify=ssl.create_default_context(),
@@ -66,68 +60,120 @@ class OpenAiUpstream(Upstream):
     async def close(self) -> None:
         await self._client.aclose()
 
-    async def _request(self, method: str, route: str, audio: Seconds = 0, **body: Any) -> tuple[int, bytes]:
+    async def _request(self, method: str, route: str, audio: Seconds = 0, **body: Any) -> _Reply:
         async with self.guarded(audio):
-            url, content = httpx.URL(self.url), bytearray()
-            url = url.copy_with(path=(url.path.rstrip("/").removesuffix(_ROUTE) or "/v1") + route)
+            url, content = httpx.URL(self.url).copy_with(path=self._base + route), bytearray()
             async with self._client.stream(method, url, **body) as response:
                 async for data in response.aiter_bytes():
                     content += data
                     if len(content) > LARGEST_ANSWER:
                         raise ValueError
-        return response.status_code, bytes(content)
+        failed = self._whisper_cpp and response.status_code == 200 and content.startswith(b'{"error"')
+        return _Reply(500 if failed else response.status_code, bytes(content), response.headers)
+
+    async def _models(self) -> Models:
+        reply = await self._request("GET", "/models")
+        return openai_answers.models(reply.content if reply.status == 200 else b"")
 
     async def offers(self) -> list[Offer]:
-        """Not every server lists its models."""
-        usual, (status, content) = self.usual_offer(_USUAL_MODEL), await self._request("GET", "/models")
-        names = []
-        with suppress(*NONSENSE):
-            names = [str(model["id"]) for model in json.loads(content)["data"]] if status == 200 else []
-        return [usual._replace(name=name) for name in names or [usual.name]]
+        usual, models = self.usual_offer(_USUAL_MODEL), await self._models()
+        names = list(dict.fromkeys(models.transcribing + models.names)) or [usual.name]
+        return [Offer(name, ["en"] if name.endswith(".en") else usual.languages) for name in names]
 
-    async def open(self, config: Config, wishes: Wishes) -> UtteranceSession:
-        rate = config.output_rate
-        return UtteranceSession(partial(self._transcribe, wishes, rate), rate, RECORDED if wishes.whole else LIVE)
+    async def open(self, config: Config, wishes: Wishes) -> Session:
+        return utterances.session(self._transcribe, self.settings, config.output_rate, wishes)
 
-    def _fields(self, wishes: Wishes) -> dict[str, Any]:
+    def _fields(self, wishes: Wishes) -> Fields:
         """Only JSON is asked for, since not every server makes subtitles."""
-        native, usual = wishes.native.get("openai", {}), self.usual_offer(_USUAL_MODEL)
-        fields: dict[str, Any] = {"model": usual.name, "response_format": "json"}
+        native = wishes.native.get("openai", {})
+        fields = {"model": [self.usual_offer(_USUAL_MODEL).name], "response_format": ["json"]}
         if language := wishes.language or ("languages[]" not in native and self.settings.upstream_language):
-            fields["language"] = language.replace("_", "-").partition("-")[0]
+            fields["language"] = [whisper_code(language)]
         if wishes.words or wishes.segments:
-            fields["response_format"] = "verbose_json"
+            fields["response_format"] = ["verbose_json"]
         if wishes.words:
             fields["timestamp_granularities[]"] = ["word"]
         if wishes.phrase_list:
-            fields["prompt"] = ", ".join(phrase for phrase in wishes.phrase_list if phrase != "[unk]")
+            fields["prompt"] = [", ".join(phrase for phrase in wishes.phrase_list if phrase != "[unk]")]
+        if self._whisper_cpp and fields["response_format"] != ["json"]:
+            fields["no_language_probabilities"] = ["true"]  # Or it would run the model a second time.
+            fields["split_on_word"] = ["true"]  # Or a segment could end within a word.
         return fields | native
 
-    async def _transcribe(self, wishes: Wishes, rate: int, samples: bytes) -> Result:
-        fields, file = self._fields(wishes), ("audio.wav", wav_header(rate, len(samples)) + samples, "audio/wav")
-        post = partial(self._request, "POST", _ROUTE, len(samples) / WIDTH / rate, files={"file": file})
-        status, content = await post(data=fields)
-        if status == 400 and wishes.words and "openai" not in wishes.native:  # Not every model gives times.
-            status, content = await post(data=self._fields(replace(wishes, words=False, segments=False)))
-        if status in (401, 403):  # Its message may quote a part of the key.
-            raise self.failure("refused the service's key", f"HTTP {status}. Check upstream_api_key.")
-        if status != 200:
-            said = _message(content)
-            if status in _MISTAKES and said and "openai" in wishes.native:
-                raise ConfigError(f"The upstream recognizer refused the request: {self.quoted(said)}")
-            raise self.failure(f"answered with HTTP {status}", said or content[:4000].decode(errors="replace"))
+    async def _transcribe(self, samples: Samples, rate: int, wishes: Wishes) -> Result:
+        """If the server refuses what evenvoice chose, and not the client, it is asked again without that."""
+        fields, native, warnings = self._fields(wishes), wishes.native.get("openai", {}), []
+        wants_usual, models = fields["model"] == [_USUAL_MODEL], None
+        fields["model"] = [self._in_place_of_usual] if wants_usual else fields["model"]
+        largest = self.settings.upstream_max_mb * MEGABYTE
+        flac = samples.nbytes > min(_LARGEST_WAV, largest) and self._reads_flac is not False
+        tried_flac, seconds = flac, len(samples) / rate
+        while True:
+            file = await asyncio.to_thread(_encoded, samples, rate, "flac" if flac else "wav")
+            if len(file[1]) > largest:
+                raise _too_large(file[1], f"upstream_max_mb is {self.settings.upstream_max_mb:g}")
+            reply = await self._request("POST", self._route, seconds, files={"file": file}, data=fields)
+            if reply.status == 200:
+                break
+            said = complaint(reply.content).message.lower() if reply.status in _MISTAKES else ""
+            if said and (reply.status == 404 or "model" in said) and models is None:
+                other = self._stand_in(models := await self._models())
+                if wants_usual and other and fields["model"][-1] not in (other, *models.names):
+                    self._in_place_of_usual, fields["model"] = other, [other]
+                    continue
+            if "language" in said and "language" in fields.keys() - native.keys():
+                warnings.append(f"The upstream refused the language {fields.pop('language')[0]}, and chose one itself.")
+            elif reply.status == 400 and fields["response_format"] != ["json"] and "response_format" not in native:
+                fields["response_format"] = ["json"]  # Not every model gives times.
+                fields.pop("timestamp_granularities[]", None)
+            elif reply.status in _UNREADABLE and flac and not self._reads_flac:
+                flac = False
+            else:
+                unknown = models and fields["model"][-1] not in models.names and (models.transcribing or models.names)
+                raise self._refusal(reply, file[1], "openai" in wishes.native, unknown or [])
+        self._reads_flac = flac if tried_flac else self._reads_flac
         async with self.guarded():
-            answer = json.loads(_Answer.model_validate_json(content).model_dump_json())
-        text, language, words, segments = map(answer.pop, _Answer.model_fields)
-        return Result(text.strip(), True, words or (), segments or (), language, {"openai": answer})
+            return replace(openai_answers.transcript(reply.content, seconds, self._whisper_cpp), warnings=warnings)
+
+    def _stand_in(self, models: Models) -> str | None:
+        """For whisper-1, which clients name out of habit: the operator's choice, or else the server's only one."""
+        if _USUAL_MODEL in models.names or not (models.names or self.settings.upstream_model):
+            return _USUAL_MODEL
+        return self.settings.upstream_model or (models.transcribing[0] if len(models.transcribing) == 1 else None)
+
+    def _refusal(self, reply: _Reply, file: bytes, same_protocol: bool, offered: list[str]) -> EvenvoiceError:
+        """`offered` are the server's models, if it lacks the one that was asked for."""
+        said, code = complaint(reply.content)
+        if reply.status in (401, 403):  # Its message may quote a part of the key.
+            return self.failure("refused the service's key", f"HTTP {reply.status}. Check upstream_api_key.")
+        if reply.status == 413:
+            return _too_large(file, "HTTP 413")
+        if reply.status == 429:
+            error = RateLimitError(f"The upstream recognizer is at its limit: {self.quoted(said or 'HTTP 429')}")
+            error.add_note(self.quoted(said or "HTTP 429"))
+            retry_after = re.fullmatch(r"[\w ,:.]{1,40}", reply.headers.get("retry-after", ""), re.ASCII)
+            error.retry_after, error.code = retry_after and retry_after[0], code and self.quoted(code)
+            return error
+        names = ", ".join(map(self.quoted, offered[:_MOST_NAMED]))
+        if reply.status in _MISTAKES and said and same_protocol:
+            remedy = f" It offers {names}. Name one of those as the model." if offered else ""
+            return ConfigError(f"The upstream recognizer refused the request: {self.quoted(said)}{remedy}")
+        if offered:
+            remedy = "Have its operator name one of those with --upstream-model."
+            return self.failure(f"lacks the model that it was asked for. It offers {names}", said, remedy)
+        return self.failure(f"answered with HTTP {reply.status}", said or reply.content[:4000].decode(errors="replace"))
 
 
-def _message(content: bytes) -> str | None:
-    """Of an error in OpenAI's shape, which servers on FastAPI wrap in `detail`."""
-    try:
-        said = json.loads(content)
-        for name in ("detail", "error", "message"):
-            said = said.get(name, said) if isinstance(said, dict) else said
-    except (ValueError, RecursionError):
-        return None
-    return None if said == "Not Found" else str(said)  # That is a wrong URL, and no fault of the client's.
+def _encoded(samples: Samples, rate: int, format: str) -> tuple[str, bytes, str]:
+    padded = np.pad(samples, (0, max(round(_SHORTEST * rate) - len(samples), 0)))
+    soundfile.write(file := io.BytesIO(), padded, rate, format=format)
+    return f"audio.{format}", file.getvalue(), f"audio/{format}"
+
+
+def _too_large(file: bytes, why: str) -> TooLargeError:
+    error = TooLargeError(
+        f"A request of {len(file) / MEGABYTE:.2f} MB is too large for the upstream recognizer ({why}). "
+        "Have its operator raise the size limit."
+    )
+    error.add_note(str(error))
+    return error

@@ -9,16 +9,19 @@ from urllib.parse import urlsplit
 from evenvoice.config import Target
 from evenvoice.errors import ConfigError
 
+MEGABYTE = 1 << 20
 Kind = Literal["vosk", "openai", "wyoming"]
 _SCHEMES: dict[str, Kind] = {"ws": "vosk", "wss": "vosk", "http": "openai", "https": "openai", "tcp": "wyoming"}
 
 HELP = {
-    "upstream": "A recognizer in place of PocketSphinx: http(s)://HOST/v1 (OpenAI's API), tcp://HOST:PORT (Wyoming) "
-    "or ws(s)://HOST (Vosk).",
+    "upstream": "A recognizer in place of PocketSphinx: http(s)://HOST/v1 (OpenAI's API), "
+    "http://HOST:PORT/inference (whisper.cpp), tcp://HOST:PORT (Wyoming) or ws(s)://HOST (Vosk).",
     "upstream_api_key": "Its key. Prefer the variable EVENVOICE_UPSTREAM_API_KEY, since other users can see a flag.",
-    "upstream_model": "The model to ask it for, unless a client names one. For OpenAI's API, whisper-1 by default.",
+    "upstream_model": "The model to ask it for, unless a client names one. By default whisper-1, or its only one.",
     "upstream_language": "The language to tell it, such as en, unless a client names one.",
     "upstream_timeout": "Seconds to wait for each of its answers, and as long again as the audio that it was sent.",
+    "upstream_max_mb": "The largest request that it takes. A recording that needs more is cut at pauses.",
+    "withhold": "Keep audio with no speech in it from the upstream, which may invent words for it.",
     "target": "classic or neural. By default an upstream gets neural, and all else classic.",
     "lm": "PocketSphinx's language model, in ARPA or binary form.",
     "dictionary": "PocketSphinx's pronouncing dictionary.",
@@ -34,6 +37,8 @@ class RecognizerSettings:
     upstream_model: str | None = None
     upstream_language: str | None = None
     upstream_timeout: float = 30
+    upstream_max_mb: float = 25  # OpenAI's limit, and vLLM's.
+    withhold: bool = True
     target: Target | None = None
     lm: Path | None = None
     dictionary: Path | None = None
@@ -41,8 +46,9 @@ class RecognizerSettings:
     insertion_penalty: float | None = None
 
     def __post_init__(self) -> None:
-        if not 0 < self.upstream_timeout < math.inf:
-            raise ConfigError(f"upstream_timeout cannot be {self.upstream_timeout}. Give a number above 0.")
+        for name in ("upstream_timeout", "upstream_max_mb"):
+            if not 0 < getattr(self, name) < math.inf:
+                raise ConfigError(f"{name} cannot be {getattr(self, name)}. Give a number above 0.")
         if self.kind and (self.lm or self.dictionary or self.grammar):
             raise ConfigError(
                 "lm, dictionary and grammar are PocketSphinx's, which upstream replaces. Give one or the other."
@@ -65,7 +71,7 @@ class RecognizerSettings:
             pass
         raise ConfigError(
             "upstream is not a recognizer's URL. Give http://HOST:PORT/v1 for OpenAI's API, "
-            "tcp://HOST:PORT for Wyoming, or ws://HOST:PORT for Vosk."
+            "http://HOST:PORT/inference for whisper.cpp, tcp://HOST:PORT for Wyoming, or ws://HOST:PORT for Vosk."
         )
 
     @property

@@ -33,6 +33,7 @@ class Upstream:
         self.settings, self.url, key = settings, settings.upstream or "", settings.upstream_api_key
         self.headers = {"Authorization": f"Bearer {key}"} if key else {}
         url = urlsplit(self.url)
+        self.path = unquote(url.path).rstrip("/")
         login = base64.b64encode(unquote(f"{url.username}:{url.password or ''}").encode()).decode()
         in_url = [*(part.partition("=")[2] or part for part in url.query.split("&")), url.username or "", login]
         written = [*(each for each in in_url if len(each) >= _SHORTEST_SECRET), url.password or ""]
@@ -55,9 +56,11 @@ class Upstream:
             said = said.replace(secret, "the key")
         return said[:300]
 
-    def failure(self, fault: str, cause: object) -> RecognizerError:
+    def failure(
+        self, fault: str, cause: object, remedy: str = "Try again, or have its operator check it."
+    ) -> RecognizerError:
         """A client is told the fault. The cause is a note, for the log or for the command's user."""
-        error = RecognizerError(f"The upstream recognizer {fault}. Try again, or have its operator check it.")
+        error = RecognizerError(f"The upstream recognizer {fault}. {remedy}")
         error.add_note(self.quoted(cause))
         return error
 

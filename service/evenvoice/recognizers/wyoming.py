@@ -1,8 +1,13 @@
-"""A recognizer elsewhere that speaks Wyoming. Its servers answer once, so each exchange has its own connection."""
+"""A recognizer elsewhere that speaks Wyoming. Its servers answer once, so each exchange has its own connection.
+
+One with its own voice detector answers at the first pause, drops the rest, and does not say where that was. It takes
+events in order, though. So it is asked to describe itself after each chunk, and the count of the `info` events before
+its transcript tells how far it listened.
+"""
 
 import asyncio
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import ClassVar
 from urllib.parse import urlsplit
 
@@ -10,60 +15,99 @@ from wyoming.asr import Transcribe, Transcript
 from wyoming.audio import AudioChunk, AudioStart, AudioStop
 from wyoming.error import Error
 from wyoming.event import Event, async_write_event
-from wyoming.info import Describe, Info
+from wyoming.info import AsrProgram, Describe, Info
 
 from evenvoice.config import Config
 from evenvoice.errors import LimitError
 from evenvoice.io.wyoming import EventReader
-from evenvoice.recognizers.base import Offer, Result, Wishes
-from evenvoice.recognizers.endpoints import LIVE, RECORDED
+from evenvoice.presets import Seconds
+from evenvoice.recognizers import utterances
+from evenvoice.recognizers.activity import Samples
+from evenvoice.recognizers.base import Offer, Result, Session, Wishes
+from evenvoice.recognizers.languages import whisper_code
+from evenvoice.recognizers.recent import Recent
+from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.upstream import CLOSED, LARGEST_ANSWER, Upstream
-from evenvoice.recognizers.utterances import WIDTH, UtteranceSession
 
-_CHUNK = 1 << 13
-"""Bytes."""
+_CHUNK: Seconds = 0.2  # Less than a pause, since the chunk in which a server stopped listening is sent again.
 
 
 class WyomingUpstream(Upstream):
     ANSWER = "a Wyoming transcript"
     FAULTS: ClassVar = dict.fromkeys((EOFError, ConnectionResetError, BrokenPipeError), CLOSED)
 
-    async def _ask(self, events: Iterable[Event], answer: str) -> Event:
-        url = urlsplit(self.url)
+    def __init__(self, settings: RecognizerSettings) -> None:
+        super().__init__(settings)
+        self._program = Recent(self._describe)
+
+    async def _ask(self, events: Iterable[Event], answer: str) -> tuple[Event, int]:
+        """Also gives the number of `info` events that came first."""
+        url, infos = urlsplit(self.url), 0
         stream, writer = await asyncio.open_connection(url.hostname, url.port)
+
+        async def write() -> None:
+            with suppress(OSError, RuntimeError):  # The reader finds out whether an answer came before the close.
+                for event in events:
+                    await async_write_event(event, writer)
+                    await asyncio.sleep(0)
+
+        writing, reader = asyncio.create_task(write()), EventReader(stream, LARGEST_ANSWER)
         try:
-            for event in events:
-                await async_write_event(event, writer)
-            reader = EventReader(stream, LARGEST_ANSWER)
             while (event := await reader.read()).type != answer:
                 if Error.is_type(event.type):
                     raise self.failure(f"failed: {self.quoted(Error.from_event(event).text).rstrip('.')}", event.data)
-            return event
+                infos += Info.is_type(event.type)
+            return event, infos
         except LimitError:
             raise ValueError from None
         finally:
+            writing.cancel()
             writer.transport.abort()
 
-    async def offers(self) -> list[Offer]:
+    async def _describe(self) -> AsrProgram | None:
         async with self.guarded():
-            programs = Info.from_event(await self._ask([Describe().event()], "info")).asr
-            models = [model for program in programs[:1] for model in program.models if model.installed]
-            return [Offer(str(m.name), [*map(str, m.languages)]) for m in models] or [self.usual_offer("wyoming")]
+            program = next(iter(Info.from_event((await self._ask([Describe().event()], "info"))[0]).asr), None)
+            for model in program.models if program else ():
+                model.name, model.languages = str(model.name), [*map(str, model.languages)]
+            return program
 
-    async def open(self, config: Config, wishes: Wishes) -> UtteranceSession:
-        """It gives no times, so the only segments are our own utterances."""
-        rate, pace = config.output_rate, RECORDED if wishes.whole and not wishes.segments else LIVE
-        return UtteranceSession(partial(self._transcribe, wishes, rate), rate, pace)
+    async def offers(self) -> list[Offer]:
+        return _offers(await self._describe()) or [self.usual_offer("wyoming")]
 
-    async def _transcribe(self, wishes: Wishes, rate: int, samples: bytes) -> Result:
+    async def open(self, config: Config, wishes: Wishes) -> Session:
+        return utterances.session(self._transcribe, self.settings, config.output_rate, wishes, gives_times=False)
+
+    def _request(self, wishes: Wishes, program: AsrProgram | None) -> Event:
+        """A language that the server knows only by Whisper's code is named by that."""
         request = Transcribe(self.settings.upstream_model, wishes.language or self.settings.upstream_language).event()
         request.data |= wishes.native.get("wyoming", {})
-        chunks = (
-            AudioChunk(rate, WIDTH, 1, samples[at : at + _CHUNK]).event() for at in range(0, len(samples), _CHUNK)
-        )
-        events = [request, AudioStart(rate, WIDTH, 1).event(), *chunks, AudioStop().event()]
-        async with self.guarded(len(samples) / WIDTH / rate):
-            answer = await self._ask(events, "transcript")
+        language, known = request.data.get("language"), {code for offer in _offers(program) for code in offer.languages}
+        if isinstance(language, str) and language not in known and whisper_code(language) in known:
+            request.data["language"] = whisper_code(language)
+        return request
+
+    async def _transcribe(self, samples: Samples, rate: int, wishes: Wishes) -> Result:
+        program, size = await self._program.get(), round(_CHUNK * rate)
+        may_stop_early, starts = program is None or not program.requires_external_vad, range(0, len(samples), size)
+
+        def events() -> Iterator[Event]:
+            yield from (self._request(wishes, program), AudioStart(rate, samples.itemsize, 1).event())
+            for start in starts:
+                yield AudioChunk(rate, samples.itemsize, 1, samples[start : start + size].tobytes()).event()
+                yield from [Describe().event()] * may_stop_early
+            yield AudioStop().event()
+
+        async with self.guarded(len(samples) / rate):
+            answer, chunks = await self._ask(events(), "transcript")
             transcript = Transcript.from_event(answer)
-            language = transcript.language and transcript.language.strip()
-            return Result(transcript.text.strip(), True, language=language, native={"wyoming": answer.data})
+            return Result(
+                transcript.text.strip(),
+                final=True,
+                language=transcript.language and transcript.language.strip(),
+                native={"wyoming": answer.data},
+                heard=chunks * _CHUNK if 0 < chunks < len(starts) - 1 else None,
+            )
+
+
+def _offers(program: AsrProgram | None) -> list[Offer]:
+    return [Offer(model.name, model.languages) for model in program.models if model.installed] if program else []

@@ -35,6 +35,7 @@ from evenvoice.server.worker import Worker
 _PAGE = Path(__file__).parent / "page"
 _SWAGGER = "static-offline-docs"
 _PAGE_POLICY = "default-src 'self'; media-src blob:; img-src 'self' data:; connect-src 'self' ws: wss:"
+_SOCKETS = "Use /vosk for Vosk's protocol, or /v1/stream for evenvoice's."
 _DESCRIPTION = """Speech features and audio, normalized for noise and speaker.
 
 Two WebSocket routes are not shown here: `/v1/stream` and `/vosk`. The project's docs/api.md describes them.
@@ -72,7 +73,7 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
     app.state.worker = worker
     for module in (stream, vosk, rest, openai, status):
         app.include_router(module.router)
-    app.router.routes.insert(0, WebSocketRoute("/", _misdirected))
+    app.router.routes += [WebSocketRoute("/", _misdirected), WebSocketRoute("/{path:path}", _not_found)]
     app.mount("/page", StaticFiles(directory=_PAGE))
 
     @app.get("/", include_in_schema=False)
@@ -109,19 +110,25 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
             allow_origins=settings.origins,
             allow_methods=["GET", "POST"],
             allow_headers=["*"],
-            expose_headers=["Evenvoice-Warnings", "Evenvoice-State", "X-Request-ID"],
+            expose_headers=["Evenvoice-Warnings", "Evenvoice-State", "X-Request-ID", "Retry-After"],
         )
     return app
 
 
 async def _misdirected(socket: WebSocket) -> None:
     """Vosk's clients are used to a URL with no path. The socket is taken, since few show why one was refused."""
-    advice = "There is no socket at /. Add /vosk to the URL for Vosk's protocol, or /v1/stream for evenvoice's."
+    advice = f"A socket at / was not found. {_SOCKETS}"
     log("a socket asked for /", logging.WARNING, why=advice)
     with suppress(WebSocketDisconnect, RuntimeError):
         await socket.accept("ws" if "ws" in socket.scope["subprotocols"] else None)
         await socket.send_json({"text": "", "error": advice})
         await socket.close(1008, advice)
+
+
+async def _not_found(socket: WebSocket) -> None:
+    advice = f"A socket at {socket.scope['path']:.100} was not found. {_SOCKETS}"
+    log("a socket asked for a path that is not served", logging.WARNING, why=advice)
+    await socket.send_denial_response(refusal(advice, "route", 404, None, "/"))
 
 
 def _drain_before_stopping(worker: Worker) -> None:

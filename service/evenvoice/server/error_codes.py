@@ -6,6 +6,7 @@ from typing import NamedTuple
 from starlette.responses import JSONResponse
 
 from evenvoice import errors
+from evenvoice.recognizers.base import RateLimitError
 from evenvoice.server import logs, metrics
 
 
@@ -49,6 +50,7 @@ _FAULTS = {
     errors.LimitError: Fault("limit", 413, 1009),
     errors.AudioError: Fault("audio", 422, 1007),
     BusyError: Fault("busy", 429, 1013),
+    RateLimitError: Fault("busy", 429, 1013),
     errors.RecognizerError: Fault("recognizer", 503, 1011),
 }
 _OTHERWISE = Fault("unavailable", 503, 1013)
@@ -68,14 +70,20 @@ def report(error: errors.EvenvoiceError) -> Fault:
 def error_response(error: errors.EvenvoiceError, path: str) -> JSONResponse:
     fault = report(error)
     headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
+    if isinstance(error, RateLimitError):  # A spent quota has no time to wait for, and a code that says so.
+        wait = {"Retry-After": error.retry_after} if error.retry_after else None
+        return refusal(str(error), fault.kind, fault.status, wait, path, error.code)
     return refusal(str(error), fault.kind, fault.status, headers.get(fault.status), path)
 
 
-def refusal(message: str, kind: str, status: int, headers: Mapping[str, str] | None, path: str) -> JSONResponse:
+def refusal(
+    message: str, kind: str, status: int, headers: Mapping[str, str] | None, path: str, code: str | None = None
+) -> JSONResponse:
     """In the shape that the clients of `path` read."""
     message = message.encode(errors="replace").decode()
     if not path.startswith(_OPENAI_PATHS):
         return JSONResponse({"error": message, "kind": kind}, status, headers)
     family = "server_error" if status >= 500 else "rate_limit_error" if status == 429 else "invalid_request_error"
-    error = {"message": message, "type": family, "param": None, "code": "invalid_api_key" if kind == "key" else kind}
+    code = code or ("invalid_api_key" if kind == "key" else kind)
+    error = {"message": message, "type": family, "param": None, "code": code}
     return JSONResponse({"error": error}, 400 if status == 422 else status, headers)

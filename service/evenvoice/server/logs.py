@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import Any
 
+from evenvoice.recognizers.base import Result
+
 _LOGGER = logging.getLogger("evenvoice")
 REQUEST: ContextVar[dict[str, Any]] = ContextVar("request")
 """What is known of the request or the stream in progress. Its `id` goes on every line, and the rest on its last."""
@@ -59,9 +61,19 @@ def note(**facts: Any) -> None:
     REQUEST.get({}).update(facts)
 
 
-def note_audio(seconds: float) -> None:
-    facts = REQUEST.get({})
-    facts["audio_seconds"] = facts.get("audio_seconds", 0) + seconds
+def add(name: str, seconds: float) -> None:
+    """To a total among the facts."""
+    if seconds:
+        facts = REQUEST.get({})
+        facts[name] = facts.get(name, 0) + seconds
+
+
+def note_result(result: Result) -> dict[str, Any]:
+    """Note what the recognizer was not sent, and any warnings. Returns the same for a stream's message."""
+    add("withheld_seconds", result.withheld)
+    facts = {"withheld": round(result.withheld, 2), "warnings": list(result.warnings)}
+    note(**({"warnings": facts["warnings"]} if result.warnings else {}))
+    return {name: value for name, value in facts.items() if value}
 
 
 def log_end(event: str, **facts: Any) -> None:
@@ -70,7 +82,8 @@ def log_end(event: str, **facts: Any) -> None:
         name: round(value, 3) if isinstance(value, float) else value for name, value in (REQUEST.get() | facts).items()
     }
     failed = facts.get("error") == "recognizer" or (facts.get("error") == "unavailable" and "cause" in facts)
-    log(event, logging.ERROR if failed else logging.WARNING if "error" in facts else logging.INFO, **facts)
+    warned = "error" in facts or "warnings" in facts
+    log(event, logging.ERROR if failed else logging.WARNING if warned else logging.INFO, **facts)
 
 
 def log(event: str, level: int = logging.INFO, **facts: Any) -> None:

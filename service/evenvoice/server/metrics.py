@@ -42,7 +42,7 @@ _WARP = Histogram(
 
 def count_audio(seconds: float) -> None:
     _AUDIO.inc(seconds)
-    logs.note_audio(seconds)
+    logs.add("audio_seconds", seconds)
 
 
 def sample(frames: Frames) -> None:

@@ -23,10 +23,11 @@ from pydantic import TypeAdapter
 
 from evenvoice.engine.model.file import read_model
 from evenvoice.errors import ConfigError
+from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.recognizers.sphinx import SphinxSettings
 from evenvoice.server import logs, metrics, transports
 from evenvoice.server.app import create_app
-from evenvoice.server.settings import MEGABYTE, Settings, unknown_variables
+from evenvoice.server.settings import Settings, unknown_variables
 
 _HANDOVER = "_EVENVOICE_SETTINGS"
 """uvicorn starts its workers from a name alone, so their settings and their ticket travel in this variable."""
@@ -66,6 +67,10 @@ def serve(settings: Settings) -> None:
         logs.log("serving Wyoming, which needs no key", level, host=address[0], port=address[1])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again once it has stopped.
     with ExitStack() as held:
+        if settings.zeroconf and address:
+            from evenvoice.server.discovery import announced
+
+            held.enter_context(announced(*address))
         if settings.workers > 1:
             os.environ[metrics.SHARED_FOLDER] = held.enter_context(
                 tempfile.TemporaryDirectory(prefix="evenvoice-metrics-")

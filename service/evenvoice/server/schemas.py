@@ -7,7 +7,17 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from evenvoice import config
-from evenvoice.config import Config, FeatureKind, NoiseMethod, PresetName, Target, WarpDomain, WarpMethod, suggest
+from evenvoice.config import (
+    Config,
+    FeatureKind,
+    Focus,
+    NoiseMethod,
+    PresetName,
+    Target,
+    WarpDomain,
+    WarpMethod,
+    suggest,
+)
 from evenvoice.errors import ConfigError
 from evenvoice.io.audio import options
 from evenvoice.io.audio.options import Encoding, InputOptions
@@ -25,6 +35,7 @@ class AudioQuery(BaseModel):
 
     preset: PresetName = _field("preset")
     target: Target | None = Field(default=None, description=f"{_HELP['target']} /v1/info has the defaults.")
+    focus: Focus | None = Field(default=None, description=f"{_HELP['focus']} /v1/info has the default.")
     sample_rate: int | None = _field("sample_rate", ge=config.RATE_RANGE[0], le=config.RATE_RANGE[1])
     encoding: Encoding | None = _field("encoding")
     channels: int = _field("channels", ge=1)
@@ -57,9 +68,10 @@ class AudioQuery(BaseModel):
         except ValidationError as error:
             raise explain(error.errors()) from None
 
-    def as_config(self, usual_target: Target) -> Config:
-        given = self.model_dump(include={field.name for field in fields(Config)} - {"audio", "target"})
-        return Config(**given, target=self.target or usual_target)
+    def as_config(self, **defaults: Any) -> Config:
+        """`defaults` are the operator's, for the fields that the client left out."""
+        given = self.model_dump(include={field.name for field in fields(Config)} - {"audio"}, exclude_none=True)
+        return Config(**defaults | given)
 
     def as_input(self) -> InputOptions:
         return InputOptions(**self.model_dump(include={field.name for field in fields(InputOptions)}))

@@ -7,10 +7,10 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Literal
 
+from evenvoice import config
 from evenvoice.errors import ConfigError
 from evenvoice.recognizers import settings as recognizers
 
-MEGABYTE = 1 << 20
 _PREFIX = "EVENVOICE_"
 _DECODERS, _PROXIED = 8, 256
 """PocketSphinx takes a process for each recognition, and an upstream only a socket."""
@@ -20,10 +20,12 @@ HELP = {
     "port": "The port to listen on.",
     "workers": "Processes. Each uses one core for streams, and has its own limits.",
     "model": "A model from `evenvoice train`, served in place of its preset's own.",
+    "focus": f"{config.HELP['focus']} It holds for every client that names none.",
     "api_key": "Require this key. Prefer the variable, since other users can see a flag.",
     "allow_origins": "Other sites whose pages may call the service, separated by commas; * for all.",
     "wyoming_port": "Also serve Wyoming, for Home Assistant, on this port. It has no authentication.",
     "wyoming_host": "The address for that, if not --host's.",
+    "zeroconf": "Announce the Wyoming port on the local network, where Home Assistant finds it.",
     **recognizers.HELP,
     "max_body_mb": "The largest upload.",
     "max_duration": "The most seconds that an upload may decode to.",
@@ -44,10 +46,12 @@ class Settings(recognizers.RecognizerSettings):
     port: int = 8000
     workers: int = 1
     model: Path | None = None
+    focus: config.Focus = "all"
     api_key: str | None = field(default=None, repr=False)
     allow_origins: str = ""
     wyoming_port: int | None = None
     wyoming_host: str | None = None
+    zeroconf: bool = False
     max_body_mb: float = 2048
     max_duration: float = 4 * 3600
     max_message_mb: float = 16
@@ -69,6 +73,8 @@ class Settings(recognizers.RecognizerSettings):
             raise ConfigError(f"port cannot be {self.port}. Give one from 1 to 65535.")
         if self.wyoming_port is not None and not (0 < self.wyoming_port < 65536 and self.wyoming_port != self.port):
             raise ConfigError(f"wyoming_port cannot be {self.wyoming_port}. Give a port of its own, such as 10300.")
+        if self.zeroconf and not self.wyoming_port:
+            raise ConfigError("zeroconf announces the Wyoming port, and there is none. Add --wyoming-port 10300.")
 
     @property
     def wyoming_address(self) -> tuple[str, int] | None:

@@ -14,12 +14,14 @@ from evenvoice.errors import LimitError
 from evenvoice.presets import PRESETS
 from evenvoice.recognizers.base import Session, Wishes
 from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.recent import Recent
+from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.server import metrics
 from evenvoice.server.capacity import Capacity
 from evenvoice.server.error_codes import BusyError, UnavailableError
 from evenvoice.server.logs import log
 from evenvoice.server.schemas import AudioQuery
-from evenvoice.server.settings import MEGABYTE, Settings
+from evenvoice.server.settings import Settings
 
 _LAST_CALL = 0.3
 """Seconds for which streams still read after SIGTERM, so that audio already on its way is answered."""
@@ -51,6 +53,7 @@ class Worker:
         self.uploads = Slots(settings.max_uploads, "uploads")
         self._decoders = Slots(settings.max_decoders or 0, "recognitions")
         self.recognizer = recognizer_for(settings, settings.idle_timeout)
+        self.offers = Recent(self.recognizer.offers)
         self._own_preset = read_model(settings.model).preset if settings.model else None
         self._warm, self._failure = asyncio.Event(), ""
         self.draining = False  # No new work is taken.
@@ -64,10 +67,10 @@ class Worker:
         )
 
     def config_for(self, query: AudioQuery, *, recognizing: bool = False) -> Config:
-        """A client's settings, with the operator's target unless it names one."""
-        if recognizing:
-            return self.recognizer.adapt(self.with_model(query.as_config(self.settings.recognizer_target)))
-        return self.with_model(query.as_config(self.settings.target or "classic"))
+        """A client's settings, with the operator's target and focus unless it names its own."""
+        target = self.settings.recognizer_target if recognizing else self.settings.target or "classic"
+        config = self.with_model(query.as_config(target=target, focus=self.settings.focus))
+        return self.recognizer.adapt(config) if recognizing else config
 
     def check_size(self, size: int) -> None:
         if size > self.settings.max_body_mb * MEGABYTE:
@@ -92,9 +95,12 @@ class Worker:
 
         threading.Thread(target=warm, daemon=True).start()
 
-    def check_ready(self) -> None:
+    def check_running(self) -> None:
         if self.draining:
             raise UnavailableError("The service is stopping. Connect again, to reach another replica.")
+
+    def check_ready(self) -> None:
+        self.check_running()
         if not self._warm.is_set():
             raise UnavailableError("The service is compiling its kernels. A first start takes about a minute.")
         if self._failure:

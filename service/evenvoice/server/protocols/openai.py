@@ -2,19 +2,20 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, HTTPException, Query, Request
 from pydantic import BaseModel, Field, ValidationError
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
-from evenvoice.recognizers.base import Result, Timed, Wishes, joined
+from evenvoice.recognizers.base import Result, Wishes, joined
 from evenvoice.server import schemas
 from evenvoice.server.body import Body, received
 from evenvoice.server.protocols import subtitles
 from evenvoice.server.transcription import transcribe
 
-_TIMED_FORMATS = ("verbose_json", "srt", "vtt")
+_SUBTITLES = ("srt", "vtt")
 _SEGMENT = {
     "seek": 0,
     "tokens": [],
@@ -103,7 +104,7 @@ async def transcriptions(request: Request, query: Annotated[schemas.TranscribeQu
     async with received(request) as body:
         form = _Form.of(body)
         results, upload = await transcribe(request.app.state.worker, body, query, _wishes(form, body))
-    response = _render(form, results, round(upload.seconds, 3))
+    response = _render(form, results, round(upload.seconds, 3), upload.warnings)
     if upload.warnings:
         response.headers["Evenvoice-Warnings"] = json.dumps(upload.warnings)
     return response
@@ -113,23 +114,31 @@ def _wishes(form: _Form, body: Body) -> Wishes:
     """Text, subtitles and events are made here, so an upstream is not asked for them."""
     made_here = {"stream"} | (set() if form.response_format.endswith("json") else {"response_format"})
     native = {name: values for name, values in body.fields.items() if name not in made_here and any(values)}
-    timed = form.response_format in _TIMED_FORMATS
+    timed = form.response_format in ("verbose_json", *_SUBTITLES)
     return Wishes(
-        words=timed and "word" in form.granularities, segments=timed, language=form.language, native={"openai": native}
+        words=timed and "word" in form.granularities,
+        segments=timed,
+        subtitles=form.response_format in _SUBTITLES,
+        language=form.language,
+        native={"openai": native},
     )
 
 
-def _segments(results: Sequence[Result], seconds: float) -> Iterator[Timed]:
+def _with_segments(results: Sequence[Result], seconds: float) -> Iterator[Result]:
     """The recognizer's own, or else one for each utterance."""
     end = 0.0
-    for result in (result for result in results if result.text):
+    for result in results:
         start, stop = (result.words[0]["start"], result.words[-1]["end"]) if result.words else (end, seconds)
-        yield from result.segments or [{"start": start, "end": (end := min(stop, seconds)), "text": result.text}]
+        if result.text and not result.segments:
+            result = replace(result, segments=[{"start": start, "end": min(stop, seconds), "text": result.text}])
+        end = result.segments[-1]["end"] if result.segments else end
+        yield result
 
 
-def _render(form: _Form, results: Sequence[Result], seconds: float) -> Response:
-    whole, segments = joined(results), list(_segments(results, seconds))
+def _render(form: _Form, results: Sequence[Result], seconds: float, warnings: list[str]) -> Response:
+    segments = (whole := joined(list(_with_segments(results, seconds)))).segments
     answer: dict[str, Any] = {**whole.native.get("openai", {}), "text": whole.text}
+    answer |= {"warnings": warnings} if warnings else {}
     if form.stream:
         deltas = [{"type": "transcript.text.delta", "delta": whole.text}] if whole.text else []
         events = (f"data: {json.dumps(event)}\n\n" for event in [*deltas, answer | {"type": "transcript.text.done"}])

@@ -14,7 +14,7 @@ from evenvoice.engine.samples import to_pcm
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT
 from evenvoice.recognizers.base import Result, Session, Wishes
-from evenvoice.server import metrics
+from evenvoice.server import logs, metrics
 from evenvoice.server.connection import RESTARTING, Connection
 from evenvoice.server.error_codes import ProtocolError
 from evenvoice.server.live_input import LiveInput
@@ -138,6 +138,7 @@ class _Stream:
                 "final",
                 text=result.text,
                 answered=round((self._frames - unsure - self._utterance_start) * FRAME_SHIFT, 2),
+                **logs.note_result(result),
             )
         elif result.text != self._partial:
             await self._say("partial", text=result.text)

@@ -17,7 +17,7 @@ from evenvoice.config import RATE_RANGE
 from evenvoice.engine.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.recognizers.base import Result, Session, Wishes, joined
-from evenvoice.server import metrics
+from evenvoice.server import logs, metrics
 from evenvoice.server.connection import RESTARTING, Connection
 from evenvoice.server.error_codes import ProtocolError
 from evenvoice.server.live_input import LiveInput
@@ -117,7 +117,7 @@ def _reply(results: list[Result], wishes: Wishes) -> str:
     if not results[0].final:
         return _dump({"partial": results[0].text, **results[0].native.get("vosk", {})})
     result = joined(results)
-    reply = dict(result.native.get("vosk", {}))
+    reply = result.native.get("vosk", {}) | logs.note_result(result)
     if "alternatives" in reply:
         return _dump(reply)
     reply.pop("result", None)

@@ -24,13 +24,13 @@ from evenvoice import __version__
 from evenvoice.config import RATE_RANGE
 from evenvoice.errors import EvenvoiceError, LimitError
 from evenvoice.io.wyoming import EventReader
-from evenvoice.recognizers.base import Result, Wishes, joined
+from evenvoice.recognizers.base import Offer, Result, Wishes, joined
+from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.server import logs, metrics
 from evenvoice.server.body import IN_MEMORY, Body, temporary_space
 from evenvoice.server.conversation import Conversation
 from evenvoice.server.error_codes import ProtocolError, UnavailableError, report
 from evenvoice.server.schemas import TranscribeQuery, explain
-from evenvoice.server.settings import MEGABYTE
 from evenvoice.server.transcription import transcribe
 from evenvoice.server.worker import Worker
 
@@ -93,7 +93,7 @@ class _Connection(Conversation):
         metrics.CONNECTIONS.labels(_ROUTE).inc()
         try:
             try:
-                await self.worker.wait_until_ready()
+                self.worker.check_running()
                 with self.admitted():
                     await self._converse()
             except EvenvoiceError as error:
@@ -129,6 +129,8 @@ class _Connection(Conversation):
         while event := await self.wait_for(self._read):
             data = event.data or {}
             if AudioChunk.is_type(event.type) or AudioStart.is_type(event.type):
+                if not self._utterance:  # `describe` need not wait for the kernels.
+                    await self.worker.wait_until_ready()
                 self._take_audio(data, event.payload or b"", AudioStart.is_type(event.type))
             elif AudioStop.is_type(event.type):
                 await self._answer()
@@ -157,24 +159,32 @@ class _Connection(Conversation):
     async def _answer(self) -> None:
         began, utterance, request, result = time.monotonic(), self._utterance, self._request, Result("", final=True)
         language = request["language"] if isinstance(request.get("language"), str) else None
+        warnings: list[str] = []
         if utterance:
             with temporary_space(), utterance.held:
                 utterance.wav.close()
                 if utterance.size:  # A client may close its own half and still listen, so it never counts as gone.
                     body = Body(utterance.file, {}, asyncio.Future(), utterance.held)
                     wishes = Wishes(language=language, native={"wyoming": request})
-                    result = joined((await transcribe(self.worker, body, TranscribeQuery(), wishes))[0])
+                    results, upload = await transcribe(self.worker, body, TranscribeQuery(), wishes)
+                    result, warnings = joined(results), upload.warnings
         self._utterance, self._request = None, {}
         transcript = Transcript(result.text, language=language).event()
-        transcript.data = result.native.get("wyoming", {}) | transcript.data
+        transcript.data = (
+            result.native.get("wyoming", {}) | transcript.data | ({"warnings": warnings} if warnings else {})
+        )
         await self._send(transcript)
         metrics.LATENCY.labels(_ROUTE).observe(time.monotonic() - began)
 
     async def _describe(self) -> Info:
-        ours = Attribution("evenvoice", "")
+        """An upstream that is slow or down is described as it last was. Home Assistant would forget the service."""
+        ours, settings = Attribution("evenvoice", ""), self.worker.settings
+        usual = Offer(
+            settings.upstream_model or "evenvoice", [settings.upstream_language] if settings.upstream_language else []
+        )
         models = [
             AsrModel(name, ours, True, name, None, list(languages) or _ANY_LANGUAGE.split())
-            for name, languages in await self.worker.recognizer.offers()
+            for name, languages in await self.worker.offers.get() or [usual]
         ]
         about = "A recognizer behind the evenvoice front end"
         program = AsrProgram("evenvoice", ours, True, about, __version__, models)
@@ -189,4 +199,5 @@ async def listen(worker: Worker, host: str, port: int) -> asyncio.Server:
         with suppress(asyncio.CancelledError):  # The service has stopped, and asyncio would log it as a fault.
             await _Connection(worker, stream, writer).run()
 
+    worker.offers.refresh()
     return await asyncio.start_server(serve, host, port, reuse_port=worker.settings.workers > 1, backlog=1024)

@@ -1,0 +1,26 @@
+"""Languages' codes, and their ways with spaces."""
+
+import re
+from collections.abc import Iterable
+
+_WHISPER_CODES = {"nb": "no", "fil": "tl", "iw": "he", "in": "id"}
+UNSPACED = re.compile(
+    "[\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff"  # Thai, Lao, Tibetan; Burmese; Khmer.
+    "\u2e80-\u30ff\u31f0-\u9fff\uf900-\ufaff\uff00-\uff9f\U00020000-\U0003ffff]"  # Chinese and Japanese.
+)
+"""A character of a script that has no spaces between its words."""
+
+
+def whisper_code(language: str) -> str:
+    """Whisper knows no regions, and a few languages by another code than Home Assistant's."""
+    code = re.split("[-_]", language.lower())[0]
+    return _WHISPER_CODES.get(code, code)
+
+
+def join_texts(texts: Iterable[str]) -> str:
+    """With a space between two, unless their script has none."""
+    whole = ""
+    for text in filter(None, texts):
+        ending = whole.rstrip(".,!?\"')\u201d\u2026")[-1:]
+        whole += text if not whole or UNSPACED.search(ending + text[0]) else f" {text}"
+    return whole

@@ -1,0 +1,35 @@
+"""An upstream's answer about itself, for a caller that cannot wait long."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Generic, TypeVar
+
+from evenvoice.errors import RecognizerError
+from evenvoice.presets import Seconds
+
+Answer = TypeVar("Answer")
+
+_PATIENCE: Seconds = 0.25  # Home Assistant gives `describe` one second, and has the network to cross.
+
+
+class Recent(Generic[Answer]):
+    def __init__(self, ask: Callable[[], Awaitable[Answer]]) -> None:
+        self._ask, self._deadline = ask, 0.0
+        self._asking: asyncio.Task[None] | None = None
+        self._last: Answer | None = None
+
+    def refresh(self) -> asyncio.Task[None]:
+        if self._asking is None or self._asking.done():
+            self._asking = asyncio.create_task(self._keep_answer())
+            self._deadline = asyncio.get_running_loop().time() + _PATIENCE
+        return self._asking
+
+    async def get(self) -> Answer | None:
+        """A fresh answer if it comes soon, or else the last one. One that comes late is kept for the next call."""
+        await asyncio.wait([self.refresh()], timeout=max(self._deadline - asyncio.get_running_loop().time(), 0))
+        return self._last
+
+    async def _keep_answer(self) -> None:
+        with suppress(RecognizerError):  # The next recognition will meet the same fault, and report it.
+            self._last = await self._ask()
