@@ -1,6 +1,5 @@
 """Installed copies, replicas behind nginx, and the container's files."""
 
-import http.server
 import importlib.util
 import os
 import re
@@ -9,7 +8,6 @@ import struct
 import subprocess
 import sys
 import sysconfig
-import threading
 from dataclasses import fields
 
 import httpx
@@ -18,10 +16,23 @@ import numpy as np
 import pytest
 import yaml
 
+from clients import ask_wyoming, utterance, with_wyoming
 from evenvoice import Config
 from evenvoice.server.settings import Settings
 from evenvoice_client import Audio, Reconnecting, Status, Stream
-from support import ROOT, SAMPLE, Server, eventually, free_port, nginx, process, program, spread_error
+from support import (
+    ROOT,
+    SAMPLE,
+    Server,
+    encoded,
+    eventually,
+    free_port,
+    nginx,
+    process,
+    program,
+    read_sample,
+    spread_error,
+)
 
 
 def run(*arguments, **options):
@@ -80,21 +91,27 @@ def shipped_nginx(folder, *replicas):
     return nginx(folder, site, port)
 
 
-def test_nginx_fails_a_post_over_and_logs_no_key(tmp_path, server):
-    class Stopping(http.server.BaseHTTPRequestHandler):
-        def do_POST(self):
-            asked.append(self.rfile.read(int(self.headers["Content-Length"])))
-            self.send_error(503)
+def test_nginx_resends_only_what_a_stopping_replica_refused_and_logs_no_key(tmp_path, server):
+    """One replica's upstream fails, and the other has PocketSphinx, which would answer a request that was resent."""
+    port, files = free_port(), {"file": SAMPLE.read_bytes(), "state": b""}
+    with (
+        with_wyoming(tmp_path, "--upstream", f"http://127.0.0.1:{port}/v1") as failing,
+        shipped_nginx(tmp_path, failing.port, server.port) as url,
+        httpx.Client(trust_env=False, timeout=60) as client,
+    ):
+        answers = [client.post(f"{url}/v1/transcribe", content=encoded(read_sample()[:24000])) for _ in range(2)]
+        assert sorted((a.status_code, "cannot be reached" in a.text) for a in answers) == [(200, False), (503, True)]
 
-    asked = []
-    with http.server.HTTPServer(("127.0.0.1", 0), Stopping) as stopping:
-        threading.Thread(target=stopping.serve_forever, daemon=True).start()
-        with shipped_nginx(tmp_path, stopping.server_port, server.port) as url, httpx.Client(trust_env=False) as client:
-            for _ in range(3):
-                files = {"file": SAMPLE.read_bytes(), "state": b""}
+        def stop_and_post():
+            eventually(lambda: failing.metric("evenvoice_streams"))
+            failing.process.terminate()
+            eventually(lambda: failing.status("/readyz") == 503)
+            for _ in range(2):
                 assert client.post(f"{url}/v1/normalize?api_key=sesame", files=files).headers["Evenvoice-State"]
-        stopping.shutdown()
-    assert asked
+            assert failing.http.post("/v1/normalize", files=files).status_code == 503
+
+        ask_wyoming(failing, [*utterance(read_sample())[:9], stop_and_post], 0)  # The utterance keeps it draining.
+        assert '"status": 502' in failing.log
     assert "sesame" not in (tmp_path / "nginx.log").read_text()
 
 

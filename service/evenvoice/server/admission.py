@@ -26,6 +26,8 @@ _UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe", "/v1/audio/transc
 _SOCKETS = ("/v1/stream", "/vosk")
 _GUARDED = ("/v1/", "/vosk", "/metrics")
 """The probes, the page and /docs are open: they hold nothing private, and an orchestrator has no key."""
+_FAILOVER = "evenvoice-failover"
+"""With this header a proxy asks for 502 in place of 503 where no work was begun, so that it can resend only those."""
 
 
 class Admission:
@@ -63,7 +65,10 @@ class Admission:
                     metrics.CONNECTIONS.labels(path).inc()
                     await self._worker.wait_until_ready()
             except EvenvoiceError as error:
-                await error_response(error, path)(scope, receive, send_noting_status)
+                response = error_response(error, path)
+                if isinstance(error, UnavailableError) and _FAILOVER in connection.headers:
+                    response.status_code = 502
+                await response(scope, receive, send_noting_status)
             else:
                 try:
                     await self._app(scope, receive, send_noting_status if is_http else send)
