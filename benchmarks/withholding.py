@@ -1,0 +1,186 @@
+"""What an upstream is not sent, and what noise it is sent, for docs/recognizers.md.
+
+About ten minutes. Whisper's transcripts are kept in build/, so a second run takes about one.
+"""
+
+import asyncio
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+
+from benchmarks import voices
+from benchmarks.corpora import RATE, noises, root
+from benchmarks.pages import PROJECT, publish, table
+from benchmarks.whisper import hear
+from evenvoice import Config, Processor
+from evenvoice.engine.chain import stream_utterance
+from evenvoice.engine.samples import to_int16
+from evenvoice.evaluation.scoring import words
+from evenvoice.io.corpora.listing import list_utterances
+from evenvoice.recognizers import utterances
+from evenvoice.recognizers.base import Result, Wishes
+from evenvoice.recognizers.settings import RecognizerSettings
+
+SPOKEN = {"rumble": 110, "song": 50, "whispers": 50, "single words": 250, "a second party, 25 dB quieter": 50}
+"""How many are made of each kind."""
+_NOISE_CLIPS = 8
+_WHOLE = 0.9
+"""With a smaller share of its length sent, an utterance counts as cut."""
+_MESSAGE = RATE // 10
+_BEFORE, _AFTER = 3 * RATE, 3 * RATE
+"""Samples of background around the speech on a live stream."""
+_MARGIN = RATE // 2
+"""Samples of background on each side of the speech in an upload."""
+
+
+class Clip(NamedTuple):
+    """`start` and `end` are the speech's, in samples of `stream`."""
+
+    text: str
+    stream: np.ndarray
+    start: int
+    end: int
+
+    @property
+    def upload(self) -> np.ndarray:
+        return self.stream[self.start - _MARGIN : self.end + _MARGIN]
+
+
+@cache
+def _read(path: Path) -> np.ndarray:
+    return soundfile.read(path)[0]
+
+
+def _trimmed(speech: np.ndarray) -> np.ndarray:
+    """From the first to the last 10 ms that is within 25 dB of the loudest."""
+    power = np.square(speech[: len(speech) // 160 * 160]).reshape(-1, 160).mean(axis=1)
+    first, last = np.flatnonzero(power > power.max() * 10**-2.5)[[0, -1]]
+    return speech[160 * first : 160 * last + 160]
+
+
+def _stretches(paths: Sequence[Path], rng: np.random.Generator) -> Callable[[int], np.ndarray]:
+    noise = _read(paths[rng.integers(len(paths))])
+    return lambda samples: np.resize(np.roll(noise, -rng.integers(len(noise))), samples)
+
+
+def _mixed(text: str, speech: np.ndarray, noise: Callable[[int], np.ndarray], snr_db: float, level_db: float) -> Clip:
+    """`level_db` is the mixture's, below full scale."""
+    background = noise(_BEFORE + len(speech) + _AFTER)
+    stream = np.pad(speech / speech.std(), (_BEFORE, _AFTER)) + background / background.std() / 10 ** (snr_db / 20)
+    stream *= 10 ** (level_db / 20) / stream[_BEFORE:-_AFTER].std()
+    return Clip(text, to_int16(stream) / 32768, _BEFORE, _BEFORE + len(speech))
+
+
+def spoken(kind: str) -> Iterator[Clip]:
+    rng, sounds = np.random.default_rng([1, *kind.encode()]), noises() + noises("home")
+    corpus = list_utterances(root() / ("commands-dev" if kind == "single words" else "sentences-dev"))
+    short = [u for u in corpus if soundfile.info(u.path).duration < 7]
+    for n in np.resize(rng.permutation(len(short)), SPOKEN[kind]):
+        text, speech, level_db = short[n].text, _trimmed(_read(short[n].path)), rng.uniform(-40, -20)
+        noise = _stretches([path for path in sounds if kind != "song" or path.stem == "music"], rng)
+        if kind == "rumble":
+            yield _mixed(text, speech, partial(voices.rumble, rng=rng), rng.uniform(-20, -5), level_db)
+        elif kind == "song":
+            yield _mixed(text, voices.sung(speech, rng), noise, rng.uniform(0, 10), level_db)
+        elif kind == "whispers":
+            yield _mixed(text, voices.whispered(speech, rng), noise, rng.uniform(5, 20), level_db - 15)
+        elif kind == "single words":
+            yield _mixed(text, speech, noise, rng.uniform(0, 10), level_db)
+        else:
+            quiet, loud = _mixed(text, speech, noise, rng.uniform(10, 25), -45), _trimmed(_read(short[n - 1].path))
+            before = np.pad(loud / loud.std() / 10, (RATE, 0)) + np.resize(quiet.stream[:_BEFORE], RATE + len(loud))
+            stream = to_int16(np.append(before, quiet.stream[2 * RATE :])) / 32768
+            yield Clip(text, stream, len(stream) - _AFTER - len(speech), len(stream) - _AFTER)
+
+
+def unspoken(name: str) -> Iterator[Clip]:
+    """Ten seconds live, and two to seven as an upload."""
+    rng = np.random.default_rng([1, *name.encode()])
+    made = {"hiss": rng.standard_normal, "rumble": partial(voices.rumble, rng=rng)}
+    for _ in range(_NOISE_CLIPS):
+        x = (made.get(name) or _stretches([p for p in noises() + noises("home") if p.stem == name], rng))(10 * RATE)
+        stream = to_int16(x / x.std() * 10 ** (rng.uniform(-45, -20) / 20)) / 32768
+        yield Clip("", stream, _BEFORE, _BEFORE + round(rng.uniform(1, 6) * RATE))
+
+
+def heard(samples: np.ndarray) -> list[str]:
+    kept = PROJECT / "build/transcripts" / hashlib.sha256(to_int16(samples).tobytes()).hexdigest()[:20]
+    if not kept.exists():
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        kept.write_text(hear("tiny", samples))
+    return words(kept.read_text(), english=True)
+
+
+class Request(NamedTuple):
+    samples: np.ndarray
+    start: int  # In the stream, as is the sample at which it was made.
+    made: int
+
+
+async def _requests(x: np.ndarray, whole: bool) -> list[Request]:
+    """What the service's own session sends, in the way that the service runs it."""
+    sent, requests = [], []
+
+    async def transcribe(samples: np.ndarray, *_: object) -> Result:
+        sent.append(samples)
+        return Result("-", final=True, words=[{"word": "-", "start": 0, "end": 0}])
+
+    def note(results: list[Result], now: int) -> None:
+        requests.extend(Request(sent.pop(0), round(w["start"] * RATE), now) for r in results for w in r.words)
+
+    session = utterances.session(transcribe, RecognizerSettings(), RATE, Wishes(whole=whole))
+    messages = np.split(x, range(_MESSAGE, len(x), _MESSAGE))
+    for n, frames in enumerate(stream_utterance(Processor(Config(audio=True, target="neural")), messages, whole), 1):
+        note(await session.accept(frames), min(n * _MESSAGE, len(x)))
+    note([await session.end_utterance()], len(x))
+    return requests
+
+
+def requests_of(clip: Clip) -> tuple[list[Request], list[Request]]:
+    return asyncio.run(_requests(clip.upload, True)), asyncio.run(_requests(clip.stream, False))
+
+
+def _fate(clip: Clip) -> tuple[bool, bool, bool, float]:
+    """Whether the upload goes unsent, the live speech goes unsent or is cut, and the wait after its end."""
+    upload, live = requests_of(clip)
+    overlaps = [max(min(r.start + len(r.samples), clip.end) - max(r.start, clip.start), 0) for r in live]
+    share, made = sum(overlaps) / (clip.end - clip.start), [r.made for r, o in zip(live, overlaps, strict=True) if o]
+    return not upload, share == 0, 0 < share < _WHOLE, (made[-1] - clip.end) / RATE if made else np.nan
+
+
+def _speech_row(kind: str, fates: Sequence[tuple[bool, bool, bool, float]]) -> list[object]:
+    *losses, waits = np.array(fates).T
+    waited = "{:.1f}, {:.1f}".format(*np.nanpercentile(waits, [50, 90]))
+    return [kind, len(fates), *(f"{lost.sum():.0f} ({100 * lost.mean():.1f}%)" for lost in losses), waited]
+
+
+def _noise_counts(name: str) -> np.ndarray:
+    """The clips that get words alone; that are sent, and get words, as uploads; and the same live."""
+    rows = []
+    for clip in unspoken(name):
+        ways = [(bool(sent), any(heard(request.samples) for request in sent)) for sent in requests_of(clip)]
+        rows.append([bool(heard(clip.upload)), *ways[0], *ways[1]])
+    return np.sum(rows, axis=0)
+
+
+def main() -> None:
+    fates = {
+        kind: [_fate(clip) for clip in spoken(kind) if set(heard(clip.upload)) & set(words(clip.text, english=True))]
+        for kind in SPOKEN
+    }
+    fates["all"] = [fate for some in fates.values() for fate in some]
+    header = ["speech", "utterances", "upload unsent", "live, unsent", "live, cut", "live wait, s: median, 90%"]
+    publish("recognizers.md", "withheld-speech", table(header, (_speech_row(*each) for each in fates.items())))
+    counts = {name: _noise_counts(name) for name in ["hiss", "rumble", *(p.stem for p in noises() + noises("home"))]}
+    counts[f"all {_NOISE_CLIPS * len(counts)}"] = sum(counts.values())
+    header = ["noise", "alone: words", "upload: sent", "upload: words", "live: sent", "live: words"]
+    publish("recognizers.md", "sent-noise", table(header, ([name, *row] for name, row in counts.items())))
+
+
+if __name__ == "__main__":
+    main()
