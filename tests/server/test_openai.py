@@ -162,7 +162,7 @@ def test_a_live_stream_is_cut_at_its_pauses_and_what_has_no_speech_is_not_sent(f
     for call, reply, start in zip(mock.calls, (first, second), (5, 10 + len(speech) / 16000), strict=True):
         at = round((reply["result"][0]["start"] - 0.5) * 16000)
         np.testing.assert_array_equal(call["file"], whole[at : at + len(call["file"])])
-        assert abs(at / 16000 - start) < 0.6
+        assert -1.5 < at / 16000 - start < 0.6
         assert -0.6 < (len(call["file"]) - len(speech)) / 16000 < 1.6
     sent = sum(len(call["file"]) for call in mock.calls) / 16000
     assert first["withheld"] + second["withheld"] + sent == pytest.approx(

@@ -51,7 +51,7 @@ class Piece:
         """Whisper starts a segment where the last one ended, so a subtitle would show all through a long pause."""
         times, fitted = FRAME_SHIFT * np.array(self.spoken_frames(RECORDING_DB)), []
         for cue in cues:
-            start, end = cue["start"], cue["end"]
+            start, end = cue["start"], min(cue["end"], self.seconds)
             if len(inner := times[(times > start + _CUE_ERROR) & (times < end - _CUE_ERROR)]):
                 start = float(inner[0]) if inner[0] > start + _CUE_PAUSE else start
                 end = float(inner[-1]) if inner[-1] < end - _CUE_PAUSE else end
