@@ -1,17 +1,13 @@
 """`Filter`, and the resampler that it shares with the processor."""
 
-import asyncio
-import re
-
 import numpy as np
 import pytest
-import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import Config, EvenvoiceError, Filter, Processor
 from evenvoice.engine.spectrum.resample import at_rate
-from support import PLAIN, ROOT, lacking, process, spread_error
+from support import PLAIN
 
 RATES = [4000, 8000, 11025, 16000, 22050, 44100, 44101, 48000, 384000]
 PRESETS = ["sphinx", "kaldi", "telephone", "lhotse"]
@@ -82,36 +78,3 @@ def test_a_column_stays_a_column_and_a_refused_block_changes_nothing(speech):
     with pytest.raises(EvenvoiceError, match="one channel"):
         each(np.zeros((10, 2), np.int16))
     np.testing.assert_array_equal(each(speech[:, None]), Filter()(speech)[:, None])
-
-
-def test_the_pipecat_recipe_runs_in_a_real_pipeline(speech):
-    try:
-        from pipecat.frames.frames import InputAudioRawFrame
-        from pipecat.tests.utils import SleepFrame, run_test
-        from pipecat.transports.base_input import BaseInputTransport
-        from pipecat.transports.base_transport import TransportParams
-    except ImportError:
-        lacking("the package pipecat-ai")
-    recipes, names = re.findall(r"```python\n(.*?)```", (ROOT / "docs/recognizers.md").read_text(), re.DOTALL), {}
-    exec(next(recipe for recipe in recipes if "pipecat" in recipe), names)
-    noisy = np.int16(speech / 2 + np.random.default_rng(0).normal(0, speech.std() / 4, len(speech)))
-    x = soxr.resample(noisy, 16000, 48000)[:144000]
-
-    class Microphone(BaseInputTransport):
-        async def start(self, frame):
-            await super().start(frame)
-            await self.set_transport_ready(frame)
-            for block in x.reshape(-1, 960):
-                await self.push_audio_frame(InputAudioRawFrame(block.tobytes(), 48000, 1))
-
-    params = TransportParams(
-        audio_in_enabled=True, audio_in_sample_rate=48000, audio_in_filter=names["EvenvoiceFilter"]()
-    )
-    passed, _ = asyncio.run(
-        run_test(Microphone(params), frames_to_send=[SleepFrame(2)], expected_down_frames=[InputAudioRawFrame] * 150)
-    )
-    assert {len(frame.audio) for frame in passed} == {1920}
-    heard = np.frombuffer(b"".join(frame.audio for frame in passed), "<i2")[Filter(Config(sample_rate=48000)).delay :]
-    wanted = process(soxr.resample(x, 48000, 16000), audio=True, target="neural").audio[:40000]
-    assert spread_error(soxr.resample(heard / 32768, 48000, 16000)[:40000], wanted) < 0.1
-    assert spread_error(noisy[:40000] / 32768, wanted) > 0.3

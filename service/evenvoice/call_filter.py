@@ -1,0 +1,171 @@
+"""A call's audio, filtered frame by frame on an event loop. The plugins for voice agents are thin over this."""
+
+import logging
+import threading
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import soxr
+from numpy.typing import NDArray
+
+import evenvoice
+from evenvoice.config import Config, checked_rate
+from evenvoice.engine.samples import to_int16
+from evenvoice.errors import AudioError
+from evenvoice.presets import FULL_SCALE
+
+Block = NDArray[np.floating[Any]]
+"""Shape (samples, channels), in [-1, 1]."""
+
+_DEFAULTS: dict[str, Any] = {"target": "neural", "focus": "near"}
+_FADE = 0.01  # Seconds. Long enough not to click, and shorter than any speech sound.
+_RESAMPLED_RATE = 48000  # Hz. No preset has this rate, so a filter at it needs the resampler's kernels too.
+
+_LOGGER = logging.getLogger("evenvoice")
+_loads: dict[Config, Future[None]] = {}
+
+
+def _load(config: Config, done: Future[None]) -> None:
+    """Import the engine, and call each kernel that a stream at any rate will call."""
+    try:
+        for rate in (_RESAMPLED_RATE, config.output_rate):
+            trial = evenvoice.Filter(replace(config, sample_rate=rate))
+            trial(np.zeros(2 * trial.delay, np.int16))
+            trial.flush()
+    except Exception as error:
+        _LOGGER.exception("evenvoice's kernels failed to load, so audio passes unchanged. Try `evenvoice warm-up`.")
+        done.set_exception(error)
+    else:
+        done.set_result(None)
+
+
+def _loading(config: Config) -> Future[None]:
+    """The calls of a process share one load, in a thread. A new call tries a failed one again."""
+    load = _loads.get(config)
+    if load is None or (load.done() and load.exception()):
+        load = _loads[config] = Future()
+        threading.Thread(target=_load, args=(config, load), name="evenvoice-load", daemon=True).start()
+    return load
+
+
+def _ramp(start: int, count: int, rate: int) -> Block:
+    """Gains for `count` samples from number `start` on: 0 before sample 0, and 1 a fade later."""
+    return np.clip(np.arange(start + 1, start + count + 1) / (_FADE * rate), 0, 1)[:, None]
+
+
+class _Stretch:
+    """A part of a call with one rate and one number of channels. Each channel has a filter of its own."""
+
+    def __init__(self, config: Config, rate: int, states: list[dict[str, Any] | None], enabled: bool) -> None:
+        self.filters = [evenvoice.Filter(replace(config, sample_rate=rate), state) for state in states]
+        self.rate, self.channels, self.delay = rate, len(states), self.filters[0].delay
+        self._bypass = np.zeros((self.delay, self.channels))  # The input, made as late as the filters' output.
+        self._share = float(enabled)  # Of the filters' output in the mix.
+
+    def push(self, block: Block, enabled: bool) -> Block:
+        filtered = np.stack([each(channel) for each, channel in zip(self.filters, block.T, strict=True)], axis=1)
+        bypassed, self._bypass = np.split(np.concatenate((self._bypass, block)), [len(block)])
+        share = np.clip(self._share + (1 if enabled else -1) * _ramp(0, len(block), self.rate), 0, 1)
+        self._share = share[-1, 0]
+        return share * filtered + (1 - share) * bypassed
+
+    def flush(self) -> Block:
+        filtered = np.stack([each.flush() for each in self.filters], axis=1)
+        return self._share * filtered + (1 - self._share) * self._bypass
+
+
+class CallFilter:
+    """Gives back each frame of interleaved int16 samples at its own size, and never waits for the kernels.
+
+    Until the kernels are loaded a frame passes as it is. From then on the output is `Filter.delay` late, whether
+    `enabled` or not. Where that delay begins, and where the rate or the channels change, the audio before the
+    seam fades out and the audio after it fades in.
+    """
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self.enabled = True
+        self._config = Config(**_DEFAULTS | fields)
+        if self._config.model is not None:  # Only this field needs the engine to check it.
+            from evenvoice.engine.model.lookup import model_for
+
+            model_for(self._config)
+        self._load = _loading(replace(self._config, sample_rate=None))
+        self._told: set[str] = set()
+        self._states: dict[int, dict[str, Any]] = {}  # By channel.
+        self._stretch: _Stretch | None = None
+        self._passing = False  # Whether the audio before the seam passed with no delay.
+        self._since_seam: int | None = None  # Samples, or None if no fade is under way.
+        self._owed: Block = np.zeros((0, 1))  # The end of the last stretch, which fills this one's delay.
+
+    def __call__(self, pcm: bytes, rate: int, channels: int) -> bytes:
+        if channels < 1 or len(pcm) % (2 * channels):
+            raise AudioError(
+                f"A frame of {len(pcm)} bytes is not whole 16-bit samples in {channels} channels. "
+                "Check the stream's encoding and its number of channels."
+            )
+        if not pcm or not self._is_ready():
+            self._passing |= bool(pcm)
+            return pcm
+        stretch = self._stretch
+        if stretch is None or (stretch.rate, stretch.channels) != (rate, channels):
+            stretch = self._begin(rate, channels)
+        block = np.frombuffer(pcm, "<i2").reshape(-1, channels) / FULL_SCALE
+        return to_int16(self._across_seam(block, stretch.push(block, self.enabled), stretch)).tobytes()
+
+    def end(self, forget: bool = False) -> None:
+        """The stream is over, and the next must not begin with its last samples. `forget` if the talker changes."""
+        self._finish()
+        self._passing, self._since_seam = False, None
+        if forget:
+            self._states.clear()
+
+    def _is_ready(self) -> bool:
+        if self._load.done():
+            return not self._load.exception()
+        self._tell_once(
+            "evenvoice's kernels are not ready, so audio passes unchanged until they are. "
+            "To shorten the wait, run `evenvoice warm-up` when you deploy."
+        )
+        return False
+
+    def _tell_once(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            _LOGGER.warning(message)
+
+    def _finish(self) -> Block | None:
+        """Keep what the stretch has learned, and return the samples that it still held."""
+        stretch, self._stretch = self._stretch, None
+        if stretch is None:
+            return None
+        held = stretch.flush()
+        self._states |= {channel: each.state() for channel, each in enumerate(stretch.filters)}
+        return held
+
+    def _begin(self, rate: int, channels: int) -> _Stretch:
+        if self._config.sample_rate not in (None, checked_rate(rate)):
+            self._tell_once(f"evenvoice follows the stream's {rate} Hz, and not sample_rate. Leave sample_rate out.")
+        last, held = self._stretch, self._finish()
+        self._owed = np.zeros((0, channels))
+        if last is not None and held is not None:
+            held = soxr.resample(held if last.channels == channels else held.mean(1, keepdims=True), last.rate, rate)
+            self._owed = held * _ramp(0, len(held), rate)[::-1]
+            self._passing = False
+        self._since_seam = 0 if last or self._passing else None
+        states = [self._states.get(channel, self._states.get(0)) for channel in range(channels)]
+        self._stretch = _Stretch(self._config, rate, states, self.enabled)
+        return self._stretch
+
+    def _across_seam(self, block: Block, out: Block, stretch: _Stretch) -> Block:
+        if (at := self._since_seam) is None:
+            return out
+        out = out * _ramp(at - stretch.delay, len(out), stretch.rate)
+        if self._passing:
+            out += block * (1 - _ramp(at, len(out), stretch.rate))
+        owed = self._owed[at : at + len(out)]
+        out[: len(owed)] += owed
+        at += len(out)
+        self._since_seam = at if at < max(stretch.delay + _FADE * stretch.rate, len(self._owed)) else None
+        return out

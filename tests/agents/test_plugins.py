@@ -1,0 +1,164 @@
+"""Each plugin inside its framework's own input path."""
+
+import asyncio
+import re
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import soxr
+
+from evenvoice import Config, EvenvoiceError, Filter
+from support import ROOT, lacking
+
+
+def plain_filter(rate):
+    return Filter(Config(target="neural", focus="near", sample_rate=rate))
+
+
+def ready(plugin):
+    plugin._call._load.result()
+    return plugin
+
+
+@pytest.fixture
+def pipecat_filter():
+    if not find_spec("pipecat"):
+        lacking("the package pipecat-ai")
+    from evenvoice.pipecat import EvenvoiceFilter
+
+    return lambda **fields: ready(EvenvoiceFilter(**fields))
+
+
+@pytest.fixture
+def livekit_processor():
+    if not (find_spec("livekit") and find_spec("livekit.agents")):
+        lacking("the package livekit-agents")
+    from evenvoice.livekit import EvenvoiceProcessor
+
+    return ready(EvenvoiceProcessor())
+
+
+def test_pipecats_transport_with_stereo_a_switch_and_a_new_rate(pipecat_filter, speech):
+    from pipecat.frames.frames import FilterEnableFrame, InputAudioRawFrame, TextFrame
+    from pipecat.processors.frame_processor import FrameDirection
+    from pipecat.tests.utils import run_test
+    from pipecat.transports.base_input import BaseInputTransport
+    from pipecat.transports.base_transport import TransportParams
+
+    stereo = soxr.resample(speech[:48000].reshape(2, -1).T.copy(), 16000, 48000)
+    parts = {
+        "first": (stereo[:48000], 48000, 960),
+        "shorter": (stereo[48000:], 48000, 480),
+        "narrower": (speech[:8000, None], 16000, 320),
+    }
+
+    class Microphone(BaseInputTransport):
+        async def start(self, frame):
+            await super().start(frame)
+            await self.set_transport_ready(frame)
+
+        async def process_frame(self, frame, direction):
+            await super().process_frame(frame, direction)
+            if isinstance(frame, TextFrame):
+                x, rate, size = parts[frame.text]
+                for block in np.split(x, len(x) // size):
+                    await self.push_audio_frame(InputAudioRawFrame(block.tobytes(), rate, x.shape[1]))
+                await self._audio_in_queue.join()
+
+        async def push_frame(self, frame, direction=FrameDirection.DOWNSTREAM):
+            if isinstance(frame, InputAudioRawFrame):
+                heard.append(np.frombuffer(frame.audio, "<i2").reshape(-1, frame.num_channels))
+            else:
+                await super().push_frame(frame, direction)
+
+    heard, params = [], TransportParams(audio_in_enabled=True, audio_in_filter=pipecat_filter())
+    cues = [TextFrame("first"), FilterEnableFrame(False), TextFrame("shorter"), TextFrame("narrower")]
+    asyncio.run(run_test(Microphone(params), frames_to_send=cues))
+    assert [frame.shape for frame in heard] == [(960, 2)] * 50 + [(480, 2)] * 50 + [(320, 1)] * 25
+    wide, narrow = plain_filter(48000).delay, plain_filter(16000).delay
+    np.testing.assert_array_equal(np.concatenate(heard[:50]).T, [plain_filter(48000)(x) for x in stereo[:48000].T])
+    np.testing.assert_array_equal(np.concatenate(heard[51:100]), stereo[48480 - wide : -wide])
+    np.testing.assert_array_equal(np.concatenate(heard[105:]).ravel(), speech[1600 - narrow : 8000 - narrow])
+
+
+def test_pipecats_filter_on_bytes_from_no_frame(pipecat_filter, speech, caplog):
+    from pipecat.frames.frames import FilterUpdateSettingsFrame
+
+    each, stereo = pipecat_filter(channels=2), speech[:16000].reshape(2, -1).T
+    with pytest.raises(EvenvoiceError, match="Call start"):
+        asyncio.run(each.filter(stereo.tobytes()))
+    asyncio.run(each.start(8000))
+    out = np.frombuffer(asyncio.run(each.filter(stereo.tobytes())), "<i2").reshape(-1, 2)
+    np.testing.assert_array_equal(out.T, [plain_filter(8000)(x) for x in stereo.T])
+    asyncio.run(each.process_frame(FilterUpdateSettingsFrame({"focus": "all"})))
+    assert "ignores a FilterUpdateSettingsFrame" in caplog.text
+    with pytest.raises(EvenvoiceError, match="channels cannot be 0"):
+        pipecat_filter(channels=0)
+
+
+def test_a_livekit_agents_input_with_a_switch(livekit_processor, speech):
+    """The track is local, so no server is needed. The frames are taken down as they reach the processor."""
+    from livekit import rtc
+    from livekit.agents.voice.room_io._input import _ParticipantAudioInputStream
+
+    rate, size, given, process = 24000, 1200, [], livekit_processor._process
+
+    def watched(frame):
+        given.append(np.array(frame.data))
+        out = process(frame)
+        livekit_processor.enabled = not 20 <= len(given) < 30
+        return out
+
+    async def listen():
+        source = rtc.AudioSource(rate, 1, queue_size_ms=5000)
+        track = rtc.LocalAudioTrack.create_audio_track("microphone", source)
+        publication = SimpleNamespace(sid="track", source=rtc.TrackSource.SOURCE_MICROPHONE, audio_features=[])
+        options = {"auto_gain_control": False, "pre_connect_audio_handler": None}
+        stream = _ParticipantAudioInputStream(
+            room := rtc.Room(), sample_rate=rate, num_channels=1, noise_cancellation=livekit_processor, **options
+        )
+        stream.set_participant("caller")
+        room.emit("track_subscribed", track, publication, SimpleNamespace(identity="caller", track_publications={}))
+        x = soxr.resample(speech[:48000], 16000, rate)
+        await source.capture_frame(rtc.AudioFrame(x.tobytes(), rate, 1, len(x)))
+        frames = [await anext(stream) for _ in range(40)]
+        await stream.aclose()
+        await source.aclose()
+        return frames
+
+    livekit_processor._process = watched
+    frames = asyncio.run(listen())
+    assert {(each.sample_rate, each.num_channels, each.samples_per_channel) for each in frames} == {(rate, 1, size)}
+    x, out = np.concatenate(given[:40]), np.array([each.data for each in frames])
+    filtered = plain_filter(rate)(x).reshape(-1, size)
+    late = np.roll(x, plain_filter(rate).delay).reshape(-1, size)
+    assert not np.array_equal(filtered[21:30], late[21:30])
+    np.testing.assert_array_equal(out[:20], filtered[:20])
+    np.testing.assert_array_equal(out[21:30], late[21:30])
+    np.testing.assert_array_equal(out[31:], filtered[31:])
+
+
+def test_livekits_processor_starts_anew_only_for_another_participant(livekit_processor, speech):
+    from livekit import rtc
+
+    def heard_from(identity):
+        livekit_processor._on_stream_info_updated(room_name="", participant_identity=identity, publication_sid="")
+        out = livekit_processor._process(frame)
+        assert out.userdata == {"mark": 1}
+        return bytes(out.data)
+
+    frame = rtc.AudioFrame(speech[:16000].tobytes(), 16000, 2, 8000, userdata={"mark": 1})
+    first, again, unnamed, other = map(heard_from, ["Ada", "Ada", "", "Ben"])
+    assert first == other and first not in (again, unnamed)
+    livekit_processor.enabled = False
+    assert livekit_processor.enabled is False
+
+
+def test_the_docs_examples_run_as_typed(pipecat_filter, livekit_processor):
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/agents.md").read_text(), re.DOTALL):
+        exec(example, names)
+    assert type(names["params"].audio_in_filter) is type(pipecat_filter())
+    assert type(names["options"].audio_input.noise_cancellation) is type(livekit_processor)
