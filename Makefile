@@ -42,6 +42,7 @@ benchmarks: speed papers
 	$(BIN)/python -m benchmarks.bystanders all
 	$(BIN)/python -m benchmarks.turns
 	$(BIN)/python -m benchmarks.activity
+	$(BIN)/python -m benchmarks.agents
 	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.withholding
 	$(BIN)/python -m benchmarks.picture
