@@ -53,9 +53,15 @@ def test_each_channel_is_filtered_apart_whatever_the_frame_size(speech, size):
     np.testing.assert_array_equal(run(ready(), x, size=size).T, [plain_filter()(channel) for channel in x.T])
 
 
-def test_fields_replace_the_defaults_and_the_stream_sets_the_rate(speech, caplog):
-    out = run(ready(focus="all", sample_rate=8000), speech[:16000])
-    np.testing.assert_array_equal(out, Filter(Config(target="neural"))(speech[:16000]))
+def test_fields_replace_the_defaults(monkeypatch):
+    monkeypatch.setattr(call_filter, "_loading", (loaded := []).append)
+    CallFilter({"focus": "all"}), CallFilter({"target": "classic"})
+    assert loaded == [Config(target="neural"), Config(focus="near")]
+
+
+def test_fields_reach_the_filter_but_the_stream_sets_the_rate(speech, caplog):
+    out = run(ready(preset="kaldi", sample_rate=8000), speech[:16000])
+    np.testing.assert_array_equal(out, Filter(Config(preset="kaldi", target="neural", focus="near"))(speech[:16000]))
     assert caplog.text.count("follows the stream's 16000 Hz") == 1
 
 
