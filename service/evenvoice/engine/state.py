@@ -69,6 +69,7 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
         "drr": _LEVEL,
         "weight": (0, profiles.MEMORY),
         "bystander": (0, 1),
+        "overlap": (0, 1),
     },
 }
 """The format: each field of each part, with its range. Within these ranges no state can make a kernel give NaN."""

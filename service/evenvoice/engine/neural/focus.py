@@ -35,6 +35,10 @@ _LOWEST_PITCH: Hertz = 200  # Below this, pre-emphasis is not undone, so that ru
 MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
 _BYSTANDER_RANGE = (0.3, 0.7)  # The mask comes in between these probabilities that a bystander is present.
 _TALKER_RANGE = (0.05, 0.35)  # The whole frame is let in between these probabilities that the talker speaks.
+_KINSHIP_RANGE = (0.7, 0.8)  # Between these cosines of their voiceprints, the others come to be taken for the talker.
+_OVERLAP_RANGE = (0.5, 0.8)  # Of `learned.overlap`. A voice that sounds beside the talker's cannot be the talker's.
+_WEAKER_RANGE = (0.3, 0.9)  # Nepers by which the others' profile must lie under the talker's.
+_HEARD_RANGE = (0.5, 5.0)  # Between these weights of the others' profile, there comes to be someone to remove.
 _LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
 
 TABLES = layout(
@@ -44,6 +48,8 @@ STREAM = layout(
     evidence=evidence.EVIDENCE,
     work=focus_network.WORK,
     textures=floats(3, POINTS),
+    talker=floats(),  # The probability that the talker speaks.
+    depth=floats(),  # How far the mask counts.
     levels=floats(len(AHEAD)),
     power=floats(BINS),
     energies=floats(BANDS),
@@ -171,11 +177,29 @@ def _run_network(tables: Record, learned: Record, stream: Record, estimate: Reco
 
 
 @inline
-def _gains(work: Record, turn: int) -> Vector:
+def _weigh_verdicts(learned: Record, stream: Record, voice: float) -> None:
+    """Remove nothing until another voice has been heard alone, nor while that voice is as loud or is the talker's own.
+
+    The network judges a fraction of a second. The profiles rest on seconds, so they can tell when it has dropped
+    someone who stepped up, or a talker who turned away.
+    """
+    learned.overlap += (
+        profiles.BYSTANDER_RATE * voice * ramp(stream.work.talker, SURE) * (stream.work.bystander - learned.overlap)
+    )
+    kinship = _cosine(load(learned.voiceprint, TALKER), load(learned.voiceprint, OTHERS))
+    same_voice = ramp(kinship, _KINSHIP_RANGE) * (1 - ramp(learned.overlap, _OVERLAP_RANGE))
+    weaker = ramp(learned.level[TALKER] - learned.level[OTHERS], _WEAKER_RANGE)
+    stranger = ramp(learned.weight[OTHERS], _HEARD_RANGE) * weaker * (1 - same_voice)
+    stream.talker = 1 - stranger * (1 - stream.work.talker)
+    stream.depth = stranger * ramp(stream.work.bystander, _BYSTANDER_RANGE)
+
+
+@inline
+def _gains(stream: Record, turn: int) -> Vector:
     """With no bystander these are exactly 1, so a lone talker sounds as with `focus="all"`."""
-    mask = clip((sigmoid(load(work.slices.logits, turn)) - MASK_RANGE[0]) * (1 / (MASK_RANGE[1] - MASK_RANGE[0])), 0, 1)
-    masked = 1 - ramp(work.bystander, _BYSTANDER_RANGE) * (1 - mask)
-    return maximum(ramp(work.talker, _TALKER_RANGE) * masked, _LEAST_GAIN)
+    logits = load(stream.work.slices.logits, turn)
+    mask = clip((sigmoid(logits) - MASK_RANGE[0]) * (1 / (MASK_RANGE[1] - MASK_RANGE[0])), 0, 1)
+    return maximum(ramp(stream.talker, _TALKER_RANGE) * (1 - stream.depth * (1 - mask)), _LEAST_GAIN)
 
 
 @kernel
@@ -186,9 +210,10 @@ def keep_talker(tables: Record, learned: Record, stream: Record, queue: Estimate
         evidence.take_spectrum(axis, stream.evidence, queue[(at + min(step, ahead)) % RING].power, step)
     if turn == 0:
         _run_network(tables, learned, stream, estimate)
-    store(estimate.fine_gain, _gains(stream.work, turn))
+        _weigh_verdicts(learned, stream, estimate.voice)
+    store(estimate.fine_gain, _gains(stream, turn))
     masked = points.masked_log_mel(tables.analysis, axis, estimate, stream.power, stream.energies)
     store(estimate.focus_gain, masked - load(estimate.log_mel))
     store(estimate.clean, load(estimate.clean) + load(estimate.focus_gain))
-    estimate.talk *= min(stream.work.talker / SURE[1], 1.0)
-    estimate.voice *= ramp(stream.work.talker, SURE)
+    estimate.talk *= min(stream.talker / SURE[1], 1.0)
+    estimate.voice *= ramp(stream.talker, SURE)

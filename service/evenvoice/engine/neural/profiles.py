@@ -34,7 +34,8 @@ LEARNED = layout(
     level=floats(2),
     drr=floats(2),
     weight=floats(2),
-    bystander=floats(),
+    bystander=floats(),  # The recent probability that one is present.
+    overlap=floats(),  # The same, over the talker's speech alone.
 )
 
 
