@@ -97,7 +97,7 @@ def test_whisper_cpp(speech, tmp_path):
     """conda-forge's build uses no AVX, so its encoder is given 8 s in place of 30."""
     with (
         whisper_server("whisper.cpp", tmp_path, "--audio-ctx", "400", "--no-fallback") as url,
-        Server(tmp_path, "--upstream", url) as own,
+        Server(tmp_path, "--upstream", url, "--upstream-timeout", 120) as own,
     ):
         answer = sdk(own).audio.transcriptions.create(
             file=encoded(speech),
