@@ -136,10 +136,11 @@ def test_a_file_is_sent_and_each_kind_of_output_is_written(server, speech, tmp_p
         assert mic(*same, "-o", tmp_path / name).returncode == 0
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), wanted.features)
     assert soundfile.read(tmp_path / "out.wav", dtype="int16")[0].tobytes() == to_pcm(wanted.audio)
-    piped = mic(*same, "--no-cmn")
+    piped = mic(*same, "--no-cmn", "--focus", "near")
     assert piped.stderr == ""
     np.testing.assert_array_equal(
-        np.loadtxt(io.BytesIO(piped.stdout), np.float32, delimiter=","), process(speech, cmn=False).features
+        np.loadtxt(io.BytesIO(piped.stdout), np.float32, delimiter=","),
+        process(speech, cmn=False, focus="near").features,
     )
 
 

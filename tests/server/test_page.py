@@ -100,7 +100,7 @@ def test_a_dropped_file_at_a_phones_width(server, speech):
         expect(page.locator(".cursor").first).to_be_visible()
 
 
-def test_the_words_and_the_audio_follow_the_target(server, speech):
+def test_the_words_and_the_audio_follow_the_target_and_the_focus(server, speech):
     with opened(server.url) as page:
         page.get_by_role("button", name="Try the sample").click()
         expect(page.locator("#download")).to_be_enabled()
@@ -112,6 +112,13 @@ def test_the_words_and_the_audio_follow_the_target(server, speech):
             page.get_by_role("button", name="Download audio").click()
         wanted = to_int16(process(speech, audio=True, target="neural").audio)
         np.testing.assert_array_equal(soundfile.read(download.value.path(), dtype="int16")[0], wanted)
+        asked = []
+        page.on("request", lambda request: asked.append(request.url))
+        with page.expect_response(re.compile("normalize.*focus=near")) as answer:
+            page.get_by_label("Focus").select_option("near")
+        assert answer.value.ok
+        sides = {("noise=none" in url, "focus=all" in url, "focus=near" in url) for url in asked if "/v1/" in url}
+        assert sides == {(True, True, False), (False, False, True)}
 
 
 def test_a_long_file_is_shown_a_part_at_a_time_and_its_work_ends_when_it_is_replaced(server, speech):
@@ -136,9 +143,10 @@ def test_a_denied_microphone_is_said_so(server):
 
 
 def test_the_page_asks_for_a_key_and_the_docs_render(tmp_path):
-    with Server(tmp_path, "--api-key", "sesame") as locked, opened(locked.url) as page:
+    with Server(tmp_path, "--api-key", "sesame", "--focus", "near") as locked, opened(locked.url) as page:
         page.get_by_label("API key").fill("sesame")
         page.keyboard.press("Enter")
+        expect(page.get_by_label("Focus")).to_have_value("near")
         page.get_by_role("button", name="Try the sample").click()
         expect(page.locator("#download")).to_be_enabled()
         page.get_by_role("link", name="API").click()

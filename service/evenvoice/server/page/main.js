@@ -6,6 +6,7 @@ import { openStream, request, useKey } from "./service.js";
 import { $, SIDES, redraw, show, showAudio, showLatest, showWords, sumUp } from "./view.js";
 
 const SPECTRA = { features: "fbank", cmn: false };
+const UNTOUCHED = { noise: "none", warp: "none", target: "classic", focus: "all" };
 
 let take; // What is on show. Once it is whole it has its `recording`.
 let stopRecording = null;
@@ -19,7 +20,7 @@ function complain(error) {
 // The service stops work on a request that is aborted.
 function begin(message, live) {
   take?.work.abort();
-  const queries = { before: { noise: "none", warp: "none", target: "classic" }, after: { target: $("target").value } };
+  const queries = { before: UNTOUCHED, after: { target: $("target").value, focus: $("focus").value } };
   show((take = { before: [], after: [], points: [], live, queries, work: new AbortController() }));
   $("message").textContent = message;
   $("problem").hidden = $("download").disabled = $("download-audio").disabled = true;
@@ -113,13 +114,13 @@ async function record() {
   microphone.start();
   $("record").textContent = "Stop";
   $("message").textContent = "Listening. Speak for a few seconds.";
-  $("target").disabled = true;
+  $("settings").disabled = true;
   stopRecording = async () => {
     stopRecording = null;
     $("record").textContent = "Start speaking";
     $("message").textContent = "Stopped.";
     await close();
-    $("target").disabled = own.live = false;
+    $("settings").disabled = own.live = false;
     own.recording = microphone.recording();
     if (own !== take) return;
     sumUp();
@@ -142,7 +143,10 @@ async function downloadFeatures() {
 async function connect() {
   const info = await (await request("v1/info")).json();
   canRecognize = Boolean(info.recognizer);
-  if (!take) $("target").value = info.recognizer_target;
+  if (!take) {
+    $("target").value = info.recognizer_target;
+    $("focus").value = info.defaults.focus;
+  }
   $("heard").hidden = !canRecognize;
   $("key-form").hidden = $("problem").hidden = true;
 }
@@ -160,7 +164,7 @@ $("file").onchange = ({ target }) => {
   if (file) showRecording({ body: file, name: file.name });
 };
 $("sample").onclick = () => request("page/sample.flac").then((r) => r.blob()).then((body) => showRecording({ body, name: "sample.flac" }), complain);
-$("target").onchange = () => take?.recording && showRecording(take.recording);
+$("settings").onchange = () => take?.recording && showRecording(take.recording);
 $("download").onclick = () => downloadFeatures().catch(complain);
 $("download-audio").onclick = () => save($("after-audio").src, `-${take.queries.after.target}.wav`);
 $("key-form").onsubmit = (event) => {
