@@ -1,6 +1,6 @@
 """Word error rates beside a bystander, and what `focus="near"` costs without one, for docs/results.md.
 
-A whole run takes about an hour and a quarter of one core. Errors are kept in build/, so name the systems to measure
+A whole run takes about an hour of one core. Errors are kept in build/, so name the systems to measure
 again, or `all`. With no names, only what is missing is measured.
 """
 
@@ -24,10 +24,10 @@ from evenvoice.evaluation.trial import hear_audio, hear_normalized
 
 SYSTEMS = ["alone", "Hush", "near", "near, upload"]
 BESIDE = {
-    "w-bystander-15 Moonshine": SYSTEMS[:3],
+    "w-bystander-15 Moonshine": ["alone", "near"],
     "w-bystander-8 Moonshine": SYSTEMS,
     "w-bystander-room Moonshine": SYSTEMS[:3],
-    "w-bystander-8 Moonshine call": SYSTEMS[:3],
+    "w-bystander-8 Moonshine call": ["alone", "near"],
     "w-bystander-8 base": SYSTEMS[:3],
     "w-bystander-8 small": ["alone", "near"],
     "bystander-10 PocketSphinx": SYSTEMS[:3],

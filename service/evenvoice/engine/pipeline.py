@@ -62,6 +62,14 @@ def _adapt_to_speaker(tables: Record, learned: Record, stream: Record, estimate:
 
 
 @kernel
+def _doubt_speaker(learned: Record) -> None:
+    """Keep the mean, the warp and the level, but with so little weight that the next words overrule them."""
+    mean.meet_new_speaker(learned.mean)
+    selection.keep_at_most(learned.warp, learned.mean.frames)
+    learned.snr.frames = min(learned.snr.frames, learned.mean.frames)
+
+
+@kernel
 def run(
     table_box: Box,
     learned_box: Box,
@@ -88,7 +96,8 @@ def run(
             _remove_noise(tables, learned, stream, estimate, stream.waiting)
             if focus_boxes is not None:
                 weights, memory = focus_boxes[0][0], focus_boxes[1][0]
-                focus.keep_talker(weights, learned.focus, memory, stream.queue, stream.oldest, stream.waiting)
+                if focus.keep_talker(weights, learned.focus, memory, stream.queue, stream.oldest, stream.waiting):
+                    _doubt_speaker(learned)
             _adapt_to_speaker(tables, learned, stream, estimate)
             stream.oldest = (stream.oldest + 1) % RING
             tracks[0, row], tracks[1, row], tracks[2, row] = estimate.warp, estimate.talk, estimate.snr_db

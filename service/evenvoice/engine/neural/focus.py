@@ -203,8 +203,12 @@ def _gains(stream: Record, turn: int) -> Vector:
 
 
 @kernel
-def keep_talker(tables: Record, learned: Record, stream: Record, queue: Estimates, at: int, ahead: int) -> None:
-    """Mask the frame `queue[at]`, which `ahead` more follow in that ring, and correct its speech presence."""
+def keep_talker(tables: Record, learned: Record, stream: Record, queue: Estimates, at: int, ahead: int) -> bool:
+    """Mask the frame `queue[at]`, which `ahead` more follow in that ring, and correct its speech presence.
+
+    Returns whether a bystander has just been found. What was learned of the speaker until now may be theirs.
+    """
+    unheard = learned.weight[OTHERS] < _HEARD_RANGE[1]
     axis, estimate, turn = tables.evidence.axis, queue[at], stream.evidence.frames % network.STRIDE
     for step in evidence.advance(stream.evidence):
         evidence.take_spectrum(axis, stream.evidence, queue[(at + min(step, ahead)) % RING].power, step)
@@ -217,3 +221,4 @@ def keep_talker(tables: Record, learned: Record, stream: Record, queue: Estimate
     store(estimate.clean, load(estimate.clean) + load(estimate.focus_gain))
     estimate.talk *= min(stream.talker / SURE[1], 1.0)
     estimate.voice *= ramp(stream.talker, SURE)
+    return bool(unheard and learned.weight[OTHERS] >= _HEARD_RANGE[1])

@@ -144,9 +144,18 @@ def glide(learned: Record) -> None:
     learned.applied += min(max(learned.target - learned.applied, -_GLIDE), _GLIDE)
 
 
+@inline
+def _age(learned: Record, keep: float) -> None:
+    store(learned.long, keep * load(learned.long))
+    learned.frames, learned.voiced = keep * learned.frames, keep * learned.voiced
+
+
+@kernel
+def keep_at_most(learned: Record, frames: float) -> None:
+    _age(learned, min(frames / max(learned.frames, 1.0), 1.0))
+
+
 @kernel
 def forget(learned: Record, frames: float) -> None:
     """Age the sums by `frames` of speech, at the pace for a wrong mean."""
-    keep = 1 - frames / _HASTY
-    store(learned.long, keep * load(learned.long))
-    learned.frames, learned.voiced = keep * learned.frames, keep * learned.voiced
+    _age(learned, 1 - frames / _HASTY)
