@@ -4,6 +4,7 @@ import numba
 import numpy as np
 import pytest
 import scipy.signal
+import soundfile
 
 from benchmarks import whisper
 from benchmarks.corpora import Condition
@@ -41,6 +42,13 @@ def test_noise_is_turned_down_at_any_level(voices, rng, preset):
     noisy = clean + clean.std() * rng.standard_normal(len(clean)) / 2
     for level in (1, 1 / 16):
         assert snr_db(process(level * noisy, preset=preset, **NEURAL).audio, level * clean) > snr_db(noisy, clean) + 5
+
+
+def test_sound_in_which_no_speech_is_found_passes_unchanged(corpora):
+    """It may be a song, whose words a recognizer would get."""
+    music = soundfile.read(corpora / "home/music.flac", 5 * 16000)[0]
+    frames = process(music, **NEURAL)
+    assert frames.speech.max() < 0.5 and snr_db(frames.audio, music) > 20
 
 
 def test_the_features_are_those_of_the_audio(voices, rng):

@@ -18,7 +18,7 @@ from evenvoice.engine.state import LEARNED
 from evenvoice.engine.tables import build_tables
 from evenvoice.presets import PRESETS
 from evenvoice.training.sampling import Material
-from support import SAMPLE, lacking, made_up_room
+from support import SAMPLE, lacking, made_up_room, process
 
 LENGTH = 3 << 15
 
@@ -58,10 +58,9 @@ def with_weights(monkeypatch):
     forget()
 
 
-def estimates_of(config, samples):
+def estimator_for(config):
     learned, tables = allocate(LEARNED), build_tables(model_for(config), True, "sinc", "cepstral")
-    estimator = Estimator(config, PRESETS[config.preset], tables, learned)
-    return estimator.push(samples.astype(np.float32), True)[0], estimator, learned
+    return Estimator(config, PRESETS[config.preset], tables, learned), learned
 
 
 @pytest.mark.parametrize("preset", ["sphinx", "telephone"])
@@ -76,20 +75,24 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     model.slices.output *= 8
     model.verdicts.weight[0] *= 20
     model.verdicts.bias[0] -= model(observed, empty)[0].talker.median()
-    model.verdicts.bias[1] = 3  # A bystander is present.
     answer, memory = model(observed, empty)
 
     with_weights(model.arrays())
-    got, _, learned = estimates_of(Config(preset=preset, focus="near"), samples)
+    estimator, learned = estimator_for(Config(preset=preset, focus="near"))
+    work, masks = (
+        estimator._focus[1][0].work,
+        [],
+    )  # The engine's rules may overrule a mask, so it is read at its source.
+    for start in range(0, len(samples), PRESETS[preset].hop):
+        if len(estimator.push(samples[start:][: PRESETS[preset].hop].astype(np.float32), False)[0]):
+            masks.append(work.slices.logits[len(masks) % network.STRIDE].copy())
+    estimator.push(np.empty(0, np.float32), True)
     assert memory.weight.min() > 1 and answer.masks.std() > 0.5
     np.testing.assert_allclose(learned.focus.weight, memory.weight[0], rtol=0.1)
     np.testing.assert_allclose(learned.focus.spectrum, memory.spectrum[0], atol=0.15)
     np.testing.assert_allclose(learned.focus.voiceprint, memory.voiceprint[0], atol=0.02)
     np.testing.assert_allclose(learned.focus.drr, memory.drr[0], atol=0.01)
-    low, high = focus.MASK_RANGE
-    wanted = ((answer.masks[0, : len(got)].sigmoid().numpy() - low) / (high - low)).clip(0, 1)
-    let_in = np.repeat(answer.talker[0].numpy(), network.STRIDE)[: len(got)] > 0.3
-    assert np.abs(got["fine_gain"] - wanted)[let_in].mean() < 0.004
+    assert np.abs(masks - answer.masks[0, : len(masks)].numpy()).mean() < 0.03 * answer.masks.std()
 
 
 def test_the_refiners_kernels_are_the_network_in_pytorch(trainer, with_weights, speech, rng):
@@ -102,10 +105,12 @@ def test_the_refiners_kernels_are_the_network_in_pytorch(trainer, with_weights, 
     logits = model(*(torch.from_numpy(part[:: network.STRIDE, None]) for part in evidence))[0][0]
 
     with_weights(model.arrays())
-    got, estimator, _ = estimates_of(config, samples)
+    estimator, _ = estimator_for(config)
+    got, _ = estimator.push(samples.astype(np.float32), True)
     refiner.Refiner(config).push(got, *estimator.waiting(), True)
     wanted = 0.15 + 0.85 * logits[: len(got)].sigmoid().numpy()  # In this much noise the gains count in full.
-    assert wanted.std() > 0.1 and np.abs(got["fine_gain"] - wanted).mean() < 0.003
+    spoken = got["speech_frames"] > 10
+    assert wanted.std() > 0.1 and np.abs(got["fine_gain"] - wanted)[spoken].mean() < 0.003
 
 
 def test_a_bystander_is_weaker_than_the_talker_and_the_bounds_are_in_order(trainer, maker):
@@ -136,7 +141,7 @@ def test_descent_lowers_the_focus_networks_loss(trainer, maker, monkeypatch):
     def loss():
         with trainer.torch.no_grad():
             steps = itertools.islice(fit.on_mixtures(model, maker(seed=1), 0), 12)
-            return sum(parts[:-1].sum().item() for parts in steps)  # Here all speakers have one voiceprint.
+            return sum(parts[0].item() for parts in steps)  # The mask's.
 
     before, teacher = loss(), maker(seed=2)
     stage = descent.Stage("mixtures", 20, 0.01, lambda first: fit.on_mixtures(model, teacher, first))
@@ -178,4 +183,4 @@ def test_the_recipe_writes_weights_that_the_engine_runs(trainer, with_weights, t
     header, arrays = read_arrays(output, network.FORMAT, network.VERSION, "")
     assert header["credit"] == "Someone" and arrays.keys() == network.shipped("focus").keys()
     with_weights(arrays)
-    assert np.isfinite(estimates_of(Config(focus="near"), speech[:8000])[0]["fine_gain"]).all()
+    assert np.isfinite(process(speech[:8000], focus="near").features).all()

@@ -37,6 +37,7 @@ ESTIMATE = layout(
     talk=floats(),  # The probability that someone is talking.
     voice=floats(),  # How far this frame counts as their voice: 0 in a stop, or if no one may be talking.
     snr_db=floats(),
+    speech_frames=floats(),  # That it rests on.
 )
 
 Estimates: TypeAlias = NDArray[Any]

@@ -52,6 +52,7 @@ def _adapt_to_speaker(tables: Record, learned: Record, stream: Record, estimate:
         selection.forget(learned.warp, estimate.voice)
     store(estimate.mean, load(learned.mean.mean))
     estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, estimate.clean, estimate.voice)
+    estimate.speech_frames = learned.snr.frames
     if tuned:
         restoration.restore(estimate.clean, estimate.mean, estimate.snr_db, used)
 

@@ -32,7 +32,7 @@ _ZONE = POINTS // ZONES
 _LARGEST_CHANGE = 6.0  # Nepers, of a point between two runs.
 AHEAD = (0, 1, 2, 4)  # The frames that the network sees, counted from the first one that it answers for.
 _LOWEST_PITCH: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
-MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
+_MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
 _BYSTANDER_RANGE = (0.3, 0.7)  # The mask comes in between these probabilities that a bystander is present.
 _TALKER_RANGE = (0.05, 0.35)  # The whole frame is let in between these probabilities that the talker speaks.
 _KINSHIP_RANGE = (0.7, 0.8)  # Between these cosines of their voiceprints, the others come to be taken for the talker.
@@ -198,7 +198,7 @@ def _weigh_verdicts(learned: Record, stream: Record, voice: float) -> None:
 def _gains(stream: Record, turn: int) -> Vector:
     """With no bystander these are exactly 1, so a lone talker sounds as with `focus="all"`."""
     logits = load(stream.work.slices.logits, turn)
-    mask = clip((sigmoid(logits) - MASK_RANGE[0]) * (1 / (MASK_RANGE[1] - MASK_RANGE[0])), 0, 1)
+    mask = clip((sigmoid(logits) - _MASK_RANGE[0]) * (1 / (_MASK_RANGE[1] - _MASK_RANGE[0])), 0, 1)
     return maximum(ramp(stream.talker, _TALKER_RANGE) * (1 - stream.depth * (1 - mask)), _LEAST_GAIN)
 
 

@@ -24,6 +24,9 @@ _QUIET_DB, _LIVE_ROOM = (27.0, 20.0), (-0.8, -0.3)
 """The gains count for nothing up to the first SNR and room strength, and in full from the second of either."""
 _KNOWN_ROOM = (120.0, 240.0)
 """Frames that the strength must rest on. At first it swings, and any room looks live."""
+_FIRST_SPEECH = (1.0, 6.0)
+"""Frames of speech over which the gains first come in. Where the corrector has found none, there may still be a song
+or a whisper, which the network would take for noise."""
 _HIGHEST_DB, _FALL_IN_TALK_DB, _FALL_IN_PAUSE_DB = 35.0, 0.02, 0.15
 """That SNR falls by at most so much in a frame, from at most the first figure. In unbroken speech the tracked
 noise creeps up, and clean speech would pass for noisy."""
@@ -56,7 +59,7 @@ def _depth(stream: Record, estimate: Record) -> float:
     fall = _FALL_IN_PAUSE_DB + estimate.talk * (_FALL_IN_TALK_DB - _FALL_IN_PAUSE_DB)
     stream.snr_db = max(min(estimate.snr_db, _HIGHEST_DB), stream.snr_db - fall)
     live = ramp(estimate.room, _LIVE_ROOM) * ramp(estimate.room_frames, _KNOWN_ROOM)
-    return (1 - _LEFT_IN) * max(ramp(stream.snr_db, _QUIET_DB), live)
+    return (1 - _LEFT_IN) * ramp(estimate.speech_frames, _FIRST_SPEECH) * max(ramp(stream.snr_db, _QUIET_DB), live)
 
 
 @inline
