@@ -21,9 +21,8 @@ _CALLS = 3  # Of each condition, each with another talker.
 _CALL_LENGTH = 30 * RATE  # Samples. A call ends with the utterance that reaches this length.
 _FRAME = RATE // 50  # Samples.
 _SPEECH_RANGE_DB = 30  # A turn runs from the first to the last frame of clean speech this close to its loudest.
-_HANGOVER = (
-    RATE // 2
-)  # Samples after a turn in which reverberation and the detector's own wait are not held against it.
+# Samples after a turn in which reverberation and the detector's own wait are not held against it.
+_HANGOVER = RATE // 2
 
 Turn = tuple[int, int]
 

@@ -33,11 +33,15 @@ _LARGEST_CHANGE = 6.0  # Nepers, of a point between two runs.
 AHEAD = (0, 1, 2, 4)  # The frames that the network sees, counted from the first one that it answers for.
 _LOWEST_PITCH: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
 _MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
+_LEAST_MASK = 0.08  # In amplitude. Under the talker's words a little is left in, which hides the mask's errors.
 _BYSTANDER_RANGE = (0.3, 0.7)  # The mask comes in between these probabilities that a bystander is present.
-_TALKER_RANGE = (0.05, 0.35)  # The whole frame is let in between these probabilities that the talker speaks.
-_KINSHIP_RANGE = (0.7, 0.8)  # Between these cosines of their voiceprints, the others come to be taken for the talker.
-_OVERLAP_RANGE = (0.5, 0.8)  # Of `learned.overlap`. A voice that sounds beside the talker's cannot be the talker's.
-_WEAKER_RANGE = (0.3, 0.9)  # Nepers by which the others' profile must lie under the talker's.
+_TALKER_RANGE = (0.03, 0.2)  # The whole frame is let in between these probabilities that the talker speaks.
+_KINSHIP_RANGE = (0.6, 0.7)  # Between these cosines of their voiceprints, the others come to be taken for the talker.
+_OVERLAP_RANGE = (0.45, 0.7)  # Of `learned.overlap`. A voice that sounds beside the talker's cannot be the talker's.
+_WEAKER_RANGE = (0.1, 0.7)  # Nepers by which the others' profile must lie under the talker's.
+# Of those nepers plus the voices' difference. One far voice, split in two, stays under it.
+_DISTINCT_RANGE = (2.1, 2.4)
+_VOICE_NEPERS = 6.0  # What voiceprints with a cosine of 0 count for in that.
 _HEARD_RANGE = (0.5, 5.0)  # Between these weights of the others' profile, there comes to be someone to remove.
 _LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
 
@@ -181,15 +185,16 @@ def _weigh_verdicts(learned: Record, stream: Record, voice: float) -> None:
     """Remove nothing until another voice has been heard alone, nor while that voice is as loud or is the talker's own.
 
     The network judges a fraction of a second. The profiles rest on seconds, so they can tell when it has dropped
-    someone who stepped up, or a talker who turned away.
+    someone who stepped up, a talker who turned away, or a far talker's weaker words.
     """
     learned.overlap += (
         profiles.BYSTANDER_RATE * voice * ramp(stream.work.talker, SURE) * (stream.work.bystander - learned.overlap)
     )
     kinship = _cosine(load(learned.voiceprint, TALKER), load(learned.voiceprint, OTHERS))
     same_voice = ramp(kinship, _KINSHIP_RANGE) * (1 - ramp(learned.overlap, _OVERLAP_RANGE))
-    weaker = ramp(learned.level[TALKER] - learned.level[OTHERS], _WEAKER_RANGE)
-    stranger = ramp(learned.weight[OTHERS], _HEARD_RANGE) * weaker * (1 - same_voice)
+    gap = learned.level[TALKER] - learned.level[OTHERS]
+    distinct = ramp(gap, _WEAKER_RANGE) * ramp(gap + _VOICE_NEPERS * (1 - kinship), _DISTINCT_RANGE)
+    stranger = ramp(learned.weight[OTHERS], _HEARD_RANGE) * distinct * (1 - same_voice)
     stream.talker = 1 - stranger * (1 - stream.work.talker)
     stream.depth = stranger * ramp(stream.work.bystander, _BYSTANDER_RANGE)
 
@@ -198,7 +203,7 @@ def _weigh_verdicts(learned: Record, stream: Record, voice: float) -> None:
 def _gains(stream: Record, turn: int) -> Vector:
     """With no bystander these are exactly 1, so a lone talker sounds as with `focus="all"`."""
     logits = load(stream.work.slices.logits, turn)
-    mask = clip((sigmoid(logits) - _MASK_RANGE[0]) * (1 / (_MASK_RANGE[1] - _MASK_RANGE[0])), 0, 1)
+    mask = clip((sigmoid(logits) - _MASK_RANGE[0]) * (1 / (_MASK_RANGE[1] - _MASK_RANGE[0])), _LEAST_MASK, 1)
     return maximum(ramp(stream.talker, _TALKER_RANGE) * (1 - stream.depth * (1 - mask)), _LEAST_GAIN)
 
 

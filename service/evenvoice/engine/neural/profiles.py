@@ -22,9 +22,8 @@ LOUDNESS_RANGE = (-3.0, 2.5)  # Nepers. Bounds that ratio, so that one shout can
 SURE = (0.5, 0.9)  # Probabilities that a frame is a profile's. Below the first it adds nothing, and so cannot pile up.
 FIRST_LEVEL = 3.0  # Nepers over the noise at which a talker is expected, until one is heard.
 OTHERS_FADING = 1 / 3000  # Share of their weight lost in a run, so that a minute of quiet says that they have left.
-TALKER_FADING = (
-    MEMORY / 30000
-)  # Weight lost in a run of another's speech. After ten minutes of it, the talker has left.
+# Weight lost in a run of another's speech. After ten minutes of it, the talker has left.
+TALKER_FADING = MEMORY / 30000
 BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
 _STEPS = 100  # Per unit. A profile is rounded to these between utterances, which keeps a state short.
 

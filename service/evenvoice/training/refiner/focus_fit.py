@@ -108,6 +108,11 @@ def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, chosen: Ten
     return (logits.flatten(1).logsumexp(1) - right + _NEARBY * (nearby.logsumexp(1) - right)).sum() / max(len(rows), 1)
 
 
+def remove_costs(network: FocusNetwork) -> None:
+    """Shift the verdicts' logits back by the costs that they were trained with. The engine has its own caution."""
+    network.verdicts.bias.data += torch.tensor([1 / _IN_DOUBT, _FALSE_BYSTANDER]).log()
+
+
 def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> Generator[Tensor, None, None]:
     rng, streams, step = maker.rng, list[_Stream](), first_step
     while True:

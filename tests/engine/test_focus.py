@@ -1,0 +1,156 @@
+"""`focus="near"`: whom it keeps, whom it drops, and what it learns from."""
+
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks import turns, whisper
+from benchmarks.corpora import Condition, bystanders, positions
+from evenvoice import Config, Processor
+from evenvoice.engine.spectrum.resample import at_rate
+from evenvoice.evaluation.mixing import add_room
+from evenvoice.evaluation.scoring import word_errors
+from support import process, speakers_of, whisper_weights
+
+RATE = 16000
+FIRST, TALKER, LAST = slice(50, 350), slice(450, 1350), slice(1500, 2150)  # Frames, clear of the changes.
+
+
+def decibels(x):
+    return 10 * np.log10(np.mean(np.square(x, dtype=float)) + 1e-20)
+
+
+@pytest.fixture(scope="module")
+def voices(corpora):
+    return list(speakers_of(corpora / "sentences-dev").values())
+
+
+@pytest.fixture(scope="module")
+def scene(voices):
+    """A bystander talks for 22 s, 12 dB under a talker who speaks from the 4th second to the 14th."""
+    near, far = positions(0)
+    talker = np.pad(add_room([voices[0][: 10 * RATE]], near)[0], (4 * RATE, 8 * RATE))
+    other = add_room([bystanders()[0][: len(talker)]], far)[0]
+    return talker, other * voices[0].std() / other.std() / 4
+
+
+def during(frames, audio, rate=RATE):
+    return audio[frames.start * rate // 100 : frames.stop * rate // 100]
+
+
+@pytest.mark.parametrize("preset", ["sphinx", "kaldi", "telephone", "lhotse"])
+@pytest.mark.parametrize("target", ["classic", "neural"])
+def test_once_the_talker_has_spoken_the_bystander_is_gone(scene, preset, target):
+    every, near = (
+        process(sum(scene), preset=preset, sample_rate=RATE, target=target, audio=True, features="fbank", focus=focus)
+        for focus in ("all", "near")
+    )
+    rate = Config(preset=preset).output_rate
+
+    def contrast(frames):
+        return decibels(during(TALKER, frames.audio, rate)) - decibels(during(LAST, frames.audio, rate))
+
+    assert contrast(near) > contrast(every) + 15
+    assert np.quantile(near.features[LAST].mean(1), 0.9) < np.quantile(every.features[LAST].mean(1), 0.9) - 3
+    assert np.mean(near.speech[LAST] > 0.5) < 0.05 < 0.5 < np.mean(every.speech[LAST] > 0.5)
+    assert np.mean(near.speech[TALKER] > 0.5) > 0.75
+
+
+@pytest.mark.parametrize("fields", [{"noise": "none"}, {"noise": "vts0"}, {"features": "scale-cepstrum", "cmn": False}])
+def test_it_works_with_other_noise_methods_and_features(scene, fields):
+    every, near = (process(sum(scene), audio=True, focus=focus, **fields) for focus in ("all", "near"))
+    assert decibels(during(LAST, near.audio)) < decibels(during(LAST, every.audio)) - 15
+    assert np.abs(near.features[LAST] - every.features[LAST]).mean() > 0.2 * every.features.std(0).mean()
+
+
+def test_the_bystander_is_turned_down_under_the_talkers_words_too(scene):
+    talker, other = scene[0], 1.6 * scene[1]
+    processor = Processor(Config(target="neural", noise="none", audio=True, focus="near"))
+    processor.prime(talker + other)
+    left = processor.process(talker + other).audio - talker
+    assert decibels(during(TALKER, left)) < decibels(during(TALKER, other)) - 1
+
+
+def test_a_bystander_who_speaks_first_is_kept_live_and_dropped_when_primed(scene):
+    processor = Processor(Config(target="neural", audio=True, focus="near"))
+    processor.prime(sum(scene))
+    primed, live = processor.process(sum(scene)), process(sum(scene), target="neural", audio=True, focus="near")
+    assert np.mean(primed.speech[FIRST] > 0.5) < 0.05 < 0.5 < np.mean(live.speech[FIRST] > 0.5)
+    assert decibels(during(FIRST, primed.audio)) < decibels(during(FIRST, live.audio)) - 20
+
+
+def test_the_talker_is_remembered_through_silence_and_in_the_state(scene, rng):
+    processor = Processor(Config(focus="near"))
+    processor.process(np.concatenate([scene[0], 1e-4 * rng.standard_normal(180 * RATE)]))
+    restored = Processor(processor.config, json.loads(json.dumps(processor.state())))
+    assert (
+        np.mean(restored.process(scene[1]).speech > 0.5) < 0.1 < np.mean(process(scene[1], focus="near").speech > 0.5)
+    )
+
+
+def test_what_was_learned_from_a_bystander_who_came_first_is_soon_overruled(scene):
+    talker, other = scene
+    alone, after = Processor(Config(focus="near")), Processor(Config(focus="near"))
+    for processor, parts in ((alone, [talker]), (after, [other, other, talker[: 7 * RATE], other[: 3 * RATE], talker])):
+        processor.process(np.concatenate(parts))
+    for part, name, most in (("mean", "mean", 0.15), ("warp", "applied", 0.03)):
+        assert abs(np.mean(after.state()[part][name]) - np.mean(alone.state()[part][name])) < most
+
+
+def test_the_warp_the_mean_and_the_level_learn_from_the_talker_alone(scene):
+    def drift(focus):
+        processor = Processor(Config(focus=focus))
+        processor.process(scene[0])
+        before = processor.state()
+        processor.process(scene[1])
+        after = processor.state()
+        return np.abs(
+            [
+                after["warp"]["applied"] - before["warp"]["applied"],
+                np.mean(after["mean"]["mean"]) - np.mean(before["mean"]["mean"]),
+                np.log(after["snr"]["speech_power"] / before["snr"]["speech_power"]),
+            ]
+        )
+
+    assert (drift("near") < 0.25 * drift("all")).all()
+
+
+@pytest.mark.parametrize(("name", "level"), [("w-near", 1), ("w-room-15", 1), ("w-room-15", 0.03), ("w-noise-5", 1)])
+def test_a_lone_talker_is_kept_however_far_or_quiet(corpora, name, level):
+    """One of these four, in a room, is the only development speaker who is known to lose some speech."""
+    changes, shares = [], []
+    for _, takes in list(Condition.named(name).speakers())[6:]:
+        x = level * np.concatenate(takes[:5])
+        every, near = (process(x, target="neural", audio=True, focus=focus) for focus in ("all", "near"))
+        changes.append(decibels(near.audio - every.audio) - decibels(every.audio))
+        shares.append(np.sum(near.speech > 0.5) / np.sum(every.speech > 0.5))
+    assert sorted(changes)[-2] < -20 and sorted(shares)[1] > 0.97 and min(shares) > 0.85
+
+
+def test_the_talker_who_turns_away_and_a_second_one_are_kept(corpora):
+    """For the median talker. docs/results.md gives the worst."""
+    wanted = {
+        "a minute of bystander, 12 dB weaker": (0, 5),
+        "the talker, after that minute of bystander": (95, 100),
+        "the talker, 10 dB weaker": (95, 100),
+        "the talker, turned away and 10 dB weaker": (90, 100),
+        "a second person, as near": (95, 100),
+        "the bystander, who steps up": (90, 100),
+    }
+    for name, kept in turns.shares(range(5), wanted.__contains__).items():
+        assert wanted[name][0] <= np.median(kept) <= wanted[name][1], name
+
+
+def test_whisper_errs_less_beside_a_bystander(corpora):
+    """On the second utterance of some speakers, in wide-band audio and in a call."""
+    whisper_weights()
+    errors = np.zeros(3)
+    for utterances, takes in list(Condition.named("w-bystander-8").speakers())[::2]:
+        heard = [takes[1]]
+        for preset in ("sphinx", "telephone"):
+            processor = Processor(Config(preset=preset, sample_rate=RATE, target="neural", audio=True, focus="near"))
+            processor.prime(takes[0])
+            heard.append(at_rate(processor.process(takes[1]).audio, processor.config.output_rate, RATE))
+        errors += [word_errors(utterances[1].text, whisper.hear("tiny", x), english=True) for x in heard]
+    assert errors[1] < 0.8 * errors[0] and errors[2] < errors[0]
