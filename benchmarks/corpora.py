@@ -15,7 +15,7 @@ from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
-from evenvoice.recognizers.sphinx import SphinxSettings
+from evenvoice.recognizers.sphinx.decoder import SphinxSettings
 
 RATE = 16000
 _PENALTIES = {"an4-dev": 1e-5, "children-dev": 1e-10}

@@ -22,8 +22,8 @@ from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.scoring import words
 from evenvoice.io.corpora.listing import list_utterances
-from evenvoice.recognizers import utterances
-from evenvoice.recognizers.base import Result, Wishes
+from evenvoice.recognizers.base import RecognitionOptions, Result
+from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.settings import RecognizerSettings
 
 SPOKEN = {"rumble": 110, "song": 50, "whispers": 50, "single words": 250, "a second party, 25 dB quieter": 50}
@@ -133,7 +133,7 @@ async def _requests(x: np.ndarray, whole: bool) -> list[Request]:
     def note(results: list[Result], now: int) -> None:
         requests.extend(Request(sent.pop(0), round(w["start"] * RATE), now) for r in results for w in r.words)
 
-    session = utterances.session(transcribe, RecognizerSettings(), RATE, Wishes(whole=whole))
+    session = utterances.session(transcribe, RecognizerSettings(), RATE, RecognitionOptions(whole=whole))
     messages = np.split(x, range(_MESSAGE, len(x), _MESSAGE))
     for n, frames in enumerate(stream_utterance(Processor(Config(audio=True, target="neural")), messages, whole), 1):
         note(await session.accept(frames), min(n * _MESSAGE, len(x)))

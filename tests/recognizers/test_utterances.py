@@ -9,9 +9,9 @@ import pytest
 from benchmarks import voices
 from evenvoice import Config, Processor
 from evenvoice.engine.chain import stream_utterance
-from evenvoice.recognizers import utterances
-from evenvoice.recognizers.base import Result, Wishes, joined
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined
 from evenvoice.recognizers.languages import join_texts
+from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.settings import RecognizerSettings
 
 RATE = 16000
@@ -25,7 +25,7 @@ def run(x, whole=False, message=1600, doubt=None, gain=1, **settings):
 
     async def stream():
         session, results, done = (
-            utterances.session(transcribe, RecognizerSettings(**settings), RATE, Wishes(whole)),
+            utterances.session(transcribe, RecognizerSettings(**settings), RATE, RecognitionOptions(whole)),
             [],
             0,
         )

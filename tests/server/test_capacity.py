@@ -8,9 +8,9 @@ from contextlib import ExitStack, suppress
 import pytest
 from websockets.exceptions import ConnectionClosed
 
-from evenvoice.server import capacity
-from evenvoice.server.capacity import Capacity
-from evenvoice.server.error_codes import BusyError
+from evenvoice.server.errors import BusyError
+from evenvoice.server.worker import capacity
+from evenvoice.server.worker.capacity import Capacity
 from support import Server, Transcript, converse, eventually, pieces, process
 
 SLOW_MACHINE = """

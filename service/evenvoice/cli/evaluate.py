@@ -18,7 +18,7 @@ from evenvoice.io.audio.files import read_audio
 from evenvoice.io.audio.responses import from_direct_sound
 from evenvoice.io.corpora.listing import list_transcribed
 from evenvoice.recognizers.settings import RecognizerSettings
-from evenvoice.recognizers.sphinx import SphinxSettings
+from evenvoice.recognizers.sphinx.decoder import SphinxSettings
 
 _USUAL_SNR = 10.0
 

@@ -11,7 +11,7 @@ from evenvoice.cli.console import say
 from evenvoice.config import Config
 from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.recognizers.base import Result, Wishes, joined, warnings_of
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.settings import RecognizerSettings
 
@@ -35,7 +35,7 @@ def transcribe(
     with ExitStack() as held:
         wait = held.enter_context(asyncio.Runner()).run
         held.callback(lambda: wait(recognizer.close()))
-        session = wait(recognizer.open(config, Wishes(whole=whole)))
+        session = wait(recognizer.open(config, RecognitionOptions(whole=whole)))
         held.callback(lambda: wait(session.close()))
 
         def print_words(heard: Heard) -> None:

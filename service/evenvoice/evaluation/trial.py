@@ -15,10 +15,10 @@ from evenvoice.engine.frames import Frames
 from evenvoice.engine.processor import Processor
 from evenvoice.engine.samples import to_int16, to_pcm
 from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import Wishes, joined
+from evenvoice.recognizers.base import RecognitionOptions, joined
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.settings import RecognizerSettings
-from evenvoice.recognizers.sphinx import SphinxSettings, hypothesis
+from evenvoice.recognizers.sphinx.decoder import SphinxSettings, hypothesis
 
 RATE = 16000
 _CHUNK_BYTES = 640
@@ -91,7 +91,7 @@ async def _hear_upstream(
     heard = []
     async with AsyncExitStack() as held:
         held.push_async_callback((recognizer := recognizer_for(settings)).close)
-        session = await recognizer.open(Config(), Wishes(whole=True))
+        session = await recognizer.open(Config(), RecognitionOptions(whole=True))
         held.push_async_callback(session.close)
         for frames in _normalized(recognizer.adapt(config), takes, whole) if config else map(_untouched, takes):
             heard.append(joined([*await session.accept(frames), await session.end_utterance()]).text)

@@ -51,7 +51,7 @@ class Result:
 
 
 @dataclass(frozen=True)
-class Wishes:
+class RecognitionOptions:
     """What a client may ask of a recognizer. Each grants what it can."""
 
     whole: bool = False  # The audio is a recording, so no words are due before its end.
@@ -65,7 +65,7 @@ class Wishes:
     """By a protocol's name, the client's own fields. An upstream of that protocol gets them as they came."""
 
 
-class Offer(NamedTuple):
+class ModelInfo(NamedTuple):
     """A model that a client can name. Its `languages` are empty if they are not known."""
 
     name: str
@@ -90,9 +90,9 @@ class Recognizer(Protocol):
     def adapt(self, config: Config) -> Config:
         """The config whose frames this recognizer can take."""
 
-    async def offers(self) -> list[Offer]: ...
+    async def models(self) -> list[ModelInfo]: ...
 
-    async def open(self, config: Config, wishes: Wishes) -> Session: ...
+    async def open(self, config: Config, options: RecognitionOptions) -> Session: ...
 
     async def close(self) -> None: ...
 

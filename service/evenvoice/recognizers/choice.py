@@ -9,18 +9,18 @@ def recognizer_for(settings: RecognizerSettings, patience: Seconds = 60) -> Reco
     """`patience` is how long an unused PocketSphinx process is kept."""
     match settings.kind:
         case "openai":
-            from evenvoice.recognizers.openai import OpenAiUpstream
+            from evenvoice.recognizers.upstream.openai import OpenAiUpstream
 
             return OpenAiUpstream(settings)
         case "wyoming":
-            from evenvoice.recognizers.wyoming import WyomingUpstream
+            from evenvoice.recognizers.upstream.wyoming import WyomingUpstream
 
             return WyomingUpstream(settings)
         case "vosk":
-            from evenvoice.recognizers.vosk import VoskUpstream
+            from evenvoice.recognizers.upstream.vosk import VoskUpstream
 
             return VoskUpstream(settings)
-    from evenvoice.recognizers.sphinx import SphinxSettings
-    from evenvoice.recognizers.sphinx_pool import SphinxPool
+    from evenvoice.recognizers.sphinx.decoder import SphinxSettings
+    from evenvoice.recognizers.sphinx.pool import SphinxPool
 
     return SphinxPool(SphinxSettings.of(settings), patience)

@@ -23,14 +23,14 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from evenvoice import __version__
 from evenvoice.errors import ConfigWarning, EvenvoiceError
-from evenvoice.server import schemas, status
-from evenvoice.server.admission import Admission
-from evenvoice.server.error_codes import error_response, refusal
-from evenvoice.server.logs import log
-from evenvoice.server.protocols import openai, rest, stream, vosk
+from evenvoice.server import schemas
+from evenvoice.server.admission.middleware import Admission
+from evenvoice.server.admission.watchdog import PATIENCE
+from evenvoice.server.errors import error_response, refusal
+from evenvoice.server.monitoring.logs import log
+from evenvoice.server.protocols import openai, rest, status, stream, vosk
 from evenvoice.server.settings import Settings
-from evenvoice.server.transports import PATIENCE
-from evenvoice.server.worker import Worker
+from evenvoice.server.worker.shared import Worker
 
 _PAGE = Path(__file__).parent / "page"
 _SWAGGER = "static-offline-docs"
@@ -53,9 +53,9 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
         with ExitStack() as held:
             held.callback(asyncio.create_task(worker.capacity.watch()).cancel)
             if address := settings.wyoming_address:
-                from evenvoice.server.protocols import wyoming
+                from evenvoice.server.protocols.wyoming.connection import listen
 
-                held.callback((await wyoming.listen(worker, *address)).close)
+                held.callback((await listen(worker, *address)).close)
             yield {PATIENCE: settings.idle_timeout}
         await worker.recognizer.close()
 

@@ -24,9 +24,10 @@ from pydantic import TypeAdapter
 from evenvoice.engine.model.file import read_model
 from evenvoice.errors import ConfigError
 from evenvoice.recognizers.settings import MEGABYTE
-from evenvoice.recognizers.sphinx import SphinxSettings
-from evenvoice.server import logs, metrics, transports
+from evenvoice.recognizers.sphinx.decoder import SphinxSettings
+from evenvoice.server.admission.watchdog import Watchdog
 from evenvoice.server.app import create_app
+from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.settings import Settings, unknown_variables
 
 _HANDOVER = "_EVENVOICE_SETTINGS"
@@ -68,7 +69,7 @@ def serve(settings: Settings) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again once it has stopped.
     with ExitStack() as held:
         if settings.zeroconf and address:
-            from evenvoice.server.discovery import announced
+            from evenvoice.server.protocols.wyoming.discovery import announced
 
             held.enter_context(announced(*address))
         if settings.workers > 1:
@@ -81,7 +82,7 @@ def serve(settings: Settings) -> None:
             host=settings.host,
             port=settings.port,
             workers=settings.workers,
-            http=transports.Watchdog,
+            http=Watchdog,
             ws="websockets-sansio",
             ws_max_size=round(settings.max_message_mb * MEGABYTE),
             ws_per_message_deflate=False,

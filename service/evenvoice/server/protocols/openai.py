@@ -9,11 +9,11 @@ from fastapi import APIRouter, HTTPException, Query, Request
 from pydantic import BaseModel, Field, ValidationError
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
-from evenvoice.recognizers.base import Result, Wishes, joined
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined
 from evenvoice.server import schemas
-from evenvoice.server.body import Body, received
 from evenvoice.server.protocols import subtitles
-from evenvoice.server.transcription import transcribe
+from evenvoice.server.uploads.body import Body, received
+from evenvoice.server.uploads.processing import recognize
 
 _SUBTITLES = ("srt", "vtt")
 _SEGMENT = {
@@ -83,7 +83,7 @@ router = APIRouter(
 async def models(request: Request) -> OpenAiModels:
     """The recognizer's models. PocketSphinx answers to any name."""
     return OpenAiModels(
-        data=[OpenAiModel(id=offer.name) for offer in await request.app.state.worker.recognizer.offers()]
+        data=[OpenAiModel(id=model.name) for model in await request.app.state.worker.recognizer.models()]
     )
 
 
@@ -103,19 +103,19 @@ async def transcriptions(request: Request, query: Annotated[schemas.TranscribeQu
     """The words of a recording, as OpenAI gives them. Times are those of the recording that was sent."""
     async with received(request) as body:
         form = _Form.of(body)
-        results, upload = await transcribe(request.app.state.worker, body, query, _wishes(form, body))
+        results, upload = await recognize(request.app.state.worker, body, query, _options(form, body))
     response = _render(form, results, round(upload.seconds, 3), upload.warnings)
     if upload.warnings:
         response.headers["Evenvoice-Warnings"] = json.dumps(upload.warnings)
     return response
 
 
-def _wishes(form: _Form, body: Body) -> Wishes:
+def _options(form: _Form, body: Body) -> RecognitionOptions:
     """Text, subtitles and events are made here, so an upstream is not asked for them."""
     made_here = {"stream"} | (set() if form.response_format.endswith("json") else {"response_format"})
     native = {name: values for name, values in body.fields.items() if name not in made_here and any(values)}
     timed = form.response_format in ("verbose_json", *_SUBTITLES)
-    return Wishes(
+    return RecognitionOptions(
         words=timed and "word" in form.granularities,
         segments=timed,
         subtitles=form.response_format in _SUBTITLES,

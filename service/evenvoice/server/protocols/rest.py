@@ -16,12 +16,12 @@ from evenvoice.io.audio.wav_writer import write_wav
 from evenvoice.io.corpora.utterance import as_key
 from evenvoice.io.features.encoders import Extraction
 from evenvoice.io.states import format_state, parse_state
-from evenvoice.recognizers.base import Wishes, joined
-from evenvoice.server import schemas, transcription
-from evenvoice.server.body import IN_MEMORY, Body, received
-from evenvoice.server.error_codes import ProtocolError
-from evenvoice.server.upload import Upload, opened
-from evenvoice.server.worker import Worker
+from evenvoice.recognizers.base import RecognitionOptions, joined
+from evenvoice.server import schemas
+from evenvoice.server.errors import ProtocolError
+from evenvoice.server.uploads.body import IN_MEMORY, Body, received
+from evenvoice.server.uploads.processing import Upload, opened, recognize
+from evenvoice.server.worker.shared import Worker
 
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
 _STATE = {
@@ -126,8 +126,8 @@ async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Quer
 async def transcribe(request: Request, query: Annotated[schemas.TranscribeQuery, Query()]) -> schemas.Transcript:
     """The words that the service's recognizer hears behind the front end."""
     async with received(request) as body:
-        results, upload = await transcription.transcribe(
-            request.app.state.worker, body, query, Wishes(), _given_state(body)
+        results, upload = await recognize(
+            request.app.state.worker, body, query, RecognitionOptions(), _given_state(body)
         )
     return schemas.Transcript(
         text=joined(results).text,

@@ -13,12 +13,12 @@ from evenvoice.engine.frames import Frames
 from evenvoice.engine.samples import to_pcm
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import Result, Session, Wishes
-from evenvoice.server import logs, metrics
-from evenvoice.server.connection import RESTARTING, Connection
-from evenvoice.server.error_codes import ProtocolError
-from evenvoice.server.live_input import LiveInput
+from evenvoice.recognizers.base import RecognitionOptions, Result, Session
+from evenvoice.server.errors import ProtocolError
+from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import StreamQuery, public_fields
+from evenvoice.server.streams.live_input import LiveInput
+from evenvoice.server.streams.websocket import RESTARTING, Connection
 
 _STATUS_FRAMES, _CHECKPOINT_FRAMES = 25, 100
 """A status goes out each 0.25 s of audio, and with `resume` one each second carries the state."""
@@ -55,7 +55,9 @@ class _Stream:
         async with AsyncExitStack() as held:
             config = self._input.config
             if self._output == "text":
-                self._session = await held.enter_async_context(self._connection.worker.recognition(config, Wishes()))
+                self._session = await held.enter_async_context(
+                    self._connection.worker.recognition(config, RecognitionOptions())
+                )
             await self._say(
                 "ready",
                 dim=config.dim,

@@ -16,12 +16,12 @@ from pydantic import BaseModel, Field, ValidationError
 from evenvoice.config import RATE_RANGE
 from evenvoice.engine.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
-from evenvoice.recognizers.base import Result, Session, Wishes, joined
-from evenvoice.server import logs, metrics
-from evenvoice.server.connection import RESTARTING, Connection
-from evenvoice.server.error_codes import ProtocolError
-from evenvoice.server.live_input import LiveInput
+from evenvoice.recognizers.base import RecognitionOptions, Result, Session, joined
+from evenvoice.server.errors import ProtocolError
+from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import AudioQuery, explain
+from evenvoice.server.streams.live_input import LiveInput
+from evenvoice.server.streams.websocket import RESTARTING, Connection
 
 _USUAL_RATE = 8000
 _LATENCY = metrics.LATENCY.labels("/vosk")
@@ -60,14 +60,14 @@ async def _converse(connection: Connection, owed: list[Result]) -> int:
         raise explain([{**problem, "loc": ("config", *problem["loc"])} for problem in error.errors()]) from None
     asked = _ClientConfig(**given)
     rate = round(asked.sample_rate or query.sample_rate or _USUAL_RATE)
-    wishes = Wishes(
+    options = RecognitionOptions(
         words=asked.words, phrase_list=tuple(asked.phrase_list or ()) or None, max_alternatives=asked.max_alternatives
     )
     source = LiveInput(connection, config, replace(query.as_input(), sample_rate=rate))
 
-    async with connection.worker.recognition(config, wishes) as session:
+    async with connection.worker.recognition(config, options) as session:
         try:
-            return await _answer_each(connection, message, source, session, wishes)
+            return await _answer_each(connection, message, source, session, options)
         except EvenvoiceError as error:
             if source.samples and not isinstance(error, RecognizerError):
                 with suppress(EvenvoiceError):
@@ -76,7 +76,11 @@ async def _converse(connection: Connection, owed: list[Result]) -> int:
 
 
 async def _answer_each(
-    connection: Connection, message: bytes | dict[str, Any] | None, source: LiveInput, session: Session, wishes: Wishes
+    connection: Connection,
+    message: bytes | dict[str, Any] | None,
+    source: LiveInput,
+    session: Session,
+    options: RecognitionOptions,
 ) -> int:
     partial, results = Result("", final=False), list[Result]()
 
@@ -92,10 +96,10 @@ async def _answer_each(
             await source.feed(message, recognize)
             partial = results[-1] if results else partial
             partial = Result("", final=False) if partial.final else partial
-            await connection.send(_reply([result for result in results if result.final] or [partial], wishes))
+            await connection.send(_reply([result for result in results if result.final] or [partial], options))
             _LATENCY.observe(time.perf_counter() - began)
         elif message is None or "eof" in message or "reset" in message:
-            await connection.send(_reply(await _finish(source, session), wishes))
+            await connection.send(_reply(await _finish(source, session), options))
             partial = Result("", final=False)
             if message is None or "eof" in message:
                 return RESTARTING if message is None else 1000
@@ -112,7 +116,7 @@ async def _finish(source: LiveInput, session: Session) -> list[Result]:
     return [*results, await session.end_utterance()]
 
 
-def _reply(results: list[Result], wishes: Wishes) -> str:
+def _reply(results: list[Result], options: RecognitionOptions) -> str:
     """One partial result, or any number of final ones joined."""
     if not results[0].final:
         return _dump({"partial": results[0].text, **results[0].native.get("vosk", {})})
@@ -121,7 +125,7 @@ def _reply(results: list[Result], wishes: Wishes) -> str:
     if "alternatives" in reply:
         return _dump(reply)
     reply.pop("result", None)
-    if wishes.words and result.words:
+    if options.words and result.words:
         reply["result"] = [
             {
                 "conf": word.get("conf", word.get("probability", 1.0)),
@@ -132,7 +136,7 @@ def _reply(results: list[Result], wishes: Wishes) -> str:
             for word in result.words
         ]
     reply["text"] = result.text
-    return _dump({"alternatives": [{"confidence": 1.0, **reply}]} if wishes.max_alternatives else reply)
+    return _dump({"alternatives": [{"confidence": 1.0, **reply}]} if options.max_alternatives else reply)
 
 
 def _dump(reply: dict[str, Any]) -> str:

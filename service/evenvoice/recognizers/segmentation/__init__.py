@@ -1,0 +1,1 @@
+"""Voice activity detection, endpointing, and the cutting of audio into requests."""

@@ -1,0 +1,1 @@
+"""PocketSphinx, the built-in recognizer. It is given features, not audio."""

@@ -1,0 +1,1 @@
+"""Clients of remote recognizers, one module for each protocol."""

@@ -1,0 +1,126 @@
+"""A recognizer elsewhere that speaks Vosk's WebSocket protocol.
+
+Vosk's servers differ. The one in C++ answers `config` too, so its replies run one message behind, and
+it closes only at the message after `eof`. The one for GPUs may answer `eof` with an empty message.
+"""
+
+import asyncio
+import json
+from contextlib import suppress
+from typing import Any, ClassVar
+
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed, WebSocketException
+
+from evenvoice.config import Config
+from evenvoice.engine.frames import Frames
+from evenvoice.engine.samples import to_pcm
+from evenvoice.presets import Seconds
+from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, joined, moved
+from evenvoice.recognizers.upstream.base import CLOSED, LARGEST_ANSWER, UNREACHABLE, Upstream
+
+_EOF = '{"eof" : 1}'
+"""The stock server compares this as text, spaces and all."""
+_MESSAGE: Seconds = 0.25
+"""The most audio in one message. The server can close only one utterance in each."""
+_LAST_WORD: Seconds = 2
+"""How long a server that has given a final result after `eof` is given to close, or to say more."""
+
+
+class VoskUpstream(Upstream):
+    ANSWER = "a Vosk result"
+    FAULTS: ClassVar = {ConnectionClosed: CLOSED, WebSocketException: UNREACHABLE}
+
+    async def models(self) -> list[ModelInfo]:
+        return [self.default_model("vosk")]
+
+    async def open(self, config: Config, options: RecognitionOptions) -> "_Session":
+        session = _Session(self, config.output_rate, options)
+        await session.connect()
+        return session
+
+
+class _Session:
+    """Not every server knows `reset`, so an utterance ends with `eof`, and the next has a new connection."""
+
+    def __init__(self, upstream: Upstream, rate: int, options: RecognitionOptions) -> None:
+        self._upstream, self._rate = upstream, rate
+        asked = {name: getattr(options, name) for name in ("words", "phrase_list", "max_alternatives")}
+        asked["words"] |= options.segments
+        self._config = {"sample_rate": rate} | {name: wish for name, wish in asked.items() if wish}
+        self._socket: ClientConnection | None = None
+        self._sent = self._sent_before = 0  # Samples in all, and before this connection.
+        self._unclaimed: list[Result] = []
+
+    async def connect(self) -> ClientConnection:
+        if self._socket is None:
+            async with self._upstream.guarded():
+                self._socket = await connect(
+                    self._upstream.url,
+                    additional_headers=self._upstream.headers,
+                    compression=None,
+                    proxy=None,
+                    open_timeout=None,
+                    ping_interval=None,
+                    max_size=LARGEST_ANSWER,
+                )
+                await self._socket.send(json.dumps({"config": self._config}))
+            self._sent_before = self._sent
+        return self._socket
+
+    async def _reply(self, socket: ClientConnection) -> Result:
+        reply = json.loads((await socket.recv()).strip() or '{"text": ""}')
+        if "error" in reply:  # Another evenvoice says so before it closes.
+            said = self._upstream.quoted(reply["error"])
+            raise self._upstream.failure(f"failed: {said.rstrip('.')}", said)
+        return _parse(reply, self._sent_before / self._rate)
+
+    async def _tell(self, message: bytes | str) -> None:
+        socket = await self.connect()
+        async with self._upstream.guarded():
+            await socket.send(message)
+            self._unclaimed = [*(result for result in self._unclaimed if result.final), await self._reply(socket)]
+
+    async def accept(self, frames: Frames) -> list[Result]:
+        step = round(_MESSAGE * self._rate)
+        for samples in (frames.audio[start : start + step] for start in range(0, len(frames.audio), step)):
+            await self._tell(to_pcm(samples))
+            self._sent += len(samples)
+        results, self._unclaimed = self._unclaimed, []
+        return results
+
+    async def keep_alive(self) -> None:
+        if self._socket is not None:
+            await self._tell(b"")
+
+    async def end_utterance(self) -> Result:
+        if (socket := self._socket) is not None:
+            await self._tell(_EOF)
+            async with self._upstream.guarded(_LAST_WORD):
+                with suppress(ConnectionClosed):
+                    await socket.send(_EOF)
+                with suppress(ConnectionClosed, TimeoutError):
+                    async with asyncio.timeout(_LAST_WORD if self._unclaimed[-1].final else None):
+                        self._unclaimed.append(await self._reply(socket))
+            if not (last := self._unclaimed[-1]).final:
+                self._unclaimed.append(Result(last.text, final=True))
+            await self.close()
+        results, self._unclaimed = self._unclaimed, []
+        return joined(results)
+
+    async def close(self) -> None:
+        socket, self._socket = self._socket, None
+        if socket is not None:
+            socket.close_timeout = 0.5
+            await socket.close()
+
+
+def _parse(reply: dict[str, Any], elapsed: Seconds) -> Result:
+    """`elapsed` moves the words' times from this connection's clock to the stream's."""
+    if "partial" in reply:
+        return Result(reply.pop("partial").strip(), final=False, native={"vosk": reply})
+    guesses = reply.get("alternatives", [reply])
+    for guess in guesses:
+        if "result" in guess:
+            guess["result"] = moved([word | {"word": word["word"].strip()} for word in guess["result"]], elapsed)
+    return Result(guesses[0]["text"].strip(), True, guesses[0].get("result", ()), native={"vosk": reply})

@@ -1,0 +1,116 @@
+"""A recognizer elsewhere that speaks Wyoming. Its servers answer once, so each exchange has its own connection.
+
+One with its own voice detector answers at the first pause, drops the rest, and does not say where that was. It takes
+events in order, though. So it is asked to describe itself after each chunk, and the count of the `info` events before
+its transcript tells how far it listened.
+"""
+
+import asyncio
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import ClassVar
+from urllib.parse import urlsplit
+
+from wyoming.asr import Transcribe, Transcript
+from wyoming.audio import AudioChunk, AudioStart, AudioStop
+from wyoming.error import Error
+from wyoming.event import Event, async_write_event
+from wyoming.info import AsrProgram, Describe, Info
+
+from evenvoice.config import Config
+from evenvoice.errors import LimitError
+from evenvoice.io.wyoming import EventReader
+from evenvoice.presets import Seconds
+from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, Session
+from evenvoice.recognizers.languages import whisper_code
+from evenvoice.recognizers.segmentation import utterances
+from evenvoice.recognizers.segmentation.activity import Samples
+from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.upstream.base import CLOSED, LARGEST_ANSWER, Upstream
+from evenvoice.recognizers.upstream.recent import Recent
+
+_CHUNK: Seconds = 0.2  # Less than a pause, since the chunk in which a server stopped listening is sent again.
+
+
+class WyomingUpstream(Upstream):
+    ANSWER = "a Wyoming transcript"
+    FAULTS: ClassVar = dict.fromkeys((EOFError, ConnectionResetError, BrokenPipeError), CLOSED)
+
+    def __init__(self, settings: RecognizerSettings) -> None:
+        super().__init__(settings)
+        self._program = Recent(self._describe)
+
+    async def _ask(self, events: Iterable[Event], answer: str) -> tuple[Event, int]:
+        """Also gives the number of `info` events that came first."""
+        url, infos = urlsplit(self.url), 0
+        stream, writer = await asyncio.open_connection(url.hostname, url.port)
+
+        async def write() -> None:
+            with suppress(OSError, RuntimeError):  # The reader finds out whether an answer came before the close.
+                for event in events:
+                    await async_write_event(event, writer)
+                    await asyncio.sleep(0)
+
+        writing, reader = asyncio.create_task(write()), EventReader(stream, LARGEST_ANSWER)
+        try:
+            while (event := await reader.read()).type != answer:
+                if Error.is_type(event.type):
+                    raise self.failure(f"failed: {self.quoted(Error.from_event(event).text).rstrip('.')}", event.data)
+                infos += Info.is_type(event.type)
+            return event, infos
+        except LimitError:
+            raise ValueError from None
+        finally:
+            writing.cancel()
+            writer.transport.abort()
+
+    async def _describe(self) -> AsrProgram | None:
+        async with self.guarded():
+            program = next(iter(Info.from_event((await self._ask([Describe().event()], "info"))[0]).asr), None)
+            for model in program.models if program else ():
+                model.name, model.languages = str(model.name), [*map(str, model.languages)]
+            return program
+
+    async def models(self) -> list[ModelInfo]:
+        return _installed(await self._describe()) or [self.default_model("wyoming")]
+
+    async def open(self, config: Config, options: RecognitionOptions) -> Session:
+        return utterances.session(self._transcribe, self.settings, config.output_rate, options, gives_times=False)
+
+    def _request(self, options: RecognitionOptions, program: AsrProgram | None) -> Event:
+        """A language that the server knows only by Whisper's code is named by that."""
+        request = Transcribe(self.settings.upstream_model, options.language or self.settings.upstream_language).event()
+        request.data |= options.native.get("wyoming", {})
+        language, known = (
+            request.data.get("language"),
+            {code for model in _installed(program) for code in model.languages},
+        )
+        if isinstance(language, str) and language not in known and whisper_code(language) in known:
+            request.data["language"] = whisper_code(language)
+        return request
+
+    async def _transcribe(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result:
+        program, size = await self._program.get(), round(_CHUNK * rate)
+        may_stop_early, starts = program is None or not program.requires_external_vad, range(0, len(samples), size)
+
+        def events() -> Iterator[Event]:
+            yield from (self._request(options, program), AudioStart(rate, samples.itemsize, 1).event())
+            for start in starts:
+                yield AudioChunk(rate, samples.itemsize, 1, samples[start : start + size].tobytes()).event()
+                yield from [Describe().event()] * may_stop_early
+            yield AudioStop().event()
+
+        async with self.guarded(len(samples) / rate):
+            answer, chunks = await self._ask(events(), "transcript")
+            transcript = Transcript.from_event(answer)
+            return Result(
+                transcript.text.strip(),
+                final=True,
+                language=transcript.language and transcript.language.strip(),
+                native={"wyoming": answer.data},
+                heard=chunks * _CHUNK if 0 < chunks < len(starts) - 1 else None,
+            )
+
+
+def _installed(program: AsrProgram | None) -> list[ModelInfo]:
+    return [ModelInfo(model.name, model.languages) for model in program.models if model.installed] if program else []

@@ -1,0 +1,137 @@
+"""What every request and socket passes first: the key, the origin and the body's limits. Also the access log."""
+
+import asyncio
+import hmac
+import re
+import time
+from contextlib import ExitStack, nullcontext
+
+from starlette.requests import ClientDisconnect, HTTPConnection
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from evenvoice.errors import EvenvoiceError
+from evenvoice.server.admission.watchdog import Watchdog
+from evenvoice.server.errors import (
+    IdleError,
+    KeyRefusedError,
+    OriginRefusedError,
+    UnavailableError,
+    error_response,
+)
+from evenvoice.server.monitoring import logs, metrics
+from evenvoice.server.uploads.body import UPLOAD_SLOT
+from evenvoice.server.worker.shared import TICKET, Worker
+
+_UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe", "/v1/audio/transcriptions")
+_SOCKETS = ("/v1/stream", "/vosk")
+_GUARDED = ("/v1/", "/vosk", "/metrics")
+"""The probes, the page and /docs are open: they hold nothing private, and an orchestrator has no key."""
+_FAILOVER = "evenvoice-failover"
+"""With this header a proxy asks for 502 in place of 503 where no work was begun, so that it can resend only those."""
+
+
+class Admission:
+    """Pure ASGI, because Starlette's own limits and CORS skip WebSockets."""
+
+    def __init__(self, app: ASGIApp, worker: Worker) -> None:
+        self._app, self._worker, self._settings = app, worker, worker.settings
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        watchdog = scope.get("state", {}).get(Watchdog.__name__)
+        with watchdog.serving() if watchdog else nullcontext():
+            await (self._admit if scope.get("path", "").startswith(_GUARDED) else self._app)(scope, receive, send)
+
+    async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
+        path, connection = scope["path"], HTTPConnection(scope)
+        request_id = logs.begin(connection.headers.get("x-request-id", ""))
+        began, status, is_http = time.monotonic(), None, scope["type"] == "http"
+
+        async def send_noting_status(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            if "status" in message:
+                message["headers"] = [*message["headers"], (b"x-request-id", request_id.encode())]
+            await send(message)
+
+        with ExitStack() as held:
+            try:
+                self._check_origin(connection)
+                self._check_key(connection)
+                if is_http and path in _UPLOADS and scope["method"] == "POST":
+                    self._worker.check_size(int(connection.headers.get("content-length", 0)))
+                    held.enter_context(self._worker.uploads.take())
+                    receive, scope[UPLOAD_SLOT] = self._limited(receive), held
+                if path in _UPLOADS + _SOCKETS:
+                    metrics.CONNECTIONS.labels(path).inc()
+                    await self._worker.wait_until_ready()
+            except EvenvoiceError as error:
+                response = error_response(error, path)
+                if isinstance(error, UnavailableError) and _FAILOVER in connection.headers:
+                    response.status_code = 502
+                await response(scope, receive, send_noting_status)
+            else:
+                try:
+                    await self._app(scope, receive, send_noting_status if is_http else send)
+                except ClientDisconnect:
+                    status = 499
+                except asyncio.CancelledError:  # uvicorn's way to end an upload that has outlasted the drain.
+                    if not (is_http and status is None and self._worker.draining):
+                        raise
+                    late = UnavailableError("The service stopped before this upload was done. Send it again.")
+                    await error_response(late, path)(scope, receive, send_noting_status)
+        seconds = time.monotonic() - began
+        if path in _UPLOADS:
+            metrics.LATENCY.labels(path).observe(seconds)
+        if status is not None and (path != "/metrics" or status != 200):
+            logs.log_end("request", method=scope.get("method", "GET"), path=path[:100], status=status, seconds=seconds)
+
+    def _check_key(self, connection: HTTPConnection) -> None:
+        key, headers = self._settings.api_key, connection.headers
+        if not key:
+            return
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        offered = [
+            (token.strip() if scheme.lower() == "bearer" else "").encode("latin-1"),
+            headers.get("x-api-key", "").encode("latin-1"),
+            connection.query_params.get("api_key", "").encode(),
+        ]
+        if not any(hmac.compare_digest(each, key.encode()) for each in offered):
+            raise KeyRefusedError("The API key is missing or wrong. Send it as 'Authorization: Bearer KEY'.")
+
+    def _check_origin(self, connection: HTTPConnection) -> None:
+        """A browser lets any page open a socket or post a form to any host, and only says who asked.
+
+        A proxy may rewrite Host. Then the browser's own word, the proxy's, or the ticket shows that the page is ours.
+        """
+        headers, allowed = connection.headers, self._settings.origins
+        origin = headers.get("origin", "").lower()
+        if not origin or origin in allowed or "*" in allowed or headers.get("sec-fetch-site") == "same-origin":
+            return
+        if self._worker.ticket in (headers.get(TICKET), headers.get("sec-websocket-protocol")):
+            return
+        hosts = [headers.get("host", ""), *headers.get("x-forwarded-host", "").split(",")]
+        if origin.partition("://")[2] in {host.strip().lower() for host in hosts} - {""}:
+            return
+        shown = origin if re.fullmatch(r"[\w.:/\[\]-]{1,100}", origin, re.ASCII) else "ORIGIN"
+        remedy = f"If you trust it, start the service with --allow-origins {shown}"
+        if origin == "null":
+            remedy = "That is a page opened as a file. Serve it over HTTP, and list its origin in --allow-origins"
+        error = OriginRefusedError(f"A page from {shown} may not use the service. {remedy}.")
+        error.add_note(str(error))  # A browser hides this answer from the page, so the log has to say it.
+        raise error
+
+    def _limited(self, receive: Receive) -> Receive:
+        size, complete = 0, False
+
+        async def limited() -> Message:
+            nonlocal size, complete
+            try:
+                async with asyncio.timeout(None if complete else self._settings.idle_timeout):
+                    message = await receive()
+            except TimeoutError:
+                raise IdleError(f"The upload stalled for {self._settings.idle_timeout:g} s. Send it again.") from None
+            size, complete = size + len(message.get("body", b"")), not message.get("more_body", False)
+            self._worker.check_size(size)
+            return message
+
+        return limited

@@ -1,0 +1,63 @@
+"""Prometheus metrics. With several workers each writes to files in one folder, and a scrape adds them up."""
+
+import os
+from pathlib import Path
+
+import psutil
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
+
+from evenvoice.engine.frames import Frames
+from evenvoice.server.monitoring import logs
+
+SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
+_REGISTRY = CollectorRegistry()
+
+STREAMS = Gauge("evenvoice_streams", "Open WebSocket streams.", registry=_REGISTRY, multiprocess_mode="livesum")
+RECOGNITIONS = Gauge(
+    "evenvoice_recognitions", "Recognitions in progress.", registry=_REGISTRY, multiprocess_mode="livesum"
+)
+CONNECTIONS = Counter("evenvoice_requests_total", "Requests and streams begun.", ["route"], registry=_REGISTRY)
+_AUDIO = Counter("evenvoice_audio_seconds_total", "Audio taken in.", registry=_REGISTRY)
+ERRORS = Counter("evenvoice_errors_total", "Errors that clients were told of.", ["kind"], registry=_REGISTRY)
+LATENCY = Histogram(
+    "evenvoice_latency_seconds",
+    "From taking up a stream's message, or a request, to the end of its answer.",
+    ["route"],
+    registry=_REGISTRY,
+    buckets=(0.0005, 0.002, 0.01, 0.05, 0.25, 1, 5, 30),
+)
+_SNR = Histogram(
+    "evenvoice_snr_db",
+    "SNR, sampled at each status and upload.",
+    registry=_REGISTRY,
+    buckets=(0, 5, 10, 15, 20, 30, 40),
+)
+_WARP = Histogram(
+    "evenvoice_warp",
+    "Warp, sampled at each status and upload.",
+    registry=_REGISTRY,
+    buckets=(0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.4),
+)
+
+
+def count_audio(seconds: float) -> None:
+    _AUDIO.inc(seconds)
+    logs.add("audio_seconds", seconds)
+
+
+def sample(frames: Frames) -> None:
+    if len(frames):
+        _SNR.observe(float(frames.snr_db[-1]))
+        _WARP.observe(float(frames.warp[-1]))
+
+
+def render() -> bytes:
+    if SHARED_FOLDER not in os.environ:
+        return generate_latest(_REGISTRY)
+    for path in Path(os.environ[SHARED_FOLDER]).glob("gauge_livesum_*.db"):
+        pid = int(path.stem.rpartition("_")[2])
+        if not psutil.pid_exists(pid):  # A worker that crashed has no streams.
+            multiprocess.mark_process_dead(pid)  # type: ignore[no-untyped-call]
+    registry = CollectorRegistry()
+    multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+    return generate_latest(registry)

@@ -1,0 +1,1 @@
+"""Long-lived connections, whichever protocol they speak."""

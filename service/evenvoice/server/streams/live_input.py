@@ -1,0 +1,63 @@
+"""A socket's bytes to frames."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from typing import Any
+
+from evenvoice.config import Config
+from evenvoice.engine.frames import Frames
+from evenvoice.engine.processor import Processor
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.io.audio.stream import StreamDecoder
+from evenvoice.server.monitoring import metrics
+from evenvoice.server.streams.conversation import Conversation
+
+_INLINE = 1 << 14
+"""Bytes. Up to this the work takes less than the hop to a thread and back, and is done in the event loop."""
+_PIECE = 1 << 16
+"""A longer message is worked through in pieces, so that no answer is large and none is long in coming."""
+
+
+class LiveInput:
+    """The processor is made at once, so that the first audio does not wait, and again if a WAV states another rate."""
+
+    def __init__(self, conversation: Conversation, config: Config, options: InputOptions) -> None:
+        self.config, self._conversation, self._capacity = config, conversation, conversation.worker.capacity
+        self.heard_any = False
+        self.samples = 0
+        self._decoder = StreamDecoder(options)
+        self._processor = Processor(replace(config, sample_rate=options.sample_rate))
+
+    def restore(self, state: Any) -> None:
+        self._processor = Processor(self._processor.config, {} if state is None else state)
+
+    def state(self) -> dict[str, Any]:
+        return self._processor.state()
+
+    async def feed(self, data: bytes, deliver: Callable[[Frames], Awaitable[None]]) -> None:
+        if data and not self.heard_any:
+            self._capacity.begin(self._conversation)
+            self.heard_any = True
+        for start in range(0, len(data), _PIECE):
+            self._capacity.notice(self._conversation)
+            piece = data[start : start + _PIECE]
+            frames = self._push(piece) if len(piece) <= _INLINE else await asyncio.to_thread(self._push, piece)
+            if frames is not None:
+                await deliver(frames)
+
+    def flush(self) -> Frames | None:
+        held = self._push(b"", last=True)
+        return None if held is None else Frames.join([held, self._processor.flush()])
+
+    def _push(self, data: bytes, last: bool = False) -> Frames | None:
+        samples, pcm = self._decoder.feed(data, last), self._decoder.pcm.format
+        if pcm is None:
+            return None
+        if pcm.rate != self._processor.config.sample_rate:
+            self._processor = Processor(replace(self.config, sample_rate=pcm.rate), self.state())
+        frames = self._processor.push(samples)
+        self.samples += len(samples)
+        self._capacity.heard += (seconds := len(samples) / pcm.rate)
+        metrics.count_audio(seconds)
+        return frames

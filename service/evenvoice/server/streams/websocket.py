@@ -1,0 +1,74 @@
+"""One WebSocket's life, whichever protocol it speaks: its messages, its errors and its close."""
+
+import json
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from evenvoice.errors import EvenvoiceError
+from evenvoice.server.errors import ProtocolError, report
+from evenvoice.server.monitoring.logs import log_end
+from evenvoice.server.streams.conversation import Conversation
+
+RESTARTING = 1012
+_LONGEST_TEXT = 1 << 18
+_LONGEST_REASON = 123
+
+
+class Connection(Conversation):
+    def __init__(self, socket: WebSocket) -> None:
+        super().__init__(socket.app.state.worker)
+        self.socket = socket
+
+    async def receive(self) -> bytes | dict[str, Any] | None:
+        """Audio, a JSON object, or None if the service is stopping."""
+        if (message := await self.wait_for(self.socket.receive)) is None:
+            return None
+        if message["type"] == "websocket.disconnect":
+            raise WebSocketDisconnect(message["code"])
+        data: bytes | None = message.get("bytes")
+        return _parse(message["text"]) if data is None else data
+
+    async def send(self, message: bytes | str) -> None:
+        try:
+            await self.socket.send({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})
+        except RuntimeError:  # The server has already closed the socket, as it does on a message that is too big.
+            raise WebSocketDisconnect(1006) from None
+
+    async def run(self, converse: Callable[[], Awaitable[int]], describe: Callable[[str, str], str]) -> None:
+        """`converse` returns the close code. `describe` makes the last message of an error's kind and text."""
+        began, code, why = time.monotonic(), 1006, None
+        try:
+            known = ("ws", self.worker.ticket)  # Asterisk asks for the first, and the page for the second.
+            await self.socket.accept(next((name for name in self.socket.scope["subprotocols"] if name in known), None))
+            try:
+                with self.admitted():
+                    code = await converse()
+                    why = "The service is stopping. Connect again." if code == RESTARTING else ""
+                    await self._close(code, why)
+            except EvenvoiceError as error:
+                (kind, _, code), why = report(error), str(error)
+                await self.send(describe(kind, why))
+                await self._close(code, why)
+        except WebSocketDisconnect as closed:
+            code, why = (code, why) if why else (closed.code, "The client closed the socket, or it was dropped.")
+        finally:
+            log_end(
+                "stream", path=self.socket.url.path, close=code, why=(why or "")[:100], seconds=time.monotonic() - began
+            )
+
+    async def _close(self, code: int, reason: str) -> None:
+        with suppress(RuntimeError):
+            await self.socket.close(code, reason.encode(errors="replace")[:_LONGEST_REASON].decode(errors="ignore"))
+
+
+def _parse(text: str) -> bytes | dict[str, Any]:
+    if not text:
+        return b""
+    with suppress(ValueError, RecursionError):
+        if len(text) <= _LONGEST_TEXT and isinstance(message := json.loads(text), dict):
+            return message
+    raise ProtocolError("A text message must be a JSON object of at most 256 kB. Send audio as binary messages.")

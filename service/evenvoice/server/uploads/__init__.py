@@ -1,0 +1,1 @@
+"""Whole recordings, whichever protocol brought them."""

@@ -1,0 +1,103 @@
+"""Turn a recording into frames, and the frames into words. The signal work runs in threads, a block at a time."""
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator, Awaitable, Iterator
+from contextlib import ExitStack, asynccontextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
+from starlette.requests import ClientDisconnect
+
+from evenvoice.config import Config, ineffective_settings
+from evenvoice.engine.chain import stream_utterance
+from evenvoice.engine.frames import Frames
+from evenvoice.engine.processor import Processor
+from evenvoice.io.audio.channels import Block
+from evenvoice.io.audio.files import Recording, open_audio
+from evenvoice.io.audio.options import InputOptions
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
+from evenvoice.server.monitoring import logs, metrics
+from evenvoice.server.schemas import TranscribeQuery
+from evenvoice.server.uploads.body import Body
+from evenvoice.server.worker.shared import Worker
+
+Answer = TypeVar("Answer")
+
+
+class Upload:
+    """A recording and its processor. `warnings` and `seconds` are complete once the frames have been read."""
+
+    def __init__(self, recording: Recording, processor: Processor, gone: asyncio.Future[Any]) -> None:
+        self._recording, self.processor, self.warnings = recording, processor, recording.warnings
+        self.warnings += ineffective_settings(processor.config)
+        self._gone, self.seconds = gone, 0.0
+        self._working, self._abandoned = threading.Lock(), False
+
+    def frames(self, prime: bool) -> Iterator[Frames]:
+        """Taking the next of these does signal work, so do it in a thread."""
+        steps = stream_utterance(self.processor, self._blocks(), prime)
+        while True:
+            with self._working:
+                if self._abandoned or self._gone.done():
+                    raise ClientDisconnect
+                if (step := next(steps, None)) is None:
+                    break
+            yield (frames := step)
+        metrics.sample(frames)
+
+    def abandon(self) -> None:
+        """A request that is cancelled leaves its thread running. After this, that reads the recording no more."""
+        self._abandoned = True
+        with self._working:
+            pass
+
+    def _blocks(self) -> Iterator[Block]:
+        for block in self._recording:
+            self.seconds += len(block) / self._recording.rate
+            metrics.count_audio(len(block) / self._recording.rate)
+            yield block
+
+
+@asynccontextmanager
+async def opened(
+    worker: Worker, body: Body, options: InputOptions, config: Config, state: Any = None
+) -> AsyncIterator[Upload]:
+    with ExitStack() as held:
+        opening = open_audio(body.file, options, worker.settings.max_duration)
+        recording = await run_in_threadpool(held.enter_context, opening)
+        upload = Upload(recording, Processor(replace(config, sample_rate=recording.rate), state), body.gone)
+        held.callback(upload.abandon)
+        yield upload
+
+
+async def recognize(
+    worker: Worker, body: Body, query: TranscribeQuery, options: RecognitionOptions, state: Any = None
+) -> tuple[list[Result], Upload]:
+    """The final result of each utterance. The upload's warnings include the recognizer's."""
+    config, results = worker.config_for(query, recognizing=True), []
+    async with worker.recognition(config, replace(options, whole=True)) as session:
+        async with opened(worker, body, query.as_input(), config, state) as upload:
+            async for frames in iterate_in_threadpool(upload.frames(query.prime)):
+                results += [result for result in await _unless_gone(body, session.accept(frames)) if result.final]
+        body.held.close()  # Waiting for an upstream is no upload.
+        results.append(await _unless_gone(body, session.end_utterance()))
+    logs.note_result(whole := joined(results))
+    if warnings := warnings_of(whole):
+        logs.note(warnings=warnings)
+        upload.warnings += warnings
+    return results, upload
+
+
+async def _unless_gone(body: Body, answer: Awaitable[Answer]) -> Answer:
+    """Wait for the recognizer, but cancel its work if the client disconnects first."""
+    task = asyncio.ensure_future(answer)
+    try:
+        await asyncio.wait([task, body.gone], return_when=asyncio.FIRST_COMPLETED)
+        if task.done():
+            return task.result()
+    finally:
+        if task.cancel():
+            await asyncio.wait([task])
+    raise ClientDisconnect

@@ -1,0 +1,138 @@
+"""What one worker's connections share: readiness, limits, the recognizer, and the orderly stop."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import replace
+
+from evenvoice.config import Config
+from evenvoice.engine.model.file import read_model
+from evenvoice.engine.warmup import compiling_notice, warm_up
+from evenvoice.errors import LimitError
+from evenvoice.presets import PRESETS
+from evenvoice.recognizers.base import RecognitionOptions, Session
+from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.settings import MEGABYTE
+from evenvoice.recognizers.upstream.recent import Recent
+from evenvoice.server.errors import BusyError, UnavailableError
+from evenvoice.server.monitoring import metrics
+from evenvoice.server.monitoring.logs import log
+from evenvoice.server.schemas import AudioQuery
+from evenvoice.server.settings import Settings
+from evenvoice.server.worker.capacity import Capacity
+
+_LAST_CALL = 0.3
+"""Seconds for which streams still read after SIGTERM, so that audio already on its way is answered."""
+TICKET = "Evenvoice-Ticket"
+"""A header of /v1/info, which a browser lets only the service's own page read. Sent back, it vouches for the page."""
+
+
+class Slots:
+    """Refuses work past a limit at once. A queue would only turn overload into delay."""
+
+    def __init__(self, most: int, what: str) -> None:
+        self._most, self._what, self.taken = most, what, 0
+
+    @contextmanager
+    def take(self) -> Iterator[None]:
+        if self.taken >= self._most:
+            raise BusyError(f"The service is at its limit of {self._most} {self._what}. Try again shortly.")
+        self.taken += 1
+        try:
+            yield
+        finally:
+            self.taken -= 1
+
+
+class Worker:
+    def __init__(self, settings: Settings, ticket: str) -> None:
+        self.settings, self.ticket = settings, ticket
+        self.streams, self.capacity = Slots(settings.max_streams, "streams"), Capacity()
+        self.uploads = Slots(settings.max_uploads, "uploads")
+        self._decoders = Slots(settings.max_decoders or 0, "recognitions")
+        self.recognizer = recognizer_for(settings, settings.idle_timeout)
+        self.models = Recent(self.recognizer.models)
+        self._own_preset = read_model(settings.model).preset if settings.model else None
+        self._warm, self._failure = asyncio.Event(), ""
+        self.draining = False  # No new work is taken.
+        self.closing = False  # Open streams are to finish now.
+        self.overdue = False  # So are utterances whose end a client was to mark.
+        self.wakers: set[Callable[[], None]] = set()
+
+    def with_model(self, config: Config) -> Config:
+        return (
+            replace(config, model=self.settings.model) if PRESETS[config.preset].model == self._own_preset else config
+        )
+
+    def config_for(self, query: AudioQuery, *, recognizing: bool = False) -> Config:
+        """A client's settings, with the operator's target and focus unless it names its own."""
+        target = self.settings.recognizer_target if recognizing else self.settings.target or "classic"
+        config = self.with_model(query.as_config(target=target, focus=self.settings.focus))
+        return self.recognizer.adapt(config) if recognizing else config
+
+    def check_size(self, size: int) -> None:
+        if size > self.settings.max_body_mb * MEGABYTE:
+            raise LimitError(
+                f"The body is larger than the limit of {self.settings.max_body_mb:g} MB. Use FLAC, or stream it."
+            )
+
+    def start(self) -> None:
+        """Compile or load the kernels, in a thread so that /healthz answers meanwhile."""
+        loop = asyncio.get_running_loop()
+
+        def warm() -> None:
+            try:
+                with compiling_notice(lambda notice: log("compiling", notice=notice)):
+                    warm_up()
+                log("ready")
+            except Exception as error:  # Whatever it is, waiting clients must be let go.
+                self._failure = repr(error)
+                log("cannot start", logging.ERROR, error=self._failure)
+            with suppress(RuntimeError):  # The loop has stopped.
+                loop.call_soon_threadsafe(self._warm.set)
+
+        threading.Thread(target=warm, daemon=True).start()
+
+    def check_running(self) -> None:
+        if self.draining:
+            raise UnavailableError("The service is stopping. Connect again, to reach another replica.")
+
+    def check_ready(self) -> None:
+        self.check_running()
+        if not self._warm.is_set():
+            raise UnavailableError("The service is compiling its kernels. A first start takes about a minute.")
+        if self._failure:
+            raise UnavailableError("The service could not load its model or its kernels. See its log.")
+
+    async def wait_until_ready(self) -> None:
+        await self._warm.wait()
+        self.check_ready()
+
+    @asynccontextmanager
+    async def recognition(self, config: Config, options: RecognitionOptions) -> AsyncIterator[Session]:
+        with self._decoders.take(), metrics.RECOGNITIONS.track_inprogress():
+            session = await self.recognizer.open(config, options)
+            try:
+                yield session
+            finally:
+                await session.close()
+
+    async def drain(self) -> None:
+        """Fail readiness, and have each stream send its remaining frames and its state."""
+        self.draining = True
+        log("draining", streams=self.streams.taken, uploads=self.uploads.taken)
+        await asyncio.sleep(_LAST_CALL)
+        self.closing = True
+        await self._wait_for_streams()
+        self.overdue = True
+        await self._wait_for_streams()
+
+    async def _wait_for_streams(self) -> None:
+        for wake in list(self.wakers):
+            wake()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.settings.drain_timeout / 2):
+                while self.streams.taken:
+                    await asyncio.sleep(0.02)
