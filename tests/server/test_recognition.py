@@ -167,6 +167,11 @@ def test_a_socket_at_a_wrong_path_and_a_refused_origin_are_told_what_to_do(sphin
         eventually(lambda advice=advice: advice in sphinx.log, 5)
 
 
+def test_a_wrong_item_of_a_list_is_named_by_its_field(server):
+    heard = converse(server, [{"config": {"phrase_list": ["yes", 7]}}], "", end=False, path="/vosk")
+    assert heard.messages[0]["error"].startswith("phrase_list cannot be 7.")
+
+
 @pytest.mark.parametrize("message", ['{"config": {"sample_rate": 5}}', '{"config": 3}', "{}", "eof"])
 def test_a_vosk_clients_mistake_closes_with_a_reason(sphinx, message):
     heard = converse(sphinx, [message], "", end=False, path="/vosk")

@@ -96,7 +96,7 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
 
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> JSONResponse:
-        return error_response(schemas.explain(error.errors()), request.scope["path"])
+        return error_response(schemas.explain(error.errors()[0]), request.scope["path"])
 
     @app.exception_handler(HTTPException)
     async def unrouted(request: Request, error: HTTPException) -> JSONResponse:

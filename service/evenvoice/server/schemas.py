@@ -1,8 +1,8 @@
 """The service's query parameters and JSON bodies, as /docs shows them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, fields
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -22,6 +22,8 @@ from evenvoice.errors import ConfigError
 from evenvoice.io.audio import options
 from evenvoice.io.audio.options import Encoding, InputOptions
 from evenvoice.io.features.names import FeatureFormat
+
+Model = TypeVar("Model", bound=BaseModel)
 
 _HELP = config.HELP | options.HELP | {"api_key": "For clients that cannot set an Authorization header."}
 
@@ -61,13 +63,6 @@ class AudioQuery(BaseModel):
             raise ConfigError(f"There is no parameter {name!r:.40}. {suggest(name, cls.model_fields)}")
         return given
 
-    @classmethod
-    def parse(cls, given: Mapping[str, str]) -> Self:
-        try:
-            return cls.model_validate(dict(given))
-        except ValidationError as error:
-            raise explain(error.errors()) from None
-
     def as_config(self, **defaults: Any) -> Config:
         """`defaults` are the operator's, for the fields that the client left out."""
         given = self.model_dump(include={field.name for field in fields(Config)} - {"audio"}, exclude_none=True)
@@ -101,8 +96,17 @@ def public_fields(config: Config) -> dict[str, Any]:
     return {name: value for name, value in asdict(config).items() if name != "model"}
 
 
-def explain(problems: Sequence[Mapping[str, Any]]) -> ConfigError:
-    problem = problems[0]
+def validated(model: type[Model], given: Any, name: str = "The input") -> Model:
+    """Raise a `ConfigError` that names the wrong field, or `name` if `given` is not even an object."""
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise explain({**problem, "loc": problem["loc"][:1] or [name]}) from None
+
+
+def explain(problem: Mapping[str, Any]) -> ConfigError:
+    """One of pydantic's errors as a sentence."""
     cause = problem.get("ctx", {}).get("error")
     if isinstance(cause, ConfigError):
         return cause

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, HTTPException, Query, Request
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined
@@ -41,10 +41,7 @@ class _Form(BaseModel):
     @classmethod
     def of(cls, body: Body) -> "_Form":
         given = {name: values if name.endswith("[]") else values[-1] for name, values in body.fields.items()}
-        try:
-            return cls.model_validate({name: value for name, value in given.items() if value})
-        except ValidationError as error:
-            raise schemas.explain([{**problem, "loc": problem["loc"][:1]} for problem in error.errors()]) from None
+        return schemas.validated(cls, {name: value for name, value in given.items() if value})
 
 
 class OpenAiFault(BaseModel):

@@ -16,7 +16,7 @@ from evenvoice.presets import FRAME_SHIFT
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session
 from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
-from evenvoice.server.schemas import StreamQuery, public_fields
+from evenvoice.server.schemas import StreamQuery, public_fields, validated
 from evenvoice.server.streams.live_input import LiveInput
 from evenvoice.server.streams.websocket import RESTARTING, Connection
 
@@ -33,7 +33,7 @@ async def stream(socket: WebSocket) -> None:
     connection = Connection(socket)
 
     async def converse() -> int:
-        return await _Stream(connection, StreamQuery.parse(socket.query_params)).run()
+        return await _Stream(connection, validated(StreamQuery, dict(socket.query_params))).run()
 
     await connection.run(converse, lambda kind, text: json.dumps({"type": "error", "error": text, "kind": kind}))
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from fastapi import APIRouter, WebSocket
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from evenvoice.config import RATE_RANGE
 from evenvoice.engine.frames import Frames
@@ -19,7 +19,7 @@ from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session, joined
 from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
-from evenvoice.server.schemas import AudioQuery, explain
+from evenvoice.server.schemas import AudioQuery, validated
 from evenvoice.server.streams.live_input import LiveInput
 from evenvoice.server.streams.websocket import RESTARTING, Connection
 
@@ -50,14 +50,11 @@ async def vosk(socket: WebSocket) -> None:
 
 async def _converse(connection: Connection, owed: list[Result]) -> int:
     """If it fails for any cause but the recognizer, `owed` gets the words of the open utterance."""
-    query = AudioQuery.parse(connection.socket.query_params)
+    query = validated(AudioQuery, dict(connection.socket.query_params))
     given: dict[str, Any] = {}
     config = connection.worker.config_for(query, recognizing=True)
-    try:
-        while isinstance(message := await connection.receive(), dict) and "config" in message:
-            given |= _ClientConfig.model_validate(message["config"]).model_dump(exclude_unset=True)
-    except ValidationError as error:
-        raise explain([{**problem, "loc": ("config", *problem["loc"])} for problem in error.errors()]) from None
+    while isinstance(message := await connection.receive(), dict) and "config" in message:
+        given |= validated(_ClientConfig, message["config"], "config").model_dump(exclude_unset=True)
     asked = _ClientConfig(**given)
     rate = round(asked.sample_rate or query.sample_rate or _USUAL_RATE)
     options = RecognitionOptions(

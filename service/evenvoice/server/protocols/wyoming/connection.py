@@ -11,7 +11,7 @@ import wave
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 from wyoming.asr import Transcribe, Transcript
 from wyoming.audio import AudioChunk, AudioStart, AudioStop
@@ -28,7 +28,7 @@ from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, jo
 from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.server.errors import ProtocolError, UnavailableError, report
 from evenvoice.server.monitoring import logs, metrics
-from evenvoice.server.schemas import TranscribeQuery, explain
+from evenvoice.server.schemas import TranscribeQuery, validated
 from evenvoice.server.streams.conversation import Conversation
 from evenvoice.server.uploads.body import IN_MEMORY, Body, temporary_space
 from evenvoice.server.uploads.processing import recognize
@@ -145,10 +145,7 @@ class _Connection(Conversation):
         await self._answer()
 
     def _take_audio(self, data: dict[str, Any], samples: bytes, starts: bool) -> None:
-        try:
-            format = _Format.model_validate(data)
-        except ValidationError as error:
-            raise explain(error.errors()) from None
+        format = validated(_Format, data)
         with temporary_space():
             if starts and self._utterance:
                 self._utterance.held.close()
