@@ -58,54 +58,20 @@ def with_buildah(port: int) -> Iterator[tuple[list[str], list[str]]]:
             shutil.copytree(PROJECT / name, context / name)
         for name in ("pyproject.toml", "README.md", ".dockerignore"):
             shutil.copy(PROJECT / name, context)
-        release = run(
-            "sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME"
-        )  # Its Python must match ours, for the wheels.
-        base = [
-            "mmdebstrap",
-            "--quiet",
-            "--variant=essential",
-            "--include=python3-venv,libstdc++6",
-            release,
-            work / "base.tar",
-        ]
-        with subprocess.Popen(base, stdin=subprocess.DEVNULL) as bootstrap:
-            run(
-                sys.executable,
-                "-m",
-                "pip",
-                "wheel",
-                "-q",
-                "-w",
-                context / "wheels",
-                f"{PROJECT}[pocketsphinx]",
-                "hatchling",
-            )
+        release = run("sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME")  # Its Python must match our wheels.
+        base = ["mmdebstrap", "--quiet", "--variant=essential", "--include=python3-venv,libstdc++6", release]
+        with subprocess.Popen([*base, work / "base.tar"], stdin=subprocess.DEVNULL) as bootstrap:
+            packages = [f"{PROJECT}[pocketsphinx]", "hatchling"]
+            run(sys.executable, "-m", "pip", "wheel", "-q", "-w", context / "wheels", *packages)
         if bootstrap.returncode:
             sys.exit("mmdebstrap could not make the base image.")
         empty = run(*buildah, "from", "scratch")
         run(*buildah, "add", empty, work / "base.tar", "/")
         run(*buildah, "config", "--env", "PATH=/usr/sbin:/usr/bin:/sbin:/bin", empty)
         run(*buildah, "commit", "--quiet", "--rm", empty, "base")
-        offline = [
-            "--build-arg",
-            "BASE=localhost/base",
-            "--build-arg",
-            "PIP_OPTIONS=--no-index --find-links /src/wheels",
-        ]
-        run(
-            *buildah,
-            "build",
-            "--quiet",
-            "--format",
-            "docker",
-            *offline,
-            "-f",
-            "docker/Dockerfile",
-            "-t",
-            "evenvoice",
-            context,
-        )
+        build = ["build", "--quiet", "--format", "docker", "--build-arg", "BASE=localhost/base"]
+        offline = ["--build-arg", "PIP_OPTIONS=--no-index --find-links /src/wheels"]
+        run(*buildah, *build, *offline, "-f", "docker/Dockerfile", "-t", "evenvoice", context)
 
         config = json.loads(run(*buildah, "inspect", "--type", "image", "evenvoice"))["Docker"]["config"]
         root = run(*buildah, "mount", run(*buildah, "from", "--pull-never", "localhost/evenvoice"))
@@ -138,15 +104,12 @@ def main() -> None:
     wanted, url = evenvoice.Processor().process(samples).features, f"http://127.0.0.1:{port}"
     with ExitStack() as held:
         start, health = held.enter_context((with_docker if has_engine else with_buildah)(port))
-        require(
-            "the health check fails while nothing runs", subprocess.run(health, capture_output=True).returncode != 0
-        )
+        unhealthy = subprocess.run(health, capture_output=True).returncode != 0
+        require("the health check fails while nothing runs", unhealthy)
         service = held.enter_context(subprocess.Popen(start))
         held.callback(service.kill)
         http = held.enter_context(httpx.Client(base_url=url, trust_env=False, timeout=120))
-        seconds = seconds_until_ready(
-            http, service
-        )  # A kernel that is not in the cache cannot be saved, and fails this.
+        seconds = seconds_until_ready(http, service)  # This fails if a kernel is missing, since it cannot be cached.
         require(f"ready on a read-only file system, after {seconds or 0:.1f} s", seconds is not None)
         require("the health check passes", subprocess.run(health).returncode == 0)
         text = http.post("/v1/transcribe", content=SAMPLE.read_bytes()).json()["text"]

@@ -11,8 +11,8 @@ import sys
 from pathlib import Path
 
 KERNELS = Path(__file__).parent / "kernels"
+# LLVM's names, best first, with the flags that each needs in /proc/cpuinfo.
 TARGETS = {"x86-64-v3": {"avx2", "bmi1", "bmi2", "f16c", "fma", "abm", "movbe"}, "generic": set()}
-"""LLVM's names, best first, with the flags that each needs in /proc/cpuinfo."""
 
 
 def runnable_targets(cpuinfo: str) -> list[str]:

@@ -10,8 +10,7 @@ from pathlib import Path
 from packaging.requirements import Requirement
 
 PROJECT = Path(__file__).parents[1]
-_GLIBC = 36
-"""The minor version in the oldest Debian that the base image is built on."""
+_GLIBC_MINOR = 36  # As in the oldest Debian that the base image is built on.
 
 
 def has_wheels(python: str, machine: str) -> bool:
@@ -19,20 +18,11 @@ def has_wheels(python: str, machine: str) -> bool:
     listed = map(Requirement, project["dependencies"] + project["optional-dependencies"]["pocketsphinx"])
     # pip would judge the markers by its own Python.
     wanted = [f"{r.name}{r.specifier}" for r in listed if not r.marker or r.marker.evaluate({"python_version": python})]
-    tags = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(5, _GLIBC + 1))]
+    tags = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(5, _GLIBC_MINOR + 1))]
     with tempfile.TemporaryDirectory() as folder:
         pip = [sys.executable, "-m", "pip", "install", "--dry-run", "--quiet", "--target", folder]
-        done = subprocess.run(
-            [
-                *pip,
-                "--only-binary=:all:",
-                f"--python-version={python}",
-                *(f"--platform={tag}_{machine}" for tag in tags),
-                *wanted,
-            ],
-            capture_output=True,
-            text=True,
-        )
+        pip += ["--only-binary=:all:", f"--python-version={python}", *(f"--platform={tag}_{machine}" for tag in tags)]
+        done = subprocess.run([*pip, *wanted], capture_output=True, text=True)
     print("FAIL" if done.returncode else "ok  ", f"wheels for Python {python} on {machine}", flush=True)
     print(done.stderr[-1000:] * bool(done.returncode), end="", file=sys.stderr)
     return not done.returncode

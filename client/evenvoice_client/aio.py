@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
+from websockets.frames import CloseCode
 
 from evenvoice_client.backlog import Backlog
 from evenvoice_client.connection import Busy, Interruption, failure, open_connection, stream_url
@@ -22,9 +23,11 @@ Output = Literal["features", "audio", "text"]
 Encoding = Literal["s16le", "f32le"]
 
 _LOGGER = logging.getLogger(__package__)
-_FIRST_WAIT, _LONGEST_WAIT, _KEEP_ALIVE, _SETTLED = 0.1, 2.0, 15.0, 5.0
-_UNSPOKEN = 70.0
-"""Seconds. Words come only at an utterance's end, and audio older than any utterance is not kept for them."""
+_FIRST_BACKOFF = 0.1  # Seconds before the first retry. Each later wait is twice as long.
+_MAX_BACKOFF = 2.0  # Seconds.
+_KEEP_ALIVE_INTERVAL = 15.0  # Seconds without audio, after which an empty message is sent.
+_HEALTHY_AFTER = 5.0  # Seconds. A connection that lasted this long resets the time allowed for retries.
+_MAX_UTTERANCE = 70.0  # Seconds. Older audio belongs to no open utterance, so it is not kept for resending.
 
 
 class AsyncStream:
@@ -51,14 +54,8 @@ class AsyncStream:
     ) -> None:
         if encoding not in ("s16le", "f32le"):
             raise ClientError(f"encoding cannot be {encoding!r}. Choose s16le or f32le.")
-        own = {
-            "sample_rate": sample_rate,
-            "output": output,
-            "channels": channels,
-            "encoding": encoding,
-            "resume": "true",
-        }
-        self._url, self._api_key, self._retry_for = stream_url(url, settings | own), api_key, retry_for
+        settings |= {"sample_rate": sample_rate, "output": output, "channels": channels, "encoding": encoding}
+        self._url, self._api_key, self._retry_for = stream_url(url, settings | {"resume": "true"}), api_key, retry_for
         self._channels, self._floats = channels, encoding == "f32le"
         self._backlog = Backlog(sample_rate, channels * (4 if self._floats else 2))
         self._events: asyncio.Queue[Event | None] = asyncio.Queue()
@@ -146,9 +143,9 @@ class AsyncStream:
             return (samples / 32768).astype("<f4").tobytes() if self._floats else samples.astype("<i2").tobytes()
         if samples.dtype.kind != "f" or not (np.abs(samples) <= 8).all():
             raise ClientError("Samples must be int16, or finite floats in [-1, 1]. Convert or scale them.")
-        return (
-            samples.astype("<f4") if self._floats else np.clip(np.rint(samples * 32768), -32768, 32767).astype("<i2")
-        ).tobytes()
+        if self._floats:
+            return samples.astype("<f4").tobytes()
+        return np.clip(np.rint(samples * 32768), -32768, 32767).astype("<i2").tobytes()
 
     async def _run(self, socket: ClientConnection) -> None:
         try:
@@ -167,10 +164,10 @@ class AsyncStream:
 
     async def _retry(self, cause: Interruption, problem: str) -> tuple[ClientConnection, dict[str, Any]]:
         """The time allowed runs from the last answer, so a service that only accepts cannot hold us for ever."""
-        self._down_since, wait = self._down_since or time.monotonic(), _FIRST_WAIT
+        self._down_since, wait = self._down_since or time.monotonic(), _FIRST_BACKOFF
         while (left := self._down_since + self._retry_for - time.monotonic()) > 0:
             await asyncio.sleep(min(left, wait * random.uniform(0.5, 1)))  # Jitter spreads a replica's clients out.
-            wait = min(2 * wait, _LONGEST_WAIT)
+            wait = min(2 * wait, _MAX_BACKOFF)
             try:
                 async with asyncio.timeout(max(left, 1)):
                     return await open_connection(self._url, self._api_key)
@@ -186,9 +183,9 @@ class AsyncStream:
         try:
             await self._read(socket)
         except ConnectionClosed as closed:
-            if time.monotonic() - began > _SETTLED:  # A quiet stream gets no answers, but was sound all the same.
+            if time.monotonic() - began > _HEALTHY_AFTER:  # A quiet stream gets no answers, but was healthy.
                 self._down_since = None
-            if closed.rcvd is not None and closed.rcvd.code == 1009:
+            if closed.rcvd is not None and closed.rcvd.code == CloseCode.MESSAGE_TOO_BIG:
                 raise ClientError("The service refuses messages this large. Raise its --max-message-mb.") from None
             raise Interruption("The connection dropped.") from None
         finally:
@@ -207,7 +204,7 @@ class AsyncStream:
                     continue
                 self._sendable.clear()
                 try:
-                    async with asyncio.timeout(_KEEP_ALIVE):
+                    async with asyncio.timeout(_KEEP_ALIVE_INTERVAL):
                         await self._sendable.wait()
                 except TimeoutError:
                     await socket.send(b"")
@@ -234,7 +231,7 @@ class AsyncStream:
             if kind == "status":
                 seconds = (message["frames"] - earlier_frames) * shift
                 self._backlog.processed(seconds)
-                self._backlog.answered(seconds - _UNSPOKEN)
+                self._backlog.answered(seconds - _MAX_UTTERANCE)
                 emit(Status(message["warp"], message["speech"], message["snr_db"], self._backlog.delay))
             elif kind in ("partial", "final"):
                 self._backlog.answered(message.get("answered", 0))

@@ -5,10 +5,8 @@ from typing import Literal
 
 Mark = Literal["flush", "end"]
 
-_MESSAGE = 0.25
-"""The most seconds in one message."""
-_WINDOW = 10.0
-"""Seconds that may be on their way at once. More would only wait in buffers, and hold up the pings."""
+_MAX_MESSAGE = 0.25  # Seconds of audio.
+_MAX_IN_FLIGHT = 10.0  # Seconds of audio. More would only wait in buffers, and hold up the pings.
 
 
 class Backlog:
@@ -35,7 +33,7 @@ class Backlog:
 
     @property
     def full(self) -> bool:
-        return self._end - self._sent > _WINDOW * self._rate
+        return self._end - self._sent > _MAX_IN_FLIGHT * self._rate
 
     @property
     def delay(self) -> float:
@@ -51,9 +49,9 @@ class Backlog:
         if self._sent == stop:
             self._marks_sent += kind is not None
             return kind
-        if self._sent - self._processed > _WINDOW * self._rate:
+        if self._sent - self._processed > _MAX_IN_FLIGHT * self._rate:
             return None
-        first, self._sent = self._sent, min(stop, self._sent + round(_MESSAGE * self._rate))
+        first, self._sent = self._sent, min(stop, self._sent + round(_MAX_MESSAGE * self._rate))
         return bytes(self._data[(first - self._start) * self._stride : (self._sent - self._start) * self._stride])
 
     def processed(self, seconds: float) -> None:
@@ -61,7 +59,7 @@ class Backlog:
         self._processed = self._position(seconds)
 
     def answered(self, seconds: float) -> None:
-        """Its output up to there has arrived."""
+        """The output for this much of the utterance has arrived, so its audio can be dropped."""
         self._drop_before(self._position(seconds))
 
     def flushed(self) -> None:
@@ -70,9 +68,8 @@ class Backlog:
         self._drop_before(self._utterance)
 
     def _position(self, seconds: float) -> int:
-        return min(
-            self._utterance + round(seconds * self._rate), self._sent, self._marks[0][0] if self._marks else self._end
-        )
+        next_mark = self._marks[0][0] if self._marks else self._end
+        return min(self._utterance + round(seconds * self._rate), self._sent, next_mark)
 
     def _drop_before(self, position: int) -> None:
         if position > self._start:

@@ -99,10 +99,9 @@ def run(
         writers = _open_sinks(held, stream, kind, output, play)
         with ExitStack() as shown:
             if sys.stderr.isatty() and (sys.stdout.isatty() or saved):
-                shown.enter_context(suppress(OSError))  # The terminal may be closed, and the files must still be.
-                shown.enter_context(
-                    Live(view, console=Console(stderr=True), refresh_per_second=12, redirect_stdout=False)
-                )
+                shown.enter_context(suppress(OSError))  # The terminal may be closed, and the files must still be saved.
+                live = Live(view, console=Console(stderr=True), refresh_per_second=12, redirect_stdout=False)
+                shown.enter_context(live)
             failure = relay(source, stream, writers, view)
         if failure and saved and not file and len(samples := stream.unanswered()):
             kept = files.save_beside(saved, samples, source.rate)
@@ -128,9 +127,8 @@ def _kind_of_output(output: Path | None, audio: bool, text: bool) -> Output:
             raise ClientError(f"The kind of {output} is not clear. End it in {', '.join(sinks.ENDINGS)}.")
         kinds.add(sinks.ENDINGS[output.suffix.lower()])
     if len(kinds) > 1:
-        raise ClientError(
-            f"A stream has one output, and these flags ask for {' and '.join(sorted(kinds))}. Choose one."
-        )
+        asked = " and ".join(sorted(kinds))
+        raise ClientError(f"A stream has one output, and these flags ask for {asked}. Choose one.")
     return kinds.pop() if kinds else "features"
 
 
@@ -157,9 +155,8 @@ def _open_sinks(
         file = held.enter_context(files.replacing(output))
         writers.append(held.enter_context(sinks.writing(file, output.suffix.lower(), stream.ready, rewind=True)))
     elif output == _STANDARD or (play is None and not sys.stdout.isatty()):
-        writers.append(
-            held.enter_context(sinks.writing(sys.stdout.buffer, sinks.PIPED[kind], stream.ready, rewind=False))
-        )
+        piped = sinks.writing(sys.stdout.buffer, sinks.PIPED[kind], stream.ready, rewind=False)
+        writers.append(held.enter_context(piped))
     return writers
 
 

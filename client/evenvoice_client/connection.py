@@ -11,14 +11,13 @@ from websockets.exceptions import InvalidStatus, WebSocketException
 from evenvoice_client.events import ClientError
 
 _ROUTE = "/v1/stream"
-_PATIENCE = 90
-"""Seconds. A service that has just been installed answers only when it has compiled its kernels."""
-_SLOWEST_WORDS = 120
-"""Seconds. While its upstream works on an utterance, the service answers no ping."""
+_OPEN_TIMEOUT = 90  # Seconds. A service that has just been installed answers only when it has compiled its kernels.
+_PING_TIMEOUT = 20  # Seconds.
+_TEXT_PING_TIMEOUT = 120  # Seconds. While its upstream recognizes an utterance, the service answers no ping.
 
 
 class Interruption(ClientError):
-    """A failure that another try may not meet."""
+    """A temporary failure, which is worth a retry."""
 
 
 class Busy(Interruption):
@@ -55,27 +54,24 @@ async def open_connection(url: str, api_key: str | None) -> tuple[ClientConnecti
             proxy=None if parts.hostname in ("127.0.0.1", "localhost", "::1") else True,
             compression=None,
             max_size=None,
-            open_timeout=_PATIENCE,
+            open_timeout=_OPEN_TIMEOUT,
             ping_interval=5,
-            ping_timeout=_SLOWEST_WORDS if ("output", "text") in parse_qsl(parts.query) else 20,
+            ping_timeout=_TEXT_PING_TIMEOUT if ("output", "text") in parse_qsl(parts.query) else _PING_TIMEOUT,
             close_timeout=1,
         )
     except InvalidStatus as error:
         status = error.response.status_code
         if status == 401:
-            raise ClientError(
-                f"{place} refused the API key. Give the right one, as --api-key or EVENVOICE_API_KEY."
-            ) from None
+            remedy = "Give the right one, as --api-key or EVENVOICE_API_KEY."
+            raise ClientError(f"{place} refused the API key. {remedy}") from None
         if status == 429:
             raise Busy(f"{place} is busy (HTTP 429). Try again later.") from None
         kind = Interruption if status >= 500 else ClientError
-        raise kind(
-            f"{place} answered with HTTP {status}. Check that it is an evenvoice service, and is ready."
-        ) from None
+        remedy = "Check that it is an evenvoice service, and is ready."
+        raise kind(f"{place} answered with HTTP {status}. {remedy}") from None
     except (OSError, WebSocketException, ValueError):
-        raise Interruption(
-            f"No service answers at {place}. Start one with `evenvoice serve`, or check the URL."
-        ) from None
+        remedy = "Start one with `evenvoice serve`, or check the URL."
+        raise Interruption(f"No service answers at {place}. {remedy}") from None
     try:
         first = json.loads(await socket.recv())
         if first["type"] == "ready":

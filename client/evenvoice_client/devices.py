@@ -10,11 +10,9 @@ from numpy.typing import NDArray
 
 from evenvoice_client.events import ClientError
 
-_BLOCK = 0.02
-_SILENCE = 3.0
-"""Seconds without a callback, after which a device is taken to be gone."""
-_CUSHION = 0.1
-"""Seconds of silence that playback starts with, to ride out the network's jitter."""
+_BLOCK_SECONDS = 0.02
+_DEVICE_TIMEOUT = 3.0  # Seconds without a callback, after which a device is taken to be gone.
+_JITTER_BUFFER = 0.1  # Seconds of silence that playback starts with, to ride out the network's jitter.
 
 
 def _portaudio() -> Any:
@@ -74,7 +72,12 @@ class Microphone:
         portaudio = _portaudio()
         try:
             stream = portaudio.InputStream(
-                self.rate, round(_BLOCK * self.rate), self._device["index"], self.channels, "int16", callback=self._take
+                self.rate,
+                round(_BLOCK_SECONDS * self.rate),
+                self._device["index"],
+                self.channels,
+                "int16",
+                callback=self._take,
             )
             stream.start()
         except portaudio.PortAudioError as error:
@@ -83,7 +86,7 @@ class Microphone:
             ) from None
         try:
             while not stop.is_set():
-                yield self._blocks.get(timeout=_SILENCE)
+                yield self._blocks.get(timeout=_DEVICE_TIMEOUT)
         except queue.Empty:
             raise ClientError(f"{self.name} stopped giving audio. Plug it back in, and start again.") from None
         stream.close()
@@ -95,29 +98,25 @@ class Loudspeaker:
     def __init__(self, name: str | None, rate: int) -> None:
         import soxr
 
-        portaudio, self._device = _portaudio(), _find(name, "output")
-        own_rate = self._device["default_samplerate"]
+        portaudio, device = _portaudio(), _find(name, "output")
+        self._name, own_rate = device["name"], device["default_samplerate"]
         self._resampler = soxr.ResampleStream(rate, own_rate, 1, dtype="float32")
-        self._cushion = np.zeros(round(_CUSHION * own_rate), np.float32)
+        self._lead_in = np.zeros(round(_JITTER_BUFFER * own_rate), np.float32)
         try:
             self._stream = portaudio.OutputStream(
-                own_rate, device=self._device["index"], channels=1, latency=2 * _CUSHION
+                own_rate, device=device["index"], channels=1, latency=2 * _JITTER_BUFFER
             )
         except portaudio.PortAudioError as error:
-            raise ClientError(
-                f"Cannot play to {self._device['name']} ({error.args[0]}). Pick another device."
-            ) from None
+            raise ClientError(f"Cannot play to {self._name} ({error.args[0]}). Pick another device.") from None
 
     def write(self, samples: NDArray[np.int16], last: bool = False) -> None:
         try:
             if not self._stream.active:
                 self._stream.start()
-                self._stream.write(self._cushion)
+                self._stream.write(self._lead_in)
             self._stream.write(self._resampler.resample_chunk(samples.astype(np.float32) / 32768, last=last))
         except _portaudio().PortAudioError:
-            raise ClientError(
-                f"{self._device['name']} stopped taking audio. Plug it back in, and start again."
-            ) from None
+            raise ClientError(f"{self._name} stopped taking audio. Plug it back in, and start again.") from None
 
     def close(self) -> None:
         if self._stream.active:

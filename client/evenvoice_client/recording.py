@@ -16,7 +16,7 @@ from evenvoice.io.audio.options import InputOptions
 from evenvoice_client.events import ClientError
 from evenvoice_client.view import say
 
-_BLOCK = 0.1
+_BLOCK_SECONDS = 0.1
 
 
 class Recording:
@@ -30,8 +30,8 @@ class Recording:
             raise ClientError(f"{self.name}: {error}") from None
         self.rate = self._file.rate
 
-    def _evenly(self) -> Iterator[NDArray[Any]]:
-        size, rest = round(_BLOCK * self.rate), np.empty(0, np.float32)
+    def _equal_blocks(self) -> Iterator[NDArray[Any]]:
+        size, rest = round(_BLOCK_SECONDS * self.rate), np.empty(0, np.float32)
         for decoded in self._file:
             *blocks, rest = np.split(np.append(rest, decoded), range(size, len(rest) + len(decoded), size))
             yield from blocks
@@ -41,7 +41,7 @@ class Recording:
         due = time.monotonic()
         with self._held:
             try:
-                for block in self._evenly():
+                for block in self._equal_blocks():
                     if stop.is_set():
                         return
                     if self._paced:

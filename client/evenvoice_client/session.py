@@ -17,8 +17,7 @@ from evenvoice_client.sync import Stream
 from evenvoice_client.view import View, say
 
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-_LAST_ANSWERS = 10.0
-"""Seconds that the service gets, after Ctrl-C, to answer what is still on its way."""
+_DRAIN_TIMEOUT = 10.0  # Seconds that the service gets, after Ctrl-C, to answer what is still on its way.
 
 
 class Source(Protocol):
@@ -36,10 +35,10 @@ class Source(Protocol):
 
 @contextmanager
 def _stopping(stop: threading.Event) -> Iterator[None]:
-    """Ctrl-C, SIGTERM or a closed terminal end the recording. Another, or a silent service, ends the wait."""
-    give_up = threading.Timer(_LAST_ANSWERS, signal.raise_signal, [signal.SIGINT])
+    """Ctrl-C, SIGTERM or a closed terminal end the recording. A second signal or a timeout ends the wait."""
+    give_up = threading.Timer(_DRAIN_TIMEOUT, signal.raise_signal, [signal.SIGINT])
     if hasattr(signal, "pthread_kill"):  # It must be the main thread that wakes.
-        give_up = threading.Timer(_LAST_ANSWERS, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
+        give_up = threading.Timer(_DRAIN_TIMEOUT, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
 
     def handle(number: int, _: object) -> None:
         if signal.Signals(number).name == "SIGHUP":  # It can come twice, and writing to the terminal would now fail.

@@ -14,8 +14,8 @@ Sink = Callable[[Event], None]
 
 ENDINGS: dict[str, Output] = {".npy": "features", ".csv": "features", ".wav": "audio", ".txt": "text"}
 PIPED: dict[Output, str] = {"features": ".csv", "audio": ".wav", "text": ".txt"}
-_UNKNOWN = 0xFFFFFFFF
-_NPY_HEADER = 128
+_UNKNOWN = 0xFFFFFFFF  # The size that tells a WAV reader to go on to the end.
+_NPY_HEADER = 128  # Bytes, of which the first 10 are the signature, the version and the length.
 
 
 def _header(ending: str, ready: Mapping[str, Any], size: int | None) -> bytes:

@@ -15,7 +15,7 @@ from rich.text import Text
 
 from evenvoice_client.events import Event, Reconnecting, Status, Words
 
-_QUIETEST = -70.0
+_FLOOR_DB = -70.0
 
 
 def say(message: str) -> None:
@@ -26,7 +26,7 @@ def say(message: str) -> None:
 class View:
     def __init__(self, title: str) -> None:
         self._title = title
-        self._levels = deque([_QUIETEST], maxlen=6)
+        self._levels = deque([_FLOOR_DB], maxlen=6)
         self._status = Status(warp=1, speech=0, snr_db=0, delay=0)
         self._connected = True
         self.answered = False
@@ -35,7 +35,7 @@ class View:
 
     def hear(self, block: NDArray[Any]) -> None:
         scale = 32768 if block.dtype == np.int16 else 1
-        self._levels.append(max(20 * math.log10(float(block.std(axis=0).max()) / scale + 1e-9), _QUIETEST))
+        self._levels.append(max(20 * math.log10(float(block.std(axis=0).max()) / scale + 1e-9), _FLOOR_DB))
 
     def note(self, event: Event) -> None:
         self._connected = not isinstance(event, Reconnecting)
@@ -50,7 +50,7 @@ class View:
         status, level = self._status, max(self._levels.copy())
         table = Table.grid(padding=(0, 2))
         for name, value, low, high, shown in (
-            ("level", level, _QUIETEST, 0, f"{level:.0f} dB"),
+            ("level", level, _FLOOR_DB, 0, f"{level:.0f} dB"),
             ("speech", status.speech, 0, 1, f"{status.speech:.0%}"),
             ("SNR", status.snr_db, -5, 45, f"{status.snr_db:.0f} dB"),
             ("warp", status.warp, 0.7, 1.5, f"{status.warp:.2f}"),

@@ -209,7 +209,7 @@ def test_an_overflow_is_counted_and_a_silent_device_is_given_up_on(monkeypatch):
     monkeypatch.setitem(
         sys.modules, "sounddevice", types.SimpleNamespace(query_devices=lambda *_: device, InputStream=open_stream)
     )
-    monkeypatch.setattr(devices, "_SILENCE", 0.05)
+    monkeypatch.setattr(devices, "_DEVICE_TIMEOUT", 0.05)
     microphone, got = devices.Microphone(None, None), []
     with pytest.raises(ClientError, match="USB mic stopped giving audio"):
         got.extend(microphone.blocks(threading.Event()))

@@ -7,7 +7,7 @@ import pytest
 
 from evenvoice import Config
 from evenvoice.cli.evaluate import as_json, as_text, make_trial
-from evenvoice.evaluation.comparison import Scene, judge
+from evenvoice.evaluation.comparison import Condition, judge
 from evenvoice.recognizers.settings import RecognizerSettings
 
 
@@ -15,7 +15,7 @@ def concluded(errors, focus=None):
     """`errors` are those in each of ten utterances: alone, and then behind each config that is tried."""
     trial = make_trial(RecognizerSettings(upstream="http://127.0.0.1:1/v1"), Config(), focus, False, False, None, None)
     assert len(trial.tried) == len(errors) - 1
-    return trial, judge(trial, Scene(), np.tile([20, *errors], (10, 1)), list("abcdefghij"))
+    return trial, judge(trial, Condition(), np.tile([20, *errors], (10, 1)), list("abcdefghij"))
 
 
 @pytest.mark.parametrize(

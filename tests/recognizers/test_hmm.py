@@ -32,8 +32,8 @@ def dictionary(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def lessons(takes):
-    return [training.make_lesson(PHONES, LEXICON, take) for take in takes]
+def examples(takes):
+    return [training.make_example(PHONES, LEXICON, take) for take in takes]
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +42,8 @@ def xs(takes):
 
 
 @pytest.fixture(scope="module")
-def model(lessons, xs):
-    return training.flat_start(len(PHONES), lessons, xs, lambda: None)
+def model(examples, xs):
+    return training.flat_start(len(PHONES), examples, xs, lambda: None)
 
 
 def dense_viterbi(graph, stay, emissions, turns):
@@ -77,9 +77,9 @@ def test_the_compiled_search_is_textbook_viterbi(rng, warps):
     assert best_path(graph, stay, emissions[:2], turns) is None
 
 
-def test_mate_with_one_warp_is_plain_viterbi(model, takes, lessons, xs):
+def test_mate_with_one_warp_is_plain_viterbi(model, takes, examples, xs):
     mate = Mate.expand(model, SPHINX, takes[0].log_mel, np.array([1.0]))
-    expanded, plain = mate.search(lessons[0].graph, xs[0]), model.search(lessons[0].graph, xs[0])
+    expanded, plain = mate.search(examples[0].graph, xs[0]), model.search(examples[0].graph, xs[0])
     np.testing.assert_array_equal(expanded.states, plain.states)
     assert expanded.score == pytest.approx(plain.score, rel=1e-5)
 
@@ -97,16 +97,16 @@ def test_least_squares_recovers_a_known_matrix(rng):
     np.testing.assert_allclose(least_squares_matrix(x, x @ matrix.T), matrix)
 
 
-def test_em_never_lowers_the_likelihood(model, takes, lessons, xs):
+def test_em_never_lowers_the_likelihood(model, takes, examples, xs):
     plain, mate, scores = model.split(), Mate.expand(model, SPHINX, takes[0].log_mel), []
     for _ in range(5):
         scores.append(
             [
-                sum(each.search(lesson.graph, x).score for lesson, x in zip(lessons, xs, strict=True))
+                sum(each.search(example.graph, x).score for example, x in zip(examples, xs, strict=True))
                 for each in (plain, mate)
             ]
         )
-        plain, mate = training.improve(plain, lessons, xs, 1), mate.refit(lessons, xs)
+        plain, mate = training.improve(plain, examples, xs, 1), mate.refit(examples, xs)
     assert (np.diff(scores, axis=0) > -0.05).all()
     assert (np.subtract(scores[-1], scores[0]) > 10).all()
 

@@ -33,7 +33,7 @@ main()
 class Caller:
     gone = False
 
-    def send_away(self):
+    def shed(self):
         self.gone = True
 
 
@@ -42,8 +42,8 @@ def after_a_second(worker, callers, *, heard, used, behind=False):
     callers = [Caller() for _ in range(callers)]
     for caller in callers:
         worker.begin(caller)
-    worker.heard = heard
-    worker.judge(1, used, behind)
+    worker.audio_seconds = heard
+    worker.update_limit(1, used, behind)
     return callers
 
 
@@ -64,10 +64,10 @@ def test_a_stream_is_admitted_if_there_is_time_for_it(callers, heard, used, admi
 def test_streams_that_have_fallen_quiet_do_not_count():
     worker = Capacity()
     callers = after_a_second(worker, 1000, heard=0, used=0)
-    worker.call_roll()
+    worker.mark_quiet()
     for caller in callers[:250]:
-        worker.notice(caller)
-    worker.call_roll()
+        worker.mark_active(caller)
+    worker.mark_quiet()
     after_a_second(worker, 0, heard=250, used=0.6)
     worker.admit()
     assert worker.limit < 600 and not any(caller.gone for caller in callers)
@@ -76,7 +76,7 @@ def test_streams_that_have_fallen_quiet_do_not_count():
 def test_only_the_newest_are_sent_away_and_none_past_its_trial(monkeypatch):
     crowd = after_a_second(Capacity(), 1000, heard=500, used=0.4, behind=True)
     assert [caller.gone for caller in crowd] == [False] * 320 + [True] * 680
-    monkeypatch.setattr(capacity, "_TRIAL", -1)
+    monkeypatch.setattr(capacity, "_SHEDDABLE_AGE", -1)
     assert not any(caller.gone for caller in after_a_second(Capacity(), 1000, heard=500, used=1, behind=True))
 
 

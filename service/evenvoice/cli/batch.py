@@ -43,8 +43,8 @@ def open_output(output: Path) -> AbstractContextManager[IO[bytes]]:
 
 
 @dataclass
-class Heard:
-    """An utterance on its way through. The counts and the warnings are complete once `frames` has been read."""
+class Processed:
+    """One utterance's frames and outcome. The counts and the warnings are complete once `frames` has been read."""
 
     key: str
     frames: Iterator[Frames] = field(default_factory=lambda: iter(()))
@@ -52,11 +52,10 @@ class Heard:
     seconds: float = 0
     warnings: list[str] = field(default_factory=list)
     error: str = ""
-    place: tuple[int, int] = (0, 0)  # Of its entry, for an output that keeps many in one file.
+    place: tuple[int, int] = (0, 0)  # The byte range of its entry, if the output is an archive.
 
 
-_Spoken = tuple[list[Heard], dict[str, Any] | None]
-"""One speaker's utterances, and the state if it is to be kept."""
+_SpeakerResult = tuple[list[Processed], dict[str, Any] | None]  # The utterances, and the state if it is to be kept.
 
 
 class Batch:
@@ -85,32 +84,32 @@ class Batch:
                 raise DataError(f"{state} is a file, but a corpus has a state for each speaker. Name a folder.")
             speakers = {utterance.speaker for utterance in self.utterances}
             self._state_files = {name: path_in(state, name, "json") if self.many else state for name in speakers}
-        self._memories = {speaker: self._recall(path) for speaker, path in self._state_files.items()}
-        self.done: dict[str, Heard] = {}
+        self._memories = {speaker: self._load_memory(path) for speaker, path in self._state_files.items()}
+        self.done: dict[str, Processed] = {}
         self._states: dict[str, dict[str, Any]] = {}
         self._stopped, self._ticks = sharing().Event(), sharing().Semaphore(0)
 
-    def _recall(self, path: Path) -> SpeakerMemory:
+    def _load_memory(self, path: Path) -> SpeakerMemory:
         try:
             return SpeakerMemory(self.config, load_state(path))
         except StateError as error:
             raise StateError(f"{path}: {error}") from None
 
     def will_write(self, outputs: Iterable[Path]) -> None:
-        """Raise if that would lose an input or a state."""
+        """Raise if writing these outputs would overwrite an input or a state."""
         outputs, states = list(outputs), {path.resolve() for path in self._state_files.values()}
         refuse_to_overwrite([*outputs, *states], self._inputs)
         for output in (output for output in outputs if states and output.resolve() in states):
             raise DataError(f"{output} would hold both an output and a state. Give each its own name.")
 
-    def run(self, save: Callable[[Heard], None], stage: str, jobs: int = 1) -> None:
+    def run(self, save: Callable[[Processed], None], stage: str, jobs: int = 1) -> None:
         """Call `save` for each utterance, in any worker. One that cannot be read is reported, and the rest go on."""
         check_ready(self.config)
         speakers = by_speaker(self.utterances)
         with ExitStack() as held:
             reader = held.enter_context(CorpusReader(self.utterances, self._options))
             work = partial(self._run_speaker, reader, save)
-            results: Iterator[_Spoken] = map(work, speakers)
+            results: Iterator[_SpeakerResult] = map(work, speakers)
             if self.many:
                 results = held.enter_context(results_of(work, speakers, jobs, may_fork=not reader.shares_recordings))
             held.callback(self._stopped.set)
@@ -118,16 +117,16 @@ class Batch:
             if self.many:
                 progress.begin(stage, len(self.utterances))
                 threading.Thread(target=self._count_ticks, args=(progress,), daemon=True).start()
-            for speaker, (all_heard, state) in zip(speakers, results, strict=True):
-                for heard in all_heard:
-                    self._report(heard, progress)
+            for speaker, (outcomes, state) in zip(speakers, results, strict=True):
+                for processed in outcomes:
+                    self._report(processed, progress)
                 if state:
                     self._states[speaker[0].speaker] = state
         if not self.done:
             raise SystemExit(1)
 
     def finish(self, output: Path) -> None:
-        """Once the outputs stand, keep the states, and fail if any utterance did."""
+        """Call once the outputs are written. Save the states, and fail if any utterance did."""
         for speaker, state in self._states.items():
             save_state(self._state_files[speaker], state)
         if self._stdin.was_stopped and output != STANDARD:
@@ -137,44 +136,48 @@ class Batch:
                 f"{failed} of {len(self.utterances)} utterances failed, as said above. The rest are in {output}."
             )
 
-    def _report(self, heard: Heard, progress: Progress) -> None:
-        if heard.error:
-            say(f"error: {heard.key}: {heard.error}")
+    def _report(self, processed: Processed, progress: Progress) -> None:
+        if processed.error:
+            say(f"error: {processed.key}: {processed.error}")
         else:
-            self.done[heard.key] = heard
-            for warning in heard.warnings:
-                progress.warn(f"{heard.key}: {warning}")
+            self.done[processed.key] = processed
+            for warning in processed.warnings:
+                progress.warn(f"{processed.key}: {warning}")
 
     def _count_ticks(self, progress: Progress) -> None:
         while self._ticks.acquire():
             progress.advance()
 
-    def _run_speaker(self, reader: CorpusReader, save: Callable[[Heard], None], utterances: list[Utterance]) -> _Spoken:
-        speaker, all_heard = utterances[0].speaker, []
+    def _run_speaker(
+        self, reader: CorpusReader, save: Callable[[Processed], None], utterances: list[Utterance]
+    ) -> _SpeakerResult:
+        speaker, outcomes = utterances[0].speaker, []
         memory = self._memories.get(speaker) or SpeakerMemory(self.config)
         for utterance in takewhile(lambda _: not self._stopped.is_set(), utterances):
             try:
                 with read_file(self._piped, self._options) if self._piped else reader.read(utterance) as reading:
-                    heard = Heard(utterance.key, warnings=reading.warnings)
-                    heard.frames = self._frames(heard, memory, reading.rate, reading.blocks)
-                    save(heard)
-                all_heard.append(replace(heard, frames=iter(())))
+                    processed = Processed(utterance.key, warnings=reading.warnings)
+                    processed.frames = self._frames(processed, memory, reading.rate, reading.blocks)
+                    save(processed)
+                outcomes.append(replace(processed, frames=iter(())))
             except AudioError as error:
-                all_heard.append(Heard(utterance.key, error=str(error)))
+                outcomes.append(Processed(utterance.key, error=str(error)))
             self._ticks.release()
-        keep = speaker in self._state_files and not all(heard.error for heard in all_heard)
-        return all_heard, memory.state() if keep else None
+        keep = speaker in self._state_files and not all(processed.error for processed in outcomes)
+        return outcomes, memory.state() if keep else None
 
-    def _frames(self, heard: Heard, memory: SpeakerMemory, rate: int, blocks: Iterator[Block]) -> Iterator[Frames]:
+    def _frames(
+        self, processed: Processed, memory: SpeakerMemory, rate: int, blocks: Iterator[Block]
+    ) -> Iterator[Frames]:
         def timed() -> Iterator[Block]:
             for block in blocks:
-                heard.seconds += len(block) / rate
+                processed.seconds += len(block) / rate
                 yield block
 
         with memory.processor(rate) as processor:
             for frames in stream_utterance(processor, timed(), self._prime):
-                heard.rows += len(frames)
+                processed.rows += len(frames)
                 yield frames
 
     def durations(self) -> dict[str, str]:
-        return {key: f"{heard.seconds:.6f}".rstrip("0").rstrip(".") for key, heard in self.done.items()}
+        return {key: f"{processed.seconds:.6f}".rstrip("0").rstrip(".") for key, processed in self.done.items()}

@@ -6,8 +6,7 @@ import threading
 import time
 from typing import Any
 
-_QUIET_SECONDS = 15
-"""Between the lines of progress that a log file gets."""
+_LOG_INTERVAL_SECONDS = 15  # Between two lines of progress, if standard error is not a terminal.
 
 
 def say(message: str) -> None:
@@ -61,7 +60,7 @@ class Progress:
             self._done += 1
             if self._task is not None:
                 self._bars.advance(self._task)
-            elif self._stage and time.monotonic() - self._said > _QUIET_SECONDS:
+            elif self._stage and time.monotonic() - self._said > _LOG_INTERVAL_SECONDS:
                 self._said = time.monotonic()
                 say(f"{self._stage}: {self._done} of {self._steps}")
 

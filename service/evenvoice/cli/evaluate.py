@@ -11,7 +11,7 @@ from evenvoice.config import Config, Focus, Target
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import AudioError, ConfigError
-from evenvoice.evaluation.comparison import Behind, Comparison, Near, Scene, Trial, compare, runs_of
+from evenvoice.evaluation.comparison import Comparison, Condition, FocusOutcome, Outcome, Trial, compare, runs_of
 from evenvoice.evaluation.scoring import Unit, rate_name, unit_of
 from evenvoice.evaluation.trial import RATE
 from evenvoice.io.audio.files import read_audio
@@ -20,7 +20,7 @@ from evenvoice.io.corpora.listing import list_transcribed
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings
 
-_USUAL_SNR = 10.0
+_DEFAULT_SNR_DB = 10.0
 
 
 def make_trial(
@@ -44,8 +44,8 @@ def make_trial(
 def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_commands: bool, in_json: bool) -> None:
     if snr and trial.noise is None:
         raise ConfigError("--snr needs a noise to mix in. Give --noise-file.")
-    snrs, room = [] if trial.noise is None else _parse_snrs(snr) or [_USUAL_SNR], trial.room is not None
-    scenes = [Scene(), *[Scene(room=True)] * room, *(Scene(snr_db, room) for snr_db in snrs)]
+    snrs, room = [] if trial.noise is None else _parse_snrs(snr) or [_DEFAULT_SNR_DB], trial.room is not None
+    conditions = [Condition(), *[Condition(room=True)] * room, *(Condition(snr_db, room) for snr_db in snrs)]
     with Progress() as progress:
         utterances = list_transcribed(data_dir, progress.warn, allow_commands=allow_commands)
         runs, unit = runs_of(utterances), unit_of(utterance.text or "" for utterance in utterances)
@@ -53,8 +53,8 @@ def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_comm
             SphinxSettings.of(trial.recognizer).decoder()
         for config in trial.tried:
             check_ready(replace(config, audio=bool(trial.recognizer.upstream)))
-        progress.begin("Recognizing", len(runs) * len(scenes))
-        comparisons = compare(trial, runs, scenes, jobs, progress.advance, progress.warn)
+        progress.begin("Recognizing", len(runs) * len(conditions))
+        comparisons = compare(trial, runs, conditions, jobs, progress.advance, progress.warn)
     print(as_json(comparisons, unit) if in_json else as_text(trial, comparisons, unit))
     if progress.warned:
         raise SystemExit(1)
@@ -86,41 +86,41 @@ def _read_room(path: Path) -> Floats:
 
 
 def as_json(comparisons: list[Comparison], unit: Unit) -> str:
-    return json.dumps([_scene_as_json(comparison, unit) for comparison in comparisons], indent=1)
+    return json.dumps([_condition_as_json(comparison, unit) for comparison in comparisons], indent=1)
 
 
-def _scene_as_json(comparison: Comparison, unit: Unit) -> dict[str, Any]:
+def _condition_as_json(comparison: Comparison, unit: Unit) -> dict[str, Any]:
     """`with_evenvoice` and `change` are those of the target that `serve` would use."""
-    scene, words, alone, targets, near = comparison
+    condition, words, alone, targets, near = comparison
     usual = next(iter(targets.values()))
-    result = scene._asdict() | {
+    result = condition._asdict() | {
         "words": words,
         "unit": unit,
         "alone": alone.rounded(),
         "with_evenvoice": usual.rate.rounded(),
         "change": usual.change.rounded(),
-        "targets": {target: _behind_as_json(behind) for target, behind in targets.items()},
+        "targets": {target: _outcome_as_json(outcome) for target, outcome in targets.items()},
         "use": comparison.choice,
     }
     if near:
-        result["near"] = _behind_as_json(near.against_alone) | {
+        result["near"] = _outcome_as_json(near.against_alone) | {
             "target": near.target,
-            "against_all": _behind_as_json(near.against_all),
+            "against_all": _outcome_as_json(near.against_all),
             "use": comparison.chooses_near,
         }
     return result
 
 
-def _behind_as_json(behind: Behind) -> dict[str, Any]:
-    return {"rate": behind.rate.rounded(), "change": behind.change.rounded(), "verdict": behind.verdict}
+def _outcome_as_json(outcome: Outcome) -> dict[str, Any]:
+    return {"rate": outcome.rate.rounded(), "change": outcome.change.rounded(), "verdict": outcome.verdict}
 
 
-def _name(scene: Scene) -> str:
-    parts = ["in the room"] * scene.room + ([] if scene.snr_db is None else [f"noise at {scene.snr_db:g} dB"])
-    return ", ".join(parts) or "as recorded"
+def _name(condition: Condition) -> str:
+    noise = [] if condition.snr_db is None else [f"noise at {condition.snr_db:g} dB"]
+    return ", ".join(["in the room"] * condition.room + noise) or "as recorded"
 
 
-def _focus_advice(near: Near, chosen: bool) -> str:
+def _focus_advice(near: FocusOutcome, chosen: bool) -> str:
     otherwise = {
         "helps": "Leave it off: it is not shown to beat every other choice.",
         "unclear": "Leave it off: the data shows no gain.",
@@ -144,16 +144,16 @@ def _advice(comparison: Comparison, focus: Focus) -> str:
 
 
 def as_text(trial: Trial, comparisons: list[Comparison], unit: Unit) -> str:
-    """For each scene, a row for each config that was tried, and the advice."""
+    """For each condition, a row for each config that was tried, and the advice."""
     recognizer = "alone" if trial.recognizer.upstream else "PocketSphinx alone"
     rows, advice = [("audio", str(unit), recognizer, "target", "with evenvoice", "change")], []
     for comparison in comparisons:
-        scene, words, alone, targets, near = comparison
+        condition, words, alone, targets, near = comparison
         tried = [*targets.items(), *([(f"{near.target}, near", near.against_alone)] if near else [])]
-        for n, (name, behind) in enumerate(tried):
-            first = ("", "", "") if n else (_name(scene), str(words), str(alone))
-            rows.append((*first, name, str(behind.rate), str(behind.change)))
-        where = _name(scene).capitalize().replace("db", "dB")
+        for n, (name, outcome) in enumerate(tried):
+            first = ("", "", "") if n else (_name(condition), str(words), str(alone))
+            rows.append((*first, name, str(outcome.rate), str(outcome.change)))
+        where = _name(condition).capitalize().replace("db", "dB")
         if near:
             advice.append(f"{where}: {_focus_advice(near, comparison.chooses_near)}")
         advice.append(f"{where}: {_advice(comparison, trial.configs[0].focus)}")

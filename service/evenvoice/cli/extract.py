@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from pathlib import Path
 from typing import cast, get_args
 
-from evenvoice.cli.batch import STANDARD, Batch, Heard, open_output
+from evenvoice.cli.batch import STANDARD, Batch, Processed, open_output
 from evenvoice.cli.parallel import sharing
 from evenvoice.errors import DataError
 from evenvoice.io.atomic import atomic_write
@@ -17,7 +17,7 @@ from evenvoice.io.features.names import FeatureFormat
 
 _FORMATS = get_args(FeatureFormat)
 
-Store = Callable[[Heard, Extraction], None]
+Store = Callable[[Processed, Extraction], None]
 
 
 def extract(batch: Batch, output: Path, name: FeatureFormat | None, jobs: int) -> None:
@@ -36,14 +36,14 @@ def extract(batch: Batch, output: Path, name: FeatureFormat | None, jobs: int) -
         destination = nullcontext(_files(batch, output, is_folder, name or "npy"))
     with destination as store:
 
-        def save(heard: Heard) -> None:
-            with closing(Extraction(batch.config, heard.key, heard.warnings)) as extraction:
-                extraction.extend(heard.frames)
-                store(heard, extraction)
+        def save(processed: Processed) -> None:
+            with closing(Extraction(batch.config, processed.key, processed.warnings)) as extraction:
+                extraction.extend(processed.frames)
+                store(processed, extraction)
 
         batch.run(save, "Extracting", jobs)
     if batch.many and output != STANDARD and (is_folder or output.is_file()):
-        write_table(folder / "utt2num_frames", {key: heard.rows for key, heard in batch.done.items()})
+        write_table(folder / "utt2num_frames", {key: processed.rows for key, processed in batch.done.items()})
         write_table(folder / "utt2dur", batch.durations())
     batch.finish(output)
 
@@ -52,8 +52,8 @@ def _files(batch: Batch, output: Path, is_folder: bool, name: FeatureFormat) -> 
     paths = {u.key: path_in(output, u.key, name) if is_folder else output for u in batch.utterances}
     batch.will_write(paths.values())
 
-    def store(heard: Heard, extraction: Extraction) -> None:
-        with open_output(paths[heard.key]) as file:
+    def store(processed: Processed, extraction: Extraction) -> None:
+        with open_output(paths[processed.key]) as file:
             file.writelines(extraction.encode(name))
 
     return store
@@ -67,26 +67,21 @@ def _archive(batch: Batch, output: Path) -> Iterator[Store]:
     if scp == output:
         raise DataError(f"{output} is the name that the index needs. End the archive in .ark.")
     lock, index, offset = sharing().Lock(), [], 0
-    room = None if output == STANDARD or output.exists() else output.resolve().parent
-    with (
-        open_output(output) as archive,
-        tempfile.TemporaryFile(dir=room) as scratch,
-    ):
+    scratch_folder = None if output == STANDARD or output.exists() else output.resolve().parent
+    with open_output(output) as archive, tempfile.TemporaryFile(dir=scratch_folder) as scratch:
 
-        def store(heard: Heard, extraction: Extraction) -> None:
+        def store(processed: Processed, extraction: Extraction) -> None:
             with lock:
                 start = scratch.seek(0, os.SEEK_END)
                 scratch.writelines(extraction.encode("ark"))
                 scratch.flush()
-                heard.place = start, scratch.tell()
+                processed.place = start, scratch.tell()
 
         yield store
         scratch.seek(0, os.SEEK_END)  # A forked worker has moved it, unknown to our buffer.
         for key in (utterance.key for utterance in batch.utterances if utterance.key in batch.done):
-            start, end = batch.done[key].place
-            index.append(
-                b"%s%s:%d\n" % (ark_prefix(key), os.fsencode(output.absolute()), offset + len(ark_prefix(key)))
-            )
+            (start, end), prefix = batch.done[key].place, ark_prefix(key)
+            index.append(b"%s%s:%d\n" % (prefix, os.fsencode(output.absolute()), offset + len(prefix)))
             scratch.seek(start)
             while scratch.tell() < end:
                 offset += archive.write(scratch.read(min(1 << 20, end - scratch.tell())))

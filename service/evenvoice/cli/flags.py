@@ -16,8 +16,7 @@ from evenvoice.server import settings
 
 Command = Callable[..., None]
 
-_FLAG_TYPES: dict[str, Any] = {"warp": str, "model": Path | None}
-"""Where a field's own type is a union that a flag cannot have."""
+_FLAG_TYPES: dict[str, Any] = {"warp": str, "model": Path | None}  # Their own types are unions that Typer refuses.
 
 
 def flags_from(

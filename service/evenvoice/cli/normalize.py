@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from evenvoice.cli.batch import STANDARD, Batch, Heard, open_output
+from evenvoice.cli.batch import STANDARD, Batch, Processed, open_output
 from evenvoice.errors import DataError
 from evenvoice.io.audio.wav_writer import write_wav
 from evenvoice.io.corpora.listing import data_directory
@@ -24,9 +24,9 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int) -> None:
         raise DataError(f"{stale} would not fit the new audio. Remove it, or name another folder.")
     carried = carried_tables(folder) if (folder := data_directory(source)) else {}
 
-    def save(heard: Heard) -> None:
-        with open_output(paths[heard.key]) as file:
-            write_wav(file, batch.config.output_rate, heard.frames)
+    def save(processed: Processed) -> None:
+        with open_output(paths[processed.key]) as file:
+            write_wav(file, batch.config.output_rate, processed.frames)
 
     batch.run(save, "Normalizing", jobs)
     if batch.many:

@@ -1,7 +1,7 @@
 """Share work out over the cores.
 
-Threads wait for each other's Python while they decode, and two do the work of one and a half. So where it
-is safe, the workers are forked. They then have the kernels already, and need not be sent the work itself.
+Threads contend for the GIL while they decode, so two do the work of one and a half. Where it is safe, the workers
+are therefore forked. They inherit the compiled kernels and the work itself, so neither has to be sent to them.
 """
 
 import multiprocessing
@@ -21,8 +21,8 @@ from evenvoice.errors import DataError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_AT_ONCE = 8
-"""Items that a worker is given together, if there are so many that the last few do not matter."""
+_MAX_CHUNK_ITEMS = 8  # Handed to a worker at once.
+_MIN_CHUNKS_PER_WORKER = 50  # Chunks grow only while there are about this many, so that the workers finish together.
 _inherited: list[Callable[[int], Any]] = []
 
 
@@ -51,7 +51,7 @@ def _work_on(indices: range) -> list[Any]:
 
 def _share_out(pool: Executor, count: int, jobs: int) -> Iterator[Any]:
     """Not `pool.map`, which cancels its futures while a broken pool is failing them: on Python 3.11 that hangs."""
-    at_once = min(1 + count // (50 * jobs), _MOST_AT_ONCE)
+    at_once = min(1 + count // (_MIN_CHUNKS_PER_WORKER * jobs), _MAX_CHUNK_ITEMS)
     due = deque(pool.submit(_work_on, range(count)[first : first + at_once]) for first in range(0, count, at_once))
     return (result for _ in range(len(due)) for result in due.popleft().result())
 
@@ -60,7 +60,7 @@ def _share_out(pool: Executor, count: int, jobs: int) -> Iterator[Any]:
 def results_of(
     work: Callable[[Item], Result], items: Sequence[Item], jobs: int, *, may_fork: bool
 ) -> Iterator[Iterator[Result]]:
-    """In order. What `work` changes in memory may be lost. On leaving, the items that were begun are waited for."""
+    """Yield the results in order. A forked worker's changes to memory are lost. Leaving waits for running items."""
     jobs = min(jobs, len(items))
     forks = may_fork and jobs > 1 and sharing() is not threading
     pool: Executor = (

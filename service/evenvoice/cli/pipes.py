@@ -15,8 +15,7 @@ from evenvoice.presets import Seconds
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _PIPE_BYTES = 1 << 20
 _POLL: Seconds = 0.1
-_GRACE: Seconds = 0.5
-"""For which the pipe is still read after a signal, so that what the recorder had already written is kept."""
+_GRACE: Seconds = 0.5  # The pipe is still read this long after a signal, to keep what the recorder had written.
 
 
 class StandardInput(io.RawIOBase):

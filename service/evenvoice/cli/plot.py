@@ -18,10 +18,8 @@ from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import FRAME_SHIFT
 
-_RANGE = 11
-"""Nepers from the brightest colour to the darkest: 48 dB."""
-_COLUMNS = 4000
-"""More frames than this are thinned, since no picture could show them."""
+_COLOUR_RANGE = 11  # From the brightest colour to the darkest, in natural log of power: 48 dB.
+_MAX_COLUMNS = 4000  # More frames than this are thinned, since no picture could show them.
 
 
 def plot(source: Path, output: Path, config: Config, options: InputOptions) -> None:
@@ -35,18 +33,17 @@ def plot(source: Path, output: Path, config: Config, options: InputOptions) -> N
     refuse_to_overwrite([output], [source])
     before, after = _spectrograms(source, config, options)
 
-    preset, seconds, step = preset_of(config), len(after) * FRAME_SHIFT, -(-len(after) // _COLUMNS)
+    preset, seconds, step = preset_of(config), len(after) * FRAME_SHIFT, -(-len(after) // _MAX_COLUMNS)
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     top, middle, warp, snr = figure.subplots(4, sharex=True, height_ratios=[3, 3, 1, 1])
     tilt = after.features[after.speech >= after.speech.mean()].mean(axis=0)  # One colour scale for both.
     brightest = np.quantile(after.features - tilt, 0.995)
+    darkest = brightest - _COLOUR_RANGE
     ticks = [hertz for hertz in (250, 500, 1000, 2000, 3000, 6000) if hertz < preset.high]
     for axes, frames, title in ((top, before, "Before"), (middle, after, "After")):
         image = (frames.features[::step] - tilt).T
         extent = (0, seconds, -0.5, preset.bands - 0.5)
-        axes.imshow(
-            image, origin="lower", aspect="auto", cmap="magma", extent=extent, vmin=brightest - _RANGE, vmax=brightest
-        )
+        axes.imshow(image, origin="lower", aspect="auto", cmap="magma", extent=extent, vmin=darkest, vmax=brightest)
         axes.set(ylabel="Hz", yticks=band_position(preset, ticks), yticklabels=ticks)
         axes.set_title(title, loc="left")
     times = np.arange(0, len(after), step) * FRAME_SHIFT

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from evenvoice.cli.batch import STANDARD, Batch, Heard, check_ready
+from evenvoice.cli.batch import STANDARD, Batch, Processed, check_ready
 from evenvoice.cli.console import say
 from evenvoice.config import Config
 from evenvoice.errors import DataError
@@ -38,8 +38,8 @@ def transcribe(
         session = wait(recognizer.open(config, RecognitionOptions(whole=whole)))
         held.callback(lambda: wait(session.close()))
 
-        def print_words(heard: Heard) -> None:
-            notices = [notice for frames in heard.frames for notice in _print(wait(session.accept(frames)))]
+        def print_words(processed: Processed) -> None:
+            notices = [notice for frames in processed.frames for notice in _print(wait(session.accept(frames)))]
             for warning in warnings_of(joined([*notices, *_print([wait(session.end_utterance())])])):
                 say(f"warning: {warning}")
 
@@ -48,7 +48,7 @@ def transcribe(
 
 
 def _print(results: list[Result]) -> list[Result]:
-    """Returns those that call for a warning."""
+    """Print the final words, and return the results that have warnings."""
     for result in results:
         if result.final and result.text:
             print(result.text, flush=True)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from evenvoice.config import Config, Target
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
-from evenvoice.errors import AudioError, DataError, RecognizerError
+from evenvoice.errors import DataError, RecognizerError
 from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 from evenvoice.evaluation.trial import RATE, hear
@@ -22,18 +23,18 @@ from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.settings import RecognizerSettings
 
-_LONGEST_RUN = 100
-"""Utterances. A speaker with more is cut into runs, each starting cold, to bound memory and share out the work."""
-_FEWEST_CHANGES = 6
-"""Utterances. Fewer could all go one way by chance, which a bootstrap over them would not show."""
+# A speaker with more utterances is cut into runs that each start cold, to bound memory and to share out the work.
+_MAX_RUN_UTTERANCES = 100
+# If fewer utterances change, they could all go one way by chance, which a bootstrap over them would not show.
+_MIN_CHANGED_UTTERANCES = 6
 
 
-class Scene(NamedTuple):
+class Condition(NamedTuple):
     snr_db: float | None = None  # None for no added noise.
     room: bool = False
 
 
-class Behind(NamedTuple):
+class Outcome(NamedTuple):
     """How the recognizer does behind one config."""
 
     rate: Estimate
@@ -41,34 +42,34 @@ class Behind(NamedTuple):
     verdict: Literal["helps", "harms", "unclear"]
 
 
-class Near(NamedTuple):
+class FocusOutcome(NamedTuple):
     """How the recognizer does with `focus=near`."""
 
     target: Target
-    against_alone: Behind
-    against_all: Behind  # The baseline is the same target with `focus=all`.
+    against_alone: Outcome
+    against_all: Outcome  # The baseline is the same target with `focus=all`.
 
 
 class Comparison(NamedTuple):
-    scene: Scene
+    condition: Condition
     words: int
     alone: Estimate
-    targets: dict[Target, Behind]  # The baseline is the recognizer alone.
-    near: Near | None  # If it was tried beside `focus=all`.
+    targets: dict[Target, Outcome]  # The baseline is the recognizer alone.
+    near: FocusOutcome | None  # If it was tried beside `focus=all`.
 
     @property
     def choice(self) -> Target | Literal["alone"] | None:
         """What to use, or None if the data cannot tell."""
-        if helping := [target for target, behind in self.targets.items() if behind.verdict == "helps"]:
+        if helping := [target for target, outcome in self.targets.items() if outcome.verdict == "helps"]:
             return min(helping, key=lambda target: self.targets[target].rate.value)
-        return "alone" if all(behind.verdict == "harms" for behind in self.targets.values()) else None
+        return "alone" if all(outcome.verdict == "harms" for outcome in self.targets.values()) else None
 
     @property
     def chooses_near(self) -> bool:
-        """It can erase a voice that is wanted, so it must beat both the recognizer alone and `focus=all`."""
+        """The near focus can erase a wanted voice, so it must beat both the recognizer alone and `focus=all`."""
         if self.near is None or not self.near.against_alone.verdict == self.near.against_all.verdict == "helps":
             return False
-        return all(self.near.against_all.rate.value < behind.rate.value for behind in self.targets.values())
+        return all(self.near.against_all.rate.value < outcome.rate.value for outcome in self.targets.values())
 
 
 @dataclass(frozen=True)
@@ -85,33 +86,30 @@ class Trial:
     def tried(self) -> list[Config]:
         return [*self.configs, *[replace(self.configs[0], focus="near")] * self.try_near]
 
-    def run(self, index: int, said: list[str], takes: list[Floats], scene: Scene) -> list[list[int]]:
-        """Each of one speaker's utterances' words, its errors alone, and those behind each config that is tried."""
-        snr_db, in_the_room = scene
+    def run(self, index: int, references: list[str], waveforms: list[Floats], condition: Condition) -> list[list[int]]:
+        """A row for each utterance of a run: its word count, its errors alone, and its errors behind each config."""
+        snr_db, in_the_room = condition
         if self.room is not None and in_the_room:
-            takes = add_room(takes, self.room)
+            waveforms = add_room(waveforms, self.room)
         if self.noise is not None and snr_db is not None:
-            takes = add_noise(takes, self.noise, snr_db, index)
-        heard = [hear(self.recognizer, config, takes, self.whole) for config in (None, *self.tried)]
+            waveforms = add_noise(waveforms, self.noise, snr_db, index)
+        outputs = [hear(self.recognizer, config, waveforms, self.whole) for config in (None, *self.tried)]
+        count, errors = partial(words, english=self.english), partial(word_errors, english=self.english)
         return [
-            [
-                len(words(text, english=self.english)),
-                *(word_errors(text, each, english=self.english) for each in guesses),
-            ]
-            for text, *guesses in zip(said, *heard, strict=True)
+            [len(count(reference)), *(errors(reference, hypothesis) for hypothesis in hypotheses)]
+            for reference, *hypotheses in zip(references, *outputs, strict=True)
         ]
 
 
 def runs_of(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
-    return [
-        group[at : at + _LONGEST_RUN] for group in by_speaker(utterances) for at in range(0, len(group), _LONGEST_RUN)
-    ]
+    size = _MAX_RUN_UTTERANCES
+    return [group[at : at + size] for group in by_speaker(utterances) for at in range(0, len(group), size)]
 
 
 def compare(
     trial: Trial,
     runs: list[list[Utterance]],
-    scenes: Sequence[Scene],
+    conditions: Sequence[Condition],
     jobs: int,
     advance: Callable[[], None],
     warn: Callable[[str], None],
@@ -123,12 +121,15 @@ def compare(
     try:
         with CorpusReader(utterance for run in runs for utterance in run) as reader:
             for index, run in enumerate(runs):
-                said, takes = _read(reader, run, warn)
-                speakers += [run[0].speaker] * len(takes)
-                for scene in scenes if takes else []:
+                references, waveforms = [], []
+                for utterance, rate, samples in reader.read_each(run, warn):
+                    references.append(utterance.text or "")
+                    waveforms.append(at_rate(samples, rate, RATE))
+                speakers += [run[0].speaker] * len(waveforms)
+                for condition in conditions if waveforms else []:
                     for result in results[-2 * jobs :][:-jobs]:  # So that little audio waits in memory.
                         result.result()
-                    results.append(pool.submit(trial.run, index, said, takes, scene))
+                    results.append(pool.submit(trial.run, index, references, waveforms, condition))
                     results[-1].add_done_callback(lambda _: advance())
         counts = [result.result() for result in results]
     except BrokenProcessPool:
@@ -143,35 +144,25 @@ def compare(
         pool.shutdown(cancel_futures=True)
     if not counts:
         raise DataError("No recording could be read. Check the paths in wav.scp.")
-    return [judge(trial, scene, np.concatenate(counts[n :: len(scenes)]), speakers) for n, scene in enumerate(scenes)]
+    return [
+        judge(trial, condition, np.concatenate(counts[n :: len(conditions)]), speakers)
+        for n, condition in enumerate(conditions)
+    ]
 
 
-def judge(trial: Trial, scene: Scene, counts: Floats, speakers: list[str]) -> Comparison:
+def judge(trial: Trial, condition: Condition, counts: Floats, speakers: list[str]) -> Comparison:
     """`counts` has a row for each utterance, as `Trial.run` gives it."""
     totals, alone, *others = counts.T
-    targets = {config.target: _behind(others[n], alone, totals, speakers) for n, config in enumerate(trial.configs)}
+    targets = {config.target: _outcome(others[n], alone, totals, speakers) for n, config in enumerate(trial.configs)}
     near = None
     if trial.try_near:
-        against = (_behind(others[-1], baseline, totals, speakers) for baseline in (alone, others[0]))
-        near = Near(trial.configs[0].target, *against)
-    return Comparison(scene, int(totals.sum()), grouped_error_rate(alone, totals, speakers), targets, near)
+        against = (_outcome(others[-1], baseline, totals, speakers) for baseline in (alone, others[0]))
+        near = FocusOutcome(trial.configs[0].target, *against)
+    return Comparison(condition, int(totals.sum()), grouped_error_rate(alone, totals, speakers), targets, near)
 
 
-def _behind(errors: Floats, baseline: Floats, totals: Floats, speakers: list[str]) -> Behind:
+def _outcome(errors: Floats, baseline: Floats, totals: Floats, speakers: list[str]) -> Outcome:
     rate, change = (grouped_error_rate(each, totals, speakers) for each in (errors, errors - baseline))
-    if np.count_nonzero(errors - baseline) < _FEWEST_CHANGES or change.low <= 0 <= change.high:
-        return Behind(rate, change, "unclear")
-    return Behind(rate, change, "helps" if change.high < 0 else "harms")
-
-
-def _read(reader: CorpusReader, run: list[Utterance], warn: Callable[[str], None]) -> tuple[list[str], list[Floats]]:
-    said, takes = [], []
-    for utterance in run:
-        try:
-            rate, samples = reader.read_whole(utterance)
-        except AudioError as error:
-            warn(f"{utterance.key}: {error}")
-        else:
-            said.append(utterance.text or "")
-            takes.append(at_rate(samples, rate, RATE))
-    return said, takes
+    if np.count_nonzero(errors - baseline) < _MIN_CHANGED_UTTERANCES or change.low <= 0 <= change.high:
+        return Outcome(rate, change, "unclear")
+    return Outcome(rate, change, "helps" if change.high < 0 else "harms")

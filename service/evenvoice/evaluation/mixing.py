@@ -7,20 +7,19 @@ import scipy.signal
 
 from evenvoice.engine.compiled.records import Floats
 
-_STRIDE = 37003
-"""Samples between the places in the noise at which successive speakers start."""
+_STRIDE = 37003  # Samples between the places in the noise at which successive speakers start.
 
 
-def add_noise(takes: Sequence[Floats], noise: Floats, snr_db: float, speaker: int) -> list[Floats]:
+def add_noise(waveforms: Sequence[Floats], noise: Floats, snr_db: float, speaker: int) -> list[Floats]:
     """The noise runs on through one speaker's utterances, and the SNR is over all of them, pauses included."""
-    speech = np.concatenate(takes, dtype=np.float64)
+    speech = np.concatenate(waveforms, dtype=np.float64)
     looped = np.resize(np.roll(noise, -speaker * _STRIDE), len(speech)).astype(np.float64)
     gain = np.sqrt(speech @ speech / (looped @ looped + 1e-30) / 10 ** (snr_db / 10))
-    return np.split(speech + gain * looped, np.cumsum([len(take) for take in takes])[:-1])
+    return np.split(speech + gain * looped, np.cumsum([len(waveform) for waveform in waveforms])[:-1])
 
 
-def add_room(takes: Sequence[Floats], response: Floats) -> list[Floats]:
-    """Each utterance through a room's impulse response. It keeps its length, and the speaker their level."""
-    wet = [scipy.signal.fftconvolve(take, response)[: len(take)] for take in takes]
-    gain = np.concatenate(takes).std() / (np.concatenate(wet).std() + 1e-30)
-    return [gain * take for take in wet]
+def add_room(waveforms: Sequence[Floats], response: Floats) -> list[Floats]:
+    """Each utterance through a room's impulse response. Lengths and the speaker's overall level are kept."""
+    wet = [scipy.signal.fftconvolve(waveform, response)[: len(waveform)] for waveform in waveforms]
+    gain = np.concatenate(waveforms).std() / (np.concatenate(wet).std() + 1e-30)
+    return [gain * waveform for waveform in wet]

@@ -1,4 +1,4 @@
-"""Word or character errors, and how sure a rate made of them is."""
+"""Word and character error rates, with bootstrap confidence intervals."""
 
 import re
 import unicodedata
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from rapidfuzz.distance import Levenshtein
 
 _RESAMPLES = 2000
-_ENOUGH_SPEAKERS = 8
+_ENOUGH_SPEAKERS = 8  # With fewer, the bootstrap draws utterances.
 # English borrows a word such as "café" now and then. A text with more is in a language whose marks matter.
 _MOST_FOREIGN = 0.25  # Share of its words that hold a letter outside ASCII.
 _UNSPACED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\u30fc\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}]")
@@ -52,10 +52,10 @@ def words(text: str, *, english: bool = False) -> list[str]:
     return _splitter(text, english)(text)
 
 
-def word_errors(said: str, heard: str, *, english: bool = False) -> int:
-    """Substitutions, deletions and insertions. What was `said` decides how both texts are split."""
-    split = _splitter(said, english)
-    return int(Levenshtein.distance(split(said), split(heard)))
+def word_errors(reference: str, hypothesis: str, *, english: bool = False) -> int:
+    """Substitutions, deletions and insertions. The reference decides how both texts are split."""
+    split = _splitter(reference, english)
+    return int(Levenshtein.distance(split(reference), split(hypothesis)))
 
 
 def unit_of(transcripts: Iterable[str]) -> Unit:
@@ -64,8 +64,8 @@ def unit_of(transcripts: Iterable[str]) -> Unit:
     return "words and characters" if len(unspaced) > 1 else "characters" if True in unspaced else "words"
 
 
-def _splitter(said: str, english: bool) -> Callable[[str], list[str]]:
-    found = _words(said)
+def _splitter(reference: str, english: bool) -> Callable[[str], list[str]]:
+    found = _words(reference)
     if _is_unspaced(found):
         return lambda text: list("".join(_words(text)))
     foreign = sum(not word.isascii() for word in found)
@@ -112,7 +112,7 @@ def error_rate(errors: ArrayLike, totals: ArrayLike) -> Estimate:
 
 
 def grouped_error_rate(errors: ArrayLike, totals: ArrayLike, speakers: Sequence[Hashable]) -> Estimate:
-    """The same for utterances. One speaker's errors are not independent, so speakers are drawn, unless they are few."""
+    """`error_rate` with a bootstrap over speakers, since one speaker's errors are not independent."""
     numbers = {speaker: number for number, speaker in enumerate(dict.fromkeys(speakers))}
     if len(numbers) < _ENOUGH_SPEAKERS:
         return error_rate(errors, totals)

@@ -1,4 +1,4 @@
-"""Let a recognizer hear one speaker, alone or through evenvoice."""
+"""Recognize one speaker's utterances, with the recognizer alone or through evenvoice."""
 
 import asyncio
 from collections.abc import Iterable, Iterator
@@ -21,8 +21,7 @@ from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings, hypothesis
 
 RATE = 16000
-_CHUNK_BYTES = 640
-"""20 ms. PocketSphinx's live mean depends on how its input is cut."""
+_CHUNK_BYTES = 640  # 20 ms. PocketSphinx's live cepstral mean depends on how its input is cut.
 
 
 @cache
@@ -30,14 +29,14 @@ def _decoder(settings: SphinxSettings, own_front_end: bool) -> Any:
     return settings.decoder(own_front_end=own_front_end)
 
 
-def hear_audio(settings: SphinxSettings, takes: Iterable[Floats], whole: bool = False) -> Iterator[str]:
-    """The words of each utterance at 16 kHz. The front end starts the speaker knowing nothing.
+def hear_audio(settings: SphinxSettings, waveforms: Iterable[Floats], whole: bool = False) -> Iterator[str]:
+    """PocketSphinx's words for each 16 kHz utterance, through its own front end, which is reset first.
 
-    It hears an utterance live, or else `whole`, so that it can take out that utterance's own mean.
+    An utterance is fed live, or else `whole`, so that its own cepstral mean can be subtracted.
     """
     decoder = _decoder(settings, True)
     decoder.reinit_feat()
-    for data in map(to_pcm, takes):
+    for data in map(to_pcm, waveforms):
         decoder.start_utt()
         size = max(len(data), 1) if whole else _CHUNK_BYTES
         for start in range(0, len(data), size):
@@ -46,16 +45,16 @@ def hear_audio(settings: SphinxSettings, takes: Iterable[Floats], whole: bool = 
         yield hypothesis(decoder)
 
 
-def _normalized(config: Config, takes: Iterable[Floats], whole: bool) -> Iterator[Frames]:
+def _normalized(config: Config, waveforms: Iterable[Floats], whole: bool) -> Iterator[Frames]:
     processor = Processor(config)
-    return (Frames.join(stream_utterance(processor, [to_int16(take) / 32768], whole)) for take in takes)
+    return (Frames.join(stream_utterance(processor, [to_int16(waveform) / 32768], whole)) for waveform in waveforms)
 
 
 def hear_normalized(
-    settings: SphinxSettings, config: Config, takes: Iterable[Floats], whole: bool = False
+    settings: SphinxSettings, config: Config, waveforms: Iterable[Floats], whole: bool = False
 ) -> Iterator[str]:
-    """The same behind evenvoice: its audio if the config asks for that, else its features. `whole` primes it."""
-    results = _normalized(config, takes, whole)
+    """PocketSphinx's words behind evenvoice, from audio or from features as the config says. `whole` primes it."""
+    results = _normalized(config, waveforms, whole)
     if config.audio:
         yield from hear_audio(settings, (frames.audio for frames in results), whole)
         return
@@ -71,28 +70,28 @@ def hear_normalized(
         yield hypothesis(decoder)
 
 
-def hear(settings: RecognizerSettings, config: Config | None, takes: Iterable[Floats], whole: bool) -> list[str]:
+def hear(settings: RecognizerSettings, config: Config | None, waveforms: Iterable[Floats], whole: bool) -> list[str]:
     """The words of each utterance, from the recognizer that the settings name. With no config it is alone."""
     if settings.upstream:
-        return asyncio.run(_hear_upstream(settings, config, takes, whole))
+        return asyncio.run(_hear_upstream(settings, config, waveforms, whole))
     sphinx = SphinxSettings.of(settings)
-    return list(hear_normalized(sphinx, config, takes, whole) if config else hear_audio(sphinx, takes, whole))
+    return list(hear_normalized(sphinx, config, waveforms, whole) if config else hear_audio(sphinx, waveforms, whole))
 
 
-def _untouched(take: Floats) -> Frames:
-    """All of it counts as speech, so that all of it is sent."""
-    ones = np.ones(round(len(take) / RATE / FRAME_SHIFT), np.float32)
-    return Frames(ones[:, None], ones, ones, ones, take)
+def _untouched(waveform: Floats) -> Frames:
+    """Unprocessed audio as frames. Every frame is marked as speech, so that nothing is withheld."""
+    ones = np.ones(round(len(waveform) / RATE / FRAME_SHIFT), np.float32)
+    return Frames(ones[:, None], ones, ones, ones, waveform)
 
 
 async def _hear_upstream(
-    settings: RecognizerSettings, config: Config | None, takes: Iterable[Floats], whole: bool
+    settings: RecognizerSettings, config: Config | None, waveforms: Iterable[Floats], whole: bool
 ) -> list[str]:
     heard = []
     async with AsyncExitStack() as held:
         held.push_async_callback((recognizer := recognizer_for(settings)).close)
         session = await recognizer.open(Config(), RecognitionOptions(whole=True))
         held.push_async_callback(session.close)
-        for frames in _normalized(recognizer.adapt(config), takes, whole) if config else map(_untouched, takes):
+        for frames in _normalized(recognizer.adapt(config), waveforms, whole) if config else map(_untouched, waveforms):
             heard.append(joined([*await session.accept(frames), await session.end_utterance()]).text)
     return heard

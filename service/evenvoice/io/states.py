@@ -7,14 +7,13 @@ from typing import Any
 from evenvoice.errors import StateError
 from evenvoice.io.atomic import atomic_write
 
-LARGEST = 1 << 18
-"""Bytes. Far more than any state, however it is indented."""
+MAX_STATE_BYTES = 1 << 18  # Far more than any state takes, however it is indented.
 
 
 def parse_state(text: bytes | str) -> Any:
     """None for an empty text, which stands for a speaker of whom nothing is known yet."""
     try:
-        if len(text) < LARGEST:
+        if len(text) < MAX_STATE_BYTES:
             return json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text) if text.strip() else None
     except (ValueError, RecursionError):
         pass
@@ -30,7 +29,7 @@ def load_state(path: Path) -> Any:
     """None if there is no such file yet."""
     try:
         with path.open("rb") as file:
-            return parse_state(file.read(LARGEST))
+            return parse_state(file.read(MAX_STATE_BYTES))
     except FileNotFoundError:
         return None
     except OSError as error:

@@ -1,4 +1,4 @@
-"""What every way in needs of a recognizer."""
+"""The interface between the protocols and the recognizers: options go in, and results come out."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,10 @@ from evenvoice.errors import LimitError, RecognizerError
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.languages import join_texts
 from evenvoice.recognizers.merging import merged, with_own_speakers
+from evenvoice.recognizers.settings import RecognizerSettings
 
+# A word or a segment: `start` and `end` in seconds of the stream, and any other fields that the recognizer gave.
 Timed = dict[str, Any]
-"""A word or a segment: its `start` and `end` in seconds of the stream, and whatever else the recognizer says of it."""
 
 _SPEAKERS_CUT = (
     "The recording was too large for one request, and the upstream tells speakers apart only within one. "
@@ -27,7 +28,7 @@ class TooLargeError(LimitError, RecognizerError):
 
 
 class RateLimitError(RecognizerError):
-    """The upstream has had too many requests, or its quota is spent. The two fields are its own words."""
+    """The upstream has had too many requests, or its quota is spent. The two fields are copied from its answer."""
 
     retry_after: str | None = None
     code: str | None = None
@@ -42,27 +43,27 @@ class Result:
     words: Sequence[Timed] = ()  # Each has a `word`.
     segments: Sequence[Timed] = ()  # Each has a `text`.
     language: str | None = None
+    # The upstream's other fields, keyed by its protocol. Only a client of the same protocol is given them.
     native: Mapping[str, dict[str, Any]] = field(default_factory=dict)
-    """By a protocol's name, what else an upstream said. Only a client of that protocol has a use for it."""
     withheld: Seconds = 0  # Audio since the last final result that the recognizer was not sent.
     warnings: Sequence[str] = ()
-    heard: Seconds | None = None  # If an upstream answered before the audio's end, how far it listened.
-    estimated_times: bool = False  # The recognizer gave none, so the segment's are those of the sound.
+    consumed: Seconds | None = None  # How much audio the upstream took, if it answered before the end.
+    estimated_times: bool = False  # The recognizer gave no times, so voice activity detection supplied them.
 
 
 @dataclass(frozen=True)
 class RecognitionOptions:
-    """What a client may ask of a recognizer. Each grants what it can."""
+    """What a client may ask of a recognizer. A recognizer ignores the options that it cannot honour."""
 
     whole: bool = False  # The audio is a recording, so no words are due before its end.
-    words: bool = False  # Times for each, as with segments.
-    segments: bool = False
+    words: bool = False  # Give word times.
+    segments: bool = False  # Give segment times.
     subtitles: bool = False  # The segments are to be shown, so their times should be those of the speech.
     phrase_list: tuple[str, ...] | None = None
     max_alternatives: int = 0
     language: str | None = None
+    # The client's own fields, keyed by its protocol. An upstream of the same protocol gets them unchanged.
     native: Mapping[str, dict[str, Any]] = field(default_factory=dict)
-    """By a protocol's name, the client's own fields. An upstream of that protocol gets them as they came."""
 
 
 class ModelInfo(NamedTuple):
@@ -70,6 +71,12 @@ class ModelInfo(NamedTuple):
 
     name: str
     languages: Sequence[str] = ()
+
+
+def default_model(settings: RecognizerSettings, name: str) -> ModelInfo:
+    """The model and the language that the operator chose. `name` is used if they chose no model."""
+    language = settings.upstream_language
+    return ModelInfo(settings.upstream_model or name, [language] if language else [])
 
 
 class Session(Protocol):
@@ -98,7 +105,7 @@ class Recognizer(Protocol):
 
 
 def joined(results: Sequence[Result]) -> Result:
-    """The final ones of `results` as one."""
+    """Merge the final results into one. Partial results are dropped."""
     finals = [result for result in results if result.final]
     spoken = [result for result in finals if result.text] or finals[-1:]
     native = dict(spoken[0].native if len(spoken) == 1 else {})
@@ -120,7 +127,7 @@ def joined(results: Sequence[Result]) -> Result:
 
 
 def warnings_of(result: Result) -> list[str]:
-    """All that someone who sent a recording should know of its result."""
+    """The result's own warnings, and one more if audio was withheld."""
     notice = (
         f"{result.withheld:.1f} s of audio seemed to hold no speech, and were withheld from the recognizer. "
         "With --no-withhold, evenvoice sends everything."
@@ -128,11 +135,11 @@ def warnings_of(result: Result) -> list[str]:
     return [*result.warnings, *[notice] * bool(result.withheld)]
 
 
-def moved(items: Sequence[Timed], by: Seconds, length: Seconds = math.inf) -> list[Timed]:
-    """From the clock of a part of the stream, and within its length, to the stream's own. Nested words move too."""
+def shifted(items: Sequence[Timed], by: Seconds, length: Seconds = math.inf) -> list[Timed]:
+    """Clip the times to `length`, and add `by`. The words nested in a segment are shifted too."""
     return [
         item
         | {edge: round(min(max(item[edge], 0), length) + by, 3) for edge in ("start", "end")}
-        | ({"words": moved(item["words"], by, length)} if item.get("words") else {})
+        | ({"words": shifted(item["words"], by, length)} if item.get("words") else {})
         for item in items
     ]

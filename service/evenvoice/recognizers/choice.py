@@ -5,8 +5,8 @@ from evenvoice.recognizers.base import Recognizer
 from evenvoice.recognizers.settings import RecognizerSettings
 
 
-def recognizer_for(settings: RecognizerSettings, patience: Seconds = 60) -> Recognizer:
-    """`patience` is how long an unused PocketSphinx process is kept."""
+def recognizer_for(settings: RecognizerSettings, idle_timeout: Seconds = 60) -> Recognizer:
+    """`idle_timeout` is how long an unused PocketSphinx process is kept."""
     match settings.kind:
         case "openai":
             from evenvoice.recognizers.upstream.openai import OpenAiUpstream
@@ -23,4 +23,4 @@ def recognizer_for(settings: RecognizerSettings, patience: Seconds = 60) -> Reco
     from evenvoice.recognizers.sphinx.decoder import SphinxSettings
     from evenvoice.recognizers.sphinx.pool import SphinxPool
 
-    return SphinxPool(SphinxSettings.of(settings), patience)
+    return SphinxPool(SphinxSettings.of(settings), idle_timeout)

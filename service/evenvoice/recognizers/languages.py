@@ -1,14 +1,13 @@
-"""Languages' codes, and their ways with spaces."""
+"""Language codes, and the joining of text in scripts that have no spaces."""
 
 import re
 from collections.abc import Iterable
 
 _WHISPER_CODES = {"nb": "no", "fil": "tl", "iw": "he", "in": "id"}
-UNSPACED = re.compile(
+UNSPACED = re.compile(  # A character of a script that has no spaces between its words.
     "[\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff"  # Thai, Lao, Tibetan; Burmese; Khmer.
     "\u2e80-\u30ff\u31f0-\u9fff\uf900-\ufaff\uff00-\uff9f\U00020000-\U0003ffff]"  # Chinese and Japanese.
 )
-"""A character of a script that has no spaces between its words."""
 
 
 def whisper_code(language: str) -> str:
@@ -18,7 +17,7 @@ def whisper_code(language: str) -> str:
 
 
 def join_texts(texts: Iterable[str]) -> str:
-    """With a space between two, unless their script has none."""
+    """Join with spaces, except beside a script that uses none."""
     whole = ""
     for text in filter(None, texts):
         ending = whole.rstrip(".,!?\"')\u201d\u2026")[-1:]

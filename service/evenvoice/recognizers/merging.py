@@ -1,4 +1,4 @@
-"""Make one answer of OpenAI's API from those to the pieces of a recording."""
+"""Merge OpenAI's answers for the pieces of a recording into one answer."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,7 +19,7 @@ def merged(first: Any, second: Any, adding: bool = False) -> Any:
 
 
 def with_own_speakers(answers: Iterable[Sequence[dict[str, Any]]]) -> Iterator[dict[str, Any]]:
-    """Each answer counts its speakers from the start, so a label that an earlier one used is changed. A name is not."""
+    """Relabel speakers whose label an earlier answer used, since each answer counts anew. Real names are kept."""
     used: set[str] = set()
     for segments in answers:
         labels = dict.fromkeys(str(segment["speaker"]) for segment in segments if "speaker" in segment)

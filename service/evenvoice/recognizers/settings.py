@@ -46,9 +46,7 @@ class RecognizerSettings:
     insertion_penalty: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("upstream_timeout", "upstream_max_mb"):
-            if not 0 < getattr(self, name) < math.inf:
-                raise ConfigError(f"{name} cannot be {getattr(self, name)}. Give a number above 0.")
+        self._require_positive("upstream_timeout", "upstream_max_mb")
         if self.kind and (self.lm or self.dictionary or self.grammar):
             raise ConfigError(
                 "lm, dictionary and grammar are PocketSphinx's, which upstream replaces. Give one or the other."
@@ -57,6 +55,11 @@ class RecognizerSettings:
         if not (key.isascii() and key.isprintable()):
             raise ConfigError("upstream_api_key holds characters that no header can. Copy it again.")
         object.__setattr__(self, "upstream_api_key", key or None)
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            if not 0 < getattr(self, name) < math.inf:
+                raise ConfigError(f"{name} cannot be {getattr(self, name)}. Give a number above 0.")
 
     @property
     def kind(self) -> Kind | None:

@@ -20,22 +20,24 @@ from starlette.responses import FileResponse, HTMLResponse, JSONResponse
 from starlette.routing import WebSocketRoute
 from starlette.staticfiles import StaticFiles
 from starlette.websockets import WebSocket, WebSocketDisconnect
+from websockets import CloseCode
 
 from evenvoice import __version__
 from evenvoice.errors import ConfigWarning, EvenvoiceError
 from evenvoice.server import schemas
 from evenvoice.server.admission.middleware import Admission
-from evenvoice.server.admission.watchdog import PATIENCE
+from evenvoice.server.admission.watchdog import STALL_TIMEOUT
 from evenvoice.server.errors import error_response, refusal
 from evenvoice.server.monitoring.logs import log
 from evenvoice.server.protocols import openai, rest, status, stream, vosk
 from evenvoice.server.settings import Settings
+from evenvoice.server.worker.garbage import space_out_collections
 from evenvoice.server.worker.shared import Worker
 
 _PAGE = Path(__file__).parent / "page"
 _SWAGGER = "static-offline-docs"
 _PAGE_POLICY = "default-src 'self'; media-src blob:; img-src 'self' data:; connect-src 'self' ws: wss:"
-_SOCKETS = "Use /vosk for Vosk's protocol, or /v1/stream for evenvoice's."
+_SOCKET_ADVICE = "Use /vosk for Vosk's protocol, or /v1/stream for evenvoice's."
 _DESCRIPTION = """Speech features and audio, normalized for noise and speaker.
 
 Two WebSocket routes are not shown here: `/v1/stream` and `/vosk`. The project's docs/api.md describes them.
@@ -52,11 +54,12 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
         _drain_before_stopping(worker)
         with ExitStack() as held:
             held.callback(asyncio.create_task(worker.capacity.watch()).cancel)
+            held.callback(asyncio.create_task(space_out_collections(worker.capacity)).cancel)
             if address := settings.wyoming_address:
                 from evenvoice.server.protocols.wyoming.connection import listen
 
                 held.callback((await listen(worker, *address)).close)
-            yield {PATIENCE: settings.idle_timeout}
+            yield {STALL_TIMEOUT: settings.idle_timeout}
         await worker.recognizer.close()
 
     # Every link is relative, so that the pages work under whatever prefix a proxy gives them.
@@ -116,17 +119,17 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
 
 
 async def _misdirected(socket: WebSocket) -> None:
-    """Vosk's clients are used to a URL with no path. The socket is taken, since few show why one was refused."""
-    advice = f"A socket at / was not found. {_SOCKETS}"
+    """Vosk's clients often use no path. The socket is accepted first, since few clients show why one was refused."""
+    advice = f"A socket at / was not found. {_SOCKET_ADVICE}"
     log("a socket asked for /", logging.WARNING, why=advice)
     with suppress(WebSocketDisconnect, RuntimeError):
         await socket.accept("ws" if "ws" in socket.scope["subprotocols"] else None)
         await socket.send_json({"text": "", "error": advice})
-        await socket.close(1008, advice)
+        await socket.close(CloseCode.POLICY_VIOLATION, advice)
 
 
 async def _not_found(socket: WebSocket) -> None:
-    advice = f"A socket at {socket.scope['path']:.100} was not found. {_SOCKETS}"
+    advice = f"A socket at {socket.scope['path']:.100} was not found. {_SOCKET_ADVICE}"
     log("a socket asked for a path that is not served", logging.WARNING, why=advice)
     await socket.send_denial_response(refusal(advice, "route", 404, None, "/"))
 
@@ -134,18 +137,18 @@ async def _not_found(socket: WebSocket) -> None:
 def _drain_before_stopping(worker: Worker) -> None:
     """uvicorn closes every WebSocket as soon as it is told to stop, so it is told only once they have drained."""
     loop, tasks = asyncio.get_running_loop(), []
-    uvicorns: dict[int, Any] = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
+    uvicorn_handlers: dict[int, Any] = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
 
     async def drain_and_stop(number: int) -> None:
         await worker.drain()
-        uvicorns[number](number, None)
+        uvicorn_handlers[number](number, None)
 
     def handle(number: int, frame: FrameType | None) -> None:
         if not worker.draining:
             worker.draining = True
             loop.call_soon_threadsafe(lambda: tasks.append(loop.create_task(drain_and_stop(number))))
         elif number == signal.SIGINT:  # A second Ctrl-C does not wait.
-            uvicorns[number](number, frame)
+            uvicorn_handlers[number](number, frame)
 
-    for number in uvicorns:
+    for number in uvicorn_handlers:
         signal.signal(number, handle)

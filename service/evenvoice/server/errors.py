@@ -1,4 +1,4 @@
-"""How each error reaches a client."""
+"""The server's own errors, and the HTTP status and WebSocket close code with which each error reaches a client."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -79,7 +79,7 @@ def error_response(error: errors.EvenvoiceError, path: str) -> JSONResponse:
 def refusal(
     message: str, kind: str, status: int, headers: Mapping[str, str] | None, path: str, code: str | None = None
 ) -> JSONResponse:
-    """In the shape that the clients of `path` read."""
+    """An error response, in OpenAI's format on OpenAI's paths and in evenvoice's on all others."""
     message = message.encode(errors="replace").decode()
     if not path.startswith(_OPENAI_PATHS):
         return JSONResponse({"error": message, "kind": kind}, status, headers)

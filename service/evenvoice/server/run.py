@@ -30,8 +30,8 @@ from evenvoice.server.app import create_app
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.settings import Settings, unknown_variables
 
+# uvicorn starts its workers from a name alone, so their settings and their ticket travel in this variable.
 _HANDOVER = "_EVENVOICE_SETTINGS"
-"""uvicorn starts its workers from a name alone, so their settings and their ticket travel in this variable."""
 
 
 def worker_app() -> FastAPI:
@@ -40,7 +40,7 @@ def worker_app() -> FastAPI:
     if supervisor := multiprocessing.parent_process():
         threading.Thread(target=_stop_after, args=(supervisor,), daemon=True).start()
     app = create_app(settings, ticket)
-    gc.freeze()  # Else each full collection walks all that was imported, and stalls every stream meanwhile.
+    gc.freeze()  # Otherwise each full collection walks all that was imported, and stalls every stream meanwhile.
     return app
 
 

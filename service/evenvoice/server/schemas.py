@@ -7,17 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from evenvoice import config
-from evenvoice.config import (
-    Config,
-    FeatureKind,
-    Focus,
-    NoiseMethod,
-    PresetName,
-    Target,
-    WarpDomain,
-    WarpMethod,
-    suggest,
-)
+from evenvoice.config import Config, FeatureKind, Focus, NoiseMethod, PresetName, Target, WarpDomain, WarpMethod
 from evenvoice.errors import ConfigError
 from evenvoice.io.audio import options
 from evenvoice.io.audio.options import Encoding, InputOptions
@@ -60,7 +50,7 @@ class AudioQuery(BaseModel):
                 raise ConfigError(
                     "A client cannot choose the model. Ask the operator to start the service with --model."
                 )
-            raise ConfigError(f"There is no parameter {name!r:.40}. {suggest(name, cls.model_fields)}")
+            raise ConfigError(f"There is no parameter {name!r:.40}. {config.suggest(name, cls.model_fields)}")
         return given
 
     def as_config(self, **defaults: Any) -> Config:

@@ -1,6 +1,5 @@
 """What the operator decides. Each field is a flag of `evenvoice serve` and an EVENVOICE_ variable."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -12,8 +11,8 @@ from evenvoice.errors import ConfigError
 from evenvoice.recognizers import settings as recognizers
 
 _PREFIX = "EVENVOICE_"
-_DECODERS, _PROXIED = 8, 256
-"""PocketSphinx takes a process for each recognition, and an upstream only a socket."""
+_SPHINX_DECODERS = 8  # The default of max_decoders. Each recognition takes a process.
+_UPSTREAM_DECODERS = 256  # The default with an upstream, where a recognition takes only a socket.
 
 HELP = {
     "host": "The address to listen on. 0.0.0.0 opens the service to other machines.",
@@ -32,7 +31,8 @@ HELP = {
     "max_message_mb": "The largest WebSocket message.",
     "max_streams": "Open WebSockets and Wyoming connections per worker.",
     "max_uploads": "Uploads in progress per worker.",
-    "max_decoders": f"Recognitions in progress per worker: by default {_DECODERS}, or {_PROXIED} with an upstream.",
+    "max_decoders": f"Recognitions in progress per worker: by default {_SPHINX_DECODERS}, "
+    f"or {_UPSTREAM_DECODERS} with an upstream.",
     "idle_timeout": "Seconds for which a client may neither send nor read, and an unused decoder is kept.",
     "drain_timeout": "Seconds that streams, and then uploads, get to finish after SIGTERM.",
     "log_level": "The least that is logged. Each request is info, a client's mistake a warning.",
@@ -65,10 +65,8 @@ class Settings(recognizers.RecognizerSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.max_decoders is None:
-            object.__setattr__(self, "max_decoders", _PROXIED if self.upstream else _DECODERS)
-        for name in (*LIMITS, "drain_timeout", "workers"):
-            if not 0 < getattr(self, name) < math.inf:
-                raise ConfigError(f"{name} cannot be {getattr(self, name)}. Give a number above 0.")
+            object.__setattr__(self, "max_decoders", _UPSTREAM_DECODERS if self.upstream else _SPHINX_DECODERS)
+        self._require_positive(*LIMITS, "drain_timeout", "workers")
         if not 0 <= self.port < 65536:
             raise ConfigError(f"port cannot be {self.port}. Give one from 1 to 65535.")
         if self.wyoming_port is not None and not (0 < self.wyoming_port < 65536 and self.wyoming_port != self.port):
@@ -91,7 +89,6 @@ def unknown_variables(names: Iterable[str]) -> list[str]:
     unknown = [name for name in names if name.upper().startswith(_PREFIX) and name.removeprefix(_PREFIX) not in known]
     for name in unknown:
         for close in get_close_matches(name.upper().removeprefix(_PREFIX), known, n=1, cutoff=0.75):
-            raise ConfigError(
-                f"The variable {name} sets nothing. Did you mean {_PREFIX}{close}? Rename it, or unset it."
-            )
+            remedy = f"Did you mean {_PREFIX}{close}? Rename it, or unset it."
+            raise ConfigError(f"The variable {name} sets nothing. {remedy}")
     return unknown

@@ -10,10 +10,8 @@ from typing import IO, NamedTuple
 
 from evenvoice.io.audio import wav_parser
 
-HEAD = 12
-"""Bytes that show a signature."""
-LONG_HEAD = 1 << 14
-"""Bytes that show a format which has none."""
+SIGNATURE_BYTES = 12  # Enough to show any signature.
+PROBE_BYTES = 1 << 14  # Enough to recognize a format that has no signature.
 
 
 class Container(NamedTuple):
@@ -21,8 +19,10 @@ class Container(NamedTuple):
     demuxer: str  # FFmpeg's.
 
 
-WAV, MP3, AAC = Container("WAV", "wav"), Container("MP3", "mp3"), Container("AAC", "aac")
-_SIGNATURES = {
+WAV = Container("WAV", "wav")
+MP3 = Container("MP3", "mp3")
+AAC = Container("AAC", "aac")
+_SIGNATURES = {  # Each is long enough that raw samples will not match it by chance.
     b"(%s)....WAVE" % b"|".join(wav_parser.MAGIC): WAV,
     rb"ID3[\x02-\x04]\0": MP3,
     rb"\x1a\x45\xdf\xa3": Container("WebM", "matroska"),
@@ -43,15 +43,15 @@ _SIGNATURES = {
     rb"ajkg[\0-\3]": Container("Shorten", "shn"),
     rb".(dss|ds2)\x01\0": Container("DSS", "dss"),
 }
-"""Each is long enough that raw samples will not match it by chance."""
 
-_MPEG_KBITS = {
+_MPEG_KBITS = {  # Bit rates of MPEG-1, by the header's version and layer fields.
     (3, 1): (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0),
     (3, 2): (0, 32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 0),
 }
 _MPEG_2_KBITS = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
-_FRAMES = 4
-"""A format with no signature is believed if this many frames follow one another."""
+_SYNC_FRAMES = 4  # A format with no signature is believed if this many frames follow one another.
+_TS_PACKET_BYTES = 188  # Each MPEG-TS packet starts with the byte 0x47.
+_GSM_FRAME_BYTES = 33  # Each GSM frame starts with the nibble 13.
 
 
 def _mpeg_frame(header: bytes) -> int:
@@ -66,8 +66,8 @@ def _mpeg_frame(header: bytes) -> int:
 
 def _adts_frame(header: bytes) -> int:
     length = int.from_bytes(header[3:6]) >> 5 & 0x1FFF
-    sound = header[0] == 0xFF and header[1] & 0xF6 == 0xF0 and header[2] >> 2 & 15 < 13 and header[6] & 3 == 0
-    return length if sound and 7 < length < LONG_HEAD // _FRAMES else 0
+    valid = header[0] == 0xFF and header[1] & 0xF6 == 0xF0 and header[2] >> 2 & 15 < 13 and header[6] & 3 == 0
+    return length if valid and 7 < length < PROBE_BYTES // _SYNC_FRAMES else 0
 
 
 _FRAMED: dict[Container, Callable[[bytes], int]] = {MP3: _mpeg_frame, AAC: _adts_frame}
@@ -76,7 +76,7 @@ _FRAMED: dict[Container, Callable[[bytes], int]] = {MP3: _mpeg_frame, AAC: _adts
 def _follow(head: bytes, at: int, frame: Callable[[bytes], int]) -> bool | None:
     """Whether frames of one kind follow one another from `at`. None if `head` ends too soon to tell."""
     kinds = set()
-    for _ in range(_FRAMES):
+    for _ in range(_SYNC_FRAMES):
         if len(header := head[at : at + 7]) < 7:
             return None
         kinds.add((header[1], header[2] & 12))
@@ -87,8 +87,8 @@ def _follow(head: bytes, at: int, frame: Callable[[bytes], int]) -> bool | None:
 
 
 def is_undecided(head: bytes) -> bool:
-    """Whether more bytes could change what `identify` says. Raw samples seldom need more than `HEAD`."""
-    return len(head) < HEAD or any(_follow(head, 0, frame) is None for frame in _FRAMED.values())
+    """Whether more bytes could change what `identify` says. Raw samples seldom need more than `SIGNATURE_BYTES`."""
+    return len(head) < SIGNATURE_BYTES or any(_follow(head, 0, frame) is None for frame in _FRAMED.values())
 
 
 def identify(head: bytes) -> Container | None:
@@ -100,13 +100,15 @@ def identify(head: bytes) -> Container | None:
 
 def _guess(head: bytes) -> Container | None:
     """Formats that give themselves away less clearly: a capture that starts anywhere, or a short clip."""
-    if len(head) > 188 * _FRAMES and head[::188].count(0x47) > 0.9 * len(head) / 188 > head[5::188].count(0x47):
+    # Sync marks must be absent at another offset, here 5, or constant samples would pass for them.
+    ts, gsm = _TS_PACKET_BYTES, _GSM_FRAME_BYTES
+    if len(head) > ts * _SYNC_FRAMES and head[::ts].count(0x47) > 0.9 * len(head) / ts > head[5::ts].count(0x47):
         return Container("MPEG-TS", "mpegts")
     if head.startswith(b"\0\0\x01\xba") and head[4:5] >= b"\x21":
         return Container("MPEG", "mpeg")
-    if head.startswith(b"\x0b\x77") and head.count(b"\x0b\x77") >= _FRAMES:
+    if head.startswith(b"\x0b\x77") and head.count(b"\x0b\x77") >= _SYNC_FRAMES:
         return Container("AC-3", "eac3")
-    if len(head) >= 33 * _FRAMES and {byte >> 4 for byte in head[::33]} == {13} != {byte >> 4 for byte in head[5::33]}:
+    if len(head) >= gsm * _SYNC_FRAMES and {b >> 4 for b in head[::gsm]} == {13} != {b >> 4 for b in head[5::gsm]}:
         return Container("GSM", "gsm")
     for container, frame in _FRAMED.items():
         if len(head) > 7 and _follow(head, 0, frame) is None and head[frame(head) :][:2] == head[:2]:
@@ -119,7 +121,7 @@ def _guess(head: bytes) -> Container | None:
 def find(file: IO[bytes]) -> tuple[Container | None, int]:
     """A file's container, and where it starts: taggers put an ID3 tag in front of anything."""
     start = file.seek(0)
-    while (head := file.read(LONG_HEAD)).startswith(b"ID3") and identify(head) and len(head) > 10:
+    while (head := file.read(PROBE_BYTES)).startswith(b"ID3") and identify(head) and len(head) > 10:
         size = sum((byte & 127) << shift for byte, shift in zip(head[6:10], (21, 14, 7, 0), strict=True))
         start = file.seek(start + 10 + size + (10 if head[5] & 16 else 0))
     return identify(head) or _guess(head) or (MP3 if start else None), start

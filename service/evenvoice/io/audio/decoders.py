@@ -14,8 +14,8 @@ from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import PcmDecoder
 from evenvoice.io.audio.wav_parser import CompressedWavError
 
-_BYTES = 1 << 18
-_SAMPLES = 1 << 16
+_BLOCK_BYTES = 1 << 18
+_BLOCK_SAMPLES = 1 << 16
 _NOT_AUDIO = (
     "This is not an audio file of a known format. Use WAV, FLAC, Ogg, MP3, WebM, M4A or another that "
     "docs/inputs.md lists; for raw samples, give sample_rate and encoding."
@@ -46,7 +46,7 @@ def _decode_pcm(file: IO[bytes], start: int, options: InputOptions) -> Decoded:
     file.seek(start)
     decoder, last = PcmDecoder(options), False
     while not last:
-        data = file.read(_BYTES)
+        data = file.read(_BLOCK_BYTES)
         last = not data
         block = decoder.feed(data, last)
         if block is not None and decoder.format is not None:
@@ -59,21 +59,21 @@ def _decode_with_libsndfile(file: IO[bytes], otherwise: AudioError) -> Decoded:
     if file.read(3).startswith((b"\xff", b"ID3", b"fLa", b"Ogg")):  # It would take any sample of -1 for MP3.
         raise otherwise
     file.seek(0)
-    nameless = SimpleNamespace(read=file.read, seek=_within(file), tell=file.tell)  # It would guess from a name.
+    nameless = SimpleNamespace(read=file.read, seek=_clamped_seek(file), tell=file.tell)  # It would guess from a name.
     try:
         sound = soundfile.SoundFile(nameless)
     except soundfile.SoundFileError:
         raise otherwise from None
     with sound:
         try:
-            while len(block := sound.read(_SAMPLES // sound.channels, "float32", always_2d=True)):
+            while len(block := sound.read(_BLOCK_SAMPLES // sound.channels, "float32", always_2d=True)):
                 yield sound.samplerate, block
         except soundfile.SoundFileError:
             return False
     return True
 
 
-def _within(file: IO[bytes]) -> Callable[[int, int], int]:
+def _clamped_seek(file: IO[bytes]) -> Callable[[int, int], int]:
     """A damaged header can ask for any place, and an exception in libsndfile's callback would only be printed."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)

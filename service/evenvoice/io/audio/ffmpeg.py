@@ -15,12 +15,13 @@ from evenvoice.io.audio.channels import Block, Decoded
 from evenvoice.io.audio.containers import AAC, MP3, WAV, Container
 from evenvoice.presets import Seconds
 
-_GAP: tuple[Seconds, Seconds] = (0.1, 3600)
-"""A jump in the timestamps within this range is a mute, and is filled with silence. Any other is a fault."""
-_SLACK: Seconds = 0.2
-_BLOCK = 1 << 15
+_MUTE_RANGE: tuple[Seconds, Seconds] = (0.1, 3600)  # A jump in the timestamps of this size is filled with silence.
+_LENGTH_TOLERANCE: Seconds = 0.2  # A track may fall this far short of its stated length and still count as whole.
+_BLOCK_SAMPLES = 1 << 15
 _TAG = re.compile(rb"ID3[\x02-\x04]\0|TAG")
-_OGG_PAGE, _FIRST_PAGE, _LAST_PAGE = 1 << 16, 2, 4
+_MAX_OGG_PAGE_BYTES = 1 << 16
+_FIRST_PAGE = 2  # The flag in an Ogg page's header for the beginning of a stream.
+_LAST_PAGE = 4  # The flag for its end.
 
 
 class _Span:
@@ -80,7 +81,7 @@ def _decode_span(source: Any, container: Container) -> Decoded:
         if track.fault and not track.seconds:
             raise _undecodable(container, track.fault)
         # Where a format states no length, FFmpeg's is a guess from the bit rate.
-        short = container not in (MP3, AAC, WAV) and track.seconds + _SLACK < track.promised
+        short = container not in (MP3, AAC, WAV) and track.seconds + _LENGTH_TOLERANCE < track.promised
         return not (track.fault or short or _lacks_its_end(source, container))
 
 
@@ -130,11 +131,11 @@ class _Track:
                 rate, channels = frame.sample_rate, frame.layout.nb_channels
                 gap = 0 if due is None or frame.time is None else frame.time - due
                 due = None if frame.time is None else frame.time + frame.samples / rate
-                missing = round(gap * rate) if _GAP[0] < gap < _GAP[1] else 0
+                missing = round(gap * rate) if _MUTE_RANGE[0] < gap < _MUTE_RANGE[1] else 0
                 kept = round(min(frame.samples, max(self._end - self.seconds, 0) * rate))
                 self.seconds += (missing + kept) / rate
-                for at in range(0, missing, _BLOCK):
-                    yield rate, np.zeros((min(_BLOCK, missing - at), channels), np.float32)
+                for at in range(0, missing, _BLOCK_SAMPLES):
+                    yield rate, np.zeros((min(_BLOCK_SAMPLES, missing - at), channels), np.float32)
                 yield rate, _as_floats(frame, channels)[:kept]
         except (av.FFmpegError, ValueError, IndexError, ZeroDivisionError) as error:
             self.fault = error
@@ -154,7 +155,7 @@ def _in_blocks(frames: Iterator[tuple[int, Block]]) -> Generator[tuple[int, Bloc
     held: list[Block] = []
     shape, count = (0, 0), 0
     for rate, block in chain(frames, [(0, np.empty((0, 0), np.float32))]):
-        if held and (count >= _BLOCK or shape != (rate, block.shape[1])):
+        if held and (count >= _BLOCK_SAMPLES or shape != (rate, block.shape[1])):
             yield shape[0], np.concatenate(held)
             held, count = [], 0
         held.append(block)
@@ -171,7 +172,7 @@ def _lacks_its_end(source: _Span, container: Container) -> bool:
         sizes = re.search(rb"(?:Xing|Info)\0\0\0[\x03\x07\x0f]....(....)", head, re.DOTALL)
         return sizes is not None and source.size < int.from_bytes(sizes[1])
     if container.demuxer == "ogg":
-        source.seek(-_OGG_PAGE, os.SEEK_END)
-        page = source.read(_OGG_PAGE).rpartition(b"OggS\0")[2]
+        source.seek(-_MAX_OGG_PAGE_BYTES, os.SEEK_END)
+        page = source.read(_MAX_OGG_PAGE_BYTES).rpartition(b"OggS\0")[2]
         return len(page) < 22 or not page[0] & _LAST_PAGE or len(page) < 22 + page[21] + sum(page[22:][: page[21]])
     return False

@@ -50,7 +50,7 @@ class Recording:
             if not (yield from decoders.decode(file, self._options)):
                 self._warn_cut_short(seconds)
 
-        for rate, block in _like_the_first(whole()):
+        for rate, block in _in_first_format(whole()):
             seconds += len(block) / rate
             if seconds > self._max_seconds:
                 raise LimitError(f"The audio is longer than the limit of {self._max_seconds:g} s. Send it in parts.")
@@ -69,16 +69,16 @@ class Recording:
         weights = channels.named_weights(first[1].shape[1], self._options.channel)
         blocks = chain([first], blocks)
         if weights is None:
-            survey = channels.Survey(first[0], first[1].shape[1])
+            statistics = channels.ChannelStatistics(first[0], first[1].shape[1])
             for _, block in blocks:
-                survey.add(block)
-            weights, blocks = survey.weights(), self._decoded(file)
+                statistics.add(block)
+            weights, blocks = statistics.weights(), self._decoded(file)
         for rate, block in blocks:
             yield rate, channels.mix(block, weights)
 
     def _from_pipe(self, pipe: IO[bytes]) -> _Blocks:
         """WAV and raw samples are passed on as they come. Other formats need the whole file."""
-        data = pipe.read(containers.HEAD)
+        data = pipe.read(containers.SIGNATURE_BYTES)
         if not data or (self._options.encoding is None and containers.identify(data) != containers.WAV):
             with tempfile.TemporaryFile() as copy:
                 copy.write(data)
@@ -98,7 +98,7 @@ class Recording:
             self._warn_cut_short(seconds)
 
 
-def _like_the_first(blocks: Iterator[tuple[int, Block]]) -> Iterator[tuple[int, Block]]:
+def _in_first_format(blocks: Iterator[tuple[int, Block]]) -> Iterator[tuple[int, Block]]:
     """Files that were joined end to end can change their rate or their channels part way."""
     wanted = None
     for (rate, width), part in groupby(blocks, lambda each: (checked_file_rate(each[0]), each[1].shape[1])):

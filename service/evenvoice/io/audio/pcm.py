@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+# int24 is 24 bits in the low three bytes of four, as ALSA records them. The top byte is 0 or the sign.
 Coding = Literal["int", "int24", "float", "mulaw", "alaw"]
-"""int24 is 24 bits in the low three bytes of four, as ALSA records them. The top one is 0 or the sign."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class PcmFormat:
         return self.width * self.channels
 
     def as_shown_by(self, data: bytes) -> "PcmFormat":
-        """Other writers put 24 bits in the high bytes, under the same header. Then the top byte takes any value."""
+        """Some writers put 24 bits in the high bytes, under the same header. A varying top byte gives them away."""
         if self.coding == "int24" and data[3::4].translate(None, b"\0\xff"):
             return replace(self, coding="int")
         return self

@@ -35,7 +35,7 @@ class PcmDecoder:
             if not data or (containers.is_undecided(data) and not last):
                 self._held = data
                 return None
-            self._recognize(data[: containers.LONG_HEAD])
+            self._recognize(data[: containers.PROBE_BYTES])
         if self._wav is not None:
             data = self._wav.feed(data)
             if self.format is None and self._wav.format is not None:

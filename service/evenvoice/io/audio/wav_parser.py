@@ -21,12 +21,11 @@ _CODINGS: dict[int, tuple[Coding, tuple[int, ...]]] = {
     7: ("mulaw", (1,)),
 }
 _EXTENSIBLE = 0xFFFE
-_PLACEHOLDER = 0x7FFF0000
-"""Writers that cannot seek back state a size from about here up: sox, arecord and ffmpeg each have their own."""
+_PLACEHOLDER = 0x7FFF0000  # Writers that cannot seek back, such as sox and arecord, state a size from about here up.
 _LARGEST_FORMAT_CHUNK = 4096
+# Samples can look like a chunk's name. After the data, any name is believed only if the RIFF size leaves room for it.
 _ANY_CHUNK = re.compile(rb"\0?[A-Za-z_][A-Za-z0-9 ]{3}")
 _SURE_TRAILER = re.compile(rb"\0?(LIST|JUNK|id3 |ID3[ \x02-\x04]|%s)|TAG" % b"|".join(MAGIC))
-"""Samples can look like a chunk's name. Any name will do only if the RIFF size leaves room for a chunk."""
 
 
 class CompressedWavError(AudioError):

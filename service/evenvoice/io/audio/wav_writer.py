@@ -8,15 +8,12 @@ from typing import IO
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.samples import to_pcm
 
-_UNKNOWN = 0xFFFFFFFF
-"""The size that tells a reader to go on to the end."""
+_UNKNOWN = 0xFFFFFFFF  # The size that tells a reader to go on to the end.
 
 
 def wav_header(rate: int, size: int) -> bytes:
-    sizes = (size + 36, size) if size + 36 < _UNKNOWN else (_UNKNOWN, _UNKNOWN)
-    return struct.pack(
-        "<4sI8sIHHIIHH4sI", b"RIFF", sizes[0], b"WAVEfmt ", 16, 1, 1, rate, 2 * rate, 2, 16, b"data", sizes[1]
-    )
+    riff, data = (size + 36, size) if size + 36 < _UNKNOWN else (_UNKNOWN, _UNKNOWN)
+    return struct.pack("<4sI8sIHHIIHH4sI", b"RIFF", riff, b"WAVEfmt ", 16, 1, 1, rate, 2 * rate, 2, 16, b"data", data)
 
 
 def write_wav(file: IO[bytes], rate: int, parts: Iterable[Frames]) -> None:

@@ -1,1 +1,1 @@
-"""Folders and Kaldi data directories."""
+"""Folders of audio, Kaldi data directories and manifests."""

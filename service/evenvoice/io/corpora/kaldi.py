@@ -52,6 +52,5 @@ def _segment(folder: Path, key: str, entry: str, recordings: dict[str, Utterance
     if name not in recordings:
         return faulty(key, f"{folder / 'segments'} names the recording {name}, which wav.scp lacks. Add it there.")
     speaker = name if channel < 0 else f"{name}-{channel}"
-    return replace(
-        recordings[name], key=key, speaker=speaker, start=start, end=end, channel=None if channel < 0 else channel
-    )
+    named = None if channel < 0 else channel
+    return replace(recordings[name], key=key, speaker=speaker, start=start, end=end, channel=named)

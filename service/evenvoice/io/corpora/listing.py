@@ -10,9 +10,9 @@ from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora import kaldi, manifests
 from evenvoice.io.corpora.utterance import Utterance, as_key
 
+# An unreadable file with one of these endings is an error. Any other unreadable file is only left out.
 _AUDIO_ENDINGS = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".sph", ".webm", ".m4a"}
-"""A file with such an ending that cannot be read is an error. Any other is only left out."""
-_NAMED = 20
+_MAX_FILES_NAMED = 20  # In a message.
 _RAW_ENDINGS = {".raw", ".pcm", ".ul", ".al", ".ulaw", ".alaw", ".sln"}
 
 
@@ -48,7 +48,7 @@ def list_utterances(
 
 
 def list_transcribed(source: Path, warn: Callable[[str], None], *, allow_commands: bool = False) -> list[Utterance]:
-    """Those of a data directory's utterances that its `text` has a line for."""
+    """The utterances that have a transcript. Faulty ones are kept too, so that reading them reports the fault."""
     listed = list_utterances(source, allow_commands=allow_commands)
     found = [utterance for utterance in listed if utterance.text is not None or utterance.fault]
     if not any(utterance.text for utterance in found):
@@ -76,8 +76,9 @@ def _read_folder(folder: Path, raw: bool, note: Callable[[str], None]) -> list[U
     files = [name for name in files if not any(part.startswith(".") for part in name.parts)]
     names = [name for name in files if name.suffix.lower() in endings or _holds_audio(folder / name)]
     if left := sorted(set(files) - set(names)):
-        more = f", and {len(left) - _NAMED} more" if len(left) > _NAMED else ""
-        note(f"Left out, as holding no audio that can be read: {', '.join(map(str, left[:_NAMED]))}{more}.")
+        named, rest = ", ".join(map(str, left[:_MAX_FILES_NAMED])), left[_MAX_FILES_NAMED:]
+        more = f", and {len(rest)} more" if rest else ""
+        note(f"Left out, as holding no audio that can be read: {named}{more}.")
     stems = [as_key(name.with_suffix("").as_posix()) for name in names]
     counts = Counter(stems)
     keys = [stem if counts[stem] == 1 else as_key(name.as_posix()) for stem, name in zip(stems, names, strict=True)]

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,9 +20,8 @@ from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.utterance import Utterance
 
-_OVERSHOOT = 0.5
-"""Seconds by which a segment may pass the end of its recording unremarked, as in Kaldi."""
-_BLOCK = 1 << 16
+_MAX_OVERSHOOT = 0.5  # Seconds by which a segment may pass the end of its recording without a warning, as in Kaldi.
+_BLOCK = 1 << 16  # Samples.
 
 
 class Reading(NamedTuple):
@@ -72,6 +71,16 @@ class CorpusReader(ExitStack):
         check_floats(samples)
         return reading.rate, samples
 
+    def read_each(
+        self, utterances: Iterable[Utterance], warn: Callable[[str], None]
+    ) -> Iterator[tuple[Utterance, int, Block]]:
+        """Yield each utterance with its rate and samples. One that cannot be read is skipped with a warning."""
+        for utterance in utterances:
+            try:
+                yield utterance, *self.read_whole(utterance)
+            except AudioError as error:
+                warn(f"{utterance.key}: {error}")
+
 
 @contextmanager
 def _opened(utterance: Utterance) -> Iterator[Path | IO[bytes]]:
@@ -81,14 +90,16 @@ def _opened(utterance: Utterance) -> Iterator[Path | IO[bytes]]:
     with tempfile.TemporaryFile() as file:
         if utterance.command is None:
             _copy_entry(utterance, file)
-        elif (
-            done := subprocess.run(
-                utterance.command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE
-            )
-        ).returncode:
-            said = done.stderr.decode(errors="replace").strip()[-200:]
-            raise AudioError(f"Its command failed with status {done.returncode} ({said}). Mend it in wav.scp.")
+        else:
+            _run_command(utterance.command, file)
         yield file
+
+
+def _run_command(command: str, output: IO[bytes]) -> None:
+    done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip()[-200:]
+        raise AudioError(f"Its command failed with status {done.returncode} ({said}). Mend it in wav.scp.")
 
 
 def _copy_entry(utterance: Utterance, copy: IO[bytes]) -> None:
@@ -102,9 +113,8 @@ def _copy_entry(utterance: Utterance, copy: IO[bytes]) -> None:
             while left and (data := archive.read(min(left, 1 << 20))):
                 left -= copy.write(data)
     except (OSError, ValueError) as error:
-        raise AudioError(
-            f"Cannot read {utterance.path}: {getattr(error, 'strerror', error)}. Check the path."
-        ) from None
+        reason = getattr(error, "strerror", error)
+        raise AudioError(f"Cannot read {utterance.path}: {reason}. Check the path.") from None
     if not head.startswith(b"RIFF"):
         raise AudioError(f"{utterance.path} holds no WAV at byte {utterance.offset}. Mend the offset in wav.scp.")
 
@@ -167,7 +177,7 @@ class _Segmented:
                     f"It starts at {starts_at:g} s, but the recording ends at {seconds:.2f} s. Mend its line."
                 )
             warnings = list(decoded.warnings)
-            if seconds + _OVERSHOOT < ends_at < math.inf:
+            if seconds + _MAX_OVERSHOOT < ends_at < math.inf:
                 warnings.append(f"It should end at {ends_at:g} s, but the recording ends at {seconds:.2f} s.")
             with (self._folder / str(segment.channel)).open("rb") as kept:
                 kept.seek(4 * start)

@@ -61,10 +61,8 @@ def _times(row: Row) -> dict[str, tuple[str, Any]]:
 def _span(times: dict[str, tuple[str, Any]], decimal_marks: str) -> Span:
     """A `duration` counts only beside a start. Alone it is the file's own length, rounded."""
     first = next((role for role in ("offset", "start", "begin") if role in times), None)
-    ends = (
-        ("duration", "end", "stop") if first == "offset" else ("end", "stop", "duration") if first else ("end", "stop")
-    )
-    last = next((role for role in ends if role in times), None)
+    ends = ("duration", "end", "stop") if first == "offset" else ("end", "stop", "duration")
+    last = next((role for role in ends if role in times and (first or role != "duration")), None)
     start = _number(*times[first], decimal_marks) if first else 0
     end = _number(*times[last], decimal_marks) if last else math.inf
     if end == -1 or (end == 0 and last != "end" and (last == "duration" or start == 0)):  # Ways to say "to the end".
@@ -100,6 +98,6 @@ def _number(name: str, value: Any, decimal_marks: str) -> float:
 
 
 def _decimal_mark(text: str) -> str | None:
-    """The point or comma that can only be this number's decimal mark. Any other parts its thousands."""
+    """The point or comma that can only be this number's decimal mark. Any other separates thousands."""
     marks = re.findall(r"[.,]", text)
     return marks[-1] if marks and not _THOUSANDS.fullmatch(text) else None

@@ -21,7 +21,7 @@ class Utterance:
     in_samples: bool = False  # Whether those two count the recording's samples. Otherwise they are seconds.
     channel: int | None = None
     text: str | None = None
-    fault: str | None = None  # What is wrong with its line. Reading it fails so, and the other utterances go on.
+    fault: str | None = None  # What is wrong with its line. Reading it raises this; the others go on.
 
 
 def faulty(key: str, fault: str) -> Utterance:

@@ -10,8 +10,7 @@ from evenvoice.io.corpora.text import read_table
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 
 _CARRIED = ("spk2gender", "spk2age", "utt2lang", "utt2uniq")
-TABLES = ("wav.scp", "utt2spk", "spk2utt", "text", "utt2dur", "reco2dur", *_CARRIED)
-"""All that `write_data_directory` may write."""
+TABLES = ("wav.scp", "utt2spk", "spk2utt", "text", "utt2dur", "reco2dur", *_CARRIED)  # All that may be written.
 
 
 def path_in(folder: Path, key: str, ending: str) -> Path:
@@ -23,14 +22,12 @@ def path_in(folder: Path, key: str, ending: str) -> Path:
 def write_table(path: Path, table: Mapping[str, object]) -> None:
     """Sorted by bytes, as Kaldi requires."""
     with atomic_write(path) as file:
-        rows = sorted((key.encode(errors="surrogateescape"), str(value)) for key, value in table.items())
-        file.writelines(
-            (b"%s %s" % (key, value.encode(errors="surrogateescape"))).rstrip() + b"\n" for key, value in rows
-        )
+        rows = sorted([str(cell).encode(errors="surrogateescape") for cell in row] for row in table.items())
+        file.writelines(b" ".join(row).rstrip() + b"\n" for row in rows)
 
 
 def carried_tables(source: Path) -> dict[str, dict[str, str]]:
-    """What a data directory says of its speakers and utterances that new audio does not change."""
+    """The tables of a data directory that still hold once its audio has been normalized."""
     return {name: read_table(source / name) for name in _CARRIED if os.path.isfile(source / name)}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_IN_MEMORY = 1 << 20
+_IN_MEMORY_BYTES = 1 << 20
 _BLOCK_BYTES = 1 << 16
 
 
@@ -16,7 +16,7 @@ class Spool:
 
     def __init__(self, width: int) -> None:
         self.width, self.rows = width, 0
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
 
     def append(self, rows: NDArray[Any]) -> None:
         self._file.write(rows.astype(np.float32, copy=False).tobytes())

@@ -10,11 +10,11 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.recognizers.hmm.graph import Graph
 from evenvoice.recognizers.hmm.viterbi import Indices, Path, best_path
 
-_VARIANCE_FLOOR = 0.05
-"""As a share of the data's variance."""
-_LEAST_FRAMES = 10
-"""A Gaussian with fewer keeps what it had."""
-_STAY_RANGE = (0.05, 0.97)
+_VARIANCE_FLOOR = 0.05  # As a share of the data's variance.
+_MIN_OCCUPANCY = 10  # Frames. A Gaussian with fewer keeps its mean and variance.
+_STAY_RANGE = (0.05, 0.97)  # Of the self-loop probability.
+_INITIAL_STAY = 0.7
+_SPLIT_STEP = 0.2  # Standard deviations by which each half of a split Gaussian moves.
 
 
 def _log_sum(scores: Floats, axis: int) -> Floats:
@@ -39,17 +39,15 @@ class AcousticModel:
         """Every state is the Gaussian of all the data."""
         mean, variance = x.mean(axis=0, dtype=float), x.var(axis=0, dtype=float) + 1e-6
         means, variances = (np.tile(values, (states, 1, 1)) for values in (mean, variance))
-        return AcousticModel(np.ones((states, 1)), means, variances, np.full(states, 0.7), _VARIANCE_FLOOR * variance)
+        stay = np.full(states, _INITIAL_STAY)
+        return AcousticModel(np.ones((states, 1)), means, variances, stay, _VARIANCE_FLOOR * variance)
 
     @cached_property
     def _linear(self) -> Floats:
-        """(states, Gaussians, 2 dimensions + 1): times x, x squared and 1, the weighted log densities."""
-        scales = np.log(self.weights) - 0.5 * (np.log(2 * np.pi * self.variances) + self.means**2 / self.variances).sum(
-            -1
-        )
-        return np.concatenate(
-            [self.means / self.variances, -0.5 / self.variances, scales[..., None]], -1, dtype=np.float32
-        )
+        """(states, Gaussians, 2 dimensions + 1). Its product with [x, x squared, 1] is the weighted log density."""
+        means, variances = self.means, self.variances
+        constants = np.log(self.weights) - 0.5 * (np.log(2 * np.pi * variances) + means**2 / variances).sum(-1)
+        return np.concatenate([means / variances, -0.5 / variances, constants[..., None]], -1, dtype=np.float32)
 
     def emissions(self, x: Floats, needed: Indices) -> Floats:
         """(frames, warps, states) log-likelihoods of (frames, warps, dimensions) `x`. Scores `needed` states only."""
@@ -74,23 +72,20 @@ class AcousticModel:
             scores = powers @ self._linear[state].T
             sums = np.exp(np.maximum(scores - _log_sum(scores, axis=1)[:, None], -30)).T.astype(float) @ powers
             counts, (first, second) = sums[:, -1], np.split(sums[:, :-1] / sums[:, -1:], 2, axis=1)
-            enough = counts >= _LEAST_FRAMES
-            means[state, enough], variances[state, enough] = (
-                first[enough],
-                np.maximum(second - first**2, self.floor)[enough],
-            )
+            enough = counts >= _MIN_OCCUPANCY
+            means[state, enough] = first[enough]
+            variances[state, enough] = np.maximum(second - first**2, self.floor)[enough]
             weights[state], stay[state] = counts / counts.sum(), np.clip(stayed[chosen].mean(), *_STAY_RANGE)
         return AcousticModel(weights, means, variances, stay, self.floor)
 
     def split(self) -> "AcousticModel":
         """Twice the Gaussians, each pair a little apart."""
-        step = 0.2 * np.sqrt(self.variances)
+        step = _SPLIT_STEP * np.sqrt(self.variances)
         means = np.concatenate([self.means - step, self.means + step], axis=1)
-        return AcousticModel(
-            np.tile(self.weights / 2, 2), means, np.tile(self.variances, (1, 2, 1)), self.stay, self.floor
-        )
+        weights, variances = np.tile(self.weights / 2, 2), np.tile(self.variances, (1, 2, 1))
+        return AcousticModel(weights, means, variances, self.stay, self.floor)
 
-    def search(self, graph: Graph, x: Floats, turns: Floats | None = None) -> Path | None:
-        """The best path for (frames, dimensions) `x`, or for (frames, warps, dimensions) with `turns` between warps."""
+    def search(self, graph: Graph, x: Floats, transitions: Floats | None = None) -> Path | None:
+        """The best path for (frames, dimensions) `x`, or for (frames, warps, dimensions) with warp `transitions`."""
         emissions = self.emissions(x[:, None] if x.ndim == 2 else x, np.unique(graph.states[graph.states >= 0]))
-        return best_path(graph, self.stay, emissions, turns)
+        return best_path(graph, self.stay, emissions, transitions)

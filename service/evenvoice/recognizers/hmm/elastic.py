@@ -12,10 +12,8 @@ from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.takes import observations
 from evenvoice.recognizers.hmm.viterbi import Indices
 
-_NEUTRAL = 0.021
-"""How near 1 a warp counts as neutral: one step of the grid, since few utterances fall on 1 itself."""
-_OTHERS = 0.01
-"""The weight of the other utterances, which matters only for states that no neutral one visits."""
+_NEUTRAL_TOLERANCE = 0.021  # A warp within one grid step of 1 is neutral, since few utterances fall on 1 itself.
+_WARPED_WEIGHT = 0.01  # Of the other utterances. It matters only for states that no neutral utterance visits.
 
 
 def registered(spectra: Floats, log_mel: Floats, states: Indices) -> Floats:
@@ -30,15 +28,15 @@ class Elastic:
 
     @staticmethod
     def train(
-        adapted: AcousticModel, lessons: Sequence[training.Lesson], log_mels: Sequence[Floats], warps: Sequence[float]
+        adapted: AcousticModel, examples: Sequence[training.Example], log_mels: Sequence[Floats], warps: Sequence[float]
     ) -> "Elastic":
         """Eq. 7, 16 and 17. `log_mels` have been warped by `warps`, as `adapted` was trained."""
-        alignments = [path.states for path in training.align(adapted, lessons, [observations(x) for x in log_mels])]
+        alignments = [path.states for path in training.align(adapted, examples, [observations(x) for x in log_mels])]
         sums, counts = np.zeros((len(adapted.stay), log_mels[0].shape[1])), np.full(len(adapted.stay), 1e-9)
         for log_mel, states, warp in zip(log_mels, alignments, warps, strict=True):
-            weight = 1 if abs(warp - 1) < _NEUTRAL else _OTHERS
+            weight = 1 if abs(warp - 1) < _NEUTRAL_TOLERANCE else _WARPED_WEIGHT
             np.add.at(sums, states, weight * log_mel)
             np.add.at(counts, states, weight)
         spectra = sums / counts[:, None]
         xs = [registered(spectra, log_mel, states) for log_mel, states in zip(log_mels, alignments, strict=True)]
-        return Elastic(training.improve(adapted.refit(xs, alignments), lessons, xs, 2), spectra)
+        return Elastic(training.improve(adapted.refit(xs, alignments), examples, xs, 2), spectra)

@@ -12,8 +12,9 @@ from evenvoice.recognizers.hmm.language import END, START, Bigram, Lexicon
 SILENCE = "<SIL>"
 STATES_PER_PHONE = 3
 JUNCTION = -1
-_LM_WEIGHT, _WORD_COST = 12.0, 18.0
-"""Chosen on AN4's development speakers with the plain model, and then left alone for every method."""
+# Both were tuned on AN4's development speakers with the plain model, and are the same for every method.
+_LM_WEIGHT = 12.0
+_INSERTION_PENALTY = 18.0  # Nats for each word.
 
 
 class Graph(NamedTuple):
@@ -93,5 +94,5 @@ def bigram_graph(phones: Sequence[str], lexicon: Lexicon, bigram: Bigram) -> Gra
     arcs += [(after, word, p) for first, after in afters.items() for word, p in bigram.pairs.get(first, {}).items()]
     for source, word, log_probability in arcs:
         for entry in entries.get(word, []):
-            builder.connect(source, entry, _LM_WEIGHT * log_probability - _WORD_COST)
+            builder.connect(source, entry, _LM_WEIGHT * log_probability - _INSERTION_PENALTY)
     return builder.finish()

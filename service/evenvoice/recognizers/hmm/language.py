@@ -11,8 +11,9 @@ from pathlib import Path
 from evenvoice.errors import DataError
 from evenvoice.io.corpora.text import read_lines
 
-START, END = "<S>", "</S>"
-_DISCOUNT = 0.5
+START = "<S>"
+END = "</S>"
+_DISCOUNT = 0.5  # Taken off each bigram's count.
 
 Lexicon = dict[str, list[list[str]]]
 
@@ -50,9 +51,8 @@ def count_bigram(sentences: Iterable[Sequence[str]]) -> Bigram:
     spare = {word: _DISCOUNT * followers[word] / count for word, count in as_first.items()}
     pairs: dict[str, dict[str, float]] = {}
     for (first, second), count in counts.items():
-        pairs.setdefault(first, {})[second] = math.log(
-            (count - _DISCOUNT) / as_first[first] + spare[first] * unigrams[second]
-        )
+        probability = (count - _DISCOUNT) / as_first[first] + spare[first] * unigrams[second]
+        pairs.setdefault(first, {})[second] = math.log(probability)
     return Bigram({w: math.log(p) for w, p in unigrams.items()}, {w: math.log(p) for w, p in spare.items()}, pairs)
 
 
@@ -65,10 +65,8 @@ def read_arpa(path: Path) -> Bigram:
         elif order:
             fields = line.upper().split()
             try:
-                words, scores = (
-                    fields[1 : order + 1],
-                    [float(x) * math.log(10) for x in (fields[0], *fields[order + 1 :])],
-                )
+                words = fields[1 : order + 1]
+                scores = [float(x) * math.log(10) for x in (fields[0], *fields[order + 1 :])]
                 if len(words) < order or not all(map(math.isfinite, scores)):
                     raise ValueError
             except ValueError:

@@ -11,12 +11,11 @@ from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.presets import Preset
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.graph import Graph
-from evenvoice.recognizers.hmm.training import Lesson, found
+from evenvoice.recognizers.hmm.training import Example, found
 from evenvoice.recognizers.hmm.viterbi import Path
 
-WARPS = np.linspace(0.8, 1.2, 5)
-"""The paper's, for speakers unlike the training ones."""
-_FIRST_TURN = 0.05
+WARPS = np.linspace(0.8, 1.2, 5)  # The paper's grid for speakers unlike the training ones.
+_INITIAL_TRANSITION = 0.05  # The probability of moving to each neighbouring warp, before training.
 
 
 def least_squares_matrix(source: Floats, target: Floats) -> Floats:
@@ -30,22 +29,21 @@ class Mate:
 
     A^-1 is what least squares fits here, and the factor 1 / |det A| is left out. A fit between
     truncated cepstra shrinks whichever way it runs, so its determinant measures the truncation
-    more than the warp. The paper found that the factor made no difference; here it did harm.
+    more than the warp. The paper also reports no gain from the factor.
     """
 
     model: AcousticModel
     inverses: Floats  # (warps, 39, 39), each A^-1.
-    turns: Floats  # (warps, warps), shared by all states. Only neighbouring warps follow each other.
+    turns: Floats  # (warps, warps) transition probabilities, shared by all states. Only neighbours connect.
 
     @staticmethod
     def expand(model: AcousticModel, preset: Preset, log_mel: Floats, warps: Floats = WARPS) -> "Mate":
         """Fit the matrices on some training frames. The same one acts on cepstra and on their differences."""
         dct, inverses = mfcc_matrix(preset.bands), []
         for warp in warps:
-            inverses.append(
-                np.kron(np.eye(3), least_squares_matrix(log_mel @ dct, log_mel @ sinc_matrix(preset, warp).T @ dct))
-            )
-        turns = _FIRST_TURN * (np.eye(len(warps), k=1) + np.eye(len(warps), k=-1))
+            inverse = least_squares_matrix(log_mel @ dct, log_mel @ sinc_matrix(preset, warp).T @ dct)
+            inverses.append(np.kron(np.eye(3), inverse))
+        turns = _INITIAL_TRANSITION * (np.eye(len(warps), k=1) + np.eye(len(warps), k=-1))
         return Mate(model, np.array(inverses), turns + np.diag(1 - turns.sum(axis=1)))
 
     def _unwarped(self, x: Floats) -> Floats:
@@ -55,9 +53,9 @@ class Mate:
     def search(self, graph: Graph, x: Floats) -> Path | None:
         return self.model.search(graph, self._unwarped(x), self.turns)
 
-    def refit(self, lessons: Sequence[Lesson], xs: Sequence[Floats]) -> "Mate":
+    def refit(self, examples: Sequence[Example], xs: Sequence[Floats]) -> "Mate":
         """Eq. 11 to 13, with the best path in place of the expectations, as the paper does it."""
-        paths = [found(self.search(lesson.graph, x)) for lesson, x in zip(lessons, xs, strict=True)]
+        paths = [found(self.search(example.graph, x)) for example, x in zip(examples, xs, strict=True)]
         counts = 1e-3 * self.turns
         for path in paths:
             np.add.at(counts, (path.warps[:-1], path.warps[1:]), 1)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import get_args
 
@@ -19,8 +20,7 @@ from evenvoice.recognizers.hmm.mate import Mate
 from evenvoice.recognizers.hmm.storage import Parts
 from evenvoice.recognizers.hmm.takes import Take, observations
 
-TRAINING_STEPS = training.FIRST_ROUNDS + 2 * training.SPLITS
-"""The most times that training reports progress."""
+TRAINING_STEPS = training.FIRST_ROUNDS + 2 * training.SPLITS  # The most times that training reports progress.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,26 +46,26 @@ class HmmRecognizer:
         bigram = read_arpa(Path(lm)) if lm else count_bigram(take.words for take in takes)
         lexicon = read_lexicon(Path(dictionary))
         phones = [SILENCE, *sorted({phone for ways in lexicon.values() for way in ways for phone in way} - {SILENCE})]
-        lessons = [lesson for take in takes if (lesson := training.make_lesson(phones, lexicon, take))]
-        if len(lessons) < len(takes):
+        examples = [example for take in takes if (example := training.make_example(phones, lexicon, take))]
+        if len(examples) < len(takes):
             unknown = sorted({word for take in takes for word in take.words} - lexicon.keys())
             cause = f"{dictionary} lacks words such as {unknown[0]}. Add them." if unknown else "they are too short."
-            if not lessons:
+            if not examples:
                 raise DataError(f"No utterance can be trained on: {cause}")
-            warn(f"{len(takes) - len(lessons)} utterances are left out: {cause}")
+            warn(f"{len(takes) - len(examples)} utterances are left out: {cause}")
 
-        preset, log_mels = preset_of(config), [lesson.take.log_mel for lesson in lessons]
+        preset, log_mels = preset_of(config), [example.take.log_mel for example in examples]
         xs = [observations(log_mel) for log_mel in log_mels]
-        single = training.flat_start(len(phones), lessons, xs, advance)
-        parts = Parts(config, phones, lexicon, bigram, training.grow(single, lessons, xs, advance))
+        single = training.flat_start(len(phones), examples, xs, advance)
+        parts = Parts(config, phones, lexicon, bigram, training.grow(single, examples, xs, advance))
         if method == "mate":
-            parts = replace(parts, mate=Mate.expand(parts.plain, preset, np.concatenate(log_mels)).refit(lessons, xs))
+            parts = replace(parts, mate=Mate.expand(parts.plain, preset, np.concatenate(log_mels)).refit(examples, xs))
         elif method != "plain":
-            adapted, warps = two_pass.train_adapted(single, preset, lessons, advance)
+            adapted, warps = two_pass.train_adapted(single, preset, examples, advance)
             parts = replace(parts, adapted=adapted)
             if method == "elastic":
                 log_mels = [two_pass.warped(preset, x, warp) for x, warp in zip(log_mels, warps, strict=True)]
-                parts = replace(parts, elastic=Elastic.train(adapted, lessons, log_mels, warps))
+                parts = replace(parts, elastic=Elastic.train(adapted, examples, log_mels, warps))
         return HmmRecognizer(parts)
 
     @staticmethod
@@ -94,13 +94,9 @@ class HmmRecognizer:
         path = self._parts.plain.search(self._transcript_graph(take), observations(take.log_mel))
         if path is None:
             raise DataError(f"{take.key} is too short for its transcript. Check both.")
-        starts = np.flatnonzero(
-            (np.diff(path.states, prepend=-1) != 0) & (path.states % STATES_PER_PHONE == 0)
-        ).tolist()
-        ends = [*starts[1:], len(path.states)]
-        return [
-            (self._parts.phones[path.states[a] // STATES_PER_PHONE], a, b) for a, b in zip(starts, ends, strict=True)
-        ]
+        phones, steps = np.divmod(path.states, STATES_PER_PHONE)
+        starts = np.flatnonzero((np.diff(path.states, prepend=-1) != 0) & (steps == 0)).tolist()
+        return [(self._parts.phones[phones[start]], start, end) for start, end in pairwise([*starts, len(phones)])]
 
     def recognize(self, take: Take, *, oracle: bool = False) -> str:
         """The words heard. With `oracle` the true transcript guides the warp, which gives a bound and not a result."""
@@ -108,9 +104,8 @@ class HmmRecognizer:
         guide = self._transcript_graph(take) if oracle and parts.adapted else self._graph
         path = parts.mate.search(guide, x) if parts.mate else parts.plain.search(guide, x)
         if path and parts.adapted:
-            log_mel = two_pass.warped(
-                preset, take.log_mel, two_pass.best_warp(parts.adapted, preset, take.log_mel, path.states)
-            )
+            warp = two_pass.best_warp(parts.adapted, preset, take.log_mel, path.states)
+            log_mel = two_pass.warped(preset, take.log_mel, warp)
             path = parts.adapted.search(guide if parts.elastic else self._graph, observations(log_mel))
             if path and parts.elastic:
                 path = parts.elastic.model.search(self._graph, registered(parts.elastic.spectra, log_mel, path.states))

@@ -11,13 +11,15 @@ from evenvoice.config import Config
 from evenvoice.engine.model.file import read_arrays, write_arrays
 from evenvoice.errors import ModelError
 from evenvoice.io.atomic import atomic_write
+from evenvoice.presets import CEPSTRA
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.elastic import Elastic
 from evenvoice.recognizers.hmm.graph import STATES_PER_PHONE, bigram_graph
 from evenvoice.recognizers.hmm.language import Bigram, Lexicon
 from evenvoice.recognizers.hmm.mate import Mate
 
-FORMAT, VERSION = "evenvoice-hmm", 1
+FORMAT = "evenvoice-hmm"
+VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +46,9 @@ def _flatten(prefix: str, part: Any) -> dict[str, NDArray[Any]]:
 def write(path: Path, parts: Parts) -> None:
     header = {"format": FORMAT, "version": VERSION, "config": asdict(parts.config), "phones": parts.phones}
     header |= {"lexicon": parts.lexicon, "bigram": asdict(parts.bigram)}
-    arrays = {
-        k: v
-        for name in ("plain", "adapted", "mate", "elastic")
-        for k, v in _flatten(name, getattr(parts, name)).items()
-    }
+    arrays: dict[str, NDArray[Any]] = {}
+    for name in ("plain", "adapted", "mate", "elastic"):
+        arrays |= _flatten(name, getattr(parts, name))
     with atomic_write(path) as file:
         write_arrays(file, header, arrays)
 
@@ -60,11 +60,8 @@ def read(path: Path) -> Parts:
     def model(prefix: str) -> AcousticModel:
         found = AcousticModel(*(arrays[f"{prefix}.{field.name}"] for field in fields(AcousticModel)))
         states = STATES_PER_PHONE * len(header["phones"])
-        if found.stay.shape != (states,) or not found.means.shape == found.variances.shape == (
-            states,
-            found.weights.shape[1],
-            39,
-        ):
+        shape = (states, found.weights.shape[1], 3 * CEPSTRA)
+        if (found.stay.shape, found.means.shape, found.variances.shape) != ((states,), shape, shape):
             raise ValueError
         return found
 

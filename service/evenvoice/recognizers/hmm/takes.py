@@ -1,4 +1,4 @@
-"""Utterances as the HMM sees them."""
+"""Utterances as the HMM sees them. `Take` is the public name for one."""
 
 import os
 import warnings
@@ -13,7 +13,7 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.outputs.deltas import with_deltas
 from evenvoice.engine.speakers import SpeakerMemory
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
-from evenvoice.errors import AudioError, AudioWarning, DataError
+from evenvoice.errors import AudioWarning, DataError
 from evenvoice.io.corpora.listing import list_transcribed
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import by_speaker
@@ -31,7 +31,7 @@ class Take:
 
 
 def front_end(config: Config) -> Config:
-    """The config that gives a take's energies. Of `config`, the preset, the noise and the warp count."""
+    """The config that gives a take's energies. Only the preset, noise and warp settings of `config` matter."""
     if config.features == "scale-cepstrum" or preset_of(config).bands < CEPSTRA:
         raise DataError(f"The HMM works on {CEPSTRA} MFCCs. Leave features out, and give at least that many bands.")
     return replace(config, features="fbank", cmn=False, deltas=0, audio=False)
@@ -59,12 +59,7 @@ def load_takes(
     with CorpusReader(listed) as reader:
         for utterances in by_speaker(listed):
             memory = SpeakerMemory(front_end(config))
-            for utterance in utterances:
-                try:
-                    rate, samples = reader.read_whole(utterance)
-                except AudioError as error:
-                    warn(f"{utterance.key}: {error}")
-                    continue
+            for utterance, rate, samples in reader.read_each(utterances, warn):
                 with memory.processor(rate) as processor:
                     log_mel = processor.process(samples).features
                 takes.append(make_take(utterance.key, utterance.speaker, utterance.text or "", log_mel))

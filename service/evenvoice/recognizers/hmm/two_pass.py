@@ -19,8 +19,7 @@ from evenvoice.recognizers.hmm.graph import STATES_PER_PHONE
 from evenvoice.recognizers.hmm.takes import observations
 from evenvoice.recognizers.hmm.viterbi import Indices
 
-GRID = np.round(np.arange(0.8, 1.41, 0.02), 2)
-"""The papers stop at 1.12 or 1.2, which is short of a child."""
+GRID = np.round(np.arange(0.8, 1.41, 0.02), 2)  # The papers stop at 1.12 or 1.2, which is too little for a child.
 
 
 @cache
@@ -34,7 +33,7 @@ def warped(preset: Preset, log_mel: Floats, warp: float) -> Floats:
 
 
 def best_warp(model: AcousticModel, preset: Preset, log_mel: Floats, states: Indices) -> float:
-    """Eq. 2 and 5, along a fixed alignment. Silence, which is phone 0, has no vocal tract and no vote."""
+    """Eq. 2 and 5, along a fixed alignment. Frames of silence, which is phone 0, are left out."""
     speech = states >= STATES_PER_PHONE
     if not speech.any():
         return 1.0
@@ -44,11 +43,11 @@ def best_warp(model: AcousticModel, preset: Preset, log_mel: Floats, states: Ind
 
 
 def train_adapted(
-    single: AcousticModel, preset: Preset, lessons: Sequence[training.Lesson], advance: Callable[[], None]
+    single: AcousticModel, preset: Preset, examples: Sequence[training.Example], advance: Callable[[], None]
 ) -> tuple[AcousticModel, list[float]]:
-    """Eq. 3's model, and each lesson's warp. `single` has one Gaussian a state, so it has not learned the speakers."""
-    log_mels = [lesson.take.log_mel for lesson in lessons]
-    paths = training.align(single, lessons, [observations(log_mel) for log_mel in log_mels])
+    """Eq. 3's model, and each example's warp. `single` has one Gaussian a state, so it has not learned the speakers."""
+    log_mels = [example.take.log_mel for example in examples]
+    paths = training.align(single, examples, [observations(log_mel) for log_mel in log_mels])
     warps = [best_warp(single, preset, log_mel, path.states) for log_mel, path in zip(log_mels, paths, strict=True)]
     xs = [observations(warped(preset, log_mel, warp)) for log_mel, warp in zip(log_mels, warps, strict=True)]
-    return training.grow(training.improve(single, lessons, xs, 2), lessons, xs, advance), warps
+    return training.grow(training.improve(single, examples, xs, 2), examples, xs, advance), warps

@@ -42,7 +42,7 @@ def _search(
     sources: Indices,
     weights: Floats,
     stay: Floats,
-    turns: Floats,
+    transitions: Floats,
     emissions: Floats,
     back: Indices,
 ) -> Floats:
@@ -60,7 +60,9 @@ def _search(
                 turned[n, node], origin[n, node] = _IMPOSSIBLE, -1
                 if states[node] >= 0:
                     for m in range(warps):
-                        score = now[m, node] + (turns[m, n] if t < len(emissions) else 0.0 if m == n else _IMPOSSIBLE)
+                        score = now[m, node] + (
+                            transitions[m, n] if t < len(emissions) else 0.0 if m == n else _IMPOSSIBLE
+                        )
                         if score > turned[n, node]:
                             turned[n, node], origin[n, node] = score, m * nodes + node
                 elif node == 0:
@@ -81,18 +83,20 @@ def _search(
     return turned[:, -1].copy()
 
 
-def best_path(graph: Graph, stay: Floats, emissions: Floats, turns: Floats | None = None) -> Path | None:
+def best_path(graph: Graph, stay: Floats, emissions: Floats, transitions: Floats | None = None) -> Path | None:
     """None if the frames are too few for any path.
 
     `stay` (states,) is the probability of a self-loop, `emissions` (frames, warps, states) the log
-    likelihoods, and `turns` (warps, warps) the probability of going from one warp to another.
+    likelihoods, and `transitions` (warps, warps) the probability of going from one warp to another.
     """
     frames, warps, _ = emissions.shape
     nodes, left = len(graph.states), graph.states[graph.sources]
     weights = graph.weights + np.where(left >= 0, np.log1p(-stay)[left], 0)
-    log_turns = np.zeros((1, 1)) if turns is None else np.log(np.maximum(turns, 1e-300))
+    log_transitions = np.zeros((1, 1)) if transitions is None else np.log(np.maximum(transitions, 1e-300))
     back = np.empty((frames + 1, warps, nodes), np.int32)
-    finals = _search(graph.states, graph.first_arc, graph.sources, weights, np.log(stay), log_turns, emissions, back)
+    finals = _search(
+        graph.states, graph.first_arc, graph.sources, weights, np.log(stay), log_transitions, emissions, back
+    )
     if not frames or finals.max() < _IMPOSSIBLE / 2:
         return None
     cells, cell = np.empty(frames, np.int32), back[frames, finals.argmax(), -1]
@@ -100,9 +104,5 @@ def best_path(graph: Graph, stay: Floats, emissions: Floats, turns: Floats | Non
         cells[t], cell = cell, back[t].flat[cell]
     path = cells % nodes
     entered = path[np.diff(path, prepend=-1) != 0].tolist()
-    return Path(
-        float(finals.max()),
-        graph.states[path],
-        cells // nodes,
-        tuple(graph.words[n] for n in entered if n in graph.words),
-    )
+    words = tuple(graph.words[node] for node in entered if node in graph.words)
+    return Path(float(finals.max()), graph.states[path], cells // nodes, words)

@@ -1,4 +1,4 @@
-"""Find sound that may be speech though `speech` doubts it: a quiet voice, a song, a word in noise.
+"""Voice activity detection for sound that the model's speech probability misses: a quiet voice, a song, a noisy word.
 
 Such sound rises over its background in a few bands, for about a syllable. Steady noise does not rise, and a click does
 not last. The measure is a long-term spectral divergence of the processed audio, so a voice that the front end has
@@ -18,15 +18,15 @@ from evenvoice.recognizers.segmentation.endpoints import is_speech
 
 Samples = NDArray[np.int16]
 
-BLOCK = 4  # Frames from one set of levels to the next. Each set is of two blocks.
+BLOCK = 4  # Frames in a hop of the level analysis. Its window is two blocks long.
 _EDGES_HZ = (200, 400, 700, 1100, 1600, 2300, 3200, 4400, 6000)  # From above an engine's rumble.
-_SILENCE_DB = -85.0  # From full scale. What a band does under this level is not heard.
+_SILENCE_DB = -85.0  # dBFS. A floor under each band's level.
 _RISING_BANDS = 2  # A vowel in noise may show only its strongest formants.
-_SYLLABLE = 3  # Blocks that a rise must last. A click is in two.
-_BACKGROUND = 13  # Blocks. Speech dips within this time in some band; a wave or a passing car takes longer.
+_SYLLABLE_BLOCKS = 3  # A rise must last this long. A click touches only two blocks.
+_BACKGROUND_BLOCKS = 13  # Speech dips within this time in some band; a wave or a passing car takes longer.
 _BLOCKS_AT_ONCE = 500  # Bounds the memory for a long recording's spectra.
 
-# The rises that count. Hiss and rumble reach about 6 dB, and rain and waves 9.
+# Thresholds on the rise over the background. Hiss and rumble reach about 6 dB, and rain and waves 9.
 UTTERANCE_DB = 11.5  # To send an utterance of a live stream, where most of the time nobody speaks.
 RECORDING_DB = 9.5  # To send a recording, which someone thought worth sending.
 _SOUND_DB = 7.5  # On average over a syllable, to keep an utterance open.
@@ -56,22 +56,23 @@ def _divergence(over_background: Floats) -> Floats:
     return np.sort(over_background)[..., -_RISING_BANDS:].sum(axis=-1) / _RISING_BANDS
 
 
-def may_be_speech(levels: Floats, speech: Floats, least_db: float) -> NDArray[np.bool_]:
-    """For each frame of a finished piece. Here a rise must fall again too, so a noise that sets in does not count."""
-    padded = np.pad(levels, ((_BACKGROUND, _BACKGROUND), (0, 0)), "edge")
-    background = ndimage.grey_opening(padded, (_BACKGROUND, 1))[_BACKGROUND:-_BACKGROUND]
-    rise = ndimage.minimum_filter1d(_divergence(levels - background), _SYLLABLE)
+def may_be_speech(levels: Floats, speech: Floats, threshold_db: float) -> NDArray[np.bool_]:
+    """Decide for each frame of a finished piece. A rise must also fall again, so the onset of a noise is ignored."""
+    padded = np.pad(levels, ((_BACKGROUND_BLOCKS, _BACKGROUND_BLOCKS), (0, 0)), "edge")
+    background = ndimage.grey_opening(padded, (_BACKGROUND_BLOCKS, 1))[_BACKGROUND_BLOCKS:-_BACKGROUND_BLOCKS]
+    rise = ndimage.minimum_filter1d(_divergence(levels - background), _SYLLABLE_BLOCKS)
     by_frame = rise[np.clip(np.arange(len(speech)) // BLOCK - 1, 0, len(rise) - 1)]
-    return is_speech(speech) | (by_frame > least_db)
+    return is_speech(speech) | (by_frame > threshold_db)
 
 
 class Activity:
-    """Says for each frame of a stream whether there is such sound, from the audio before that frame."""
+    """The causal detector for live streams: it decides for each frame from the audio before that frame."""
 
     def __init__(self, rate: int) -> None:
-        self._bands, self._unread, self._frames, self._sound = Bands(rate), np.empty(0, np.int16), 0, False
-        self._levels: deque[Floats] = deque(maxlen=_BACKGROUND)
-        self._rises: deque[float] = deque(maxlen=_SYLLABLE)
+        self._bands, self._unread = Bands(rate), np.empty(0, np.int16)
+        self._frames, self._sound = 0, False
+        self._levels: deque[Floats] = deque(maxlen=_BACKGROUND_BLOCKS)
+        self._rises: deque[float] = deque(maxlen=_SYLLABLE_BLOCKS)
 
     def push(self, samples: Samples, frames: int) -> list[bool]:
         self._unread, hop, sounds = np.concatenate([self._unread, samples]), self._bands.hop, []
@@ -79,7 +80,7 @@ class Activity:
             if self._frames % BLOCK == 0 and self._frames >= 2 * BLOCK and len(self._unread) >= 2 * hop:
                 self._levels.append(level := self._bands.level(self._unread[: 2 * hop]))
                 self._rises.append(float(_divergence(level - np.min(self._levels, axis=0))))
-                self._sound = sum(self._rises) / _SYLLABLE > _SOUND_DB
+                self._sound = sum(self._rises) / _SYLLABLE_BLOCKS > _SOUND_DB
                 self._unread = self._unread[hop:]
             self._frames += 1
             sounds.append(self._sound)

@@ -6,48 +6,52 @@ from scipy import ndimage
 
 from evenvoice.engine.compiled.records import Floats
 
-_SPEECH = 0.5
-_ONSET = 3  # Frames in a row above that probability, which are then surely speech.
-_LEAD_IN = 50  # Frames kept from before the onset.
-_PAUSE = 90  # Frames of quiet that close an utterance.
-LONGEST = 3000  # Frames, after which any quiet frame closes an utterance. After twice as many, any frame does.
-_RESTLESS = 500  # Frames that are not speech, with no pause among them, after which the sound is taken for background.
-_RESTLESS_BEFORE = 200  # Fewer are enough if they come before the speech.
-_GAP_WAIT = 40  # Frames to wait for a gap in such a background, which may be a word after all.
+_SPEECH_THRESHOLD = 0.5  # On a frame's probability of speech.
+_ONSET_FRAMES = 3  # This many in a row above the threshold are surely speech.
+_LEAD_IN_FRAMES = 50  # Kept from before the onset.
+_PAUSE_FRAMES = 90  # Trailing silence that closes an utterance.
+MAX_UTTERANCE_FRAMES = 3000  # Then any quiet frame closes an utterance. After twice as many, any frame does.
+# Sound that goes on with no pause and no sure speech, such as music, is taken for background after this long.
+_BACKGROUND_FRAMES = 500
+_LEADING_BACKGROUND_FRAMES = 200  # Less is enough if the sound comes before the speech.
+_GAP_WAIT_FRAMES = 40  # Extra wait for a gap in such a background, in case its last sound is a word after all.
 
 
 def is_speech(speech: Floats) -> NDArray[np.bool_]:
-    return ndimage.binary_opening(speech > _SPEECH, np.ones(_ONSET))
+    return ndimage.binary_opening(speech > _SPEECH_THRESHOLD, np.ones(_ONSET_FRAMES))
 
 
 class Endpointer:
     def __init__(self, frame: int = 0) -> None:
-        self._run = self._quiet = self._unpaused = 0
-        self._last_speech = -1  # The frame.
-        self.frame = frame  # The number of the next.
-        self.start = frame  # The first that belongs to the open utterance, or that may yet belong to the next.
+        self._run = 0  # Frames in a row above the threshold.
+        self._quiet = 0  # Frames in a row with neither sure speech nor other sound.
+        self._background = 0  # Frames that were not sure speech, since the last pause.
+        self._last_speech = -1  # The last frame of sure speech.
+        self.frame = frame  # The index of the next frame.
+        self.start = frame  # The first frame of the open utterance, or the first that the next one may include.
         self.open = False
 
     def step(self, speech: float, sound: bool = False) -> bool:
         """Take in a frame. True if the open utterance ends with it, and is to be closed.
 
-        `sound` that may be speech counts as speech. But if it never pauses, it does not hold back real speech's words.
+        `sound` is the voice activity decision. It keeps an utterance open, unless it has gone on like a background.
         """
         self.frame += 1
-        self._run = self._run + 1 if speech > _SPEECH else 0
-        sure = self._run >= _ONSET
-        if sure and self._last_speech < self.start and self._unpaused >= _RESTLESS_BEFORE:
-            self._unpaused = _RESTLESS
+        self._run = self._run + 1 if speech > _SPEECH_THRESHOLD else 0
+        sure = self._run >= _ONSET_FRAMES
+        if sure and self._last_speech < self.start and self._background >= _LEADING_BACKGROUND_FRAMES:
+            self._background = _BACKGROUND_FRAMES
         self._last_speech = self.frame - 1 if sure else self._last_speech
         self._quiet = 0 if sure or sound else self._quiet + 1
-        self._unpaused = 0 if self._quiet >= _PAUSE else self._unpaused + (not sure)
+        self._background = 0 if self._quiet >= _PAUSE_FRAMES else self._background + (not sure)
         if not self.open:
-            self.start, self.open = max(self.start, self.frame - _LEAD_IN - _ONSET), sure or sound
+            self.start, self.open = max(self.start, self.frame - _LEAD_IN_FRAMES - _ONSET_FRAMES), sure or sound
             return False
         in_gap = not (self._run or sound)
-        too_long = self.frame - self.start >= LONGEST * (1 if in_gap else 2)
-        speech_ended = self.start <= self._last_speech < self.frame - _PAUSE - (0 if in_gap else _GAP_WAIT)
-        return self._quiet >= _PAUSE or too_long or (speech_ended and self._unpaused >= _RESTLESS)
+        too_long = self.frame - self.start >= MAX_UTTERANCE_FRAMES * (1 if in_gap else 2)
+        wait = _PAUSE_FRAMES if in_gap else _PAUSE_FRAMES + _GAP_WAIT_FRAMES
+        speech_ended = self.start <= self._last_speech < self.frame - wait
+        return self._quiet >= _PAUSE_FRAMES or too_long or (speech_ended and self._background >= _BACKGROUND_FRAMES)
 
     def close(self) -> None:
         self.start, self.open = self.frame, False

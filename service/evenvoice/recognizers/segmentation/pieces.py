@@ -15,7 +15,7 @@ from evenvoice.recognizers.base import Timed
 from evenvoice.recognizers.segmentation.activity import BLOCK, RECORDING_DB, Activity, Bands, Samples, may_be_speech
 from evenvoice.recognizers.segmentation.endpoints import Endpointer
 
-_GAP = 11  # Blocks over which the level is averaged, so that a cut falls in a pause and not in a stop.
+_SMOOTHING_BLOCKS = 11  # The level is averaged this long, so that a cut falls in a pause and not in a stop consonant.
 _CUE_ERROR: Seconds = 0.7  # Speech this near a segment's edge may be its neighbour's.
 _CUE_PAUSE: Seconds = 3  # A segment that starts or ends this far from its speech is shortened.
 
@@ -32,23 +32,23 @@ class Piece:
         return len(self.samples) / self.rate
 
     def part(self, first: int, end: int | None = None) -> "Piece":
-        """Between two frames."""
+        """The frames from `first` up to `end`."""
         hop = round(self.rate * FRAME_SHIFT)
         samples = self.samples[first * hop : None if end is None else end * hop]
         return replace(self, samples=samples, speech=self.speech[first:end], start=self.start + first * FRAME_SHIFT)
 
-    def spoken_frames(self, least_db: float) -> list[int]:
-        """Those that may be speech."""
+    def spoken_frames(self, threshold_db: float) -> list[int]:
+        """The indices of the frames that may be speech."""
         if not (len(self.speech) and len(self.samples)):
             return []
-        return np.flatnonzero(may_be_speech(Bands(self.rate).levels(self.samples), self.speech, least_db)).tolist()
+        return np.flatnonzero(may_be_speech(Bands(self.rate).levels(self.samples), self.speech, threshold_db)).tolist()
 
-    def spoken(self, least_db: float = RECORDING_DB) -> range:
-        """From the first of those to the last."""
-        return range(frames[0], frames[-1] + 1) if (frames := self.spoken_frames(least_db)) else range(0)
+    def spoken(self, threshold_db: float = RECORDING_DB) -> range:
+        """The frames from the first that may be speech to the last."""
+        return range(frames[0], frames[-1] + 1) if (frames := self.spoken_frames(threshold_db)) else range(0)
 
     def fitted(self, cues: Sequence[Timed]) -> list[Timed]:
-        """Whisper starts a segment where the last one ended, so a subtitle would show all through a long pause."""
+        """Trim long pauses off subtitle cues. Whisper starts each segment where the last one ended."""
         times, fitted = FRAME_SHIFT * np.array(self.spoken_frames(RECORDING_DB)), []
         for cue in cues:
             start, end = cue["start"], min(cue["end"], self.seconds)
@@ -59,20 +59,19 @@ class Piece:
         return fitted
 
     def quietest(self, first: int, end: int) -> int:
-        """The frame between those two at which a cut does least harm."""
+        """The quietest frame from `first` up to `end`, where a cut does least harm."""
         loudness = Bands(self.rate).levels(self.part(first, end).samples).mean(axis=1)
-        return first + BLOCK * (1 + int(ndimage.uniform_filter1d(loudness, _GAP).argmin()))
+        return first + BLOCK * (1 + int(ndimage.uniform_filter1d(loudness, _SMOOTHING_BLOCKS).argmin()))
 
     def utterances(self) -> list["Piece"]:
-        """All of it, cut where a live stream's utterances would start."""
-        ends, starts = Endpointer(), []
-        for speech, sound in zip(
-            self.speech.tolist(), Activity(self.rate).push(self.samples, len(self.speech)), strict=True
-        ):
-            if ends.step(speech, sound):
-                starts.append(ends.start)
-                ends.close()
-        starts += [ends.start] * ends.open
+        """The whole piece, cut where a live stream's utterances would start."""
+        endpointer, starts = Endpointer(), []
+        sounds = Activity(self.rate).push(self.samples, len(self.speech))
+        for speech, sound in zip(self.speech.tolist(), sounds, strict=True):
+            if endpointer.step(speech, sound):
+                starts.append(endpointer.start)
+                endpointer.close()
+        starts += [endpointer.start] * endpointer.open
         cuts = [first for first, end in pairwise([*starts, len(self.speech)]) if self.part(first, end).spoken()][1:]
         return [self.part(first, end) for first, end in zip([0, *cuts], [*cuts, None], strict=True)]
 
@@ -87,13 +86,13 @@ class Backlog:
         return len(self._speech) // np.float32().nbytes
 
     def add(self, frames: Frames) -> Samples:
-        """Returns their samples."""
+        """Append the frames, and return their samples."""
         self._pcm += (pcm := to_pcm(frames.audio))
         self._speech += frames.speech.tobytes()
         return np.frombuffer(pcm, "<i2")
 
     def peek(self, frames: int | None = None) -> Piece:
-        """A copy of the first so many frames, or of all."""
+        """A copy of the first `frames` frames, or of all."""
         whole = Piece(np.frombuffer(self._pcm, "<i2"), np.frombuffer(self._speech, np.float32), self._rate, 0)
         first = whole.part(0, frames)
         return Piece(first.samples.copy(), first.speech.copy(), self._rate, self._samples_taken / self._rate)

@@ -59,10 +59,10 @@ class SphinxSettings:
             options["wip"] = self.insertion_penalty
         decoder = self._load(options)
         _check_features(decoder.config)
-        return decoder if own_front_end else without_own_mean(decoder)
+        return decoder if own_front_end else without_cmn(decoder)
 
     def _load(self, options: dict[str, Any]) -> Any:
-        """The dictionary is used as it is if PocketSphinx takes all that it could of it, and is fitted first if not."""
+        """Load with the dictionary as it is. If PocketSphinx then lacks some of the words, load with a fitted copy."""
         import pocketsphinx
 
         def load(**changes: Any) -> Any:
@@ -74,9 +74,8 @@ class SphinxSettings:
             entries = fitted(self.dictionary or Path(pocketsphinx.Config()["dict"]), task_words(self.lm, self.grammar))
             if decoder is None or not all(map(decoder.lookup_word, entries)):
                 with tempfile.TemporaryDirectory() as folder:
-                    (path := Path(folder, "words.dict")).write_text(
-                        "".join(f"{w} {p}\n" for w, p in entries.items()), "utf-8"
-                    )
+                    path = Path(folder, "words.dict")
+                    path.write_text("".join(f"{word} {phones}\n" for word, phones in entries.items()), "utf-8")
                     decoder = load(dict=str(path))
             if decoder and 2 * len(lost := [word for word in entries if not decoder.lookup_word(word)]) > len(entries):
                 raise RecognizerError(
@@ -91,7 +90,7 @@ class SphinxSettings:
         return decoder
 
 
-def without_own_mean(decoder: Any) -> Any:
+def without_cmn(decoder: Any) -> Any:
     decoder.config["cmn"] = "none"  # The acoustic model's own settings override the constructor's.
     decoder.reinit_feat()
     return decoder

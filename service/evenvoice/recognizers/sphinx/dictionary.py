@@ -12,7 +12,7 @@ from evenvoice.io.corpora.text import read_lines
 
 
 def plain_word(entry: str) -> str:
-    """Without the number of a second way to say it."""
+    """Strip the number of an alternative pronunciation, as in `word(2)`."""
     return re.sub(r"\(\d+\)$", "", entry)
 
 
@@ -33,7 +33,7 @@ def task_words(lm: Path | None, grammar: Path | None) -> set[str] | None:
 
 
 def fitted(dictionary: Path, words: set[str] | None) -> dict[str, str]:
-    """The phones of each of `words` that the dictionary has in any case, with `word(2)` for a second way to say it."""
+    """The phones of each of `words` that the dictionary has, ignoring case. Alternatives are named `word(2)`."""
     exact: dict[str, list[str]] = {}
     for _, line in read_lines(dictionary):
         word, *phones = line.partition(" #")[0].split()

@@ -20,11 +20,9 @@ from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings, require_pocketsphinx, sphinx_config
 from evenvoice.recognizers.sphinx.live import LiveDecoder
 
-_NICENESS = 3
-"""Decoding gives way to feature streams when the cores are full, but is not starved."""
-_FRAMES_PER_CALL = 200
-"""Keeps a call short."""
-_PATIENCE: Seconds = 120
+_NICENESS = 3  # Decoding gives way to feature streams when the cores are full, but is not starved.
+_FRAMES_PER_CALL = 200  # Keeps each call short.
+_CALL_TIMEOUT: Seconds = 120
 
 
 def _serve(pipe: Connection, settings: SphinxSettings) -> None:
@@ -47,7 +45,7 @@ def _serve(pipe: Connection, settings: SphinxSettings) -> None:
 
 
 class _DiedError(RecognizerError):
-    """Another process may do better."""
+    """The decoder's process died or hung. The call can be repeated in a new one."""
 
 
 class _Child:
@@ -71,7 +69,7 @@ class _Child:
     async def call(self, method: str, *arguments: Any) -> Any:
         self._in_step = False
         try:
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(_CALL_TIMEOUT):
                 reply = await asyncio.wrap_future(self._thread.submit(self._exchange, (method, arguments)))
         except (EOFError, OSError) as error:
             raise _DiedError("The PocketSphinx process died or stopped answering. Try again.") from error
@@ -88,10 +86,10 @@ class _Child:
 
 
 class SphinxPool:
-    """Each session has a process to itself. Processes start on demand, and wait `patience` seconds for the next."""
+    """Each session has a process to itself. Processes start on demand, and wait `idle_timeout` seconds for the next."""
 
-    def __init__(self, settings: SphinxSettings, patience: Seconds) -> None:
-        self._settings, self._patience = settings, patience
+    def __init__(self, settings: SphinxSettings, idle_timeout: Seconds) -> None:
+        self._settings, self._idle_timeout = settings, idle_timeout
         self._idle: dict[_Child, asyncio.TimerHandle] = {}
         self._children: set[_Child] = set()
         atexit.register(self._stop_all)  # A forced exit skips `close`, and would wait on the children for ever.
@@ -124,7 +122,7 @@ class SphinxPool:
 
     def release(self, child: _Child) -> None:
         if child.usable:
-            self._idle[child] = asyncio.get_running_loop().call_later(self._patience, self._stop, child)
+            self._idle[child] = asyncio.get_running_loop().call_later(self._idle_timeout, self._stop, child)
         else:
             self._stop(child)
 
@@ -178,8 +176,7 @@ class _Session:
         """The process waits for as long as it is held."""
 
     async def end_utterance(self) -> Result:
-        result: Result = await self._call("end_utterance")
-        return result
+        return await self._call("end_utterance")
 
     async def close(self) -> None:
         self._pool.release(self._child)

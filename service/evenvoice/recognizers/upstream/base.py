@@ -1,4 +1,4 @@
-"""What all recognizers elsewhere have in common: they are sent audio, and can fail in the same ways."""
+"""What all upstreams share: timeouts, the explanation of failures, and the hiding of secrets."""
 
 import asyncio
 import base64
@@ -12,22 +12,19 @@ from urllib.parse import unquote, unquote_plus, urlsplit
 from evenvoice.config import Config
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import ModelInfo
 from evenvoice.recognizers.settings import RecognizerSettings
 
-LARGEST_ANSWER = 16 << 20
-"""Bytes."""
-CLOSED, UNREACHABLE = "closed the connection in mid-stream", "cannot be reached"
-NONSENSE = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
-_SHORTEST_SECRET = 6
-"""Of a name or a value in the URL. A shorter one is a setting, and hiding it would garble a message."""
+MAX_ANSWER_BYTES = 16 << 20
+CLOSED = "closed the connection in mid-stream"
+UNREACHABLE = "cannot be reached"
+PARSE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, RecursionError)  # What a malformed answer raises.
+_MIN_SECRET_LENGTH = 6  # A shorter name or value in the URL is a setting, and hiding it would garble messages.
+_MAX_QUOTE_LENGTH = 300
 
 
 class Upstream:
-    ANSWER: ClassVar[str]
-    """What a proper answer is called."""
-    FAULTS: ClassVar[dict[type[Exception], str]] = {}
-    """What its library's exceptions mean, the most particular first."""
+    ANSWER: ClassVar[str]  # How error messages name a well-formed answer.
+    FAULTS: ClassVar[dict[type[Exception], str]] = {}  # What the library's exceptions mean, the most specific first.
 
     def __init__(self, settings: RecognizerSettings) -> None:
         self.settings, self.url, key = settings, settings.upstream or "", settings.upstream_api_key
@@ -36,15 +33,11 @@ class Upstream:
         self.path = unquote(url.path).rstrip("/")
         login = base64.b64encode(unquote(f"{url.username}:{url.password or ''}").encode()).decode()
         in_url = [*(part.partition("=")[2] or part for part in url.query.split("&")), url.username or "", login]
-        written = [*(each for each in in_url if len(each) >= _SHORTEST_SECRET), url.password or ""]
+        written = [*(each for each in in_url if len(each) >= _MIN_SECRET_LENGTH), url.password or ""]
         self._secrets = [key, *(form(each) for each in written for form in (str, unquote, unquote_plus))]
 
     def adapt(self, config: Config) -> Config:
         return replace(config, audio=True, features="mfcc", deltas=0)
-
-    def default_model(self, name: str) -> ModelInfo:
-        language = self.settings.upstream_language
-        return ModelInfo(self.settings.upstream_model or name, [language] if language else [])
 
     async def close(self) -> None:
         """Sessions own the connections, so there is nothing to close."""
@@ -54,7 +47,7 @@ class Upstream:
         said = re.sub(r"\b[a-z]{2,5}://\S+", "the URL", str(text))
         for secret in filter(None, self._secrets):
             said = said.replace(secret, "the key")
-        return said[:300]
+        return said[:_MAX_QUOTE_LENGTH]
 
     def failure(
         self, fault: str, cause: object, remedy: str = "Try again, or have its operator check it."
@@ -66,12 +59,11 @@ class Upstream:
 
     @asynccontextmanager
     async def guarded(self, audio: Seconds = 0) -> AsyncIterator[None]:
-        """Bound an exchange about that much audio in time, and turn whatever goes wrong into a `RecognizerError`."""
+        """Time out an exchange, allowing for its seconds of `audio`, and turn any failure into a `RecognizerError`."""
         seconds = self.settings.upstream_timeout + int(audio)
         faults: dict[type[Exception], str] = {TimeoutError: f"did not answer within {seconds:g} s"}
-        faults |= (
-            self.FAULTS | {OSError: UNREACHABLE} | dict.fromkeys(NONSENSE, f"sent a reply that is not {self.ANSWER}")
-        )
+        faults |= self.FAULTS | {OSError: UNREACHABLE}
+        faults |= dict.fromkeys(PARSE_ERRORS, f"sent a reply that is not {self.ANSWER}")
         try:
             async with asyncio.timeout(seconds):
                 yield
@@ -81,6 +73,6 @@ class Upstream:
             fault, root = next(said for kind, said in faults.items() if isinstance(error, kind)), error
             while isinstance(inner := root.__cause__ or root.__context__, Exception):
                 root = inner
-            # The text of nonsense may quote the words that were heard, which are never logged.
-            cause = type(root).__name__ + ("" if isinstance(root, NONSENSE) else f": {root}")
+            # A parse error may quote the transcript, which is never logged.
+            cause = type(root).__name__ + ("" if isinstance(root, PARSE_ERRORS) else f": {root}")
             raise self.failure(fault, cause.rstrip(": ")) from None

@@ -1,4 +1,4 @@
-"""Read what servers of OpenAI's transcription API say: their transcripts, their models and their errors."""
+"""Parse the answers of OpenAI's transcription API: transcripts, model lists and errors."""
 
 import json
 import re
@@ -11,14 +11,12 @@ from pydantic import BaseModel, ConfigDict, FiniteFloat
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import Result, Timed
 from evenvoice.recognizers.languages import UNSPACED, join_texts
-from evenvoice.recognizers.upstream.base import NONSENSE
+from evenvoice.recognizers.upstream.base import PARSE_ERRORS
 
-_TRANSCRIBES = re.compile(
-    r"whisper|transcri|recognition|speech.to.text|\b(asr|stt)\b|parakeet|canary|voxtral|moonshine"
-)
-_DOES_NOT = re.compile(r"tts|text.to.speech|kokoro|piper|embed|rerank|\bvad\b|voice.activity")
-_PAUSE: Seconds = 0.5  # Between two words, to start a new segment.
-_LONGEST_SEGMENT: Seconds = 8  # About what two lines of subtitles hold.
+_ASR_MODEL = re.compile(r"whisper|transcri|recognition|speech.to.text|\b(asr|stt)\b|parakeet|canary|voxtral|moonshine")
+_OTHER_MODEL = re.compile(r"tts|text.to.speech|kokoro|piper|embed|rerank|\bvad\b|voice.activity")
+_SEGMENT_PAUSE: Seconds = 0.5  # Between two words, to start a new segment.
+_MAX_SEGMENT: Seconds = 8  # About what two lines of subtitles hold.
 
 
 class _Timed(BaseModel):
@@ -50,9 +48,9 @@ def transcript(content: bytes, seconds: Seconds, whisper_cpp: bool) -> Result:
     """Words may be nested in segments, and any word or segment may lack its times."""
     answer = json.loads(_Answer.model_validate_json(content).model_dump_json(exclude_unset=True))
     text, language, words, segments = (answer.pop(name, None) for name in _Answer.model_fields)
-    words, segments = (_timed(items, 0, seconds) if _has_times(items) else [] for items in (words, segments))
+    words, segments = (_fill_times(items, 0, seconds) if _has_times(items) else [] for items in (words, segments))
     for segment in (segment for segment in segments if segment.get("words")):
-        segment["words"] = _timed(segment["words"], segment["start"], segment["end"])
+        segment["words"] = _fill_times(segment["words"], segment["start"], segment["end"])
     if not words:
         words = [word for segment in segments for word in segment.get("words") or ()]
         words = _from_tokens(words) if whisper_cpp else words
@@ -64,8 +62,8 @@ def _has_times(items: Sequence[Timed] | None) -> bool:
     return any(item.get("start") is not None for item in items or ())
 
 
-def _timed(items: Sequence[Timed], start: Seconds, end: Seconds) -> list[Timed]:
-    """One that lacks a time, as a number does after forced alignment, takes the gap between its neighbours."""
+def _fill_times(items: Sequence[Timed], start: Seconds, end: Seconds) -> list[Timed]:
+    """An item that lacks a time, as a number does after forced alignment, takes the gap between its neighbours."""
     timed: list[Timed] = []
     for n, item in enumerate(items):
         if item.get("start") is None:
@@ -91,11 +89,8 @@ def _from_tokens(tokens: Sequence[Timed]) -> list[Timed]:
 def _segments_of(words: Sequence[Timed]) -> list[Timed]:
     runs: list[list[Timed]] = []
     for word in words:
-        if (
-            not runs
-            or word["start"] > runs[-1][-1]["end"] + _PAUSE
-            or word["end"] > runs[-1][0]["start"] + _LONGEST_SEGMENT
-        ):
+        pauses = runs and word["start"] > runs[-1][-1]["end"] + _SEGMENT_PAUSE
+        if not runs or pauses or word["end"] > runs[-1][0]["start"] + _MAX_SEGMENT:
             runs.append([])
         runs[-1].append(word)
     return [
@@ -112,25 +107,25 @@ class Models(NamedTuple):
 def models(content: bytes) -> Models:
     """Not every server lists its models, and few say what each is for."""
     about: dict[str, str] = {}
-    with suppress(*NONSENSE):
+    with suppress(*PARSE_ERRORS):
         about = {str(m["id"]): str(m.get("task") or m["id"]).lower() for m in json.loads(content)["data"]}
-    possible = [name for name, said in about.items() if not _DOES_NOT.search(said)]
-    return Models(list(about), [name for name in possible if _TRANSCRIBES.search(about[name])] or possible)
+    possible = [name for name, said in about.items() if not _OTHER_MODEL.search(said)]
+    return Models(list(about), [name for name in possible if _ASR_MODEL.search(about[name])] or possible)
 
 
-class Complaint(NamedTuple):
+class ApiError(NamedTuple):
     message: str  # Empty if the answer is not an error of this API.
     code: str | None = None
 
 
-def complaint(content: bytes) -> Complaint:
-    """Of an error in OpenAI's shape, which servers on FastAPI wrap in `detail`."""
+def api_error(content: bytes) -> ApiError:
+    """Parse an error in OpenAI's format, which servers on FastAPI wrap in `detail`."""
     try:
         said: Any = json.loads(content)
     except (ValueError, RecursionError):
-        return Complaint("")
+        return ApiError("")
     for name in ("detail", "error"):
         said = said.get(name, said) if isinstance(said, dict) else said
     message, code = (said.get("message", said), said.get("code")) if isinstance(said, dict) else (said, None)
     wrong_url = message == "Not Found"  # That is no fault of the client's.
-    return Complaint("" if wrong_url else str(message), code if isinstance(code, str) else None)
+    return ApiError("" if wrong_url else str(message), code if isinstance(code, str) else None)

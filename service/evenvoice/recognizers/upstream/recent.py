@@ -1,4 +1,4 @@
-"""An upstream's answer about itself, for a caller that cannot wait long."""
+"""Cache an upstream's description of itself, for callers that cannot wait long."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -10,7 +10,7 @@ from evenvoice.presets import Seconds
 
 Answer = TypeVar("Answer")
 
-_PATIENCE: Seconds = 0.25  # Home Assistant gives `describe` one second, and has the network to cross.
+_MAX_WAIT: Seconds = 0.25  # Home Assistant gives `describe` one second, and has the network to cross.
 
 
 class Recent(Generic[Answer]):
@@ -22,7 +22,7 @@ class Recent(Generic[Answer]):
     def refresh(self) -> asyncio.Task[None]:
         if self._asking is None or self._asking.done():
             self._asking = asyncio.create_task(self._keep_answer())
-            self._deadline = asyncio.get_running_loop().time() + _PATIENCE
+            self._deadline = asyncio.get_running_loop().time() + _MAX_WAIT
         return self._asking
 
     async def get(self) -> Answer | None:

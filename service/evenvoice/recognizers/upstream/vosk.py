@@ -1,4 +1,4 @@
-"""A recognizer elsewhere that speaks Vosk's WebSocket protocol.
+"""An upstream that speaks Vosk's WebSocket protocol.
 
 Vosk's servers differ. The one in C++ answers `config` too, so its replies run one message behind, and
 it closes only at the message after `eof`. The one for GPUs may answer `eof` with an empty message.
@@ -16,15 +16,12 @@ from evenvoice.config import Config
 from evenvoice.engine.frames import Frames
 from evenvoice.engine.samples import to_pcm
 from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, joined, moved
-from evenvoice.recognizers.upstream.base import CLOSED, LARGEST_ANSWER, UNREACHABLE, Upstream
+from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, default_model, joined, shifted
+from evenvoice.recognizers.upstream.base import CLOSED, MAX_ANSWER_BYTES, UNREACHABLE, Upstream
 
-_EOF = '{"eof" : 1}'
-"""The stock server compares this as text, spaces and all."""
-_MESSAGE: Seconds = 0.25
-"""The most audio in one message. The server can close only one utterance in each."""
-_LAST_WORD: Seconds = 2
-"""How long a server that has given a final result after `eof` is given to close, or to say more."""
+_EOF = '{"eof" : 1}'  # The stock server compares this as text, spaces and all.
+_MAX_MESSAGE: Seconds = 0.25  # Of audio. The server can close only one utterance for each message.
+_CLOSE_WAIT: Seconds = 2  # After its final result for `eof`, a server gets this long to close or to say more.
 
 
 class VoskUpstream(Upstream):
@@ -32,7 +29,7 @@ class VoskUpstream(Upstream):
     FAULTS: ClassVar = {ConnectionClosed: CLOSED, WebSocketException: UNREACHABLE}
 
     async def models(self) -> list[ModelInfo]:
-        return [self.default_model("vosk")]
+        return [default_model(self.settings, "vosk")]
 
     async def open(self, config: Config, options: RecognitionOptions) -> "_Session":
         session = _Session(self, config.output_rate, options)
@@ -47,10 +44,10 @@ class _Session:
         self._upstream, self._rate = upstream, rate
         asked = {name: getattr(options, name) for name in ("words", "phrase_list", "max_alternatives")}
         asked["words"] |= options.segments
-        self._config = {"sample_rate": rate} | {name: wish for name, wish in asked.items() if wish}
+        self._config = {"sample_rate": rate} | {name: value for name, value in asked.items() if value}
         self._socket: ClientConnection | None = None
         self._sent = self._sent_before = 0  # Samples in all, and before this connection.
-        self._unclaimed: list[Result] = []
+        self._pending: list[Result] = []
 
     async def connect(self) -> ClientConnection:
         if self._socket is None:
@@ -62,7 +59,7 @@ class _Session:
                     proxy=None,
                     open_timeout=None,
                     ping_interval=None,
-                    max_size=LARGEST_ANSWER,
+                    max_size=MAX_ANSWER_BYTES,
                 )
                 await self._socket.send(json.dumps({"config": self._config}))
             self._sent_before = self._sent
@@ -75,37 +72,37 @@ class _Session:
             raise self._upstream.failure(f"failed: {said.rstrip('.')}", said)
         return _parse(reply, self._sent_before / self._rate)
 
-    async def _tell(self, message: bytes | str) -> None:
+    async def _exchange(self, message: bytes | str) -> None:
         socket = await self.connect()
         async with self._upstream.guarded():
             await socket.send(message)
-            self._unclaimed = [*(result for result in self._unclaimed if result.final), await self._reply(socket)]
+            self._pending = [*(result for result in self._pending if result.final), await self._reply(socket)]
 
     async def accept(self, frames: Frames) -> list[Result]:
-        step = round(_MESSAGE * self._rate)
+        step = round(_MAX_MESSAGE * self._rate)
         for samples in (frames.audio[start : start + step] for start in range(0, len(frames.audio), step)):
-            await self._tell(to_pcm(samples))
+            await self._exchange(to_pcm(samples))
             self._sent += len(samples)
-        results, self._unclaimed = self._unclaimed, []
+        results, self._pending = self._pending, []
         return results
 
     async def keep_alive(self) -> None:
         if self._socket is not None:
-            await self._tell(b"")
+            await self._exchange(b"")
 
     async def end_utterance(self) -> Result:
         if (socket := self._socket) is not None:
-            await self._tell(_EOF)
-            async with self._upstream.guarded(_LAST_WORD):
+            await self._exchange(_EOF)
+            async with self._upstream.guarded(_CLOSE_WAIT):
                 with suppress(ConnectionClosed):
                     await socket.send(_EOF)
                 with suppress(ConnectionClosed, TimeoutError):
-                    async with asyncio.timeout(_LAST_WORD if self._unclaimed[-1].final else None):
-                        self._unclaimed.append(await self._reply(socket))
-            if not (last := self._unclaimed[-1]).final:
-                self._unclaimed.append(Result(last.text, final=True))
+                    async with asyncio.timeout(_CLOSE_WAIT if self._pending[-1].final else None):
+                        self._pending.append(await self._reply(socket))
+            if not (last := self._pending[-1]).final:
+                self._pending.append(Result(last.text, final=True))
             await self.close()
-        results, self._unclaimed = self._unclaimed, []
+        results, self._pending = self._pending, []
         return joined(results)
 
     async def close(self) -> None:
@@ -119,8 +116,10 @@ def _parse(reply: dict[str, Any], elapsed: Seconds) -> Result:
     """`elapsed` moves the words' times from this connection's clock to the stream's."""
     if "partial" in reply:
         return Result(reply.pop("partial").strip(), final=False, native={"vosk": reply})
-    guesses = reply.get("alternatives", [reply])
-    for guess in guesses:
-        if "result" in guess:
-            guess["result"] = moved([word | {"word": word["word"].strip()} for word in guess["result"]], elapsed)
-    return Result(guesses[0]["text"].strip(), True, guesses[0].get("result", ()), native={"vosk": reply})
+    hypotheses = reply.get("alternatives", [reply])
+    for hypothesis in hypotheses:
+        if "result" in hypothesis:
+            hypothesis["result"] = shifted(
+                [word | {"word": word["word"].strip()} for word in hypothesis["result"]], elapsed
+            )
+    return Result(hypotheses[0]["text"].strip(), True, hypotheses[0].get("result", ()), native={"vosk": reply})

@@ -1,8 +1,8 @@
-"""A recognizer elsewhere that speaks Wyoming. Its servers answer once, so each exchange has its own connection.
+"""An upstream that speaks Wyoming. Its servers answer once, so each exchange has its own connection.
 
-One with its own voice detector answers at the first pause, drops the rest, and does not say where that was. It takes
-events in order, though. So it is asked to describe itself after each chunk, and the count of the `info` events before
-its transcript tells how far it listened.
+A server with its own voice activity detector answers at the first pause, drops the rest of the audio, and does not say
+where it stopped. But it handles events in order. So a `describe` event follows each chunk, and the number of `info`
+replies before the transcript tells how many chunks the server consumed.
 """
 
 import asyncio
@@ -21,12 +21,12 @@ from evenvoice.config import Config
 from evenvoice.errors import LimitError
 from evenvoice.io.wyoming import EventReader
 from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, Session
+from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, Session, default_model
 from evenvoice.recognizers.languages import whisper_code
 from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.segmentation.activity import Samples
 from evenvoice.recognizers.settings import RecognizerSettings
-from evenvoice.recognizers.upstream.base import CLOSED, LARGEST_ANSWER, Upstream
+from evenvoice.recognizers.upstream.base import CLOSED, MAX_ANSWER_BYTES, Upstream
 from evenvoice.recognizers.upstream.recent import Recent
 
 _CHUNK: Seconds = 0.2  # Less than a pause, since the chunk in which a server stopped listening is sent again.
@@ -41,7 +41,7 @@ class WyomingUpstream(Upstream):
         self._program = Recent(self._describe)
 
     async def _ask(self, events: Iterable[Event], answer: str) -> tuple[Event, int]:
-        """Also gives the number of `info` events that came first."""
+        """Return the first event of the type `answer`, and the number of `info` events that came before it."""
         url, infos = urlsplit(self.url), 0
         stream, writer = await asyncio.open_connection(url.hostname, url.port)
 
@@ -51,7 +51,7 @@ class WyomingUpstream(Upstream):
                     await async_write_event(event, writer)
                     await asyncio.sleep(0)
 
-        writing, reader = asyncio.create_task(write()), EventReader(stream, LARGEST_ANSWER)
+        writing, reader = asyncio.create_task(write()), EventReader(stream, MAX_ANSWER_BYTES)
         try:
             while (event := await reader.read()).type != answer:
                 if Error.is_type(event.type):
@@ -72,7 +72,7 @@ class WyomingUpstream(Upstream):
             return program
 
     async def models(self) -> list[ModelInfo]:
-        return _installed(await self._describe()) or [self.default_model("wyoming")]
+        return _installed(await self._describe()) or [default_model(self.settings, "wyoming")]
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session:
         return utterances.session(self._transcribe, self.settings, config.output_rate, options, gives_times=False)
@@ -108,7 +108,7 @@ class WyomingUpstream(Upstream):
                 final=True,
                 language=transcript.language and transcript.language.strip(),
                 native={"wyoming": answer.data},
-                heard=chunks * _CHUNK if 0 < chunks < len(starts) - 1 else None,
+                consumed=chunks * _CHUNK if 0 < chunks < len(starts) - 1 else None,
             )
 
 

@@ -1,4 +1,4 @@
-"""What every request and socket passes first: the key, the origin and the body's limits. Also the access log."""
+"""ASGI middleware that checks the origin, the API key and the upload limits, and writes the access log."""
 
 import asyncio
 import hmac
@@ -24,10 +24,11 @@ from evenvoice.server.worker.shared import TICKET, Worker
 
 _UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe", "/v1/audio/transcriptions")
 _SOCKETS = ("/v1/stream", "/vosk")
+# The probes, the page and /docs stay open: they hold nothing private, and an orchestrator has no key.
 _GUARDED = ("/v1/", "/vosk", "/metrics")
-"""The probes, the page and /docs are open: they hold nothing private, and an orchestrator has no key."""
-_FAILOVER = "evenvoice-failover"
-"""With this header a proxy asks for 502 in place of 503 where no work was begun, so that it can resend only those."""
+# With this header, a proxy asks for 502 in place of 503 if no work was begun, so that it can safely resend the request.
+_FAILOVER_HEADER = "evenvoice-failover"
+_CLIENT_CLOSED_REQUEST = 499  # nginx's status for it. It is only logged.
 
 
 class Admission:
@@ -66,14 +67,14 @@ class Admission:
                     await self._worker.wait_until_ready()
             except EvenvoiceError as error:
                 response = error_response(error, path)
-                if isinstance(error, UnavailableError) and _FAILOVER in connection.headers:
+                if isinstance(error, UnavailableError) and _FAILOVER_HEADER in connection.headers:
                     response.status_code = 502
                 await response(scope, receive, send_noting_status)
             else:
                 try:
                     await self._app(scope, receive, send_noting_status if is_http else send)
                 except ClientDisconnect:
-                    status = 499
+                    status = _CLIENT_CLOSED_REQUEST
                 except asyncio.CancelledError:  # uvicorn's way to end an upload that has outlasted the drain.
                     if not (is_http and status is None and self._worker.draining):
                         raise
@@ -99,9 +100,9 @@ class Admission:
             raise KeyRefusedError("The API key is missing or wrong. Send it as 'Authorization: Bearer KEY'.")
 
     def _check_origin(self, connection: HTTPConnection) -> None:
-        """A browser lets any page open a socket or post a form to any host, and only says who asked.
+        """Browsers let any page open a socket or post a form to any host, so the service must check Origin itself.
 
-        A proxy may rewrite Host. Then the browser's own word, the proxy's, or the ticket shows that the page is ours.
+        A proxy may rewrite Host, so Sec-Fetch-Site, X-Forwarded-Host or the ticket can also show that a page is ours.
         """
         headers, allowed = connection.headers, self._settings.origins
         origin = headers.get("origin", "").lower()

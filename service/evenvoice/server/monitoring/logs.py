@@ -11,8 +11,8 @@ from typing import Any
 from evenvoice.recognizers.base import Result
 
 _LOGGER = logging.getLogger("evenvoice")
+# Fields of the request or stream in progress. Its `id` goes on every line, and the others only on its last line.
 REQUEST: ContextVar[dict[str, Any]] = ContextVar("request")
-"""What is known of the request or the stream in progress. Its `id` goes on every line, and the rest on its last."""
 
 
 class _JsonLines(logging.Formatter):
@@ -23,7 +23,7 @@ class _JsonLines(logging.Formatter):
             "pid": record.process,
             "event": record.getMessage(),
             **({"id": REQUEST.get()["id"]} if REQUEST.get(None) else {}),
-            **getattr(record, "facts", {}),
+            **getattr(record, "fields", {}),
         }
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
@@ -31,7 +31,7 @@ class _JsonLines(logging.Formatter):
 
 
 class _FromUvicorn(logging.Filter):
-    """At INFO, uvicorn logs query strings. It also tells of a worker's death at that level."""
+    """Drop uvicorn's INFO lines, which hold query strings. A worker's death is among them, and becomes an error."""
 
     def filter(self, record: logging.LogRecord) -> bool:
         if str(record.msg).startswith("Child process") and str(record.msg).endswith("died"):
@@ -52,39 +52,39 @@ def config(level: str) -> dict[str, Any]:
 
 
 def begin(given_id: str = "") -> str:
-    """Start a request's or a stream's facts. Returns its id: the client's own, if that is a plain one."""
+    """Start a request or a stream, and return its id. The client's own id is used if it is safe to log."""
     REQUEST.set({"id": given_id if re.fullmatch(r"[\w.:-]{1,64}", given_id, re.ASCII) else secrets.token_hex(8)})
     return REQUEST.get()["id"]
 
 
-def note(**facts: Any) -> None:
-    REQUEST.get({}).update(facts)
+def note(**fields: Any) -> None:
+    REQUEST.get({}).update(fields)
 
 
 def add(name: str, seconds: float) -> None:
-    """To a total among the facts."""
+    """Add to a running total of the request."""
     if seconds:
-        facts = REQUEST.get({})
-        facts[name] = facts.get(name, 0) + seconds
+        fields = REQUEST.get({})
+        fields[name] = fields.get(name, 0) + seconds
 
 
 def note_result(result: Result) -> dict[str, Any]:
-    """Note what the recognizer was not sent, and any warnings. Returns the same for a stream's message."""
+    """Log the withheld seconds and the warnings, and return them as fields for a stream's message."""
     add("withheld_seconds", result.withheld)
-    facts = {"withheld": round(result.withheld, 2), "warnings": list(result.warnings)}
-    note(**({"warnings": facts["warnings"]} if result.warnings else {}))
-    return {name: value for name, value in facts.items() if value}
+    fields = {"withheld": round(result.withheld, 2), "warnings": list(result.warnings)}
+    note(**({"warnings": fields["warnings"]} if result.warnings else {}))
+    return {name: value for name, value in fields.items() if value}
 
 
-def log_end(event: str, **facts: Any) -> None:
+def log_end(event: str, **fields: Any) -> None:
     """A client's own mistake is a warning, and a failure of the service an error."""
-    facts = {
-        name: round(value, 3) if isinstance(value, float) else value for name, value in (REQUEST.get() | facts).items()
+    fields = {
+        name: round(value, 3) if isinstance(value, float) else value for name, value in (REQUEST.get() | fields).items()
     }
-    failed = facts.get("error") == "recognizer" or (facts.get("error") == "unavailable" and "cause" in facts)
-    warned = "error" in facts or "warnings" in facts
-    log(event, logging.ERROR if failed else logging.WARNING if warned else logging.INFO, **facts)
+    failed = fields.get("error") == "recognizer" or (fields.get("error") == "unavailable" and "cause" in fields)
+    warned = "error" in fields or "warnings" in fields
+    log(event, logging.ERROR if failed else logging.WARNING if warned else logging.INFO, **fields)
 
 
-def log(event: str, level: int = logging.INFO, **facts: Any) -> None:
-    _LOGGER.log(level, event, extra={"facts": facts})
+def log(event: str, level: int = logging.INFO, **fields: Any) -> None:
+    _LOGGER.log(level, event, extra={"fields": fields})

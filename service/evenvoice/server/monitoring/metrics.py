@@ -1,6 +1,7 @@
 """Prometheus metrics. With several workers each writes to files in one folder, and a scrape adds them up."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -11,31 +12,25 @@ from evenvoice.server.monitoring import logs
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _REGISTRY = CollectorRegistry()
+_gauge = partial(Gauge, registry=_REGISTRY, multiprocess_mode="livesum")
+_counter = partial(Counter, registry=_REGISTRY)
+_histogram = partial(Histogram, registry=_REGISTRY)
 
-STREAMS = Gauge("evenvoice_streams", "Open WebSocket streams.", registry=_REGISTRY, multiprocess_mode="livesum")
-RECOGNITIONS = Gauge(
-    "evenvoice_recognitions", "Recognitions in progress.", registry=_REGISTRY, multiprocess_mode="livesum"
-)
-CONNECTIONS = Counter("evenvoice_requests_total", "Requests and streams begun.", ["route"], registry=_REGISTRY)
-_AUDIO = Counter("evenvoice_audio_seconds_total", "Audio taken in.", registry=_REGISTRY)
-ERRORS = Counter("evenvoice_errors_total", "Errors that clients were told of.", ["kind"], registry=_REGISTRY)
-LATENCY = Histogram(
+STREAMS = _gauge("evenvoice_streams", "Open WebSocket streams.")
+RECOGNITIONS = _gauge("evenvoice_recognitions", "Recognitions in progress.")
+CONNECTIONS = _counter("evenvoice_requests_total", "Requests and streams begun.", ["route"])
+_AUDIO = _counter("evenvoice_audio_seconds_total", "Audio taken in.")
+ERRORS = _counter("evenvoice_errors_total", "Errors that clients were told of.", ["kind"])
+LATENCY = _histogram(
     "evenvoice_latency_seconds",
     "From taking up a stream's message, or a request, to the end of its answer.",
     ["route"],
-    registry=_REGISTRY,
     buckets=(0.0005, 0.002, 0.01, 0.05, 0.25, 1, 5, 30),
 )
-_SNR = Histogram(
-    "evenvoice_snr_db",
-    "SNR, sampled at each status and upload.",
-    registry=_REGISTRY,
-    buckets=(0, 5, 10, 15, 20, 30, 40),
-)
-_WARP = Histogram(
+_SNR = _histogram("evenvoice_snr_db", "SNR, sampled at each status and upload.", buckets=(0, 5, 10, 15, 20, 30, 40))
+_WARP = _histogram(
     "evenvoice_warp",
     "Warp, sampled at each status and upload.",
-    registry=_REGISTRY,
     buckets=(0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.4),
 )
 

@@ -16,7 +16,8 @@ from evenvoice.server.uploads.body import Body, received
 from evenvoice.server.uploads.processing import recognize
 
 _SUBTITLES = ("srt", "vtt")
-_SEGMENT = {
+# Clients expect these fields in every segment. The values are neutral, so that no client discards the segment.
+_SEGMENT_DEFAULTS = {
     "seek": 0,
     "tokens": [],
     "temperature": 0.0,
@@ -24,11 +25,10 @@ _SEGMENT = {
     "compression_ratio": 1.0,
     "no_speech_prob": 0.0,
 }
-"""Clients expect these of every segment. Where the recognizer gives none, these values flag nothing."""
 
 
 class _Form(BaseModel):
-    """The fields that the service reads. An upstream of this kind gets the others too."""
+    """The fields that the service reads. An OpenAI upstream is sent the others too."""
 
     model: str | None = None
     language: str | None = None
@@ -79,9 +79,8 @@ router = APIRouter(
 @router.get("/models")
 async def models(request: Request) -> OpenAiModels:
     """The recognizer's models. PocketSphinx answers to any name."""
-    return OpenAiModels(
-        data=[OpenAiModel(id=model.name) for model in await request.app.state.worker.recognizer.models()]
-    )
+    offered = await request.app.state.worker.recognizer.models()
+    return OpenAiModels(data=[OpenAiModel(id=model.name) for model in offered])
 
 
 @router.get("/models/{name:path}", include_in_schema=False)
@@ -122,7 +121,7 @@ def _options(form: _Form, body: Body) -> RecognitionOptions:
 
 
 def _with_segments(results: Sequence[Result], seconds: float) -> Iterator[Result]:
-    """The recognizer's own, or else one for each utterance."""
+    """Keep the recognizer's segments. An utterance that has none becomes one segment."""
     end = 0.0
     for result in results:
         start, stop = (result.words[0]["start"], result.words[-1]["end"]) if result.words else (end, seconds)
@@ -152,7 +151,7 @@ def _render(form: _Form, results: Sequence[Result], seconds: float, warnings: li
             answer["segments"] = [usual | segment | {"id": f"seg_{n}"} for n, segment in enumerate(segments)]
         case "verbose_json":
             answer["language"] = whole.language or form.language or "unknown"
-            answer["segments"] = [_SEGMENT | segment | {"id": n} for n, segment in enumerate(segments)]
+            answer["segments"] = [_SEGMENT_DEFAULTS | segment | {"id": n} for n, segment in enumerate(segments)]
             answer |= {"words": list(whole.words)} if "word" in form.granularities else {}
         case _:
             return JSONResponse(answer)

@@ -19,7 +19,7 @@ from evenvoice.io.states import format_state, parse_state
 from evenvoice.recognizers.base import RecognitionOptions, joined
 from evenvoice.server import schemas
 from evenvoice.server.errors import ProtocolError
-from evenvoice.server.uploads.body import IN_MEMORY, Body, received
+from evenvoice.server.uploads.body import IN_MEMORY_BYTES, Body, received
 from evenvoice.server.uploads.processing import Upload, opened, recognize
 from evenvoice.server.worker.shared import Worker
 
@@ -29,22 +29,15 @@ _STATE = {
     "description": "The speaker's state to start from, or empty. The answer then has the new one: "
     "in its JSON, or else in the header Evenvoice-State.",
 }
+_FORM = {"type": "object", "required": ["file"], "properties": {"file": _BINARY["schema"], "state": _STATE}}
 _BODY = {
     "requestBody": {
         "required": True,
         "description": "An audio file of any format, which is told by content.",
-        "content": {
-            "multipart/form-data": {
-                "schema": {
-                    "type": "object",
-                    "required": ["file"],
-                    "properties": {"file": _BINARY["schema"], "state": _STATE},
-                }
-            },
-            "application/octet-stream": _BINARY,
-        },
+        "content": {"multipart/form-data": {"schema": _FORM}, "application/octet-stream": _BINARY},
     }
 }
+_DOWNLOAD_BLOCK_BYTES = 1 << 18
 _MEDIA_TYPES = {"json": "application/json", "csv": "text/csv"}
 
 router = APIRouter(
@@ -112,23 +105,22 @@ async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Quer
     worker: Worker = request.app.state.worker
     config = replace(worker.config_for(query), audio=True)
     with ExitStack() as held:
-        file = held.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY))
+        file = held.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))
         async with (
             received(request) as body,
             opened(worker, body, query.as_input(), config, _given_state(body)) as upload,
         ):
             await run_in_threadpool(write_wav, file, config.output_rate, upload.frames(query.prime))
         file.seek(0)
-        return _Download(iter(lambda: file.read(1 << 18), b""), "audio/wav", body, upload, held)
+        return _Download(iter(lambda: file.read(_DOWNLOAD_BLOCK_BYTES), b""), "audio/wav", body, upload, held)
 
 
 @router.post("/transcribe", response_model_exclude_none=True, openapi_extra=_BODY)
 async def transcribe(request: Request, query: Annotated[schemas.TranscribeQuery, Query()]) -> schemas.Transcript:
     """The words that the service's recognizer hears behind the front end."""
     async with received(request) as body:
-        results, upload = await recognize(
-            request.app.state.worker, body, query, RecognitionOptions(), _given_state(body)
-        )
+        worker, state = request.app.state.worker, _given_state(body)
+        results, upload = await recognize(worker, body, query, RecognitionOptions(), state)
     return schemas.Transcript(
         text=joined(results).text,
         utterances=[result.text for result in results if result.text],

@@ -1,4 +1,4 @@
-"""The routes that tell of the service itself."""
+"""The routes about the service itself: its settings, its health and its metrics."""
 
 from importlib.util import find_spec
 from typing import get_args

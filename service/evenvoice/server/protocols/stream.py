@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from fastapi import APIRouter, WebSocket
+from websockets import CloseCode
 
 from evenvoice.config import ineffective_settings, suggest
 from evenvoice.engine.frames import Frames
@@ -18,10 +19,10 @@ from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import StreamQuery, public_fields, validated
 from evenvoice.server.streams.live_input import LiveInput
-from evenvoice.server.streams.websocket import RESTARTING, Connection
+from evenvoice.server.streams.websocket import Connection
 
-_STATUS_FRAMES, _CHECKPOINT_FRAMES = 25, 100
-"""A status goes out each 0.25 s of audio, and with `resume` one each second carries the state."""
+_STATUS_FRAMES = 25  # Between two status messages.
+_CHECKPOINT_FRAMES = 100  # With `resume`, between two status messages that carry the speaker's state.
 _JSON = json.JSONEncoder(separators=(",", ":"))
 _LATENCY = metrics.LATENCY.labels("/v1/stream")
 
@@ -58,7 +59,7 @@ class _Stream:
                 self._session = await held.enter_async_context(
                     self._connection.worker.recognition(config, RecognitionOptions())
                 )
-            await self._say(
+            await self._send(
                 "ready",
                 dim=config.dim,
                 frame_shift=FRAME_SHIFT,
@@ -76,8 +77,8 @@ class _Stream:
                         await self._end_utterance()
                 raise
             await self._end_utterance()
-            await self._say_position("done", reason="end" if ended else "shutdown")
-            return 1000 if ended else RESTARTING
+            await self._send_position("done", reason="end" if ended else "shutdown")
+            return CloseCode.NORMAL_CLOSURE if ended else CloseCode.SERVICE_RESTART
 
     async def _converse(self) -> bool:
         """True if the client ended the stream, False if the service is stopping."""
@@ -92,63 +93,57 @@ class _Stream:
                 return True
             elif kind == "flush":
                 await self._end_utterance()
-                await self._say_position("flushed")
+                await self._send_position("flushed")
             elif kind != "state":
-                raise ProtocolError(
-                    f"There is no message type {kind!r:.40}. {suggest(kind, ['flush', 'end', 'state'])}"
-                )
-            elif self._input.heard_any:
+                remedy = suggest(kind, ["flush", "end", "state"])
+                raise ProtocolError(f"There is no message type {kind!r:.40}. {remedy}")
+            elif self._input.has_audio:
                 raise ProtocolError("A state came after audio. Send it first.")
             else:
                 self._input.restore(message.get("state"))
         return False
 
-    async def _say(self, kind: str, **facts: Any) -> None:
-        await self._connection.send(_JSON.encode({"type": kind, **facts}))
+    async def _send(self, kind: str, **fields: Any) -> None:
+        await self._connection.send(_JSON.encode({"type": kind, **fields}))
 
-    async def _say_position(self, kind: str, **facts: Any) -> None:
-        await self._say(kind, frames=self._frames, samples=self._input.samples, state=self._input.state(), **facts)
+    async def _send_position(self, kind: str, **fields: Any) -> None:
+        await self._send(kind, frames=self._frames, samples=self._input.samples, state=self._input.state(), **fields)
 
     async def _deliver(self, frames: Frames) -> None:
         self._frames += (count := len(frames))
         if self._session is not None:
             for result in await self._session.accept(frames):
-                await self._say_words(result, unsure=count)
-        elif (
-            data := to_pcm(frames.audio)
-            if self._output == "audio"
-            else frames.features.astype("<f4", copy=False).tobytes()
-        ):
-            await self._connection.send(data)
+                await self._send_result(result, unsure=count)
+        elif self._output == "audio":
+            if len(frames.audio):
+                await self._connection.send(to_pcm(frames.audio))
+        elif count:
+            await self._connection.send(frames.features.astype("<f4", copy=False).tobytes())
         if count and self._frames >= self._next_status:
-            await self._say_status(frames)
+            await self._send_status(frames)
 
-    async def _say_status(self, frames: Frames) -> None:
+    async def _send_status(self, frames: Frames) -> None:
         self._next_status = self._frames - self._frames % _STATUS_FRAMES + _STATUS_FRAMES
         metrics.sample(frames)
-        facts: dict[str, Any] = {
+        fields: dict[str, Any] = {
             name: round(float(getattr(frames, name)[-1]), 3) for name in ("warp", "speech", "snr_db")
         }
         if self._query.resume and self._frames >= self._next_checkpoint:
-            self._next_checkpoint, facts["state"] = self._frames + _CHECKPOINT_FRAMES, self._input.state()
-        await self._say("status", frames=self._frames, **facts)
+            self._next_checkpoint, fields["state"] = self._frames + _CHECKPOINT_FRAMES, self._input.state()
+        await self._send("status", frames=self._frames, **fields)
 
-    async def _say_words(self, result: Result, unsure: int = 0) -> None:
+    async def _send_result(self, result: Result, unsure: int = 0) -> None:
         """The latest `unsure` frames may hold the next utterance's start, so they do not count as answered."""
         if result.final:
-            await self._say(
-                "final",
-                text=result.text,
-                answered=round((self._frames - unsure - self._utterance_start) * FRAME_SHIFT, 2),
-                **logs.note_result(result),
-            )
+            answered = round((self._frames - unsure - self._utterance_start) * FRAME_SHIFT, 2)
+            await self._send("final", text=result.text, answered=answered, **logs.note_result(result))
         elif result.text != self._partial:
-            await self._say("partial", text=result.text)
+            await self._send("partial", text=result.text)
         self._partial = "" if result.final else result.text
 
     async def _end_utterance(self) -> None:
         if (frames := self._input.flush()) is not None:
             await self._deliver(frames)
         if self._session is not None:
-            await self._say_words(await self._session.end_utterance())
+            await self._send_result(await self._session.end_utterance())
         self._utterance_start = self._frames

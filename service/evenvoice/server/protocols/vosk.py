@@ -1,6 +1,6 @@
 """/vosk: the Vosk server's protocol, so that its clients need only a new URL.
 
-Clients count on its habits. `config` gets no reply, and every other message exactly one. A reply
+Clients rely on these rules: `config` gets no reply, and every other message exactly one. A reply
 without `partial` is final. `eof` closes the connection and `reset` does not.
 """
 
@@ -12,6 +12,7 @@ from typing import Any
 
 from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field
+from websockets import CloseCode
 
 from evenvoice.config import RATE_RANGE
 from evenvoice.engine.frames import Frames
@@ -21,9 +22,9 @@ from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import AudioQuery, validated
 from evenvoice.server.streams.live_input import LiveInput
-from evenvoice.server.streams.websocket import RESTARTING, Connection
+from evenvoice.server.streams.websocket import Connection
 
-_USUAL_RATE = 8000
+_DEFAULT_RATE = 8000  # Hz, as on the stock server.
 _LATENCY = metrics.LATENCY.labels("/vosk")
 
 router = APIRouter()
@@ -41,22 +42,23 @@ class _ClientConfig(BaseModel):
 @router.websocket("/vosk")
 async def vosk(socket: WebSocket) -> None:
     connection = Connection(socket)
-    owed: list[Result] = []
+    last_words: list[Result] = []
     # Jigasi reads `text` from any reply that has no `partial`, so an error has one too.
     await connection.run(
-        lambda: _converse(connection, owed), lambda kind, text: _dump({"text": joined(owed).text, "error": text})
+        lambda: _converse(connection, last_words),
+        lambda kind, text: _dump({"text": joined(last_words).text, "error": text}),
     )
 
 
-async def _converse(connection: Connection, owed: list[Result]) -> int:
-    """If it fails for any cause but the recognizer, `owed` gets the words of the open utterance."""
+async def _converse(connection: Connection, last_words: list[Result]) -> int:
+    """On any error but the recognizer's own, `last_words` gets the words of the open utterance."""
     query = validated(AudioQuery, dict(connection.socket.query_params))
     given: dict[str, Any] = {}
     config = connection.worker.config_for(query, recognizing=True)
     while isinstance(message := await connection.receive(), dict) and "config" in message:
         given |= validated(_ClientConfig, message["config"], "config").model_dump(exclude_unset=True)
     asked = _ClientConfig(**given)
-    rate = round(asked.sample_rate or query.sample_rate or _USUAL_RATE)
+    rate = round(asked.sample_rate or query.sample_rate or _DEFAULT_RATE)
     options = RecognitionOptions(
         words=asked.words, phrase_list=tuple(asked.phrase_list or ()) or None, max_alternatives=asked.max_alternatives
     )
@@ -68,7 +70,7 @@ async def _converse(connection: Connection, owed: list[Result]) -> int:
         except EvenvoiceError as error:
             if source.samples and not isinstance(error, RecognizerError):
                 with suppress(EvenvoiceError):
-                    owed += await _finish(source, session)
+                    last_words += await _finish(source, session)
             raise
 
 
@@ -99,7 +101,7 @@ async def _answer_each(
             await connection.send(_reply(await _finish(source, session), options))
             partial = Result("", final=False)
             if message is None or "eof" in message:
-                return RESTARTING if message is None else 1000
+                return CloseCode.SERVICE_RESTART if message is None else CloseCode.NORMAL_CLOSURE
         elif "config" not in message:  # As on the stock server, one that comes after audio changes nothing.
             raise ProtocolError("A text message must be config, eof or reset. Send audio as binary messages.")
         message = await connection.receive()

@@ -1,4 +1,4 @@
-"""What every long-lived connection shares, whatever it speaks: its slot, its idle limit and the orderly stop."""
+"""The base of WebSocket and Wyoming connections: admission, the idle timeout, and the orderly stop."""
 
 import asyncio
 import time
@@ -14,19 +14,18 @@ from evenvoice.server.worker.shared import Worker
 
 Message = TypeVar("Message")
 
-_TURN = 4
-"""Messages that a stream may take in a row. Receiving from a full queue does not give way to other streams."""
+_MESSAGES_PER_TURN = 4  # Then a stream yields to the others, which receiving from a full queue would never do.
 
 
 class Conversation:
-    """A timeout for each message would cost a twentieth of the worker, so one timer looks at the wait now and then."""
+    """One timer checks for idleness now and then. A timeout for each message would cost 5% of the worker's time."""
 
     KEEP_ALIVE = "an empty message"
 
     def __init__(self, worker: Worker) -> None:
         self.worker, self._task = worker, cast(asyncio.Task[None], asyncio.current_task())
         self._waiting_since: float | None = None
-        self._verdict: EvenvoiceError | None = None
+        self._pending_error: EvenvoiceError | None = None
         self._interrupted = False
         self._in_a_row = 0
 
@@ -39,7 +38,7 @@ class Conversation:
         self.worker.capacity.admit()
         with self.worker.streams.take(), metrics.STREAMS.track_inprogress():
             self.worker.wakers.add(self._wake)
-            self._watch_idling()
+            self._check_idle()
             try:
                 yield
             finally:
@@ -49,10 +48,10 @@ class Conversation:
 
     async def wait_for(self, receive: Callable[[], Awaitable[Message]]) -> Message | None:
         """The client's next message, or None if the service is stopping."""
-        self._in_a_row = (self._in_a_row + 1) % _TURN
+        self._in_a_row = (self._in_a_row + 1) % _MESSAGES_PER_TURN
         if not self._in_a_row:
             await asyncio.sleep(0)
-        if not (self._verdict or self.must_end):
+        if not (self._pending_error or self.must_end):
             self._waiting_since = time.monotonic()
             try:
                 return await receive()
@@ -61,24 +60,24 @@ class Conversation:
                     raise
             finally:
                 self._waiting_since, self._interrupted = None, False
-        if self._verdict:
-            raise self._verdict
+        if self._pending_error:
+            raise self._pending_error
         return None
 
-    def send_away(self) -> None:
-        self._verdict = busy()
+    def shed(self) -> None:
+        self._pending_error = busy()
         self._wake()
 
     def _wake(self) -> None:
-        if (self._verdict or self.must_end) and self._waiting_since is not None and not self._interrupted:
+        if (self._pending_error or self.must_end) and self._waiting_since is not None and not self._interrupted:
             self._interrupted = self._task.cancel()
 
-    def _watch_idling(self) -> None:
+    def _check_idle(self) -> None:
         idle, now = self.worker.settings.idle_timeout, time.monotonic()
         if (left := (self._waiting_since or now) + idle - now) > 0:
-            self._timer = asyncio.get_running_loop().call_later(left, self._watch_idling)
+            self._timer = asyncio.get_running_loop().call_later(left, self._check_idle)
         else:
-            self._verdict = IdleError(
+            self._pending_error = IdleError(
                 f"Nothing came for {idle:g} s. Send {self.KEEP_ALIVE} to keep a quiet stream open."
             )
             self._wake()

@@ -1,4 +1,4 @@
-"""A socket's bytes to frames."""
+"""Decode a socket's bytes, and process them into frames."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -13,10 +13,8 @@ from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.streams.conversation import Conversation
 
-_INLINE = 1 << 14
-"""Bytes. Up to this the work takes less than the hop to a thread and back, and is done in the event loop."""
-_PIECE = 1 << 16
-"""A longer message is worked through in pieces, so that no answer is large and none is long in coming."""
+_MAX_INLINE_BYTES = 1 << 14  # Up to this size, working in the event loop is quicker than going to a thread and back.
+_PIECE_BYTES = 1 << 16  # A longer message is processed in pieces, so that no answer is large or late.
 
 
 class LiveInput:
@@ -24,7 +22,7 @@ class LiveInput:
 
     def __init__(self, conversation: Conversation, config: Config, options: InputOptions) -> None:
         self.config, self._conversation, self._capacity = config, conversation, conversation.worker.capacity
-        self.heard_any = False
+        self.has_audio = False
         self.samples = 0
         self._decoder = StreamDecoder(options)
         self._processor = Processor(replace(config, sample_rate=options.sample_rate))
@@ -36,13 +34,15 @@ class LiveInput:
         return self._processor.state()
 
     async def feed(self, data: bytes, deliver: Callable[[Frames], Awaitable[None]]) -> None:
-        if data and not self.heard_any:
+        if data and not self.has_audio:
             self._capacity.begin(self._conversation)
-            self.heard_any = True
-        for start in range(0, len(data), _PIECE):
-            self._capacity.notice(self._conversation)
-            piece = data[start : start + _PIECE]
-            frames = self._push(piece) if len(piece) <= _INLINE else await asyncio.to_thread(self._push, piece)
+            self.has_audio = True
+        for start in range(0, len(data), _PIECE_BYTES):
+            self._capacity.mark_active(self._conversation)
+            piece = data[start : start + _PIECE_BYTES]
+            frames = (
+                self._push(piece) if len(piece) <= _MAX_INLINE_BYTES else await asyncio.to_thread(self._push, piece)
+            )
             if frames is not None:
                 await deliver(frames)
 
@@ -58,6 +58,6 @@ class LiveInput:
             self._processor = Processor(replace(self.config, sample_rate=pcm.rate), self.state())
         frames = self._processor.push(samples)
         self.samples += len(samples)
-        self._capacity.heard += (seconds := len(samples) / pcm.rate)
+        self._capacity.audio_seconds += (seconds := len(samples) / pcm.rate)
         metrics.count_audio(seconds)
         return frames

@@ -7,15 +7,15 @@ from contextlib import suppress
 from typing import Any
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
+from websockets import CloseCode
 
 from evenvoice.errors import EvenvoiceError
 from evenvoice.server.errors import ProtocolError, report
 from evenvoice.server.monitoring.logs import log_end
 from evenvoice.server.streams.conversation import Conversation
 
-RESTARTING = 1012
-_LONGEST_TEXT = 1 << 18
-_LONGEST_REASON = 123
+_MAX_TEXT_CHARACTERS = 1 << 18
+_MAX_REASON_BYTES = 123  # All that a close frame can hold.
 
 
 class Connection(Conversation):
@@ -36,18 +36,19 @@ class Connection(Conversation):
         try:
             await self.socket.send({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})
         except RuntimeError:  # The server has already closed the socket, as it does on a message that is too big.
-            raise WebSocketDisconnect(1006) from None
+            raise WebSocketDisconnect(CloseCode.ABNORMAL_CLOSURE) from None
 
     async def run(self, converse: Callable[[], Awaitable[int]], describe: Callable[[str, str], str]) -> None:
-        """`converse` returns the close code. `describe` makes the last message of an error's kind and text."""
-        began, code, why = time.monotonic(), 1006, None
+        """`converse` returns the close code. `describe` turns an error's kind and text into the last message."""
+        code: int = CloseCode.ABNORMAL_CLOSURE
+        began, why = time.monotonic(), ""
         try:
             known = ("ws", self.worker.ticket)  # Asterisk asks for the first, and the page for the second.
             await self.socket.accept(next((name for name in self.socket.scope["subprotocols"] if name in known), None))
             try:
                 with self.admitted():
                     code = await converse()
-                    why = "The service is stopping. Connect again." if code == RESTARTING else ""
+                    why = "The service is stopping. Connect again." if code == CloseCode.SERVICE_RESTART else ""
                     await self._close(code, why)
             except EvenvoiceError as error:
                 (kind, _, code), why = report(error), str(error)
@@ -56,19 +57,17 @@ class Connection(Conversation):
         except WebSocketDisconnect as closed:
             code, why = (code, why) if why else (closed.code, "The client closed the socket, or it was dropped.")
         finally:
-            log_end(
-                "stream", path=self.socket.url.path, close=code, why=(why or "")[:100], seconds=time.monotonic() - began
-            )
+            log_end("stream", path=self.socket.url.path, close=code, why=why[:100], seconds=time.monotonic() - began)
 
     async def _close(self, code: int, reason: str) -> None:
         with suppress(RuntimeError):
-            await self.socket.close(code, reason.encode(errors="replace")[:_LONGEST_REASON].decode(errors="ignore"))
+            await self.socket.close(code, reason.encode(errors="replace")[:_MAX_REASON_BYTES].decode(errors="ignore"))
 
 
 def _parse(text: str) -> bytes | dict[str, Any]:
     if not text:
         return b""
     with suppress(ValueError, RecursionError):
-        if len(text) <= _LONGEST_TEXT and isinstance(message := json.loads(text), dict):
+        if len(text) <= _MAX_TEXT_CHARACTERS and isinstance(message := json.loads(text), dict):
             return message
     raise ProtocolError("A text message must be a JSON object of at most 256 kB. Send audio as binary messages.")

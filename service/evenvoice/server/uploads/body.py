@@ -12,25 +12,25 @@ from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
 from evenvoice.errors import EvenvoiceError
-from evenvoice.io.states import LARGEST
+from evenvoice.io.states import MAX_STATE_BYTES
 from evenvoice.server.errors import ProtocolError, UnavailableError
 
-IN_MEMORY = 4 << 20
-UPLOAD_SLOT = "evenvoice.upload"
-"""The key in a request's scope of what holds its place among the uploads."""
-_MOST_FIELDS = 128
+IN_MEMORY_BYTES = 4 << 20  # A larger temporary file moves to disk.
+UPLOAD_SLOT = "evenvoice.upload"  # The key in a request's scope of the ExitStack that holds its upload slot.
+_MAX_FIELDS = 128
 _REMEDY = "Send the audio as one file in the field named file, or as the whole body."
 
 
 class Body(NamedTuple):
     file: IO[bytes]
     fields: Mapping[str, list[str]]
-    gone: asyncio.Future[Any]  # Done once the client has left.
-    held: ExitStack  # Closing it gives up the file, and its place among the uploads.
+    disconnected: asyncio.Future[Any]
+    held: ExitStack  # Closing it releases the file and the upload slot.
 
 
 @contextmanager
 def temporary_space() -> Iterator[None]:
+    """Turn a failure to write a temporary file into an error for the client."""
     try:
         yield
     except OSError as error:
@@ -48,22 +48,22 @@ async def received(request: Request) -> AsyncIterator[Body]:
         if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
             file, fields = await _form(request, files)
         else:
-            file, fields = files.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY)), {}
+            file, fields = files.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)), {}
             async for data in request.stream():
                 file.write(data)
         held.push(request.scope[UPLOAD_SLOT])
         held.push(files)
-        gone = asyncio.ensure_future(request.receive())  # After the body, the only message is the disconnection.
+        disconnected = asyncio.ensure_future(request.receive())  # No other message follows the body.
         try:
-            yield Body(file, fields, gone, held)
+            yield Body(file, fields, disconnected, held)
         finally:
-            gone.cancel()
-            held.pop_all()  # An answer that is sent from a temporary file keeps the place.
+            disconnected.cancel()
+            held.pop_all()  # The slot stays taken while an answer is sent from a temporary file.
 
 
 async def _form(request: Request, held: ExitStack) -> tuple[IO[bytes], dict[str, list[str]]]:
     try:
-        form = await MultiPartParser(request.headers, request.stream(), max_files=2, max_fields=_MOST_FIELDS).parse()
+        form = await MultiPartParser(request.headers, request.stream(), max_files=2, max_fields=_MAX_FIELDS).parse()
     except EvenvoiceError:
         raise
     except (MultiPartException, ValueError, LookupError) as error:
@@ -77,7 +77,7 @@ async def _form(request: Request, held: ExitStack) -> tuple[IO[bytes], dict[str,
     fields: dict[str, list[str]] = {}
     for name, part in form.multi_items():
         if name != "file":
-            text = part if isinstance(part, str) else await part.read(LARGEST)
+            text = part if isinstance(part, str) else await part.read(MAX_STATE_BYTES)
             fields.setdefault(name, []).append(text if isinstance(text, str) else _decoded(text))
     return audio.file, fields
 

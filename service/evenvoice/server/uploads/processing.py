@@ -29,18 +29,18 @@ Answer = TypeVar("Answer")
 class Upload:
     """A recording and its processor. `warnings` and `seconds` are complete once the frames have been read."""
 
-    def __init__(self, recording: Recording, processor: Processor, gone: asyncio.Future[Any]) -> None:
+    def __init__(self, recording: Recording, processor: Processor, disconnected: asyncio.Future[Any]) -> None:
         self._recording, self.processor, self.warnings = recording, processor, recording.warnings
         self.warnings += ineffective_settings(processor.config)
-        self._gone, self.seconds = gone, 0.0
+        self._disconnected, self.seconds = disconnected, 0.0
         self._working, self._abandoned = threading.Lock(), False
 
     def frames(self, prime: bool) -> Iterator[Frames]:
-        """Taking the next of these does signal work, so do it in a thread."""
+        """Each step of the iterator does signal work, so iterate in a thread."""
         steps = stream_utterance(self.processor, self._blocks(), prime)
         while True:
             with self._working:
-                if self._abandoned or self._gone.done():
+                if self._abandoned or self._disconnected.done():
                     raise ClientDisconnect
                 if (step := next(steps, None)) is None:
                     break
@@ -48,7 +48,7 @@ class Upload:
         metrics.sample(frames)
 
     def abandon(self) -> None:
-        """A request that is cancelled leaves its thread running. After this, that reads the recording no more."""
+        """Stop the thread of a cancelled request, and wait until it no longer reads the recording."""
         self._abandoned = True
         with self._working:
             pass
@@ -67,7 +67,7 @@ async def opened(
     with ExitStack() as held:
         opening = open_audio(body.file, options, worker.settings.max_duration)
         recording = await run_in_threadpool(held.enter_context, opening)
-        upload = Upload(recording, Processor(replace(config, sample_rate=recording.rate), state), body.gone)
+        upload = Upload(recording, Processor(replace(config, sample_rate=recording.rate), state), body.disconnected)
         held.callback(upload.abandon)
         yield upload
 
@@ -80,9 +80,11 @@ async def recognize(
     async with worker.recognition(config, replace(options, whole=True)) as session:
         async with opened(worker, body, query.as_input(), config, state) as upload:
             async for frames in iterate_in_threadpool(upload.frames(query.prime)):
-                results += [result for result in await _unless_gone(body, session.accept(frames)) if result.final]
-        body.held.close()  # Waiting for an upstream is no upload.
-        results.append(await _unless_gone(body, session.end_utterance()))
+                results += [
+                    result for result in await _unless_disconnected(body, session.accept(frames)) if result.final
+                ]
+        body.held.close()  # Free the upload slot while the upstream works.
+        results.append(await _unless_disconnected(body, session.end_utterance()))
     logs.note_result(whole := joined(results))
     if warnings := warnings_of(whole):
         logs.note(warnings=warnings)
@@ -90,11 +92,11 @@ async def recognize(
     return results, upload
 
 
-async def _unless_gone(body: Body, answer: Awaitable[Answer]) -> Answer:
+async def _unless_disconnected(body: Body, answer: Awaitable[Answer]) -> Answer:
     """Wait for the recognizer, but cancel its work if the client disconnects first."""
     task = asyncio.ensure_future(answer)
     try:
-        await asyncio.wait([task, body.gone], return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([task, body.disconnected], return_when=asyncio.FIRST_COMPLETED)
         if task.done():
             return task.result()
     finally:

@@ -11,7 +11,7 @@ from evenvoice.config import Config
 from evenvoice.engine.model.file import read_model
 from evenvoice.engine.warmup import compiling_notice, warm_up
 from evenvoice.errors import LimitError
-from evenvoice.presets import PRESETS
+from evenvoice.presets import PRESETS, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Session
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.settings import MEGABYTE
@@ -23,22 +23,22 @@ from evenvoice.server.schemas import AudioQuery
 from evenvoice.server.settings import Settings
 from evenvoice.server.worker.capacity import Capacity
 
-_LAST_CALL = 0.3
-"""Seconds for which streams still read after SIGTERM, so that audio already on its way is answered."""
+_READ_GRACE: Seconds = 0.3  # Streams still read this long after SIGTERM, so that audio on its way is answered.
+_DRAIN_POLL: Seconds = 0.02
+# A header of /v1/info, which browsers let only the service's own page read. The page sends it back to prove its origin.
 TICKET = "Evenvoice-Ticket"
-"""A header of /v1/info, which a browser lets only the service's own page read. Sent back, it vouches for the page."""
 
 
 class Slots:
     """Refuses work past a limit at once. A queue would only turn overload into delay."""
 
-    def __init__(self, most: int, what: str) -> None:
-        self._most, self._what, self.taken = most, what, 0
+    def __init__(self, limit: int, what: str) -> None:
+        self._limit, self._what, self.taken = limit, what, 0
 
     @contextmanager
     def take(self) -> Iterator[None]:
-        if self.taken >= self._most:
-            raise BusyError(f"The service is at its limit of {self._most} {self._what}. Try again shortly.")
+        if self.taken >= self._limit:
+            raise BusyError(f"The service is at its limit of {self._limit} {self._what}. Try again shortly.")
         self.taken += 1
         try:
             yield
@@ -58,13 +58,13 @@ class Worker:
         self._warm, self._failure = asyncio.Event(), ""
         self.draining = False  # No new work is taken.
         self.closing = False  # Open streams are to finish now.
-        self.overdue = False  # So are utterances whose end a client was to mark.
-        self.wakers: set[Callable[[], None]] = set()
+        self.overdue = False  # Even an utterance whose end the client has not marked is to finish now.
+        self.wakers: set[Callable[[], None]] = set()  # Each interrupts one stream's wait for a message.
 
     def with_model(self, config: Config) -> Config:
-        return (
-            replace(config, model=self.settings.model) if PRESETS[config.preset].model == self._own_preset else config
-        )
+        """Use the operator's model if it was trained for this config's preset."""
+        fits = PRESETS[config.preset].model == self._own_preset
+        return replace(config, model=self.settings.model) if fits else config
 
     def config_for(self, query: AudioQuery, *, recognizing: bool = False) -> Config:
         """A client's settings, with the operator's target and focus unless it names its own."""
@@ -73,10 +73,8 @@ class Worker:
         return self.recognizer.adapt(config) if recognizing else config
 
     def check_size(self, size: int) -> None:
-        if size > self.settings.max_body_mb * MEGABYTE:
-            raise LimitError(
-                f"The body is larger than the limit of {self.settings.max_body_mb:g} MB. Use FLAC, or stream it."
-            )
+        if size > (limit := self.settings.max_body_mb) * MEGABYTE:
+            raise LimitError(f"The body is larger than the limit of {limit:g} MB. Use FLAC, or stream it.")
 
     def start(self) -> None:
         """Compile or load the kernels, in a thread so that /healthz answers meanwhile."""
@@ -123,7 +121,7 @@ class Worker:
         """Fail readiness, and have each stream send its remaining frames and its state."""
         self.draining = True
         log("draining", streams=self.streams.taken, uploads=self.uploads.taken)
-        await asyncio.sleep(_LAST_CALL)
+        await asyncio.sleep(_READ_GRACE)
         self.closing = True
         await self._wait_for_streams()
         self.overdue = True
@@ -135,4 +133,4 @@ class Worker:
         with suppress(TimeoutError):
             async with asyncio.timeout(self.settings.drain_timeout / 2):
                 while self.streams.taken:
-                    await asyncio.sleep(0.02)
+                    await asyncio.sleep(_DRAIN_POLL)

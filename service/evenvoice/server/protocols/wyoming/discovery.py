@@ -1,6 +1,6 @@
 """Announce the Wyoming port by multicast DNS, where Home Assistant looks for it.
 
-The `wyoming` library's own helper announces on every interface, whichever is served, and never says goodbye.
+The `wyoming` library's own helper announces on every interface, whichever is served, and never withdraws a name.
 """
 
 import logging
@@ -24,7 +24,7 @@ _POLL: Seconds = 0.2
 
 @contextmanager
 def announced(host: str, port: int) -> Iterator[None]:
-    """Only on the interface that is served. Home Assistant connects at once, so the port must be open first."""
+    """Announce on the served interface only, and only once the port is open, since Home Assistant connects at once."""
     try:
         served = ip_address(socket.getaddrinfo(host, port, socket.AF_INET6 if ":" in host else socket.AF_INET)[0][4][0])
         address = _outward_address() if served.is_unspecified and served.version == 4 else str(served)
@@ -60,7 +60,7 @@ def announced(host: str, port: int) -> Iterator[None]:
 
 
 def _outward_address() -> str:
-    """That of the interface by which multicast leaves. Connecting a datagram socket sends nothing."""
+    """The address of the interface by which multicast leaves. Connecting a datagram socket sends nothing."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect(_MDNS)
         return str(probe.getsockname()[0])

@@ -1,0 +1,16 @@
+"""Keep Python's garbage collector from stalling live streams."""
+
+import asyncio
+import gc
+
+from evenvoice.server.worker.capacity import MIN_LIMIT, UPDATE_INTERVAL, Capacity
+
+# A full collection stalls every stream, for 0.1 s if there are 700, and finds little.
+_THRESHOLD_FACTOR = 20  # Under load it runs this many times less often: once in some thousands of connections.
+
+
+async def space_out_collections(capacity: Capacity) -> None:
+    young, older, full = gc.get_threshold()
+    while True:
+        gc.set_threshold(young, older, full if len(capacity.started) < MIN_LIMIT else _THRESHOLD_FACTOR * full)
+        await asyncio.sleep(UPDATE_INTERVAL)
