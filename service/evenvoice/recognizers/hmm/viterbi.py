@@ -60,9 +60,8 @@ def _search(
                 turned[n, node], origin[n, node] = _IMPOSSIBLE, -1
                 if states[node] >= 0:
                     for m in range(warps):
-                        score = now[m, node] + (
-                            transitions[m, n] if t < len(emissions) else 0.0 if m == n else _IMPOSSIBLE
-                        )
+                        step = transitions[m, n] if t < len(emissions) else 0.0 if m == n else _IMPOSSIBLE
+                        score = now[m, node] + step
                         if score > turned[n, node]:
                             turned[n, node], origin[n, node] = score, m * nodes + node
                 elif node == 0:
@@ -92,11 +91,9 @@ def best_path(graph: Graph, stay: Floats, emissions: Floats, transitions: Floats
     frames, warps, _ = emissions.shape
     nodes, left = len(graph.states), graph.states[graph.sources]
     weights = graph.weights + np.where(left >= 0, np.log1p(-stay)[left], 0)
-    log_transitions = np.zeros((1, 1)) if transitions is None else np.log(np.maximum(transitions, 1e-300))
+    log_steps = np.zeros((1, 1)) if transitions is None else np.log(np.maximum(transitions, 1e-300))
     back = np.empty((frames + 1, warps, nodes), np.int32)
-    finals = _search(
-        graph.states, graph.first_arc, graph.sources, weights, np.log(stay), log_transitions, emissions, back
-    )
+    finals = _search(graph.states, graph.first_arc, graph.sources, weights, np.log(stay), log_steps, emissions, back)
     if not frames or finals.max() < _IMPOSSIBLE / 2:
         return None
     cells, cell = np.empty(frames, np.int32), back[frames, finals.argmax(), -1]

@@ -20,9 +20,7 @@ from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
 Transcribe = Callable[[Samples, int, RecognitionOptions], Awaitable[Result]]
 
 _FLAC_SHARE = 0.65  # FLAC's size over that of 16-bit PCM. Noisy speech seldom takes more.
-_MIN_SPLITTABLE: Seconds = (
-    8  # A piece that is shorter and still too large is an error: its halves would have no context.
-)
+_MIN_SPLITTABLE: Seconds = 8  # A shorter piece that is too large is an error, since its halves would lack context.
 _MAX_LEAD_IN_FRAMES = 300  # Kept before the first frame of a live utterance that may be speech.
 
 

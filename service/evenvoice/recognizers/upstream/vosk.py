@@ -119,7 +119,6 @@ def _parse(reply: dict[str, Any], elapsed: Seconds) -> Result:
     hypotheses = reply.get("alternatives", [reply])
     for hypothesis in hypotheses:
         if "result" in hypothesis:
-            hypothesis["result"] = shifted(
-                [word | {"word": word["word"].strip()} for word in hypothesis["result"]], elapsed
-            )
+            words = [word | {"word": word["word"].strip()} for word in hypothesis["result"]]
+            hypothesis["result"] = shifted(words, elapsed)
     return Result(hypotheses[0]["text"].strip(), True, hypotheses[0].get("result", ()), native={"vosk": reply})

@@ -81,10 +81,8 @@ class WyomingUpstream(Upstream):
         """A language that the server knows only by Whisper's code is named by that."""
         request = Transcribe(self.settings.upstream_model, options.language or self.settings.upstream_language).event()
         request.data |= options.native.get("wyoming", {})
-        language, known = (
-            request.data.get("language"),
-            {code for model in _installed(program) for code in model.languages},
-        )
+        language = request.data.get("language")
+        known = {code for model in _installed(program) for code in model.languages}
         if isinstance(language, str) and language not in known and whisper_code(language) in known:
             request.data["language"] = whisper_code(language)
         return request

@@ -56,9 +56,8 @@ class _Stream:
         async with AsyncExitStack() as held:
             config = self._input.config
             if self._output == "text":
-                self._session = await held.enter_async_context(
-                    self._connection.worker.recognition(config, RecognitionOptions())
-                )
+                recognition = self._connection.worker.recognition(config, RecognitionOptions())
+                self._session = await held.enter_async_context(recognition)
             await self._send(
                 "ready",
                 dim=config.dim,

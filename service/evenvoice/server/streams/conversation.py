@@ -77,7 +77,6 @@ class Conversation:
         if (left := (self._waiting_since or now) + idle - now) > 0:
             self._timer = asyncio.get_running_loop().call_later(left, self._check_idle)
         else:
-            self._pending_error = IdleError(
-                f"Nothing came for {idle:g} s. Send {self.KEEP_ALIVE} to keep a quiet stream open."
-            )
+            remedy = f"Send {self.KEEP_ALIVE} to keep a quiet stream open."
+            self._pending_error = IdleError(f"Nothing came for {idle:g} s. {remedy}")
             self._wake()

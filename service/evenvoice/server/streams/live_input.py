@@ -40,9 +40,8 @@ class LiveInput:
         for start in range(0, len(data), _PIECE_BYTES):
             self._capacity.mark_active(self._conversation)
             piece = data[start : start + _PIECE_BYTES]
-            frames = (
-                self._push(piece) if len(piece) <= _MAX_INLINE_BYTES else await asyncio.to_thread(self._push, piece)
-            )
+            inline = len(piece) <= _MAX_INLINE_BYTES
+            frames = self._push(piece) if inline else await asyncio.to_thread(self._push, piece)
             if frames is not None:
                 await deliver(frames)
 
