@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 import yaml
 
+import in_process
 from clients import ask_wyoming, utterance, with_wyoming
 from evenvoice import Config
 from evenvoice.server.settings import Settings
@@ -167,7 +168,7 @@ def test_the_recognizer_recipes_run_as_typed(tmp_path, speech):
     (tmp_path / "data/test").mkdir(parents=True)
     (tmp_path / "data/test/wav.scp").write_text("u speech.flac\n")
     for line in re.findall(r"^evenvoice extract .*", page, re.MULTILINE):
-        run(sys.executable, "-m", *line.split(), cwd=tmp_path)
+        assert in_process.run(*line.split()[1:], cwd=tmp_path).returncode == 0
     archived = kaldiio.load_scp(str(tmp_path / "data/test/feats.scp"))["u"]
     np.testing.assert_array_equal(archived, process(speech, preset="kaldi", cmn=False).features)
     mfcc_0_d_a_z = 6 + 0o20000 + 0o400 + 0o1000 + 0o4000

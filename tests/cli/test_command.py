@@ -8,7 +8,7 @@ import signal
 import struct
 import subprocess
 import sys
-import warnings
+from functools import partial
 
 import kaldiio
 import matplotlib.image
@@ -19,8 +19,8 @@ import soundfile
 import soxr
 
 from evenvoice import Config, Processor, read_audio
-from evenvoice.cli import main
 from evenvoice.engine.samples import to_pcm
+from in_process import run
 from support import SAMPLE, command, default_signals, encoded, eventually, process, python
 
 READERS = {
@@ -33,24 +33,8 @@ READERS = {
 }
 
 
-@pytest.fixture
-def run(monkeypatch, capsys):
-    """The command's exit status and messages, from this process, which saves a second of imports."""
-
-    def in_process(*arguments):
-        with monkeypatch.context() as patch, warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
-            warnings.simplefilter("always")
-            patch.setattr(sys, "argv", ["evenvoice", *map(str, arguments)])
-            patch.setattr(signal, "signal", lambda *_: None)
-            patch.setattr(main, "_start_quickly", lambda: None)
-            main.main()
-        return subprocess.CompletedProcess(arguments, ended.value.code, *capsys.readouterr())
-
-    return in_process
-
-
 @pytest.mark.parametrize("name", READERS)
-def test_each_format_holds_the_librarys_features(run, speech, tmp_path, name):
+def test_each_format_holds_the_librarys_features(speech, tmp_path, name):
     output, wanted = tmp_path / f"out.{name}", process(speech, preset="kaldi", deltas=1, warp_method="ife").features
     assert (
         run("extract", SAMPLE, "-o", output, "--preset", "kaldi", "--deltas", 1, "--warp_method", "ife").returncode == 0
@@ -122,7 +106,7 @@ def test_one_bad_file_is_reported_and_the_rest_finish(data_dir, tmp_path):
     (data_dir / "wav.scp").unlink()
     (data_dir / "a2.wav").write_text("not audio")
     (data_dir / "b1.wav").write_bytes((data_dir / "b1.wav").read_bytes()[:50001])
-    done = command("extract", data_dir, "-o", tmp_path / "out")
+    done = run("extract", data_dir, "-o", tmp_path / "out")
     assert done.returncode == 1
     assert "error: a2: This is not an audio file" in done.stderr
     assert "warning: b1: The audio is truncated" in done.stderr
@@ -138,9 +122,9 @@ def test_one_bad_file_is_reported_and_the_rest_finish(data_dir, tmp_path):
 def test_a_piped_command_runs_only_when_allowed(tmp_path, speech):
     shutil.copy(SAMPLE, tmp_path)
     (tmp_path / "wav.scp").write_text("u touch ran; cat sample.flac |\n")
-    assert "--allow-commands" in command("extract", ".", "-o", "out", cwd=tmp_path).stderr
+    assert "--allow-commands" in run("extract", ".", "-o", "out", cwd=tmp_path).stderr
     assert not (tmp_path / "ran").exists()
-    assert command("extract", ".", "-o", "out", "--allow-commands", cwd=tmp_path).returncode == 0
+    assert run("extract", ".", "-o", "out", "--allow-commands", cwd=tmp_path).returncode == 0
     np.testing.assert_array_equal(np.load(tmp_path / "out/u.npy"), process(speech).features)
 
 
@@ -169,19 +153,18 @@ def test_a_piped_command_runs_only_when_allowed(tmp_path, speech):
         ("serve --max-streams 0", "above 0"),
     ],
 )
-def test_a_mistake_gets_one_line_and_changes_no_file(run, monkeypatch, data_dir, speech, arguments, said):
+def test_a_mistake_gets_one_line_and_changes_no_file(data_dir, speech, arguments, said):
     (data_dir / "link.wav").symlink_to("a1.wav")
     (data_dir / "old.npy").write_text("kept")
     (data_dir / "nan.wav").write_bytes(encoded(np.append(speech / 32768, np.nan), subtype="FLOAT"))
     before = {path: path.read_bytes() for path in data_dir.iterdir()}
-    monkeypatch.chdir(data_dir)
-    done = run(*arguments.split())
+    done = run(*arguments.split(), cwd=data_dir)
     assert done.returncode == 1
     assert said in done.stderr.splitlines()[-1]
     assert {path: path.read_bytes() for path in data_dir.iterdir()} == before
 
 
-def test_a_setting_with_no_effect_gets_one_line(run, tmp_path):
+def test_a_setting_with_no_effect_gets_one_line(tmp_path):
     done = run("normalize", SAMPLE, "-o", tmp_path / "a.wav", "--prime", "--warp", "none", "--warp-method", "ife")
     assert (done.returncode, done.stderr.count("no effect")) == (0, 1)
     assert "warning: warp_method=ife has no effect, since warp is none. Leave it out." in done.stderr.splitlines()
@@ -189,12 +172,12 @@ def test_a_setting_with_no_effect_gets_one_line(run, tmp_path):
 
 def test_a_key_cannot_write_outside_the_folder(data_dir):
     (data_dir / "wav.scp").write_text("../escaped a1.wav\n")
-    assert "outside" in command("extract", ".", "-o", "out", cwd=data_dir).stderr
+    assert "outside" in run("extract", ".", "-o", "out", cwd=data_dir).stderr
     assert not (data_dir / "escaped.npy").exists()
 
 
 def test_normalize_writes_the_librarys_audio(speech, tmp_path):
-    assert command("normalize", SAMPLE, "-o", tmp_path / "out.wav").returncode == 0
+    assert run("normalize", SAMPLE, "-o", tmp_path / "out.wav").returncode == 0
     assert soundfile.read(tmp_path / "out.wav", dtype="int16")[0].tobytes() == to_pcm(process(speech, audio=True).audio)
 
 
@@ -211,7 +194,7 @@ def test_normalize_answers_in_a_pipe_before_its_input_ends(speech):
 
 
 def test_plot_draws_a_picture(tmp_path):
-    assert command("plot", SAMPLE, "-o", tmp_path / "out.png").returncode == 0
+    assert run("plot", SAMPLE, "-o", tmp_path / "out.png").returncode == 0
     picture = matplotlib.image.imread(tmp_path / "out.png")[..., :3]
     before, after = picture[60:230, 100:1100], picture[320:490, 100:1100]
     assert after.mean() < 0.9 * before.mean()  # The noise has gone dark.
@@ -228,9 +211,7 @@ def table(path):
 
 
 def test_extract_lists_each_utterances_frames_and_seconds(data_dir, tmp_path):
-    assert (
-        command("extract", data_dir, "-o", tmp_path / "feats.ark", "--preset", "lhotse", "--bands", 64).returncode == 0
-    )
+    assert run("extract", data_dir, "-o", tmp_path / "feats.ark", "--preset", "lhotse", "--bands", 64).returncode == 0
     archive = kaldiio.load_scp(str(tmp_path / "feats.scp"))
     assert archive["a1"].shape == (313, 64)
     assert table(tmp_path / "utt2num_frames") == {key: str(len(rows)) for key, rows in archive.items()}
@@ -243,7 +224,7 @@ def test_normalize_makes_a_data_directory_with_state_carried_per_speaker(data_di
     (data_dir / "utt2spk").write_text("a-1 a\na-2 a\nb-1 b\nc-1 c\n")
     (data_dir / "text").write_text("a-1 d\u00e9j\u00e0 vu\na-2\nb-1 two\nc-1 lost\n", "utf-16")
     (data_dir / "spk2gender").write_text("c f\nb f\na m\n")
-    done, out = command("normalize", "data", "-o", "new data", "-j", 2, cwd=tmp_path), tmp_path / "new data"
+    done, out = run("normalize", "data", "-o", "new data", "-j", 2, cwd=tmp_path), tmp_path / "new data"
     assert (done.returncode, "1 of 4 utterances failed" in done.stderr) == (1, True)
     assert {path.name: path.read_text() for path in out.iterdir() if path.suffix != ".wav"} == {
         "wav.scp": "".join(f"{key} {out / key}.wav\n" for key in ("a-1", "a-2", "b-1")),
@@ -261,7 +242,7 @@ def test_normalize_makes_a_data_directory_with_state_carried_per_speaker(data_di
 def test_a_state_file_carries_a_speaker_from_one_command_to_the_next(speech, tmp_path):
     state, processor = tmp_path / "me.json", Processor()
     for arguments in (["normalize", "-o", tmp_path / "a.wav"], ["extract", "-o", tmp_path / "a.npy"]):
-        assert command(*arguments, SAMPLE, "--state", state).returncode == 0
+        assert run(*arguments, SAMPLE, "--state", state).returncode == 0
         wanted = processor.process(speech).features
         assert json.loads(state.read_text()) == processor.state()
         state.write_text(json.dumps(processor.state(), indent=2), "utf-16")
@@ -271,7 +252,7 @@ def test_a_state_file_carries_a_speaker_from_one_command_to_the_next(speech, tmp
 def test_a_corpus_keeps_a_state_for_each_speaker(data_dir, speech, tmp_path):
     processor = Processor()
     for _ in range(2):
-        assert command("extract", data_dir, "-o", tmp_path / "out", "--state", tmp_path / "states").returncode == 0
+        assert run("extract", data_dir, "-o", tmp_path / "out", "--state", tmp_path / "states").returncode == 0
         np.testing.assert_array_equal(np.load(tmp_path / "out/b1.npy"), processor.process(speech[50000:]).features)
     assert sorted(path.name for path in (tmp_path / "states").iterdir()) == ["a.json", "b.json"]
 
@@ -279,14 +260,17 @@ def test_a_corpus_keeps_a_state_for_each_speaker(data_dir, speech, tmp_path):
 def test_prime_hears_the_first_30_s_beforehand(speech, tmp_path):
     x, processor = np.tile(speech, 5), Processor()
     soundfile.write(tmp_path / "long.flac", x, 16000)
-    assert command("extract", tmp_path / "long.flac", "-o", tmp_path / "out.npy", "--prime").returncode == 0
+    assert run("extract", tmp_path / "long.flac", "-o", tmp_path / "out.npy", "--prime").returncode == 0
     processor.prime(x[: 30 * 16000])
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), processor.process(x).features)
 
 
 @pytest.mark.parametrize(("arguments", "hearings"), [([SAMPLE], 2), ([SAMPLE, "--no-prime"], 1), (["-"], 1)])
 def test_transcribe_primes_unless_told_not_to_or_in_a_pipe(speech, tmp_path, arguments, hearings):
-    done = command("transcribe", *arguments, "--state", tmp_path / "me.json", input=encoded(speech))
+    (tmp_path / "words.gram").write_text("#JSGF V1.0; grammar g; public <g> = (this | is | a | test | one | two)+;")
+    flags = ["--state", tmp_path / "me.json", "--grammar", tmp_path / "words.gram"]
+    start = partial(command, input=encoded(speech)) if arguments == ["-"] else run
+    done = start("transcribe", *arguments, *flags)
     processor = Processor()
     for _ in range(hearings):
         processor.process(speech)

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import types
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from websockets.asyncio.server import serve
 from evenvoice import Processor
 from evenvoice.engine.samples import to_pcm
 from evenvoice_client import AsyncStream, Audio, ClientError, Features, Flushed, Reconnecting, Status, Stream, devices
-from support import SAMPLE, Server, by_ffmpeg, command, encoded, eventually, free_port, process, python, spread_error
+from support import SAMPLE, by_ffmpeg, command, encoded, eventually, free_port, process, python, spread_error
 
 
 def rows(events):
@@ -62,22 +63,24 @@ def test_the_async_stream_gives_the_librarys_audio(server, speech):
 
 
 @pytest.mark.parametrize("how", ["stop", "kill"])
-def test_a_restart_in_mid_stream_loses_and_doubles_nothing(tmp_path, speech, how):
+def test_a_restart_in_mid_stream_loses_and_doubles_nothing(restartable, speech, how):
     """With noise and warp off the audio must come back exactly. The features show that the state travelled."""
     x, half = np.tile(speech, 2), len(speech) + 777
-    with Server(tmp_path) as first, Stream(first.url, sample_rate=16000) as features:  # noqa: SIM117
-        with Stream(first.url, sample_rate=16000, output="audio", noise="none", warp="none") as audio:
-            for stream in (features, audio):
-                stream.send(x[:3000])
-                stream.flush()
-                stream.send(x[3000:half])
-            eventually(lambda: first.metric("evenvoice_audio_seconds_total") > 2 * half / 16000 - 0.01)
-            getattr(first, how)()
-            for stream in (features, audio):
-                stream.send(x[half:])
-                stream.end()
-            with Server(tmp_path, port=first.port):
-                heard, events = list(audio), list(features)
+    first = restartable.running()
+    connect = partial(Stream, first.url, sample_rate=16000, api_key=restartable.key)
+    before = first.metric("evenvoice_audio_seconds_total")
+    with connect() as features, connect(output="audio", noise="none", warp="none") as audio:
+        for stream in (features, audio):
+            stream.send(x[:3000])
+            stream.flush()
+            stream.send(x[3000:half])
+        eventually(lambda: first.metric("evenvoice_audio_seconds_total") > before + 2 * half / 16000 - 0.01)
+        getattr(first, how)()
+        for stream in (features, audio):
+            stream.send(x[half:])
+            stream.end()
+        restartable.running()
+        heard, events = list(audio), list(features)
     assert any(isinstance(event, Reconnecting) for event in heard)
     np.testing.assert_array_equal(np.concatenate([event.samples for event in heard if isinstance(event, Audio)]), x)
     processor = Processor()
@@ -87,13 +90,6 @@ def test_a_restart_in_mid_stream_loses_and_doubles_nothing(tmp_path, speech, how
     assert spread_error(rows(events)[after], wanted[after]) < 0.3 * spread_error(
         process(x[half:]).features[:300], wanted[after]
     )
-
-
-def test_a_service_that_stays_away_is_given_up_on(tmp_path, speech):
-    with Server(tmp_path) as doomed, Stream(doomed.url, sample_rate=16000, retry_for=0.5) as stream:
-        doomed.kill()
-        with pytest.raises(ClientError, match=r"0\.5 s of retrying"):
-            list(stream)
 
 
 @pytest.mark.parametrize("refusal", ["message", "status"])
@@ -177,25 +173,32 @@ def test_ctrl_c_keeps_everything_up_to_that_moment(server, speech, tmp_path):
     np.testing.assert_array_equal(kept[:-4], process(speech).features[: len(kept) - 4])
 
 
-def test_each_failure_gets_one_line_with_the_remedy(tmp_path):
+def test_each_failure_gets_one_line_with_the_remedy(restartable, tmp_path):
     (tmp_path / "sounddevice.py").write_text("raise OSError('PortAudio library not found')")
     (tmp_path / "old.npy").write_text("kept")
     (tmp_path / "state.json").write_text("{}")
     search = {"PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])}
-    with Server(tmp_path, "--api-key", "right") as locked:
-        sending = ["--url", locked.url, "--file", SAMPLE, "-o", tmp_path / "old.npy", "--api-key"]
-        for arguments, said in [
-            ([], "apt install libportaudio2"),
-            (["--url", f"ws://127.0.0.1:{free_port()}", "--file", SAMPLE], "evenvoice serve"),
-            ([*sending, "wrong"], "refused the API key"),
-            ([*sending, "right", "--noise", "loud"], "noise cannot be 'loud'"),
-            ([*sending, "right", "--state", tmp_path / "state.json"], "not an evenvoice state"),
-            (["--file", tmp_path / "old.npy"], "not an audio file"),
-            (["--file", SAMPLE, "-o", "out.mp3"], "End it in"),
-        ]:
-            done = mic(*arguments, env=os.environ | search)
-            assert (done.returncode, done.stderr.count("\n"), said in done.stderr) == (1, 1, True), done.stderr
+    sending = ["--url", restartable.running().url, "--file", SAMPLE, "-o", tmp_path / "old.npy", "--api-key"]
+    for arguments, said in [
+        ([], "apt install libportaudio2"),
+        (["--url", f"ws://127.0.0.1:{free_port()}", "--file", SAMPLE], "evenvoice serve"),
+        ([*sending, "wrong"], "refused the API key"),
+        ([*sending, restartable.key, "--noise", "loud"], "noise cannot be 'loud'"),
+        ([*sending, restartable.key, "--state", tmp_path / "state.json"], "not an evenvoice state"),
+        (["--file", tmp_path / "old.npy"], "not an audio file"),
+        (["--file", SAMPLE, "-o", "out.mp3"], "End it in"),
+    ]:
+        done = mic(*arguments, env=os.environ | search)
+        assert (done.returncode, done.stderr.count("\n"), said in done.stderr) == (1, 1, True), done.stderr
     assert (tmp_path / "old.npy").read_text() == "kept"
+
+
+def test_a_service_that_stays_away_is_given_up_on(restartable):
+    doomed = restartable.running()
+    with Stream(doomed.url, sample_rate=16000, api_key=restartable.key, retry_for=0.5) as stream:
+        doomed.kill()
+        with pytest.raises(ClientError, match=r"0\.5 s of retrying"):
+            list(stream)
 
 
 def test_an_overflow_is_counted_and_a_silent_device_is_given_up_on(monkeypatch):

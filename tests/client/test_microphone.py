@@ -15,7 +15,7 @@ import scipy.signal
 import soundfile
 import soxr
 
-from support import SAMPLE, Server, command, default_signals, encoded, eventually, process, program
+from support import SAMPLE, command, default_signals, encoded, eventually, process, program
 
 
 @pytest.fixture
@@ -71,21 +71,18 @@ def size_so_far(folder):
     return sum(path.stat().st_size for path in folder.glob(".*partial"))
 
 
-def test_a_live_microphone_through_a_restart_of_the_service(pulse, tmp_path, speech):
-    output = tmp_path / "out.wav"
-    with (
-        Server(tmp_path) as first,
-        recording(pulse, "--url", first.url, "--noise", "none", "--warp", "none", "-o", output) as client,
-    ):
+def test_a_live_microphone_through_a_restart_of_the_service(pulse, restartable, tmp_path, speech):
+    output, first = tmp_path / "out.wav", restartable.running()
+    flags = ["--url", first.url, "--api-key", restartable.key, "--noise", "none", "--warp", "none", "-o", output]
+    with recording(pulse, *flags) as client:
         eventually(lambda: size_so_far(tmp_path) > 8000)
         with subprocess.Popen([program("paplay"), "--device=room", SAMPLE], env=pulse):
             eventually(lambda: size_so_far(tmp_path) > 80000)
             first.kill()
-            second = Server(tmp_path, port=first.port)
-        with second:
-            eventually(lambda: size_so_far(tmp_path) > 2 * len(speech) + 64000)
-            client.send_signal(signal.SIGINT)
-            assert client.wait(30) == 0
+            restartable.running()
+        eventually(lambda: size_so_far(tmp_path) > 2 * len(speech) + 64000)
+        client.send_signal(signal.SIGINT)
+        assert client.wait(30) == 0
     heard, rate = soundfile.read(output)
     assert rate == 16000
     # Resampling leaves a fraction of a sample of lag, which only the low band can ignore.
@@ -147,11 +144,10 @@ def test_closing_the_terminal_keeps_the_file_and_the_state(pulse, server, tmp_pa
     assert "evenvoice-state" in (tmp_path / "me.json").read_text()
 
 
-def test_with_the_service_gone_the_unanswered_audio_is_kept_beside_the_output(pulse, tmp_path, speech):
-    with (
-        Server(tmp_path) as gone,
-        recording(pulse, "--url", gone.url, "-o", tmp_path / "out.wav", stderr=subprocess.PIPE, text=True) as client,
-    ):
+def test_with_the_service_gone_the_unanswered_audio_is_kept_beside_the_output(pulse, restartable, tmp_path, speech):
+    gone = restartable.running()
+    flags = ["--url", gone.url, "--api-key", restartable.key, "-o", tmp_path / "out.wav"]
+    with recording(pulse, *flags, stderr=subprocess.PIPE, text=True) as client:
         eventually(lambda: size_so_far(tmp_path) > 8000)
         gone.kill()
         late = np.pad(speech[:32000], (11 * 16000, 16000))  # Past what the client would send ahead.

@@ -1,23 +1,29 @@
 """The reason for the project: a real recognizer errs less behind it. Run on a part of the development speech."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from evenvoice import Config
+from evenvoice.cli.evaluate import make_trial
+from evenvoice.evaluation.comparison import Condition, compare, runs_of
 from evenvoice.evaluation.mixing import add_noise
 from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, unit_of, word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.utterance import by_speaker
-from support import command
+from evenvoice.recognizers.settings import RecognizerSettings
+from in_process import run
 
-ALL_AS_JSON = ["--focus", "all", "--json"]
+ROOM = "rooms-dev/college-house-living-room-left.flac"
+ALL_AS_JSON = ["--focus", "all", "--json", "--jobs", 1]  # Each worker takes seconds to start.
 
 
 def evaluate(corpus, utterances, folder, *flags):
     for name, field in {"wav.scp": "path", "text": "text", "utt2spk": "speaker"}.items():
         (folder / name).write_text("".join(f"{u.key} {getattr(u, field)}\n" for u in utterances))
-    return command("evaluate", folder, "--lm", corpus / "lm.arpa", "--dictionary", corpus / "words.dict", *flags)
+    return run("evaluate", folder, "--lm", corpus / "lm.arpa", "--dictionary", corpus / "words.dict", *flags)
 
 
 def test_the_gain_in_noise_is_kept(corpora, tmp_path):
@@ -32,13 +38,14 @@ def test_the_gain_in_noise_is_kept(corpora, tmp_path):
     assert clean["change"]["value"] < 3
 
 
-def test_the_gain_in_a_room_is_kept(corpora, tmp_path):
-    an4 = corpora / "an4-dev"
+def test_the_gain_in_a_room_is_kept(corpora):
+    """Not through the command, which would also decode the dry speech."""
+    an4, room = corpora / "an4-dev", corpora / ROOM
     utterances = [u for speaker in by_speaker(list_utterances(an4))[::4] for u in speaker]
-    room = ["--room-file", corpora / "rooms-dev/college-house-living-room-left.flac"]
-    dry, wet = json.loads(evaluate(an4, utterances, tmp_path, *room, *ALL_AS_JSON, "--insertion-penalty", 1e-5).stdout)
-    assert (dry["room"], wet["room"]) == (False, True)
-    assert wet["with_evenvoice"]["value"] < 0.85 * wet["alone"]["value"]
+    recognizer = RecognizerSettings(lm=an4 / "lm.arpa", dictionary=an4 / "words.dict", insertion_penalty=1e-5)
+    trial = make_trial(recognizer, Config(), "all", prime=False, verbatim=False, noise_file=None, room_file=room)
+    (wet,) = compare(trial, runs_of(utterances), [Condition(room=True)], 1, lambda: None, pytest.fail)
+    assert wet.targets["classic"].rate.value < 0.85 * wet.alone.value
 
 
 def test_the_gain_on_single_words_is_kept_live_and_primed(corpora, tmp_path):
@@ -47,7 +54,7 @@ def test_the_gain_on_single_words_is_kept_live_and_primed(corpora, tmp_path):
         (tmp_path / name).write_text("".join(f"{u.key} {getattr(u, field)}\n" for u in list_utterances(commands)[::2]))
     for flags in ([], ["--prime"]):
         (row,) = json.loads(
-            command("evaluate", tmp_path, "--grammar", commands / "words.gram", *ALL_AS_JSON, *flags).stdout
+            run("evaluate", tmp_path, "--grammar", commands / "words.gram", *ALL_AS_JSON, *flags).stdout
         )
         rates[bool(flags)] = row["with_evenvoice"]["value"]
         assert rates[bool(flags)] < 0.85 * row["alone"]["value"]
@@ -62,13 +69,13 @@ def test_the_gain_on_children_is_kept(corpora, tmp_path):
 
 
 def test_evaluate_prints_a_table_and_reports_a_bad_file(corpora, tmp_path):
-    from dataclasses import replace
-
     first, second = list_utterances(corpora / "an4-dev")[:2]
-    done = evaluate(corpora / "an4-dev", [first, replace(second, path="missing.wav")], tmp_path)
+    listed = [first, replace(second, path="missing.wav")]
+    done = evaluate(corpora / "an4-dev", listed, tmp_path, "--room-file", corpora / ROOM, "--jobs", 1)
     assert (done.returncode, f"warning: {second.key}: Cannot read" in done.stderr) == (1, True)
     assert done.stdout.decode().splitlines()[3].split()[:3] == ["as", "recorded", "1"]
     assert done.stdout.decode().splitlines()[4].split()[:2] == ["classic,", "near"]
+    assert done.stdout.decode().splitlines()[5].split()[:4] == ["in", "the", "room", "1"]
     assert b"the data cannot tell" in done.stdout
 
 

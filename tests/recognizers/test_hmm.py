@@ -13,8 +13,8 @@ from evenvoice.recognizers.hmm.language import count_bigram, read_arpa, read_lex
 from evenvoice.recognizers.hmm.mate import WARPS, Mate, least_squares_matrix
 from evenvoice.recognizers.hmm.takes import make_take, observations
 from evenvoice.recognizers.hmm.viterbi import best_path
+from in_process import run
 from made_up_speech import LEXICON, PHONES, SPHINX, speak
-from support import command
 
 
 @pytest.fixture(scope="module")
@@ -157,5 +157,5 @@ def test_a_counted_bigram_sums_to_one_and_files_are_read(tmp_path):
 
 def test_the_command_trains_a_usable_recognizer_on_real_speech(corpora, tmp_path):
     train, output = corpora / "an4-train", tmp_path / "hmm.npz"
-    assert command("hmm", "train", train, "-o", output, "--dictionary", train / "words.dict").returncode == 0
-    assert json.loads(command("hmm", "test", output, corpora / "an4-dev", "--json").stdout)["error_rate"]["value"] < 16
+    assert run("hmm", "train", train, "-o", output, "--dictionary", train / "words.dict").returncode == 0
+    assert json.loads(run("hmm", "test", output, corpora / "an4-dev", "--json").stdout)["error_rate"]["value"] < 16

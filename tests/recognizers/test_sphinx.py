@@ -7,6 +7,7 @@ from pathlib import Path
 import pocketsphinx
 import pytest
 
+from in_process import run
 from support import SAMPLE, command
 
 PHONES = {"one": "W AH1 N", "two": "T UW1", "three": "TH R IY1", "four": "F AO1 R", "five": "F AY1 V"}
@@ -20,9 +21,7 @@ def transcribe(folder, case, entries, task="--lm"):
         arpa if task == "--lm" else f"#JSGF V1.0; grammar g; public <g> = ({' | '.join(words)})+;"
     )
     (folder / "words.dict").write_text(";;; a comment\n" + "".join(f"{w}  {p}\n" for w, p in entries.items()))
-    return command(
-        "transcribe", SAMPLE, task, folder / "task", *["--dictionary", folder / "words.dict"] * bool(entries)
-    )
+    return run("transcribe", SAMPLE, task, folder / "task", *["--dictionary", folder / "words.dict"] * bool(entries))
 
 
 @pytest.mark.parametrize(

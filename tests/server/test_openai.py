@@ -23,7 +23,8 @@ from evenvoice.engine.samples import to_int16
 from evenvoice.evaluation.trial import hear
 from evenvoice.recognizers.languages import whisper_code
 from evenvoice.recognizers.settings import RecognizerSettings
-from support import SAMPLE, Server, command, converse, encoded, eventually, free_port, pieces, process
+from in_process import run
+from support import SAMPLE, Server, converse, encoded, eventually, free_port, pieces, process
 
 KEY = "sk-the-operators"
 ANSWER = {
@@ -378,11 +379,11 @@ def test_evaluate_says_which_target_to_use(mock, speech, tmp_path):
     neural = to_int16(process(speech, audio=True, target="neural").audio)
     texts = {neural.tobytes(): "'Mr. Smith paid $25.'", speech.tobytes(): "Mr. Smith paid $29."}
     mock.behave = lambda call: (200, {"text": texts.get(call["file"].tobytes(), "")})
-    lines = command("evaluate", tmp_path / "test.jsonl", "--upstream", mock.url).stdout.decode().splitlines()
+    lines = run("evaluate", tmp_path / "test.jsonl", "--upstream", mock.url).stdout.decode().splitlines()
     assert " ".join(lines[3].split()[:4]) == "as recorded 40 20.0"
     assert "neural 0.0 (0.0 to 0.0) -20.0" in " ".join(lines[3].split())
     assert lines[-1] == "As recorded: use evenvoice with --target neural."
-    done = command("evaluate", tmp_path / "test.jsonl", "--upstream", mock.url, "--target", "classic", "-j", 1)
+    done = run("evaluate", tmp_path / "test.jsonl", "--upstream", mock.url, "--target", "classic", "-j", 1)
     assert b"use the recognizer alone" in done.stdout
 
 
@@ -406,6 +407,6 @@ def test_the_operators_focus_holds_in_every_protocol_unless_a_client_names_its_o
 
 @pytest.mark.parametrize("scheme", ["http", "tcp", "ws"])
 def test_a_command_says_why_an_upstream_cannot_be_reached(scheme):
-    done = command("transcribe", SAMPLE, "--upstream", f"{scheme}://127.0.0.1:{free_port()}/?key=hush-hush")
+    done = run("transcribe", SAMPLE, "--upstream", f"{scheme}://127.0.0.1:{free_port()}/?key=hush-hush")
     assert (done.returncode, "cannot be reached" in done.stderr, "ConnectionRefused" in done.stderr) == (1, True, True)
     assert "hush" not in done.stderr

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import signal
 import socket
 import threading
@@ -16,7 +15,8 @@ import soundfile
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from evenvoice import Processor
-from support import SAMPLE, Server, Transcript, command, converse, encoded, eventually, pieces, process
+from in_process import run
+from support import SAMPLE, Server, Transcript, converse, encoded, eventually, pieces, process
 
 KEY = "correct-horse"
 
@@ -246,7 +246,7 @@ def test_metrics_add_up_over_workers_and_all_of_them_drain(tmp_path, speech):
 
 
 def test_a_taken_port_gets_one_line(strict):
-    done = command("serve", "--port", strict.port)
+    done = run("serve", "--port", strict.port)
     assert (done.returncode, done.stderr.count("\n"), "--port" in done.stderr) == (1, 1, True)
 
 
@@ -273,29 +273,29 @@ def test_the_probes_answer_head(server):
     assert [server.http.head(path).status_code for path in ("/healthz", "/readyz")] == [200, 200]
 
 
-def test_a_misspelled_variable_is_named():
-    done = command("serve", env=os.environ | {"EVENVOICE_APIKEY": KEY})
+def test_a_misspelled_variable_is_named(monkeypatch):
+    monkeypatch.setenv("EVENVOICE_APIKEY", KEY)
+    done = run("serve")
     assert (done.returncode, "Did you mean EVENVOICE_API_KEY" in done.stderr, KEY in done.stderr) == (1, True, False)
 
 
-def test_an_upload_that_outlasts_the_drain_gets_an_error_that_says_so(tmp_path):
-    with Server(tmp_path, "--drain-timeout", 1, "--log-level", "warning") as stopping:
-        with socket.create_connection(("127.0.0.1", stopping.port), 30) as slow:
-            slow.sendall(b"POST /v1/features HTTP/1.1\r\nHost: x\r\nContent-Length: 999\r\n\r\nRIFF")
-            eventually(lambda: stopping.metric('evenvoice_requests_total{route="/v1/features"}'))
-            assert stopping.stop() == 0
-            answer = slow.makefile("rb").read()
-        assert (answer.startswith(b"HTTP/1.1 503"), b"Send it again" in answer) == (True, True)
-        assert {line["level"] for line in lines(stopping, "")} <= {"warning", "error"}
-
-
-def test_so_does_one_that_is_still_being_decoded(tmp_path, speech):
+def test_uploads_that_outlast_the_drain_get_an_error_that_says_so(tmp_path, speech):
+    """One is still arriving, and the other is still being decoded."""
     hour = encoded(np.resize(speech, 16000 * 3600) // 4096, format="FLAC")
-    with Server(tmp_path, "--drain-timeout", 1) as stopping, ThreadPoolExecutor(1) as pool:
-        answer = pool.submit(stopping.http.post, "/v1/normalize?target=neural", content=hour)
+    with (
+        Server(tmp_path, "--drain-timeout", 1, "--log-level", "warning") as stopping,
+        socket.create_connection(("127.0.0.1", stopping.port), 30) as slow,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        slow.sendall(b"POST /v1/features HTTP/1.1\r\nHost: x\r\nContent-Length: 999\r\n\r\nRIFF")
+        eventually(lambda: stopping.metric('evenvoice_requests_total{route="/v1/features"}'))
+        decoding = pool.submit(stopping.http.post, "/v1/normalize?target=neural", content=hour)
         eventually(lambda: stopping.metric("evenvoice_audio_seconds_total"))
         assert stopping.stop() == 0
-        assert (answer.result().status_code, "Send it again" in answer.result().text) == (503, True)
+        answer = slow.makefile("rb").read()
+        assert (answer.startswith(b"HTTP/1.1 503"), b"Send it again" in answer) == (True, True)
+        assert (decoding.result().status_code, "Send it again" in decoding.result().text) == (503, True)
+        assert {line["level"] for line in lines(stopping, "")} <= {"warning", "error"}
 
 
 def test_a_workers_death_is_logged_and_none_outlives_the_supervisor(tmp_path):

@@ -14,7 +14,8 @@ from wyoming.info import Describe, Info
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
-from support import Server, command, encoded, whisper_server
+from in_process import run
+from support import Server, encoded, whisper_server
 
 
 @pytest.fixture(scope="module", params=["openai", "wyoming", "pocketsphinx"])
@@ -90,7 +91,7 @@ def test_a_wyoming_server_that_answers_at_the_first_pause_is_sent_the_rest(sente
     first, second = (soundfile.read(u.path, dtype="int16")[0] for u in sentences[3:5])
     (tmp_path / "two.wav").write_bytes(encoded(np.concatenate([first, hiss(1), second, hiss(2)])))
     with whisper_server("wyoming", tmp_path, "--vad-endpointing", "0.5", "--language", "en") as url:
-        heard = command("transcribe", tmp_path / "two.wav", "--upstream", url).stdout.decode()
+        heard = run("transcribe", tmp_path / "two.wav", "--upstream", url).stdout.decode()
     assert near(f"{sentences[3].text} {sentences[4].text}", heard)
 
 
@@ -116,7 +117,7 @@ def test_whisper_cpp(speech, tmp_path):
 def test_evaluate_and_transcribe_use_the_users_own_recognizer(front, sentences, said, tmp_path):
     manifest = tmp_path / "test.jsonl"
     manifest.write_text("".join(json.dumps({"path": str(u.path), "text": u.text}) + "\n" for u in sentences[:2]))
-    (row,) = json.loads(command("evaluate", manifest, "--upstream", front.upstream, "--json", "-j", 1).stdout)
+    (row,) = json.loads(run("evaluate", manifest, "--upstream", front.upstream, "--json", "-j", 1).stdout)
     assert (list(row["targets"]), row["use"]) == (["neural", "classic"], None)
     assert max(row["alone"]["value"], row["with_evenvoice"]["value"]) < 25
-    assert near(said[0], command("transcribe", sentences[4].path, "--upstream", front.upstream).stdout.decode())
+    assert near(said[0], run("transcribe", sentences[4].path, "--upstream", front.upstream).stdout.decode())

@@ -20,6 +20,7 @@ from evenvoice.engine.samples import to_pcm
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice_client import Stream, Words
+from in_process import run
 from support import SAMPLE, Server, Transcript, command, converse, encoded, eventually, free_port, pieces, process
 
 SAID = "this is a test of the front end one two three four five"
@@ -63,7 +64,7 @@ def test_the_command_rest_the_socket_and_the_client_hear_the_same(sphinx, gramma
     heard = converse(sphinx, pieces(speech.tobytes(), 3200), "sample_rate=16000&output=text")
     assert len(heard.of("partial")) > 3
     assert " ".join(final["text"] for final in heard.of("final")).split() == text.split()
-    assert command("transcribe", SAMPLE, "--grammar", grammar).stdout.decode().split() == text.split()
+    assert run("transcribe", SAMPLE, "--grammar", grammar).stdout.decode().split() == text.split()
     assert (
         command("--url", sphinx.url, "--file", SAMPLE, "--text", module="evenvoice_client").stdout.decode().split()
         == text.split()

@@ -20,7 +20,8 @@ from zeroconf import ServiceBrowser, Zeroconf
 from clients import ask_wyoming, utterance, with_wyoming
 from evenvoice.errors import ConfigError
 from evenvoice.server.settings import Settings
-from support import SAMPLE, command, eventually, free_port, listening
+from in_process import run
+from support import SAMPLE, eventually, free_port, listening
 
 
 class Handler(socketserver.StreamRequestHandler):
@@ -174,5 +175,5 @@ def test_several_workers_share_the_port_and_let_an_utterance_finish_when_they_st
 
 
 def test_a_port_that_is_taken_and_a_url_without_one_stop_the_start(front):
-    assert "--wyoming-port" in command("serve", "--port", 0, "--wyoming-port", front.wyoming_port).stderr
-    assert "tcp://HOST:PORT" in command("transcribe", SAMPLE, "--upstream", "tcp://127.0.0.1").stderr
+    assert "--wyoming-port" in run("serve", "--port", 0, "--wyoming-port", front.wyoming_port).stderr
+    assert "tcp://HOST:PORT" in run("transcribe", SAMPLE, "--upstream", "tcp://127.0.0.1").stderr
