@@ -4,10 +4,11 @@ A test of signals, of standard input or of the environment needs a real process,
 """
 
 import io
+import signal
 import subprocess
 import sys
 import warnings
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, chdir, redirect_stderr, redirect_stdout
 from unittest.mock import patch
 
 import pytest
@@ -23,9 +24,10 @@ def run(*arguments, cwd="."):
         redirect_stderr(io.StringIO()) as messages,
         patch.object(sys, "argv", ["evenvoice", *map(str, arguments)]),
         patch.object(main, "_start_quickly"),
-        patch("signal.signal"),
+        ExitStack() as restore,
         warnings.catch_warnings(action="always"),
         pytest.raises(SystemExit) as ended,
     ):
+        restore.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
         main.main()
     return subprocess.CompletedProcess(arguments, ended.value.code, output.buffer.getvalue(), messages.getvalue())
