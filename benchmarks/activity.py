@@ -7,9 +7,9 @@ from benchmarks import peers
 from benchmarks.corpora import RATE, Condition, noises
 from benchmarks.pages import publish, table
 from evenvoice import Processor
-from evenvoice.engine.samples import to_int16
+from evenvoice.engine.stream.samples import to_int16
 from evenvoice.presets import PRESETS
-from evenvoice.training.measure import log_mel, speech_frames
+from evenvoice.training.classic.measure import log_mel, speech_frames
 
 SPHINX = PRESETS["sphinx"]
 SPOKEN = {name: name for name in ("clean", "children", "commands", "books")}

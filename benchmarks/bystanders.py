@@ -17,8 +17,8 @@ from benchmarks.counts import Counts, measure_missing, rate, remembered
 from benchmarks.pages import publish, table
 from benchmarks.whisper import Takes
 from evenvoice import Config, Processor
-from evenvoice.engine.samples import to_int16
 from evenvoice.engine.spectrum.resample import at_rate
+from evenvoice.engine.stream.samples import to_int16
 from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.evaluation.trial import hear_audio, hear_normalized
 
@@ -30,12 +30,13 @@ BESIDE = {
     "w-bystander-8 Moonshine call": ["alone", "near"],
     "w-bystander-8 base": SYSTEMS[:3],
     "w-bystander-8 small": ["alone", "near"],
-    "bystander-10 PocketSphinx": SYSTEMS[:3],
+    "bystander-10 PocketSphinx": ["alone", "near"],
 }
 """Each row's condition, recognizer and line, and the systems that it is run for."""
 FOCUSES = ["every voice", "near"]
 WITHOUT = ["w-near", "w-noise-5", "w-room-15", "w-children", "w-real-far", "w-real-crowd"]
-_CALL_RATE, _MU = 8000, 255
+_CALL_RATE = 8000
+_MU = 255
 
 
 def _as_call(take: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import soxr
 
 from benchmarks.corpora import RATE
-from evenvoice.engine.samples import to_int16
+from evenvoice.engine.stream.samples import to_int16
 
 _WIDE_RATE, _WIDE_FRAME = 48000, 480
 _RNNOISE_LAG, _DEEPFILTERNET_LAG, _HUSH_LAG = 320, 480, 160

@@ -15,8 +15,8 @@ from benchmarks.counts import Counts, measure, rate
 from benchmarks.pages import publish, table
 from benchmarks.servers import fetch, serving, serving_whisper
 from evenvoice import Config, Frames, Processor
-from evenvoice.engine.chain import stream_utterance
-from evenvoice.engine.samples import to_int16
+from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.stream.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 
 CONDITION, WHISPER_CONDITION = "mixed-10", "w-noise-5"

@@ -42,17 +42,17 @@ def ours(x: np.ndarray, chunk: int, **fields: object) -> list:
 
 def cpu_table(x: np.ndarray, brief: bool = False) -> str:
     """Each side of a pair is a name, and a function of the samples."""
-    mfcc, bands, pairs = "kaldi-native-fbank MFCC", "kaldi-native-fbank, 80 bands", []
-    for cut, chunk in [("20 ms chunks", CHUNK), ("a whole file", len(x))]:
-        own, kaldi = partial(partial, ours, chunk=chunk), partial(partial, peers.kaldi_features, chunk=chunk)
-        audio = (f"classic audio, {cut}", own(audio=True))
+    mfcc = "kaldi-native-fbank MFCC, 20 ms chunks", partial(peers.kaldi_features, chunk=CHUNK)
+    bands = "kaldi-native-fbank, 80 bands, 20 ms chunks", partial(peers.kaldi_features, chunk=CHUNK, lhotse=True)
+    pairs = []
+    for cut, chunk in [("20 ms chunks", CHUNK), ("a whole file", len(x))]:  # The peer is slower on a whole file.
+        own = partial(partial, ours, chunk=chunk)
+        neural = f"neural audio, {cut}", own(audio=True, target="neural")
         pairs += [
-            ((f"default, {cut}", own()), (f"{mfcc}, {cut}", kaldi())),
-            ((f"`lhotse`, {cut}", own(preset="lhotse")), (f"{bands}, {cut}", kaldi(lhotse=True))),
-            ((f"neural audio, {cut}", own(audio=True, target="neural")), audio),
-        ]
-        pairs += [
-            ((f'neural audio, `focus="near"`, {cut}', own(audio=True, target="neural", focus="near")), pairs[-1][0])
+            ((f"default, {cut}", own()), mfcc),
+            ((f"`lhotse`, {cut}", own(preset="lhotse")), bands),
+            (neural, (f"classic audio, {cut}", own(audio=True))),
+            ((f'neural audio, `focus="near"`, {cut}', own(audio=True, target="neural", focus="near")), neural),
         ]
     slow = {"RNNoise": peers.rnnoise, "GTCRN": peers.gtcrn, "DeepFilterNet 3": peers.deepfilternet}
     if not brief:

@@ -17,7 +17,7 @@ from benchmarks.corpora import RATE, Condition, cut_like
 from benchmarks.counts import Counts, measure_missing, rate
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
-from evenvoice.engine.samples import to_int16
+from evenvoice.engine.stream.samples import to_int16
 from evenvoice.evaluation.scoring import word_errors, words
 
 Takes = list[np.ndarray]

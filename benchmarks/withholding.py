@@ -18,8 +18,8 @@ from benchmarks.corpora import RATE, noises, root
 from benchmarks.pages import PROJECT, publish, table
 from benchmarks.whisper import hear
 from evenvoice import Config, Processor
-from evenvoice.engine.chain import stream_utterance
-from evenvoice.engine.samples import to_int16
+from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.stream.samples import to_int16
 from evenvoice.evaluation.scoring import words
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.recognizers.base import RecognitionOptions, Result

@@ -7,9 +7,9 @@ from evenvoice.config import Config
 from evenvoice.errors import AudioWarning, ConfigWarning, EvenvoiceError
 
 if TYPE_CHECKING:
-    from evenvoice.engine.filter import Filter
-    from evenvoice.engine.frames import Frames
-    from evenvoice.engine.processor import Processor
+    from evenvoice.engine.stream.filter import Filter
+    from evenvoice.engine.stream.frames import Frames
+    from evenvoice.engine.stream.processor import Processor
     from evenvoice.io.audio.files import read_audio
 
 __version__ = "0.1.0"
@@ -17,9 +17,9 @@ __all__ = ["AudioWarning", "Config", "ConfigWarning", "EvenvoiceError", "Filter"
 
 # NumPy and Numba take most of a second to import, which `evenvoice --help` should not wait for.
 _ON_FIRST_USE = {
-    "Filter": "evenvoice.engine.filter",
-    "Frames": "evenvoice.engine.frames",
-    "Processor": "evenvoice.engine.processor",
+    "Filter": "evenvoice.engine.stream.filter",
+    "Frames": "evenvoice.engine.stream.frames",
+    "Processor": "evenvoice.engine.stream.processor",
     "read_audio": "evenvoice.io.audio.files",
 }
 

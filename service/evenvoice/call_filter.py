@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 import evenvoice
 from evenvoice.config import Config, checked_rate
-from evenvoice.engine.samples import to_int16
+from evenvoice.engine.stream.samples import to_int16
 from evenvoice.errors import AudioError
 from evenvoice.presets import FULL_SCALE
 

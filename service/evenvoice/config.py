@@ -24,12 +24,11 @@ HmmMethod = Literal["plain", "vtln", "mate", "elastic"]
 RATE_RANGE = (4000, 384000)
 WARP_RANGE = (0.7, 1.5)
 BANDS_RANGE = (3, MOST_BANDS)
-PRIMED = 30
-"""Seconds at the start of a recording that `prime` hears beforehand. More would teach little, and must be held."""
+PRIMED = 30  # Seconds at the start of a recording that `prime` hears first. More would teach little, and must be held.
 
 HELP = {
     "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
-    "target": "The kind of recognizer: classic, trained on clean speech, or neural, such as Whisper.",
+    "target": "The kind of recognizer: classic for a GMM-HMM such as PocketSphinx, or neural for Whisper and its like.",
     "focus": "Whose voice to keep: all, or only the talker near the microphone, and not one who is farther or weaker.",
     "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
     "sample_rate": "Of raw samples, in Hz. An audio file states its own.",

@@ -11,8 +11,7 @@ CEPSTRA = 13
 MOST_BANDS = 128
 LIFTER = 22
 PRE_EMPHASIS = 0.97
-FULL_SCALE = 32768.0
-"""Features are computed on the int16 scale, as Kaldi and PocketSphinx compute them."""
+FULL_SCALE = 32768.0  # Features are computed on the int16 scale, as Kaldi and PocketSphinx compute them.
 
 
 @dataclass(frozen=True)

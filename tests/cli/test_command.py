@@ -19,7 +19,7 @@ import soundfile
 import soxr
 
 from evenvoice import Config, Processor, read_audio
-from evenvoice.engine.samples import to_pcm
+from evenvoice.engine.stream.samples import to_pcm
 from in_process import run
 from support import SAMPLE, command, default_signals, encoded, eventually, process, python
 
@@ -177,7 +177,8 @@ def test_a_key_cannot_write_outside_the_folder(data_dir):
 
 
 def test_normalize_writes_the_librarys_audio(speech, tmp_path):
-    assert run("normalize", SAMPLE, "-o", tmp_path / "out.wav").returncode == 0
+    done = run("normalize", SAMPLE, "-o", tmp_path / "out.wav")
+    assert done.returncode == 0 and "Target: classic" in done.stderr and "--target neural" in done.stderr
     assert soundfile.read(tmp_path / "out.wav", dtype="int16")[0].tobytes() == to_pcm(process(speech, audio=True).audio)
 
 

@@ -7,7 +7,7 @@ import soxr
 
 from evenvoice import Config, Frames, Processor
 from evenvoice.presets import MODELS
-from evenvoice.training.measure import speech_frames
+from evenvoice.training.classic.measure import speech_frames
 from support import PLAIN, process, speakers_of, tone
 
 KEYS = [(697, 1209), (770, 1336), (852, 1477), (941, 1336)]

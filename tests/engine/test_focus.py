@@ -45,8 +45,7 @@ def during(frames, audio, rate=RATE):
 
 @pytest.mark.parametrize("preset", ["sphinx", "kaldi", "telephone", "lhotse"])
 @pytest.mark.parametrize("target", ["classic", "neural"])
-def test_once_the_talker_has_spoken_the_bystander_is_gone(voices, preset, target):
-    scene = scene_of(voices, 2 if preset == "telephone" else 0)  # The first two voices are too alike at 8 kHz.
+def test_once_the_talker_has_spoken_the_bystander_is_gone(scene, preset, target):
     every, near = (
         process(sum(scene), preset=preset, sample_rate=RATE, target=target, audio=True, features="fbank", focus=focus)
         for focus in ("all", "near")
@@ -123,24 +122,26 @@ def test_the_warp_the_mean_and_the_level_learn_from_the_talker_alone(scene):
 
 @pytest.mark.parametrize(("name", "level"), [("w-near", 1), ("w-room-15", 1), ("w-room-15", 0.03), ("w-noise-5", 1)])
 def test_a_lone_talker_is_kept_however_far_or_quiet(corpora, name, level):
-    """One of these four, in a room, is the only development speaker who is known to lose some speech."""
+    """Reverberation or babble can pass for a bystander, so the sound of some talkers changes a little."""
     changes, shares = [], []
     for _, takes in list(Condition.named(name).speakers())[6:]:
         x = level * np.concatenate(takes[:5])
         every, near = (process(x, target="neural", audio=True, focus=focus) for focus in ("all", "near"))
         changes.append(decibels(near.audio - every.audio) - decibels(every.audio))
         shares.append(np.sum(near.speech > 0.5) / np.sum(every.speech > 0.5))
-    assert sorted(changes)[-2] < -20 and sorted(shares)[1] > 0.97 and min(shares) > 0.85
+    assert sorted(changes)[-2] < -18 and sorted(shares)[1] > 0.97 and min(shares) > 0.9
 
 
 def test_the_talker_who_turns_away_and_a_second_one_are_kept(corpora):
     """For the median talker. docs/results.md gives the worst."""
     wanted = {
         "a minute of bystander, 12 dB weaker": (0, 5),
+        "the same, after three minutes of silence": (0, 5),
         "the talker, after that minute of bystander": (95, 100),
         "the talker, 10 dB weaker": (95, 100),
-        "the talker, turned away and 10 dB weaker": (90, 100),
+        "the talker, turned away and 10 dB weaker": (98, 100),
         "a second person, as near": (95, 100),
+        "a second person, as near and 5 dB weaker": (95, 100),
         "the bystander, who steps up": (90, 100),
     }
     for name, kept in turns.shares(range(5), wanted.__contains__).items():

@@ -9,8 +9,8 @@ import scipy.special
 from evenvoice.engine.compiled import maths
 from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
 from evenvoice.engine.compiled.simd import load, store
-from evenvoice.engine.noise import mean
 from evenvoice.engine.outputs.deltas import with_deltas
+from evenvoice.engine.speaker import mean
 from evenvoice.engine.spectrum import analyser, fft, mel
 from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.presets import MODELS, PRESETS
@@ -67,11 +67,11 @@ def test_energies_and_periodicity(preset, speech):
 
     correlation = np.fft.irfft(np.append(power**0.25 * analysis.harmonic_weight, 0))[:256]
     lag = np.argmax(correlation * analysis.pitch_lags)
-    assert (frame.period, frame.voicing) == pytest.approx(
+    assert (frame.period, frame.periodicity) == pytest.approx(
         (lag / preset.hop, correlation[lag] / correlation[0]), rel=1e-3
     )
     combed = bank @ (power * np.cos(2 * np.pi * lag * np.arange(256) / 512)) / (bank @ power)
-    np.testing.assert_allclose(frame.periodicity[: preset.bands], combed, atol=1e-3)
+    np.testing.assert_allclose(frame.band_periodicity[: preset.bands], combed, atol=1e-3)
     shares = bank / bank.sum(axis=1, keepdims=True)
     flatness = np.log((shares @ power**0.25) ** 4 / (shares @ power))
     np.testing.assert_allclose(frame.flatness[: preset.bands], flatness, atol=1e-3)

@@ -7,9 +7,8 @@ import scipy.signal
 
 from benchmarks import whisper
 from benchmarks.corpora import Condition
-from evenvoice import Config, Processor
 from evenvoice.engine.compiled.records import allocate
-from evenvoice.engine.neural import echoes
+from evenvoice.engine.enhance import wpe
 from evenvoice.evaluation.scoring import word_errors
 from support import PLAIN, process, speakers_of, spread_error, tone, whisper_weights
 
@@ -22,8 +21,8 @@ def voices(corpora):
 
 
 @numba.njit
-def cancel_in(learned, history, frame):
-    echoes.cancel(learned, history, frame.real, frame.imag)
+def dereverberate(learned, history, frame):
+    wpe.dereverberate(learned, history, frame.real, frame.imag)
 
 
 def snr_db(x, clean):
@@ -65,9 +64,9 @@ def test_with_no_noise_method_the_audio_is_the_input_unless_a_warp_is_fixed(spee
     assert snr_db(warped, process(speech, noise="none", warp=1.2, audio=True).audio) > 25
 
 
-def test_a_known_echo_is_learned_and_so_is_the_next(rng):
-    """Bursts of noise in each bin, with an echo that the taps can undo exactly."""
-    learned, history = allocate(echoes.LEARNED), allocate(echoes.HISTORY)
+def test_a_known_reflection_is_learned_and_so_is_the_next(rng):
+    """Bursts of noise in each bin, with a reflection that the taps can undo exactly."""
+    learned, history = allocate(wpe.LEARNED), allocate(wpe.HISTORY)
     frame = allocate(np.dtype((np.record, [("real", "f4", 256), ("imag", "f4", 256)])))
     for strength, share_left in [(0.3, 0.2), (-0.3j, 0.5)]:
         dry = rng.standard_normal((3000, 256, 2)) @ [1, 1j] * np.repeat(rng.lognormal(0, 2, (600, 1)), 5, axis=0)
@@ -75,8 +74,8 @@ def test_a_known_echo_is_learned_and_so_is_the_next(rng):
         left = []
         for x, wanted in zip(wet, dry, strict=True):
             frame["real"], frame["imag"] = x.real, x.imag
-            cancel_in(learned, history, frame)
-            left.append((frame["real"] + 1j * frame["imag"] - wanted)[: echoes.BINS])
+            dereverberate(learned, history, frame)
+            left.append((frame["real"] + 1j * frame["imag"] - wanted)[: wpe.BINS])
         assert np.std(left[-500:]) < share_left * np.std((wet - dry)[-500:])
 
 
@@ -86,8 +85,7 @@ def test_whisper_errs_less_in_noise_and_in_rooms(corpora):
     for name in ("w-noise-5", "w-room-15"):
         alone = behind = 0
         for utterances, takes in Condition.named(name).speakers():
-            processor = Processor(Config(**NEURAL))
-            for u, take in zip(utterances[:2], takes, strict=False):
-                alone += word_errors(u.text, whisper.hear("tiny", take), english=True)
-                behind += word_errors(u.text, whisper.hear("tiny", processor.process(take).audio), english=True)
+            said, x = " ".join(u.text for u in utterances[:2]), np.concatenate(takes[:2])
+            alone += word_errors(said, whisper.hear("tiny", x), english=True)
+            behind += word_errors(said, whisper.hear("tiny", process(x, **NEURAL).audio), english=True)
         assert behind < alone

@@ -1,4 +1,4 @@
-"""VTS, its tracker and its corrector: the kernels against NumPy, and the whole against a known noise."""
+"""VTS, its tracker and its band-gain network: the kernels against NumPy, and the whole against a known noise."""
 
 import numpy as np
 import pytest
@@ -10,20 +10,22 @@ from numba import njit  # Only compiled code knows the size of a record's array,
 
 from evenvoice import Config, Processor
 from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
+from evenvoice.engine.estimate import LOOK_AHEAD
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.noise import cepstral, corrector, restoration, snr, tracker, vts
+from evenvoice.engine.model.tables import build_tables
+from evenvoice.engine.noise import cepstral, gain_network, tracker, vts
 from evenvoice.engine.outputs import gain
+from evenvoice.engine.speaker import restoration, snr
 from evenvoice.engine.spectrum.cepstra import cosine_basis
-from evenvoice.engine.tables import build_tables
-from evenvoice.training import network
+from evenvoice.training.classic.gain_network import Pass
 from support import PLAIN, process, speakers_of
 
 MODEL = model_for(Config())
 TABLES = build_tables(MODEL, True, "sinc", "cepstral")
-CLEAN, GMM = TABLES.listening.clean, MODEL.gmm("clean")
+CLEAN, GMM = TABLES.analysis.clean, MODEL.gmm("clean")
 
 
-class Scene:
+class Mixture:
     """A channel, a noise and some frames, and the noisy GMM worked out in NumPy."""
 
     def __init__(self, rng):
@@ -44,7 +46,7 @@ class Scene:
 
 
 def test_the_papers_gains(rng):
-    s = Scene(rng)
+    s = Mixture(rng)
     y, noisy = s.ys[0], s.tracker.noisy
     posteriors = scipy.special.softmax(s.scores(y) + np.log(GMM.weights))
     vts.filter_posteriors(CLEAN, noisy, s.v.y)
@@ -56,7 +58,7 @@ def test_the_papers_gains(rng):
 
 
 def test_the_cepstral_gain(rng):
-    s, noisy, dct = Scene(rng), allocate(cepstral.NOISY), cosine_basis(25)[:, :13]
+    s, noisy, dct = Mixture(rng), allocate(cepstral.NOISY), cosine_basis(25)[:, :13]
     cepstral.linearize(TABLES.cepstral, noisy, s.learned.channel, s.learned.noise, s.learned.noise_variance)
     njit(lambda clean, noisy, v: cepstral.zero_order_gain(clean, noisy, v.y, v.gain))(TABLES.cepstral, noisy, s.v)
     offsets = np.log1p(np.exp((s.n - s.h - GMM.means) @ dct @ dct.T))
@@ -68,12 +70,14 @@ def test_the_cepstral_gain(rng):
 
 
 def test_the_forward_filter_and_the_trackers_step(rng):
-    s, belief, beliefs = Scene(rng), GMM.weights, []
+    s, belief, beliefs = Mixture(rng), GMM.weights, []
     observe = njit(lambda clean, learned, state, v: tracker.observe(clean, learned, state, v.y))
     for y in s.ys:
         fill(s.v.y, y)
         observe(CLEAN, s.learned, s.tracker, s.v)
-        belief = scipy.special.softmax(np.log(belief @ MODEL.arrays["clean_transitions"]) + vts.TEMPER * s.scores(y))
+        belief = scipy.special.softmax(
+            np.log(belief @ MODEL.arrays["clean_transitions"]) + vts.ACOUSTIC_SCALE * s.scores(y)
+        )
         beliefs.append(belief[:, None])
         np.testing.assert_allclose(s.tracker.gain[:25], -belief @ s.offsets, atol=1e-3)
 
@@ -98,22 +102,22 @@ def test_the_forward_filter_and_the_trackers_step(rng):
 
 def test_the_integer_network_is_the_trained_one(rng):
     arrays = MODEL.arrays
-    weights = {f"{name}_weights": arrays[f"{name}_weights"] * arrays[f"{name}_scales"] for name in corrector.SHAPES}
-    inputs = rng.standard_normal((30, 1, corrector.INPUTS)).astype(np.float32) / 2
-    wanted = network.Pass({**arrays, **weights}, inputs, np.zeros((1, corrector.WIDTH), np.float32)).outputs[:, 0]
-    state, kept, got = allocate(corrector.CORRECTOR), allocate(layout(memory=floats(corrector.WIDTH))), []
-    advance = njit(lambda weights, state, kept: corrector.advance(weights, state, kept.memory))
+    weights = {f"{name}_weights": arrays[f"{name}_weights"] * arrays[f"{name}_scales"] for name in gain_network.SHAPES}
+    inputs = rng.standard_normal((30, 1, gain_network.INPUTS)).astype(np.float32) / 2
+    wanted = Pass({**arrays, **weights}, inputs, np.zeros((1, gain_network.WIDTH), np.float32)).outputs[:, 0]
+    state, kept, got = allocate(gain_network.WORK), allocate(layout(memory=floats(gain_network.WIDTH))), []
+    advance = njit(lambda weights, state, kept: gain_network.advance(weights, state, kept.memory))
     for row in inputs[:, 0]:
         state.inputs = row.reshape(2, -1)
-        advance(TABLES.network, state, kept)
-        corrector.answer(TABLES.network, state, corrector.LOOK_AHEAD)
+        advance(TABLES.gain_network, state, kept)
+        gain_network.predict(TABLES.gain_network, state, LOOK_AHEAD)
         got.append(state.correction.copy())
-    np.testing.assert_allclose(got[corrector.LOOK_AHEAD :], wanted, atol=0.03)
-    assert state.talk == pytest.approx(scipy.special.expit(wanted[-1, corrector.TALK_LANE]), abs=0.01)
+    np.testing.assert_allclose(got[LOOK_AHEAD:], wanted, atol=0.03)
+    assert state.speech == pytest.approx(scipy.special.expit(wanted[-1, gain_network.SPEECH_LANE]), abs=0.01)
 
 
 def test_restoration_and_the_snr(rng):
-    s, learned = Scene(rng), allocate(snr.LEARNED)
+    s, learned = Mixture(rng), allocate(snr.LEARNED)
     weights = TABLES.waveform_weights[:25]
     update = njit(lambda learned, noise, tables, v: snr.update(learned, noise, tables.waveform_weights, v.y, 1.0))
     got = update(learned, s.learned, TABLES, s.v)
@@ -122,11 +126,11 @@ def test_restoration_and_the_snr(rng):
     )
     njit(lambda v, learned, clean: restoration.restore(v.y, learned.channel, 0.0, clean.used))(s.v, s.learned, CLEAN)
     z = np.logaddexp(s.ys[0] - s.h, restoration._FLOOR)
-    np.testing.assert_allclose(s.v.y[:25], s.h + z + restoration._CONTRAST * (z - z.mean()), atol=1e-4)
+    np.testing.assert_allclose(s.v.y[:25], s.h + z + restoration._MAX_STRETCH * (z - z.mean()), atol=1e-4)
     before = s.v.y.copy()
-    njit(lambda v: restoration.hedge(v.y, 1.3))(s.v)
-    np.testing.assert_allclose(s.v.y, before * (1 - restoration._HEDGE * np.log(1.3 / 1.1)), rtol=1e-5)
-    assert [4.343 * gain.deepest(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
+    njit(lambda v: restoration.shrink_warped(v.y, 1.3))(s.v)
+    np.testing.assert_allclose(s.v.y, before * (1 - restoration._SHRINKAGE * np.log(1.3 / 1.1)), rtol=1e-5)
+    assert [4.343 * gain.gain_floor(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
 
 
 def test_audio_is_brought_to_one_level_and_colour_but_never_turned_up(speech):

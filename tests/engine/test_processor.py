@@ -14,11 +14,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from evenvoice import Config, EvenvoiceError, Frames, Processor, config
-from evenvoice.engine import state
-from evenvoice.engine.estimator import Estimator
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.tables import build_tables
-from evenvoice.presets import PRESETS
+from evenvoice.engine.stream import state
+from evenvoice.engine.stream.estimator import Estimator
 from support import PLAIN, ROOT, process, python, spread_error
 
 FIELDS = list(Frames.__annotations__)
@@ -115,8 +113,11 @@ def test_any_accepted_state_gives_finite_output(speech, data):
     for _ in range(data.draw(st.integers(1, 12))):
         part = data.draw(st.sampled_from(list(state._FIELDS)))
         name, bounds = data.draw(st.sampled_from(list(state._FIELDS[part].items())))
-        values = np.full(np.shape(saved[part].get(name)), data.draw(st.sampled_from([*bounds, 0, 1])))
-        saved[part][name] = "f39/" * 1365 + "fw==" if name == "taps" else values.tolist()  # Each at its largest.
+        values = np.full(
+            state._field(processor._learned, part, name).shape, data.draw(st.sampled_from([*bounds, 0, 1]))
+        )
+        # The taps are each at their largest.
+        saved.setdefault(part, {})[name] = "f39/" * 1365 + "fw==" if name == "taps" else values.tolist()
     config = data.draw(CONFIGS.filter(lambda each: each.preset not in ("sphinx", "telephone")))
     try:
         processor = Processor(config, state=saved)
@@ -279,7 +280,7 @@ def test_audio_has_no_clicks_and_does_not_clip(rng):
 
 def test_the_kernel_lets_other_threads_run(speech):
     config, learned, ticks = Config(), state.import_state(None, "sphinx"), []
-    estimator = Estimator(config, PRESETS["sphinx"], build_tables(model_for(config), True, "sinc", "cepstral"), learned)
+    estimator = Estimator(config, model_for(config), learned)
     estimator.push(speech.astype(np.float32), False)
     worker = threading.Thread(target=estimator.push, args=(np.tile(speech, 60).astype(np.float32), False))
     worker.start()

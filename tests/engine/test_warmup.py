@@ -36,4 +36,6 @@ with event.install_recorder("numba:run_pass") as recorder:
 print(len(recorder.buffer))
 """)
     assert int(passes) == 0
-    assert not [path for path in empty_cache.rglob("*.nbc") if "refiner" in path.name or "scale_cepstrum" in path.name]
+    assert not [
+        path for path in empty_cache.rglob("*.nbc") if "mask_noise" in path.name or "scale_cepstrum" in path.name
+    ]

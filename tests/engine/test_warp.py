@@ -14,23 +14,23 @@ from numba import njit
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.compiled.records import allocate, fill
 from evenvoice.engine.model.lookup import model_for
+from evenvoice.engine.model.tables import build_tables
 from evenvoice.engine.spectrum import mel
-from evenvoice.engine.tables import build_tables
 from evenvoice.engine.warp import apply, canonical, elastic, functions, local, selection
 from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import PRESETS
-from evenvoice.training.canonical import exhaustive_warp
+from evenvoice.training.classic.canonical import exhaustive_warp
 from support import PLAIN, audio_frame, process, speakers_of, spread_error
 
 SPHINX, MODEL = PRESETS["sphinx"], model_for(Config())
-take_frame = njit(lambda warps, subject: apply.take_frame(warps, subject, subject.power))
+take_frame = njit(lambda warps, frame: apply.take_frame(warps, frame, frame.power))
 
 
 def subject_of(tables, x):
-    subject = allocate(apply.SUBJECT)
-    fill(subject.log_energies, x)
-    take_frame(tables.warp.warps, subject)
-    return subject
+    frame = allocate(apply.FRAME)
+    fill(frame.log_energies, x)
+    take_frame(tables.warp.warps, frame)
+    return frame
 
 
 def vowels(scale, pitch=110):
@@ -74,23 +74,23 @@ def test_interpolated_energies_are_yomas_and_stay_sound_past_a_neighbour(rng):
         3 * rng.standard_normal(25),
         mel.band_centres(SPHINX),
     )
-    subject, energy = subject_of(tables, x), np.exp(x)
-    apply.warp_frame(tables.warp.warps, subject, 1.05)
+    frame, energy = subject_of(tables, x), np.exp(x)
+    apply.warp_frame(tables.warp.warps, frame, 1.05)
     m, q = np.arange(24), np.arange(1, 25)
     moved = functions.warped_centres(SPHINX, 1.05)[m] - (centres[m] + centres[q]) / 2
     equation_3 = (energy[m] - energy[q]) / (centres[m] - centres[q]) * moved + (energy[m] + energy[q]) / 2
-    np.testing.assert_allclose(subject.warped[:24], np.log(equation_3), atol=1e-3)
-    apply.warp_frame(tables.warp.warps, subject, 1.4)
+    np.testing.assert_allclose(frame.warped[:24], np.log(equation_3), atol=1e-3)
+    apply.warp_frame(tables.warp.warps, frame, 1.4)
     wanted = np.log(np.interp(functions.warped_centres(SPHINX, 1.4), centres, energy))
-    np.testing.assert_allclose(subject.warped[:25], wanted, atol=1e-3)
+    np.testing.assert_allclose(frame.warped[:25], wanted, atol=1e-3)
 
 
 def test_moved_filters_are_triangles_at_the_warped_places(rng):
-    tables, subject = build_tables(MODEL, True, "filterbank", "cepstral"), allocate(apply.SUBJECT)
-    subject.power = power = rng.random(256)
-    njit(lambda warps, s: apply._move_filters(warps, 45, 0.0, s.power, s.warped))(tables.warp.warps, subject)
+    tables, frame = build_tables(MODEL, True, "filterbank", "cepstral"), allocate(apply.FRAME)
+    frame.power = power = rng.random(256)
+    njit(lambda warps, s: apply._move_filters(warps, 45, 0.0, s.power, s.warped))(tables.warp.warps, frame)
     triangles = mel.triangles(SPHINX, functions.moved_bin_positions(SPHINX, apply.GRID[45]))
-    np.testing.assert_allclose(subject.warped[:25], np.log(triangles @ power / triangles.sum(axis=1)), atol=1e-4)
+    np.testing.assert_allclose(frame.warped[:25], np.log(triangles @ power / triangles.sum(axis=1)), atol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["sinc", "ife", "filterbank"])
@@ -118,16 +118,16 @@ def test_the_scale_cepstrum_moves_less_than_mfcc_when_formants_are_scaled():
 def test_the_statistics_give_the_likelihoods_value_and_slope(domain):
     tables, gmm = build_tables(MODEL, True, "sinc", domain), MODEL.gmm(domain)
     x = MODEL.gmm("fbank").means[5]
-    subject, scoring = subject_of(tables, x), allocate(canonical.SCORING)
+    frame, scoring = subject_of(tables, x), allocate(canonical.SCORING)
 
     def likelihood(warp):
         return gmm.posteriors((functions.sinc_matrix(SPHINX, warp) @ x @ canonical.projection(25, domain))[None])[1][0]
 
-    assert canonical.log_likelihood(tables.warp.canonical, tables.warp.warps, subject, scoring, 1.1) == pytest.approx(
+    assert canonical.log_likelihood(tables.warp.canonical, tables.warp.warps, frame, scoring, 1.1) == pytest.approx(
         likelihood(1.1), abs=0.01
     )
     at = selection.ANCHORS[4]
-    value, slope = canonical.value_and_slope(tables.warp.canonical, tables.warp.warps, subject, scoring, 4)
+    value, slope = canonical.value_and_slope(tables.warp.canonical, tables.warp.warps, frame, scoring, 4)
     assert value == pytest.approx(likelihood(at), abs=0.1)
     assert slope == pytest.approx((likelihood(at * 1.002) - likelihood(at / 1.002)) / 0.004, rel=0.1, abs=0.5)
 
@@ -154,7 +154,7 @@ def test_the_local_warps_forward_filter(rng):
     state, transitions = allocate(local.FILTER), MODEL.arrays["local_transitions"]
     state.belief = belief = rng.dirichlet(np.ones(local.STATES))
     state.scores = scores = 5 * rng.standard_normal(local.STATES)
-    belief = belief @ transitions * np.exp(local.TEMPER * 0.8 * scores)
+    belief = belief @ transitions * np.exp(local.ACOUSTIC_SCALE * 0.8 * scores)
     assert local.advance(transitions, state, 0.8) == pytest.approx(
         np.exp(belief @ local.OFFSETS / belief.sum()), rel=1e-5
     )
@@ -184,7 +184,7 @@ def test_one_pass_is_within_002_of_exhaustive_search(voices):
     gaps, grid = [], np.arange(0.74, 1.47, 0.01)
     for x in (x for group in voices.values() for x in group.values()):
         estimates, _ = Processor(Config(warp="none"))._estimator.push(np.float32(32768 * x), True)
-        spoken = estimates["clean"][estimates["voice"] > selection.SPEECH, : SPHINX.bands]
+        spoken = estimates["clean"][estimates["frame_speech"] > selection.SPEECH_THRESHOLD, : SPHINX.bands]
         gaps.append(
             final_warp(x)
             - exhaustive_warp(MODEL.gmm("cepstral"), SPHINX, "cepstral", spoken - spoken.mean(axis=0), grid)
@@ -223,7 +223,7 @@ def as_thin_mp3(x):
     return read_audio(file.getvalue())
 
 
-@pytest.mark.parametrize(("preset", "rate"), [("sphinx", 11025), ("sphinx", "mp3"), ("kaldi", "mp3")])
+@pytest.mark.parametrize(("preset", "rate"), [("sphinx", 11025), ("sphinx", "mp3"), ("kaldi", "mp3"), ("kaldi", 11025)])
 def test_empty_top_bands_do_not_pull_the_warp_down(voices, preset, rate):
     gaps = []
     for whole in [*voices["librispeech"].values(), *[*voices["children"].values()][1::6]]:
@@ -236,7 +236,7 @@ def test_empty_top_bands_do_not_pull_the_warp_down(voices, preset, rate):
 def test_filled_bands_reach_no_output(speech):
     x = soxr.resample(soxr.resample(np.float32(speech), 16000, 8000), 8000, 16000)
     estimates, _ = Processor(Config(noise="none"))._estimator.push(x, True)
-    for each in estimates[estimates["voice"] > selection.SPEECH][::40]:
+    for each in estimates[estimates["frame_speech"] > selection.SPEECH_THRESHOLD][::40]:
         wanted = functions.sinc_matrix(SPHINX, each["warp"]) @ (each["clean"] - each["mean"])[: SPHINX.bands]
         np.testing.assert_allclose(each["warped"][: SPHINX.bands], wanted, atol=0.05)
 

@@ -16,7 +16,7 @@ from support import Server, Transcript, converse, eventually, pieces, process
 SLOW_MACHINE = """
 import time
 from evenvoice.cli.main import main
-from evenvoice.engine.processor import Processor
+from evenvoice.engine.stream.processor import Processor
 
 def push(self, samples, push=Processor.push):
     until = time.thread_time() + len(samples) / 16000 / 40

@@ -1,5 +1,6 @@
 """OpenAI's API both ways, with an upstream that notes what it is sent and misbehaves when told to."""
 
+import asyncio
 import io
 import json
 import re
@@ -18,11 +19,13 @@ from wyoming.info import Describe
 
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice import Config, Frames, Processor
-from evenvoice.engine.chain import stream_utterance
-from evenvoice.engine.samples import to_int16
+from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.stream.samples import to_int16
 from evenvoice.evaluation.trial import hear
+from evenvoice.recognizers.base import RecognitionOptions
 from evenvoice.recognizers.languages import whisper_code
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.upstream.openai import OpenAiUpstream
 from in_process import run
 from support import SAMPLE, Server, converse, encoded, eventually, free_port, pieces, process
 
@@ -345,6 +348,19 @@ def test_a_server_that_reads_only_wav_gets_that_and_one_recording_keeps_under_th
     np.testing.assert_array_equal(np.concatenate(taken), apart[0])
     assert text == " ".join([ANSWER["text"].strip()] * len(taken))
     assert b"fLaC" in mock.formats and max(mock.sizes) < 0.5 * 2**20 + 1000
+
+
+def test_a_server_that_refuses_flac_is_still_asked_for_times(mock, apart):
+    async def transcribe():
+        upstream = OpenAiUpstream(RecognizerSettings(upstream=mock.url))
+        try:
+            return await upstream._transcribe(apart[0], 16000, RecognitionOptions(words=True))
+        finally:
+            await upstream.close()
+
+    mock.behave = lambda call: (200, ANSWER) if mock.formats[-1] == b"RIFF" else (400, {"error": "Not a WAV."})
+    asyncio.run(transcribe())
+    assert (mock.formats[0], mock.calls[-1]["response_format"]) == (b"fLaC", ["verbose_json"])
 
 
 def test_the_operators_choices_a_slow_upstream_and_the_errors_shape(mock, speech, tmp_path):

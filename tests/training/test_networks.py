@@ -1,34 +1,36 @@
-"""The trainer of the refiner and the focus network, and the kernels against the same networks in PyTorch."""
+"""The trainer of the mask and the focus network, and the kernels against the same networks in PyTorch."""
 
 import importlib
 import itertools
+from functools import partial
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 import soundfile
 
 from evenvoice import Config
 from evenvoice.engine.compiled.records import allocate
-from evenvoice.engine.estimator import Estimator
+from evenvoice.engine.enhance import focus, mask, mask_network, profiles
 from evenvoice.engine.model.file import read_arrays
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.neural import focus, network, refiner
-from evenvoice.engine.state import LEARNED
-from evenvoice.engine.tables import build_tables
+from evenvoice.engine.stream.estimator import Estimator
+from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS
 from evenvoice.training.sampling import Material
-from support import SAMPLE, lacking, made_up_room, process
+from support import SAMPLE, lacking, made_up_room, process, whisper_weights
 
 LENGTH = 3 << 15
+NEURAL = "descent losses teacher mask_examples mask_network focus_examples focus_fit focus_network"
 
 
 @pytest.fixture(scope="module")
 def trainer():
     """Its modules by name, and `torch`. They are imported only here, since PyTorch is optional and slow to load."""
-    names = ["__main__", "bystanders", "descent", "examples", "focus_examples", "focus_fit", "focus_network", "network"]
+    names = ["refiner", "simulation.bystanders", *(f"neural.{name}" for name in NEURAL.split())]
     try:
-        modules = {name.strip("_"): importlib.import_module(f"evenvoice.training.refiner.{name}") for name in names}
+        modules = {name.split(".")[-1]: importlib.import_module(f"evenvoice.training.{name}") for name in names}
     except ModuleNotFoundError as error:
         lacking(f"the extra `refiner` ({error})")
     torch = importlib.import_module("torch")
@@ -48,19 +50,23 @@ def with_weights(monkeypatch):
 
     def forget():
         focus.tables_of.cache_clear()
-        refiner._tables.cache_clear()
+        mask.tables_of.cache_clear()
 
     def use(arrays):
-        monkeypatch.setattr(network, "shipped", lambda _: arrays)
+        monkeypatch.setattr(mask_network, "shipped", lambda _: arrays)
         forget()
 
     yield use
     forget()
 
 
-def estimator_for(config):
-    learned, tables = allocate(LEARNED), build_tables(model_for(config), True, "sinc", "cepstral")
-    return Estimator(config, PRESETS[config.preset], tables, learned), learned
+def estimator_for(**fields):
+    config, learned = Config(**fields), allocate(LEARNED)
+    return Estimator(config, model_for(config), learned), learned
+
+
+def as_row(profile):
+    return np.hstack([profile[name] for name in profile.dtype.names])
 
 
 @pytest.mark.parametrize("preset", ["sphinx", "telephone"])
@@ -69,7 +75,7 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     torch, samples = trainer.torch, speech[:48000]
     torch.manual_seed(1)
     model = trainer.focus_network.FocusNetwork().requires_grad_(False)
-    observed = trainer.focus_examples.observe(Config(preset=preset), samples)
+    observed = trainer.focus_examples.observe(preset, samples)
     observed = type(observed)(*(torch.tensor(np.array(part))[:, None] for part in observed))
     empty = trainer.focus_network.Memory.empty(1)
     model.slices.output *= 8
@@ -78,36 +84,46 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     answer, memory = model(observed, empty)
 
     with_weights(model.arrays())
-    estimator, learned = estimator_for(Config(preset=preset, focus="near"))
-    work, masks = (
-        estimator._focus[1][0].work,
-        [],
-    )  # The engine's rules may overrule a mask, so it is read at its source.
+    estimator, learned = estimator_for(preset=preset, focus="near")
+    work, masks = estimator._focus[1].work, []  # The profiles may overrule a mask, so it is read at its source.
     for start in range(0, len(samples), PRESETS[preset].hop):
         if len(estimator.push(samples[start:][: PRESETS[preset].hop].astype(np.float32), False)[0]):
-            masks.append(work.slices.logits[len(masks) % network.STRIDE].copy())
+            masks.append(work.slices.logits[len(masks) % mask_network.STRIDE].copy())
     estimator.push(np.empty(0, np.float32), True)
-    assert memory.weight.min() > 1 and answer.masks.std() > 0.5
-    np.testing.assert_allclose(learned.focus.weight, memory.weight[0], rtol=0.1)
-    np.testing.assert_allclose(learned.focus.spectrum, memory.spectrum[0], atol=0.15)
-    np.testing.assert_allclose(learned.focus.voiceprint, memory.voiceprint[0], atol=0.02)
-    np.testing.assert_allclose(learned.focus.drr, memory.drr[0], atol=0.01)
+    assert memory.profiles[..., -1].min() > 1 and answer.masks.std() > 0.5
+    for profile, wanted in zip((learned.focus.talker, learned.focus.others), memory.profiles[0], strict=True):
+        spectrum, voiceprint, _, drr, weight = wanted.split(trainer.focus_network._PARTS)
+        np.testing.assert_allclose(profile.weight, weight, rtol=0.1)
+        np.testing.assert_allclose(profile.spectrum, spectrum, atol=0.15)
+        np.testing.assert_allclose(profile.voiceprint, voiceprint, atol=0.02)
+        np.testing.assert_allclose(profile.drr, drr, atol=0.01)
     assert np.abs(masks - answer.masks[0, : len(masks)].numpy()).mean() < 0.03 * answer.masks.std()
 
 
-def test_the_refiners_kernels_are_the_network_in_pytorch(trainer, with_weights, speech, rng):
-    torch, config = trainer.torch, Config(target="neural")
-    samples = speech[:32000] + 2 * speech.std() * rng.standard_normal(32000)
+@pytest.mark.parametrize(("rise_per_run", "displaced"), [(0.1, True), (0.003, False)])
+def test_a_quick_rise_in_level_displaces_the_talker_in_the_kernel_as_in_pytorch(trainer, rise_per_run, displaced):
+    learned, former = allocate(profiles.LEARNED), allocate(profiles.PROFILE)
+    memory = trainer.focus_network.Memory.empty(1)
+    watch = numba.njit(lambda learned, former: profiles.watch_for_nearer_voice(learned, former, 1.0))
+    for level in np.arange(0, 1.25, rise_per_run):
+        learned.talker.level, learned.talker.spectrum, learned.talker.weight = level, level + 7, 50
+        memory.profiles[0, 0] = trainer.torch.from_numpy(as_row(learned.talker))
+        watch(learned, former)
+        memory = trainer.focus_network._watch_for_nearer_voice(memory, trainer.torch.ones(1))
+        np.testing.assert_allclose([as_row(learned.talker), as_row(learned.others)], memory.profiles[0], atol=1e-5)
+    assert (learned.others.spectrum[0], learned.others.weight > 0) == (7 * displaced, displaced)
+
+
+def test_the_mask_kernels_are_the_network_in_pytorch(trainer, with_weights, speech, rng):
+    torch, samples = trainer.torch, speech[:32000] + 2 * speech.std() * rng.standard_normal(32000)
     torch.manual_seed(1)
-    model = trainer.network.Network().requires_grad_(False)
+    model = trainer.mask_network.MaskNetwork().requires_grad_(False)
     model.output *= 8
-    evidence = trainer.examples.describe(config, samples, allocate(LEARNED))
-    logits = model(*(torch.from_numpy(part[:: network.STRIDE, None]) for part in evidence))[0][0]
+    features = trainer.mask_examples.describe("sphinx", samples, allocate(LEARNED))
+    logits = model(*(torch.from_numpy(part[:: mask_network.STRIDE, None]) for part in features))[0][0]
 
     with_weights(model.arrays())
-    estimator, _ = estimator_for(config)
-    got, _ = estimator.push(samples.astype(np.float32), True)
-    refiner.Refiner(config).push(got, *estimator.waiting(), True)
+    got, _ = estimator_for(target="neural")[0].push(samples.astype(np.float32), True)
     wanted = 0.15 + 0.85 * logits[: len(got)].sigmoid().numpy()  # In this much noise the gains count in full.
     spoken = got["speech_frames"] > 10
     assert wanted.std() > 0.1 and np.abs(got["fine_gain"] - wanted)[spoken].mean() < 0.003
@@ -143,10 +159,25 @@ def test_descent_lowers_the_focus_networks_loss(trainer, maker, monkeypatch):
             steps = itertools.islice(fit.on_mixtures(model, maker(seed=1), 0), 12)
             return sum(parts[0].item() for parts in steps)  # The mask's.
 
-    before, teacher = loss(), maker(seed=2)
-    stage = descent.Stage("mixtures", 20, 0.01, lambda first: fit.on_mixtures(model, teacher, first))
-    descent.descend(model, [stage], teacher.rng, None, print)
+    before, source = loss(), maker(seed=2)
+    stage = descent.Stage("spectra", 20, 0.01, partial(fit.on_mixtures, model, source))
+    descent.descend(model, [stage], source.rng, None, print)
     assert loss() < 0.85 * before
+
+
+def test_whispers_encoder_and_its_words_prefer_the_ideal_mask_to_none(trainer, speech, rng):
+    whisper_weights()
+    torch, losses, teacher = trainer.torch, trainer.losses, trainer.teacher.Teacher("openai/whisper-tiny")
+    clean = np.float32(speech[:64000] / speech.std()).reshape(2, -1)
+    noisy = clean + 2 * rng.standard_normal(clean.shape, np.float32)
+    wanted, heard = (losses.spectra(torch.from_numpy(x)) for x in (clean, noisy))
+    fine = torch.eye(128)[losses._FINE_BAND]
+    ideal = ((wanted.abs().square() @ fine) / (heard.abs().square() @ fine)).sqrt().logit(1e-3)
+    assert losses.encoder_loss(teacher, ideal, heard, wanted) < 0.7 * losses.encoder_loss(
+        teacher, ideal + 30, heard, wanted
+    )
+    masked, unmasked = (losses.word_loss(teacher, x[0], heard[0], "This is a test") for x in (ideal, ideal + 30))
+    assert masked < unmasked
 
 
 def test_a_run_that_is_stopped_and_resumed_ends_where_an_unbroken_one_does(trainer, tmp_path, monkeypatch):
@@ -178,9 +209,9 @@ def test_the_recipe_writes_weights_that_the_engine_runs(trainer, with_weights, t
         (tmp_path / name).mkdir()
         soundfile.write(tmp_path / name / "a.wav", sound, soundfile.info(SAMPLE).samplerate)
     speech_folder, noises, rooms, output = (tmp_path / name for name in ("speech", "noise", "room", "focus.npz"))
-    trainer.main.main([speech_folder], noises, [rooms], output, focus_steps=2, credit="Someone")
+    trainer.refiner.main([speech_folder], noises, [rooms], output, focus_steps=2, credit="Someone")
     trainer.torch.set_flush_denormal(False)
-    header, arrays = read_arrays(output, network.FORMAT, network.VERSION, "")
-    assert header["credit"] == "Someone" and arrays.keys() == network.shipped("focus").keys()
+    header, arrays = read_arrays(output, mask_network.FORMAT, mask_network.VERSION, "")
+    assert header["credit"] == "Someone" and arrays.keys() == mask_network.shipped("focus").keys()
     with_weights(arrays)
     assert np.isfinite(process(speech[:8000], focus="near").features).all()

@@ -14,14 +14,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import Config, EvenvoiceError, Processor
+from evenvoice.engine.estimate import LOOK_AHEAD
 from evenvoice.engine.model.file import SHIPPED, read_model, write_arrays
 from evenvoice.engine.model.gmm import fit_gmm
-from evenvoice.engine.noise.corrector import INPUTS, LOOK_AHEAD, WIDTH
+from evenvoice.engine.noise.gain_network import INPUTS, WIDTH
 from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.io.corpora.utterance import Utterance
 from evenvoice.presets import MODELS, PRESETS
-from evenvoice.training import canonical, correction, network, sampling
-from evenvoice.training.scenes import Scene
+from evenvoice.training import sampling
+from evenvoice.training.classic import canonical, gain_fit, gain_network
+from evenvoice.training.classic.examples import Example
 from support import PLAIN, SAMPLE, command, made_up_room, process
 
 
@@ -39,15 +41,17 @@ def test_em_finds_known_gaussians_and_never_lowers_the_likelihood(rng):
     assert scores[-1] == pytest.approx(np.log(gmm.weights @ densities).mean(), abs=1e-4)
 
 
-def test_the_correctors_gradients_match_finite_differences(rng):
-    parameters = {name: v + 0.05 * rng.standard_normal(v.shape) for name, v in network.initial_parameters(rng).items()}
+def test_the_gain_networks_gradients_match_finite_differences(rng):
+    parameters = {
+        name: v + 0.05 * rng.standard_normal(v.shape) for name, v in gain_network.initial_parameters(rng).items()
+    }
     shape, memory = (12 - LOOK_AHEAD, 2), rng.standard_normal((2, WIDTH)) / 3
     inputs, level, labels = rng.standard_normal((12, 2, INPUTS)), rng.standard_normal(shape), rng.random((2, *shape))
-    scene = Scene(inputs, *3 * rng.standard_normal((2, *shape, 25)), level, *1.0 * (labels > 0.5))
+    scene = Example(inputs, *3 * rng.standard_normal((2, *shape, 25)), level, *1.0 * (labels > 0.5))
 
     def loss(values):
-        forward = network.Pass(values, scene.inputs, memory)
-        return forward, *correction.loss(forward.outputs, scene, correction.error_metric(25).astype(float))
+        forward = gain_network.Pass(values, scene.inputs, memory)
+        return forward, *gain_fit.loss(forward.outputs, scene, gain_fit.error_metric(25).astype(float))
 
     forward, _, d_outputs = loss(parameters)
     for name, gradient in forward.gradients(d_outputs).items():
@@ -85,7 +89,7 @@ def test_training_is_seeded_and_its_model_works(tmp_path, speech, rng):
             "Ours",
         )
         assert done.returncode == 0
-    assert "Fitting the corrector" in done.stderr
+    assert "Fitting the band-gain network" in done.stderr
     assert (tmp_path / "a.npz").read_bytes() == (tmp_path / "b.npz").read_bytes()
     assert read_model(tmp_path / "a.npz").fingerprint != read_model(tmp_path / "c.npz").fingerprint
     assert read_model(tmp_path / "a.npz").credit == "Ours"

@@ -14,10 +14,10 @@ from evenvoice.cli.console import Progress, say
 from evenvoice.cli.parallel import results_of, sharing
 from evenvoice.cli.pipes import StandardInput
 from evenvoice.config import Config
-from evenvoice.engine.chain import stream_utterance
-from evenvoice.engine.frames import Frames
-from evenvoice.engine.speakers import SpeakerMemory
-from evenvoice.engine.warmup import compiling_notice, warm_up
+from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.speakers import SpeakerMemory
+from evenvoice.engine.stream.warmup import compiling_notice, warm_up
 from evenvoice.errors import AudioError, DataError, StateError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
 from evenvoice.io.audio.channels import Block

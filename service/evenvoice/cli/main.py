@@ -188,7 +188,7 @@ def train(
     noises: Annotated[Path | None, typer.Option(help="A folder of recorded noise, with no one talking.")] = None,
     rooms: Annotated[Path | None, typer.Option(help="A folder of measured room impulse responses.")] = None,
     preset: Annotated[PresetName, typer.Option(help=HELP["preset"])] = "sphinx",
-    steps: Annotated[int, typer.Option(min=1, help="Training steps of the corrector, about 13 a second.")] = 2000,
+    steps: Annotated[int, typer.Option(min=1, help="Steps for the band-gain network, about 13 a second.")] = 2000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
     credit: Annotated[str, typer.Option(help="The corpus's credit, kept in the file.")] = "",
     allow_commands: AllowCommands = False,
@@ -239,8 +239,8 @@ def evaluate(
 @app.command()
 def warm_up() -> None:
     """Compile every kernel into the cache, so that no later start waits for that. For images and deployments."""
-    from evenvoice.engine import warmup
     from evenvoice.engine.compiled.jit import has_cache
+    from evenvoice.engine.stream import warmup
 
     if not has_cache():
         raise EvenvoiceError("No folder for the kernels can be written to. Set NUMBA_CACHE_DIR to one that can.")

@@ -4,12 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from evenvoice.cli.batch import STANDARD, Batch, Processed, open_output
+from evenvoice.cli.console import say
 from evenvoice.errors import DataError
 from evenvoice.io.audio.wav_writer import write_wav
 from evenvoice.io.corpora.listing import data_directory
 from evenvoice.io.corpora.writing import TABLES, carried_tables, path_in, write_data_directory
 
 _OF_OTHER_AUDIO = ("segments", "feats.scp")
+_TARGETS = {
+    "classic": "Target: classic, for a GMM-HMM such as PocketSphinx. It harms Whisper, which needs --target neural.",
+    "neural": "Target: neural, for Whisper and other neural recognizers.",
+}
 
 
 def normalize(source: Path, batch: Batch, output: Path, jobs: int) -> None:
@@ -28,6 +33,7 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int) -> None:
         with open_output(paths[processed.key]) as file:
             write_wav(file, batch.config.output_rate, processed.frames)
 
+    say(_TARGETS[batch.config.target])
     batch.run(save, "Normalizing", jobs)
     if batch.many:
         written = [replace(u, path=paths[u.key]) for u in batch.utterances if u.key in batch.done]

@@ -9,9 +9,9 @@ import numpy as np
 from evenvoice.cli.batch import STANDARD, check_ready, open_output
 from evenvoice.cli.console import say
 from evenvoice.config import Config, preset_of
-from evenvoice.engine.frames import Frames
-from evenvoice.engine.processor import Processor
 from evenvoice.engine.spectrum.mel import band_position
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.processor import Processor
 from evenvoice.errors import AudioError, DataError, EvenvoiceError
 from evenvoice.io.atomic import refuse_to_overwrite
 from evenvoice.io.audio.files import open_audio

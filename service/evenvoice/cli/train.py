@@ -10,7 +10,8 @@ from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
 from evenvoice.io.corpora.listing import input_files, list_utterances
 from evenvoice.io.corpora.utterance import Utterance
 from evenvoice.presets import PRESETS
-from evenvoice.training.train import Sources, train
+from evenvoice.training.classic.train import train
+from evenvoice.training.sampling import Sources
 
 
 def train_model(

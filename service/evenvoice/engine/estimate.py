@@ -9,36 +9,40 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.records import BANDS, Record, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, load
 from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
-POINTS = 128
-"""Frequencies at which the refiner and the focus network work."""
+LOOK_AHEAD = 4  # Frames. It is the processor's delay of 40 ms, which with resampling stays under 50.
+RING = LOOK_AHEAD + 1  # Frames that are held at once.
 
 ESTIMATE = layout(
-    # What was heard.
+    # The frame as it came.
     power=floats(BINS),
     log_mel=floats(BANDS),
-    voicing=floats(),
-    period=floats(),
+    periodicity=floats(),
+    period=floats(),  # Of the pitch, in hops.
     silent=integers(),
-    # What is in the way of the speech.
+    # The noise and the room.
     noise=floats(BANDS),
-    room=floats(),  # The strength of the reverberation, over all bands.
-    room_frames=floats(),  # That it rests on.
-    gain=floats(BANDS),  # The log gains that would take both out.
-    tuned_gain=floats(BANDS),  # Those of the tuned method, whichever is in use.
-    fine_gain=floats(POINTS),  # In amplitude: the focus network's mask times the refiner's. Unset if neither runs.
-    focus_gain=floats(BANDS),  # The change that the first of those makes to the log energies.
-    # What it would have been with no noise, from the reference speaker.
+    room=floats(),  # The strength of the late reverberation, over all bands.
+    room_frames=floats(),  # How many frames that strength rests on.
+    # The gains.
+    gain=floats(BANDS),  # The log gains that take out the noise and the reverberation.
+    tuned_gain=floats(BANDS),  # Those of the tuned method, whichever method is in use.
+    fine_gain=floats(FINE_BANDS),  # In amplitude: the focus times the mask. Unset if neither runs.
+    focus_gain=floats(BANDS),  # The change that the focus network's mask makes to the log energies.
+    # The frame as it would have been with no noise, from the reference speaker.
     clean=floats(BANDS),
     mean=floats(BANDS),  # Of this speaker's clean speech.
     warped=floats(BANDS),  # Of `clean` less `mean`.
     warp=np.dtype(np.float64),
-    # How things stand.
-    talk=floats(),  # The probability that someone is talking.
-    voice=floats(),  # How far this frame counts as their voice: 0 in a stop, or if no one may be talking.
+    # The speech.
+    speech=floats(),  # Speech presence, smoothed: the probability that someone is talking.
+    frame_speech=floats(),  # Speech presence in this very frame. It is 0 between words, and whenever `speech` is low.
     snr_db=floats(),
-    speech_frames=floats(),  # That it rests on.
+    speech_frames=floats(),  # How many frames that SNR rests on.
 )
+# A ring of the frames that wait for the networks to see what follows them. `waiting` more follow the oldest.
+QUEUE = layout(frames=np.dtype((ESTIMATE, RING)), oldest=integers(), waiting=integers())
 
 Estimates: TypeAlias = NDArray[Any]
 

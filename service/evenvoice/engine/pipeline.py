@@ -1,108 +1,135 @@
-"""A frame's whole story, from its samples to its estimate. The signal packages hold the formulas."""
+"""A frame's whole story, in order. The packages hold the formulas.
 
-from evenvoice.engine import listening
+    samples -> spectrum -> VTS, band gains -> focus -> mean, VTLN ------> mask ----> features
+               spectrum/   noise/            enhance/  speaker/, warp/    enhance/ \\> WPE -> audio
+
+`estimate_frames` takes a frame from its samples to its estimate, which holds all its gains. The feature outputs
+render that. Audio also needs the frame's phase, so `filter_waveform` takes its own transform, and runs WPE on it.
+`stream/chain.py` calls the two for each push.
+"""
+
+from evenvoice.engine import analysis
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Box, Floats, Record
 from evenvoice.engine.compiled.simd import load, store, total
-from evenvoice.engine.estimate import Estimates
-from evenvoice.engine.neural import focus, profiles
-from evenvoice.engine.noise import corrector, mean, methods, restoration, snr, tones, tracker
-from evenvoice.engine.noise.corrector import LOOK_AHEAD, RING
+from evenvoice.engine.enhance import focus, mask, profiles, wpe
+from evenvoice.engine.estimate import LOOK_AHEAD, RING, Estimates
+from evenvoice.engine.noise import gain_network, methods, tones, tracker
+from evenvoice.engine.outputs import audio
+from evenvoice.engine.speaker import mean, restoration, snr
 from evenvoice.engine.spectrum import framing
 from evenvoice.engine.warp import modes, selection
 
 
 @kernel
-def _hear(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
-    """As a frame arrives: analyse it, track the noise, and take VTS's gain."""
-    listener, frame, clean = stream.listener, stream.listener.frame, tables.listening.clean
-    listening.listen(
-        tables.listening, learned.noise, learned.room, listener, stream.window.samples[: stream.window.length]
-    )
-    corrector.advance(tables.network, listener.corrector, learned.corrector.memory)
-    methods.first_gain(clean, tables.cepstral, stream.method, learned.noise, listener.tracker, frame)
+def estimate_frames(
+    table_box: Box, learned_box: Box, stream_box: Box, x: Floats, last: bool, out: Estimates, tracks: Floats
+) -> None:
+    """Take in samples `x`, and give out the frames that have waited long enough, or all of them if `last`."""
+    tables, learned, stream = table_box[0], learned_box[0], stream_box[0]
+    queue, taken, row = stream.queue, 0, 0
+    while taken < len(x) or (last and queue.waiting > 0):
+        taken += framing.fill(stream.window, x[taken:])
+        if framing.is_full(stream.window):
+            _analyse(tables, learned, stream, queue.frames[(queue.oldest + queue.waiting) % RING])
+            framing.slide(stream.window)
+            queue.waiting += 1
+        if queue.waiting > (0 if last and taken == len(x) else LOOK_AHEAD):
+            estimate, queue.waiting = queue.frames[queue.oldest], queue.waiting - 1
+            _remove_noise(tables, learned, stream, estimate, queue.waiting)
+            # The focus comes before the speaker's estimates, so that they learn from the talker alone.
+            if stream.focus.linked and focus.keep_talker(stream.focus, learned.focus, queue):
+                _discount_speaker(learned)
+            _adapt_to_speaker(tables, learned, stream, estimate)
+            if stream.mask.linked:
+                mask.mask_noise(stream.mask, queue)
+            queue.oldest = (queue.oldest + 1) % RING
+            tracks[0, row], tracks[1, row], tracks[2, row] = estimate.warp, estimate.speech, estimate.snr_db
+            out[row], row = estimate, row + 1
+    if last:
+        tracker.step(tables.analysis.clean, learned.noise, stream.analysis.tracker)
+        profiles.end_utterance(learned.focus)
+
+
+@kernel
+def _analyse(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
+    """As a frame arrives: take its spectrum, track the noise and the room, and take VTS's gain."""
+    work, frame, samples = stream.analysis, stream.analysis.frame, stream.window.samples[: stream.window.length]
+    analysis.analyse(tables.analysis, learned.noise, learned.room, work, samples)
+    gain_network.advance(tables.gain_network, work.gain_network, learned.gain_network.memory)
+    methods.baseline_gain(tables.analysis.clean, tables.cepstral, stream.method, learned.noise, work.tracker, frame)
     tones.observe(tables.tones, stream.tones, frame.power)
     store(estimate.power, load(frame.power))
     store(estimate.log_mel, load(frame.log_mel))
     store(estimate.gain, load(stream.method.gain))
-    store(estimate.tuned_gain, load(listener.tracker.gain))
-    estimate.voicing, estimate.period, estimate.silent = frame.voicing, frame.period, frame.silent
+    store(estimate.tuned_gain, load(work.tracker.gain))  # The default method's, until `_remove_noise` corrects it.
+    estimate.periodicity, estimate.period, estimate.silent = frame.periodicity, frame.period, frame.silent
 
 
 @kernel
 def _remove_noise(tables: Record, learned: Record, stream: Record, estimate: Record, age: int) -> None:
     """`age` frames later, knowing what came next: decide whether the frame is speech, and clean it."""
-    used, answer = tables.listening.analysis.used, stream.listener.corrector
-    corrector.answer(tables.network, answer, age)
+    used, network = tables.analysis.spectrum.used, stream.analysis.gain_network
+    gain_network.predict(tables.gain_network, network, age)
     possible = not (estimate.silent or stream.tones.muted)
-    estimate.talk, estimate.voice = possible * answer.talk, possible * answer.voice
-    methods.remove_noise(stream.method, answer, estimate, used)
+    estimate.speech, estimate.frame_speech = possible * network.speech, possible * network.frame_speech
+    methods.remove_noise(stream.method, network, estimate, used)
     store(estimate.noise, load(learned.noise.noise))
     estimate.room = total(load(learned.room.strength)) / total(load(used))
     estimate.room_frames = total(load(learned.room.frames)) / total(load(used))
 
 
 @kernel
-def _adapt_to_speaker(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
-    """Learn the speaker's mean, level and warp from the clean frame, and warp it."""
-    used, tuned = tables.listening.analysis.used, methods.is_tuned(stream.method)
-    answer, warper, channel = stream.listener.corrector, stream.warper, learned.noise.channel
-    modes.expect_mean(tables.warp, warper, learned.warp)
-    if mean.update(learned.mean, estimate.clean, estimate.voice, warper.usual, channel, answer.level, used):
-        selection.forget(learned.warp, estimate.voice)
-    store(estimate.mean, load(learned.mean.mean))
-    estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, estimate.clean, estimate.voice)
-    estimate.speech_frames = learned.snr.frames
-    if tuned:
-        restoration.restore(estimate.clean, estimate.mean, estimate.snr_db, used)
-
-    if modes.warp(tables.warp, warper, learned.warp, estimate, learned.mean):
-        mean.meet_new_speaker(learned.mean)
-    if tuned:
-        restoration.hedge(estimate.warped, estimate.warp)
-
-
-@kernel
-def _doubt_speaker(learned: Record) -> None:
-    """Keep the mean, the warp and the level, but with so little weight that the next words overrule them."""
-    mean.meet_new_speaker(learned.mean)
+def _discount_speaker(learned: Record) -> None:
+    """A bystander has just been found, and the mean, the warp and the level may be theirs. New words overrule them."""
+    mean.discount_history(learned.mean)
     selection.keep_at_most(learned.warp, learned.mean.frames)
     learned.snr.frames = min(learned.snr.frames, learned.mean.frames)
 
 
 @kernel
-def run(
+def _adapt_to_speaker(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
+    """Learn the speaker's mean, level and warp from the clean frame, and warp it."""
+    used, tuned, speech = tables.analysis.spectrum.used, methods.is_tuned(stream.method), estimate.frame_speech
+    level, warper = stream.analysis.gain_network.level, stream.warper
+    modes.expect_mean(tables.warp, warper, learned.warp)
+    if mean.update(learned.mean, estimate.clean, speech, warper.usual, learned.noise.channel, level, used):
+        selection.forget(learned.warp, speech)
+    store(estimate.mean, load(learned.mean.mean))
+    estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, estimate.clean, speech)
+    estimate.speech_frames = learned.snr.frames
+    if tuned:
+        restoration.restore(estimate.clean, estimate.mean, estimate.snr_db, used)
+
+    if modes.warp(tables.warp, warper, learned.warp, estimate, learned.mean):
+        mean.discount_history(learned.mean)
+    if tuned:
+        restoration.shrink_warped(estimate.warped, estimate.warp)
+
+
+@kernel
+def filter_waveform(
     table_box: Box,
     learned_box: Box,
     stream_box: Box,
-    focus_boxes: tuple[Box, Box] | None,
     x: Floats,
+    estimates: Estimates,
+    lead: int,
     last: bool,
-    out: Estimates,
-    tracks: Floats,
+    out: Floats,
 ) -> None:
-    """Take in samples `x`, and give out the frames that have waited long enough, or all of them if `last`.
+    """Dereverberate each frame of the samples `x`, and apply its gains. It completes the hop that ends at its middle.
 
-    `focus_boxes` are the tables and the stream of `focus="near"`. Without them, its kernels are not even compiled.
+    The `lead` frames before the first estimate take its gains, and any after the last keep that one's.
     """
-    tables, learned, stream, taken, row = table_box[0], learned_box[0], stream_box[0], 0, 0
-    while taken < len(x) or (last and stream.waiting > 0):
-        taken += framing.fill(stream.window, x[taken:])
-        if framing.is_full(stream.window):
-            _hear(tables, learned, stream, stream.queue[(stream.oldest + stream.waiting) % RING])
-            framing.slide(stream.window)
-            stream.waiting += 1
-        if stream.waiting > (0 if last and taken == len(x) else LOOK_AHEAD):
-            estimate, stream.waiting = stream.queue[stream.oldest], stream.waiting - 1
-            _remove_noise(tables, learned, stream, estimate, stream.waiting)
-            if focus_boxes is not None:
-                weights, memory = focus_boxes[0][0], focus_boxes[1][0]
-                if focus.keep_talker(weights, learned.focus, memory, stream.queue, stream.oldest, stream.waiting):
-                    _doubt_speaker(learned)
-            _adapt_to_speaker(tables, learned, stream, estimate)
-            stream.oldest = (stream.oldest + 1) % RING
-            tracks[0, row], tracks[1, row], tracks[2, row] = estimate.warp, estimate.talk, estimate.snr_db
-            out[row], row = estimate, row + 1
-    if last:
-        tracker.step(tables.listening.clean, learned.noise, stream.listener.tracker)
-        profiles.end_utterance(learned.focus)
+    tables, learned, stream = table_box[0], learned_box[0], stream_box[0]
+    hop, spectrum = tables.hop, stream.audio.transform
+    for row in range(len(out) // hop):
+        if max(row - lead, 0) < len(estimates):
+            audio.take_gains(tables, stream.audio, estimates[max(row - lead, 0)])
+        audio.analyse(tables, stream.audio, x[row * hop : row * hop + tables.length])
+        if stream.dereverberating:
+            wpe.dereverberate(learned.wpe, stream.wpe, spectrum.real, spectrum.imag)
+        audio.synthesize(tables, stream.audio, out[row * hop :])
+    if last and stream.dereverberating:
+        wpe.end_utterance(learned.wpe, stream.wpe)

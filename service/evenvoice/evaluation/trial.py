@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from evenvoice.config import Config
-from evenvoice.engine.chain import stream_utterance
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.frames import Frames
-from evenvoice.engine.processor import Processor
-from evenvoice.engine.samples import to_int16, to_pcm
+from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.processor import Processor
+from evenvoice.engine.stream.samples import to_int16, to_pcm
 from evenvoice.presets import FRAME_SHIFT
 from evenvoice.recognizers.base import RecognitionOptions, joined
 from evenvoice.recognizers.choice import recognizer_for

@@ -7,7 +7,7 @@ from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 from evenvoice.config import Config
-from evenvoice.engine.frames import Frames
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import LimitError, RecognizerError
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.languages import join_texts

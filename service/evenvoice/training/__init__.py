@@ -1,1 +1,1 @@
-"""Building a model from a corpus of clean speech."""
+"""Training. Both trainers draw their material by `sampling.py`, and mix it by `simulation/`."""

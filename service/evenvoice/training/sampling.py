@@ -3,29 +3,28 @@
 import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate, zip_longest
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.samples import check_floats
 from evenvoice.engine.spectrum.resample import Resampler, at_rate
-from evenvoice.errors import AudioError
+from evenvoice.engine.stream.samples import check_floats
+from evenvoice.errors import AudioError, DataError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.responses import from_direct_sound
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.presets import Seconds
 
-BUDGET: Seconds = 3600
-"""The most audio that training holds of one corpus. The models are small, so more would gain little."""
+BUDGET: Seconds = 3600  # The most audio that training holds of one corpus. The models are small.
 LONGEST_ROOM: Seconds = 1.2
 _MOST_ROOMS = 2000
+_LEAST_SPEECH: Seconds = 20  # In the first corpus.
 _PIECE: Seconds = 20
 _SHORTEST: Seconds = 0.5
-_PEAK = 20000
-"""Pieces are brought to this peak, so that a quiet recording loses nothing as int16."""
+_PEAK = 20000  # Pieces are brought to this peak, so that a quiet recording loses nothing as int16.
 
 Piece = NDArray[np.int16]
 
@@ -36,6 +35,37 @@ class Material(NamedTuple):
     voices: Sequence[Piece]
     noises: Sequence[Piece] = ()
     rooms: Sequence[Floats] = ()
+
+
+class Reporter(Protocol):
+    def begin(self, stage: str, steps: int) -> None: ...
+    def advance(self) -> None: ...
+    def warn(self, message: str) -> None: ...
+
+
+class Sources(NamedTuple):
+    """The first corpus gives the GMMs, and so the reference speaker. All of them teach the band-gain network."""
+
+    corpora: Sequence[Sequence[Utterance]]
+    noises: Sequence[Utterance] = ()
+    rooms: Sequence[Utterance] = ()
+
+
+def gather(sources: Sources, rate: int, rng: np.random.Generator, reporter: Reporter) -> tuple[list[Piece], Material]:
+    def sample(utterances: Sequence[Utterance]) -> list[Piece]:
+        return sample_corpus(utterances, rate, rng, reporter.advance, reporter.warn) if utterances else []
+
+    reporter.begin("Reading the corpora", sum(map(len, (*sources.corpora, sources.noises))))
+    reference, *others = map(sample, sources.corpora)
+    if (seconds := sum(map(len, reference)) / rate) < _LEAST_SPEECH:
+        raise DataError(
+            f"The corpus holds {seconds:.1f} s of usable audio. Give at least {_LEAST_SPEECH:g} s, and better an hour."
+        )
+    noises, rooms = sample(sources.noises), read_rooms(sources.rooms, rate, reporter.warn) if sources.rooms else []
+    for flag, given, usable in (("--noises", sources.noises, noises), ("--rooms", sources.rooms, rooms)):
+        if given and not usable:
+            raise DataError(f"No file of {flag} can be used. Give others, or leave {flag} out.")
+    return reference, Material([*reference, *(piece for other in others for piece in other)], noises, rooms)
 
 
 def sample_corpus(

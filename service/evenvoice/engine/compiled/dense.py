@@ -1,7 +1,7 @@
 """Dense and recurrent layers in integers.
 
 Weights are int8 with a scale for each output, and inputs are rounded to int16, so a network stays in a core's cache.
-A layer's inputs are staged in rows of `LANES`, and its outputs come in blocks of as many.
+A layer's inputs are quantized in rows of `LANES`, and its outputs come in blocks of as many.
 """
 
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ def layer(inputs: int, outputs: int) -> np.dtype[Any]:
     return layout(weights=weights, scales=floats(blocks, lanes), biases=floats(blocks, lanes))
 
 
-def staging(rows: int) -> np.dtype[Any]:
+def quantized_rows(rows: int) -> np.dtype[Any]:
     return np.dtype((np.int16, (rows, LANES)))
 
 
@@ -42,25 +42,27 @@ def prepare(target: Record, arrays: Mapping[str, Floats], name: str) -> None:
 
 
 @inline
-def stage(staged: Floats, place: int, values: Vector) -> None:
+def quantize(quantized: Floats, place: int, values: Vector) -> None:
     """Make `values` the inputs from `place` times their length on."""
-    store_rounded(staged, place, _STEPS * clip(values, -_INPUT_LIMIT, _INPUT_LIMIT))
+    store_rounded(quantized, place, _STEPS * clip(values, -_INPUT_LIMIT, _INPUT_LIMIT))
 
 
 @inline
-def affine(weights: Record, staged: Floats, block: int) -> Vector:
+def affine(weights: Record, quantized: Floats, block: int) -> Vector:
     """One block of a layer's outputs."""
-    return integer_product(staged, weights.weights, block) * load(weights.scales, block) + load(weights.biases, block)
+    return integer_product(quantized, weights.weights, block) * load(weights.scales, block) + load(
+        weights.biases, block
+    )
 
 
 @inline
-def gru(gates: Record, recurrent: Record, staged: Floats, before: Floats, memory: Floats, blocks: int) -> None:
-    """Advance `memory`, of that many blocks, by the `staged` inputs, as PyTorch's GRU does. `before` is scratch."""
+def gru(gates: Record, recurrent: Record, quantized: Floats, before: Floats, memory: Floats, blocks: int) -> None:
+    """Advance `memory`, of that many blocks, by the `quantized` inputs, as PyTorch's GRU does. `before` is scratch."""
     for n in range(blocks):
-        stage(before, n, load(memory, n))
+        quantize(before, n, load(memory, n))
     for n in range(blocks):
-        reset = sigmoid(affine(gates, staged, n) + affine(recurrent, before, n))
-        keep = sigmoid(affine(gates, staged, blocks + n) + affine(recurrent, before, blocks + n))
-        candidate = affine(gates, staged, 2 * blocks + n) + reset * affine(recurrent, before, 2 * blocks + n)
+        reset = sigmoid(affine(gates, quantized, n) + affine(recurrent, before, n))
+        keep = sigmoid(affine(gates, quantized, blocks + n) + affine(recurrent, before, blocks + n))
+        candidate = affine(gates, quantized, 2 * blocks + n) + reset * affine(recurrent, before, 2 * blocks + n)
         candidate = 2 * sigmoid(2 * candidate) - 1
         store_row(memory, n, candidate + keep * (load(memory, n) - candidate))

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from evenvoice.engine.compiled.simd import FLOAT, INT, VectorType, address_of, call_intrinsic, pick, repeat
 
-_AVX2_LANES = 16 * 8
+_AVX2_LANES = 16 * 8  # In all of its registers.
 
 
 @intrinsic

@@ -12,8 +12,8 @@ from evenvoice.engine.compiled.linking import Linker, make_callable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# With fast maths, a kernel that was just compiled would round differently from the same one out of the cache.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
-"""With fast maths, a kernel that was just compiled rounds differently from the same one out of the cache."""
 
 
 def _digest() -> str:
@@ -36,12 +36,12 @@ def has_cache() -> bool:
 
 
 @cache
-def _dispatcher(function: Callable[..., Any]) -> Any:
+def dispatcher(function: Callable[..., Any]) -> Any:
     """Numba notices a change to a kernel's own file but not to the files of the kernels that it calls.
 
     Cache entries are filed under the function's name, so a digest of those files goes into the name.
     """
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ = f"{function.__name__}_{_DIGEST}"
     options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": Linker}
     return numba.njit(cache=has_cache(), **options)(function)
 
@@ -54,7 +54,7 @@ def kernel(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return _dispatcher(function)(*arguments)
+        return dispatcher(function)(*arguments)
 
     make_callable(call, function, _OPTIONS)
     return cast(Function, call)
@@ -68,7 +68,7 @@ def inline(function: Function) -> Function:
 
 class _Entries(dict[Any, Callable[..., Any]]):
     def __missing__(self, key: Any) -> Callable[..., Any]:
-        function = _dispatcher((key[0] if isinstance(key, tuple) else key).__wrapped__)
+        function = dispatcher(key.__wrapped__)
 
         def first_call(*arguments: Any) -> Any:
             self[key] = function.compile(tuple(map(numba.typeof, arguments)))
@@ -81,5 +81,4 @@ direct = _Entries()
 """`direct[kernel](...)` skips Numba's look at the arguments' types, which is over half the cost of a call.
 
 It is for the calls that each push makes. Their types must never vary, and their arrays must be contiguous.
-A kernel that is called with several sets of types has an entry for each: `direct[kernel, name]`.
 """

@@ -7,8 +7,7 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.simd import Vector, exponent, largest, load, maximum, minimum, power_of_two, rint, total
 
 _LN2 = math.log(2)
-_EXP_LIMIT = 40.0
-"""Keeps a product of two results a normal float32. Subnormal numbers are very slow on x86."""
+_EXP_LIMIT = 40.0  # Keeps a product of two results a normal float32. Subnormal numbers are very slow on x86.
 
 
 @inline

@@ -15,12 +15,9 @@ Box: TypeAlias = NDArray[Any]
 """A record in an array of one: see `boxed`."""
 Floats: TypeAlias = NDArray[Any]
 
-BANDS = 32
-"""Lanes in a vector of bands or of cepstra. Those past the preset's count are padding."""
-COMPONENTS = 64
-"""Gaussians in each mixture."""
-
-_CACHE_LINE = 64
+BANDS = 32  # Lanes in a vector of bands or of cepstra. Those past the preset's count are padding.
+COMPONENTS = 64  # Gaussians in each mixture.
+_CACHE_LINE = 64  # Bytes.
 
 
 def floats(*shape: int) -> np.dtype[Any]:

@@ -18,8 +18,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 Vector: TypeAlias = Any
 
-FLOAT, INT = ir.FloatType(), ir.IntType(32)
-_REGISTER = 16
+FLOAT = ir.FloatType()
+INT = ir.IntType(32)
+_REGISTER = 16  # Floats in the widest register.
 _FAST = ("contract",)
 
 

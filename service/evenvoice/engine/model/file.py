@@ -15,15 +15,26 @@ from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import COMPONENTS
 from evenvoice.engine.model.gmm import Gmm
-from evenvoice.engine.noise.corrector import INPUTS, LEVEL_LANE, SHAPES, TALK_LANE, VOICE_LANE, WIDTH
+from evenvoice.engine.noise.gain_network import FRAME_SPEECH_LANE, INPUTS, LEVEL_LANE, SHAPES, SPEECH_LANE, WIDTH
 from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import ModelError
 from evenvoice.presets import CEPSTRA, MODELS, PRESETS
 
-FORMAT, VERSION = "evenvoice-model", 2
+FORMAT = "evenvoice-model"
+VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
-_LARGEST = 64 << 20
-"""Bytes, unpacked. Far above any real file, so that a wrong one is refused before it is read."""
+_MAX_BYTES = 64 << 20  # Bytes, unpacked. Far above any real file, so that a wrong one is refused before it is read.
+_FAULTS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    TypeError,
+    RuntimeError,
+    MemoryError,
+)
 _POSITIVE = ("_variances", "_transitions", "clean_weights", "cepstral_weights", "fbank_weights")
 
 Arrays = Mapping[str, NDArray[Any]]
@@ -42,7 +53,7 @@ def read_arrays(path: Path, kind: str, newest: int, remedy: str) -> tuple[dict[s
     """The header and the arrays of a file whose format is `kind`."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _LARGEST:
+            if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
                 raise ValueError
             arrays = {
                 name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
@@ -52,17 +63,7 @@ def read_arrays(path: Path, kind: str, newest: int, remedy: str) -> tuple[dict[s
         found, version = header["format"], int(header["version"])
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise ModelError(f"Cannot read the model {path}: {error.strerror}. Check the path.") from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        TypeError,
-        RuntimeError,
-        MemoryError,
-    ):
+    except _FAULTS:
         raise ModelError(f"{path} is damaged, or is not an evenvoice model. {remedy}") from None
     if found != kind:
         raise ModelError(f"{path} has the format {found!r}, not {kind!r}. {remedy}")
@@ -92,7 +93,7 @@ def _shapes(bands: int) -> dict[str, tuple[int, ...]]:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The clean GMM, the corrector and the canonical GMMs of one preset. docs/training.md lists the arrays."""
+    """The clean GMM, the band-gain network and the canonical GMMs of one preset. docs/training.md lists the arrays."""
 
     preset: str
     arrays: Arrays
@@ -107,23 +108,18 @@ class Model:
         return hashlib.sha256(b"".join(self.arrays[name].tobytes() for name in sorted(self.arrays))).hexdigest()[:16]
 
     def write(self, file: IO[bytes]) -> None:
-        header = {
-            "format": FORMAT,
-            "version": VERSION,
-            "preset": self.preset,
-            "credit": self.credit,
-            "recipe": self.recipe,
-        }
+        header = {"format": FORMAT, "version": VERSION, "preset": self.preset}
+        header |= {"credit": self.credit, "recipe": self.recipe}
         write_arrays(file, header, {k: v if v.dtype == np.int8 else v.astype("<f4") for k, v in self.arrays.items()})
 
 
 def _from_version_1(arrays: dict[str, NDArray[Any]]) -> None:
-    """Its corrector is deaf to the inputs that describe the room, guesses no level, and has one logit of speech."""
+    """Its network lacks the inputs that describe the room, guesses no level, and has one logit of speech."""
     if np.shape(arrays.get("embed_weights", ())) == (INPUTS // 2, WIDTH):
         arrays["embed_weights"] = np.pad(arrays["embed_weights"], ((0, INPUTS // 2), (0, 0)))
     for name in ("output_weights", "output_scales", "output_biases"):
         if np.shape(arrays.get(name, ()))[-1:] == SHAPES["output"][1:]:
-            arrays[name][..., TALK_LANE], arrays[name][..., LEVEL_LANE] = arrays[name][..., VOICE_LANE], 0
+            arrays[name][..., SPEECH_LANE], arrays[name][..., LEVEL_LANE] = arrays[name][..., FRAME_SPEECH_LANE], 0
 
 
 def read_model(path: Path) -> Model:

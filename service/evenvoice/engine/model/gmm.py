@@ -6,10 +6,8 @@ import numpy as np
 
 from evenvoice.engine.compiled.records import Floats
 
-_VARIANCE_FLOOR = 0.01
-"""As a share of the data's variance."""
-_BLOCK = 8192
-"""Frames scored at once, which bounds the memory that fitting takes."""
+_VARIANCE_FLOOR = 0.01  # As a share of the data's variance.
+_BLOCK = 8192  # Frames scored at once, which bounds the memory that fitting takes.
 
 
 @dataclass(frozen=True)

@@ -60,12 +60,12 @@ def linearize(clean: Record, noisy: Record, channel: Floats, noise: Floats, nois
         store_row(noisy.band_slopes, b, 1 / (1 + exp(gap)))
     store(noisy.log_scales, load(clean.log_weights))
     for c in range(CEPSTRA):
-        offset, slope, spread = zero, zero, 0.0
+        offset, slope, noise_part = zero, zero, 0.0
         for b in range(clean.bands):
             offset += clean.dct[b, c] * load(noisy.band_offsets, b)
             slope += clean.dct[b, c] ** 2 * load(noisy.band_slopes, b)
-            spread += clean.dct[b, c] ** 2 * noise_variance[b]
-        variance = slope * slope * load(clean.variances, c) + (1 - slope) * (1 - slope) * spread
+            noise_part += clean.dct[b, c] ** 2 * noise_variance[b]
+        variance = slope * slope * load(clean.variances, c) + (1 - slope) * (1 - slope) * noise_part
         store_row(noisy.offsets, c, offset)
         store_row(noisy.means, c, load(clean.means, c) + noisy.channel[c] + offset)
         store_row(noisy.precisions, c, 1 / variance)

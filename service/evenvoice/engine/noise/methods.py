@@ -10,8 +10,7 @@ from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.noise import cepstral, vts
 
 _TUNED, _VTS0, _VTS1, _NONE = (get_args(NoiseMethod).index(name) for name in ("vts", "vts0", "vts1", "none"))
-_GAIN_RANGE = (-6.0, 3.0)
-"""Nepers. A little noise left under the speech hides the gain's errors, and a band is never raised far."""
+_GAIN_RANGE = (-6.0, 3.0)  # Nepers. A little noise left under the speech hides the gain's errors.
 
 METHOD = layout(number=integers(), gain=floats(BANDS), cepstral=cepstral.NOISY)
 
@@ -27,8 +26,10 @@ def is_tuned(method: Record) -> bool:
 
 
 @kernel
-def first_gain(clean: Record, cepstra: Record, method: Record, learned: Record, tracker: Record, frame: Record) -> None:
-    """Set `method.gain`, by one of the papers' methods, for the frame that the tracker has just observed."""
+def baseline_gain(
+    clean: Record, cepstra: Record, method: Record, learned: Record, tracker: Record, frame: Record
+) -> None:
+    """Set `method.gain`, by one of the papers' methods, for the frame just observed. The default method leaves it 0."""
     if frame.silent or method.number in (_TUNED, _NONE):
         store(method.gain, 0)
     elif method.number == _VTS0:
@@ -42,10 +43,10 @@ def first_gain(clean: Record, cepstra: Record, method: Record, learned: Record, 
 
 
 @inline
-def remove_noise(method: Record, corrector: Record, estimate: Record, used: Record) -> None:
+def remove_noise(method: Record, network: Record, estimate: Record, used: Record) -> None:
     """Correct `estimate.tuned_gain`, which holds the tracker's, and set the frame's gain and clean log energies."""
     if not estimate.silent:
-        corrected = clip(load(estimate.tuned_gain) + load(corrector.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
+        corrected = clip(load(estimate.tuned_gain) + load(network.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
         store(estimate.tuned_gain, load(used) * corrected)
     gain = load(estimate.tuned_gain) if is_tuned(method) else load(estimate.gain)
     store(estimate.gain, load(used) * gain)

@@ -13,64 +13,62 @@ from evenvoice.engine.compiled.simd import Vector, load, minimum, sqrt, store, s
 from evenvoice.engine.spectrum.analyser import apply_filters
 from evenvoice.engine.spectrum.fft import BINS
 
-_LATE = 4
-"""Frames. Sound that arrives sooner than this only colours the speech, which the mean takes care of."""
-_DECAY = 0.75
-"""Of power, for each frame: a reverberation time of 0.5 s."""
-_QUANTILE, _MEMORY = 0.15, 400.0
-"""The strength is exceeded in all but that share of about that many frames."""
-_STEP, _DOUBT = 10.0, 30.0
-"""Nepers by which it moves, over the number of frames that it rests on, which starts at the second figure."""
-_FIRST, STRENGTH_RANGE = -2.5, (-4.0, 3.0)
-"""Nepers: the guess for an unknown room, and how far from it the strength may go."""
-_CLEAR = 2.5
-"""Nepers over the steady noise. A weaker sum says nothing of the room, since the noise hides its decay."""
+_LATE = 4  # Frames. Sound that arrives sooner only colours the speech, which the mean takes care of.
+_DECAY = 0.75  # Of power, in a frame: a reverberation time of 0.5 s.
+_QUANTILE = 0.15  # The share of the frames that may lie under the predicted reverberation.
+_MEMORY = 400.0  # Frames that the strength rests on, at most.
+_PRIOR_FRAMES = 30.0  # It starts as if it rested on these.
+_STEP = 10.0  # Nepers by which it moves, over the number of frames that it rests on.
+_FIRST_STRENGTH = -2.5  # Nepers. The guess for an unknown room.
+STRENGTH_RANGE = (-4.0, 3.0)  # Nepers from that guess.
+_AUDIBLE = 2.5  # Nepers over the steady noise. A weaker sum says nothing of the room, since the noise hides its decay.
 
 LEARNED = layout(strength=floats(BANDS), frames=floats(BANDS))
-ECHO = layout(
+TAIL = layout(
     recent=floats(_LATE, BINS),
     oldest=integers(),
     power=floats(BINS),  # The leaky sum.
     shared=floats(BINS),
     late=floats(BANDS),  # The log energies that linger in the latest frame.
-    likeness=floats(BANDS),
+    similarity=floats(BANDS),
 )
 
 
 @kernel
-def begin_utterance(echo: Record, frame: Record) -> None:
+def begin_utterance(tail: Record, frame: Record) -> None:
     """Take the past to have been like the first frame."""
-    store(echo.power, load(frame.power))
+    store(tail.power, load(frame.power))
     for age in range(_LATE):
-        store_row(echo.recent, age, load(frame.power))
+        store_row(tail.recent, age, load(frame.power))
 
 
 @inline
-def _is_positive(v: Vector) -> Vector:
+def _soft_step(v: Vector) -> Vector:
+    """From 0 to 1 over a quarter of a neper around 0."""
     return clip(0.5 + 4 * v, 0, 1)
 
 
 @kernel
-def observe(analysis: Record, learned: Record, echo: Record, frame: Record, noise: Record) -> None:
-    """Take in a frame, and set `echo.late` and `likeness` for it.
+def observe(analysis: Record, learned: Record, tail: Record, frame: Record, noise: Record) -> None:
+    """Take in a frame, and set `tail.late` and `similarity` for it.
 
-    The likeness is the cosine between the frame's magnitudes and the sum's, within each band. It is
-    near 1 where the same partials ring on, as in an echo, a tone or a note, and less in a moving voice.
+    The similarity is the cosine between the frame's magnitudes and the sum's, within each band. It is
+    near 1 where the same partials ring on, as in reverberation, a tone or a note, and less in a moving voice.
     """
     floor, used = analysis.energy_floor, load(analysis.used)
-    store(echo.power, _DECAY * load(echo.power) + (1 - _DECAY) * load(echo.recent, echo.oldest) + 1e-12)
-    store_row(echo.recent, echo.oldest, load(frame.power))
-    echo.oldest = (echo.oldest + 1) % _LATE
-    store(echo.shared, sqrt(load(echo.power) * load(frame.power)))
-    apply_filters(analysis, echo.shared, echo.likeness)
-    apply_filters(analysis, echo.power, echo.late)
-    energies = load(echo.late) + floor
-    store(echo.likeness, load(echo.likeness) / sqrt(energies * (load(frame.energies) + floor)))
+    store(tail.power, _DECAY * load(tail.power) + (1 - _DECAY) * load(tail.recent, tail.oldest) + 1e-12)
+    store_row(tail.recent, tail.oldest, load(frame.power))
+    tail.oldest = (tail.oldest + 1) % _LATE
+    store(tail.shared, sqrt(load(tail.power) * load(frame.power)))
+    apply_filters(analysis, tail.shared, tail.similarity)
+    apply_filters(analysis, tail.power, tail.late)
+    energies = load(tail.late) + floor
+    store(tail.similarity, load(tail.similarity) / sqrt(energies * (load(frame.energies) + floor)))
 
     past = log(energies)
-    store(echo.late, used * (past + _FIRST + load(learned.strength)))
-    heard = used * _is_positive(past - load(noise.noise) - _CLEAR)
-    store(learned.frames, minimum(load(learned.frames) + heard, _MEMORY))
-    pull = heard * (_QUANTILE - _is_positive(load(echo.late) - load(frame.log_mel)))
-    strength = load(learned.strength) + _STEP * pull / (load(learned.frames) + _DOUBT)
+    store(tail.late, used * (past + _FIRST_STRENGTH + load(learned.strength)))
+    audible = used * _soft_step(past - load(noise.noise) - _AUDIBLE)
+    store(learned.frames, minimum(load(learned.frames) + audible, _MEMORY))
+    pull = audible * (_QUANTILE - _soft_step(load(tail.late) - load(frame.log_mel)))
+    strength = load(learned.strength) + _STEP * pull / (load(learned.frames) + _PRIOR_FRAMES)
     store(learned.strength, clip(strength, STRENGTH_RANGE[0], STRENGTH_RANGE[1]))

@@ -1,7 +1,7 @@
 """Ringing, busy and key tones.
 
-The corrector knows them in a pause, but takes one that follows straight on speech for a held vowel. A vowel has
-more partials, though: nearly all of a tone's power lies in the main lobes of one or two.
+The band-gain network knows them in a pause, but takes one that follows straight on speech for a held vowel. A vowel
+has more partials, though: nearly all of a tone's power lies in the main lobes of one or two.
 """
 
 import numpy as np
@@ -10,19 +10,17 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip
 from evenvoice.engine.compiled.records import Floats, Record, floats, integers, layout
 from evenvoice.engine.compiled.simd import largest, load, total
-from evenvoice.engine.noise.corrector import RING
+from evenvoice.engine.estimate import RING
 from evenvoice.engine.spectrum import fft, mel
 from evenvoice.presets import Hertz, Preset
 
-_DEPTH = 10**-2.7
-"""A bin counts if it has this share of the strongest one's power."""
-_LOWEST: Hertz = 330
-"""A voice's fundamental can stand alone below this, and no telephone's tone does."""
-_AFTER = 3
-"""Frames for which a tone's end is still in the window."""
+_DEPTH = 10**-2.7  # A bin counts if it has this share of the strongest bin's power.
+_LOWEST: Hertz = 330  # A voice's fundamental can stand alone below this, and no telephone's tone does.
+_HANGOVER = 3  # Frames for which a tone's end is still in the window.
+_STEEPNESS = 1e3  # Makes a step out of a ramp, since vectors have no comparison.
 
 TABLES = layout(unemphasis=floats(fft.BINS), high=floats(fft.BINS), most_bins=floats())
-WATCH = layout(run=integers(), muted=integers())
+DETECTOR = layout(run=integers(), muted=integers())
 
 
 def prepare(tables: Record, preset: Preset) -> None:
@@ -32,11 +30,11 @@ def prepare(tables: Record, preset: Preset) -> None:
 
 
 @inline
-def observe(tables: Record, watch: Record, power: Floats) -> None:
+def observe(tables: Record, detector: Record, power: Floats) -> None:
     """Take in the newest frame. It is a tone once all the frames that wait for their answer are this pure."""
     plain = load(power) * load(tables.unemphasis)
     peak = largest(plain)
-    bins = total(clip(plain * (1e3 / (_DEPTH * peak + 1e-9)) - 1e3, 0, 1))
+    bins = total(clip(plain * (_STEEPNESS / (_DEPTH * peak + 1e-9)) - _STEEPNESS, 0, 1))
     pure = bins < tables.most_bins and largest(plain * load(tables.high)) == peak > 0
-    watch.run = min(watch.run + 1, RING) if pure else 0
-    watch.muted = RING + _AFTER if watch.run == RING else max(watch.muted - 1, 0)
+    detector.run = min(detector.run + 1, RING) if pure else 0
+    detector.muted = RING + _HANGOVER if detector.run == RING else max(detector.muted - 1, 0)

@@ -3,8 +3,8 @@
 Every `STEP` frames they take one Gauss-Newton step up the likelihood of the noisy GMM, and the GMM
 is linearized afresh. A frame teaches the noise in those bands that the noise dominates, so learning
 goes on during speech and needs no voice detector. Such steps can settle on a wrong explanation
-after a sudden change, so running minima bound the noise and running peaks bound the channel.
-Levels are in nepers of power: 1 is 4.34 dB.
+after a sudden change, so running minima (minimum statistics) bound the noise and running peaks bound the channel.
+Levels are natural logarithms of power, called nepers for short: 1 is 4.34 dB.
 """
 
 from evenvoice.engine.compiled.jit import kernel
@@ -13,34 +13,34 @@ from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, Record,
 from evenvoice.engine.compiled.simd import load, maximum, minimum, store, store_row, total
 from evenvoice.engine.noise import vts
 
-STEP = 8
-"""Frames between steps. Linearizing takes nearly all of the exp and log calls, so it is done this seldom."""
-_NOISE_MEMORY = 1 - STEP / 40
-"""What is kept of old evidence at each step: about 0.4 s of it for the noise, and 12 s for the channel."""
-_CHANNEL_MEMORY = 1 - STEP / 1200
-_NOISE_PRIOR, _VARIANCE_PRIOR, _LEVEL_PRIOR, _SHAPE_PRIOR = 2.0, 20.0, 2.0, 25.0
-"""Frames' worth of doubt that damps each step. The channel's level is far less sure than its shape."""
-_FIRST_VARIANCE, _VARIANCE_RANGE = 0.4, (0.05, 2.0)
+STEP = 8  # Frames between steps. Linearizing takes nearly all of the exp and log calls, so it is done seldom.
+_NOISE_RETENTION = 1 - STEP / 40  # Share of the Fisher information that a step keeps: a memory of 0.4 s.
+_CHANNEL_RETENTION = 1 - STEP / 1200  # A memory of 12 s.
+# Priors damp each step. Each is in frames' worth of information.
+_NOISE_PRIOR = 2.0
+_VARIANCE_PRIOR = 20.0
+_LEVEL_PRIOR = 2.0  # The channel's level is far less sure than its shape.
+_SHAPE_PRIOR = 25.0
+_FIRST_VARIANCE = 0.4  # Of the noise, in squared nepers.
+_VARIANCE_RANGE = (0.05, 2.0)
+_MIN_INFORMATION = 1e-6  # Keeps a long decay from reaching subnormal numbers, which are slow.
 
-_SMOOTHING = 0.3
-"""The newest frame's share in the smoothed spectrum whose minima are kept."""
-_MINIMA, _STEPS_PER_MINIMUM = 4, 4
-"""Minima over four spans of 0.32 s: long enough to hold a gap in speech, short enough to follow a rise."""
-_NOISE_OVER_MINIMUM = (0.1, 1.9)
-_STALE = 10.0
-"""When a bound moves the noise by one neper, its evidence is divided by about this."""
-_PEAK_RANGE = (1.0, 3.8)
-"""How far the loudest recent frame may lie above the channel, which is the mean of speech."""
-_PEAK_DECAY, _AUDIBLE = 0.03, 1.5
-"""The peak falls this much per frame, but only in frames this far above the noise: a pause leaves it alone."""
+_SMOOTHING = 0.3  # The newest frame's share in the smoothed spectrum whose minima are kept.
+_MINIMA = 4  # Spans. Together they are long enough to hold a gap in speech, and short enough to follow a rise.
+_STEPS_PER_MINIMUM = 4  # A span is 0.32 s.
+_NOISE_OVER_MINIMUM = (0.1, 1.9)  # Nepers. The noise is kept this far over the lowest of the minima.
+_DISCOUNT = 10.0  # When a bound moves the noise by one neper, its information is divided by about this.
+_PEAK_RANGE = (1.0, 3.8)  # Nepers. The loudest recent frame lies this far over the channel, the mean of speech.
+_PEAK_DECAY = 0.03  # Nepers in an audible frame. A pause leaves the peak alone.
+_AUDIBLE = 1.5  # Nepers over the noise.
 
 LEARNED = layout(
     noise=floats(BANDS),
     noise_variance=floats(BANDS),
     channel=floats(BANDS),
-    noise_evidence=floats(BANDS),
-    variance_evidence=floats(BANDS),
-    channel_evidence=floats(BANDS),
+    noise_information=floats(BANDS),
+    variance_information=floats(BANDS),
+    channel_information=floats(BANDS),
     smoothed=floats(BANDS),
     minima=floats(_MINIMA, BANDS),  # The first row is the span in progress.
     peak=floats(),
@@ -85,7 +85,7 @@ def begin_utterance(clean: Record, learned: Record, tracker: Record) -> None:
 
 
 @kernel
-def gather_evidence(clean: Record, learned: Record, tracker: Record) -> None:
+def _gather_statistics(clean: Record, learned: Record, tracker: Record) -> None:
     """Sum the log-likelihood's gradients and curvatures over the frames since the last step.
 
     Those of the noise are scaled by its variance, so that a frame of noise alone counts as 1.
@@ -113,20 +113,20 @@ def gather_evidence(clean: Record, learned: Record, tracker: Record) -> None:
 
 @kernel
 def _step_noise(learned: Record, tracker: Record, used: Floats) -> None:
-    evidence = _NOISE_MEMORY * load(learned.noise_evidence) + load(tracker.curvatures, _NOISE)
-    noise = load(learned.noise) + load(tracker.gradients, _NOISE) / (evidence + _NOISE_PRIOR)
+    information = _NOISE_RETENTION * load(learned.noise_information) + load(tracker.curvatures, _NOISE)
+    noise = load(learned.noise) + load(tracker.gradients, _NOISE) / (information + _NOISE_PRIOR)
     lowest = load(learned.minima, 0)
     for span in range(1, _MINIMA):
         lowest = minimum(lowest, load(learned.minima, span))
     bounded = clip(noise, lowest + _NOISE_OVER_MINIMUM[0], lowest + _NOISE_OVER_MINIMUM[1])
     surprise = total(maximum(bounded - noise, noise - bounded) * load(used)) / total(load(used))
     store(learned.noise, bounded)
-    # A bound that bites shows the old evidence to be stale. The constant keeps a long decay from going subnormal.
-    store(learned.noise_evidence, evidence * (1 / (1 + _STALE * surprise)) + 1e-6)
+    # A bound that bites shows the old information to be stale.
+    store(learned.noise_information, information * (1 / (1 + _DISCOUNT * surprise)) + _MIN_INFORMATION)
 
-    evidence = _NOISE_MEMORY * load(learned.variance_evidence) + load(tracker.curvatures, _VARIANCE)
-    store(learned.variance_evidence, evidence + 1e-6)
-    growth = 1 + load(tracker.gradients, _VARIANCE) / (evidence + _VARIANCE_PRIOR)
+    information = _NOISE_RETENTION * load(learned.variance_information) + load(tracker.curvatures, _VARIANCE)
+    store(learned.variance_information, information + _MIN_INFORMATION)
+    growth = 1 + load(tracker.gradients, _VARIANCE) / (information + _VARIANCE_PRIOR)
     store(learned.noise_variance, clip(load(learned.noise_variance) * growth, _VARIANCE_RANGE[0], _VARIANCE_RANGE[1]))
 
     learned.steps += 1
@@ -141,21 +141,21 @@ def _step_noise(learned: Record, tracker: Record, used: Floats) -> None:
 def _step_channel(clean: Record, learned: Record, tracker: Record) -> None:
     """Move all bands together first, so that those hidden by noise follow the rest, and then each alone."""
     gradient, curvature = load(tracker.gradients, _CHANNEL), load(tracker.curvatures, _CHANNEL)
-    evidence = _CHANNEL_MEMORY * load(learned.channel_evidence) + curvature
-    level = total(gradient) / (total(evidence) + _LEVEL_PRIOR * clean.bands)
-    shape = (gradient - level * curvature) / (evidence + _SHAPE_PRIOR)
+    information = _CHANNEL_RETENTION * load(learned.channel_information) + curvature
+    level = total(gradient) / (total(information) + _LEVEL_PRIOR * clean.bands)
+    shape = (gradient - level * curvature) / (information + _SHAPE_PRIOR)
     peak = learned.peak - level
     learned.peak = min(max(peak, _PEAK_RANGE[0]), _PEAK_RANGE[1])
     jump = peak - learned.peak
-    store(learned.channel, load(learned.channel) + level + shape + jump)
-    store(learned.channel_evidence, evidence * (1 / (1 + abs(jump))) + 1e-6)
+    store(learned.channel, load(clean.used) * (load(learned.channel) + level + shape + jump))
+    store(learned.channel_information, information * (1 / (1 + abs(jump))) + _MIN_INFORMATION)
 
 
 @kernel
 def step(clean: Record, learned: Record, tracker: Record) -> None:
     """Learn from the frames since the last step, and linearize about the new estimates."""
     if tracker.count:
-        gather_evidence(clean, learned, tracker)
+        _gather_statistics(clean, learned, tracker)
         _step_noise(learned, tracker, clean.used)
         _step_channel(clean, learned, tracker)
         vts.linearize(clean, tracker.noisy, learned.channel, learned.noise, learned.noise_variance)

@@ -1,4 +1,4 @@
-"""Vector Taylor series compensation of log Mel energies (Joshi et al., section 2.1).
+"""Vector Taylor series (VTS) compensation of log Mel energies (Joshi et al., section 2.1).
 
 Clean speech x, a channel h and noise n give y = x + h + log(1 + exp(n - x - h)), their Eq. 1. Each
 Gaussian of a clean GMM is carried through that function to first order, which gives a GMM of the
@@ -13,8 +13,7 @@ from evenvoice.engine.compiled.maths import exp, log, softmax, squared_distances
 from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, Record, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, largest, load, store, store_row, total
 
-TEMPER = 0.2
-"""Neighbouring bands are far from independent, so a frame counts for this share of its log-likelihood."""
+ACOUSTIC_SCALE = 0.2  # Of a frame's log-likelihood, since neighbouring bands are far from independent.
 
 CLEAN = layout(
     bands=integers(),
@@ -28,8 +27,8 @@ CLEAN = layout(
 NOISY = layout(
     means=floats(BANDS, COMPONENTS),
     precisions=floats(BANDS, COMPONENTS),
-    offsets=floats(BANDS, COMPONENTS),  # g(x, n) of Eq. 1 at the means.
-    slopes=floats(BANDS, COMPONENTS),  # dy/dx at the means; dy/dn is 1 less this.
+    offsets=floats(BANDS, COMPONENTS),  # The mismatch function g(x, n) of Eq. 1, at the means.
+    slopes=floats(BANDS, COMPONENTS),  # The Jacobian dy/dx at the means; dy/dn is 1 less this.
     log_scales=floats(COMPONENTS),
     log_likelihoods=floats(COMPONENTS),  # Of the latest frame, as are the posteriors.
     posteriors=floats(COMPONENTS),
@@ -66,10 +65,11 @@ def linearize(clean: Record, noisy: Record, channel: Floats, noise: Floats, nois
 
 @kernel
 def filter_posteriors(clean: Record, noisy: Record, y: Floats) -> None:
-    """Score frame `y`, and advance the tempered forward filter over the components by one step."""
+    """Score frame `y`, and advance the forward filter over the components by one step."""
     scores = load(noisy.log_scales) - 0.5 * squared_distances(y, noisy.means, noisy.precisions, clean.bands)
     store(noisy.log_likelihoods, scores)
-    joint = weigh_rows(noisy.posteriors, clean.transitions, COMPONENTS) * exp(TEMPER * (scores - largest(scores)))
+    predicted = weigh_rows(noisy.posteriors, clean.transitions, COMPONENTS)
+    joint = predicted * exp(ACOUSTIC_SCALE * (scores - largest(scores)))
     store(noisy.posteriors, joint * (1 / total(joint)))
 
 

@@ -5,8 +5,7 @@ import numpy as np
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Floats
 
-REACH = 2
-"""Frames on each side of a difference. Each order delays the stream by this many."""
+REACH = 2  # Frames on each side of a difference. Each order delays the stream by this many.
 _SLOPE = np.arange(-REACH, REACH + 1) / (2 * sum(n * n for n in range(REACH + 1)))
 
 

@@ -19,7 +19,7 @@ from evenvoice.engine.compiled.records import (
 )
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.estimate import Estimates
-from evenvoice.engine.noise.mean import pause_offset
+from evenvoice.engine.speaker.mean import pause_offset
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.engine.warp import apply, modes
 from evenvoice.presets import PRESETS
@@ -32,7 +32,7 @@ _WORK = layout(
     pause_offset=floats(BANDS),
     cosines=floats(BANDS, BANDS),
     row=floats(BANDS),
-    subject=apply.SUBJECT,
+    frame=apply.FRAME,
 )
 
 
@@ -43,10 +43,10 @@ def _write(table_box: Box, work_box: Box, estimates: Estimates, out: Floats) -> 
         if work.cmn:
             store(work.row, load(estimate.warped) - load(work.pause_offset))
         elif work.warped:  # The mean stays in, so it is warped too.
-            store(work.subject.log_energies, load(estimate.clean))
-            apply.take_frame(warps, work.subject, estimate.power)
-            apply.warp_frame(warps, work.subject, estimate.warp)
-            store(work.row, load(work.subject.warped))
+            store(work.frame.log_energies, load(estimate.clean))
+            apply.take_frame(warps, work.frame, estimate.power)
+            apply.warp_frame(warps, work.frame, estimate.warp)
+            store(work.row, load(work.frame.warped))
         else:
             store(work.row, load(estimate.clean))
         if work.cepstral:

@@ -20,14 +20,14 @@ from evenvoice.engine.outputs.gain import band_gains
 from evenvoice.engine.spectrum import mel
 from evenvoice.presets import CEPSTRA, PRESETS, Preset, Seconds
 
-_EDGES, _SAMPLES_PER_BAND = (100, 240, 550, 1280, 3000, 7000), (8, 12, 21, 35, 52)
-_SAMPLES, _TRANSFORM_SIZE = sum(_SAMPLES_PER_BAND), 256
+_EDGES = (100, 240, 550, 1280, 3000, 7000)  # Hz, of the paper's five bands.
+_SAMPLES_PER_BAND = (8, 12, 21, 35, 52)
+_SAMPLES = sum(_SAMPLES_PER_BAND)
+_TRANSFORM_SIZE = 256
 _SUBFRAME: Seconds = 0.006
 _SUBFRAME_HOP: Seconds = 0.002
-_LAGS = 96
-"""A subframe's samples at 16 kHz."""
-_MEAN_FRAMES = 1000
-"""The memory of the running mean."""
+_LAGS = 96  # A subframe's samples at 16 kHz.
+_MEAN_FRAMES = 1000  # The memory of the running mean.
 
 _TABLES = layout(
     length=integers(),
@@ -38,7 +38,7 @@ _TABLES = layout(
     window=floats(_LAGS),
     cosines=floats(_LAGS, _SAMPLES),
     emphasis=floats(_SAMPLES),  # The paper's E, which does the work of pre-emphasis.
-    spread=floats(BANDS, _SAMPLES),
+    interpolation=floats(BANDS, _SAMPLES),
     transform_cos=floats(CEPSTRA, _SAMPLES),
     transform_sin=floats(CEPSTRA, _SAMPLES),
 )
@@ -63,7 +63,7 @@ def _tables(preset: Preset) -> Record:
     lags = np.arange(size)
     lag_window = np.hamming(2 * size - 1)[size - 1 :] * np.where(lags, 2, 1)  # Each lag but 0 stands for two.
     fill(tables.cosines, lag_window[:, None] * np.cos(2 * np.pi * np.outer(lags, hertz) / preset.rate))
-    fill(tables.spread, mel.interpolation(preset, hertz))
+    fill(tables.interpolation, mel.interpolation(preset, hertz))
     fill(tables.emphasis, np.sqrt(hertz))
     transform = len(hertz) ** -0.5 * np.exp(
         -2j * np.pi * np.outer(np.arange(CEPSTRA), np.arange(len(hertz))) / _TRANSFORM_SIZE
@@ -95,7 +95,7 @@ def _transform(
         _smoothed_autocorrelation(tables, work, x[row * tables.hop : row * tables.hop + tables.length])
         spectrum = weigh_rows(work.correlation, tables.cosines, tables.subframe)  # Eq. 5.
         envelope = log(maximum(spectrum, 0 - spectrum) * load(tables.emphasis) + 1e-4)
-        envelope += weigh_rows(work.gains, tables.spread, tables.bands)
+        envelope += weigh_rows(work.gains, tables.interpolation, tables.bands)
         for k in range(CEPSTRA):  # Eq. 6.
             work.magnitudes[k] = (
                 total(envelope * load(tables.transform_cos, k)) ** 2

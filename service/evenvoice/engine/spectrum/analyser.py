@@ -9,20 +9,17 @@ from evenvoice.engine.compiled.simd import join, largest, load, segment, sqrt, s
 from evenvoice.engine.spectrum import fft, mel
 from evenvoice.presets import PRE_EMPHASIS, Hertz, Preset
 
-_FILTER_BINS = 64
-"""No filter is wider, so each is one vector product at its own place in the spectrum."""
+_FILTER_BINS = 64  # No filter is wider, so each is one vector product at its own place in the spectrum.
 _PITCH_RANGE: tuple[Hertz, Hertz] = (62.5, 450)
-_HARMONICS_END: Hertz = 3500
-"""Harmonics are sought below this, with a weight that fades towards it."""
-_SILENT = 1e-6
-"""Squared int16 steps. A frame that varies less is digital silence, not a quiet room."""
+_HARMONICS_END: Hertz = 3500  # Harmonics are sought below this, with a weight that fades towards it.
+_SILENT = 1e-6  # Squared int16 steps. A frame that varies less is digital silence, not a quiet room.
 
 ANALYSIS = layout(
     plan=fft.PLAN,
     length=integers(),
     hop=integers(),
     bands=integers(),
-    mean_removal=floats(),
+    dc_removal=floats(),
     energy_floor=floats(),
     window=floats(fft.SIZE),
     used=floats(BANDS),  # 1 for a band, 0 for padding.
@@ -40,19 +37,19 @@ FRAME = layout(
     combed=floats(fft.BINS),
     energies=floats(BANDS),
     log_mel=floats(BANDS),
-    periodicity=floats(BANDS),
+    band_periodicity=floats(BANDS),
     flatness=floats(BANDS),
-    voicing=floats(),
+    periodicity=floats(),
     period=floats(),  # In hops.
     silent=integers(),
 )
 
 
-def prepare(analysis: Record, preset: Preset, *, remove_mean: bool = False) -> None:
-    """`remove_mean` takes a DC offset out of each frame, even if the preset would leave it."""
+def prepare(analysis: Record, preset: Preset, *, remove_dc_offset: bool = False) -> None:
+    """`remove_dc_offset` takes a DC offset out of each frame, even if the preset would leave it."""
     fft.prepare(analysis.plan)
     analysis.length, analysis.hop, analysis.bands = preset.window, preset.hop, preset.bands
-    analysis.mean_removal = remove_mean or preset.dialect == "kaldi"
+    analysis.dc_removal = remove_dc_offset or preset.dialect == "kaldi"
     analysis.energy_floor = preset.energy_floor
     fill(analysis.window, mel.window(preset))
     fill(analysis.used, np.ones(preset.bands))
@@ -76,7 +73,7 @@ def _apply_window(analysis: Record, frame: Record, samples: Floats) -> None:
         frame.transform.samples[n] = now[n] - first
     changes = load(frame.transform.samples)
     frame.silent = total(changes * changes) < _SILENT * len(now)
-    offset = np.float32(analysis.mean_removal * (1 - PRE_EMPHASIS) * (first + total(changes) / len(now)))
+    offset = np.float32(analysis.dc_removal * (1 - PRE_EMPHASIS) * (first + total(changes) / len(now)))
     for n in range(len(now)):
         frame.transform.samples[n] = (now[n] - np.float32(PRE_EMPHASIS) * before[n] - offset) * analysis.window[n]
 
@@ -124,7 +121,7 @@ def measure_periodicity(analysis: Record, frame: Record) -> None:
     store(correlation, load(correlation) * load(analysis.pitch_lags))
     peak = largest(load(correlation))
     lag = int(-largest(1e18 * (load(correlation) - peak) - load(analysis.lags))) % fft.BINS  # The first at the peak.
-    frame.voicing, frame.period = peak / (at_zero + analysis.energy_floor), lag / analysis.hop
+    frame.periodicity, frame.period = peak / (at_zero + analysis.energy_floor), lag / analysis.hop
     store(frame.combed, load(frame.power) * load(analysis.combs, lag))
-    apply_filters(analysis, frame.combed, frame.periodicity)
-    store(frame.periodicity, load(frame.periodicity) / (load(frame.energies) + analysis.energy_floor))
+    apply_filters(analysis, frame.combed, frame.band_periodicity)
+    store(frame.band_periodicity, load(frame.band_periodicity) / (load(frame.energies) + analysis.energy_floor))

@@ -41,14 +41,14 @@ def mirrored(bins: Floats) -> Vector:
 
 
 @inline
-def _sums_and_gaps(x: Floats) -> tuple[Vector, Vector, Vector, Vector]:
+def _sums_and_differences(x: Floats) -> tuple[Vector, Vector, Vector, Vector]:
     a, b = segment(x, 0, _QUARTER), segment(x, _QUARTER, _QUARTER)
     c, d = segment(x, 2 * _QUARTER, _QUARTER), segment(x, 3 * _QUARTER, _QUARTER)
     return a + c, b + d, a - c, b - d
 
 
 @inline
-def _turned(plan: Record, stage: int, branch: int, real: Vector, imag: Vector) -> tuple[Vector, Vector]:
+def _twiddled(plan: Record, stage: int, branch: int, real: Vector, imag: Vector) -> tuple[Vector, Vector]:
     if stage == _STAGES - 1:
         return real, imag
     cos, sin = load(plan.stage_cos, 4 * stage + branch), load(plan.stage_sin, 4 * stage + branch)
@@ -58,10 +58,10 @@ def _turned(plan: Record, stage: int, branch: int, real: Vector, imag: Vector) -
 @inline
 def _butterflies(plan: Record, real: Floats, imag: Floats, stage: int) -> None:
     """Of radix 4."""
-    (p, q, r, s), (ip, iq, ir, is_) = _sums_and_gaps(real), _sums_and_gaps(imag)
-    b, ib = _turned(plan, stage, 1, r + is_, ir - s)
-    c, ic = _turned(plan, stage, 2, p - q, ip - iq)
-    d, id_ = _turned(plan, stage, 3, r - is_, ir + s)
+    (p, q, r, s), (ip, iq, ir, is_) = _sums_and_differences(real), _sums_and_differences(imag)
+    b, ib = _twiddled(plan, stage, 1, r + is_, ir - s)
+    c, ic = _twiddled(plan, stage, 2, p - q, ip - iq)
+    d, id_ = _twiddled(plan, stage, 3, r - is_, ir + s)
     power = 2 * stage
     store(real, interleave(interleave(p + q, b, power), interleave(c, d, power), power + 1))
     store(imag, interleave(interleave(ip + iq, ib, power), interleave(ic, id_, power), power + 1))

@@ -6,8 +6,8 @@ from evenvoice.engine.compiled.simd import segment, store
 from evenvoice.engine.spectrum.fft import SIZE
 from evenvoice.presets import Preset
 
+# `samples` starts with the one before the frame, which pre-emphasis needs. `slide` reads on into `overrun`.
 WINDOW = layout(samples=floats(SIZE), overrun=floats(SIZE // 2), length=integers(), hop=integers(), filled=integers())
-"""`samples` starts with the one before the frame, which pre-emphasis needs. `slide` reads on into `overrun`."""
 
 
 def prepare(window: Record, preset: Preset) -> None:

@@ -14,28 +14,25 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.compiled.simd import segment, total
 from evenvoice.presets import Seconds
 
-_ZEROS = 64
-"""Of the sinc, on each side. It is then flat to 96% of the lower Nyquist frequency, and 80 dB down from 104%."""
-_LONGEST: Seconds = 0.006
-"""The most that the filter may look ahead. It is shorter, and less steep, below 10.7 kHz."""
-_KAISER = 8.0
-_PLACES = 512
-"""Tabulated between two samples at the lower rate, at most. A line between two of them is exact to 5e-6."""
+_ZEROS = 64  # Of the sinc, on each side. It is flat to 96% of the lower Nyquist frequency, and 80 dB down from 104%.
+_MAX_LOOK_AHEAD: Seconds = 0.006  # Below 10.7 kHz this makes the filter shorter, and less steep.
+_KAISER_BETA = 8.0
+_PHASES = 512  # Tabulated between two samples at the lower rate, at most. A line between two is exact to 5e-6.
 _LANES = 32
 
 
 def look_ahead(rate_in: int, rate_out: int) -> int:
     """The input samples that must follow an output's own time before it can be given."""
-    return math.ceil(rate_in * min(_ZEROS / min(rate_in, rate_out), _LONGEST))
+    return math.ceil(rate_in * min(_ZEROS / min(rate_in, rate_out), _MAX_LOOK_AHEAD))
 
 
 @lru_cache(maxsize=16)
 def _filters(rate_in: int, rate_out: int) -> Floats:
-    """(places + 1, taps). The last tap is the newest input, and the first few are padding."""
+    """(phases + 1, taps). The last tap is the newest input, and the first few are padding."""
     reach, cutoff = look_ahead(rate_in, rate_out), min(rate_out / rate_in, 1)
-    places = min(rate_out // math.gcd(rate_in, rate_out), math.ceil(_PLACES * cutoff))
-    distance = np.arange(1 - reach, reach + 1) - np.linspace(0, 1, places + 1)[:, None]
-    filters = np.sinc(cutoff * distance) * np.i0(_KAISER * np.sqrt(1 - (distance / reach) ** 2))
+    phases = min(rate_out // math.gcd(rate_in, rate_out), math.ceil(_PHASES * cutoff))
+    distance = np.arange(1 - reach, reach + 1) - np.linspace(0, 1, phases + 1)[:, None]
+    filters = np.sinc(cutoff * distance) * np.i0(_KAISER_BETA * np.sqrt(1 - (distance / reach) ** 2))
     return np.pad(filters / filters.sum(axis=1, keepdims=True), ((0, 0), (-2 * reach % _LANES, 0))).astype(np.float32)
 
 

@@ -14,39 +14,39 @@ from evenvoice.engine.warp import functions
 from evenvoice.presets import Preset
 
 _SINC, _IFE, _FILTERBANK = (get_args(WarpMethod).index(name) for name in ("sinc", "ife", "filterbank"))
-_SPACING = 0.01
-"""Of the warps that are tabulated. Those between are interpolated."""
+_SPACING = 0.01  # Of the warps that are tabulated. Those between are interpolated.
 GRID = np.arange(WARP_RANGE[0], WARP_RANGE[1] + _SPACING / 2, _SPACING)
 _POINTS = len(GRID)
+# The warps at which a frame is scored. They keep inside the range, with room for a step to either side.
 ANCHORS = np.geomspace(WARP_RANGE[0] * 1.04, WARP_RANGE[1] / 1.02, 8)
-NUDGE = 0.01
-"""The speaker's warp is sought from those few, each tried a step of this size in log warp to either side."""
-_TABULATED = np.append(GRID, np.outer(ANCHORS, [1 - NUDGE, 1 + NUDGE]))
+ANCHOR_DELTA = 0.01  # In log warp. A step to either side of an anchor gives the slope there.
+_TABULATED = np.append(GRID, np.outer(ANCHORS, [1 - ANCHOR_DELTA, 1 + ANCHOR_DELTA]))
 _NEUTRAL = round((1 - WARP_RANGE[0]) / _SPACING)
 _TINY = 1e-20
+_MAX_LOG_GAIN = 40  # Nepers. Its exponential is still a float32.
 
 WARPS = layout(
     method=integers(),
     bands=integers(),
     matrices=floats(len(_TABULATED) * BANDS, BANDS),  # Transposed, one under another.
     bin_positions=floats(len(_TABULATED), fft.BINS),
-    spread=floats(BANDS, fft.BINS),
+    interpolation=floats(BANDS, fft.BINS),
 )
-SUBJECT = layout(
+# A frame that is ready to be warped, as often as the search needs.
+FRAME = layout(
     log_energies=floats(BANDS),
     energies=floats(BANDS),
     power=floats(fft.BINS),
     unmoved=floats(BANDS),
     warped=floats(BANDS),
 )
-"""A frame that is ready to be warped, as often as the search needs."""
 
 
 def prepare(warps: Record, preset: Preset, method: WarpMethod) -> None:
     warps.method, warps.bands = get_args(WarpMethod).index(method), preset.bands
     if method == "filterbank":
         warps.bin_positions = [functions.moved_bin_positions(preset, warp) for warp in _TABULATED]
-        fill(warps.spread, mel.interpolation(preset, mel.bin_frequencies(preset)))
+        fill(warps.interpolation, mel.interpolation(preset, mel.bin_frequencies(preset)))
     else:
         matrix = functions.sinc_matrix if method == "sinc" else functions.interpolation_matrix
         fill(warps.matrices.reshape(-1, BANDS, BANDS), [matrix(preset, warp).T for warp in _TABULATED])
@@ -89,42 +89,42 @@ def _move_filters(warps: Record, point: int, share: float, power: Floats, out: F
 
 
 @kernel
-def take_frame(warps: Record, subject: Record, power: Floats) -> None:
-    """Make `subject.log_energies` ready. Moved filters also need the frame's `power` spectrum.
+def take_frame(warps: Record, frame: Record, power: Floats) -> None:
+    """Make `frame.log_energies` ready. Moved filters also need the frame's `power` spectrum.
 
     That spectrum is first reshaped to the log energies, which have lost their noise and perhaps
     their mean. Its harmonics stay.
     """
-    x = load(subject.log_energies)
+    x = load(frame.log_energies)
     if warps.method == _IFE:
-        store(subject.energies, exp(x))
+        store(frame.energies, exp(x))
     elif warps.method == _FILTERBANK:
-        store(subject.power, (load(power) + _TINY) * (1 / (largest(load(power)) + _TINY)))
-        _move_filters(warps, _NEUTRAL, 0.0, subject.power, subject.unmoved)
-        store(subject.energies, minimum(x - load(subject.unmoved), 40))
-        store(subject.power, load(subject.power) * exp(weigh_rows(subject.energies, warps.spread, warps.bands)))
-        _move_filters(warps, _NEUTRAL, 0.0, subject.power, subject.unmoved)
+        store(frame.power, (load(power) + _TINY) * (1 / (largest(load(power)) + _TINY)))
+        _move_filters(warps, _NEUTRAL, 0.0, frame.power, frame.unmoved)
+        store(frame.energies, minimum(x - load(frame.unmoved), _MAX_LOG_GAIN))
+        store(frame.power, load(frame.power) * exp(weigh_rows(frame.energies, warps.interpolation, warps.bands)))
+        _move_filters(warps, _NEUTRAL, 0.0, frame.power, frame.unmoved)
 
 
 @kernel
-def _warp_to(warps: Record, subject: Record, point: int, share: float) -> None:
+def _warp_to(warps: Record, frame: Record, point: int, share: float) -> None:
     if warps.method == _SINC:
-        store(subject.warped, _times_matrix(warps, point, share, subject.log_energies))
+        store(frame.warped, _times_matrix(warps, point, share, frame.log_energies))
     elif warps.method == _IFE:
-        store(subject.warped, log(_times_matrix(warps, point, share, subject.energies) + _TINY))
+        store(frame.warped, log(_times_matrix(warps, point, share, frame.energies) + _TINY))
     else:
-        _move_filters(warps, point, share, subject.power, subject.warped)
-        store(subject.warped, load(subject.warped) - load(subject.unmoved) + load(subject.log_energies))
+        _move_filters(warps, point, share, frame.power, frame.warped)
+        store(frame.warped, load(frame.warped) - load(frame.unmoved) + load(frame.log_energies))
 
 
 @kernel
-def warp_frame(warps: Record, subject: Record, warp: float) -> None:
-    """Set `subject.warped`. With the sinc method this is Eq. 7 of Joshi et al."""
+def warp_frame(warps: Record, frame: Record, warp: float) -> None:
+    """Set `frame.warped`. With the sinc method this is Eq. 7 of Joshi et al."""
     point, share = points_around(warp)
-    _warp_to(warps, subject, point, share)
+    _warp_to(warps, frame, point, share)
 
 
 @inline
-def warp_beside(warps: Record, subject: Record, anchor: int, side: int) -> None:
-    """The same, at half the cost, for a nudge below (`side` 0) or above (1) one of ANCHORS."""
-    _warp_to(warps, subject, _POINTS + 2 * anchor + side, 0.0)
+def warp_beside(warps: Record, frame: Record, anchor: int, side: int) -> None:
+    """The same, at half the cost, for a step below (`side` 0) or above (1) one of ANCHORS."""
+    _warp_to(warps, frame, _POINTS + 2 * anchor + side, 0.0)

@@ -8,7 +8,7 @@ from evenvoice.engine.compiled.maths import softmax, squared_distances, weigh_ro
 from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, Record, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, load, store, total
 from evenvoice.engine.spectrum.cepstra import cosine_basis
-from evenvoice.engine.warp.apply import NUDGE, warp_beside, warp_frame
+from evenvoice.engine.warp.apply import ANCHOR_DELTA, warp_beside, warp_frame
 from evenvoice.presets import CEPSTRA
 
 CANONICAL = layout(
@@ -36,8 +36,8 @@ def prepare(canonical: Record, matrix: Floats, weights: Floats, means: Floats, v
 
 
 @inline
-def _observe(canonical: Record, subject: Record) -> Vector:
-    return weigh_rows(subject.warped, canonical.projection, canonical.bands)
+def _observe(canonical: Record, frame: Record) -> Vector:
+    return weigh_rows(frame.warped, canonical.projection, canonical.bands)
 
 
 @inline
@@ -47,15 +47,15 @@ def _posteriors(canonical: Record, x: Floats) -> tuple[Vector, float]:
 
 
 @kernel
-def log_likelihood(canonical: Record, warps: Record, subject: Record, scoring: Record, warp: float) -> float:
-    warp_frame(warps, subject, warp)
-    store(scoring.observation, _observe(canonical, subject))
+def log_likelihood(canonical: Record, warps: Record, frame: Record, scoring: Record, warp: float) -> float:
+    warp_frame(warps, frame, warp)
+    store(scoring.observation, _observe(canonical, frame))
     return _posteriors(canonical, scoring.observation)[1]
 
 
 @kernel
 def value_and_slope(
-    canonical: Record, warps: Record, subject: Record, scoring: Record, anchor: int
+    canonical: Record, warps: Record, frame: Record, scoring: Record, anchor: int
 ) -> tuple[float, float]:
     """A frame's log-likelihood at one of the anchor warps, and its derivative by the log of the warp.
 
@@ -63,12 +63,12 @@ def value_and_slope(
     precision-weighted sums. At the warp where the posteriors were taken it touches the true
     log-likelihood, so those sums give the true slope, with no second scoring.
     """
-    warp_beside(warps, subject, anchor, 0)
-    below = _observe(canonical, subject)
-    warp_beside(warps, subject, anchor, 1)
-    above = _observe(canonical, subject)
+    warp_beside(warps, frame, anchor, 0)
+    below = _observe(canonical, frame)
+    warp_beside(warps, frame, anchor, 1)
+    above = _observe(canonical, frame)
     store(scoring.observation, 0.5 * (above + below))
-    store(scoring.change, (above - below) * (0.5 / NUDGE))
+    store(scoring.change, (above - below) * (0.5 / ANCHOR_DELTA))
     posteriors, value = _posteriors(canonical, scoring.observation)
     pull = 0 * posteriors
     for d in range(canonical.size):

@@ -8,12 +8,12 @@ import scipy.fft
 
 from evenvoice.engine.compiled.records import Floats
 
-STIFFNESS = 2.0
-"""The paper's nu, for unit spacing of frames and bands. Its own 0.008 belongs to a grid that it does not state."""
-_RHO, _KAPPA = 1.0, 0.0
-_STEP, _ITERATIONS = 0.8, 30
-_EDGE = 4
-"""Bands through which a line is fitted, to go on past each end."""
+STIFFNESS = 2.0  # The paper's nu, for unit spacing of frames and bands. Its own 0.008 is for a grid that it omits.
+_RHO = 1.0  # The first Lamé constant of Eq. 15.
+_KAPPA = 0.0  # The second.
+_STEP = 0.8  # Of the descent.
+_ITERATIONS = 30
+_EDGE = 4  # Bands through which a line is fitted, to go on past each end.
 
 
 def deform(template: Floats, u: Floats) -> tuple[Floats, Floats]:

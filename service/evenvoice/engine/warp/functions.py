@@ -10,8 +10,7 @@ from evenvoice.engine.spectrum import mel
 from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.presets import Preset
 
-_KNEE = 0.85
-"""The share of the range that is scaled linearly. The rest is bent so that the top stays in place."""
+_KNEE = 0.85  # The share of the range that is scaled linearly. The rest is bent so that the top stays in place.
 
 
 def piecewise_linear(preset: Preset, warp: float) -> tuple[Floats, Floats]:

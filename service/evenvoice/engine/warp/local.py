@@ -11,20 +11,16 @@ from evenvoice.engine.compiled.records import Floats, Record, floats, layout
 from evenvoice.engine.warp.canonical import log_likelihood
 
 STATES = 5
-OFFSETS = np.linspace(-0.1, 0.1, STATES)
-"""Of the states, in log warp from the speaker's own."""
-TEMPER = 0.3
-"""Overlapping frames repeat their evidence, so each counts for this share."""
+OFFSETS = np.linspace(-0.1, 0.1, STATES)  # Of the states, in log warp from the speaker's own.
+ACOUSTIC_SCALE = 0.3  # Of a frame's log-likelihood, since overlapping frames say much the same.
 
 FILTER = layout(belief=floats(STATES), scores=floats(STATES))
 
 
 @kernel
-def score_states(
-    canonical: Record, warps: Record, subject: Record, scoring: Record, local: Record, warp: float
-) -> None:
+def score_states(canonical: Record, warps: Record, frame: Record, scoring: Record, local: Record, warp: float) -> None:
     for n in range(STATES):
-        local.scores[n] = log_likelihood(canonical, warps, subject, scoring, warp * np.exp(OFFSETS[n]))
+        local.scores[n] = log_likelihood(canonical, warps, frame, scoring, warp * np.exp(OFFSETS[n]))
 
 
 @kernel
@@ -38,7 +34,7 @@ def advance(transitions: Floats, local: Record, speech: float) -> float:
         predicted = 1e-9
         for m in range(STATES):
             predicted += local.belief[m] * transitions[m, n]
-        local.scores[n] = predicted * np.exp(max(TEMPER * speech * (local.scores[n] - top), -30))
+        local.scores[n] = predicted * np.exp(max(ACOUSTIC_SCALE * speech * (local.scores[n] - top), -30))
         mass += local.scores[n]
     offset = 0.0
     for n in range(STATES):

@@ -25,7 +25,7 @@ WARPER = layout(
     mode=integers(),
     factor=floats(),
     usual=floats(BANDS),
-    subject=apply.SUBJECT,
+    frame=apply.FRAME,
     scoring=canonical.SCORING,
     selector=selection.SELECTOR,
     local=local.FILTER,
@@ -66,16 +66,16 @@ def expect_mean(tables: Record, warper: Record, learned: Record) -> None:
 @kernel
 def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
     changed = False
-    if estimate.voice > selection.SPEECH:
-        selection.hear_pitch(learned, warper.selector, estimate.voicing, estimate.period)
+    if estimate.frame_speech > selection.SPEECH_THRESHOLD:
+        selection.observe_pitch(learned, warper.selector, estimate.periodicity, estimate.period)
         if selection.is_due(learned):
-            selection.score_anchors(tables.canonical, tables.warps, warper.subject, warper.scoring, warper.selector)
+            selection.score_anchors(tables.canonical, tables.warps, warper.frame, warper.scoring, warper.selector)
             changed = selection.update(tables.curve, learned, warper.selector, mean_frames)
         selection.glide(learned)
     warp = float(np.exp(learned.applied))
     if warper.mode == _LOCAL:
-        local.score_states(tables.canonical, tables.warps, warper.subject, warper.scoring, warper.local, warp)
-        warp *= local.advance(tables.local_transitions, warper.local, estimate.voice)
+        local.score_states(tables.canonical, tables.warps, warper.frame, warper.scoring, warper.local, warp)
+        warp *= local.advance(tables.local_transitions, warper.local, estimate.frame_speech)
     estimate.warp = apply.within_range(warp)
     return changed
 
@@ -83,20 +83,20 @@ def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: R
 @kernel
 def warp(tables: Record, warper: Record, learned: Record, estimate: Record, mean: Record) -> bool:
     """Set `estimate.warp` and `warped`, given the running `mean`. True if the speaker seems to have changed."""
-    subject, changed, estimate.warp = warper.subject, False, warper.factor
-    store(subject.log_energies, load(estimate.clean) - load(estimate.mean))
+    frame, changed, estimate.warp = warper.frame, False, warper.factor
+    store(frame.log_energies, load(estimate.clean) - load(estimate.mean))
     if warper.mode == _UNWARPED:
-        store(estimate.warped, load(subject.log_energies))
+        store(estimate.warped, load(frame.log_energies))
         return False
     filled = warper.mode != _FIXED and bandwidth.fill_empty_bands(
-        subject.log_energies, estimate.log_mel, mean, warper.usual, tables.warps.bands
+        frame.log_energies, estimate.log_mel, mean, warper.usual, tables.warps.bands
     )
-    apply.take_frame(tables.warps, subject, estimate.power)
+    apply.take_frame(tables.warps, frame, estimate.power)
     if warper.mode != _FIXED:
         changed = _follow_speaker(tables, warper, learned, estimate, mean.frames)
     if filled:
-        store(subject.log_energies, load(estimate.clean) - load(estimate.mean))
-        apply.take_frame(tables.warps, subject, estimate.power)
-    apply.warp_frame(tables.warps, subject, estimate.warp)
-    store(estimate.warped, load(subject.warped))
+        store(frame.log_energies, load(estimate.clean) - load(estimate.mean))
+        apply.take_frame(tables.warps, frame, estimate.power)
+    apply.warp_frame(tables.warps, frame, estimate.warp)
+    store(estimate.warped, load(frame.warped))
     return changed

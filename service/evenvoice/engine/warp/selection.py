@@ -14,42 +14,46 @@ from evenvoice.engine.compiled.simd import Vector, largest, load, store, total
 from evenvoice.engine.warp.apply import ANCHORS
 from evenvoice.engine.warp.canonical import value_and_slope
 
-_ANCHORS, _POINTS = len(ANCHORS), 64
+_ANCHORS = len(ANCHORS)
+_POINTS = 64  # At which the curve is read.
 _CANDIDATES = np.linspace(np.log(ANCHORS[0]), np.log(ANCHORS[-1]), _POINTS)
 
-SPEECH = 0.7
-"""A frame moves the warp only if it is at least this likely to be speech."""
-_STRIDE = 3
-"""Neighbouring frames overlap, so only every third is scored."""
-_MEAN_DOUBT = 100
-_LONG, _HASTY = 1500, 15
-"""Speech frames that the sums remember: as a rule, and while the mean is wrong."""
-_SLACK, _PROOF = 1.1, 65.0
-"""Recent frames overturn the warp once they prefer another by the second figure, in nats, beyond the first for each."""
-_STRONGEST, _PITCH_WEIGHT = 3.0, 30.0
-"""The most nats that one frame's spectrum counts for in that, and nats per unit of log pitch and of log warp."""
-_TRUSTED, _TRUSTED_PITCH = 0.5, 2.0
-"""What is then kept: a share of those frames, which had the wrong mean removed, and frames' worth of the pitch."""
-_TEMPER = 0.12
-"""Frames of one vowel say much the same thing, so each counts for this share against the prior."""
-_PRIOR_MEAN, _PRIOR_SPREAD = 0.03, 0.12
-_VOICED = 0.12
-_PITCH_SLOPE, _REFERENCE_PERIOD, _PITCH_SPREAD = 0.3, 0.63, 0.05
-"""Higher voices come from shorter vocal tracts: log warp is about 0.3 log(pitch / 160 Hz), give or take 0.05."""
-_GLIDE = 0.01
-"""The most that the applied log warp moves in a frame."""
+SPEECH_THRESHOLD = 0.7  # A frame moves the warp only if it is at least this likely to be speech.
+_STRIDE = 3  # Neighbouring frames overlap, so only every third is scored.
+_HALF_SETTLED_MEAN = 100  # Frames. While the running mean rests on this many, a frame counts for half.
+_MEMORY = 1500  # Speech frames.
+_MISMATCH_MEMORY = 15  # Speech frames, while the mean is wrong.
+_ACOUSTIC_SCALE = 0.12  # Of a frame's log-likelihood, since the frames of one vowel say much the same.
+_MAX_STEP = 0.01  # Of the applied log warp, in a frame.
+
+_PRIOR_MEAN = 0.03  # Of the log warp, with no pitch known.
+_PRIOR_STD = 0.12
+_VOICED = 0.12  # The least periodicity of a frame whose pitch counts.
+_HALF_SETTLED_PITCH = 5  # Voiced frames at which the prior is half the pitch's.
+_REFERENCE_PERIOD = 0.63  # Hops: 160 Hz.
+_PITCH_SLOPE = 0.3  # Log warp for each unit of log pitch over that. Higher voices come from shorter vocal tracts.
+_PITCH_STD = 0.05  # Of the log warp about that line.
+
+# Page's test (CUSUM) for a change of speaker.
+_CHANGE_THRESHOLD = 65.0  # Nats by which recent frames must prefer another warp...
+_CHANGE_SLACK = 1.1  # ...beyond this many for each frame.
+_MAX_FRAME_NATS = 3.0  # The most that one frame's spectrum counts for.
+_PITCH_NATS = 30.0  # For each unit of log pitch and of log warp.
+_MAX_PITCH_GAP = 0.5  # In log pitch. A wider one may be an octave error.
+_KEPT_SHARE = 0.5  # Of the recent frames, after a change. They had the wrong mean removed.
+_KEPT_VOICED = 2.0  # Frames' worth of the former pitch.
 
 CURVE = layout(basis=floats(2 * _ANCHORS, _POINTS), candidates=floats(_POINTS), ramp=floats(2 * _ANCHORS))
 LEARNED = layout(
     long=floats(2 * _ANCHORS),  # Values at the anchors, then slopes.
-    short=floats(2 * _ANCHORS),  # The case for another warp.
+    short=floats(2 * _ANCHORS),  # The same over the recent frames that prefer another warp.
     frames=floats(),
     pitch=floats(),  # The mean log of the pitch over the reference's.
     voiced=floats(),
     target=floats(),
     applied=floats(),
     skipped=integers(),
-    doubted=floats(),  # The frames in `short`.
+    short_frames=floats(),
 )
 SELECTOR = layout(latest=floats(2 * _ANCHORS), pitch_gap=floats())
 
@@ -70,21 +74,21 @@ def prepare(curve: Record) -> None:
 @inline
 def _posterior(curve: Record, learned: Record) -> Vector:
     """Over the candidates. The pitch gives a prior from the first vowel on, which the spectra soon outweigh."""
-    trust = learned.voiced / (learned.voiced + 5)
+    trust = learned.voiced / (learned.voiced + _HALF_SETTLED_PITCH)
     mean = _PRIOR_MEAN + trust * (_PITCH_SLOPE * learned.pitch - _PRIOR_MEAN)
-    gap = (load(curve.candidates) - mean) * (1 / (_PRIOR_SPREAD + trust * (_PITCH_SPREAD - _PRIOR_SPREAD)))
-    return softmax(_TEMPER * weigh_rows(learned.long, curve.basis, 2 * _ANCHORS) - 0.5 * gap * gap)[0]
+    gap = (load(curve.candidates) - mean) * (1 / (_PRIOR_STD + trust * (_PITCH_STD - _PRIOR_STD)))
+    return softmax(_ACOUSTIC_SCALE * weigh_rows(learned.long, curve.basis, 2 * _ANCHORS) - 0.5 * gap * gap)[0]
 
 
 @kernel
-def hear_pitch(learned: Record, selector: Record, voicing: float, period: float) -> None:
+def observe_pitch(learned: Record, selector: Record, periodicity: float, period: float) -> None:
     """Take in a speech frame's pitch period, in hops."""
     selector.pitch_gap = 0
-    if voicing > _VOICED:
-        learned.voiced = min(learned.voiced + 1, _LONG / 2)
+    if periodicity > _VOICED:
+        learned.voiced = min(learned.voiced + 1, _MEMORY / 2)
         gap = np.log(_REFERENCE_PERIOD / period) - learned.pitch
         learned.pitch += gap / learned.voiced
-        selector.pitch_gap = min(max(gap, -0.5), 0.5)
+        selector.pitch_gap = min(max(gap, -_MAX_PITCH_GAP), _MAX_PITCH_GAP)
 
 
 @kernel
@@ -95,34 +99,34 @@ def is_due(learned: Record) -> bool:
 
 
 @kernel
-def score_anchors(canonical: Record, warps: Record, subject: Record, scoring: Record, selector: Record) -> None:
+def score_anchors(canonical: Record, warps: Record, frame: Record, scoring: Record, selector: Record) -> None:
     for a in range(_ANCHORS):
-        selector.latest[a], selector.latest[_ANCHORS + a] = value_and_slope(canonical, warps, subject, scoring, a)
+        selector.latest[a], selector.latest[_ANCHORS + a] = value_and_slope(canonical, warps, frame, scoring, a)
     mean = selector.latest[:_ANCHORS].mean()
     for a in range(_ANCHORS):  # Only differences matter, and small sums keep their precision.
         selector.latest[a] -= mean
 
 
 @inline
-def _is_overturned(curve: Record, learned: Record, selector: Record, posterior: Vector, count: float) -> bool:
-    """Page's test. The short sum starts afresh whenever it makes no case, so old agreement cannot hide a change.
+def _detect_change(curve: Record, learned: Record, selector: Record, posterior: Vector, count: float) -> bool:
+    """Page's test. The short sum starts afresh whenever it falls under 0, so old agreement cannot hide a change.
 
-    A change of pitch adds to the case. Without it, a few long vowels look much like another speaker.
+    A change of pitch adds to the sum. Without it, a few long vowels look much like another speaker.
     """
     now = weigh_rows(selector.latest, curve.basis, 2 * _ANCHORS)
-    weight = count * _STRONGEST / max(largest(now) - total(posterior * now), _STRONGEST)
-    evidence = load(selector.latest) + _PITCH_WEIGHT * selector.pitch_gap * load(curve.ramp)
-    store(learned.short, load(learned.short) + weight * evidence)
-    learned.doubted += count
+    weight = count * _MAX_FRAME_NATS / max(largest(now) - total(posterior * now), _MAX_FRAME_NATS)
+    scores = load(selector.latest) + _PITCH_NATS * selector.pitch_gap * load(curve.ramp)
+    store(learned.short, load(learned.short) + weight * scores)
+    learned.short_frames += count
     recent = weigh_rows(learned.short, curve.basis, 2 * _ANCHORS)
-    case = largest(recent) - total(posterior * recent) - _SLACK * learned.doubted
-    if case > _PROOF:
-        store(learned.long, _TRUSTED * load(learned.short))
-        learned.frames, learned.voiced = _TRUSTED * learned.doubted, min(learned.voiced, _TRUSTED_PITCH)
-    if not 0 <= case <= _PROOF or learned.doubted > _LONG:
+    cusum = largest(recent) - total(posterior * recent) - _CHANGE_SLACK * learned.short_frames
+    if cusum > _CHANGE_THRESHOLD:
+        store(learned.long, _KEPT_SHARE * load(learned.short))
+        learned.frames, learned.voiced = _KEPT_SHARE * learned.short_frames, min(learned.voiced, _KEPT_VOICED)
+    if not 0 <= cusum <= _CHANGE_THRESHOLD or learned.short_frames > _MEMORY:
         store(learned.short, 0)
-        learned.doubted = 0
-    return bool(case > _PROOF)
+        learned.short_frames = 0
+    return bool(cusum > _CHANGE_THRESHOLD)
 
 
 @kernel
@@ -131,17 +135,17 @@ def update(curve: Record, learned: Record, selector: Record, mean_frames: float)
 
     The frame had a running mean removed, and counts for less while that rests on few `mean_frames`.
     """
-    count, learned.skipped = learned.skipped * mean_frames / (mean_frames + _MEAN_DOUBT), 0
-    learned.frames = learned.frames * (1 - count / _LONG) + count
-    store(learned.long, load(learned.long) * (1 - count / _LONG) + count * load(selector.latest))
+    count, learned.skipped = learned.skipped * mean_frames / (mean_frames + _HALF_SETTLED_MEAN), 0
+    learned.frames = learned.frames * (1 - count / _MEMORY) + count
+    store(learned.long, load(learned.long) * (1 - count / _MEMORY) + count * load(selector.latest))
     posterior = _posterior(curve, learned)
     learned.target = total(posterior * load(curve.candidates))
-    return _is_overturned(curve, learned, selector, posterior, count)
+    return _detect_change(curve, learned, selector, posterior, count)
 
 
 @kernel
 def glide(learned: Record) -> None:
-    learned.applied += min(max(learned.target - learned.applied, -_GLIDE), _GLIDE)
+    learned.applied += min(max(learned.target - learned.applied, -_MAX_STEP), _MAX_STEP)
 
 
 @inline
@@ -158,4 +162,4 @@ def keep_at_most(learned: Record, frames: float) -> None:
 @kernel
 def forget(learned: Record, frames: float) -> None:
     """Age the sums by `frames` of speech, at the pace for a wrong mean."""
-    _age(learned, 1 - frames / _HASTY)
+    _age(learned, 1 - frames / _MISMATCH_MEMORY)

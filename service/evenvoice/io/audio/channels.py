@@ -5,7 +5,7 @@ from collections.abc import Generator
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.engine.samples import check_floats
+from evenvoice.engine.stream.samples import check_floats
 from evenvoice.errors import AudioError
 
 MAX_CHANNELS = 64

@@ -14,7 +14,7 @@ from typing import IO, cast
 import numpy as np
 import soxr
 
-from evenvoice.engine.samples import check_floats
+from evenvoice.engine.stream.samples import check_floats
 from evenvoice.errors import AudioError, AudioWarning, LimitError
 from evenvoice.io.audio import channels, containers, decoders
 from evenvoice.io.audio.channels import Block

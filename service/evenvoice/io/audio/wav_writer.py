@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterable
 from typing import IO
 
-from evenvoice.engine.frames import Frames
-from evenvoice.engine.samples import to_pcm
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.samples import to_pcm
 
 _UNKNOWN = 0xFFFFFFFF  # The size that tells a reader to go on to the end.
 

@@ -13,7 +13,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from evenvoice.engine.samples import check_floats
+from evenvoice.engine.stream.samples import check_floats
 from evenvoice.errors import AudioError
 from evenvoice.io.audio.channels import Block
 from evenvoice.io.audio.files import open_audio

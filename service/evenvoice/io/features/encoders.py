@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from evenvoice.config import Config
-from evenvoice.engine.frames import Frames
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.io.features.names import FeatureFormat
 from evenvoice.io.features.spool import Spool
 from evenvoice.presets import FRAME_SHIFT

@@ -11,8 +11,8 @@ import numpy as np
 from evenvoice.config import Config, preset_of
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.outputs.deltas import with_deltas
-from evenvoice.engine.speakers import SpeakerMemory
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
+from evenvoice.engine.stream.speakers import SpeakerMemory
 from evenvoice.errors import AudioWarning, DataError
 from evenvoice.io.corpora.listing import list_transcribed
 from evenvoice.io.corpora.reading import CorpusReader

@@ -8,7 +8,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
-from evenvoice.engine.frames import Frames
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session, TooLargeError, joined, shifted
 from evenvoice.recognizers.segmentation.activity import RECORDING_DB, UTTERANCE_DB, Activity, Samples

@@ -13,7 +13,7 @@ from typing import Any
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.frames import Frames
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result

@@ -119,6 +119,7 @@ class OpenAiUpstream(Upstream):
         largest = self.settings.upstream_max_mb * MEGABYTE
         flac = samples.nbytes > min(_MAX_WAV_BYTES, largest) and self._reads_flac is not False
         tried_flac, seconds = flac, len(samples) / rate
+        timing = {name: fields[name] for name in ("response_format", "timestamp_granularities[]") if name in fields}
         while True:
             file = await asyncio.to_thread(_encoded, samples, rate, "flac" if flac else "wav")
             if len(file[1]) > largest:
@@ -138,7 +139,7 @@ class OpenAiUpstream(Upstream):
                 fields["response_format"] = ["json"]  # Not every model gives times.
                 fields.pop("timestamp_granularities[]", None)
             elif reply.status in _BAD_FORMAT_STATUSES and flac and not self._reads_flac:
-                flac = False
+                flac, fields = False, fields | timing  # It was the audio that was refused, and perhaps not the times.
             else:
                 unknown = models and fields["model"][-1] not in models.names and (models.transcribing or models.names)
                 raise self._refusal(reply, file[1], "openai" in options.native, unknown or [])

@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
 
-from evenvoice.engine.frames import Frames
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.server.monitoring import logs
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"

@@ -10,8 +10,8 @@ from fastapi import APIRouter, WebSocket
 from websockets import CloseCode
 
 from evenvoice.config import ineffective_settings, suggest
-from evenvoice.engine.frames import Frames
-from evenvoice.engine.samples import to_pcm
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.samples import to_pcm
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session

@@ -15,7 +15,7 @@ from pydantic import BaseModel, Field
 from websockets import CloseCode
 
 from evenvoice.config import RATE_RANGE
-from evenvoice.engine.frames import Frames
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session, joined
 from evenvoice.server.errors import ProtocolError

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from evenvoice.config import Config
-from evenvoice.engine.frames import Frames
-from evenvoice.engine.processor import Processor
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.processor import Processor
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.server.monitoring import metrics

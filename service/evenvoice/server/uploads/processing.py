@@ -11,9 +11,9 @@ from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
 from starlette.requests import ClientDisconnect
 
 from evenvoice.config import Config, ineffective_settings
-from evenvoice.engine.chain import stream_utterance
-from evenvoice.engine.frames import Frames
-from evenvoice.engine.processor import Processor
+from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.processor import Processor
 from evenvoice.io.audio.channels import Block
 from evenvoice.io.audio.files import Recording, open_audio
 from evenvoice.io.audio.options import InputOptions

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from evenvoice.config import Config
 from evenvoice.engine.model.file import read_model
-from evenvoice.engine.warmup import compiling_notice, warm_up
+from evenvoice.engine.stream.warmup import compiling_notice, warm_up
 from evenvoice.errors import LimitError
 from evenvoice.presets import PRESETS, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Session

@@ -1,0 +1,52 @@
+"""The first step of the pipeline, up to the band-gain network's inputs. Training runs this step alone."""
+
+from collections.abc import Mapping
+
+from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.simd import store, store_row
+from evenvoice.engine.noise import gain_network, reverberation, tracker, vts
+from evenvoice.engine.spectrum import analyser
+from evenvoice.presets import Preset
+
+TABLES = layout(spectrum=analyser.ANALYSIS, clean=vts.CLEAN, usual_channel=floats(BANDS))
+WORK = layout(
+    frame=analyser.FRAME,
+    tracker=tracker.TRACKER,
+    tail=reverberation.TAIL,
+    gain_network=gain_network.WORK,
+    tracking=integers(),
+)
+
+
+def prepare(tables: Record, preset: Preset, model: Mapping[str, Floats], *, remove_dc_offset: bool) -> None:
+    analyser.prepare(tables.spectrum, preset, remove_dc_offset=remove_dc_offset)
+    parts = ("weights", "means", "variances", "transitions", "speech")
+    vts.prepare(tables.clean, *(model[f"clean_{part}"] for part in parts))
+    fill(tables.usual_channel, model["usual_channel"])
+
+
+@kernel
+def analyse(tables: Record, noise: Record, room: Record, work: Record, samples: Floats) -> None:
+    """Take the spectrum of (window + 1,) samples, learn the `noise` and the `room`, and set the network's inputs.
+
+    Digital silence teaches nothing, and looks to the network like a pause.
+    """
+    frame, inputs, spectrum = work.frame, work.gain_network.inputs, tables.spectrum
+    analyser.measure_energies(spectrum, frame, samples)
+    if frame.silent:
+        store_row(inputs, 0, 0)
+        store_row(inputs, 1, 0)
+        store(work.tracker.gain, 0)
+        return
+    analyser.measure_periodicity(spectrum, frame)
+    if not noise.started:
+        tracker.start(tables.clean, noise, frame.log_mel, tables.usual_channel)
+    if not work.tracking:
+        tracker.begin_utterance(tables.clean, noise, work.tracker)
+        reverberation.begin_utterance(work.tail, frame)
+        work.tracking = 1
+    tracker.observe(tables.clean, noise, work.tracker, frame.log_mel)
+    reverberation.observe(spectrum, room, work.tail, frame, noise)
+    gain_network.set_noise_inputs(inputs, frame, noise, work.tracker, spectrum.used)
+    gain_network.set_room_inputs(inputs, frame, room, work.tail, spectrum.used)

@@ -1,0 +1,139 @@
+"""`focus="near"`: keep the talker, and remove the voices that are clearly farther or weaker.
+
+The focus network compares each frame with the profiles of the talker and of the others. It gives a mask, and the
+probability that whoever speaks is the talker. That probability scales the speech presence, so the mean, the warp and
+the level learn from the talker alone, and it says which profile learns from the frame. Noise is left to other stages.
+"""
+
+from functools import cache
+
+from evenvoice.engine.compiled.jit import inline
+from evenvoice.engine.compiled.maths import clip, ramp, sigmoid
+from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, layout
+from evenvoice.engine.compiled.simd import Vector, load, maximum, store
+from evenvoice.engine.compiled.stages import stage
+from evenvoice.engine.enhance import focus_inputs, focus_network, input_features, mask_network, profiles
+from evenvoice.engine.enhance.profiles import HEARD_WEIGHT, SURE
+from evenvoice.engine.estimate import QUEUE
+from evenvoice.engine.spectrum import analyser, fine_bands
+from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.presets import Preset
+
+_MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
+_LEAST_MASK = 0.08  # In amplitude. Under the talker's words a little is left in, which hides the mask's errors.
+_BYSTANDER_RANGE = (0.85, 0.95)  # The mask comes in between these probabilities that a bystander is present.
+_TALKER_RANGE = (0.15, 0.5)  # The whole frame is let in between these probabilities that the talker speaks.
+_HEARD_RANGE = (0.5, 10.0)  # Between these weights of the others' profile, there comes to be someone to remove.
+# The others are strangers if they have been heard under the talker's words, and are weaker at all...
+_OVERLAP_RANGE = (0.7, 0.82)  # Of `learned.overlap`.
+_WEAKER_RANGE = (0.0, 0.6)  # Nepers by which their level lies under the talker's.
+# ...or if they are much weaker, and their voiceprint differs.
+_MUCH_WEAKER_RANGE = (1.5, 2.1)  # Nepers. A second person who is as near is seldom this much weaker.
+_SIMILARITY_RANGE = (0.2, 0.15)  # Of the cosine between the two voiceprints, less the next for each neper of the gap.
+_SIMILARITY_PER_NEPER = 0.2  # The weaker a voice is, the less it need differ.
+# A frame is kept if its voiceprint is nearer to the talker's than to the others', by a margin in this range.
+_MARGIN_RANGE = (0.2, 0.25)
+_CHANCE_SIMILARITY = 0.2  # The others' cosine counts as at least this, which any two voices may have.
+_FIRST_WORD = 20.0  # Runs of speech. The level rises through a first word, and no nearer voice is looked for yet.
+# In a pause longer than those of training, the scene's GRU drifts, and would take the next voice for the talker's.
+_LONG_PAUSE = 250  # Runs: 5 s. The GRU then starts afresh, as it does for a new utterance.
+_LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
+
+_TABLES = layout(inputs=focus_inputs.TABLES, network=focus_network.NETWORK, analysis=analyser.ANALYSIS)
+MEMORY = layout(
+    inputs=focus_inputs.INPUTS,
+    work=focus_network.WORK,
+    former_talker=profiles.PROFILE,
+    speech_runs=floats(),  # Of this utterance.
+    quiet_runs=floats(),  # Since the last speech.
+    talker=floats(),  # The probability that the talker speaks.
+    depth=floats(),  # How far the mask counts.
+    power=floats(BINS),
+    energies=floats(BANDS),
+)
+
+
+@cache
+def tables_of(preset: Preset) -> Record:
+    tables = allocate(_TABLES)
+    tables.inputs["features"] = input_features.tables_of(preset)
+    tables.inputs.level_weights = focus_inputs.level_weights(preset)
+    focus_network.prepare(tables.network, mask_network.shipped("focus"))
+    analyser.prepare(tables.analysis, preset)
+    return tables
+
+
+@inline
+def _run_network(tables: Record, learned: Record, memory: Record, estimate: Record) -> None:
+    """Answer for this frame and the next, and let the profiles learn from the answer."""
+    axis, weights, inputs, work = tables.inputs.features.axis, tables.network, memory.inputs, memory.work
+    noise = input_features.noise_spectrum(axis, inputs.features, estimate)
+    noise_level = focus_inputs.level_of(tables.inputs, noise)
+    talker_level = profiles.level_or(learned.talker, noise_level + profiles.FIRST_LEVEL)
+    focus_inputs.set_frame_inputs(tables.inputs, inputs, work, estimate, noise_level)
+    focus_inputs.set_textures(axis, inputs, work, estimate)
+    focus_network.identify(weights, work)
+    focus_inputs.compare_spectra(tables.inputs.features, learned, inputs.features, estimate, noise)
+    focus_inputs.compare_voices(learned, inputs, work, talker_level, noise_level)
+    mask_network.encode(weights.slices, work.slices, work.lstm, inputs.features)
+    focus_network.decide(weights, work)
+    mask_network.decode(weights.slices, work.slices)
+
+    frame = input_features.spectrum(inputs.features, 0), load(work.voiceprint), inputs.levels[0], work.drr
+    speech, others = estimate.frame_speech, estimate.frame_speech * ramp(1 - work.talker, SURE)
+    profiles.add(learned.talker, speech * ramp(work.talker, SURE), talker_level, frame)
+    profiles.add(learned.others, others, profiles.level_or(learned.others, inputs.levels[0]), frame)
+    learned.bystander += profiles.BYSTANDER_RATE * speech * (work.bystander - learned.bystander)
+    profiles.fade(learned, others)
+    memory.speech_runs += speech
+    if memory.speech_runs > _FIRST_WORD:
+        profiles.watch_for_nearer_voice(learned, memory.former_talker, speech)
+    memory.quiet_runs = 0 if speech else memory.quiet_runs + 1
+    if memory.quiet_runs > _LONG_PAUSE:
+        memory.quiet_runs = 0
+        focus_network.forget_scene(work)
+
+
+@inline
+def _check_against_profiles(learned: Record, memory: Record, speech: float) -> None:
+    """Set `memory.talker` and `depth`: follow the network only as far as the profiles show a weaker stranger.
+
+    The network judges a fraction of a second. The profiles rest on seconds, so they can tell when it has dropped
+    someone who stepped up, a talker who turned away, or a far talker's weaker words.
+    """
+    work, talker, others = memory.work, learned.talker, learned.others
+    learned.overlap += profiles.BYSTANDER_RATE * speech * ramp(work.talker, SURE) * (work.bystander - learned.overlap)
+    gap = talker.level - others.level
+    overlapping = ramp(learned.overlap, _OVERLAP_RANGE) * ramp(gap, _WEAKER_RANGE)
+    unlike = ramp(profiles.similarity(talker, others) - _SIMILARITY_PER_NEPER * gap, _SIMILARITY_RANGE)
+    stranger = ramp(others.weight, _HEARD_RANGE) * max(overlapping, unlike * ramp(gap, _MUCH_WEAKER_RANGE))
+    as_talker = profiles.confidence(talker) * profiles.similarity(work, talker)
+    margin = as_talker - max(profiles.confidence(others) * profiles.similarity(work, others), _CHANCE_SIMILARITY)
+    memory.talker = 1 - stranger * (1 - ramp(margin, _MARGIN_RANGE)) * (1 - work.talker)
+    memory.depth = stranger * ramp(work.bystander, _BYSTANDER_RANGE)
+
+
+@inline
+def _gains(memory: Record, turn: int) -> Vector:
+    """With no bystander these are exactly 1, so a lone talker sounds as with `focus="all"`."""
+    logits = load(memory.work.slices.logits, turn)
+    mask = clip((sigmoid(logits) - _MASK_RANGE[0]) * (1 / (_MASK_RANGE[1] - _MASK_RANGE[0])), _LEAST_MASK, 1)
+    return maximum(ramp(memory.talker, _TALKER_RANGE) * (1 - memory.depth * (1 - mask)), _LEAST_GAIN)
+
+
+@stage(_TABLES, MEMORY, profiles.LEARNED, QUEUE)
+def keep_talker(tables: Record, memory: Record, learned: Record, queue: Record) -> bool:
+    """Mask the oldest frame, and correct its speech presence. Returns whether a bystander has just been found."""
+    axis, features, estimate = tables.inputs.features.axis, memory.inputs.features, queue.frames[queue.oldest]
+    turn, unheard = features.frames % mask_network.STRIDE, learned.others.weight < HEARD_WEIGHT
+    input_features.advance(axis, features, queue)
+    if turn == 0:
+        _run_network(tables, learned, memory, estimate)
+        _check_against_profiles(learned, memory, estimate.frame_speech)
+    store(estimate.fine_gain, _gains(memory, turn))
+    masked = fine_bands.masked_log_mel(tables.analysis, axis, estimate, memory.power, memory.energies)
+    store(estimate.focus_gain, masked - load(estimate.log_mel))
+    store(estimate.clean, load(estimate.clean) + load(estimate.focus_gain))
+    estimate.speech *= min(memory.talker / SURE[1], 1.0)
+    estimate.frame_speech *= ramp(memory.talker, SURE)
+    return bool(unheard and learned.others.weight >= HEARD_WEIGHT)

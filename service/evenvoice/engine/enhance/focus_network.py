@@ -1,0 +1,144 @@
+"""The focus network, which tells the talker from other voices, in each fine band and in the whole frame.
+
+It has the mask network's layers, with weights of its own, and two GRUs that see the whole spectrum:
+
+    voiceprint, drr = linear(GRU(two dense layers(the spectrum's shape and texture, the pitch)))
+    x = encode(spectral features)                          for each slice
+    decision = relu(linear(GRU(relu(linear(pool(x), scalar features)))))
+    talker, bystander = linear(decision)
+    mask = sigmoid(decode(x + linear(decision)))           for each slice
+
+The first GRU says who speaks, as a speaker embedding or voiceprint, and from how far, as a direct-to-reverberant ratio
+(DRR). It sees the level only over the noise, lest it take a quiet voice for a far one. The scalar features compare its
+answers with the profiles'. The two verdicts are the logits that whoever speaks is the talker, and that a bystander is
+present. The mask is made for the case that one is. One run of the network answers for two frames, or 20 ms.
+`evenvoice.training.neural.focus_network` is the same network in PyTorch.
+"""
+
+import math
+from collections.abc import Mapping
+
+from evenvoice.engine.compiled import dense
+from evenvoice.engine.compiled.dense import LANES, affine, quantize
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import weigh_rows
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row, total
+from evenvoice.engine.enhance import mask_network
+from evenvoice.engine.enhance.mask_network import SLICES, WIDTH
+from evenvoice.engine.enhance.profiles import VOICEPRINT
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+
+FRAME_SCALARS = 16  # Scalar features of the frame alone.
+TEXTURES = 16  # Scalar features that tell direct sound from reverberation.
+ALL_SCALARS = 32  # The frame's own scalar features, and those that compare the frame with the profiles.
+VOICE_INPUT_WIDTH = 2 * LANES
+VOICE_WIDTH = LANES
+SCENE_WIDTH = 2 * LANES
+DECISION_WIDTH = LANES
+VERDICTS = 2
+POOLED = 16  # Numbers that each slice passes to the second GRU.
+
+_SCENE_BLOCKS = SCENE_WIDTH // LANES
+_LAYERS = {
+    "voice_input": (FINE_BANDS + FRAME_SCALARS + TEXTURES, VOICE_INPUT_WIDTH),
+    "voice_hidden": (VOICE_INPUT_WIDTH, VOICE_WIDTH),
+    "voice_gates": (VOICE_WIDTH, 3 * VOICE_WIDTH),
+    "voice_recurrent": (VOICE_WIDTH, 3 * VOICE_WIDTH),
+    "voiceprint": (VOICE_WIDTH, VOICEPRINT),
+    "scene_input": (SLICES * POOLED + ALL_SCALARS, SCENE_WIDTH),
+    "scene_gates": (SCENE_WIDTH, 3 * SCENE_WIDTH),
+    "scene_recurrent": (SCENE_WIDTH, 3 * SCENE_WIDTH),
+    "decision": (SCENE_WIDTH, DECISION_WIDTH),
+    "spread": (DECISION_WIDTH, SLICES * WIDTH),
+}
+
+NETWORK = layout(
+    slices=mask_network.NETWORK,
+    pool=floats(WIDTH, POOLED),
+    drr=floats(VOICE_WIDTH),
+    drr_bias=floats(),
+    verdicts=floats(VERDICTS, DECISION_WIDTH),
+    verdict_biases=floats(VERDICTS),
+    **{name: dense.layer(*shape) for name, shape in _LAYERS.items()},
+)
+WORK = layout(
+    slices=mask_network.WORK,
+    lstm=mask_network.LSTM_STATE,
+    voice=floats(VOICE_WIDTH),
+    scene=floats(_SCENE_BLOCKS, LANES),
+    # The inputs.
+    shape=floats(FINE_BANDS),
+    frame_scalars=floats(FRAME_SCALARS),
+    textures=floats(TEXTURES),
+    scalars=floats(ALL_SCALARS),
+    # The outputs, beside the mask's logits in `slices`.
+    voiceprint=floats(VOICEPRINT),
+    talker=floats(),  # A probability, as is the next.
+    bystander=floats(),
+    drr=floats(),  # In bels.
+    # Each input layer has its own rows, whose padding stays 0.
+    voice_inputs=dense.quantized_rows(2),
+    scene_inputs=dense.quantized_rows(3),
+    quantized=dense.quantized_rows(_SCENE_BLOCKS),
+    before=dense.quantized_rows(_SCENE_BLOCKS),
+    spread=floats(2 * WIDTH),
+)
+
+
+def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
+    mask_network.prepare(weights.slices, arrays)
+    weights.pool, weights.verdict_biases = arrays["pool"], arrays["verdicts_biases"]
+    weights.verdicts = (arrays["verdicts_weights"] * arrays["verdicts_scales"]).T
+    weights.drr, weights.drr_bias = arrays["drr_weights"][:, 0] * arrays["drr_scales"], arrays["drr_biases"][0]
+    for name in _LAYERS:
+        dense.prepare(weights[name], arrays, name)
+
+
+@kernel
+def identify(weights: Record, work: Record) -> None:
+    """Set `work.voiceprint` and `drr` from `work.shape`, `frame_scalars` and `textures`."""
+    quantize(work.voice_inputs, 0, load(work.shape))
+    quantize(work.voice_inputs, FINE_BANDS // FRAME_SCALARS, load(work.frame_scalars))
+    quantize(work.voice_inputs, (FINE_BANDS + FRAME_SCALARS) // TEXTURES, load(work.textures))
+    for n in range(VOICE_INPUT_WIDTH // LANES):
+        quantize(work.quantized, n, maximum(affine(weights.voice_input, work.voice_inputs, n), 0))
+    quantize(work.quantized, 0, maximum(affine(weights.voice_hidden, work.quantized, 0), 0))
+    dense.gru(weights.voice_gates, weights.voice_recurrent, work.quantized, work.before, work.voice, 1)
+    quantize(work.quantized, 0, load(work.voice))
+    work.drr = total(load(work.voice) * load(weights.drr)) + weights.drr_bias
+    voiceprint = affine(weights.voiceprint, work.quantized, 0)
+    store(work.voiceprint, voiceprint * (1 / math.sqrt(total(voiceprint * voiceprint) + 1e-12)))
+
+
+@inline
+def forget_scene(work: Record) -> None:
+    for n in range(_SCENE_BLOCKS):
+        store_row(work.scene, n, 0)
+
+
+@inline
+def _verdict(weights: Record, decision: Vector, n: int) -> float:
+    return total(decision * load(weights.verdicts, n)) + weights.verdict_biases[n]
+
+
+@kernel
+def decide(weights: Record, work: Record) -> None:
+    """Between the slices' `encode` and `decode`: give the verdicts, and tell each slice what was decided."""
+    x = work.slices.x
+    for s in range(SLICES):
+        quantize(work.scene_inputs, s, weigh_rows(x[s], weights.pool, WIDTH))
+    quantize(work.scene_inputs, SLICES * POOLED // ALL_SCALARS, load(work.scalars))
+    for n in range(_SCENE_BLOCKS):
+        quantize(work.quantized, n, maximum(affine(weights.scene_input, work.scene_inputs, n), 0))
+    dense.gru(weights.scene_gates, weights.scene_recurrent, work.quantized, work.before, work.scene, _SCENE_BLOCKS)
+    for n in range(_SCENE_BLOCKS):
+        quantize(work.quantized, n, load(work.scene, n))
+    decision = maximum(affine(weights.decision, work.quantized, 0), 0)
+    talker, bystander = _verdict(weights, decision, 0), _verdict(weights, decision, 1)
+    work.talker, work.bystander = 0.5 + 0.5 * math.tanh(talker / 2), 0.5 + 0.5 * math.tanh(bystander / 2)
+    quantize(work.quantized, 0, decision)
+    for s in range(0, SLICES, 2):
+        store(work.spread, affine(weights.spread, work.quantized, s // 2))
+        store_row(x, s, load(x, s) + segment(work.spread, 0, WIDTH))
+        store_row(x, s + 1, load(x, s + 1) + segment(work.spread, WIDTH, WIDTH))

@@ -1,0 +1,118 @@
+"""The input features of the mask network, which the focus network shares. None depends on the recording's level.
+
+A spectral feature has a value for each fine band, and a scalar feature has one for the whole frame. Their offsets and
+factors only bring each to about 0 ± 1, and must stay as they were in training.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import clip, log, weigh_rows
+from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, integers, layout
+from evenvoice.engine.compiled.simd import Vector, load, store, store_row
+from evenvoice.engine.estimate import LOOK_AHEAD, RING
+from evenvoice.engine.spectrum import fine_bands, mel
+from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.presets import Preset
+
+AHEAD = (0, 1, 2, 4)  # The frames that a network sees, counted from the first one that it answers for.
+# The rows of the spectral features. `OVER_SPEECH` is the first of four, one for each of `AHEAD`.
+OVER_NOISE, OVER_SPEECH, OVER_RECENT, CONTEXT, PITCH_COMB = 0, 1, 5, 6, 7
+SPECTRAL = 8
+SCALARS = 4
+FORGETTING = 0.05  # Of the recent spectrum, in a frame. What stays for longer is a hum, a note or reverberation.
+_PER_NEPER = 1 / 3  # Brings log energies to about unit spread.
+_LIMIT = 5.0  # Of a feature, once it is scaled.
+
+TABLES = layout(axis=fine_bands.AXIS, hop=integers(), combs=floats(BINS, FINE_BANDS))
+FEATURES = layout(
+    spectral=floats(SPECTRAL, FINE_BANDS),
+    scalars=floats(SCALARS),
+    spectra=floats(RING, FINE_BANDS),  # Log power, of this frame and those that follow it.
+    recent=floats(FINE_BANDS),
+    power=floats(FINE_BANDS),
+    bands=floats(BANDS),
+    frames=np.dtype(np.int64),  # Of this utterance.
+)
+
+
+@cache
+def tables_of(preset: Preset) -> Record:
+    tables, axis = allocate(TABLES), fine_bands.axis_of(preset)
+    tables["axis"], tables.hop = axis, preset.hop
+    combs = np.cos(2 * np.pi * np.outer(np.arange(BINS), mel.bin_frequencies(preset)) / preset.rate)
+    tables.combs = (combs * axis.share) @ np.eye(FINE_BANDS)[axis.fine_band]
+    return tables
+
+
+@inline
+def spectrum(features: Record, ahead: int) -> Vector:
+    return load(features.spectra, (features.frames - 1 + ahead) % RING)
+
+
+@inline
+def interpolated(axis: Record, features: Record, bands: Vector) -> Vector:
+    """From the Mel bands to the fine ones."""
+    store(features.bands, bands)
+    return weigh_rows(features.bands, axis.interpolation, axis.bands)
+
+
+@inline
+def noise_spectrum(axis: Record, features: Record, estimate: Record) -> Vector:
+    return interpolated(axis, features, load(estimate.noise) - load(axis.log_areas))
+
+
+@inline
+def scaled(nepers: float) -> float:
+    return min(max(_PER_NEPER * nepers, -_LIMIT), _LIMIT)
+
+
+@inline
+def scaled_spectrum(axis: Record, nepers: Vector) -> Vector:
+    return load(axis.present) * clip(_PER_NEPER * nepers, -_LIMIT, _LIMIT)
+
+
+@inline
+def set_spectral(axis: Record, features: Record, row: int, nepers: Vector) -> None:
+    store_row(features.spectral, row, scaled_spectrum(axis, nepers))
+
+
+@kernel
+def advance(axis: Record, features: Record, queue: Record) -> None:
+    """Move on to the queue's oldest frame. At the end of an utterance, its last frame stands for those to follow."""
+    now = features.frames
+    if now:
+        forgetting = max(FORGETTING, 1 / now)
+        store(features.recent, forgetting * spectrum(features, 0) + (1 - forgetting) * load(features.recent))
+    features.frames += 1
+    for ahead in range(LOOK_AHEAD if now else 0, RING):
+        fine_bands.from_bins(
+            axis, queue.frames[(queue.oldest + min(ahead, queue.waiting)) % RING].power, features.power
+        )
+        store_row(features.spectra, (now + ahead) % RING, log(load(features.power) + 1e-6))
+
+
+@inline
+def set_shared_inputs(tables: Record, features: Record, estimate: Record, noise: Vector) -> None:
+    """The spectral features that are the same for both networks."""
+    axis, now = tables.axis, spectrum(features, 0)
+    comb = load(tables.combs, round(estimate.period * tables.hop) % BINS)
+    set_spectral(axis, features, OVER_NOISE, now - noise - 1)
+    set_spectral(axis, features, OVER_RECENT, 2 * (now - load(features.recent)) * (features.frames > 1))
+    set_spectral(axis, features, PITCH_COMB, 15 * estimate.periodicity * comb)
+
+
+@kernel
+def set_mask_inputs(tables: Record, features: Record, estimate: Record) -> None:
+    """The mask network's context is the band gains, and it compares the frames with the mean of speech."""
+    axis, scalars = tables.axis, features.scalars
+    speech = interpolated(axis, features, load(estimate.mean) - load(axis.log_areas))
+    set_shared_inputs(tables, features, estimate, noise_spectrum(axis, features, estimate))
+    for n, ahead in enumerate(AHEAD):
+        set_spectral(axis, features, OVER_SPEECH + n, spectrum(features, ahead) - speech)
+    set_spectral(axis, features, CONTEXT, 1.5 * interpolated(axis, features, load(estimate.gain)) + 3)
+    scalars[0], scalars[1] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
+    scalars[2], scalars[3] = min(max(estimate.snr_db, 0.0), 40.0) / 10 - 1.5, estimate.room

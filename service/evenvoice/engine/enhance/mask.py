@@ -1,0 +1,90 @@
+"""The neural target's gains: a fine mask that turns noise down gently.
+
+A neural recognizer has heard noise and all kinds of voices, and it minds lost or distorted speech more than either. So
+the mask takes the place of the band gains. The voice is left as it is, unless the config fixes a warp: moving a
+child's formants or pitch does not make Whisper err less.
+"""
+
+from functools import cache
+
+from evenvoice.config import Config
+from evenvoice.engine.compiled.jit import inline
+from evenvoice.engine.compiled.maths import exp, ramp, sigmoid, weigh_rows
+from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, integers, layout
+from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.compiled.stages import stage
+from evenvoice.engine.enhance import input_features, mask_network
+from evenvoice.engine.estimate import QUEUE, warp_gains
+from evenvoice.engine.spectrum import analyser, fine_bands
+from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.presets import Preset
+
+_MIN_GAIN = 0.15  # In amplitude. The noise that is left hides the mask's errors.
+_SNR_RANGE_DB = (27.0, 20.0)  # The mask comes in as the SNR falls between these, so clean speech passes unchanged.
+_ROOM_RANGE = (-0.8, -0.3)  # Nepers. It also comes in as the room's strength rises between these.
+_ROOM_FRAMES_RANGE = (120.0, 240.0)  # Frames before the strength is trusted. At first any room looks live.
+# Frames of speech over which the mask first comes in. A sound in which no speech has been found may still be a song or
+# a whisper, which the network would take for noise.
+_FIRST_SPEECH_RANGE = (1.0, 6.0)
+# In unbroken speech the tracked noise creeps up, and clean speech would pass for noisy. So the SNR falls only slowly.
+_MAX_SNR_DB = 35.0  # It falls from no higher, so that a noise after digital silence is soon met.
+_FALL_IN_SPEECH_DB = 0.02  # In a frame.
+_FALL_IN_PAUSE_DB = 0.15  # In a frame.
+
+_TABLES = layout(features=input_features.TABLES, network=mask_network.NETWORK, analysis=analyser.ANALYSIS)
+_MEMORY = layout(
+    features=input_features.FEATURES,
+    work=mask_network.WORK,
+    lstm=mask_network.LSTM_STATE,
+    power=floats(BINS),
+    energies=floats(BANDS),
+    tuned=integers(),  # If not, the noise method's own gains stand in for the network's.
+    focused=integers(),
+    snr_db=floats(),
+)
+
+
+@cache
+def tables_of(preset: Preset) -> Record:
+    tables = allocate(_TABLES)
+    tables["features"] = input_features.tables_of(preset)
+    mask_network.prepare(tables.network, mask_network.shipped("refiner"))
+    analyser.prepare(tables.analysis, preset)
+    return tables
+
+
+def new_memory(config: Config) -> Record:
+    """For one utterance. What is known of the speaker and the noise comes with the estimates."""
+    memory = allocate(_MEMORY)
+    memory.tuned, memory.focused = config.noise == "vts", config.focus == "near"
+    return memory
+
+
+@inline
+def _depth(memory: Record, estimate: Record) -> float:
+    """The share of the signal that the mask may take."""
+    fall = _FALL_IN_PAUSE_DB + estimate.speech * (_FALL_IN_SPEECH_DB - _FALL_IN_PAUSE_DB)
+    memory.snr_db = max(min(estimate.snr_db, _MAX_SNR_DB), memory.snr_db - fall)
+    reverberant = ramp(estimate.room, _ROOM_RANGE) * ramp(estimate.room_frames, _ROOM_FRAMES_RANGE)
+    needed = max(ramp(memory.snr_db, _SNR_RANGE_DB), reverberant)
+    return (1 - _MIN_GAIN) * ramp(estimate.speech_frames, _FIRST_SPEECH_RANGE) * needed
+
+
+@stage(_TABLES, _MEMORY, QUEUE)
+def mask_noise(tables: Record, memory: Record, queue: Record) -> None:
+    """Set the fine gains of the oldest frame, and make its clean log energies those that these gains leave."""
+    axis, estimate = tables.features.axis, queue.frames[queue.oldest]
+    if memory.tuned:
+        turn = memory.features.frames % mask_network.STRIDE
+        input_features.advance(axis, memory.features, queue)
+        if turn == 0:
+            input_features.set_mask_inputs(tables.features, memory.features, estimate)
+            mask_network.encode(tables.network, memory.work, memory.lstm, memory.features)
+            mask_network.decode(tables.network, memory.work)
+        gain = 1 - _depth(memory, estimate) * sigmoid(0 - load(memory.work.logits, turn))
+    else:
+        gain = exp(0.5 * weigh_rows(estimate.gain, axis.interpolation, axis.bands))
+    store(estimate.fine_gain, gain * load(estimate.fine_gain) if memory.focused else gain)
+    warping = warp_gains(estimate)
+    store(estimate.clean, fine_bands.masked_log_mel(tables.analysis, axis, estimate, memory.power, memory.energies))
+    store(estimate.warped, load(estimate.clean) - load(estimate.mean) + warping)

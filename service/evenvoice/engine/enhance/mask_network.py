@@ -1,0 +1,201 @@
+"""The mask network, which turns a frame's input features into a gain for each fine band.
+
+The spectrum is cut into slices of a few fine bands, and every slice goes through the same small layers.
+What is learned of a harmonic at one frequency therefore serves at all, and few weights are needed:
+
+    x = relu(embed(the spectral features of the slice and its neighbours) + linear(the scalar features))
+    x = mix(x)                   mix(x) = x + relu(within(across(x)))
+    x = x + relu(recall(LSTM(x)))
+    gain = sigmoid(output(mix(mix(x))))
+
+`across` blends each unit over the slices, and `within` blends each slice's units. Only the LSTM looks back in
+time. `evenvoice.training.neural.mask_network` is the same network in PyTorch.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from evenvoice.engine.compiled.integers import store_rounded, twin_products
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import clip, rough_tanh, weigh_rows
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.simd import Vector, load, low_half, maximum, segment, store_row
+from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
+from evenvoice.engine.model.file import SHIPPED, read_arrays
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+
+FORMAT = "evenvoice-refiner"
+VERSION = 1
+SLICES = 16
+WIDTH = 64  # Units of each slice.
+LSTM_WIDTH = 32
+MIXES = 3
+SLICE_BANDS = FINE_BANDS // SLICES  # The fine bands that a slice answers for.
+SEEN_BANDS = 2 * SLICE_BANDS  # The fine bands that it sees.
+STRIDE = 2  # Frames that one run answers for. The look-ahead reaches past both, and the cost is halved.
+_MAX_CELL = 20.0  # An LSTM's cell saturates long before this. Unbounded, it could take as long to empty as to fill.
+_INPUT_STEPS = 512.0  # Per unit, in the int16 arithmetic of the dense layers.
+_WEIGHT_STEPS = 2048.0  # Per unit.
+_MAX_INPUT = 63.0  # It then fits an int16.
+_GROUP = SLICE_BANDS // 2  # Fine bands whose features lie together, so that each slice's inputs are contiguous.
+# Each matrix's blocks, inputs and outputs.
+_MATRICES = {
+    "embed": (1, SEEN_BANDS * SPECTRAL, WIDTH),
+    "within": (MIXES, WIDTH, WIDTH),
+    "gates": (2, WIDTH + LSTM_WIDTH, 2 * LSTM_WIDTH),
+    "recall": (1, LSTM_WIDTH, WIDTH),
+    "output": (1, WIDTH, STRIDE * SLICE_BANDS),
+}
+
+NETWORK = layout(
+    **{name: np.dtype((np.int16, (blocks, n // 2, lanes, 2))) for name, (blocks, n, lanes) in _MATRICES.items()},
+    scalars=floats(SCALARS, WIDTH),
+    across=floats(MIXES * SLICES // 2 * SLICES, WIDTH),  # Two slices' weights share a float, to stay in the cache.
+    biases=floats((2 + MIXES) * SLICES, WIDTH),
+    gate_biases=floats(2, 2 * LSTM_WIDTH),
+    output_biases=floats(SLICES, STRIDE * SLICE_BANDS),
+)
+LSTM_STATE = layout(
+    inputs=np.dtype((np.int16, (SLICES, WIDTH + LSTM_WIDTH))),  # The LSTM's: each slice's x, and then its last output.
+    cell=floats(SLICES, LSTM_WIDTH),
+)
+WORK = layout(
+    rounded=np.dtype((np.int16, (SPECTRAL, FINE_BANDS))),
+    grouped=np.dtype((np.int16, (FINE_BANDS // _GROUP + 2, SPECTRAL, _GROUP))),  # With zeros past both ends.
+    x=floats(SLICES, WIDTH),
+    quantized=np.dtype((np.int16, (SLICES, WIDTH))),
+    gates=floats(4, 2 * LSTM_WIDTH),
+    answers=floats(SLICES, STRIDE * SLICE_BANDS),
+    logits=floats(STRIDE, FINE_BANDS),
+)
+
+
+def shipped(name: str) -> Mapping[str, Floats]:
+    return read_arrays(SHIPPED / f"{name}.npz", FORMAT, VERSION, "Install evenvoice again.")[1]
+
+
+def prepare(network: Record, arrays: Mapping[str, Floats]) -> None:
+    """`arrays` holds each matrix as (inputs, outputs). The LSTM's gates are ready for a sigmoid, in PyTorch's order."""
+    given = {name: values.astype(np.float32) for name, values in arrays.items()}
+    given["embed"] = given["embed"].reshape(-1, _GROUP, SPECTRAL, WIDTH).swapaxes(1, 2)
+    given["scalars"] = given["facts"]  # The name in the file.
+    given["gates"] = given["gates"].reshape(-1, 2, 2 * LSTM_WIDTH).swapaxes(0, 1)
+    # No weight is left at 0, whose bits could round down to a NaN's.
+    even, odd = (given["across"] + 1e-20).view(np.uint32).reshape(-1, 2, SLICES, WIDTH).swapaxes(0, 1)
+    low = (odd + 0x8000) >> 16
+    given["across"] = ((even + 0x8000 - low) & 0xFFFF0000 | low).view(np.float32)  # Each the nearest.
+    for name in NETWORK.names or ():
+        if name in _MATRICES:
+            blocks, _, lanes = _MATRICES[name]
+            network[name] = np.rint(_WEIGHT_STEPS * given[name]).reshape(blocks, -1, 2, lanes).swapaxes(2, 3)
+        else:
+            network[name] = given[name].reshape(network[name].shape)
+
+
+@inline
+def _quantize(inputs: Floats, row: int, values: Vector) -> None:
+    store_rounded(inputs, row, _INPUT_STEPS * clip(values, -_MAX_INPUT, _MAX_INPUT))
+
+
+@inline
+def _affine(inputs: Floats, start: int, step: int, weights: Floats, block: int, a: Vector, b: Vector) -> Vector:
+    """A layer's outputs for two slices, whose inputs are `step` apart and whose biases are `a` and `b`."""
+    first, second = twin_products(inputs, start, start + step, weights, block)
+    return a + first * (1 / (_INPUT_STEPS * _WEIGHT_STEPS)), b + second * (1 / (_INPUT_STEPS * _WEIGHT_STEPS))
+
+
+@inline
+def _add_layer(
+    network: Record, work: Record, inputs: Floats, start: int, step: int, weights: Floats, block: int, bias: int
+) -> None:
+    """x += relu(layer(inputs))."""
+    for s in range(0, SLICES, 2):
+        a, b = load(network.biases, bias * SLICES + s), load(network.biases, bias * SLICES + s + 1)
+        a, b = _affine(inputs, start + s * step, step, weights, block, a, b)
+        store_row(work.x, s, load(work.x, s) + maximum(a, 0))
+        store_row(work.x, s + 1, load(work.x, s + 1) + maximum(b, 0))
+
+
+@kernel
+def _embed(network: Record, work: Record, features: Record) -> None:
+    for row in range(SPECTRAL):
+        _quantize(work.rounded, row, load(features.spectral, row))
+    for group in range(FINE_BANDS // _GROUP):
+        for row in range(SPECTRAL):
+            for band in range(_GROUP):
+                work.grouped[group + 1, row, band] = work.rounded[row, group * _GROUP + band]
+    bias, step = weigh_rows(features.scalars, network.scalars, SCALARS), SLICE_BANDS * SPECTRAL
+    for s in range(0, SLICES, 2):
+        a, b = bias + load(network.biases, s), bias + load(network.biases, s + 1)
+        a, b = _affine(work.grouped, s * step, step, network.embed, 0, a, b)
+        store_row(work.x, s, maximum(a, 0))
+        store_row(work.x, s + 1, maximum(b, 0))
+
+
+@kernel
+def _mix(network: Record, work: Record, n: int) -> None:
+    for s in range(0, SLICES, 2):
+        a = b = 0 * load(work.x)
+        for other in range(SLICES):
+            x, weights = load(work.x, other), load(network.across, (n * SLICES + s) // 2 * SLICES + other)
+            a, b = a + x * weights, b + x * low_half(weights)
+        _quantize(work.quantized, s, a)
+        _quantize(work.quantized, s + 1, b)
+    _add_layer(network, work, work.quantized, 0, WIDTH, network.within, n, 2 + n)
+
+
+@inline
+def _update_cell(work: Record, lstm: Record, s: int) -> None:
+    at = s % 2 * 4 * LSTM_WIDTH
+    input_gate, forget_gate = segment(work.gates, at, LSTM_WIDTH), segment(work.gates, at + LSTM_WIDTH, LSTM_WIDTH)
+    candidate, output_gate = (
+        segment(work.gates, at + 2 * LSTM_WIDTH, LSTM_WIDTH),
+        segment(work.gates, at + 3 * LSTM_WIDTH, LSTM_WIDTH),
+    )
+    cell = clip(forget_gate * load(lstm.cell, s) + input_gate * (2 * candidate - 1), -_MAX_CELL, _MAX_CELL)
+    store_row(lstm.cell, s, cell)
+    _quantize(lstm.inputs, 3 * s + 2, output_gate * rough_tanh(cell))
+
+
+@kernel
+def _run_lstm(network: Record, work: Record, lstm: Record) -> None:
+    step = WIDTH + LSTM_WIDTH
+    for s in range(SLICES):
+        _quantize(lstm.inputs, 3 * s, segment(work.x, s * WIDTH, LSTM_WIDTH))
+        _quantize(lstm.inputs, 3 * s + 1, segment(work.x, s * WIDTH + LSTM_WIDTH, LSTM_WIDTH))
+    for s in range(0, SLICES, 2):
+        for half in range(2):
+            bias = load(network.gate_biases, half)
+            a, b = _affine(lstm.inputs, s * step, step, network.gates, half, bias, bias)
+            store_row(work.gates, half, 0.5 + 0.5 * rough_tanh(0.5 * a))
+            store_row(work.gates, 2 + half, 0.5 + 0.5 * rough_tanh(0.5 * b))
+        _update_cell(work, lstm, s)
+        _update_cell(work, lstm, s + 1)
+    _add_layer(network, work, lstm.inputs, WIDTH, step, network.recall, 0, 1)
+
+
+@inline
+def encode(network: Record, work: Record, lstm: Record, features: Record) -> None:
+    """Set `work.x` by the layers up to the LSTM's."""
+    _embed(network, work, features)
+    _mix(network, work, 0)
+    _run_lstm(network, work, lstm)
+
+
+@kernel
+def decode(network: Record, work: Record) -> None:
+    """Set `work.logits`, for this frame and the next."""
+    for n in range(1, MIXES):
+        _mix(network, work, n)
+    for s in range(SLICES):
+        _quantize(work.quantized, s, load(work.x, s))
+    for s in range(0, SLICES, 2):
+        a, b = load(network.output_biases, s), load(network.output_biases, s + 1)
+        a, b = _affine(work.quantized, s * WIDTH, WIDTH, network.output, 0, a, b)
+        store_row(work.answers, s, a)
+        store_row(work.answers, s + 1, b)
+    for s in range(SLICES):
+        for frame in range(STRIDE):
+            for band in range(SLICE_BANDS):
+                work.logits[frame, s * SLICE_BANDS + band] = work.answers[s, frame * SLICE_BANDS + band]

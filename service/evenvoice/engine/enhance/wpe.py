@@ -1,0 +1,112 @@
+"""Dereverberation by weighted prediction error, or WPE (Nakatani et al., 2010), learned online.
+
+In each bin, what earlier frames predict of this one is late reverberation, and is subtracted:
+
+    y[t] = x[t] - sum over j of taps[j] x[t - delay - spacing j]
+
+A gain can only turn speech and reverberation down together. This is a linear filter, so it does not distort the
+speech, which matters to a neural recognizer. A Kalman filter learns the taps. The noise of each observation is y's own
+recent power, so the moments after a sound count most. The filter's covariance is kept diagonal: that does as well as
+the full one, and the work grows with the number of taps and not with its square.
+"""
+
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import clip, ramp
+from evenvoice.engine.compiled.records import Floats, Record, floats, integers, layout
+from evenvoice.engine.compiled.simd import Vector, join, load, maximum, minimum, rint, segment, store, store_row, total
+
+TAPS = 16  # They span a third of a second. More gain little.
+BINS = 128  # The lower half of the spectrum: up to 4 kHz at 16 kHz, and up to 2 kHz on the telephone preset.
+_DELAY = 3  # Frames. Speech itself is predictable over less.
+_SPACING = 2  # Frames between taps. Neighbouring frames overlap, and would add little.
+_FRAMES = _DELAY + _SPACING * TAPS - 1
+_PRIOR_VARIANCE = 0.02  # Of the first tap, before anything is heard.
+_PRIOR_DECAY = 0.85  # The share of that variance that each next tap has.
+_PRIOR_SUM = _PRIOR_VARIANCE * (1 - _PRIOR_DECAY**TAPS) / (1 - _PRIOR_DECAY)
+_POWER_FLOOR = 0.02  # A frame's power counts as at least this share of the past frames'.
+# The taps are less independent than a diagonal covariance takes them to be. These two make up for that.
+_NOISE_INFLATION = 1.3  # Multiplies the noise of an observation.
+_PRECISION_GAIN = 0.6  # Multiplies what an observation adds to the precision.
+MAX_PRECISION = 1500.0  # One over a tap's variance. The filter follows a talker who moves in 10 to 30 s of speech.
+
+# The benefit is the recent mean of (before - after) / (before + after), in power.
+_BENEFIT_MEMORY = 75  # Updates.
+_BENEFIT_RANGE = (0.004, 0.018)  # The prediction comes into use between these, so dry speech passes unchanged.
+_MISMATCH_THRESHOLD = -0.02  # A filter with less benefit was learned in another room, and is unlearned.
+_UNLEARNING_RATE = 0.6  # Share of the precision lost in an update, per unit below that threshold.
+_MIN_PRECISION = 350.0  # With less, the filter's own jitter would look like a mismatch.
+
+STORED_STEPS = 100  # Per unit. Between utterances a tap is rounded to these, so that a state holds it in a byte.
+MAX_STORED = 127  # Steps.
+
+# The rows of `taps` are the real parts, and then the imaginary ones.
+LEARNED = layout(taps=floats(2 * TAPS, BINS), precision=floats(BINS), benefit=floats())
+HISTORY = layout(
+    real=floats(_FRAMES, BINS),
+    imag=floats(_FRAMES, BINS),
+    variances=floats(TAPS, BINS),  # Of the taps.
+    power=floats(BINS),  # Of the recent output.
+    newest=integers(),
+)
+
+
+@inline
+def _past(history: Record, tap: int) -> tuple[Vector, Vector]:
+    """The real and imaginary parts of the frame that a tap multiplies. Below, a leading `i` marks an imaginary part."""
+    row = (history.newest + _FRAMES - _DELAY - _SPACING * tap) % _FRAMES
+    return load(history.real, row), load(history.imag, row)
+
+
+@inline
+def _update_taps(learned: Record, history: Record, x: Vector, ix: Vector, y: Vector, iy: Vector) -> None:
+    """One Kalman update, from the frame `x` and its prediction error `y`."""
+    past_power, prediction_variance, prior = 0 * x, 0 * x, _PRIOR_VARIANCE
+    for tap in range(TAPS):
+        a, ia = _past(history, tap)
+        store_row(history.variances, tap, prior / (1 + prior * load(learned.precision)))
+        past_power += prior * (1 / _PRIOR_SUM) * (a * a + ia * ia)
+        prediction_variance += load(history.variances, tap) * (a * a + ia * ia)
+        prior *= _PRIOR_DECAY
+    before, after, floor = x * x + ix * ix, y * y + iy * iy, _POWER_FLOOR * past_power + 1e-14
+    inverse_power = 1 / (_NOISE_INFLATION * (load(history.power) + floor) + prediction_variance)
+    for tap in range(TAPS):
+        (a, ia), step = _past(history, tap), load(history.variances, tap) * inverse_power
+        store_row(learned.taps, tap, load(learned.taps, tap) + step * (a * y + ia * iy))
+        store_row(learned.taps, TAPS + tap, load(learned.taps, TAPS + tap) + step * (a * iy - ia * y))
+    benefit = total((before - after) / (before + after + floor)) / BINS
+    learned.benefit += (benefit - learned.benefit) / _BENEFIT_MEMORY
+    precision, mismatch = load(learned.precision), max(_MISMATCH_THRESHOLD - learned.benefit, 0.0)
+    lost = _UNLEARNING_RATE * mismatch * maximum(precision - _MIN_PRECISION, 0)
+    store(learned.precision, minimum(precision - lost + _PRECISION_GAIN * past_power * inverse_power, MAX_PRECISION))
+
+
+@kernel
+def dereverberate(learned: Record, history: Record, real: Floats, imag: Floats) -> None:
+    """Change a frame's spectrum in place. Frames overlap, so only every second one updates the taps."""
+    history.newest = (history.newest + 1) % _FRAMES
+    x, ix = segment(real, 0, BINS), segment(imag, 0, BINS)
+    store_row(history.real, history.newest, x)
+    store_row(history.imag, history.newest, ix)
+    y, iy = x, ix
+    for tap in range(TAPS):
+        (a, ia), w, iw = _past(history, tap), load(learned.taps, tap), load(learned.taps, TAPS + tap)
+        y, iy = y - w * a + iw * ia, iy - w * ia - iw * a
+    store(history.power, 0.5 * (load(history.power) + y * y + iy * iy + 1e-14))
+    if history.newest % 2:
+        _update_taps(learned, history, x, ix, y, iy)
+    share = ramp(learned.benefit, _BENEFIT_RANGE)
+    store(real, join(x + share * (y - x), segment(real, BINS, BINS)))
+    store(imag, join(ix + share * (iy - ix), segment(imag, BINS, BINS)))
+
+
+@kernel
+def end_utterance(learned: Record, history: Record) -> None:
+    for row in range(2 * TAPS):
+        steps = clip(rint(STORED_STEPS * load(learned.taps, row)), -MAX_STORED, MAX_STORED)
+        store_row(learned.taps, row, steps / STORED_STEPS)
+    store(learned.precision, rint(load(learned.precision)))
+    for row in range(_FRAMES):
+        store_row(history.real, row, 0)
+        store_row(history.imag, row, 0)
+    store(history.power, 0)
+    history.newest = 0

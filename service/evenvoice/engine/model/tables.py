@@ -1,0 +1,34 @@
+"""Everything that the kernels read and never change, built once for a model and shared by its streams."""
+
+from functools import lru_cache
+
+from evenvoice.config import WarpDomain, WarpMethod
+from evenvoice.engine import analysis
+from evenvoice.engine.compiled.records import BANDS, Record, allocate, fill, floats, layout
+from evenvoice.engine.model.file import Model
+from evenvoice.engine.noise import cepstral, gain_network, tones
+from evenvoice.engine.spectrum import mel
+from evenvoice.engine.warp import modes
+from evenvoice.presets import PRESETS
+
+TABLES = layout(
+    analysis=analysis.TABLES,
+    gain_network=gain_network.NETWORK,
+    cepstral=cepstral.CLEAN,
+    tones=tones.TABLES,
+    warp=modes.TABLES,
+    waveform_weights=floats(BANDS),
+)
+
+
+@lru_cache(maxsize=48)
+def build_tables(model: Model, remove_dc_offset: bool, method: WarpMethod, domain: WarpDomain) -> Record:
+    preset, arrays, tables = PRESETS[model.preset], model.arrays, allocate(TABLES)
+    analysis.prepare(tables.analysis, preset, arrays, remove_dc_offset=remove_dc_offset)
+    gain_network.prepare(tables.gain_network, arrays)
+    log_weights = tables.analysis.clean.log_weights
+    cepstral.prepare(tables.cepstral, log_weights, arrays["clean_means"], arrays["clean_cepstral_variances"])
+    tones.prepare(tables.tones, preset)
+    modes.prepare_tables(tables.warp, preset, arrays, method, domain)
+    fill(tables.waveform_weights, mel.waveform_weights(preset))
+    return tables

@@ -1,0 +1,115 @@
+"""The band-gain network: a small recurrent network that corrects VTS's gain, and tells speech from noise.
+
+VTS models the noise as one Gaussian and sees one frame. The network also sees each band's
+periodicity, remembers the past, and answers for the frame `LOOK_AHEAD` frames ago:
+
+    e[t] = relu(embed(inputs[t]))
+    h[t] = GRU(e[t], h[t - 1])
+    correction[t - L], speech[t - L] = output(relu(combine(h[t], h[t - L], e[t - L])))
+
+`evenvoice.training.classic.gain_network` is the same network in NumPy.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.engine.compiled import dense
+from evenvoice.engine.compiled.dense import affine, quantize
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import ramp
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, integers, layout
+from evenvoice.engine.compiled.simd import join, load, maximum, store, store_row
+from evenvoice.engine.estimate import RING
+
+INPUTS = 8 * BANDS
+WIDTH = 128
+# The last outputs. Those before them correct the bands.
+LEVEL_LANE = BANDS - 3  # The level of the speaker's speech over the tracker's channel, in nepers.
+SPEECH_LANE = BANDS - 2  # The logit that someone is talking.
+FRAME_SPEECH_LANE = BANDS - 1  # The logit that this very frame holds their voice.
+SHAPES = {
+    "embed": (INPUTS, WIDTH),
+    "gates": (WIDTH, 3 * WIDTH),
+    "recurrent": (WIDTH, 3 * WIDTH),
+    "combine": (3 * WIDTH, WIDTH),
+    "output": (WIDTH, BANDS),
+}
+_PER_NEPER = 1 / 3  # Brings log energies to about unit spread.
+# A frame counts as speech only as the smoothed presence rises between these, so an hour of music teaches nothing.
+_SPEECH_RANGE = (0.4, 0.8)
+
+NETWORK = layout(**{name: dense.layer(*shape) for name, shape in SHAPES.items()})
+WORK = layout(
+    inputs=floats(2, INPUTS // 2),
+    quantized=dense.quantized_rows(3),
+    before=dense.quantized_rows(1),
+    embedded=floats(RING, WIDTH),
+    hidden=floats(RING, WIDTH),
+    newest=integers(),
+    correction=floats(BANDS),
+    level=floats(),
+    speech=floats(),
+    frame_speech=floats(),
+)
+
+
+def prepare(network: Record, arrays: Mapping[str, NDArray[Any]]) -> None:
+    for name in SHAPES:
+        dense.prepare(network[name], arrays, name)
+
+
+@kernel
+def set_noise_inputs(inputs: Floats, frame: Record, learned: Record, tracker: Record, used: Floats) -> None:
+    """Set the first half of the network's inputs. None depends on the recording's level.
+
+    Here and below, offsets and factors only bring each input to about 0 ± 1, and must stay as they were in training.
+    """
+    y, scale = load(frame.log_mel), _PER_NEPER * load(used)
+    levels = join(scale * (y - load(learned.noise)), scale * (y - load(learned.channel)))
+    store(inputs, join(levels, join(scale * load(tracker.gain), 2 * load(frame.band_periodicity))))
+    # The last lanes of the last vector are padding in every preset.
+    inputs[0, -1], inputs[0, -2], inputs[0, -3] = 2 * tracker.speech - 1, 10 * frame.periodicity, frame.period
+
+
+@kernel
+def set_room_inputs(inputs: Floats, frame: Record, room: Record, tail: Record, used: Floats) -> None:
+    """Set the second half: the late reverberation in the frame, and the fine structure within each band."""
+    levels = join(_PER_NEPER * (load(frame.log_mel) - load(tail.late) - 2 * load(used)), 0.7 * load(room.strength))
+    textures = join(load(used) * (5 * load(tail.similarity) - 4), load(used) * (1.5 * load(frame.flatness) + 1))
+    store_row(inputs, 1, join(levels, textures))
+
+
+@kernel
+def advance(network: Record, work: Record, memory: Floats) -> None:
+    """Take in `work.inputs`, and update the GRU's `memory`."""
+    quantize(work.quantized, 0, load(work.inputs, 0))
+    quantize(work.quantized, 1, load(work.inputs, 1))
+    embedded = maximum(affine(network.embed, work.quantized, 0), 0)
+    quantize(work.quantized, 0, embedded)
+    dense.gru(network.gates, network.recurrent, work.quantized, work.before, memory, 1)
+    work.newest = (work.newest + 1) % RING
+    store_row(work.embedded, work.newest, embedded)
+    store_row(work.hidden, work.newest, load(memory))
+
+
+@inline
+def _one_plus_odds_against(logit: Any) -> float:
+    return float(1 + np.exp(min(-logit, np.float32(30))))
+
+
+@kernel
+def predict(network: Record, work: Record, age: int) -> None:
+    """Set `work.correction`, `level`, `speech` and `frame_speech` for the frame `age` frames before the newest."""
+    then = (work.newest + RING - age) % RING
+    quantize(work.quantized, 0, load(work.hidden, work.newest))
+    quantize(work.quantized, 1, load(work.hidden, then))
+    quantize(work.quantized, 2, load(work.embedded, then))
+    quantize(work.quantized, 0, maximum(affine(network.combine, work.quantized, 0), 0))
+    store(work.correction, affine(network.output, work.quantized, 0))
+    work.level = work.correction[LEVEL_LANE]
+    work.speech = 1 / _one_plus_odds_against(work.correction[SPEECH_LANE])
+    sure = ramp(work.speech, _SPEECH_RANGE)
+    work.frame_speech = sure / _one_plus_odds_against(work.correction[FRAME_SPEECH_LANE])

@@ -1,0 +1,62 @@
+"""The masks' frequency axis: a band for each 31.25 Hz up to 2 kHz, each 62.5 Hz up to 4 kHz, and then each 125 Hz.
+
+Harmonics are resolved where they are strong. The axis is the same for every preset.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from evenvoice.engine.compiled.jit import inline
+from evenvoice.engine.compiled.maths import log
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
+from evenvoice.engine.compiled.simd import Vector, load, store
+from evenvoice.engine.spectrum import analyser, mel
+from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.presets import Preset
+
+FINE_BANDS = 128
+_CORNER_HERTZ = (0, 2000, 4000, 8000)  # Where the width of the bands changes.
+_CORNER_BANDS = (0, FINE_BANDS // 2, FINE_BANDS * 3 // 4, FINE_BANDS)
+
+AXIS = layout(
+    bands=integers(),  # The preset's Mel bands.
+    fine_band=integers(BINS),  # Of each bin.
+    share=floats(BINS),  # Of each bin in its fine band's mean.
+    present=floats(FINE_BANDS),  # 0 for a fine band above the Nyquist frequency.
+    log_areas=floats(BANDS),
+    interpolation=floats(BANDS, FINE_BANDS),  # Interpolates from the Mel bands.
+)
+
+
+@cache
+def axis_of(preset: Preset) -> Record:
+    axis, hertz = allocate(AXIS), mel.bin_frequencies(preset)
+    axis.bands, axis.fine_band = preset.bands, np.interp(hertz, _CORNER_HERTZ, _CORNER_BANDS).astype(int)
+    counts = np.bincount(axis.fine_band, minlength=FINE_BANDS)
+    axis.share, axis.present = 1 / counts[axis.fine_band], counts > 0
+    fill(axis.log_areas, np.log(mel.filter_bank(preset).sum(axis=1)))
+    fill(axis.interpolation, mel.interpolation(preset, np.interp(np.arange(FINE_BANDS), _CORNER_BANDS, _CORNER_HERTZ)))
+    return axis
+
+
+@inline
+def from_bins(axis: Record, bins: Floats, out: Floats) -> None:
+    store(out, 0)
+    for k in range(BINS):
+        out[np.uint32(axis.fine_band[k])] += axis.share[k] * bins[k]
+
+
+@inline
+def to_bins(axis: Record, values: Floats, out: Floats) -> None:
+    for k in range(BINS):
+        out[k] = values[np.uint32(axis.fine_band[k])]
+
+
+@inline
+def masked_log_mel(analysis: Record, axis: Record, estimate: Record, power: Floats, energies: Floats) -> Vector:
+    """The frame's log Mel energies after its fine gains. `power` and `energies` are scratch."""
+    to_bins(axis, estimate.fine_gain, power)
+    store(power, load(power) * load(power) * load(estimate.power))
+    analyser.apply_filters(analysis, power, energies)
+    return load(analysis.used) * log(load(energies) + analysis.energy_floor)

@@ -1,0 +1,65 @@
+"""Audio in fixed blocks, as a voice agent's pipeline wants it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from evenvoice.config import Config
+from evenvoice.engine.estimate import LOOK_AHEAD
+from evenvoice.engine.spectrum.resample import Resampler, look_ahead
+from evenvoice.engine.stream.processor import Processor, checked_config
+from evenvoice.engine.stream.samples import to_int16
+from evenvoice.presets import PRESETS
+
+
+class Filter:
+    """Called with a block of samples, returns a normalized block of the same length, rate and dtype.
+
+    The output is the processor's audio, brought back to `config.sample_rate` and late by exactly
+    `delay` samples, however the input is cut. It holds nothing above half the preset's rate.
+    """
+
+    def __init__(self, config: Config | None = None, state: dict[str, Any] | None = None) -> None:
+        config = checked_config(config)
+        preset, rate = PRESETS[config.preset], config.sample_rate or config.output_rate
+        self._processor = Processor(replace(config, audio=True, deltas=0), state)
+        self._delay = preset.window + LOOK_AHEAD * preset.hop  # The first sample waits longest: for the first frame.
+        self._back = None
+        if rate != preset.rate:
+            self._back = Resampler(preset.rate, rate)
+            there = self._delay + look_ahead(preset.rate, rate)
+            self._delay = math.ceil(there * rate / preset.rate) + look_ahead(rate, preset.rate)
+        self._ready, self._dtype = np.zeros(self._delay, np.float32), np.dtype(np.float32)
+
+    @property
+    def delay(self) -> int:
+        """In samples at the input's rate. It is under 80 ms."""
+        return self._delay
+
+    def __call__(self, block: ArrayLike) -> NDArray[Any]:
+        """`block` is mono int16, or floats in [-1, 1], of any length."""
+        audio, like = self._processor.push(block).audio, np.asarray(block)
+        self._dtype = like.dtype
+        return self._give(audio, like.size, False).reshape(like.shape)
+
+    def flush(self) -> NDArray[Any]:
+        """End the stream, and return the `delay` samples that are still owed. What was learned is kept."""
+        tail = self._give(self._processor.flush().audio, self._delay, True)
+        self._ready = np.zeros(self._delay, np.float32)
+        return tail
+
+    def state(self) -> dict[str, Any]:
+        """As `Processor.state`."""
+        return self._processor.state()
+
+    def _give(self, audio: NDArray[np.float32], count: int, last: bool) -> NDArray[Any]:
+        if self._back:
+            audio = self._back.push(audio, last).clip(-1, 1)
+        ready = np.concatenate((self._ready, audio))
+        if last:  # Rounding to the preset's rate and back can cost a few samples.
+            ready = np.pad(ready, (0, count))
+        out, self._ready = ready[:count], ready[count:].copy()
+        return (to_int16(out) if self._dtype.kind == "i" else out).astype(self._dtype, copy=False)

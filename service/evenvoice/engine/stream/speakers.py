@@ -1,0 +1,29 @@
+"""Carry what is learned of a speaker from one recording to the next."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from evenvoice.config import Config
+from evenvoice.engine.compiled.records import copied
+from evenvoice.engine.model.lookup import model_for
+from evenvoice.engine.stream.chain import Chain
+from evenvoice.engine.stream.state import export_state, import_state
+
+
+class SpeakerMemory:
+    """Lends out a processor for each of one speaker's recordings, whose rates may differ."""
+
+    def __init__(self, config: Config, state: dict[str, Any] | None = None) -> None:
+        self._config, self._learned = config, import_state(state, config.preset)
+
+    @contextmanager
+    def processor(self, rate: int) -> Iterator[Chain]:
+        """If the block fails, the next recording starts as this one did."""
+        learned = copied(self._learned)
+        yield Chain(replace(self._config, sample_rate=rate), model_for(self._config), learned)
+        self._learned = learned
+
+    def state(self) -> dict[str, Any]:
+        return export_state(self._learned, self._config.preset)

@@ -1,0 +1,155 @@
+"""What a processor has learned, as JSON-ready data. A state holds running estimates, and no audio."""
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from evenvoice.engine.compiled.records import Floats, Record, allocate, boxed, floats, layout
+from evenvoice.engine.enhance import profiles, wpe
+from evenvoice.engine.noise import gain_network, reverberation, tracker
+from evenvoice.engine.outputs import filter_bank, scale_cepstrum
+from evenvoice.engine.speaker import mean, snr
+from evenvoice.engine.warp import selection
+from evenvoice.errors import StateError
+from evenvoice.presets import MOST_BANDS, PRESETS
+
+FORMAT = "evenvoice-state"
+VERSION = 3
+
+# What outlives an utterance, and so what a saved state holds.
+LEARNED = layout(
+    noise=tracker.LEARNED,
+    room=reverberation.LEARNED,
+    gain_network=layout(memory=floats(gain_network.WIDTH)),
+    mean=mean.LEARNED,
+    warp=selection.LEARNED,
+    snr=snr.LEARNED,
+    scale_cepstrum=scale_cepstrum.LEARNED,
+    filter_bank=filter_bank.LEARNED,
+    wpe=wpe.LEARNED,
+    focus=profiles.LEARNED,
+)
+# The keys of the format that the records call by another name.
+_RECORD_NAMES = {
+    "corrector": "gain_network",
+    "echoes": "wpe",
+    "certainty": "precision",
+    "doubted": "short_frames",
+    **{f"{name}_evidence": f"{name}_information" for name in ("noise", "variance", "channel")},
+}
+
+_LEVEL = (-1e3, 1e3)
+_SUM = (-1e9, 1e9)
+_COUNT = (0, 1e9)
+_PROFILE: dict[str, tuple[float, float]] = {
+    "spectrum": _LEVEL,
+    "voiceprint": (-1, 1),
+    "level": _LEVEL,
+    "drr": _LEVEL,
+    "weight": (0, profiles.MAX_WEIGHT),
+}
+# The format: each field of each part, with its range. Within these ranges no state can make a kernel give NaN.
+_FIELDS: dict[str, dict[str, tuple[float, float]]] = {
+    "noise": {
+        "noise": _LEVEL,
+        "noise_variance": (0, 10),
+        "channel": _LEVEL,
+        "noise_evidence": _COUNT,
+        "variance_evidence": _COUNT,
+        "channel_evidence": _COUNT,
+        "smoothed": _LEVEL,
+        "minima": _LEVEL,
+        "peak": _LEVEL,
+        "steps": (0, 100),
+        "started": (0, 1),
+    },
+    "room": {"strength": reverberation.STRENGTH_RANGE, "frames": (0, 1e4)},
+    "corrector": {"memory": (-1.001, 1.001)},
+    "mean": {"sum": (-1e6, 1e6), "mean": _LEVEL, "drift": (-1e6, 1e6), "frames": (0, 1e4), "settled": (0, 1)},
+    "warp": {
+        "long": _SUM,
+        "short": _SUM,
+        "frames": (0, 1e4),
+        "pitch": (-5, 5),
+        "voiced": (0, 1e4),
+        "target": (-1, 1),
+        "applied": (-1, 1),
+        "skipped": (0, 100),
+        "doubted": (0, 1e4),
+    },
+    "snr": {"speech_power": (0, 1e30), "frames": (0, 1e4)},
+    "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
+    "filter_bank": {"mean": _LEVEL, "frames": (0, 1e4), "bands": (0, MOST_BANDS), "high": (0, 1e5)},
+    "echoes": {"taps": (-2, 2), "certainty": (0, wpe.MAX_PRECISION), "benefit": (-1, 1)},
+    "focus": {"bystander": (0, 1), "overlap": (0, 1)},
+    "talker": _PROFILE,
+    "others": _PROFILE,
+}
+# What versions 2 and 3 added. Such a field is left out while it is all 0, which is how it starts.
+_LATER_PARTS = ("room", "filter_bank", "echoes", "focus", "talker", "others")
+_OPTIONAL = {(part, name) for part in _LATER_PARTS for name in _FIELDS[part]} | {("warp", "doubted")}
+
+
+def _field(learned: Record, part: str, name: str) -> Floats:
+    """A view of the values that the format keeps under these keys."""
+    records = boxed(learned)["focus"] if _FIELDS[part] is _PROFILE else boxed(learned)
+    return np.asarray(records[_RECORD_NAMES.get(part, part)][_RECORD_NAMES.get(name, name)][0, ...])
+
+
+def export_state(learned: Record, preset: str) -> dict[str, Any]:
+    state: dict[str, Any] = {"format": FORMAT, "version": VERSION, "preset": preset}
+    for part, fields in _FIELDS.items():
+        for name in fields:
+            values = _field(learned, part, name)
+            if (part, name) not in _OPTIONAL or values.any():
+                state.setdefault(part, {})[name] = _written(name, values)
+    return state
+
+
+def _written(name: str, values: Floats) -> Any:
+    """By way of text, each float32 becomes the shortest number that reads back as it. A tap takes one byte."""
+    if name == "taps":
+        steps = np.rint(wpe.STORED_STEPS * values).clip(-wpe.MAX_STORED, wpe.MAX_STORED)
+        return base64.b64encode(steps.astype(np.int8).tobytes()).decode()
+    return values.astype(str).astype(float).tolist()
+
+
+def _read(name: str, written: Any) -> Floats:
+    if name == "taps":
+        return np.frombuffer(base64.b64decode(written), np.int8).reshape(-1, wpe.BINS) / np.float32(wpe.STORED_STEPS)
+    return np.asarray(written)
+
+
+def import_state(state: Any, preset: str) -> Record:
+    """A new record of what `state` has learned, or of nothing if it is None."""
+    learned = allocate(LEARNED)
+    if state is None:
+        return learned
+    remedy = "Pass one unchanged, as evenvoice gave it, or start without one."
+    if not isinstance(state, dict) or state.get("format") != FORMAT or type(state.get("version")) is not int:
+        raise StateError(f"This is not an evenvoice state. {remedy}")
+    if state["version"] > VERSION:
+        raise StateError(
+            f"The state has format version {state['version']}, and this evenvoice reads up to {VERSION}. Upgrade it."
+        )
+    if state.get("preset") not in [name for name, each in PRESETS.items() if each.model == PRESETS[preset].model]:
+        raise StateError(
+            f"The state is for the preset {state.get('preset')!r:.40}, but the config has {preset!r}. "
+            "Use that preset, or start without the state."
+        )
+    for part, fields in _FIELDS.items():
+        for name, (low, high) in fields.items():
+            try:
+                if (part, name) in _OPTIONAL and state.get(part, {}).get(name, ...) is ...:
+                    continue
+                values = _read(name, state[part][name])
+                sound = values.dtype.kind in "if" and values.shape == _field(learned, part, name).shape
+            except (AttributeError, KeyError, TypeError, ValueError, IndexError):
+                sound = False
+            if not sound or not ((low <= values) & (values <= high)).all():
+                raise StateError(f"The state is damaged: {part}.{name} is missing, misshapen or out of range. {remedy}")
+            _field(learned, part, name)[...] = values
+    if learned.noise.started and learned.noise.noise_variance.min() < 1e-3:
+        raise StateError(f"The state is damaged: noise.noise_variance is 0. {remedy}")
+    return learned

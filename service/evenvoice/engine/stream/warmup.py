@@ -1,0 +1,120 @@
+"""Load the kernels from the cache, or compile them into it, before any audio waits on them.
+
+Compiling is done by two child processes. They use a second core, they leave the caller's threads the interpreter,
+and they take the compiler's memory with them when they end.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import replace
+
+import numpy as np
+from numba.core import event
+
+from evenvoice.config import Config
+from evenvoice.engine.compiled.jit import has_cache
+from evenvoice.engine.compiled.linking import NotCompiledError, loading_only
+from evenvoice.engine.model.lookup import model_for
+from evenvoice.engine.stream.chain import Chain, load_all_but_the_estimate
+from evenvoice.engine.stream.estimator import Estimator
+from evenvoice.engine.stream.state import import_state
+from evenvoice.presets import PRESETS
+
+_NOTICE = "Compiling the kernels. This takes up to half a minute, once."
+_EVERY_KERNEL = (
+    Config(target="neural", focus="near"),
+    Config(features="scale-cepstrum", deltas=1, audio=True, sample_rate=8000),
+    *(Config(preset=name) for name in PRESETS),  # type: ignore[arg-type]
+)
+_ENOUGH = np.zeros(1600, np.int16)  # Samples that make a frame, at any usual rate.
+
+_one_at_a_time = threading.Lock()
+_loaded: set[tuple[str, str, bool]] = set()
+
+
+class _FirstCompilation(event.Listener):  # type: ignore[misc]
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self._tell, self._told = tell, False
+
+    def on_start(self, _: object) -> None:
+        if not self._told:
+            self._told = True
+            self._tell(_NOTICE)
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+def compiling_notice(tell: Callable[[str], None]) -> AbstractContextManager[object]:
+    """Explain the wait, if the block finds that a kernel is not in the cache."""
+    return event.install_listener("numba:compile", _FirstCompilation(tell))
+
+
+def warm_up(*configs: Config) -> None:
+    """Return once the kernels of `configs` are loaded. With none given, load every kernel and each shipped model."""
+    configs = configs or _EVERY_KERNEL
+    if not _are_cached(configs):
+        with _one_at_a_time:
+            # Another thread may have compiled them meanwhile. A frozen or embedded Python can start no child.
+            if has_cache() and sys.executable and not hasattr(sys, "frozen") and not _are_cached(configs):
+                _compile_in_children(configs)
+            _run(configs)  # If a child has failed, this compiles what it left.
+
+
+def warm_up_once(config: Config) -> None:
+    """`warm_up`, unless this kind of config has its large kernels loaded. A small one loads when first called."""
+    if (kind := (config.target, config.focus, config.audio)) not in _loaded:
+        warm_up(config)
+        _loaded.add(kind)
+
+
+def _chain(config: Config) -> Chain:
+    return Chain(config, model_for(config), import_state(None, config.preset))
+
+
+def _run(configs: Sequence[Config]) -> None:
+    for config in configs:
+        _chain(config).process(_ENOUGH)
+
+
+def _are_cached(configs: Sequence[Config]) -> bool:
+    with suppress(NotCompiledError), loading_only():
+        _run(configs)
+        return True
+    return False
+
+
+def _compile_in_children(configs: Sequence[Config]) -> None:
+    """One child compiles the estimate, which is the largest kernel, and the other all the rest."""
+    command = [sys.executable, "-P", "-c", f"from {__name__} import _work_as_child; _work_as_child()"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    pipe, nowhere = subprocess.PIPE, subprocess.DEVNULL
+    with suppress(OSError), ExitStack() as stack:
+        children = []
+        for job in ([], [replace(config, model=None) for config in configs]):
+            child = subprocess.Popen(command, stdin=pipe, stdout=nowhere, stderr=nowhere, env=environment, bufsize=0)
+            children.append(stack.enter_context(child))
+            pickle.dump(job, child.stdin)  # type: ignore[arg-type]
+        for child in children:
+            child.wait()
+
+
+def _work_as_child() -> None:
+    """A child that is sent no configs compiles the estimate. Its input closes if the parent ends, and then it ends."""
+
+    def follow_parent() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        os._exit(1)
+
+    configs = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=follow_parent, daemon=True).start()
+    for config in configs:
+        load_all_but_the_estimate(_chain(config))
+    if not configs:
+        Estimator(Config(), model_for(Config()), import_state(None, "sphinx")).push(np.empty(0, np.float32), True)
+    os._exit(0)  # Freeing the compiler's objects would take a second.

@@ -1,0 +1,1 @@
+"""The mask network and the focus network in PyTorch, which only `evenvoice.training.refiner` imports."""

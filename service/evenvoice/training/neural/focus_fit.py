@@ -1,0 +1,146 @@
+"""Fit the focus network, with its own answers feeding its profiles as they do in use.
+
+Many streams are under way at once, and each step takes a few of them a little further. A stream hears its mixture
+from the start, knowing nothing, and at times again with the profiles that it has learned, as a primed upload does.
+Hearing a mixture more often than that would teach the network those voices, and not how to tell any two apart.
+"""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from evenvoice.engine.enhance.mask_network import STRIDE
+from evenvoice.engine.enhance.profiles import VOICEPRINT
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.training.neural.focus_examples import COMPRESSION, Observed, Truth, draw_example
+from evenvoice.training.neural.focus_network import Answer, FocusNetwork, Memory
+from evenvoice.training.simulation.bystanders import SPEAKERS, MixtureMaker
+
+MIXTURE = 1 << 18  # Samples: 16 s.
+STREAMS = 160
+_BATCH = 26  # Streams in a step.
+_SPAN = 48  # Runs of the network that one step follows a stream for.
+_BLOCK = 8  # Runs between two updates of the profiles.
+_UTTERANCE = 700  # Runs, on average, after which the recurrent layers start afresh.
+_PRIMED = 0.35  # Share of the mixtures that are heard again.
+_GUIDED = 200  # Steps over which the profiles go from learning by the truth to learning by the network.
+_LOST_SPEECH = 1.4  # Taking too much away costs this many times as much as leaving too much.
+_AMBIGUOUS = 3.0  # Multiplies the cost of losing a talker who has turned away, or a second one.
+_FALSE_BYSTANDER = 2.0  # Multiplies the cost of hearing a bystander where there is none.
+_NEARBY = 3.0  # The weight of telling apart the voices in one room, beside that of finding them in other rooms.
+_NEVER = -50.0  # A logit that stands for a probability of 0.
+_UNUSED_MASK = 0.15  # The weight of the mask where there is no bystander. The engine then hardly applies it.
+_WEIGHTS = torch.tensor([1, 0.07, 0.025, 0.05, 0.012])  # Of the mask, the two verdicts, the ratio and the voiceprint.
+_DRR_RANGE_DB = (-10, 18)  # Beyond these, speech sounds much the same.
+_SHARPNESS = 10.0  # Scales the cosine between two voiceprints to a logit.
+_CENTROID_RATE = 0.02  # For each run in which its speaker is heard.
+_EMPHASIS = torch.linspace(1, 2, FINE_BANDS)  # Speech is weaker at high frequencies, and matters no less.
+
+
+class _Stream:
+    _truth: Truth
+    memory: Memory
+
+    def __init__(self, maker: MixtureMaker) -> None:
+        self._maker, self._again = maker, False
+        self._begin_pass()
+
+    def _begin_pass(self) -> None:
+        rng = self._maker.rng
+        if self._again:
+            self._at, self._first_word, self._again = int(rng.integers(len(self._truth.talker) // 3)), 0, False
+            self.memory = self.memory.after_utterance()
+        else:
+            self._observed, self._truth = draw_example(self._maker)
+            self.memory, self.centroids = Memory.empty(1), torch.zeros(len(SPEAKERS), VOICEPRINT)
+            self.people = torch.tensor(self._truth.people[0])
+            self._at, self._first_word = 0, int(np.append(self._truth.talker, 1).argmax())
+            self._again = rng.random() < _PRIMED and self._first_word < len(self._truth.talker) // 2
+
+    def take(self) -> tuple[Observed, Truth]:
+        """The next span. Until the talker's first word a bystander is a lone voice, which must be kept."""
+        if self._at + _SPAN > len(self._truth.talker):
+            self._begin_pass()
+        elif self._maker.rng.random() < _SPAN / _UTTERANCE:
+            self.memory = self.memory.after_utterance()
+        span, early = slice(self._at, self._at + _SPAN), slice(max(self._first_word - self._at, 0))
+        truth = Truth(*(part[span].copy() for part in self._truth))
+        truth.magnitudes[early] = truth.magnitudes[early, :, :1]
+        truth.talker[early], truth.bystander[early] = 1, 0
+        self._at += _SPAN
+        return Observed(*(part[span] for part in self._observed)), truth
+
+
+def _stacked(items: Any, axis: int) -> list[Tensor]:
+    return [torch.from_numpy(np.stack(parts, axis)) for parts in zip(*items, strict=True)]
+
+
+def spectral_loss(answer: Answer, truth: Truth) -> Tensor:
+    heard, least, most = truth.magnitudes.flatten(1, 2).unbind(2)
+    left = heard * (COMPRESSION * nn.functional.logsigmoid(answer.masks)).exp()
+    errors = _EMPHASIS * (_LOST_SPEECH * (least - left).relu().square() + (left - most).relu().square())
+    return (errors.mean(2) * truth.bystander.clamp(min=_UNUSED_MASK).repeat_interleave(STRIDE, 1)).mean()
+
+
+def verdict_losses(answer: Answer, truth: Truth) -> list[Tensor]:
+    cross_entropy, care = nn.functional.binary_cross_entropy_with_logits, 1 + (_AMBIGUOUS - 1) * truth.ambiguous
+    return [
+        cross_entropy(answer.talker, truth.talker, truth.judged * care.where(truth.talker > 0, 1)),
+        cross_entropy(answer.bystander, truth.bystander, _FALSE_BYSTANDER ** (1 - truth.bystander)),
+        ((answer.drr - truth.drr_db.clamp(*_DRR_RANGE_DB) / 10).abs() * (truth.speaker >= 0)).mean(),
+    ]
+
+
+def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, people: Tensor, chosen: Tensor) -> Tensor:
+    """A voiceprint should find the same person in other streams' rooms, and tell apart the people in its own room.
+
+    This is the generalized end-to-end loss of Wan et al. (2018), with a running centroid for each speaker of each
+    stream. Its own centroid is left out of the first term, or the room and the microphone would do for a voice.
+    """
+    known = centroids.norm(dim=-1) > 0.1
+    rows, runs = ((truth.speaker >= 0) & known[chosen].gather(1, truth.speaker.clamp(min=0))).nonzero().T
+    each, stream, speaker = torch.arange(len(rows)), chosen[rows], truth.speaker[rows, runs]
+    logits = _SHARPNESS * answer.voiceprints[rows, runs] @ nn.functional.normalize(centroids, dim=-1).flatten(0, 1).T
+    logits = logits.unflatten(1, known.shape)
+    nearby = logits[each, stream] + _NEVER * ~known[stream]
+    rivals = known.expand_as(logits).clone()
+    rivals[each, stream, speaker] = False
+    same = rivals & (people == people[stream, speaker, None, None])
+    every, right = ((logits + _NEVER * ~among).flatten(1).logsumexp(1) for among in (rivals, same))
+    elsewhere = (every - right) * same.flatten(1).any(1)
+    return (elsewhere + _NEARBY * (nearby.logsumexp(1) - nearby[each, speaker])).sum() / max(len(rows), 1)
+
+
+def remove_costs(network: FocusNetwork) -> None:
+    """Shift the verdicts' logits back by the costs that they were trained with. The engine has its own caution."""
+    network.verdicts.bias.data += torch.tensor([1 / _AMBIGUOUS, _FALSE_BYSTANDER]).log()
+
+
+def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> Generator[Tensor, None, None]:
+    rng, streams, step = maker.rng, list[_Stream](), first_step
+    while True:
+        # The streams begin one by one, so that they do not all reach the same place together.
+        while len(streams) < _BATCH or (len(streams) < STREAMS and rng.random() < 0.5):
+            streams.append(_Stream(maker))
+        chosen = rng.choice(len(streams), _BATCH, replace=False)
+        batch = [streams[n] for n in chosen]
+        observations, truths = zip(*(stream.take() for stream in batch), strict=True)
+        observed, truth = Observed(*_stacked(observations, 1)), Truth(*_stacked(truths, 0))
+        memory = Memory(*map(torch.cat, zip(*(stream.memory for stream in batch), strict=True)))
+        guided = torch.from_numpy(chosen / len(streams) >= step / _GUIDED)
+        answer, memory = network(observed, memory, _BLOCK, truth.talker.T.where(guided, torch.nan))
+
+        centroids = torch.stack([stream.centroids for stream in streams])
+        people = torch.stack([stream.people for stream in streams])
+        losses = [spectral_loss(answer, truth), *verdict_losses(answer, truth)]
+        losses.append(voiceprint_loss(answer, truth, centroids, people, torch.from_numpy(chosen)))
+        heard = _CENTROID_RATE * (truth.speaker[:, None] == torch.tensor(SPEAKERS)[:, None])
+        for row, stream in enumerate(batch):
+            stream.memory = Memory(*(part[row : row + 1].detach() for part in memory))
+            kept = (1 - heard[row]).prod(1, keepdim=True)
+            stream.centroids = kept * stream.centroids + heard[row] @ answer.voiceprints[row].detach()
+        step += 1
+        yield _WEIGHTS * torch.stack(losses)

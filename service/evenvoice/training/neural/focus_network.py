@@ -1,0 +1,240 @@
+"""The focus network in PyTorch. `evenvoice.engine.enhance.focus_network` describes it, and runs it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.enhance import profiles
+from evenvoice.engine.enhance.focus_inputs import MAX_CHANGE, PITCH_BINS, PITCH_SPAN, SHORTEST_PERIOD, ZONES
+from evenvoice.engine.enhance.focus_network import (
+    ALL_SCALARS,
+    DECISION_WIDTH,
+    FRAME_SCALARS,
+    POOLED,
+    SCENE_WIDTH,
+    TEXTURES,
+    VERDICTS,
+    VOICE_INPUT_WIDTH,
+    VOICE_WIDTH,
+)
+from evenvoice.engine.enhance.input_features import SCALARS
+from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, WIDTH
+from evenvoice.engine.enhance.profiles import VOICEPRINT
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.training.neural.focus_examples import Observed
+from evenvoice.training.neural.mask_network import MaskNetwork, dense
+
+TALKER, OTHERS = range(2)
+_PARTS = (
+    FINE_BANDS,
+    VOICEPRINT,
+    1,
+    1,
+    1,
+)  # A profile is one row here: its spectrum, voiceprint, level, DRR and weight.
+_LEVEL = -3
+_WEIGHT = -1
+
+
+class Memory(NamedTuple):
+    """Of a batch of streams."""
+
+    slice_output: Tensor
+    slice_cell: Tensor
+    voice: Tensor
+    scene: Tensor
+    former_talker: Tensor
+    profiles: Tensor
+    bystander: Tensor
+
+    @staticmethod
+    def empty(batch: int) -> "Memory":
+        recurrent = [(SLICES, LSTM_WIDTH), (SLICES, LSTM_WIDTH), (VOICE_WIDTH,), (SCENE_WIDTH,)]
+        return Memory(*(torch.zeros(batch, *shape) for shape in [*recurrent, (sum(_PARTS),), (2, sum(_PARTS)), ()]))
+
+    def after_utterance(self) -> "Memory":
+        return Memory.empty(len(self.voice))._replace(profiles=self.profiles, bystander=self.bystander)
+
+
+class Answer(NamedTuple):
+    masks: Tensor  # (batch, frames, FINE_BANDS), logits.
+    talker: Tensor  # (batch, runs), the logit that whoever speaks is the talker.
+    bystander: Tensor  # The logit that a bystander is present.
+    drr: Tensor  # The speaker's direct-to-reverberant ratio, in bels.
+    voiceprints: Tensor  # (batch, runs, VOICEPRINT), of unit length.
+
+
+def _level(spectra: Tensor, weights: Tensor) -> Tensor:
+    return (weights * spectra.exp()).sum(-1).log()
+
+
+def _scaled(nepers: Tensor) -> Tensor:
+    return (nepers / 3).clamp(-5, 5)
+
+
+def _textures(spectra: Tensor, gain: Tensor, present: Tensor) -> Tensor:
+    now, change = spectra[:, :, 0], (spectra[:, :, 2] - spectra[:, :, 0]).clamp(-MAX_CHANGE, MAX_CHANGE)
+    magnitudes = (present * (0.5 * now).exp()).unflatten(-1, (ZONES, -1))
+    spectral = torch.stack([gain, 2 * (-change).relu(), change.relu()], -2).unflatten(-1, (ZONES, -1))
+    means = (spectral * magnitudes[:, :, None]).sum(-1) / (magnitudes.sum(-1)[:, :, None] + 1e-6)
+    jitter = (present * change).unflatten(-1, (ZONES, -1)).std(-1, correction=0)
+    return torch.cat([means, 2 * jitter[:, :, None] - 2], 2).flatten(2)
+
+
+class FocusNetwork(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.slices = MaskNetwork()
+        self.voice_input = nn.Linear(FINE_BANDS + FRAME_SCALARS + TEXTURES, VOICE_INPUT_WIDTH)
+        self.voice_hidden = nn.Linear(VOICE_INPUT_WIDTH, VOICE_WIDTH)
+        self.drr = nn.Linear(VOICE_WIDTH, 1)
+        self.voice, self.voiceprint = nn.GRU(VOICE_WIDTH, VOICE_WIDTH), nn.Linear(VOICE_WIDTH, VOICEPRINT)
+        self.pool = nn.Parameter(torch.randn(POOLED, WIDTH) / WIDTH**0.5)
+        self.scene_input = nn.Linear(SLICES * POOLED + ALL_SCALARS, SCENE_WIDTH)
+        self.scene, self.decision = nn.GRU(SCENE_WIDTH, SCENE_WIDTH), nn.Linear(SCENE_WIDTH, DECISION_WIDTH)
+        self.spread, self.verdicts = nn.Linear(DECISION_WIDTH, SLICES * WIDTH), nn.Linear(DECISION_WIDTH, VERDICTS)
+        for gru in (self.voice, self.scene):  # Memories of many lengths.
+            width = gru.hidden_size
+            gru.bias_hh_l0.data[width : 2 * width] += torch.linspace(-1, 4, width)
+
+    def forward(
+        self, observed: Observed, memory: Memory, block: int = 1, truth: Tensor | None = None
+    ) -> tuple[Answer, Memory]:
+        """For (runs, batch, ...) tensors. The profiles are updated after each `block` of runs; the engine's is 1.
+
+        Where `truth` is not NaN, the profiles learn from it in the place of the network's own answer.
+        """
+        spectra, context, presence, weights = observed
+        present = weights.sign()
+        levels, noise_level = _level(spectra, weights[:, :, None]), _level(context[:, :, 0], weights)
+        speech, frame_speech, periodicity, period = presence.unbind(-1)
+        pitch_place = (PITCH_BINS - 1) * (period / SHORTEST_PERIOD).clamp(min=1).log() / PITCH_SPAN
+        pitch = 8 * periodicity[..., None] * (1 - (pitch_place[..., None] - torch.arange(PITCH_BINS)).abs()).relu()
+        own = torch.stack(
+            [2 * speech - 1, 2 * frame_speech - 1, 8 * periodicity, _scaled(levels[..., 2] - noise_level)], -1
+        )
+        own = torch.cat([own, pitch], -1)
+        shape = present * _scaled(spectra[:, :, 2] - levels[..., 2, None] + 2)
+        inputs = torch.cat([shape, own, _textures(spectra, context[:, :, 3], present)], -1)
+        hidden, voice_state = self.voice(self.voice_hidden(self.voice_input(inputs).relu()).relu(), memory.voice[None])
+        drr = self.drr(hidden)[..., 0]
+        voiceprints = nn.functional.normalize(self.voiceprint(hidden), dim=-1)
+        memory = memory._replace(voice=voice_state[0])
+
+        masks, verdicts = [], []
+        for start in range(0, len(presence), block):
+            runs = slice(start, start + block)
+            heard = spectra[runs], context[runs], present[runs], levels[runs], noise_level[runs]
+            spectral, scalars, level = _compare(memory, *heard, voiceprints[runs], drr[runs].detach())
+            scalars = torch.cat([own[runs, :, :2], scalars, own[runs, :, 2:]], -1)
+            mask, verdict, memory = self._run(spectral, scalars, memory)
+            masks.append(mask)
+            verdicts.append(verdict)
+            with torch.no_grad():
+                talker, bystander = verdict.unbind(-1)
+                belief = talker.sigmoid() if truth is None else truth[runs].where(truth[runs] >= 0, talker.sigmoid())
+                frames = [spectra[runs, :, 0], voiceprints[runs], levels[runs, :, :1], drr[runs, :, None]]
+                learned = _learn(memory.profiles, torch.cat(frames, -1), frame_speech[runs], belief, level)
+                memory = _watch_for_nearer_voice(memory._replace(profiles=learned), frame_speech[runs].sum(0))
+                rate = 1 - (1 - profiles.BYSTANDER_RATE * frame_speech[runs]).prod(0)
+                memory = memory._replace(bystander=memory.bystander.lerp(bystander.sigmoid().mean(0), rate))
+        talker, bystander = torch.cat(verdicts).permute(2, 1, 0)
+        return Answer(torch.cat(masks, 1), talker, bystander, drr.T, voiceprints.transpose(0, 1)), memory
+
+    def _run(self, spectral: Tensor, scalars: Tensor, memory: Memory) -> tuple[Tensor, Tensor, Memory]:
+        runs, batch = scalars.shape[:2]
+        state = (memory.slice_output.reshape(1, -1, LSTM_WIDTH), memory.slice_cell.reshape(1, -1, LSTM_WIDTH))
+        x, state = self.slices.encode(spectral, scalars[..., :SCALARS], state)
+        pooled = dense(self.pool, x).permute(2, 1, 0).reshape(runs, batch, -1)
+        hidden, scene = self.scene(self.scene_input(torch.cat([pooled, scalars], -1)).relu(), memory.scene[None])
+        decision = self.decision(hidden).relu()
+        spread = torch.addmm(self.spread.bias[:, None], self.spread.weight, decision.flatten(0, 1).T)
+        output, cell = (part.reshape(batch, SLICES, LSTM_WIDTH) for part in state)
+        memory = memory._replace(slice_output=output, slice_cell=cell, scene=scene[0])
+        return self.slices.decode(x + spread.view_as(x), batch), self.verdicts(decision), memory
+
+    def arrays(self) -> dict[str, Floats]:
+        """As the engine's network lays them out: each matrix as (inputs, outputs)."""
+        layers = {name: (each.weight, each.bias) for name, each in self.named_children() if isinstance(each, nn.Linear)}
+        for name, gru in (("voice", self.voice), ("scene", self.scene)):
+            layers[f"{name}_gates"] = gru.weight_ih_l0, gru.bias_ih_l0
+            layers[f"{name}_recurrent"] = gru.weight_hh_l0, gru.bias_hh_l0
+        layers["spread"] = tuple(
+            x.unflatten(0, (WIDTH, SLICES)).transpose(0, 1).flatten(0, 1) for x in layers["spread"]
+        )
+        arrays = self.slices.arrays() | {"pool": self.pool.T.detach().numpy().astype("<f2")}
+        for name, (weights, biases) in layers.items():
+            scales = weights.abs().amax(1) / 127
+            arrays[f"{name}_weights"] = (weights.T / scales).round().to(torch.int8).numpy()
+            arrays[f"{name}_scales"], arrays[f"{name}_biases"] = scales.detach().numpy(), biases.detach().numpy()
+        return arrays
+
+
+def _compare(
+    memory: Memory,
+    spectra: Tensor,
+    context: Tensor,
+    present: Tensor,
+    levels: Tensor,
+    noise_level: Tensor,
+    voiceprints: Tensor,
+    drr: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The spectral and scalar features that depend on the profiles, and the talker's level."""
+    noise, recent, comb, _ = context.unbind(2)
+    usual_spectrum, usual_voiceprint, *numbers = memory.profiles.split(_PARTS, -1)
+    usual_level, usual_drr, weight = (number[..., 0] for number in numbers)
+    known, confidence = weight[:, TALKER].clamp(max=1), weight / (weight + profiles.HALF_CONFIDENCE)
+    reference = (noise + profiles.FIRST_LEVEL).lerp(usual_spectrum[:, TALKER], known[:, None])
+    level = (noise_level + profiles.FIRST_LEVEL).lerp(usual_level[:, TALKER], known)
+    of_talker, of_others = confidence.unbind(1)
+    now = spectra[:, :, 0]
+    others = of_others[:, None] * (usual_spectrum[:, OTHERS] - reference)
+    nepers = [now - noise - 1, *(spectra - reference[:, :, None] + 2).unbind(2), 2 * (now - recent), others, 15 * comb]
+    spectral = present[:, :, None] * _scaled(torch.stack(nepers, 2))
+
+    centres = nn.functional.normalize(usual_voiceprint, dim=-1, eps=1e-3)
+    likeness = 2 * confidence * (voiceprints[:, :, None] * centres).sum(-1)
+    similarity = 2 * of_talker * of_others * centres.prod(1).sum(-1)
+    gaps = [
+        *(levels - level[..., None] + 2).unbind(-1),
+        level - noise_level - 5,
+        2 * of_others * (usual_level[:, OTHERS] - level),
+        of_others * (levels[..., 2] - usual_level[:, OTHERS]),
+    ]
+    talker_drr, others_drr = usual_drr.unbind(1)
+    first = [2 * of_talker - 1, 2 * of_others - 1, similarity, of_talker * talker_drr]
+    last = [3 * of_talker * (drr - talker_drr), 3 * of_others * (others_drr - talker_drr), 2 * memory.bystander]
+    first, last = (torch.stack([each.expand_as(level) for each in scalars], -1) for scalars in (first, last))
+    scalars = torch.cat([first, likeness, _scaled(torch.stack(gaps, -1)), last], -1)
+    return spectral, scalars, level
+
+
+def _learn(before: Tensor, frames: Tensor, speech: Tensor, belief: Tensor, talker_level: Tensor) -> Tensor:
+    """The two profiles after (runs, batch) `frames`, which are laid out as profiles with no weight."""
+    low, high = profiles.SURE
+    sure = ((torch.stack([belief, 1 - belief], -1) - low) / (high - low)).clamp(0, 1)
+    level = frames[..., sum(_PARTS) + _LEVEL]
+    others_level = level.lerp(before[:, OTHERS, _LEVEL], before[:, OTHERS, _WEIGHT].clamp(max=1))
+    loudness = (level[..., None] - torch.stack([talker_level, others_level], -1)).clamp(*profiles.LOUDNESS_RANGE)
+    weights = sure * speech[..., None] * (profiles.LOUDNESS_EXPONENT * loudness).exp()
+    total = before[..., _WEIGHT] + weights.sum(0)
+    shares = weights / (total + 1e-6)
+    means = (1 - shares.sum(0))[..., None] * before[..., :_WEIGHT] + torch.einsum("tbp,tbk->bpk", shares, frames)
+    talker, others = total.clamp(max=profiles.MAX_WEIGHT).unbind(1)
+    talker = (talker - profiles.TALKER_FADING * (sure[..., OTHERS] * speech).sum(0)).relu()
+    others = others * (1 - profiles.OTHERS_FADING) ** len(speech)
+    return torch.cat([means, torch.stack([talker, others], 1)[..., None]], -1)
+
+
+def _watch_for_nearer_voice(memory: Memory, speech: Tensor) -> Memory:
+    former, both = memory.former_talker.clone(), memory.profiles.clone()
+    former[:, _LEVEL] += profiles.ORDINARY_RISE * speech
+    rise, settled = both[:, TALKER, _LEVEL] - former[:, _LEVEL], former[:, _WEIGHT] >= profiles.SETTLED_WEIGHT
+    displaced = settled & (rise > profiles.DISPLACING_RISE) & (both[:, OTHERS, _WEIGHT] < profiles.HEARD_WEIGHT)
+    both[displaced, OTHERS] = former[displaced]
+    both[displaced, :, _WEIGHT] = torch.tensor([profiles.HALF_CONFIDENCE, profiles.SETTLED_WEIGHT])
+    rising = settled & (rise > 0) & (rise <= profiles.DISPLACING_RISE)
+    return memory._replace(former_talker=former.where(rising[:, None], both[:, TALKER]), profiles=both)

@@ -1,0 +1,112 @@
+"""Training examples for the mask network: a noisy mixture, its input features, and the sound to aim for."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import soxr
+from numpy.random import Generator
+
+from evenvoice.config import Config, PresetName
+from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.records import Floats, Record, allocate
+from evenvoice.engine.enhance import input_features
+from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
+from evenvoice.engine.estimate import LOOK_AHEAD, QUEUE, RING, Estimates
+from evenvoice.engine.model.lookup import model_for
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.engine.stream.estimator import Estimator
+from evenvoice.engine.stream.state import LEARNED
+from evenvoice.presets import PRESETS, Seconds
+from evenvoice.training.sampling import Material
+from evenvoice.training.simulation.signals import log_uniform
+from evenvoice.training.simulation.simulator import Simulator, product
+
+WIDE = PRESETS["sphinx"]
+_PRESETS = {"sphinx": 0.76, "kaldi": 0.18, "telephone": 0.06}  # Shares of the mixtures. One network serves them all.
+_IN_A_ROOM = 0.4  # Share of the mixtures.
+_QUIET = 0.1  # Share of the mixtures outside a room that have hardly any noise.
+_EARLY: Seconds = 0.02  # The sound to aim for keeps the reflections that arrive within this time.
+_EARLY_DECAY: Seconds = 0.025  # The later ones die away by a neper in this time.
+
+
+class Example(NamedTuple):
+    spectral: Floats  # (frames, SPECTRAL, FINE_BANDS)
+    scalars: Floats  # (frames, SCALARS)
+    heard: Floats  # (samples,) at 16 kHz, with unit power.
+    wanted: Floats
+
+
+@kernel
+def _describe(
+    tables: Record, features: Record, queue: Record, estimates: Estimates, spectral: Floats, scalars: Floats
+) -> None:
+    queue.waiting = LOOK_AHEAD
+    for row in range(len(estimates)):
+        for ahead in range(LOOK_AHEAD if row else 0, RING):
+            queue.frames[(row + ahead) % RING] = estimates[min(row + ahead, len(estimates) - 1)]
+        queue.oldest = row % RING
+        input_features.advance(tables.axis, features, queue)
+        input_features.set_mask_inputs(tables, features, estimates[row])
+        for n, band in np.ndindex(spectral.shape[1:]):
+            spectral[row, n, band] = features.spectral[n, band]
+        for n in range(SCALARS):
+            scalars[row, n] = features.scalars[n]
+
+
+def estimates_of(preset: PresetName, samples: Floats, learned: Record) -> Estimates:
+    """For an utterance on the int16 scale, as a network meets them: with no mask yet, and no warp."""
+    config = Config(preset=preset, warp="none")
+    return Estimator(config, model_for(config), learned).push(samples.astype(np.float32), True)[0]
+
+
+def describe(preset: PresetName, samples: Floats, learned: Record) -> tuple[Floats, Floats]:
+    """The network's spectral and scalar features for an utterance."""
+    estimates, tables = estimates_of(preset, samples, learned), input_features.tables_of(PRESETS[preset])
+    spectral = np.empty((len(estimates), SPECTRAL, FINE_BANDS), np.float32)
+    scalars = np.empty((len(estimates), SCALARS), np.float32)
+    _describe(tables, allocate(input_features.FEATURES), allocate(QUEUE), estimates, spectral, scalars)
+    return spectral, scalars
+
+
+def draw_line(simulator: Simulator, shares: Mapping[str, float]) -> tuple[PresetName, Floats | None]:
+    """A preset, drawn by its share, and the response of a line that passes no more than that preset can hold."""
+    preset, line = simulator.rng.choice(list(shares), p=list(shares.values())), simulator.band_limit()
+    rate = PRESETS[preset].rate
+    return preset, product(line, simulator.signals.hertz < 0.48 * rate) if rate < WIDE.rate else line
+
+
+class ExampleMaker(Simulator):
+    def __init__(self, rng: Generator, material: Material, length: int) -> None:
+        super().__init__(rng, WIDE, material, length)
+        self.length = length
+
+    def draw(self, dry: Floats | None = None) -> Example:
+        """A mixture round the speech `dry`, which is repeated to fill it, or else round phrases of the material."""
+        rng, make = self.rng, self.signals
+        preset, line = draw_line(self, _PRESETS)
+        room = self.rooms.draw() if rng.random() < _IN_A_ROOM else None
+        colour = make.response(rng.normal(0, 6), rng.uniform(0, 3))
+        dry = self.phrases(self.length, pause=0.5, phrase=2.5) if dry is None else np.resize(dry, self.length)
+        wet = make.filtered(dry, product(colour, line, room))
+        wanted = wet if room is None else make.filtered(dry, product(colour, line, self._early(room)))
+
+        quiet = rng.random() < _QUIET * (1 if room is None else 2)
+        snr_db = rng.uniform(22, 60) if quiet else rng.triangular(-3, 5, 22) + 7 * (room is not None)
+        shared = [part for part, odds in ((line, 1), (room, 0.3)) if part is not None and rng.random() < odds]
+        noise = make.filtered(self.noises.background(), product(*shared)) if shared else self.noises.background()
+        heard = wet + noise * (wet.std() / (noise.std() + 1e-9) * 10 ** (-snr_db / 20))
+
+        unit = 1 / (heard.std() + 1e-9)
+        samples = np.round(log_uniform(rng, 100, 3000) * unit * soxr.resample(heard, WIDE.rate, PRESETS[preset].rate))
+        learned = allocate(LEARNED)
+        if rng.random() < 0.5:  # The processor has met this speaker and this noise before.
+            estimates_of(preset, samples[len(samples) // 2 :], learned)
+        spectral, scalars = describe(preset, samples, learned)
+        frames = self.length // WIDE.hop - 2  # As many in every preset.
+        return Example(spectral[:frames], scalars[:frames], unit * heard, unit * wanted)
+
+    def _early(self, room: Floats) -> Floats:
+        kept = np.exp(-np.clip((self.signals.seconds - _EARLY) / _EARLY_DECAY, 0, 20))
+        return np.asarray(scipy.fft.rfft(scipy.fft.irfft(room) * kept))

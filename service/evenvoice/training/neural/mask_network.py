@@ -1,0 +1,84 @@
+"""The mask network in PyTorch. `evenvoice.engine.enhance.mask_network` describes it, and runs it."""
+
+import torch
+from torch import Tensor, nn
+
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
+from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, MIXES, SEEN_BANDS, SLICE_BANDS, SLICES, STRIDE, WIDTH
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+
+State = tuple[Tensor, Tensor]
+
+
+def _random(*shape: int, gain: float = 1.0) -> nn.Parameter:
+    return nn.Parameter(torch.randn(shape) * gain / shape[-1] ** 0.5)
+
+
+def dense(weights: Tensor, x: Tensor) -> Tensor:
+    return (weights @ x.flatten(1)).unflatten(1, x.shape[1:])
+
+
+class MaskNetwork(nn.Module):
+    """Within, arrays are (units, slices, frames), so that both kinds of layer are plain matrix products."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed, self.scalars = _random(WIDTH, SPECTRAL * SEEN_BANDS), _random(WIDTH, SCALARS, gain=0.3)
+        self.across = nn.ParameterList(
+            torch.eye(SLICES) + _random(WIDTH, SLICES, SLICES, gain=0.5) for _ in range(MIXES)
+        )
+        self.within = nn.ParameterList(_random(WIDTH, WIDTH, gain=0.6) for _ in range(MIXES))
+        self.biases = nn.Parameter(torch.zeros(2 + MIXES, WIDTH, SLICES, 1))
+        self.lstm, self.recall = nn.LSTM(WIDTH, LSTM_WIDTH), _random(WIDTH, LSTM_WIDTH)
+        self.output, self.output_biases = (
+            _random(STRIDE * SLICE_BANDS, WIDTH, gain=0.1),
+            nn.Parameter(torch.zeros(STRIDE * SLICE_BANDS, SLICES, 1)),
+        )
+        self.lstm.bias_hh_l0.data[LSTM_WIDTH : 2 * LSTM_WIDTH] += torch.linspace(
+            -1, 3, LSTM_WIDTH
+        )  # Memories of many lengths.
+
+    def _mix(self, n: int, x: Tensor) -> Tensor:
+        return x + (dense(self.within[n], self.across[n] @ x) + self.biases[2 + n].to(x.dtype)).relu_()
+
+    def encode(self, spectral: Tensor, scalars: Tensor, state: State | None) -> tuple[Tensor, State]:
+        """The layers up to the LSTM's, for (time, batch, ...) features of every `STRIDE`th frame."""
+        time, batch = scalars.shape[:2]
+        padded = nn.functional.pad(
+            spectral.flatten(0, 1).flatten(1).T.unflatten(0, (SPECTRAL, -1)), (0, 0, SLICE_BANDS // 2, SLICE_BANDS // 2)
+        )
+        x = dense(self.embed, padded.unfold(1, SEEN_BANDS, SLICE_BANDS).permute(0, 3, 1, 2).flatten(0, 1))
+        x = self._mix(0, (x + self.biases[0].to(x.dtype) + (self.scalars @ scalars.flatten(0, 1).T)[:, None]).relu_())
+        hidden, after = self.lstm(x.unflatten(2, (time, batch)).permute(2, 3, 1, 0).flatten(1, 2), state)
+        hidden = hidden.reshape(time * batch, SLICES, LSTM_WIDTH).permute(2, 1, 0)
+        return x + (dense(self.recall, hidden) + self.biases[1].to(x.dtype)).relu_(), after
+
+    def decode(self, x: Tensor, batch: int) -> Tensor:
+        """(batch, frames, FINE_BANDS) logits of the gains."""
+        for n in range(1, MIXES):
+            x = self._mix(n, x)
+        logits = dense(self.output, x) + self.output_biases
+        return logits.view(STRIDE, SLICE_BANDS, SLICES, -1, batch).permute(4, 3, 0, 2, 1).reshape(batch, -1, FINE_BANDS)
+
+    def forward(self, spectral: Tensor, scalars: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        x, state = self.encode(spectral, scalars, state)
+        return self.decode(x, scalars.shape[1]), state
+
+    def arrays(self) -> dict[str, Floats]:
+        """As the engine's network lays them out."""
+        lstm, doubled = self.lstm, torch.tensor([1, 1, 2, 1]).repeat_interleave(LSTM_WIDTH)
+        tensors = {
+            "embed": self.embed.unflatten(1, (SPECTRAL, SEEN_BANDS)).permute(2, 1, 0),
+            "facts": self.scalars.T,
+            "across": torch.stack([*self.across]).permute(0, 2, 3, 1),
+            "within": torch.stack([*self.within]).mT,
+            "biases": self.biases[..., 0].mT,
+            "gates": torch.cat([lstm.weight_ih_l0.T, lstm.weight_hh_l0.T]) * doubled,
+            "recall": self.recall.T,
+            "output": self.output.T,
+            "output_biases": self.output_biases[..., 0].T,
+        }
+        tensors = {name: tensor.flatten(0, -2) for name, tensor in tensors.items()}
+        tensors["gate_biases"] = (lstm.bias_ih_l0 + lstm.bias_hh_l0) * doubled
+        return {name: tensor.detach().numpy().astype("<f2") for name, tensor in tensors.items()}

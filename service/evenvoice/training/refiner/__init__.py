@@ -1,1 +1,0 @@
-"""The recipe for the refiner. It alone needs PyTorch, and nothing else imports it."""

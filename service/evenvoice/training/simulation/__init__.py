@@ -1,0 +1,1 @@
+"""Made-up sound for both trainers: noises, rooms, lines, talkers and bystanders."""
