@@ -117,7 +117,7 @@ def test_a_quick_rise_in_level_displaces_the_talker_in_the_kernel_as_in_pytorch(
 def test_the_mask_kernels_are_the_network_in_pytorch(trainer, with_weights, speech, rng):
     torch, samples = trainer.torch, speech[:32000] + 2 * speech.std() * rng.standard_normal(32000)
     torch.manual_seed(1)
-    model = trainer.mask_network.MaskNetwork().requires_grad_(False)
+    model = trainer.mask_network.MaskNetwork(mask_network.BLOCKS).requires_grad_(False)
     model.output *= 8
     features = trainer.mask_examples.describe("sphinx", samples, allocate(LEARNED))
     logits = model(*(torch.from_numpy(part[:: mask_network.STRIDE, None]) for part in features))[0][0]

@@ -186,7 +186,7 @@ def train(
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file, such as model.npz.")],
     noises: Annotated[Path | None, typer.Option(help="A folder of recorded noise, with no one talking.")] = None,
-    rooms: Annotated[Path | None, typer.Option(help="A folder of measured room impulse responses.")] = None,
+    rooms: Annotated[list[Path] | None, typer.Option(help="A folder of room impulse responses. Repeat it for more.")] = None,
     preset: Annotated[PresetName, typer.Option(help=HELP["preset"])] = "sphinx",
     steps: Annotated[int, typer.Option(min=1, help="Steps for the band-gain network, about 13 a second.")] = 2000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
@@ -196,7 +196,7 @@ def train(
     """Train a model. It needs no transcripts, and makes up noises and rooms besides any that it is given."""
     from evenvoice.cli.train import train_model
 
-    train_model(corpora, noises, rooms, output, preset, steps, seed, credit, allow_commands)
+    train_model(corpora, noises, rooms or [], output, preset, steps, seed, credit, allow_commands)
 
 
 @app.command()

@@ -17,7 +17,7 @@ from evenvoice.training.sampling import Sources
 def train_model(
     corpora: list[Path],
     noises: Path | None,
-    rooms: Path | None,
+    rooms: list[Path],
     output: Path,
     preset: PresetName,
     steps: int,
@@ -32,11 +32,9 @@ def train_model(
         refuse_to_overwrite([output], input_files(source, utterances))
         return utterances
 
-    sources, preset = (
-        Sources([*map(listed, corpora)], listed(noises), listed(rooms)),
-        cast(PresetName, PRESETS[preset].model),
-    )
-    inputs = "CORPUS " * len(corpora) + "--noises NOISES " * bool(noises) + "--rooms ROOMS " * bool(rooms)
+    sources = Sources([*map(listed, corpora)], listed(noises), [each for folder in rooms for each in listed(folder)])
+    preset = cast(PresetName, PRESETS[preset].model)
+    inputs = "CORPUS " * len(corpora) + "--noises NOISES " * bool(noises) + "--rooms ROOMS " * len(rooms)
     recipe = f"evenvoice train {inputs}--preset {preset} --steps {steps} --seed {seed}"
     with atomic_write(output) as file, Progress() as progress:
         Model(preset, train(sources, preset, steps, seed, progress), credit, recipe).write(file)

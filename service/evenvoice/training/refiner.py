@@ -10,7 +10,7 @@ import numpy as np
 import torch
 import typer
 
-from evenvoice.engine.enhance.mask_network import FORMAT, VERSION
+from evenvoice.engine.enhance.mask_network import BLOCKS, FORMAT, VERSION
 from evenvoice.engine.model.file import write_arrays
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import EvenvoiceError
@@ -48,7 +48,8 @@ def _sentences(utterances: Sequence[Utterance]) -> Iterator[mask_fit.Sentence]:
             found: list[mask_fit.Sentence] = []
             for utterance in speaker:
                 rate, samples = reader.read_whole(utterance)
-                text = (utterance.text or "").capitalize().replace(" i ", " I ")
+                text = (utterance.text or "").rstrip(".")
+                text = text.capitalize().replace(" i ", " I ") if text.isupper() else text
                 samples = at_rate(samples, rate, WIDE.rate)
                 if found and len(found[-1].samples) + len(samples) < 0.9 * mask_fit.SENTENCE_MIXTURE:
                     before = found.pop()
@@ -108,7 +109,7 @@ def main(
         stages = [Stage("mixtures", focus_steps, 0.005, partial(focus_fit.on_mixtures, network, maker))]
     else:
         sentences = [each for folder in transcribed or () for each in _sentences(list_transcribed(folder, log.warn))]
-        network = MaskNetwork()
+        network = MaskNetwork(BLOCKS)
         stages = _mask_stages(network, rng, material, sentences, teachers, steps)
     with atomic_write(output) as file:
         descend(network, stages, rng, checkpoint, log.warn)

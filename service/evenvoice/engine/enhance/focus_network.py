@@ -29,6 +29,7 @@ from evenvoice.engine.enhance.mask_network import SLICES, WIDTH
 from evenvoice.engine.enhance.profiles import VOICEPRINT
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
+BLOCKS = 1  # Of the mask network's kind.
 FRAME_SCALARS = 16  # Scalar features of the frame alone.
 TEXTURES = 16  # Scalar features that tell direct sound from reverberation.
 ALL_SCALARS = 32  # The frame's own scalar features, and those that compare the frame with the profiles.
@@ -54,7 +55,7 @@ _LAYERS = {
 }
 
 NETWORK = layout(
-    slices=mask_network.NETWORK,
+    slices=mask_network.network_layout(BLOCKS),
     pool=floats(WIDTH, POOLED),
     drr=floats(VOICE_WIDTH),
     drr_bias=floats(),
@@ -64,7 +65,7 @@ NETWORK = layout(
 )
 WORK = layout(
     slices=mask_network.WORK,
-    lstm=mask_network.LSTM_STATE,
+    lstm=mask_network.state_layout(BLOCKS),
     voice=floats(VOICE_WIDTH),
     scene=floats(_SCENE_BLOCKS, LANES),
     # The inputs.

@@ -14,6 +14,7 @@ from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, i
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.compiled.stages import stage
 from evenvoice.engine.enhance import input_features, mask_network
+from evenvoice.engine.enhance.mask_network import BLOCKS
 from evenvoice.engine.estimate import QUEUE, warp_gains
 from evenvoice.engine.spectrum import analyser, fine_bands
 from evenvoice.engine.spectrum.fft import BINS
@@ -31,11 +32,13 @@ _MAX_SNR_DB = 35.0  # It falls from no higher, so that a noise after digital sil
 _FALL_IN_SPEECH_DB = 0.02  # In a frame.
 _FALL_IN_PAUSE_DB = 0.15  # In a frame.
 
-_TABLES = layout(features=input_features.TABLES, network=mask_network.NETWORK, analysis=analyser.ANALYSIS)
+_TABLES = layout(
+    features=input_features.TABLES, network=mask_network.network_layout(BLOCKS), analysis=analyser.ANALYSIS
+)
 _MEMORY = layout(
     features=input_features.FEATURES,
     work=mask_network.WORK,
-    lstm=mask_network.LSTM_STATE,
+    lstm=mask_network.state_layout(BLOCKS),
     power=floats(BINS),
     energies=floats(BANDS),
     tuned=integers(),  # If not, the noise method's own gains stand in for the network's.

@@ -4,11 +4,12 @@ The spectrum is cut into slices of a few fine bands, and every slice goes throug
 What is learned of a harmonic at one frequency therefore serves at all, and few weights are needed:
 
     x = relu(embed(the spectral features of the slice and its neighbours) + linear(the scalar features))
-    x = mix(x)                   mix(x) = x + relu(within(across(x)))
-    x = x + relu(recall(LSTM(x)))
+    for each block:
+        x = mix(x)               mix(x) = x + relu(within(across(x)))
+        x = x + relu(recall(LSTM(x)))
     gain = sigmoid(output(mix(mix(x))))
 
-`across` blends each unit over the slices, and `within` blends each slice's units. Only the LSTM looks back in
+`across` blends each unit over the slices, and `within` blends each slice's units. Only the LSTMs look back in
 time. `evenvoice.training.neural.mask_network` is the same network in PyTorch.
 """
 
@@ -30,7 +31,8 @@ VERSION = 1
 SLICES = 16
 WIDTH = 64  # Units of each slice.
 LSTM_WIDTH = 32
-MIXES = 3
+BLOCKS = 1
+LAST_MIXES = 2  # After the blocks.
 SLICE_BANDS = FINE_BANDS // SLICES  # The fine bands that a slice answers for.
 SEEN_BANDS = 2 * SLICE_BANDS  # The fine bands that it sees.
 STRIDE = 2  # Frames that one run answers for. The look-ahead reaches past both, and the cost is halved.
@@ -39,27 +41,35 @@ _INPUT_STEPS = 512.0  # Per unit, in the int16 arithmetic of the dense layers.
 _WEIGHT_STEPS = 2048.0  # Per unit.
 _MAX_INPUT = 63.0  # It then fits an int16.
 _GROUP = SLICE_BANDS // 2  # Fine bands whose features lie together, so that each slice's inputs are contiguous.
-# Each matrix's blocks, inputs and outputs.
-_MATRICES = {
-    "embed": (1, SEEN_BANDS * SPECTRAL, WIDTH),
-    "within": (MIXES, WIDTH, WIDTH),
-    "gates": (2, WIDTH + LSTM_WIDTH, 2 * LSTM_WIDTH),
-    "recall": (1, LSTM_WIDTH, WIDTH),
-    "output": (1, WIDTH, STRIDE * SLICE_BANDS),
-}
+_LSTM_INPUTS = WIDTH + LSTM_WIDTH  # A slice's x, and then the LSTM's last output.
 
-NETWORK = layout(
-    **{name: np.dtype((np.int16, (blocks, n // 2, lanes, 2))) for name, (blocks, n, lanes) in _MATRICES.items()},
-    scalars=floats(SCALARS, WIDTH),
-    across=floats(MIXES * SLICES // 2 * SLICES, WIDTH),  # Two slices' weights share a float, to stay in the cache.
-    biases=floats((2 + MIXES) * SLICES, WIDTH),
-    gate_biases=floats(2, 2 * LSTM_WIDTH),
-    output_biases=floats(SLICES, STRIDE * SLICE_BANDS),
-)
-LSTM_STATE = layout(
-    inputs=np.dtype((np.int16, (SLICES, WIDTH + LSTM_WIDTH))),  # The LSTM's: each slice's x, and then its last output.
-    cell=floats(SLICES, LSTM_WIDTH),
-)
+
+def _matrices(count: int, inputs: int, outputs: int) -> np.dtype:
+    """The weights of each two inputs lie together."""
+    return np.dtype((np.int16, (count, inputs // 2, outputs, 2)))
+
+
+def network_layout(blocks: int) -> np.dtype:
+    mixes = blocks + LAST_MIXES
+    return layout(
+        embed=_matrices(1, SEEN_BANDS * SPECTRAL, WIDTH),
+        within=_matrices(mixes, WIDTH, WIDTH),
+        gates=_matrices(2 * blocks, _LSTM_INPUTS, 2 * LSTM_WIDTH),
+        recall=_matrices(blocks, LSTM_WIDTH, WIDTH),
+        output=_matrices(1, WIDTH, STRIDE * SLICE_BANDS),
+        scalars=floats(SCALARS, WIDTH),
+        across=floats(mixes * SLICES // 2 * SLICES, WIDTH),  # Two slices' weights share a float, to stay in the cache.
+        biases=floats((1 + blocks + mixes) * SLICES, WIDTH),  # The embedding's, each recall's and each mix's.
+        gate_biases=floats(2 * blocks, 2 * LSTM_WIDTH),
+        output_biases=floats(SLICES, STRIDE * SLICE_BANDS),
+    )
+
+
+def state_layout(blocks: int) -> np.dtype:
+    inputs = np.dtype((np.int16, (blocks * SLICES, _LSTM_INPUTS)))
+    return layout(inputs=inputs, cell=floats(blocks * SLICES, LSTM_WIDTH))
+
+
 WORK = layout(
     rounded=np.dtype((np.int16, (SPECTRAL, FINE_BANDS))),
     grouped=np.dtype((np.int16, (FINE_BANDS // _GROUP + 2, SPECTRAL, _GROUP))),  # With zeros past both ends.
@@ -80,15 +90,15 @@ def prepare(network: Record, arrays: Mapping[str, Floats]) -> None:
     given = {name: values.astype(np.float32) for name, values in arrays.items()}
     given["embed"] = given["embed"].reshape(-1, _GROUP, SPECTRAL, WIDTH).swapaxes(1, 2)
     given["scalars"] = given["facts"]  # The name in the file.
-    given["gates"] = given["gates"].reshape(-1, 2, 2 * LSTM_WIDTH).swapaxes(0, 1)
+    given["gates"] = given["gates"].reshape(-1, _LSTM_INPUTS, 2, 2 * LSTM_WIDTH).swapaxes(1, 2)
     # No weight is left at 0, whose bits could round down to a NaN's.
     even, odd = (given["across"] + 1e-20).view(np.uint32).reshape(-1, 2, SLICES, WIDTH).swapaxes(0, 1)
     low = (odd + 0x8000) >> 16
     given["across"] = ((even + 0x8000 - low) & 0xFFFF0000 | low).view(np.float32)  # Each the nearest.
-    for name in NETWORK.names or ():
-        if name in _MATRICES:
-            blocks, _, lanes = _MATRICES[name]
-            network[name] = np.rint(_WEIGHT_STEPS * given[name]).reshape(blocks, -1, 2, lanes).swapaxes(2, 3)
+    for name in network.dtype.names or ():
+        if network[name].dtype == np.int16:
+            count, _, outputs, _ = network[name].shape
+            network[name] = np.rint(_WEIGHT_STEPS * given[name]).reshape(count, -1, 2, outputs).swapaxes(2, 3)
         else:
             network[name] = given[name].reshape(network[name].shape)
 
@@ -142,7 +152,7 @@ def _mix(network: Record, work: Record, n: int) -> None:
             a, b = a + x * weights, b + x * low_half(weights)
         _quantize(work.quantized, s, a)
         _quantize(work.quantized, s + 1, b)
-    _add_layer(network, work, work.quantized, 0, WIDTH, network.within, n, 2 + n)
+    _add_layer(network, work, work.quantized, 0, WIDTH, network.within, n, 1 + len(network.recall) + n)
 
 
 @inline
@@ -159,35 +169,36 @@ def _update_cell(work: Record, lstm: Record, s: int) -> None:
 
 
 @kernel
-def _run_lstm(network: Record, work: Record, lstm: Record) -> None:
-    step = WIDTH + LSTM_WIDTH
+def _run_lstm(network: Record, work: Record, lstm: Record, block: int) -> None:
+    first = block * SLICES
     for s in range(SLICES):
-        _quantize(lstm.inputs, 3 * s, segment(work.x, s * WIDTH, LSTM_WIDTH))
-        _quantize(lstm.inputs, 3 * s + 1, segment(work.x, s * WIDTH + LSTM_WIDTH, LSTM_WIDTH))
-    for s in range(0, SLICES, 2):
+        _quantize(lstm.inputs, 3 * (first + s), segment(work.x, s * WIDTH, LSTM_WIDTH))
+        _quantize(lstm.inputs, 3 * (first + s) + 1, segment(work.x, s * WIDTH + LSTM_WIDTH, LSTM_WIDTH))
+    for s in range(first, first + SLICES, 2):
         for half in range(2):
-            bias = load(network.gate_biases, half)
-            a, b = _affine(lstm.inputs, s * step, step, network.gates, half, bias, bias)
+            bias = load(network.gate_biases, 2 * block + half)
+            a, b = _affine(lstm.inputs, s * _LSTM_INPUTS, _LSTM_INPUTS, network.gates, 2 * block + half, bias, bias)
             store_row(work.gates, half, 0.5 + 0.5 * rough_tanh(0.5 * a))
             store_row(work.gates, 2 + half, 0.5 + 0.5 * rough_tanh(0.5 * b))
         _update_cell(work, lstm, s)
         _update_cell(work, lstm, s + 1)
-    _add_layer(network, work, lstm.inputs, WIDTH, step, network.recall, 0, 1)
+    _add_layer(network, work, lstm.inputs, first * _LSTM_INPUTS + WIDTH, _LSTM_INPUTS, network.recall, block, 1 + block)
 
 
 @inline
 def encode(network: Record, work: Record, lstm: Record, features: Record) -> None:
-    """Set `work.x` by the layers up to the LSTM's."""
+    """Set `work.x` by the layers up to the last LSTM's."""
     _embed(network, work, features)
-    _mix(network, work, 0)
-    _run_lstm(network, work, lstm)
+    for block in range(len(network.recall)):
+        _mix(network, work, block)
+        _run_lstm(network, work, lstm, block)
 
 
 @kernel
 def decode(network: Record, work: Record) -> None:
     """Set `work.logits`, for this frame and the next."""
-    for n in range(1, MIXES):
-        _mix(network, work, n)
+    for n in range(LAST_MIXES):
+        _mix(network, work, len(network.recall) + n)
     for s in range(SLICES):
         _quantize(work.quantized, s, load(work.x, s))
     for s in range(0, SLICES, 2):

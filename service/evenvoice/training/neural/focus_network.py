@@ -10,6 +10,7 @@ from evenvoice.engine.enhance import profiles
 from evenvoice.engine.enhance.focus_inputs import MAX_CHANGE, PITCH_BINS, PITCH_SPAN, SHORTEST_PERIOD, ZONES
 from evenvoice.engine.enhance.focus_network import (
     ALL_SCALARS,
+    BLOCKS,
     DECISION_WIDTH,
     FRAME_SCALARS,
     POOLED,
@@ -86,7 +87,7 @@ def _textures(spectra: Tensor, gain: Tensor, present: Tensor) -> Tensor:
 class FocusNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.slices = MaskNetwork()
+        self.slices = MaskNetwork(BLOCKS)
         self.voice_input = nn.Linear(FINE_BANDS + FRAME_SCALARS + TEXTURES, VOICE_INPUT_WIDTH)
         self.voice_hidden = nn.Linear(VOICE_INPUT_WIDTH, VOICE_WIDTH)
         self.drr = nn.Linear(VOICE_WIDTH, 1)

@@ -20,12 +20,17 @@ from evenvoice.engine.stream.estimator import Estimator
 from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS, Seconds
 from evenvoice.training.sampling import Material
+from evenvoice.training.simulation.codecs import through_a_codec
+from evenvoice.training.simulation.positions import draw_room
 from evenvoice.training.simulation.signals import log_uniform
 from evenvoice.training.simulation.simulator import Simulator, product
 
 WIDE = PRESETS["sphinx"]
 _PRESETS = {"sphinx": 0.76, "kaldi": 0.18, "telephone": 0.06}  # Shares of the mixtures. One network serves them all.
 _IN_A_ROOM = 0.4  # Share of the mixtures.
+_MOVING = 0.4  # Share of those in which the talker moves between two places.
+_DRR_RANGE_DB = (-12.0, 8.0)  # The direct-to-reverberant ratio at such a place.
+_CODED = 0.2  # Share of the mixtures.
 _QUIET = 0.1  # Share of the mixtures outside a room that have hardly any noise.
 _EARLY: Seconds = 0.02  # The sound to aim for keeps the reflections that arrive within this time.
 _EARLY_DECAY: Seconds = 0.025  # The later ones die away by a neper in this time.
@@ -86,17 +91,22 @@ class ExampleMaker(Simulator):
         """A mixture round the speech `dry`, which is repeated to fill it, or else round phrases of the material."""
         rng, make = self.rng, self.signals
         preset, line = draw_line(self, _PRESETS)
-        room = self.rooms.draw() if rng.random() < _IN_A_ROOM else None
-        colour = make.response(rng.normal(0, 6), rng.uniform(0, 3))
+        places = self._places() if rng.random() < _IN_A_ROOM else []
+        room, path = next(iter(places), None), product(make.response(rng.normal(0, 6), rng.uniform(0, 3)), line)
         dry = self.phrases(self.length, pause=0.5, phrase=2.5) if dry is None else np.resize(dry, self.length)
-        wet = make.filtered(dry, product(colour, line, room))
-        wanted = wet if room is None else make.filtered(dry, product(colour, line, self._early(room)))
+        wet = wanted = make.filtered(dry, path)
+        if places:
+            way = np.clip(0.5 + make.wander(log_uniform(rng, 0.1, 1)), 0, 1) * np.float32(np.pi / 2)
+            shares = [wet * np.cos(way), wet * np.sin(way)] if len(places) > 1 else [wet]
+            wanted = np.sum([*map(make.filtered, shares, map(self._early, places))], axis=0)
+            wet = np.sum([*map(make.filtered, shares, places)], axis=0)
 
         quiet = rng.random() < _QUIET * (1 if room is None else 2)
         snr_db = rng.uniform(22, 60) if quiet else rng.triangular(-3, 5, 22) + 7 * (room is not None)
         shared = [part for part, odds in ((line, 1), (room, 0.3)) if part is not None and rng.random() < odds]
         noise = make.filtered(self.noises.background(), product(*shared)) if shared else self.noises.background()
         heard = wet + noise * (wet.std() / (noise.std() + 1e-9) * 10 ** (-snr_db / 20))
+        heard = through_a_codec(rng, heard, WIDE.rate) if rng.random() < _CODED else heard
 
         unit = 1 / (heard.std() + 1e-9)
         samples = np.round(log_uniform(rng, 100, 3000) * unit * soxr.resample(heard, WIDE.rate, PRESETS[preset].rate))
@@ -106,6 +116,16 @@ class ExampleMaker(Simulator):
         spectral, scalars = describe(preset, samples, learned)
         frames = self.length // WIDE.hop - 2  # As many in every preset.
         return Example(spectral[:frames], scalars[:frames], unit * heard, unit * wanted)
+
+    def _places(self) -> list[Floats]:
+        """The complex responses, of unit energy, at the one or two places in a room that the talker speaks from."""
+        if self.rng.random() > _MOVING:
+            return [self.rooms.draw()]
+        room = draw_room(self.rooms)
+        responses = [room(), room()]
+        for response in responses:
+            response[0] = np.linalg.norm(response) * 10 ** (self.rng.uniform(*_DRR_RANGE_DB) / 20)
+        return [scipy.fft.rfft(np.float32(each / np.linalg.norm(each)), self.length) for each in responses]
 
     def _early(self, room: Floats) -> Floats:
         kept = np.exp(-np.clip((self.signals.seconds - _EARLY) / _EARLY_DECAY, 0, 20))

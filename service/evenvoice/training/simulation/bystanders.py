@@ -68,8 +68,6 @@ class MixtureMaker(Simulator):
     def __init__(self, rng: Generator, material: Material, length: int) -> None:
         super().__init__(rng, WIDE, material, length)
         self.length, self._hops = length, length // WIDE.hop
-        durations = np.array([len(voice) for voice in material.voices])
-        self._odds = durations / durations.sum()
         self._noise = self.noises.background()
         self._numbers, self._recent = count(), deque[_Person](maxlen=_RECENT)
 
@@ -111,7 +109,7 @@ class MixtureMaker(Simulator):
         if len(free) > _RECENT // 2 and self.rng.random() < _RETURNING:
             person = free[int(self.rng.integers(len(free)))]
         else:
-            person = _Person(next(self._numbers), self.voice(self._odds))
+            person = _Person(next(self._numbers), self.voice())
             self._recent.append(person)
         self._people[speaker] = person.number
         return person.voice

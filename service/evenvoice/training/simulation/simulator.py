@@ -24,6 +24,8 @@ class Simulator:
         self.signals = Signals(rng, preset.rate, length)
         self.noises = NoiseMaker(self.signals, material.voices, material.noises)
         self.rooms = RoomMaker(self.signals, material.rooms)
+        durations = np.array([len(voice) for voice in material.voices])
+        self._odds = durations / durations.sum()
 
     def band_limit(self) -> Floats | None:
         """Mostly none; else a telephone line, a small speaker, or audio that was sampled at a lower rate."""
@@ -35,11 +37,11 @@ class Simulator:
         loss = (1 + (low / hertz) ** (2 * orders[0])) * (1 + (hertz / high) ** (2 * orders[1]))
         return np.maximum(loss**-0.5, 1e-6).astype(np.float32)
 
-    def voice(self, odds: Floats | None = None) -> Floats:
-        """A recording, picked by its `odds`, and resampled to be another speaker's: at times a child's."""
+    def voice(self) -> Floats:
+        """A recording, picked by its length, and resampled to be another speaker's: at times a child's."""
         rng = self.rng
         factor = rng.uniform(1.1, 1.35) if rng.random() < _CHILDLIKE else rng.uniform(0.87, 1.12)
-        voice = self.voices[int(rng.choice(len(self.voices), p=odds))].astype(np.float32)
+        voice = self.voices[int(rng.choice(len(self.voices), p=self._odds))].astype(np.float32)
         return unit_power(soxr.resample(voice, self.preset.rate * factor, self.preset.rate, "MQ"))
 
     def phrases(self, used: int, pause: Seconds = 1.2, phrase: Seconds = 0.8, only: Floats | None = None) -> Floats:
