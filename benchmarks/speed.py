@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -36,8 +37,9 @@ def fastest(jobs: dict[str, Callable[[], object]], rounds: int = ROUNDS) -> dict
 
 
 def ours(x: np.ndarray, chunk: int, **fields: object) -> list:
-    processor = Processor(Config(**fields))
-    return [processor.push(x[at : at + chunk]) for at in range(0, len(x), chunk)] + [processor.flush()]
+    """It keeps the arrays that were asked for, as the peers do."""
+    processor, wanted = Processor(Config(**fields)), attrgetter("audio" if fields.get("audio") else "features")
+    return [wanted(processor.push(x[at : at + chunk])) for at in range(0, len(x), chunk)] + [wanted(processor.flush())]
 
 
 def cpu_table(x: np.ndarray, brief: bool = False) -> str:

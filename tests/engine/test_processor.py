@@ -14,9 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from evenvoice import Config, EvenvoiceError, Frames, Processor, config
-from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.stream import state
-from evenvoice.engine.stream.estimator import Estimator
 from support import PLAIN, ROOT, process, python, spread_error
 
 FIELDS = list(Frames.__annotations__)
@@ -279,13 +277,12 @@ def test_audio_has_no_clicks_and_does_not_clip(rng):
 
 
 def test_the_kernel_lets_other_threads_run(speech):
-    config, learned, ticks = Config(), state.import_state(None, "sphinx"), []
-    estimator = Estimator(config, model_for(config), learned)
-    estimator.push(speech.astype(np.float32), False)
-    worker = threading.Thread(target=estimator.push, args=(np.tile(speech, 60).astype(np.float32), False))
+    processor, ticks = Processor(), []
+    processor.push(speech)
+    worker = threading.Thread(target=processor.push, args=(np.tile(speech, 60),))
     worker.start()
     while worker.is_alive():
-        ticks.append(learned.warp.frames)
+        ticks.append(processor._learned.warp.frames)
         time.sleep(0.001)
     assert len(set(ticks)) > 5  # The estimate was seen on its way, within the one compiled call.
 

@@ -16,10 +16,12 @@ from evenvoice.engine.compiled.records import allocate, fill
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.model.tables import build_tables
 from evenvoice.engine.spectrum import mel
+from evenvoice.engine.stream.state import LEARNED
 from evenvoice.engine.warp import apply, canonical, elastic, functions, local, selection
 from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import PRESETS
 from evenvoice.training.classic.canonical import exhaustive_warp
+from evenvoice.training.neural.estimates import estimates_of
 from support import PLAIN, audio_frame, process, speakers_of, spread_error
 
 SPHINX, MODEL = PRESETS["sphinx"], model_for(Config())
@@ -183,7 +185,7 @@ def final_warp(x, **fields):
 def test_one_pass_is_within_002_of_exhaustive_search(voices):
     gaps, grid = [], np.arange(0.74, 1.47, 0.01)
     for x in (x for group in voices.values() for x in group.values()):
-        estimates, _ = Processor(Config(warp="none"))._estimator.push(np.float32(32768 * x), True)
+        estimates = estimates_of(32768 * x, allocate(LEARNED))
         spoken = estimates["clean"][estimates["frame_speech"] > selection.SPEECH_THRESHOLD, : SPHINX.bands]
         gaps.append(
             final_warp(x)
@@ -235,7 +237,7 @@ def test_empty_top_bands_do_not_pull_the_warp_down(voices, preset, rate):
 
 def test_filled_bands_reach_no_output(speech):
     x = soxr.resample(soxr.resample(np.float32(speech), 16000, 8000), 8000, 16000)
-    estimates, _ = Processor(Config(noise="none"))._estimator.push(x, True)
+    estimates = estimates_of(x, allocate(LEARNED), warp="auto", noise="none")
     for each in estimates[estimates["frame_speech"] > selection.SPEECH_THRESHOLD][::40]:
         wanted = functions.sinc_matrix(SPHINX, each["warp"]) @ (each["clean"] - each["mean"])[: SPHINX.bands]
         np.testing.assert_allclose(each["warped"][: SPHINX.bands], wanted, atol=0.05)

@@ -16,15 +16,15 @@ from support import Server, Transcript, converse, eventually, pieces, process
 SLOW_MACHINE = """
 import time
 from evenvoice.cli.main import main
-from evenvoice.engine.stream.processor import Processor
+from evenvoice.engine.stream.batch import Stream
 
-def push(self, samples, push=Processor.push):
-    until = time.thread_time() + len(samples) / 16000 / 40
+def plan(self, samples, last, plan=Stream._plan):
+    until = time.thread_time() + samples / 16000 / 40
     while time.thread_time() < until:
         pass
-    return push(self, samples)
+    return plan(self, samples, last)
 
-Processor.push = push
+Stream._plan = plan
 main()
 """
 """One that carries 40 streams at the very most."""
@@ -49,7 +49,7 @@ def after_a_second(worker, callers, *, heard, used, behind=False):
 
 @pytest.mark.parametrize(
     ("callers", "heard", "used", "admits"),
-    [(400, 400, 0.45, True), (400, 400, 0.75, True), (400, 400, 0.85, False), (30, 1500, 1, True), (2, 0, 1, True)],
+    [(400, 400, 0.45, True), (400, 400, 0.75, True), (400, 400, 0.95, False), (30, 1500, 1, True), (2, 0, 1, True)],
     ids=["half full", "nearly full", "full", "files sent at full speed", "a stall"],
 )
 def test_a_stream_is_admitted_if_there_is_time_for_it(callers, heard, used, admits):
@@ -68,14 +68,14 @@ def test_streams_that_have_fallen_quiet_do_not_count():
     for caller in callers[:250]:
         worker.mark_active(caller)
     worker.mark_quiet()
-    after_a_second(worker, 0, heard=250, used=0.6)
+    after_a_second(worker, 0, heard=250, used=0.75)
     worker.admit()
     assert worker.limit < 600 and not any(caller.gone for caller in callers)
 
 
 def test_only_the_newest_are_sent_away_and_none_past_its_trial(monkeypatch):
     crowd = after_a_second(Capacity(), 1000, heard=500, used=0.4, behind=True)
-    assert [caller.gone for caller in crowd] == [False] * 320 + [True] * 680
+    assert [caller.gone for caller in crowd] == [False] * 360 + [True] * 640
     monkeypatch.setattr(capacity, "_SHEDDABLE_AGE", -1)
     assert not any(caller.gone for caller in after_a_second(Capacity(), 1000, heard=500, used=1, behind=True))
 

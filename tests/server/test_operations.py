@@ -54,7 +54,8 @@ def test_body_and_duration_limits(strict):
 
 
 def test_message_stream_and_idle_limits(strict, speech):
-    assert converse(strict, [bytes(600000)]).code == 1009
+    for size in (600000, *[4000000] * 5):  # The larger ones are still coming when the socket is closed.
+        assert converse(strict, [bytes(size)]).code == 1009
     eventually(lambda: open_streams(strict) == 0)
     with ExitStack() as held:
         sockets = [held.enter_context(strict.connect()) for _ in range(3)]

@@ -10,14 +10,13 @@ import numpy as np
 import pytest
 import soundfile
 
-from evenvoice import Config
+from evenvoice import Config, Processor
 from evenvoice.engine.compiled.records import allocate
 from evenvoice.engine.enhance import focus, mask, mask_network, profiles
 from evenvoice.engine.model.file import read_arrays
-from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.stream.estimator import Estimator
 from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS
+from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.sampling import Material
 from support import SAMPLE, lacking, made_up_room, process, whisper_weights
 
@@ -60,11 +59,6 @@ def with_weights(monkeypatch):
     forget()
 
 
-def estimator_for(**fields):
-    config, learned = Config(**fields), allocate(LEARNED)
-    return Estimator(config, model_for(config), learned), learned
-
-
 def as_row(profile):
     return np.hstack([profile[name] for name in profile.dtype.names])
 
@@ -84,12 +78,13 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     answer, memory = model(observed, empty)
 
     with_weights(model.arrays())
-    estimator, learned = estimator_for(preset=preset, focus="near")
-    work, masks = estimator._focus[1].work, []  # The profiles may overrule a mask, so it is read at its source.
+    processor, masks = Processor(Config(preset=preset, focus="near")), []
+    learned = processor._learned
+    work = processor._stream.bindings["focus"].memory.work  # The profiles may overrule a mask, so read its source.
     for start in range(0, len(samples), PRESETS[preset].hop):
-        if len(estimator.push(samples[start:][: PRESETS[preset].hop].astype(np.float32), False)[0]):
+        if len(processor.push(samples[start:][: PRESETS[preset].hop])):
             masks.append(work.slices.logits[len(masks) % mask_network.STRIDE].copy())
-    estimator.push(np.empty(0, np.float32), True)
+    processor.flush()
     assert memory.profiles[..., -1].min() > 1 and answer.masks.std() > 0.5
     for profile, wanted in zip((learned.focus.talker, learned.focus.others), memory.profiles[0], strict=True):
         spectrum, voiceprint, _, drr, weight = wanted.split(trainer.focus_network._PARTS)
@@ -123,7 +118,7 @@ def test_the_mask_kernels_are_the_network_in_pytorch(trainer, with_weights, spee
     logits = model(*(torch.from_numpy(part[:: mask_network.STRIDE, None]) for part in features))[0][0]
 
     with_weights(model.arrays())
-    got, _ = estimator_for(target="neural")[0].push(samples.astype(np.float32), True)
+    got = estimates_of(samples, allocate(LEARNED), target="neural")
     wanted = 0.15 + 0.85 * logits[: len(got)].sigmoid().numpy()  # In this much noise the gains count in full.
     spoken = got["speech_frames"] > 10
     assert wanted.std() > 0.1 and np.abs(got["fine_gain"] - wanted)[spoken].mean() < 0.003

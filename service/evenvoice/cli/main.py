@@ -186,7 +186,9 @@ def train(
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file, such as model.npz.")],
     noises: Annotated[Path | None, typer.Option(help="A folder of recorded noise, with no one talking.")] = None,
-    rooms: Annotated[list[Path] | None, typer.Option(help="A folder of room impulse responses. Repeat it for more.")] = None,
+    rooms: Annotated[
+        list[Path] | None, typer.Option(help="A folder of room impulse responses. Repeat it for more.")
+    ] = None,
     preset: Annotated[PresetName, typer.Option(help=HELP["preset"])] = "sphinx",
     steps: Annotated[int, typer.Option(min=1, help="Steps for the band-gain network, about 13 a second.")] = 2000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,

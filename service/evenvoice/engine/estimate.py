@@ -1,13 +1,11 @@
 """What is known of one frame. The pipeline makes it once, on the model's few bands, and every output reads it."""
 
-from typing import Any, TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.records import BANDS, Record, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, load
+from evenvoice.engine.spectrum import framing
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
@@ -18,6 +16,7 @@ ESTIMATE = layout(
     # The frame as it came.
     power=floats(BINS),
     log_mel=floats(BANDS),
+    start=np.dtype(np.int64),  # Its first sample's place in the utterance.
     periodicity=floats(),
     period=floats(),  # Of the pitch, in hops.
     silent=integers(),
@@ -42,9 +41,7 @@ ESTIMATE = layout(
     speech_frames=floats(),  # How many frames that SNR rests on.
 )
 # A ring of the frames that wait for the networks to see what follows them. `waiting` more follow the oldest.
-QUEUE = layout(frames=np.dtype((ESTIMATE, RING)), oldest=integers(), waiting=integers())
-
-Estimates: TypeAlias = NDArray[Any]
+QUEUE = layout(frames=np.dtype((ESTIMATE, RING)), window=framing.WINDOW, oldest=integers(), waiting=integers())
 
 
 @inline

@@ -3,50 +3,80 @@
     samples -> spectrum -> VTS, band gains -> focus -> mean, VTLN ------> mask ----> features
                spectrum/   noise/            enhance/  speaker/, warp/    enhance/ \\> WPE -> audio
 
-`estimate_frames` takes a frame from its samples to its estimate, which holds all its gains. The feature outputs
-render that. Audio also needs the frame's phase, so `filter_waveform` takes its own transform, and runs WPE on it.
-`stream/chain.py` calls the two for each push.
+`advance` takes a frame from its samples to its estimate, which holds all its gains, and then has an output render that.
+Audio also needs the frame's phase, so `filter_waveform` takes its own transform, and runs WPE on it. `bind` chooses
+the stages that a config wants, and `stream/batch.py` calls `advance` for each stream.
 """
 
+import numpy as np
+
+from evenvoice.config import Config
 from evenvoice.engine import analysis
+from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import Box, Floats, Record
+from evenvoice.engine.compiled.records import Floats, Record, allocate, integers, layout
 from evenvoice.engine.compiled.simd import load, store, total
+from evenvoice.engine.compiled.stages import COUNT, FLAG, FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus, mask, profiles, wpe
-from evenvoice.engine.estimate import LOOK_AHEAD, RING, Estimates
+from evenvoice.engine.estimate import LOOK_AHEAD, QUEUE, RING
 from evenvoice.engine.noise import gain_network, methods, tones, tracker
 from evenvoice.engine.outputs import audio
 from evenvoice.engine.speaker import mean, restoration, snr
 from evenvoice.engine.spectrum import framing
 from evenvoice.engine.warp import modes, selection
+from evenvoice.presets import PRESETS
+
+TRACKS = 3  # A frame's warp, speech presence and SNR.
+
+_STREAM = layout(
+    analysis=analysis.WORK,
+    method=methods.METHOD,
+    tones=tones.DETECTOR,
+    warper=modes.WARPER,
+    queue=QUEUE,
+    width=integers(),  # Features in a frame.
+    **dict.fromkeys(("focus", "mask", "features", "audio"), np.dtype((np.intp, stages.HANDLE))),
+)
+_WAVEFORM = layout(audio=audio.MEMORY, wpe=wpe.HISTORY, dereverberating=integers())
 
 
-@kernel
-def estimate_frames(
-    table_box: Box, learned_box: Box, stream_box: Box, x: Floats, last: bool, out: Estimates, tracks: Floats
-) -> None:
-    """Take in samples `x`, and give out the frames that have waited long enough, or all of them if `last`."""
-    tables, learned, stream = table_box[0], learned_box[0], stream_box[0]
-    queue, taken, row = stream.queue, 0, 0
-    while taken < len(x) or (last and queue.waiting > 0):
-        taken += framing.fill(stream.window, x[taken:])
-        if framing.is_full(stream.window):
+@stage(FLOATS, FLAG, COUNT, FLOATS)
+def advance(tables: Record, stream: Record, learned: Record, x: Floats, last: bool, frames: int, out: Floats) -> None:
+    """Take in samples `x`, and give out the `frames` that have waited long enough, which is all of them if `last`.
+
+    `out` gets their features, then each of their `TRACKS`, and then the audio.
+    """
+    queue, tracks, row = stream.queue, out[frames * stream.width :], 0
+    sound = tracks[TRACKS * frames :]
+    while True:
+        x = x[framing.fill(queue.window, x) :]
+        arrived = framing.complete(queue.window, last)
+        if arrived:
             _analyse(tables, learned, stream, queue.frames[(queue.oldest + queue.waiting) % RING])
-            framing.slide(stream.window)
+            framing.slide(queue.window)
             queue.waiting += 1
-        if queue.waiting > (0 if last and taken == len(x) else LOOK_AHEAD):
+        if queue.waiting > (0 if last and not arrived else LOOK_AHEAD):
             estimate, queue.waiting = queue.frames[queue.oldest], queue.waiting - 1
             _remove_noise(tables, learned, stream, estimate, queue.waiting)
-            # The focus comes before the speaker's estimates, so that they learn from the talker alone.
-            if stream.focus.linked and focus.keep_talker(stream.focus, learned.focus, queue):
-                _discount_speaker(learned)
+            _keep_talker(learned, stream)  # Before the speaker's estimates, so that they learn from the talker alone.
             _adapt_to_speaker(tables, learned, stream, estimate)
-            if stream.mask.linked:
-                mask.mask_noise(stream.mask, queue)
-            queue.oldest = (queue.oldest + 1) % RING
-            tracks[0, row], tracks[1, row], tracks[2, row] = estimate.warp, estimate.speech, estimate.snr_db
-            out[row], row = estimate, row + 1
+            if stream.mask[0]:
+                stages.run(stream.mask, queue)  # `mask.mask_noise`.
+            if row < frames:
+                stages.run(stream.features, queue, out[row * stream.width : (row + 1) * stream.width])  # A `render`.
+                tracks[row], tracks[frames + row], tracks[2 * frames + row] = (
+                    estimate.warp,
+                    estimate.speech,
+                    estimate.snr_db,
+                )
+            if stream.audio[0]:
+                stages.run(stream.audio, queue, False, sound)  # `filter_waveform`.
+            queue.oldest, row = (queue.oldest + 1) % RING, row + 1
+        elif not arrived:
+            break
     if last:
+        if stream.audio[0]:
+            stages.run(stream.audio, queue, True, sound)
         tracker.step(tables.analysis.clean, learned.noise, stream.analysis.tracker)
         profiles.end_utterance(learned.focus)
 
@@ -54,7 +84,8 @@ def estimate_frames(
 @kernel
 def _analyse(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
     """As a frame arrives: take its spectrum, track the noise and the room, and take VTS's gain."""
-    work, frame, samples = stream.analysis, stream.analysis.frame, stream.window.samples[: stream.window.length]
+    work, frame, window = stream.analysis, stream.analysis.frame, stream.queue.window
+    samples, estimate.start = framing.between(window, window.start - 1, window.start + window.length), window.start
     analysis.analyse(tables.analysis, learned.noise, learned.room, work, samples)
     gain_network.advance(tables.gain_network, work.gain_network, learned.gain_network.memory)
     methods.baseline_gain(tables.analysis.clean, tables.cepstral, stream.method, learned.noise, work.tracker, frame)
@@ -80,11 +111,15 @@ def _remove_noise(tables: Record, learned: Record, stream: Record, estimate: Rec
 
 
 @kernel
-def _discount_speaker(learned: Record) -> None:
-    """A bystander has just been found, and the mean, the warp and the level may be theirs. New words overrule them."""
-    mean.discount_history(learned.mean)
-    selection.keep_at_most(learned.warp, learned.mean.frames)
-    learned.snr.frames = min(learned.snr.frames, learned.mean.frames)
+def _keep_talker(learned: Record, stream: Record) -> None:
+    """When a bystander is first found, the mean, the warp and the level may be theirs. New words then overrule them."""
+    if stream.focus[0]:
+        before = learned.focus.others.weight
+        stages.run(stream.focus, stream.queue)  # `focus.keep_talker`.
+        if before < profiles.HEARD_WEIGHT <= learned.focus.others.weight:
+            mean.discount_history(learned.mean)
+            selection.keep_at_most(learned.warp, learned.mean.frames)
+            learned.snr.frames = min(learned.snr.frames, learned.mean.frames)
 
 
 @kernel
@@ -107,29 +142,41 @@ def _adapt_to_speaker(tables: Record, learned: Record, stream: Record, estimate:
         restoration.shrink_warped(estimate.warped, estimate.warp)
 
 
-@kernel
-def filter_waveform(
-    table_box: Box,
-    learned_box: Box,
-    stream_box: Box,
-    x: Floats,
-    estimates: Estimates,
-    lead: int,
-    last: bool,
-    out: Floats,
-) -> None:
-    """Dereverberate each frame of the samples `x`, and apply its gains. It completes the hop that ends at its middle.
+@stage(QUEUE, FLAG, FLOATS)
+def filter_waveform(tables: Record, stream: Record, learned: Record, queue: Record, ended: bool, out: Floats) -> None:
+    """Dereverberate the frames up to the queue's oldest, and apply its gains.
 
-    The `lead` frames before the first estimate take its gains, and any after the last keep that one's.
+    Once the utterance has `ended`, the frames that reach past its end keep the last gains.
     """
-    tables, learned, stream = table_box[0], learned_box[0], stream_box[0]
-    hop, spectrum = tables.hop, stream.audio.transform
-    for row in range(len(out) // hop):
-        if max(row - lead, 0) < len(estimates):
-            audio.take_gains(tables, stream.audio, estimates[max(row - lead, 0)])
-        audio.analyse(tables, stream.audio, x[row * hop : row * hop + tables.length])
+    final, spectrum = queue.window.heard + tables.hop - tables.length // 2 - 1, stream.audio.transform
+    if not ended:
+        audio.take_gains(tables, stream.audio, queue.frames[queue.oldest])
+        final = queue.frames[queue.oldest].start
+    while stream.audio.start <= final:
+        audio.analyse(tables, stream.audio, queue.window)
         if stream.dereverberating:
             wpe.dereverberate(learned.wpe, stream.wpe, spectrum.real, spectrum.imag)
-        audio.synthesize(tables, stream.audio, out[row * hop :])
-    if last and stream.dereverberating:
-        wpe.end_utterance(learned.wpe, stream.wpe)
+        audio.synthesize(tables, stream.audio, out)
+    if ended and stream.dereverberating:
+        wpe.end_utterance(learned.wpe)
+
+
+def bind(config: Config, tables: Record, learned: Record, features: Binding, width: int) -> dict[str, Binding]:
+    """New memory for an utterance, with each of its stages linked. `advance` is the "whole", and is left unlinked."""
+    stream, preset = allocate(_STREAM), PRESETS[config.preset]
+    framing.prepare(stream.queue.window, preset)
+    methods.prepare(stream.method, config.noise)
+    modes.prepare(stream.warper, config)
+    stream.width, bindings = width, {"features": features}
+    if config.focus == "near":
+        bindings["focus"] = focus.bind(PRESETS[preset.model])
+    if config.target == "neural":
+        bindings["mask"] = mask.bind(config, PRESETS[preset.model])
+    if config.audio:
+        waveform = allocate(_WAVEFORM)
+        audio.prepare(waveform.audio, config, tables.analysis.usual_channel)
+        waveform.dereverberating = config.target == "neural" and config.noise == "vts"
+        bindings["audio"] = Binding(filter_waveform, audio.tables_of(PRESETS[preset.model]), waveform)
+    for name, binding in bindings.items():
+        stages.link(stream[name], binding, learned)
+    return bindings | {"whole": Binding(advance, tables, stream)}

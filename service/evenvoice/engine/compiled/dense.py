@@ -1,6 +1,7 @@
 """Dense and recurrent layers in integers.
 
 Weights are int8 with a scale for each output, and inputs are rounded to int16, so a network stays in a core's cache.
+Inputs of 8 bits would be a little quicker, but the least change of level would then move the features by 0.2 dB.
 A layer's inputs are quantized in rows of `LANES`, and its outputs come in blocks of as many.
 """
 
@@ -50,9 +51,8 @@ def quantize(quantized: Floats, place: int, values: Vector) -> None:
 @inline
 def affine(weights: Record, quantized: Floats, block: int) -> Vector:
     """One block of a layer's outputs."""
-    return integer_product(quantized, weights.weights, block) * load(weights.scales, block) + load(
-        weights.biases, block
-    )
+    product = integer_product(quantized, weights.weights, block)
+    return product * load(weights.scales, block) + load(weights.biases, block)
 
 
 @inline

@@ -42,8 +42,8 @@ def layout(**fields: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def allocate(record_type: np.dtype[Any]) -> Record:
-    """A record of zeros that starts on a cache line."""
-    memory = np.zeros(record_type.itemsize + _CACHE_LINE, np.uint8)
+    """A record of zeros that starts on a cache line. They are written, so that its first use finds its pages."""
+    memory = np.full(record_type.itemsize + _CACHE_LINE, 0, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
     return np.ndarray(1, record_type, memory.data, start)[0]
 

@@ -141,6 +141,17 @@ def segment(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     return None
 
 
+@intrinsic
+def store_segment(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """`array[start : start + lanes] = vector`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = address_of(context, builder, array, arguments[0], arguments[1], arguments[2].type)
+        builder.store(arguments[2], address, align=4)
+
+    return (types.void(array, types.intp, vector), emit) if array.dtype == types.float32 else None
+
+
 def _vector_among(left: Any, right: Any) -> Any:
     return next((kind for kind in (left, right) if isinstance(kind, VectorType)), None)
 
@@ -217,9 +228,17 @@ total = _unary(
     lambda builder, v: call_intrinsic(builder, "vector.reduce.fadd", FLOAT, FLOAT(0), v, flags=("reassoc", "nsz")),
     lambda _: types.float32,
 )
-largest = _unary(
-    lambda builder, v: call_intrinsic(builder, "vector.reduce.fmax", FLOAT, v, flags=("nnan",)), lambda _: types.float32
-)
+
+
+def _largest(builder: Any, v: Any) -> Any:
+    """By halves. LLVM's own reduction takes the registers one after another, and waits for each."""
+    while (half := v.type.count // 2) and not v.type.count % 2:
+        a, b = pick(builder, v, v, range(half)), pick(builder, v, v, range(half, 2 * half))
+        v = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+    return call_intrinsic(builder, "vector.reduce.fmax", FLOAT, v, flags=("nnan",))
+
+
+largest = _unary(_largest, lambda _: types.float32)
 
 
 def _rearrange(order: Callable[[int], Iterable[int]]) -> Any:

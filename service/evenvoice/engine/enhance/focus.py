@@ -11,9 +11,9 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, ramp, sigmoid
 from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, layout
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store
-from evenvoice.engine.compiled.stages import stage
+from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import focus_inputs, focus_network, input_features, mask_network, profiles
-from evenvoice.engine.enhance.profiles import HEARD_WEIGHT, SURE
+from evenvoice.engine.enhance.profiles import SURE
 from evenvoice.engine.estimate import QUEUE
 from evenvoice.engine.spectrum import analyser, fine_bands
 from evenvoice.engine.spectrum.fft import BINS
@@ -40,7 +40,7 @@ _LONG_PAUSE = 250  # Runs: 5 s. The GRU then starts afresh, as it does for a new
 _LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
 
 _TABLES = layout(inputs=focus_inputs.TABLES, network=focus_network.NETWORK, analysis=analyser.ANALYSIS)
-MEMORY = layout(
+_MEMORY = layout(
     inputs=focus_inputs.INPUTS,
     work=focus_network.WORK,
     former_talker=profiles.PROFILE,
@@ -121,19 +121,22 @@ def _gains(memory: Record, turn: int) -> Vector:
     return maximum(ramp(memory.talker, _TALKER_RANGE) * (1 - memory.depth * (1 - mask)), _LEAST_GAIN)
 
 
-@stage(_TABLES, MEMORY, profiles.LEARNED, QUEUE)
-def keep_talker(tables: Record, memory: Record, learned: Record, queue: Record) -> bool:
-    """Mask the oldest frame, and correct its speech presence. Returns whether a bystander has just been found."""
+@stage(QUEUE)
+def keep_talker(tables: Record, memory: Record, learned: Record, queue: Record) -> None:
+    """Mask the oldest frame, and correct its speech presence."""
     axis, features, estimate = tables.inputs.features.axis, memory.inputs.features, queue.frames[queue.oldest]
-    turn, unheard = features.frames % mask_network.STRIDE, learned.others.weight < HEARD_WEIGHT
+    turn = features.frames % mask_network.STRIDE
     input_features.advance(axis, features, queue)
     if turn == 0:
-        _run_network(tables, learned, memory, estimate)
-        _check_against_profiles(learned, memory, estimate.frame_speech)
+        _run_network(tables, learned.focus, memory, estimate)
+        _check_against_profiles(learned.focus, memory, estimate.frame_speech)
     store(estimate.fine_gain, _gains(memory, turn))
     masked = fine_bands.masked_log_mel(tables.analysis, axis, estimate, memory.power, memory.energies)
     store(estimate.focus_gain, masked - load(estimate.log_mel))
     store(estimate.clean, load(estimate.clean) + load(estimate.focus_gain))
     estimate.speech *= min(memory.talker / SURE[1], 1.0)
     estimate.frame_speech *= ramp(memory.talker, SURE)
-    return bool(unheard and learned.others.weight >= HEARD_WEIGHT)
+
+
+def bind(preset: Preset) -> Binding:
+    return Binding(keep_talker, tables_of(preset), allocate(_MEMORY))

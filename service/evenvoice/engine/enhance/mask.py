@@ -12,7 +12,7 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import exp, ramp, sigmoid, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, store
-from evenvoice.engine.compiled.stages import stage
+from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import input_features, mask_network
 from evenvoice.engine.enhance.mask_network import BLOCKS
 from evenvoice.engine.estimate import QUEUE, warp_gains
@@ -56,13 +56,6 @@ def tables_of(preset: Preset) -> Record:
     return tables
 
 
-def new_memory(config: Config) -> Record:
-    """For one utterance. What is known of the speaker and the noise comes with the estimates."""
-    memory = allocate(_MEMORY)
-    memory.tuned, memory.focused = config.noise == "vts", config.focus == "near"
-    return memory
-
-
 @inline
 def _depth(memory: Record, estimate: Record) -> float:
     """The share of the signal that the mask may take."""
@@ -73,8 +66,8 @@ def _depth(memory: Record, estimate: Record) -> float:
     return (1 - _MIN_GAIN) * ramp(estimate.speech_frames, _FIRST_SPEECH_RANGE) * needed
 
 
-@stage(_TABLES, _MEMORY, QUEUE)
-def mask_noise(tables: Record, memory: Record, queue: Record) -> None:
+@stage(QUEUE)
+def mask_noise(tables: Record, memory: Record, learned: Record, queue: Record) -> None:
     """Set the fine gains of the oldest frame, and make its clean log energies those that these gains leave."""
     axis, estimate = tables.features.axis, queue.frames[queue.oldest]
     if memory.tuned:
@@ -91,3 +84,9 @@ def mask_noise(tables: Record, memory: Record, queue: Record) -> None:
     warping = warp_gains(estimate)
     store(estimate.clean, fine_bands.masked_log_mel(tables.analysis, axis, estimate, memory.power, memory.energies))
     store(estimate.warped, load(estimate.clean) - load(estimate.mean) + warping)
+
+
+def bind(config: Config, preset: Preset) -> Binding:
+    memory = allocate(_MEMORY)
+    memory.tuned, memory.focused = config.noise == "vts", config.focus == "near"
+    return Binding(mask_noise, tables_of(preset), memory)

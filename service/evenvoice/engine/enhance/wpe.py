@@ -100,13 +100,8 @@ def dereverberate(learned: Record, history: Record, real: Floats, imag: Floats) 
 
 
 @kernel
-def end_utterance(learned: Record, history: Record) -> None:
+def end_utterance(learned: Record) -> None:
     for row in range(2 * TAPS):
         steps = clip(rint(STORED_STEPS * load(learned.taps, row)), -MAX_STORED, MAX_STORED)
         store_row(learned.taps, row, steps / STORED_STEPS)
     store(learned.precision, rint(load(learned.precision)))
-    for row in range(_FRAMES):
-        store_row(history.real, row, 0)
-        store_row(history.imag, row, 0)
-    store(history.power, 0)
-    history.newest = 0

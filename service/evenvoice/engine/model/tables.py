@@ -7,7 +7,9 @@ from evenvoice.engine import analysis
 from evenvoice.engine.compiled.records import BANDS, Record, allocate, fill, floats, layout
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.noise import cepstral, gain_network, tones
+from evenvoice.engine.speaker.mean import pause_offset
 from evenvoice.engine.spectrum import mel
+from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.engine.warp import modes
 from evenvoice.presets import PRESETS
 
@@ -18,6 +20,8 @@ TABLES = layout(
     tones=tones.TABLES,
     warp=modes.TABLES,
     waveform_weights=floats(BANDS),
+    pause_offset=floats(BANDS),
+    mfcc=floats(BANDS, BANDS),
 )
 
 
@@ -31,4 +35,6 @@ def build_tables(model: Model, remove_dc_offset: bool, method: WarpMethod, domai
     tones.prepare(tables.tones, preset)
     modes.prepare_tables(tables.warp, preset, arrays, method, domain)
     fill(tables.waveform_weights, mel.waveform_weights(preset))
+    fill(tables.pause_offset, pause_offset(preset.bands))
+    fill(tables.mfcc, mfcc_matrix(preset.bands))
     return tables

@@ -12,13 +12,15 @@ from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
-from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, store, total
+from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, segment, store, total
 from evenvoice.engine.estimate import warp_gains
 from evenvoice.engine.outputs.gain import band_gains
-from evenvoice.engine.spectrum import fft, fine_bands, mel
+from evenvoice.engine.spectrum import fft, fine_bands, framing, mel
 from evenvoice.engine.warp.modes import is_warped
-from evenvoice.presets import FULL_SCALE, Preset
+from evenvoice.presets import FULL_SCALE, PRESETS, Preset
 
+_LEAD = 2  # Frames before an utterance's first, so that its first sample is covered by whole windows.
+_OVERLAP = 160  # Samples: the longest hop.
 _REFINEMENTS = 3  # Rounds of correcting a frame's filter.
 _MAX_REFINEMENT = 1.5  # Nepers by which one round may change a band.
 # Speech is turned down to this level, about -33 dBFS. That leaves room for a warp's gains, and a recognizer whose own
@@ -39,6 +41,8 @@ _TABLES = layout(
 )
 MEMORY = layout(
     transform=fft.TRANSFORM,
+    start=np.dtype(np.int64),  # Of the next frame, in samples from the utterance's first.
+    written=np.dtype(np.int64),  # Samples of this push's audio.
     neural=integers(),
     masked=integers(),  # Whether the estimates have fine gains.
     banded=integers(),  # Whether the bands have gains of their own, besides any fine ones.
@@ -50,7 +54,7 @@ MEMORY = layout(
     energies=floats(BANDS),
     amplitudes=floats(fft.BINS),
     fine=floats(fft.BINS),
-    overlap=floats(fft.BINS),
+    overlap=floats(_OVERLAP),
 )
 
 
@@ -68,15 +72,13 @@ def tables_of(preset: Preset) -> Record:
 
 
 def prepare(memory: Record, config: Config, usual_channel: Floats) -> None:
+    preset = PRESETS[config.preset]
     memory.levelled = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
     memory.neural, memory.equalized, memory.usual = config.target == "neural", is_warped(config), usual_channel
     memory.masked = memory.neural or config.focus == "near"
     memory.banded = not memory.neural or is_warped(config)
-
-
-def begin_utterance(memory: Record) -> None:
-    """Unit gains serve a clip that is too short for a frame."""
-    memory.wanted, memory.amplitudes, memory.fine, memory.overlap = 0, 1, 1, 0
+    memory.amplitudes = memory.fine = 1  # Unit gains serve a clip that is too short for a frame.
+    memory.start = -_LEAD * preset.hop - preset.overhang
 
 
 @inline
@@ -101,8 +103,9 @@ def take_gains(tables: Record, memory: Record, estimate: Record) -> None:
 
 
 @inline
-def analyse(tables: Record, memory: Record, frame: Floats) -> None:
-    """Set `memory.transform` to the spectrum of a frame's samples."""
+def analyse(tables: Record, memory: Record, window: Record) -> None:
+    """Set `memory.transform` to the next frame's spectrum. Past an utterance's end there is silence."""
+    frame = framing.between(window, memory.start, min(memory.start + tables.length, window.heard))
     store(memory.transform.samples, 0)
     for n in range(len(frame)):
         memory.transform.samples[n] = frame[n] * tables.analysis[n]
@@ -145,7 +148,7 @@ def _window_within_full_scale(tables: Record, samples: Floats) -> None:
 
 @inline
 def synthesize(tables: Record, memory: Record, out: Floats) -> None:
-    """Filter the spectrum in `memory.transform`, and write to `out` the hop that ends at the frame's middle."""
+    """Filter the spectrum in `memory.transform`, and add to `out` the hop that ends at the frame's middle."""
     t, hop, middle = memory.transform, tables.hop, tables.length // 2
     if memory.banded:
         _design_filter(tables, memory)
@@ -154,7 +157,10 @@ def synthesize(tables: Record, memory: Record, out: Floats) -> None:
     t.last_real *= memory.amplitudes[-1] * memory.fine[-1]
     fft.inverse(tables.plan, t)
     _window_within_full_scale(tables, t.samples)
-    rising, falling = t.samples[middle - hop :], t.samples[middle:]
-    for n in range(hop):
-        out[n] = min(max(memory.overlap[n] + rising[n], np.float32(-1)), np.float32(1))
-        memory.overlap[n] = falling[n]
+    early = min(max(hop - middle - memory.start, 0), hop)  # Samples from before the utterance.
+    overlap, rising, free = memory.overlap[early:hop], t.samples[middle - hop + early :], out[memory.written :]
+    for n in range(min(len(overlap), len(free))):
+        free[n] = min(max(overlap[n] + rising[n], np.float32(-1)), np.float32(1))
+    store(memory.overlap, segment(t.samples, middle, _OVERLAP))
+    memory.start += hop
+    memory.written = memory.written + len(overlap) if len(overlap) < len(free) else 0  # A push's last hop fills `out`.

@@ -9,22 +9,12 @@ from functools import lru_cache
 import numpy as np
 
 from evenvoice.config import Config, preset_of
-from evenvoice.engine.compiled.jit import direct, inline, kernel
+from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, exp, log, weigh_rows
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Box,
-    Floats,
-    Record,
-    allocate,
-    boxed,
-    fill,
-    floats,
-    integers,
-    layout,
-)
-from evenvoice.engine.compiled.simd import Vector, load, maximum, store
-from evenvoice.engine.estimate import Estimates, noise_gains
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
+from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row
+from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
+from evenvoice.engine.estimate import QUEUE, noise_gains
 from evenvoice.engine.speaker.mean import pause_offset
 from evenvoice.engine.spectrum import fine_bands, mel
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
@@ -36,6 +26,8 @@ from evenvoice.presets import FULL_SCALE, MOST_BANDS, PRESETS, Preset
 _MEMORY = 1500  # Speech frames that the fine mean remembers.
 _PRIOR = 100  # Frames' worth of belief that it is 0.
 _MAX_DEVIATION = 7.0  # Nepers. A band that lies further from the mean in one frame counts as this far.
+_GROUP = 16  # Neighbouring filters that are applied together, over only the bins that they hold.
+_GROUPS = MOST_BANDS // _GROUP
 
 _TABLES = layout(
     axis=fine_bands.AXIS,
@@ -44,7 +36,8 @@ _TABLES = layout(
     own_log_areas=floats(BANDS),
     interpolation=floats(BANDS, BINS),
     sources=floats(len(apply.GRID), BINS),  # For each warp, the place in the spectrum that each bin reads.
-    filters=floats(BINS, MOST_BANDS),
+    filters=floats(_GROUPS * BINS, _GROUP),
+    spans=integers(_GROUPS, 2),  # The first bin that a group's filters hold, and the number that they hold.
     scale=floats(),
     floor=floats(),
     inverse_areas=floats(MOST_BANDS),
@@ -60,6 +53,7 @@ _WORK = layout(
     gains=floats(BANDS),
     cleaned=floats(BINS),
     warped=floats(BINS),
+    energies=floats(_GROUPS, _GROUP),
     row=floats(MOST_BANDS),
 )
 # What is left of the mean of speech once the estimate's own is out, and the bank that it was learned on.
@@ -75,7 +69,10 @@ def _tables(preset: Preset) -> Record:
     fill(tables.own_log_areas, np.log(mel.filter_bank(own).sum(axis=1)))
     fill(tables.interpolation, mel.interpolation(own, hertz))
     tables.sources = [np.interp(hertz, *piecewise_linear(own, warp)) / hertz[1] for warp in apply.GRID]
-    fill(tables.filters, filters.T)
+    for group, start in enumerate(range(0, preset.bands, _GROUP)):
+        held = np.flatnonzero(filters[start : start + _GROUP].any(axis=0))
+        tables.spans[group] = held[0], held[-1] + 1 - held[0]
+        fill(tables.filters[group * BINS :][:BINS], filters[start : start + _GROUP, held[0] :].T)
     tables.scale, tables.floor = (preset.full_scale / FULL_SCALE) ** 2, preset.energy_floor
     fill(tables.inverse_areas, 1 / np.maximum(filters.sum(axis=1), 1e-6))
     fill(tables.used, filters.any(axis=1))
@@ -98,7 +95,10 @@ def _energies(tables: Record, work: Record, estimate: Record) -> Vector:
         left = min(np.uint32(work.warped[k]), np.uint32(BINS - 2))
         past = work.warped[k] - np.float32(left)
         work.warped[k] = (np.float32(1) - past) * work.cleaned[left] + past * work.cleaned[left + np.uint32(1)]
-    return weigh_rows(work.warped, tables.filters, BINS)
+    for group in range(-(-tables.bands // _GROUP)):
+        first, bins = tables.spans[group, 0], tables.spans[group, 1]
+        store_row(work.energies, group, weigh_rows(work.warped[first:], tables.filters, bins, group * BINS))
+    return segment(work.energies, 0, MOST_BANDS)
 
 
 @inline
@@ -109,35 +109,27 @@ def _less_fine_mean(tables: Record, learned: Record, x: Vector, speech: float) -
     return load(tables.used) * (x - load(learned.mean) - load(tables.pause_offset))
 
 
-@kernel
-def _write(table_box: Box, work_box: Box, learned_box: Box, estimates: Estimates, out: Floats) -> None:
-    tables, work, learned = table_box[0], work_box[0], learned_box[0].filter_bank
-    for t, estimate in enumerate(estimates):
-        cleaning = noise_gains(estimate) * (1 - work.neural)
-        if work.cmn:
-            store(work.gains, cleaning - load(estimate.mean) + load(tables.own_log_areas))
-            over_mean = log(maximum(_energies(tables, work, estimate) * load(tables.inverse_areas), tables.floor))
-            store(work.row, _less_fine_mean(tables, learned, over_mean, estimate.frame_speech))
-        else:
-            store(work.gains, cleaning)
-            store(work.row, log(maximum(_energies(tables, work, estimate) * tables.scale, tables.floor)))
-        if work.cepstral:
-            store(work.row, weigh_rows(work.row, tables.cosines, tables.bands))
-        for d in range(out.shape[1]):
-            out[t, d] = work.row[d]
+@stage(QUEUE, FLOATS)
+def render(tables: Record, work: Record, learned: Record, queue: Record, out: Floats) -> None:
+    estimate = queue.frames[queue.oldest]
+    cleaning = noise_gains(estimate) * (1 - work.neural)
+    store(work.gains, cleaning - load(estimate.mean) + load(tables.own_log_areas) if work.cmn else cleaning)
+    energies = _energies(tables, work, estimate)
+    if work.cmn:
+        over_mean = log(maximum(energies * load(tables.inverse_areas), tables.floor))
+        store(work.row, _less_fine_mean(tables, learned.filter_bank, over_mean, estimate.frame_speech))
+    else:
+        store(work.row, log(maximum(energies * tables.scale, tables.floor)))
+    if work.cepstral:
+        store(work.row, weigh_rows(work.row, tables.cosines, tables.bands))
+    for d in range(len(out)):
+        out[d] = work.row[d]
 
 
-class FilterBank:
-    def __init__(self, config: Config, tables: Record, learned: Record) -> None:
-        preset, work, fine = preset_of(config), allocate(_WORK), learned.filter_bank
-        work.cmn, work.cepstral, work.neural = config.cmn, config.features == "mfcc", config.target == "neural"
-        work.masked = config.target == "neural" or config.focus == "near"
-        if config.cmn and (fine.bands, fine.high) != (preset.bands, preset.high):
-            fine["mean"], fine.frames, fine.bands, fine.high = 0, 0, preset.bands, preset.high
-        self._boxes = boxed(_tables(preset)), boxed(work), boxed(learned)
-        self._width = config.dim // (1 + config.deltas)
-
-    def push(self, samples: Floats, estimates: Estimates, last: bool) -> Floats:
-        out = np.empty((len(estimates), self._width), np.float32)
-        direct[_write](*self._boxes, estimates, out)
-        return out
+def bind(config: Config, tables: Record, learned: Record) -> Binding:
+    preset, work, fine = preset_of(config), allocate(_WORK), learned.filter_bank
+    work.cmn, work.cepstral, work.neural = config.cmn, config.features == "mfcc", config.target == "neural"
+    work.masked = config.target == "neural" or config.focus == "near"
+    if config.cmn and (fine.bands, fine.high) != (preset.bands, preset.high):
+        fine["mean"], fine.frames, fine.bands, fine.high = 0, 0, preset.bands, preset.high
+    return Binding(render, _tables(preset), work)

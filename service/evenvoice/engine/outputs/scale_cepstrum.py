@@ -15,9 +15,10 @@ from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.maths import log, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, maximum, segment, sqrt, store, total
-from evenvoice.engine.estimate import Estimates
+from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
+from evenvoice.engine.estimate import QUEUE
 from evenvoice.engine.outputs.gain import band_gains
-from evenvoice.engine.spectrum import mel
+from evenvoice.engine.spectrum import framing, mel
 from evenvoice.presets import CEPSTRA, PRESETS, Preset, Seconds
 
 _EDGES = (100, 240, 550, 1280, 3000, 7000)  # Hz, of the paper's five bands.
@@ -31,7 +32,6 @@ _MEAN_FRAMES = 1000  # The memory of the running mean.
 
 _TABLES = layout(
     length=integers(),
-    hop=integers(),
     bands=integers(),
     subframe=integers(),
     subframe_hop=integers(),
@@ -42,7 +42,9 @@ _TABLES = layout(
     transform_cos=floats(CEPSTRA, _SAMPLES),
     transform_sin=floats(CEPSTRA, _SAMPLES),
 )
-_WORK = layout(subframe=floats(2 * _LAGS), correlation=floats(_LAGS), gains=floats(BANDS), magnitudes=floats(BANDS))
+_WORK = layout(
+    cmn=integers(), subframe=floats(2 * _LAGS), correlation=floats(_LAGS), gains=floats(BANDS), magnitudes=floats(BANDS)
+)
 LEARNED = layout(mean=floats(BANDS), frames=floats())
 
 
@@ -56,7 +58,7 @@ def sample_frequencies(preset: Preset) -> Floats:
 @cache
 def _tables(preset: Preset) -> Record:
     tables, hertz = allocate(_TABLES), sample_frequencies(preset)
-    tables.length, tables.hop, tables.bands = preset.window, preset.hop, preset.bands
+    tables.length, tables.bands = preset.window, preset.bands
     tables.subframe = size = round(_SUBFRAME * preset.rate)
     tables.subframe_hop = round(_SUBFRAME_HOP * preset.rate)
     fill(tables.window, np.hamming(size))
@@ -86,39 +88,27 @@ def _smoothed_autocorrelation(tables: Record, work: Record, frame: Floats) -> No
     store(work.correlation, correlation * (1 / count))
 
 
-@kernel
-def _transform(
-    tables: Record, work: Record, learned: Record, cmn: bool, x: Floats, estimates: Estimates, out: Floats
-) -> None:
-    for row, estimate in enumerate(estimates):
-        store(work.gains, band_gains(estimate) + load(estimate.focus_gain))
-        _smoothed_autocorrelation(tables, work, x[row * tables.hop : row * tables.hop + tables.length])
-        spectrum = weigh_rows(work.correlation, tables.cosines, tables.subframe)  # Eq. 5.
-        envelope = log(maximum(spectrum, 0 - spectrum) * load(tables.emphasis) + 1e-4)
-        envelope += weigh_rows(work.gains, tables.interpolation, tables.bands)
-        for k in range(CEPSTRA):  # Eq. 6.
-            work.magnitudes[k] = (
-                total(envelope * load(tables.transform_cos, k)) ** 2
-                + total(envelope * load(tables.transform_sin, k)) ** 2
-            )
-        magnitudes = sqrt(load(work.magnitudes))
-        learned.frames = min(learned.frames + 1, _MEAN_FRAMES)
-        store(learned.mean, load(learned.mean) + (magnitudes - load(learned.mean)) * (1 / learned.frames))
-        for k in range(CEPSTRA):
-            out[row, k] = np.sqrt(work.magnitudes[k]) - (learned.mean[k] if cmn else 0)
+@stage(QUEUE, FLOATS)
+def render(tables: Record, work: Record, learned: Record, queue: Record, out: Floats) -> None:
+    estimate, running = queue.frames[queue.oldest], learned.scale_cepstrum
+    store(work.gains, band_gains(estimate) + load(estimate.focus_gain))
+    _smoothed_autocorrelation(
+        tables, work, framing.between(queue.window, estimate.start, estimate.start + tables.length)
+    )
+    spectrum = weigh_rows(work.correlation, tables.cosines, tables.subframe)  # Eq. 5.
+    envelope = log(maximum(spectrum, 0 - spectrum) * load(tables.emphasis) + 1e-4)
+    envelope += weigh_rows(work.gains, tables.interpolation, tables.bands)
+    for k in range(CEPSTRA):  # Eq. 6.
+        real, imag = total(envelope * load(tables.transform_cos, k)), total(envelope * load(tables.transform_sin, k))
+        work.magnitudes[k] = real**2 + imag**2
+    magnitudes = sqrt(load(work.magnitudes))
+    running.frames = min(running.frames + 1, _MEAN_FRAMES)
+    store(running.mean, load(running.mean) + (magnitudes - load(running.mean)) * (1 / running.frames))
+    for k in range(CEPSTRA):
+        out[k] = np.sqrt(work.magnitudes[k]) - (running.mean[k] if work.cmn else 0)
 
 
-class ScaleCepstrum:
-    """Takes the samples as they arrive, and gives a row for each estimate."""
-
-    def __init__(self, config: Config, tables: Record, learned: Record) -> None:
-        preset = PRESETS[PRESETS[config.preset].model]
-        self._hop, self._tables, self._work = preset.hop, _tables(preset), allocate(_WORK)
-        self._learned, self._cmn = learned.scale_cepstrum, config.cmn
-        self._held = np.empty(0, np.float32)
-
-    def push(self, samples: Floats, estimates: Estimates, last: bool) -> Floats:
-        held, out = np.concatenate((self._held, samples)), np.empty((len(estimates), CEPSTRA), np.float32)
-        _transform(self._tables, self._work, self._learned, self._cmn, held, estimates, out)
-        self._held = held[len(held) if last else len(out) * self._hop :].copy()
-        return out
+def bind(config: Config, tables: Record, learned: Record) -> Binding:
+    work = allocate(_WORK)
+    work.cmn = config.cmn
+    return Binding(render, _tables(PRESETS[PRESETS[config.preset].model]), work)

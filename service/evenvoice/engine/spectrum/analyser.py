@@ -10,6 +10,7 @@ from evenvoice.engine.spectrum import fft, mel
 from evenvoice.presets import PRE_EMPHASIS, Hertz, Preset
 
 _FILTER_BINS = 64  # No filter is wider, so each is one vector product at its own place in the spectrum.
+_NARROW_BINS = 16  # The lower half of the filters need no more.
 _PITCH_RANGE: tuple[Hertz, Hertz] = (62.5, 450)
 _HARMONICS_END: Hertz = 3500  # Harmonics are sought below this, with a weight that fades towards it.
 _SILENT = 1e-6  # Squared int16 steps. A frame that varies less is digital silence, not a quiet room.
@@ -19,6 +20,7 @@ ANALYSIS = layout(
     length=integers(),
     hop=integers(),
     bands=integers(),
+    narrow_bands=integers(),
     dc_removal=floats(),
     energy_floor=floats(),
     window=floats(fft.SIZE),
@@ -57,6 +59,7 @@ def prepare(analysis: Record, preset: Preset, *, remove_dc_offset: bool = False)
     for band, weights in enumerate(mel.filter_bank(preset)):
         first = min(np.flatnonzero(weights)[0], fft.BINS - _FILTER_BINS)
         analysis.first_bin[band], analysis.filters[band] = first, weights[first : first + _FILTER_BINS]
+    analysis.narrow_bands = analysis.filters[:, _NARROW_BINS:].any(axis=1).argmax()
     analysis.harmonic_weight = np.cos(np.pi / 2 * np.minimum(mel.bin_frequencies(preset) / _HARMONICS_END, 1)) ** 2
     analysis.lags = lags = np.arange(fft.BINS)
     analysis.pitch_lags = (lags * _PITCH_RANGE[0] <= preset.rate) & (lags * _PITCH_RANGE[1] >= preset.rate)
@@ -80,7 +83,10 @@ def _apply_window(analysis: Record, frame: Record, samples: Floats) -> None:
 
 @inline
 def apply_filters(analysis: Record, spectrum: Floats, out: Floats) -> None:
-    for band in range(analysis.bands):
+    for band in range(analysis.narrow_bands):
+        weights = segment(analysis.filters, band * _FILTER_BINS, _NARROW_BINS)
+        out[band] = total(weights * segment(spectrum, analysis.first_bin[band], _NARROW_BINS))
+    for band in range(analysis.narrow_bands, analysis.bands):
         out[band] = total(load(analysis.filters, band) * segment(spectrum, analysis.first_bin[band], _FILTER_BINS))
 
 

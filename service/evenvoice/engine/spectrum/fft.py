@@ -8,21 +8,25 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import Floats, Record, floats, layout
-from evenvoice.engine.compiled.simd import Vector, evens, interleave, load, odds, reverse, segment, store
+from evenvoice.engine.compiled.simd import Vector, evens, interleave, odds, reverse, segment, store_segment
 
 SIZE = 512
 BINS = SIZE // 2
 _QUARTER = BINS // 4
 _STAGES = 4
+_RUN = 16  # Points that a loop takes at once. Whole arrays would spill from the registers, and be twice as slow.
+_PAIRED_RUN = 2 * _RUN
 
 _TWIDDLES = floats(_STAGES * 4, _QUARTER)
 PLAN = layout(stage_cos=_TWIDDLES, stage_sin=_TWIDDLES, cos=floats(BINS), sin=floats(BINS))
 TRANSFORM = layout(
     samples=floats(SIZE),
     real=floats(BINS),  # Bins 0 to 255 of the spectrum of `samples`.
-    last_real=floats(),  # Bin 256 directly follows, so that `mirrored` can read on into it.
+    last_real=floats(),  # Bin 256 directly follows, so that `_with_mirror` can read on into it.
     imag=floats(BINS),
     last_imag=floats(),
+    other_real=floats(BINS + 1),  # Each stage goes from one pair of arrays to the other.
+    other_imag=floats(BINS + 1),
 )
 
 
@@ -35,67 +39,89 @@ def prepare(plan: Record) -> None:
 
 
 @inline
-def mirrored(bins: Floats) -> Vector:
-    """Bins 256 down to 1 of a transform's `real` or `imag`."""
-    return reverse(segment(bins, 1, BINS))
-
-
-@inline
-def _sums_and_differences(x: Floats) -> tuple[Vector, Vector, Vector, Vector]:
-    a, b = segment(x, 0, _QUARTER), segment(x, _QUARTER, _QUARTER)
-    c, d = segment(x, 2 * _QUARTER, _QUARTER), segment(x, 3 * _QUARTER, _QUARTER)
+def _sums_and_differences(x: Floats, at: int) -> tuple[Vector, Vector, Vector, Vector]:
+    a, b = segment(x, at, _RUN), segment(x, at + _QUARTER, _RUN)
+    c, d = segment(x, at + 2 * _QUARTER, _RUN), segment(x, at + 3 * _QUARTER, _RUN)
     return a + c, b + d, a - c, b - d
 
 
 @inline
-def _twiddled(plan: Record, stage: int, branch: int, real: Vector, imag: Vector) -> tuple[Vector, Vector]:
+def _twiddled(plan: Record, stage: int, branch: int, at: int, real: Vector, imag: Vector) -> tuple[Vector, Vector]:
     if stage == _STAGES - 1:
         return real, imag
-    cos, sin = load(plan.stage_cos, 4 * stage + branch), load(plan.stage_sin, 4 * stage + branch)
+    place = (4 * stage + branch) * _QUARTER + at
+    cos, sin = segment(plan.stage_cos, place, _RUN), segment(plan.stage_sin, place, _RUN)
     return real * cos - imag * sin, real * sin + imag * cos
 
 
 @inline
-def _butterflies(plan: Record, real: Floats, imag: Floats, stage: int) -> None:
+def _store_in_order(out: Floats, stage: int, at: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+    """The four branches take turns, each with 4 ** `stage` points."""
+    if stage < _STAGES - 1:
+        power = 2 * stage
+        store_segment(out, 4 * at, interleave(interleave(a, b, power), interleave(c, d, power), power + 1))
+    else:
+        store_segment(out, at, a)
+        store_segment(out, at + _QUARTER, b)
+        store_segment(out, at + 2 * _QUARTER, c)
+        store_segment(out, at + 3 * _QUARTER, d)
+
+
+@inline
+def _butterflies(plan: Record, stage: int, real: Floats, imag: Floats, out_real: Floats, out_imag: Floats) -> None:
     """Of radix 4."""
-    (p, q, r, s), (ip, iq, ir, is_) = _sums_and_differences(real), _sums_and_differences(imag)
-    b, ib = _twiddled(plan, stage, 1, r + is_, ir - s)
-    c, ic = _twiddled(plan, stage, 2, p - q, ip - iq)
-    d, id_ = _twiddled(plan, stage, 3, r - is_, ir + s)
-    power = 2 * stage
-    store(real, interleave(interleave(p + q, b, power), interleave(c, d, power), power + 1))
-    store(imag, interleave(interleave(ip + iq, ib, power), interleave(ic, id_, power), power + 1))
+    for at in range(0, _QUARTER, _RUN):
+        (p, q, r, s), (ip, iq, ir, is_) = _sums_and_differences(real, at), _sums_and_differences(imag, at)
+        b, ib = _twiddled(plan, stage, 1, at, r + is_, ir - s)
+        c, ic = _twiddled(plan, stage, 2, at, p - q, ip - iq)
+        d, id_ = _twiddled(plan, stage, 3, at, r - is_, ir + s)
+        _store_in_order(out_real, stage, at, p + q, b, c, d)
+        _store_in_order(out_imag, stage, at, ip + iq, ib, ic, id_)
 
 
 @kernel
-def _complex_fft(plan: Record, real: Floats, imag: Floats) -> None:
+def _complex_fft(plan: Record, real: Floats, imag: Floats, spare_real: Floats, spare_imag: Floats) -> None:
     """The 256-point transform, in place. Written out, so that each stage's shuffle is known when it is compiled."""
-    _butterflies(plan, real, imag, 0)
-    _butterflies(plan, real, imag, 1)
-    _butterflies(plan, real, imag, 2)
-    _butterflies(plan, real, imag, 3)
+    _butterflies(plan, 0, real, imag, spare_real, spare_imag)
+    _butterflies(plan, 1, spare_real, spare_imag, real, imag)
+    _butterflies(plan, 2, real, imag, spare_real, spare_imag)
+    _butterflies(plan, 3, spare_real, spare_imag, real, imag)
+
+
+@inline
+def _with_mirror(bins: Floats, at: int) -> tuple[Vector, Vector]:
+    """A run of bins k, and of bins 256 - k."""
+    return segment(bins, at, _RUN), reverse(segment(bins, BINS + 1 - _RUN - at, _RUN))
 
 
 @kernel
 def forward(plan: Record, t: Record) -> None:
     """Set `t`'s spectrum from its samples."""
-    store(t.real, 0.5 * evens(load(t.samples)))
-    store(t.imag, 0.5 * odds(load(t.samples)))
-    _complex_fft(plan, t.real, t.imag)
-    t.last_real, t.last_imag = t.real[0], t.imag[0]
-    real, imag, other_real, other_imag = load(t.real), load(t.imag), mirrored(t.real), mirrored(t.imag)
-    odd_real, odd_imag, cos, sin = imag + other_imag, other_real - real, load(plan.cos), load(plan.sin)
-    store(t.real, real + other_real + odd_real * cos - odd_imag * sin)
-    store(t.imag, imag - other_imag + odd_real * sin + odd_imag * cos)
-    t.last_real, t.last_imag = 2 * (t.last_real - t.last_imag), 0
+    for at in range(0, BINS, _RUN):
+        pairs = 0.5 * segment(t.samples, 2 * at, _PAIRED_RUN)
+        store_segment(t.other_real, at, evens(pairs))
+        store_segment(t.other_imag, at, odds(pairs))
+    _complex_fft(plan, t.other_real, t.other_imag, t.real, t.imag)
+    t.other_real[BINS], t.other_imag[BINS] = t.other_real[0], t.other_imag[0]
+    for at in range(0, BINS, _RUN):
+        (real, far_real), (imag, far_imag) = _with_mirror(t.other_real, at), _with_mirror(t.other_imag, at)
+        odd_real, odd_imag = imag + far_imag, far_real - real
+        cos, sin = segment(plan.cos, at, _RUN), segment(plan.sin, at, _RUN)
+        store_segment(t.real, at, real + far_real + odd_real * cos - odd_imag * sin)
+        store_segment(t.imag, at, imag - far_imag + odd_real * sin + odd_imag * cos)
+    t.last_real, t.last_imag = 2 * (t.other_real[0] - t.other_imag[0]), 0
 
 
 @kernel
 def inverse(plan: Record, t: Record) -> None:
     """Set `t`'s samples from its spectrum, which is lost."""
-    real, imag, other_real, other_imag = load(t.real), load(t.imag), mirrored(t.real), mirrored(t.imag)
-    gap_real, gap_imag, cos, sin = real - other_real, imag + other_imag, load(plan.cos), load(plan.sin)
-    store(t.real, real + other_real - (gap_imag * cos - gap_real * sin))
-    store(t.imag, imag - other_imag + (gap_real * cos + gap_imag * sin))
-    _complex_fft(plan, t.imag, t.real)  # With real and imaginary parts swapped, the transform is its own inverse.
-    store(t.samples, interleave(load(t.real), load(t.imag), 0) * (1 / SIZE))
+    for at in range(0, BINS, _RUN):
+        (real, far_real), (imag, far_imag) = _with_mirror(t.real, at), _with_mirror(t.imag, at)
+        gap_real, gap_imag = real - far_real, imag + far_imag
+        cos, sin = segment(plan.cos, at, _RUN), segment(plan.sin, at, _RUN)
+        store_segment(t.other_real, at, real + far_real - (gap_imag * cos - gap_real * sin))
+        store_segment(t.other_imag, at, imag - far_imag + (gap_real * cos + gap_imag * sin))
+    _complex_fft(plan, t.other_imag, t.other_real, t.real, t.imag)  # With its parts swapped, it is its own inverse.
+    for at in range(0, BINS, _RUN):
+        pairs = interleave(segment(t.other_real, at, _RUN), segment(t.other_imag, at, _RUN), 0)
+        store_segment(t.samples, 2 * at, pairs * (1 / SIZE))

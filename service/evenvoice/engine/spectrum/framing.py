@@ -1,35 +1,73 @@
-"""Cut a stream of samples into overlapping frames."""
+"""Cut a stream of samples into overlapping frames, and keep the last few for the outputs that come later."""
 
-from evenvoice.engine.compiled.jit import inline
+import numpy as np
+
+from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import Floats, Record, floats, integers, layout
-from evenvoice.engine.compiled.simd import segment, store
 from evenvoice.engine.spectrum.fft import SIZE
 from evenvoice.presets import Preset
 
-# `samples` starts with the one before the frame, which pre-emphasis needs. `slide` reads on into `overrun`.
-WINDOW = layout(samples=floats(SIZE), overrun=floats(SIZE // 2), length=integers(), hop=integers(), filled=integers())
+_HISTORY = 1152  # Samples kept before the frame in progress. The audio output reads from seven hops before it.
+_SLACK = 1280  # Samples by which the frame advances before the buffer is moved back.
+
+WINDOW = layout(
+    samples=floats(_HISTORY + _SLACK + SIZE),
+    origin=np.dtype(np.int64),  # The place in `samples` of the utterance's first.
+    start=np.dtype(np.int64),  # Of the frame in progress, in samples from the utterance's first.
+    heard=np.dtype(np.int64),  # Samples of this utterance.
+    length=integers(),
+    hop=integers(),
+    overhang=integers(),
+)
 
 
 def prepare(window: Record, preset: Preset) -> None:
-    window.length, window.hop, window.filled = preset.window + 1, preset.hop, 1
+    window.length, window.hop, window.overhang = preset.window, preset.hop, preset.overhang
+    window.start, window.origin = -preset.overhang, _HISTORY + preset.overhang
+
+
+@inline
+def between(window: Record, start: int, end: int) -> Floats:
+    """The utterance's samples from `start` to `end`. Those before its first are 0, unless they are mirrored."""
+    return window.samples[window.origin + start : window.origin + end]
 
 
 @inline
 def fill(window: Record, samples: Floats) -> int:
     """Take as many `samples` as the frame lacks, and return their number."""
-    count, free = min(len(samples), window.length - window.filled), window.samples[window.filled :]
+    free = between(window, window.heard, window.start + window.length)
+    count = min(len(samples), len(free))
     for n in range(count):
         free[n] = samples[n]
-    window.filled += count
+    window.heard += count
     return int(count)
 
 
+@kernel
+def _mirror(window: Record) -> None:
+    """Kaldi's `snip_edges=false`: an utterance is mirrored at both ends, so that every hop has a frame."""
+    for n in range(window.start, window.start + window.length):
+        source = n % (2 * window.heard)
+        window.samples[window.origin + n] = window.samples[window.origin + min(source, 2 * window.heard - 1 - source)]
+
+
 @inline
-def is_full(window: Record) -> bool:
-    return bool(window.filled == window.length)
+def complete(window: Record, ended: bool) -> bool:
+    """Finish the frame in progress, if it has all the samples that it will get, and return whether it has."""
+    if window.heard < window.start + window.length:
+        if not (ended and window.overhang and window.heard >= window.start + window.length // 2):
+            return False
+        _mirror(window)
+    elif window.start < 0:
+        _mirror(window)
+    return True
 
 
 @inline
 def slide(window: Record) -> None:
-    store(window.samples, segment(window.samples, window.hop, SIZE))
-    window.filled -= window.hop
+    window.start += window.hop
+    if window.origin + window.start > _HISTORY + _SLACK:
+        kept = between(window, window.start - _HISTORY, window.start + window.length - window.hop)
+        for n in range(len(kept)):
+            window.samples[n] = kept[n]
+        window.origin = _HISTORY - window.start

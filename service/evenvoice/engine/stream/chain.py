@@ -1,6 +1,6 @@
-"""One push, end to end: resample, run the pipeline, and render the outputs."""
+"""One push, end to end: resample, run the pipeline, and add the deltas."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain as concatenated
 
@@ -9,44 +9,32 @@ from numpy.typing import ArrayLike
 
 from evenvoice.config import PRIMED, Config, preset_of
 from evenvoice.engine.compiled.records import Floats, Record
-from evenvoice.engine.estimate import ESTIMATE
 from evenvoice.engine.model.file import Model
-from evenvoice.engine.outputs import Output
+from evenvoice.engine.outputs import filter_bank, own_bands, scale_cepstrum
 from evenvoice.engine.outputs.deltas import Deltas
-from evenvoice.engine.outputs.filter_bank import FilterBank
-from evenvoice.engine.outputs.own_bands import OwnBands
-from evenvoice.engine.outputs.scale_cepstrum import ScaleCepstrum
-from evenvoice.engine.spectrum.edges import Mirror
 from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.engine.stream.estimator import Estimator
+from evenvoice.engine.stream import batch
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.samples import on_int16_scale
-from evenvoice.engine.stream.waveform import Waveform
 from evenvoice.presets import PRESETS
 
-_NOTHING = np.empty(0, np.float32)
-_PIECE = 40000  # Samples. A longer push is worked through in pieces, so that its estimates stay in the cache.
 
-
-def _features_for(config: Config) -> type[Output]:
+def _output_for(config: Config) -> batch.Output:
     if config.features == "scale-cepstrum":
-        return ScaleCepstrum
+        return scale_cepstrum.bind
     preset = preset_of(config)
-    return OwnBands if preset == PRESETS[preset.model] else FilterBank
+    return own_bands.bind if preset == PRESETS[preset.model] else filter_bank.bind
 
 
 class Chain:
     """A processor on a given model, which keeps what it learns in the caller's record."""
 
     def __init__(self, config: Config, model: Model, learned: Record) -> None:
-        preset, rate = PRESETS[config.preset], config.sample_rate or config.output_rate
+        rate, width = config.sample_rate or config.output_rate, config.dim // (1 + config.deltas)
         self._config, self._model, self._learned = config, model, learned
-        self._resampler = Resampler(rate, preset.rate) if rate != preset.rate else None
-        self._mirror = None if preset.snip_edges else Mirror(preset)
-        self._estimator = Estimator(config, model, learned)
-        self._features = _features_for(config)(config, self._estimator.tables, learned)
-        self._audio = Waveform(config, self._estimator.tables, learned) if config.audio else None
-        self._deltas = Deltas(config.deltas, config.dim // (1 + config.deltas)) if config.deltas else None
+        self._resampler = Resampler(rate, config.output_rate) if rate != config.output_rate else None
+        self._stream = batch.Stream(config, model, learned, _output_for(config), width)
+        self._deltas = Deltas(config.deltas, width) if config.deltas else None
         self._late_tracks = np.empty((3, 0), np.float32)
 
     @property
@@ -66,14 +54,11 @@ class Chain:
 
         If the samples are refused, the processor is left as it was.
         """
-        checked = on_int16_scale(samples)
-        if len(checked) <= _PIECE:
-            return self._advance(checked, False)
-        return Frames.join(self._advance(checked[at : at + _PIECE], False) for at in range(0, len(checked), _PIECE))
+        return self._advance(on_int16_scale(samples), False)
 
     def flush(self) -> Frames:
         """End the utterance, and return its remaining frames. What was learned of noise and speaker is kept."""
-        return self._advance(_NOTHING, True)
+        return self._advance(batch.NOTHING, True)
 
     def process(self, samples: ArrayLike) -> Frames:
         """`push` and then `flush`: all the frames of one utterance."""
@@ -82,31 +67,26 @@ class Chain:
     def _advance(self, samples: Floats, last: bool) -> Frames:
         if self._resampler:
             samples = self._resampler.push(samples, last)
-        framed = self._mirror.push(samples, last) if self._mirror else samples
-        estimates, tracks = self._estimator.push(framed, last)
-        features = self._features.push(framed, estimates, last)
-        audio = self._audio.push(samples, estimates, last) if self._audio else _NOTHING
-        if self._deltas:
-            features = self._deltas.push(features, last)
-            tracks = np.concatenate((self._late_tracks, tracks), axis=1)
-            tracks, self._late_tracks = tracks[:, : len(features)], tracks[:, len(features) :].copy()
-        return Frames(features, tracks[0], tracks[1], tracks[2], audio)
+        frames = self._stream.push(samples, last)
+        return self._with_deltas(self._deltas, frames, last) if self._deltas else frames
+
+    def _with_deltas(self, deltas: Deltas, frames: Frames, last: bool) -> Frames:
+        features = deltas.push(frames.features, last)
+        tracks = np.concatenate((self._late_tracks, (frames.warp, frames.speech, frames.snr_db)), axis=1)
+        (warp, speech, snr_db), self._late_tracks = tracks[:, : len(features)], tracks[:, len(features) :].copy()
+        return Frames(features, warp, speech, snr_db, frames.audio)
 
 
-def load_all_but_the_estimate(chain: Chain) -> None:
-    """Load or compile each of its kernels but `estimate_frames`, which another process may be compiling meanwhile."""
-    if chain._resampler:
-        chain._resampler.push(_NOTHING, True)
-    rows = chain._features.push(_NOTHING, np.empty(0, ESTIMATE), True)
-    if chain._audio:
-        chain._audio.push(_NOTHING, np.empty(0, ESTIMATE), True)
-    if chain._deltas:
-        chain._deltas.push(rows, True)
+def push_together(chains: Sequence[Chain], blocks: Sequence[Floats]) -> list[Frames]:
+    """What `push` would give for each chain, by one compiled call. The blocks are checked, and on the int16 scale."""
+    blocks = [c._resampler.push(x) if c._resampler else x for c, x in zip(chains, blocks, strict=True)]
+    results = zip(chains, batch.push_together([chain._stream for chain in chains], blocks), strict=True)
+    return [chain._with_deltas(chain._deltas, frames, False) if chain._deltas else frames for chain, frames in results]
 
 
 def stream_utterance(chain: Chain, blocks: Iterable[Floats], prime: bool = False) -> Iterator[Frames]:
     """Push each block, and then flush. With `prime`, the first `PRIMED` seconds are heard once beforehand."""
-    blocks, first = iter(blocks), [_NOTHING]
+    blocks, first = iter(blocks), [batch.NOTHING]
     if prime:
         wanted = lacking = PRIMED * (chain.config.sample_rate or chain.config.output_rate)
         while lacking > 0 and (block := next(blocks, None)) is not None:

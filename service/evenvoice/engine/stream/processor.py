@@ -30,6 +30,7 @@ class Processor(Chain):
         model, learned = model_for(config), import_state(state, config.preset)
         warm_up_once(config)
         super().__init__(config, model, learned)
+        self._stream.link()
 
     def state(self) -> dict[str, Any]:
         """What has been learned, as a few kilobytes of JSON-ready data.

@@ -20,8 +20,7 @@ from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import has_cache
 from evenvoice.engine.compiled.linking import NotCompiledError, loading_only
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.stream.chain import Chain, load_all_but_the_estimate
-from evenvoice.engine.stream.estimator import Estimator
+from evenvoice.engine.stream.chain import Chain
 from evenvoice.engine.stream.state import import_state
 from evenvoice.presets import PRESETS
 
@@ -90,7 +89,7 @@ def _are_cached(configs: Sequence[Config]) -> bool:
 
 
 def _compile_in_children(configs: Sequence[Config]) -> None:
-    """One child compiles the estimate, which is the largest kernel, and the other all the rest."""
+    """One child compiles `pipeline.advance`, which is the largest kernel, and the other all the other stages."""
     command = [sys.executable, "-P", "-c", f"from {__name__} import _work_as_child; _work_as_child()"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     pipe, nowhere = subprocess.PIPE, subprocess.DEVNULL
@@ -105,7 +104,7 @@ def _compile_in_children(configs: Sequence[Config]) -> None:
 
 
 def _work_as_child() -> None:
-    """A child that is sent no configs compiles the estimate. Its input closes if the parent ends, and then it ends."""
+    """A child that is sent no configs compiles `advance`. Its input closes if the parent ends, and then it ends."""
 
     def follow_parent() -> None:
         os.read(sys.stdin.fileno(), 1)
@@ -114,7 +113,7 @@ def _work_as_child() -> None:
     configs = pickle.load(sys.stdin.buffer)
     threading.Thread(target=follow_parent, daemon=True).start()
     for config in configs:
-        load_all_but_the_estimate(_chain(config))
+        _chain(config)  # It links every stage but `pipeline.advance`, which waits for the first push.
     if not configs:
-        Estimator(Config(), model_for(Config()), import_state(None, "sphinx")).push(np.empty(0, np.float32), True)
+        _chain(Config()).flush()
     os._exit(0)  # Freeing the compiler's objects would take a second.

@@ -1,11 +1,14 @@
 """Uncompressed samples as bytes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Literal
+from functools import cache, partial
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+
+from evenvoice.presets import FULL_SCALE
 
 # int24 is 24 bits in the low three bytes of four, as ALSA records them. The top byte is 0 or the sign.
 Coding = Literal["int", "int24", "float", "mulaw", "alaw"]
@@ -68,3 +71,16 @@ def _byte_table(coding: Coding) -> NDArray[np.float32]:
     else:
         size = np.where(segment == 0, 16 * step + 8, (8 * step + 132) << segment)
     return (np.where(byte & 128, size, -size) / 32768).astype(np.float32)
+
+
+def _look_up(table: NDArray[np.float32], data: bytes) -> NDArray[np.float32]:
+    return table.take(np.frombuffer(data, _BYTE))
+
+
+_BYTE = np.dtype(np.uint8)
+QUICK_DECODERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
+    "s16le": partial(np.frombuffer, dtype=np.dtype("<i2")),
+    "mulaw": partial(_look_up, FULL_SCALE * _byte_table("mulaw")),
+    "alaw": partial(_look_up, FULL_SCALE * _byte_table("alaw")),
+}
+"""From raw bytes straight to the int16 scale."""

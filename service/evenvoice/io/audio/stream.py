@@ -1,13 +1,16 @@
 """Decode raw samples or a WAV from bytes that are cut anywhere: a socket's, a pipe's or a file's."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from evenvoice.config import RATE_RANGE
+from evenvoice.engine.stream.samples import on_int16_scale
 from evenvoice.errors import AudioError
 from evenvoice.io.audio import containers
 from evenvoice.io.audio.channels import Block, LiveMixer
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.io.audio.pcm import RAW_ENCODINGS, PcmFormat
+from evenvoice.io.audio.pcm import QUICK_DECODERS, RAW_ENCODINGS, PcmFormat
 from evenvoice.io.audio.wav_parser import WavParser
 
 
@@ -27,6 +30,7 @@ class PcmDecoder:
         self._options = options
         self._wav: WavParser | None = None
         self._held = b""
+        self._quick: Callable[[bytes], Block] | None = None
 
     def feed(self, data: bytes, last: bool = False) -> Block | None:
         """The samples that `data` completes, or None until the format is known."""
@@ -51,6 +55,11 @@ class PcmDecoder:
         self.format = self.format.as_shown_by(data[:whole])
         return self.format.decode(data[:whole])
 
+    def quick_decoder(self, size: int) -> Callable[[bytes], Block] | None:
+        """If the next `size` bytes are just whole samples of one channel, a function from them to the int16 scale."""
+        whole = self.format and not (self._held or size % self.format.width)
+        return self._quick if whole else None
+
     @property
     def cut_short(self) -> bool:
         """Whether the bytes so far end inside a sample, or short of what a header promised."""
@@ -70,6 +79,7 @@ class PcmDecoder:
             )
         else:
             self.format = PcmFormat(options.sample_rate, options.channels, *RAW_ENCODINGS[options.encoding or "s16le"])
+            self._quick = QUICK_DECODERS.get(options.encoding or "s16le") if options.channels == 1 else None
 
 
 class StreamDecoder:
@@ -88,3 +98,8 @@ class StreamDecoder:
         if self._mixer is None:
             self._mixer = LiveMixer(self.pcm.format.rate, self.pcm.format.channels, self._channel)
         return self._mixer.push(samples, last)
+
+    def feed_scaled(self, data: bytes, last: bool = False) -> Block:
+        """What `feed` gives, checked and on the int16 scale. The usual raw formats need only one step for that."""
+        decode = self.pcm.quick_decoder(len(data))
+        return decode(data) if decode else on_int16_scale(self.feed(data, last))

@@ -65,6 +65,8 @@ class Admission:
                 if path in _UPLOADS + _SOCKETS:
                     metrics.CONNECTIONS.labels(path).inc()
                     await self._worker.wait_until_ready()
+                if path in _SOCKETS:
+                    await self._worker.capacity.wait_turn()
             except EvenvoiceError as error:
                 response = error_response(error, path)
                 if isinstance(error, UnavailableError) and _FAILOVER_HEADER in connection.headers:

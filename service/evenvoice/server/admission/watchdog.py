@@ -5,15 +5,27 @@ Closing a transport waits for its buffer to empty, so without this such a client
 
 import asyncio
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 from uvicorn.protocols.http.auto import AutoHTTPProtocol
 
+from evenvoice.presets import Seconds
 from evenvoice.server.monitoring.logs import log
 
 STALL_TIMEOUT = "stall_timeout"  # The key in the app's state of the seconds for which a client may stall.
+_LINGER: Seconds = 2.0  # The longest that a closed WebSocket waits for the client to close its side.
+
+
+class _Lingering(asyncio.Protocol):
+    """Discards what comes. The end of the input closes the socket."""
+
+    def __init__(self, socket: asyncio.Transport) -> None:
+        self._timer = asyncio.get_running_loop().call_later(_LINGER, socket.abort)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._timer.cancel()
 
 
 class Watchdog(asyncio.Protocol):
@@ -24,8 +36,10 @@ class Watchdog(asyncio.Protocol):
         self._inner: asyncio.Protocol = make(app_state=app_state | {Watchdog.__name__: self}, **arguments)
         self._timer: asyncio.TimerHandle | None = None
         self._requests = 0
-        self._between_requests = self._write_blocked = self._lost = False
-        self._pause_requested = self._paused = False
+        self._between_requests = self.write_blocked = self._lost = False
+        self._pause_requested = self._paused = self._upgraded = False
+        self.just_upgraded = False  # To a WebSocket, of which no byte has come yet.
+        self.receiver: Callable[[bytes], None] | None = None  # Takes the socket's bytes in the place of `pass_on`.
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("_socket"), name)  # uvloop asks for optional methods before there is one.
@@ -45,11 +59,11 @@ class Watchdog(asyncio.Protocol):
     def _restart_timer(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        if not self._lost and (self._write_blocked or not (self._requests or self._between_requests)):
+        if not self._lost and (self.write_blocked or not (self._requests or self._between_requests)):
             self._timer = asyncio.get_running_loop().call_later(self._stall_timeout, self._drop)
 
     def _drop(self) -> None:
-        why = "it read nothing" if self._write_blocked else "it sent no request"
+        why = "it read nothing" if self.write_blocked else "it sent no request"
         log("dropped", logging.WARNING, why=why, seconds=self._stall_timeout)
         self._socket.abort()
 
@@ -60,6 +74,10 @@ class Watchdog(asyncio.Protocol):
         self._inner.connection_made(cast(asyncio.Transport, self))
 
     def data_received(self, data: bytes) -> None:
+        (self.receiver or self.pass_on)(data)
+
+    def pass_on(self, data: bytes) -> None:
+        self.just_upgraded = False
         if self._between_requests:
             self._between_requests = False
             self._restart_timer()
@@ -72,12 +90,12 @@ class Watchdog(asyncio.Protocol):
         return self._inner.eof_received()
 
     def pause_writing(self) -> None:
-        self._write_blocked = True
+        self.write_blocked = True
         self._restart_timer()
         self._inner.pause_writing()
 
     def resume_writing(self) -> None:
-        self._write_blocked = False
+        self.write_blocked = False
         self._restart_timer()
         self._inner.resume_writing()
 
@@ -86,9 +104,27 @@ class Watchdog(asyncio.Protocol):
         self._restart_timer()
         self._inner.connection_lost(exc)
         del self._inner  # It refers to us, and a cycle would keep its buffers until the next collection.
+        self.receiver = None  # So does this.
+
+    def close(self) -> None:
+        """Closing a socket that has unread bytes resets it, and the client may then lose the close code.
+
+        So a WebSocket is only shut for writing, and is read until the client closes it. To uvicorn it is gone.
+        """
+        if self.is_closing():
+            return
+        if not self._upgraded or self._socket.get_write_buffer_size():
+            self._socket.close()
+            return
+        self.write, self.is_closing = lambda data: None, lambda: True
+        self._socket.set_protocol(_Lingering(self._socket))
+        self.resume_reading()
+        with suppress(OSError):
+            self._socket.write_eof()
+        asyncio.get_running_loop().call_soon(self.connection_lost, None)
 
     def set_protocol(self, protocol: asyncio.Protocol) -> None:
-        self._inner = protocol
+        self._inner, self._upgraded, self.just_upgraded = protocol, True, True
 
     def pause_reading(self) -> None:
         """uvicorn calls this after every message. Pausing costs system calls, so it is put off until data comes."""

@@ -19,7 +19,7 @@ _histogram = partial(Histogram, registry=_REGISTRY)
 STREAMS = _gauge("evenvoice_streams", "Open WebSocket streams.")
 RECOGNITIONS = _gauge("evenvoice_recognitions", "Recognitions in progress.")
 CONNECTIONS = _counter("evenvoice_requests_total", "Requests and streams begun.", ["route"])
-_AUDIO = _counter("evenvoice_audio_seconds_total", "Audio taken in.")
+AUDIO = _counter("evenvoice_audio_seconds_total", "Audio taken in.")
 ERRORS = _counter("evenvoice_errors_total", "Errors that clients were told of.", ["kind"])
 LATENCY = _histogram(
     "evenvoice_latency_seconds",
@@ -27,6 +27,7 @@ LATENCY = _histogram(
     ["route"],
     buckets=(0.0005, 0.002, 0.01, 0.05, 0.25, 1, 5, 30),
 )
+STREAM_LATENCY = LATENCY.labels("/v1/stream")
 _SNR = _histogram("evenvoice_snr_db", "SNR, sampled at each status and upload.", buckets=(0, 5, 10, 15, 20, 30, 40))
 _WARP = _histogram(
     "evenvoice_warp",
@@ -36,14 +37,14 @@ _WARP = _histogram(
 
 
 def count_audio(seconds: float) -> None:
-    _AUDIO.inc(seconds)
+    AUDIO.inc(seconds)
     logs.add("audio_seconds", seconds)
 
 
 def sample(frames: Frames) -> None:
     if len(frames):
-        _SNR.observe(float(frames.snr_db[-1]))
-        _WARP.observe(float(frames.warp[-1]))
+        _SNR.observe(frames.snr_db.item(-1))
+        _WARP.observe(frames.warp.item(-1))
 
 
 def render() -> bytes:

@@ -4,8 +4,10 @@ import json
 import time
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 from fastapi import APIRouter, WebSocket
 from websockets import CloseCode
 
@@ -23,8 +25,9 @@ from evenvoice.server.streams.websocket import Connection
 
 _STATUS_FRAMES = 25  # Between two status messages.
 _CHECKPOINT_FRAMES = 100  # With `resume`, between two status messages that carry the speaker's state.
+_STATUS = '{"type":"status","frames":%d,"warp":%.3f,"speech":%.3f,"snr_db":%.3f%s}'
+_FEATURE = np.dtype("<f4")
 _JSON = json.JSONEncoder(separators=(",", ":"))
-_LATENCY = metrics.LATENCY.labels("/v1/stream")
 
 router = APIRouter()
 
@@ -58,6 +61,8 @@ class _Stream:
             if self._output == "text":
                 recognition = self._connection.worker.recognition(config, RecognitionOptions())
                 self._session = await held.enter_async_context(recognition)
+            else:  # Only a recognizer has to be awaited.
+                self._connection.on_audio = partial(self._input.gather, self._answer_at_once)
             await self._send(
                 "ready",
                 dim=config.dim,
@@ -75,6 +80,8 @@ class _Stream:
                     with suppress(AudioError):  # What came before the fault is still owed its frames.
                         await self._end_utterance()
                 raise
+            finally:
+                logs.add("audio_seconds", self._input.gathered_seconds)
             await self._end_utterance()
             await self._send_position("done", reason="end" if ended else "shutdown")
             return CloseCode.NORMAL_CLOSURE if ended else CloseCode.SERVICE_RESTART
@@ -87,7 +94,7 @@ class _Stream:
                     await self._session.keep_alive()
                 began = time.perf_counter()
                 await self._input.feed(message, self._deliver)
-                _LATENCY.observe(time.perf_counter() - began)
+                metrics.STREAM_LATENCY.observe(time.perf_counter() - began)
             elif (kind := message.get("type")) == "end":
                 return True
             elif kind == "flush":
@@ -109,27 +116,38 @@ class _Stream:
         await self._send(kind, frames=self._frames, samples=self._input.samples, state=self._input.state(), **fields)
 
     async def _deliver(self, frames: Frames) -> None:
-        self._frames += (count := len(frames))
+        self._frames += len(frames)
         if self._session is not None:
             for result in await self._session.accept(frames):
-                await self._send_result(result, unsure=count)
-        elif self._output == "audio":
-            if len(frames.audio):
-                await self._connection.send(to_pcm(frames.audio))
-        elif count:
-            await self._connection.send(frames.features.astype("<f4", copy=False).tobytes())
-        if count and self._frames >= self._next_status:
-            await self._send_status(frames)
+                await self._send_result(result, unsure=len(frames))
+        for message in self._messages(frames):
+            await self._connection.send(message)
 
-    async def _send_status(self, frames: Frames) -> None:
+    def _answer_at_once(self, frames: Frames) -> None:
+        if count := len(frames.warp):
+            self._frames += count
+            self._connection.shortcut.send(self._messages(frames))
+
+    def _messages(self, frames: Frames) -> list[bytes | str]:
+        """The audio or the features, and a status if one is due."""
+        messages: list[bytes | str] = []
+        if self._output == "audio" and len(frames.audio):
+            messages.append(to_pcm(frames.audio))
+        elif self._output == "features" and len(frames.features):
+            messages.append(frames.features.astype(_FEATURE, copy=False).tobytes())
+        if self._frames >= self._next_status and len(frames):
+            messages.append(self._status(frames))
+        return messages
+
+    def _status(self, frames: Frames) -> str:
+        """It is written out by hand, which is three times as quick as the JSON encoder."""
         self._next_status = self._frames - self._frames % _STATUS_FRAMES + _STATUS_FRAMES
         metrics.sample(frames)
-        fields: dict[str, Any] = {
-            name: round(float(getattr(frames, name)[-1]), 3) for name in ("warp", "speech", "snr_db")
-        }
+        tracks, state = (frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1)), ""
         if self._query.resume and self._frames >= self._next_checkpoint:
-            self._next_checkpoint, fields["state"] = self._frames + _CHECKPOINT_FRAMES, self._input.state()
-        await self._send("status", frames=self._frames, **fields)
+            self._next_checkpoint = self._frames + _CHECKPOINT_FRAMES
+            state = ',"state":' + _JSON.encode(self._input.state())
+        return _STATUS % (self._frames, *tracks, state)
 
     async def _send_result(self, result: Result, unsure: int = 0) -> None:
         """The latest `unsure` frames may hold the next utterance's start, so they do not count as answered."""

@@ -61,12 +61,24 @@ class Conversation:
             finally:
                 self._waiting_since, self._interrupted = None, False
         if self._pending_error:
+            await self.worker.capacity.wait_turn()
             raise self._pending_error
         return None
 
-    def shed(self) -> None:
-        self._pending_error = busy()
+    def take_in_passing(self) -> bool:
+        """Whether a message may be handled without waking the task. If so, it ends the idle time."""
+        if self._waiting_since is None or self._pending_error or self.must_end:
+            return False
+        self._waiting_since = time.monotonic()
+        return True
+
+    def fail(self, error: EvenvoiceError) -> None:
+        """Raise `error` in the task, at its wait for a message."""
+        self._pending_error = error
         self._wake()
+
+    def shed(self) -> None:
+        self.fail(busy())
 
     def _wake(self) -> None:
         if (self._pending_error or self.must_end) and self._waiting_since is not None and not self._interrupted:
@@ -78,5 +90,4 @@ class Conversation:
             self._timer = asyncio.get_running_loop().call_later(left, self._check_idle)
         else:
             remedy = f"Send {self.KEEP_ALIVE} to keep a quiet stream open."
-            self._pending_error = IdleError(f"Nothing came for {idle:g} s. {remedy}")
-            self._wake()
+            self.fail(IdleError(f"Nothing came for {idle:g} s. {remedy}"))

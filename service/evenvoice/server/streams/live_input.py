@@ -6,14 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 from evenvoice.config import Config
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.stream.chain import push_together
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
+from evenvoice.presets import Seconds
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.streams.conversation import Conversation
+from evenvoice.server.streams.shortcut import MAX_INLINE_BYTES
 
-_MAX_INLINE_BYTES = 1 << 14  # Up to this size, working in the event loop is quicker than going to a thread and back.
 _PIECE_BYTES = 1 << 16  # A longer message is processed in pieces, so that no answer is large or late.
 
 
@@ -24,6 +27,8 @@ class LiveInput:
         self.config, self._conversation, self._capacity = config, conversation, conversation.worker.capacity
         self.has_audio = False
         self.samples = 0
+        self._rate, self._gatherer = options.sample_rate, conversation.worker.gatherer
+        self.gathered_seconds = 0.0
         self._decoder = StreamDecoder(options)
         self._processor = Processor(replace(config, sample_rate=options.sample_rate))
 
@@ -34,29 +39,45 @@ class LiveInput:
         return self._processor.state()
 
     async def feed(self, data: bytes, deliver: Callable[[Frames], Awaitable[None]]) -> None:
-        if data and not self.has_audio:
-            self._capacity.begin(self._conversation)
-            self.has_audio = True
         for start in range(0, len(data), _PIECE_BYTES):
-            self._capacity.mark_active(self._conversation)
+            self._note_audio()
             piece = data[start : start + _PIECE_BYTES]
-            inline = len(piece) <= _MAX_INLINE_BYTES
+            inline = len(piece) <= MAX_INLINE_BYTES
             frames = self._push(piece) if inline else await asyncio.to_thread(self._push, piece)
             if frames is not None:
                 await deliver(frames)
+
+    def gather(self, answer: Callable[[Frames], None], data: bytes) -> None:
+        """As `feed`, but the worker's other streams are processed in the same call."""
+        self._note_audio()
+        samples = self._decoder.feed_scaled(data)
+        if (seconds := self._count(samples)) is not None:
+            self.gathered_seconds += seconds
+            self._gatherer.add(self._processor, samples, seconds, answer)
 
     def flush(self) -> Frames | None:
         held = self._push(b"", last=True)
         return None if held is None else Frames.join([held, self._processor.flush()])
 
-    def _push(self, data: bytes, last: bool = False) -> Frames | None:
-        samples, pcm = self._decoder.feed(data, last), self._decoder.pcm.format
-        if pcm is None:
+    def _note_audio(self) -> None:
+        if not self.has_audio:
+            self._capacity.begin(self._conversation)
+            self.has_audio = True
+        self._capacity.mark_active(self._conversation)
+
+    def _count(self, samples: Floats) -> Seconds | None:
+        """Their length, or None if the format is not yet known."""
+        if (pcm := self._decoder.pcm.format) is None:
             return None
-        if pcm.rate != self._processor.config.sample_rate:
-            self._processor = Processor(replace(self.config, sample_rate=pcm.rate), self.state())
-        frames = self._processor.push(samples)
+        if pcm.rate != self._rate:
+            self._processor, self._rate = Processor(replace(self.config, sample_rate=pcm.rate), self.state()), pcm.rate
         self.samples += len(samples)
-        self._capacity.audio_seconds += (seconds := len(samples) / pcm.rate)
+        return len(samples) / pcm.rate
+
+    def _push(self, data: bytes, last: bool = False) -> Frames | None:
+        samples = self._decoder.feed_scaled(data, last)
+        if (seconds := self._count(samples)) is None:
+            return None
+        self._capacity.audio_seconds += seconds
         metrics.count_audio(seconds)
-        return frames
+        return push_together([self._processor], [samples])[0]

@@ -10,9 +10,12 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from websockets import CloseCode
 
 from evenvoice.errors import EvenvoiceError
+from evenvoice.recognizers.settings import MEGABYTE
+from evenvoice.server.admission.watchdog import Watchdog
 from evenvoice.server.errors import ProtocolError, report
 from evenvoice.server.monitoring.logs import log_end
 from evenvoice.server.streams.conversation import Conversation
+from evenvoice.server.streams.shortcut import Shortcut
 
 _MAX_TEXT_CHARACTERS = 1 << 18
 _MAX_REASON_BYTES = 123  # All that a close frame can hold.
@@ -22,11 +25,31 @@ class Connection(Conversation):
     def __init__(self, socket: WebSocket) -> None:
         super().__init__(socket.app.state.worker)
         self.socket = socket
+        self.on_audio: Callable[[bytes], None] | None = None  # If it is set, it gets what comes by the shortcut.
+        self._max_bytes = self.worker.settings.max_message_mb * MEGABYTE
+        watchdog = socket.scope["state"][Watchdog.__name__]
+        self.shortcut = Shortcut(watchdog, self._offer)
+        if watchdog.just_upgraded:  # If not, no one knows where a frame begins.
+            watchdog.receiver = self.shortcut.receive
+
+    def _offer(self, data: bytes) -> bool:
+        if not (self.on_audio and 0 < len(data) <= self._max_bytes and self.take_in_passing()):
+            return False
+        try:
+            self.on_audio(data)
+        except EvenvoiceError as error:
+            self.fail(error)
+        return True
 
     async def receive(self) -> bytes | dict[str, Any] | None:
         """Audio, a JSON object, or None if the service is stopping."""
-        if (message := await self.wait_for(self.socket.receive)) is None:
-            return None
+        try:
+            if (message := await self.wait_for(self.socket.receive)) is None:
+                return None
+        finally:
+            if self.on_audio:  # What came by the shortcut is answered before anything that came after it.
+                self.worker.gatherer.run()
+        self.shortcut.unread -= 1
         if message["type"] == "websocket.disconnect":
             raise WebSocketDisconnect(message["code"])
         data: bytes | None = message.get("bytes")
@@ -57,6 +80,8 @@ class Connection(Conversation):
         except WebSocketDisconnect as closed:
             code, why = (code, why) if why else (closed.code, "The client closed the socket, or it was dropped.")
         finally:
+            self.on_audio = None
+            del self.shortcut  # Both refer to us, and a cycle would keep the processor until the next collection.
             log_end("stream", path=self.socket.url.path, close=code, why=why[:100], seconds=time.monotonic() - began)
 
     async def _close(self, code: int, reason: str) -> None:

@@ -13,18 +13,19 @@ from typing import Protocol
 from evenvoice.presets import Seconds
 from evenvoice.server.errors import BusyError
 
-UPDATE_INTERVAL: Seconds = 0.2  # Between two updates of the limit.
-_PROBE_INTERVAL: Seconds = 0.025  # Between two measurements of the event loop's lag.
-_MAX_LAG: Seconds = 0.02  # The loop is behind if every probe of an interval lags more. One long stall does not count.
-_QUIET_UPDATES = 5  # A stream that sends no audio during this many updates is quiet, and does not count.
-_UNLIMITED_LOAD = 0.5  # Share of a core, below which there is no limit.
-_TARGET_LOAD = 0.8  # Share of a core at the limit. The rest is for moments when a shared machine slows down.
-_SMOOTHING = 0.75  # Weight that each update gives to the earlier measurements.
-_MAX_GROWTH = 1.005  # Of a limit that is reached, in one update, so that a fast moment does not admit too many.
+UPDATE_INTERVAL: Seconds = 0.04  # Between two updates of the limit. A burst must be found before it makes streams late.
+_MAX_LAG: Seconds = 0.02  # An update that comes later than this lags.
+_LAGS_BEHIND = 3  # The loop is behind if this many updates in a row lag. One long stall does not count.
+_QUIET_UPDATES = 25  # A stream that sends no audio during this many updates is quiet, and does not count.
+_UNLIMITED_LOAD = 0.7  # Share of a core, below which there is no limit.
+_TARGET_LOAD = 0.9  # Share of a core at the limit. The rest is for moments when a shared machine slows down.
+_RECOVERY = 0.8  # Share of the limit that is kept when streams are shed, so that the others soon catch up.
+_SMOOTHING = 0.95  # Weight that each update gives to the earlier measurements.
+_MAX_GROWTH = 1.001  # Of a limit that is reached, in one update, so that a fast moment does not admit too many.
 MIN_LIMIT = 20  # Streams. If fewer keep the worker busy, the load has another cause.
 _CONNECT_COST: Seconds = 0.9  # Audio that takes about as long to process as opening a stream does.
 _CLOSE_COST: Seconds = 0.2  # Audio that takes about as long to process as closing a stream does.
-_OVERLOAD_FACTOR = 1.5  # With this many times the limit, streams are shed even before the loop is behind.
+_OVERLOAD_FACTOR = 1.15  # With this many times the limit, streams are shed even before the loop is behind.
 _SHEDDABLE_AGE: Seconds = 5.0  # From its first audio. An older stream is never shed.
 
 
@@ -43,16 +44,22 @@ class Capacity:
         self.started: dict[Stream, float] = {}  # When each stream first sent audio, oldest first.
         self._maybe_quiet: set[Stream] = set()  # No audio since the last call of `mark_quiet`.
         self._quiet: set[Stream] = set()  # No audio since the call before that.
-        self._sums = (0.0, 0.0, 0.0)  # Decaying sums of elapsed time, CPU time and audio, in seconds.
+        self._sums = [0.0, 0.0, 0.0]  # Decaying sums of elapsed time, CPU time and audio, in seconds.
+        self._turns = asyncio.Lock()
 
     @property
-    def _active(self) -> int:
+    def active(self) -> int:
         return len(self.started) - len(self._quiet)
 
     def admit(self, cost: float = _CONNECT_COST) -> None:
-        if self._active + 1 > self.limit:
+        if self.active + 1 > self.limit:
             raise busy()
         self.audio_seconds += cost
+
+    async def wait_turn(self) -> None:
+        """Openings and refusals go one at a time, with the streams' audio between them, however many come at once."""
+        async with self._turns:
+            await asyncio.sleep(0)
 
     def begin(self, stream: Stream) -> None:
         """Call at a stream's first audio. Until then it costs nothing, and the worker may have filled up meanwhile."""
@@ -72,35 +79,37 @@ class Capacity:
         self.mark_active(stream)
 
     async def watch(self) -> None:
+        lags = 0
         for update in itertools.count():
             if not update % _QUIET_UPDATES:
                 self.mark_quiet()
             began, cpu_began, self.audio_seconds = time.monotonic(), time.thread_time(), 0.0
-            lags: list[Seconds] = []
-            while len(lags) < 2 or time.monotonic() < began + UPDATE_INTERVAL:
-                due = time.monotonic() + _PROBE_INTERVAL
-                await asyncio.sleep(_PROBE_INTERVAL)
-                lags.append(time.monotonic() - due)
-            self.update_limit(time.monotonic() - began, time.thread_time() - cpu_began, behind=min(lags) > _MAX_LAG)
+            await asyncio.sleep(UPDATE_INTERVAL)
+            elapsed = time.monotonic() - began
+            lags = lags + 1 if elapsed > UPDATE_INTERVAL + _MAX_LAG else 0
+            self.update_limit(elapsed, time.thread_time() - cpu_began, behind=lags >= _LAGS_BEHIND)
 
     def update_limit(self, elapsed: Seconds, cpu: Seconds, behind: bool) -> None:
         """A loop that is `behind` counts as fully loaded, however little CPU time the machine gave it.
 
         A client that sends a file at full speed also fills the loop, but with so much audio that the limit stays high.
         """
-        cpu, active = elapsed if behind else cpu, self._active
-        if cpu < _UNLIMITED_LOAD * elapsed or active < MIN_LIMIT:
-            self.limit, self._sums = math.inf, (0, 0, 0)
+        latest = (elapsed, elapsed if behind else cpu, self.audio_seconds)
+        sums = [_SMOOTHING * old + new for old, new in zip(self._sums, latest, strict=True)]
+        self._sums, (elapsed, cpu, audio) = sums if self.active >= MIN_LIMIT else [0, 0, 0], sums
+        if self.active < MIN_LIMIT or max(cpu / elapsed, latest[1] / latest[0]) < _UNLIMITED_LOAD:
+            self.limit = math.inf
             return
-        latest = (elapsed, cpu, self.audio_seconds)
-        elapsed, cpu, audio = (_SMOOTHING * old + new for old, new in zip(self._sums, latest, strict=True))
-        self._sums = elapsed, cpu, audio
-        highest = _MAX_GROWTH * self.limit if active + 1 > self.limit else math.inf
-        # A busier loop takes more messages at each waking, so its load grows about as the square root of the streams.
-        self.limit = max(min(audio / elapsed * (_TARGET_LOAD * elapsed / cpu) ** 2, highest), MIN_LIMIT)
-        while (behind or active > _OVERLOAD_FACTOR * self.limit) and self._active > self.limit:
+        highest = _MAX_GROWTH * self.limit if self.active + 1 > self.limit else math.inf
+        self.limit = max(min(_TARGET_LOAD * audio / cpu, highest), MIN_LIMIT)
+        if self.active > (1 if behind else _OVERLOAD_FACTOR) * self.limit:
+            self._shed_down_to(max(_RECOVERY * self.limit, MIN_LIMIT))
+
+    def _shed_down_to(self, limit: float) -> None:
+        while self.active > limit:
             newest, since = next(reversed(self.started.items()))
             if time.monotonic() - since > _SHEDDABLE_AGE:
                 break
-            self.end(newest)
+            del self.started[newest]
+            self.mark_active(newest)
             newest.shed()

@@ -22,6 +22,7 @@ from evenvoice.server.monitoring.logs import log
 from evenvoice.server.schemas import AudioQuery
 from evenvoice.server.settings import Settings
 from evenvoice.server.worker.capacity import Capacity
+from evenvoice.server.worker.gatherer import Gatherer
 
 _READ_GRACE: Seconds = 0.3  # Streams still read this long after SIGTERM, so that audio on its way is answered.
 _DRAIN_POLL: Seconds = 0.02
@@ -50,7 +51,7 @@ class Worker:
     def __init__(self, settings: Settings, ticket: str) -> None:
         self.settings, self.ticket = settings, ticket
         self.streams, self.capacity = Slots(settings.max_streams, "streams"), Capacity()
-        self.uploads = Slots(settings.max_uploads, "uploads")
+        self.uploads, self.gatherer = Slots(settings.max_uploads, "uploads"), Gatherer(self.capacity)
         self._decoders = Slots(settings.max_decoders or 0, "recognitions")
         self.recognizer = recognizer_for(settings, settings.idle_timeout)
         self.models = Recent(self.recognizer.models)

@@ -19,7 +19,8 @@ from evenvoice.engine.spectrum import fft, mel
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, axis_of
 from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS, Preset
-from evenvoice.training.neural.mask_examples import WIDE, draw_line, estimates_of
+from evenvoice.training.neural.estimates import estimates_of
+from evenvoice.training.neural.mask_examples import WIDE, draw_line
 from evenvoice.training.simulation.bystanders import BYSTANDER, SECOND_TALKER, MixtureMaker
 from evenvoice.training.simulation.signals import log_uniform
 
@@ -62,7 +63,7 @@ def _to_fine_bands(preset: Preset) -> Floats:
 
 def observe(name: PresetName, samples: Floats) -> Observed:
     """For an utterance on the int16 scale. The engine's kernels compute the same, a frame at a time."""
-    preset, frames = PRESETS[name], estimates_of(name, samples, allocate(LEARNED))
+    preset, frames = PRESETS[name], estimates_of(samples, allocate(LEARNED), preset=name)
     axis, now = axis_of(preset), np.arange(0, len(frames), STRIDE)
     spectra = np.log(frames["power"] @ _to_fine_bands(preset) + 1e-6)
     recent, start = spectra.copy(), round(1 / FORGETTING)  # A plain mean at first, and then a leaky one.

@@ -8,17 +8,16 @@ import scipy.fft
 import soxr
 from numpy.random import Generator
 
-from evenvoice.config import Config, PresetName
+from evenvoice.config import PresetName
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Floats, Record, allocate
 from evenvoice.engine.enhance import input_features
 from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
-from evenvoice.engine.estimate import LOOK_AHEAD, QUEUE, RING, Estimates
-from evenvoice.engine.model.lookup import model_for
+from evenvoice.engine.estimate import LOOK_AHEAD, QUEUE, RING
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
-from evenvoice.engine.stream.estimator import Estimator
 from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS, Seconds
+from evenvoice.training.neural.estimates import Estimates, estimates_of
 from evenvoice.training.sampling import Material
 from evenvoice.training.simulation.codecs import through_a_codec
 from evenvoice.training.simulation.positions import draw_room
@@ -60,15 +59,9 @@ def _describe(
             scalars[row, n] = features.scalars[n]
 
 
-def estimates_of(preset: PresetName, samples: Floats, learned: Record) -> Estimates:
-    """For an utterance on the int16 scale, as a network meets them: with no mask yet, and no warp."""
-    config = Config(preset=preset, warp="none")
-    return Estimator(config, model_for(config), learned).push(samples.astype(np.float32), True)[0]
-
-
 def describe(preset: PresetName, samples: Floats, learned: Record) -> tuple[Floats, Floats]:
     """The network's spectral and scalar features for an utterance."""
-    estimates, tables = estimates_of(preset, samples, learned), input_features.tables_of(PRESETS[preset])
+    estimates, tables = estimates_of(samples, learned, preset=preset), input_features.tables_of(PRESETS[preset])
     spectral = np.empty((len(estimates), SPECTRAL, FINE_BANDS), np.float32)
     scalars = np.empty((len(estimates), SCALARS), np.float32)
     _describe(tables, allocate(input_features.FEATURES), allocate(QUEUE), estimates, spectral, scalars)
@@ -112,7 +105,7 @@ class ExampleMaker(Simulator):
         samples = np.round(log_uniform(rng, 100, 3000) * unit * soxr.resample(heard, WIDE.rate, PRESETS[preset].rate))
         learned = allocate(LEARNED)
         if rng.random() < 0.5:  # The processor has met this speaker and this noise before.
-            estimates_of(preset, samples[len(samples) // 2 :], learned)
+            estimates_of(samples[len(samples) // 2 :], learned, preset=preset)
         spectral, scalars = describe(preset, samples, learned)
         frames = self.length // WIDE.hop - 2  # As many in every preset.
         return Example(spectral[:frames], scalars[:frames], unit * heard, unit * wanted)

@@ -1,0 +1,48 @@
+"""Gather the audio that a worker's streams have ready, and advance them all in one compiled call.
+
+That keeps the weights and the kernels' code in the cache, which the work on the sockets would push out.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.stream.chain import Chain, push_together
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.presets import Seconds
+from evenvoice.server.monitoring import metrics
+from evenvoice.server.worker.capacity import Capacity
+
+_WAIT: Seconds = 0.002  # For other streams' audio. The timer and the batch's own work add about as much again.
+_CROWD = 30  # Streams. With fewer, little would come meanwhile, so there is no wait.
+_MAX_BATCH = 32  # Messages. A larger batch gains nothing, and its first answer would wait for its last.
+
+
+class Gatherer:
+    def __init__(self, capacity: Capacity) -> None:
+        self._capacity = capacity
+        self._waiting: list[tuple[Chain, Floats, Seconds, Callable[[Frames], None]]] = []
+        self._due: asyncio.Handle | None = None
+
+    def add(self, processor: Chain, samples: Floats, seconds: Seconds, answer: Callable[[Frames], None]) -> None:
+        """`answer` will be called with the frames of `samples`, which are checked and on the int16 scale."""
+        self._waiting.append((processor, samples, seconds, answer))
+        if len(self._waiting) == _MAX_BATCH:
+            self.run()
+        elif self._due is None:
+            wait = _WAIT if self._capacity.active >= _CROWD else 0
+            self._due = asyncio.get_running_loop().call_later(wait, self.run)
+
+    def run(self) -> None:
+        """Answer all that is waiting, now."""
+        if self._due is None:
+            return
+        self._due.cancel()
+        processors, blocks, seconds, answers = zip(*self._waiting, strict=True)
+        self._waiting, self._due, began = [], None, time.perf_counter()
+        for answer, frames in zip(answers, push_together(processors, blocks), strict=True):
+            answer(frames)
+            metrics.STREAM_LATENCY.observe(time.perf_counter() - began)
+        self._capacity.audio_seconds += sum(seconds)
+        metrics.AUDIO.inc(sum(seconds))
