@@ -38,7 +38,7 @@ image-run: .venv/with-test
 
 benchmarks: speed papers
 	$(BIN)/python -m benchmarks.accuracy all
-	$(BIN)/python -m benchmarks.whisper all
+	$(BIN)/python -m benchmarks.neural all
 	$(BIN)/python -m benchmarks.bystanders all
 	$(BIN)/python -m benchmarks.turns
 	$(BIN)/python -m benchmarks.activity

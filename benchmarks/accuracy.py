@@ -35,10 +35,13 @@ ABLATION = {
     "evenvoice": ("both (the default)", Config()),
     "roomless": ("both, with the first format's model", Config(model=PROJECT / "tests/data/model-1.npz")),
 }
+_CONFIGS = OURS | {system: config for system, (_, config) in ABLATION.items()} | {"near": Config(focus="near")}
 ABLATED = ["mixed-10", "room"]
-SNRS, PLOTTED = [0, 5, 10, 20], ["PocketSphinx", "RNNoise", "evenvoice"]
+SNRS = [0, 5, 10, 20]
+PLOTTED = ["PocketSphinx", "RNNoise", "evenvoice"]
 HARSH = ["mixed-10", "mixed-5", "quiet-10", "phone-15", "home-10", "room", "room-15", "commands"]
-QUIET, NOT_ON_QUIET = ["children", "clean", "books"], ["GTCRN", "DeepFilterNet"]
+QUIET = ["children", "clean", "books"]
+NOT_ON_QUIET = ["GTCRN", "DeepFilterNet"]
 UPLOADED = ["commands", "clean", "room"]
 
 
@@ -50,7 +53,7 @@ def count_errors(system: str, name: str) -> Counts:
                 condition.recognizer(), cut_like(PEERS[system](to_int16(np.concatenate(takes))) / 32768, takes), whole
             )
         else:
-            heard = hear_normalized(condition.recognizer(), OURS.get(system) or ABLATION[system][1], takes, whole)
+            heard = hear_normalized(condition.recognizer(), _CONFIGS[system], takes, whole)
         counts += [
             (u.speaker, len(words(u.text)), word_errors(u.text, text))
             for u, text in zip(utterances, heard, strict=True)

@@ -5,22 +5,18 @@ again, or `all`. With no names, only what is missing is measured.
 """
 
 import sys
-from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 import scipy.signal
 
-from benchmarks import moonshine, peers, whisper
-from benchmarks.corpora import RATE, Condition, cut_like
-from benchmarks.counts import Counts, measure_missing, rate, remembered
+from benchmarks import accuracy, neural
+from benchmarks.corpora import RATE, Condition
+from benchmarks.counts import Counts, cell, measure_missing
+from benchmarks.neural import Takes
 from benchmarks.pages import publish, table
-from benchmarks.whisper import Takes
 from evenvoice import Config, Processor
 from evenvoice.engine.spectrum.resample import at_rate
-from evenvoice.engine.stream.samples import to_int16
-from evenvoice.evaluation.scoring import word_errors, words
-from evenvoice.evaluation.trial import hear_audio, hear_normalized
 
 SYSTEMS = ["alone", "Hush", "near", "near, upload"]
 BESIDE = {
@@ -52,8 +48,7 @@ def _front_end(system: str, takes: Takes, call: bool = False) -> Takes:
     if system == "alone":
         return takes
     if system == "Hush":
-        cleaned = remembered("Hush", np.concatenate(takes), lambda x: peers.hush(to_int16(x)).tobytes())
-        return cut_like(np.frombuffer(cleaned, np.int16) / 32768, takes)
+        return neural.hush(takes)
     preset, focus = "telephone" if call else "sphinx", "all" if system == "every voice" else "near"
     config = Config(preset=preset, sample_rate=RATE, audio=True, target="neural", focus=focus)
     processor, heard = Processor(config), []
@@ -65,39 +60,12 @@ def _front_end(system: str, takes: Takes, call: bool = False) -> Takes:
     return heard
 
 
-def _count_sphinx(system: str, condition: Condition) -> Counts:
-    """It gets evenvoice's classic features."""
-
-    def listen(takes: Takes) -> Iterable[str]:
-        if system == "near":
-            return hear_normalized(condition.recognizer(), Config(focus="near"), takes)
-        return hear_audio(condition.recognizer(), _front_end(system, takes))
-
-    return [
-        (u.speaker, len(words(u.text)), word_errors(u.text, text))
-        for utterances, takes in condition.speakers()
-        for u, text in zip(utterances, listen(takes), strict=True)
-    ]
-
-
 def count_errors(system: str, row: str) -> Counts:
     name, recognizer, *call = row.split()
-    if recognizer == "PocketSphinx":
-        return _count_sphinx(system, Condition.named(name))
-    hear: Callable[[np.ndarray], str] = (
-        moonshine.hear if recognizer == "Moonshine" else partial(whisper.hear, recognizer)
-    )
-
-    def listen(takes: Takes) -> Iterable[str]:
-        for take in _front_end(system, takes, bool(call)):
-            yield remembered(recognizer.lower(), take, lambda x: hear(x).encode()).decode()
-
-    return whisper.count(Condition.named(name), listen)
-
-
-def _cell(system: str, row: str, less: str) -> str:
-    value, change = f"{rate(system, row).value:.1f}", rate(system, row, less)
-    return value if system == less else f"{value} ({change.low:+.1f} to {change.high:+.1f})"
+    if recognizer == "PocketSphinx":  # It gets evenvoice's classic features.
+        return accuracy.count_errors("near" if system == "near" else recognizer, name)
+    hear = partial(neural.hear, recognizer)
+    return neural.count(Condition.named(name), lambda takes: map(hear, _front_end(system, takes, bool(call))))
 
 
 def main() -> None:
@@ -107,11 +75,11 @@ def main() -> None:
     rows = []
     for row, systems in BESIDE.items():
         name, recognizer, *call = row.split()
-        cells = (_cell(system, row, "alone") if system in systems else "" for system in SYSTEMS)
-        label = f"Whisper {recognizer}" if recognizer in whisper.SIZES else recognizer
+        cells = (cell(system, row, "alone") if system in systems else "" for system in SYSTEMS)
+        label = neural.RECOGNIZERS.get(recognizer, recognizer)
         rows.append([name + ", as a call" * len(call), label, *cells])
     publish("results.md", "bystander", table(["condition", "recognizer", *SYSTEMS], rows))
-    rows = [[name, *(_cell(system, f"{name} Moonshine", FOCUSES[0]) for system in FOCUSES)] for name in WITHOUT]
+    rows = [[name, *(cell(system, f"{name} Moonshine", FOCUSES[0]) for system in FOCUSES)] for name in WITHOUT]
     publish("results.md", "nobody", table(["condition", "`all`", "`near`"], rows))
 
 

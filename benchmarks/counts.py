@@ -56,3 +56,9 @@ def rate(system: str, name: str, less: str | None = None) -> Estimate:
 
     speakers, totals, errors = columns(system)
     return grouped_error_rate(np.subtract(errors, columns(less)[2] if less else 0), totals, speakers)
+
+
+def cell(system: str, name: str, baseline: str) -> str:
+    """The rate, and the interval of its paired change from the baseline's."""
+    value, change = f"{rate(system, name).value:.1f}", rate(system, name, baseline)
+    return value if system == baseline else f"{value} ({change.low:+.1f} to {change.high:+.1f})"

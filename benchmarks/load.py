@@ -23,7 +23,8 @@ from benchmarks.corpora import RATE, root
 from benchmarks.pages import publish, table
 from benchmarks.servers import serving
 
-SECONDS, ON_TIME_MS = 12, 50
+SECONDS = 12  # For which all the streams run.
+ON_TIME_MS = 50  # The most that the p99 may be.
 _STEP = 1.12
 """Between the numbers of streams that are tried."""
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from benchmarks.corpora import RATE
 
-_START, _END = 1, 2  # Tokens.
+_START = 1  # A token, as is the next.
+_END = 2
 _TOKENS_PER_SECOND = 8  # A bound, so that one loop cannot decide a condition.
-_HEADS, _HEAD_SIZE = 8, 36
+_HEADS = 8  # Of attention.
+_HEAD_SIZE = 36
 
 
 def _asset(name: str) -> Path:

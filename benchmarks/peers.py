@@ -15,9 +15,12 @@ import soxr
 from benchmarks.corpora import RATE
 from evenvoice.engine.stream.samples import to_int16
 
-_WIDE_RATE, _WIDE_FRAME = 48000, 480
-_RNNOISE_LAG, _DEEPFILTERNET_LAG, _HUSH_LAG = 320, 480, 160
-"""Samples at 16 kHz."""
+_WIDE_RATE = 48000  # At which RNNoise and DeepFilterNet work.
+_WIDE_FRAME = 480  # Samples at that rate.
+# Each peer's delay, in samples at 16 kHz.
+_RNNOISE_LAG = 320
+_DEEPFILTERNET_LAG = 480
+_HUSH_LAG = 160
 
 
 def _wide_frames(x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ from benchmarks.pages import DOCS
 from benchmarks.servers import fetch, serving_whisper
 from evenvoice.evaluation.scoring import word_errors
 
-_LONGEST, _FEWEST_ERRORS = 7 * RATE, 4
+_LONGEST = 7 * RATE  # Samples. A longer sentence would not fit the picture.
+_FEWEST_ERRORS = 4  # By Whisper alone.
 
 
 def example(url: str) -> bytes:

@@ -15,7 +15,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import soundfile
 
-from benchmarks.whisper import hear
+from benchmarks.neural import hear
 
 fetch = build_opener(ProxyHandler({})).open
 
@@ -48,12 +48,12 @@ class _Whisper(BaseHTTPRequestHandler):
         samples, _ = soundfile.read(io.BytesIO(body[re.search(b"RIFF|fLaC", body).start() : body.rindex(b"\r\n--")]))
         self.send_response_only(200)
         self.end_headers()
-        self.wfile.write(json.dumps({"text": hear("tiny.en", samples)}).encode())
+        self.wfile.write(json.dumps({"text": hear("base", samples)}).encode())
 
 
 @contextmanager
 def serving_whisper() -> Iterator[str]:
-    """The host:port of the service, with Whisper tiny.en as its upstream."""
+    """The host:port of the service, with Whisper base as its upstream."""
     with HTTPServer(("127.0.0.1", 0), _Whisper) as back:
         threading.Thread(target=back.serve_forever, daemon=True).start()
         with serving("--upstream", f"http://127.0.0.1:{back.server_port}/v1") as (front, _):

@@ -9,7 +9,7 @@ import numpy as np
 import openai
 from websockets.sync.client import connect
 
-from benchmarks import whisper
+from benchmarks import neural
 from benchmarks.corpora import RATE, Condition, as_wav
 from benchmarks.counts import Counts, measure, rate
 from benchmarks.pages import publish, table
@@ -19,7 +19,8 @@ from evenvoice.engine.stream.chain import stream_utterance
 from evenvoice.engine.stream.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 
-CONDITION, WHISPER_CONDITION = "mixed-10", "w-noise-5"
+CONDITION = "mixed-10"
+WHISPER_CONDITION = "w-noise-5"
 _MESSAGE = RATE // 4
 
 Hear = Callable[[list[np.ndarray]], list[str]]
@@ -69,17 +70,17 @@ def through_openai(url: str) -> Counts:
     """The official SDK, with a request for each utterance, which therefore starts cold and is primed."""
     client = openai.OpenAI(base_url=url, api_key="none", http_client=openai.DefaultHttpxClient(trust_env=False))
     create = partial(client.audio.transcriptions.create, model="whisper-1", language="en")
-    return whisper.count(Condition.named(WHISPER_CONDITION), lambda takes: (create(file=as_wav(x)).text for x in takes))
+    return neural.count(Condition.named(WHISPER_CONDITION), lambda takes: (create(file=as_wav(x)).text for x in takes))
 
 
 def _as_uploaded(take: np.ndarray) -> str:
     processor = Processor(Config(audio=True, target="neural"))
-    return whisper.hear("tiny.en", Frames.join(stream_utterance(processor, [to_int16(take) / 32768], prime=True)).audio)
+    return neural.hear("base", Frames.join(stream_utterance(processor, [to_int16(take) / 32768], prime=True)).audio)
 
 
 def behind_whisper() -> None:
-    name, condition = f"{WHISPER_CONDITION} tiny.en", Condition.named(WHISPER_CONDITION)
-    measure(lambda *_: whisper.count(condition, partial(map, _as_uploaded)), ("primed", name))
+    name, condition = f"{WHISPER_CONDITION} base", Condition.named(WHISPER_CONDITION)
+    measure(lambda *_: neural.count(condition, partial(map, _as_uploaded)), ("primed", name))
     with serving_whisper() as front:
         measure(lambda *_: through_openai(f"http://{front}/v1"), ("the proxy", name))
     ways = {

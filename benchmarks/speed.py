@@ -20,7 +20,8 @@ from benchmarks.pages import PROJECT, publish, table
 from evenvoice import Config, Processor
 from evenvoice.presets import PRESETS
 
-CHUNK, ROUNDS = 320, 15
+CHUNK = 320  # Samples: 20 ms.
+ROUNDS = 15  # Of which the fastest counts.
 SAMPLE = PROJECT / "service/evenvoice/server/page/sample.flac"
 EVENVOICE = [sys.executable, "-m", "evenvoice"]
 

@@ -5,7 +5,9 @@ import scipy.linalg
 import scipy.signal
 
 RATE = 16000
-_HOP, _WINDOW, _ORDER = 160, 480, 18
+_HOP = 160  # Samples.
+_WINDOW = 480  # Samples.
+_ORDER = 18  # Of the linear prediction.
 _EMPHASIS = [1, -0.95]
 _SCALE = np.array([0, 2, 4, 5, 7, 9, 12])  # Semitones.
 

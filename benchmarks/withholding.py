@@ -4,7 +4,6 @@ About ten minutes. Whisper's transcripts are kept in build/, so a second run tak
 """
 
 import asyncio
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -15,8 +14,8 @@ import soundfile
 
 from benchmarks import voices
 from benchmarks.corpora import RATE, noises, root
-from benchmarks.pages import PROJECT, publish, table
-from benchmarks.whisper import hear
+from benchmarks.neural import hear
+from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
 from evenvoice.engine.stream.chain import stream_utterance
 from evenvoice.engine.stream.samples import to_int16
@@ -32,7 +31,8 @@ _NOISE_CLIPS = 8
 _WHOLE = 0.9
 """With a smaller share of its length sent, an utterance counts as cut."""
 _MESSAGE = RATE // 10
-_BEFORE, _AFTER = 3 * RATE, 3 * RATE
+_BEFORE = 3 * RATE  # Samples of noise before the speech.
+_AFTER = 3 * RATE
 """Samples of background around the speech on a live stream."""
 _MARGIN = RATE // 2
 """Samples of background on each side of the speech in an upload."""
@@ -109,11 +109,7 @@ def unspoken(name: str) -> Iterator[Clip]:
 
 
 def heard(samples: np.ndarray) -> list[str]:
-    kept = PROJECT / "build/transcripts" / hashlib.sha256(to_int16(samples).tobytes()).hexdigest()[:20]
-    if not kept.exists():
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        kept.write_text(hear("tiny", samples))
-    return words(kept.read_text(), english=True)
+    return words(hear("tiny", samples), english=True)
 
 
 class Request(NamedTuple):
