@@ -62,7 +62,8 @@ class Condition(NamedTuple):
     def named(name: str) -> "Condition":
         """One of `_NAMED`, or KIND-SNR, where KIND is a noise, mixed, home, quiet, phone, room or bystander.
 
-        With `w-` in front, the speech is sentences, and the KIND `noise` is all the noises. So is `foreign`, in Spanish.
+        With `w-` in front, the speech is sentences, and the KIND `noise` is all the noises.
+        `foreign` is Spanish in them.
         """
         if name in _NAMED:
             return Condition(*_NAMED[name])

@@ -6,7 +6,9 @@ Chunks are sent on a fixed schedule, and each is timed from when it was due, so 
 import asyncio
 import gc
 import io
+import os
 import resource
+import tempfile
 import time
 from collections import deque
 from functools import cache
@@ -19,14 +21,15 @@ import soundfile
 import soxr
 import uvloop
 
+from benchmarks import peers
 from benchmarks.corpora import RATE, root
 from benchmarks.pages import publish, table
 from benchmarks.servers import serving
+from benchmarks.speed import CHUNK, ONLY_AVX2, fastest
 
 SECONDS = 12  # For which all the streams run.
 ON_TIME_MS = 50  # The most that the p99 may be.
-_STEP = 1.12
-"""Between the numbers of streams that are tried."""
+_STEP = 1.12  # Between the numbers of streams that are tried.
 
 
 class Traffic(NamedTuple):
@@ -34,11 +37,14 @@ class Traffic(NamedTuple):
     query: str
     seconds: float  # Of a chunk.
     unanswered: int  # Chunks at the start that are too short to bring anything out.
-    first_try: int
+    first_try: int  # Streams.
 
 
-FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 500)
-CALLS = Traffic("calls, 20 ms packets", "preset=telephone&sample_rate=8000&encoding=mulaw&output=audio", 0.02, 3, 150)
+_CALL = "preset=telephone&sample_rate=8000&encoding=mulaw&output=audio"
+FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 650)
+CALLS = Traffic("calls, 20 ms packets", _CALL, 0.02, 3, 250)
+NEURAL = Traffic("calls, neural", f"{_CALL}&target=neural", 0.02, 3, 150)
+NEAR = Traffic('calls, neural with `focus="near"`', f"{_CALL}&target=neural&focus=near", 0.02, 3, 90)
 
 
 @cache
@@ -93,8 +99,14 @@ async def _offer(address: str, worker: psutil.Process, traffic: Traffic, count: 
     chunks, ticks, idle = _chunks(traffic), round((ramp + SECONDS) / traffic.seconds), worker.memory_info().rss
     url = f"ws://{address}/v1/stream?{traffic.query}"
     lines = [await picows.ws_connect(Caller, url, proxy=None) for _ in range(count)]
-    began, used = time.monotonic(), np.array([sum(worker.cpu_times()[:2]), time.process_time()])
+
+    def clocks() -> np.ndarray:
+        return np.array([sum(worker.cpu_times()[:2]), time.process_time(), time.monotonic()])
+
+    began = time.monotonic()
     for turn in range(ticks * count):
+        if turn == round(ramp / traffic.seconds) * count:
+            before = clocks()
         due, (tick, n) = began + turn * traffic.seconds / count, divmod(turn, count)
         while due > time.monotonic():
             await asyncio.sleep(0.001)
@@ -110,12 +122,12 @@ async def _offer(address: str, worker: psutil.Process, traffic: Traffic, count: 
     async with asyncio.timeout(120):
         while any(caller.due and not caller.refused for caller in carried):
             await asyncio.sleep(0.01)
-    shares = ([sum(worker.cpu_times()[:2]), time.process_time()] - used) / (time.monotonic() - began)
+    *used, elapsed = clocks() - before
     kilobytes = (worker.memory_info().rss - idle) / count / 1000
     for line, _ in lines:
         line.disconnect(graceful=False)
     median, p99 = 1000 * np.quantile(np.concatenate([caller.delays for caller in carried]), [0.5, 0.99])
-    return Outcome(count, len(carried), median, p99, *shares, kilobytes)
+    return Outcome(count, len(carried), median, p99, *(np.array(used) / elapsed), kilobytes)
 
 
 def offer(traffic: Traffic, count: int, *, echo: bool = False, ramp: float = 1) -> Outcome:
@@ -137,24 +149,38 @@ def most(traffic: Traffic, count: int, echo: bool = False) -> Outcome:
     return outcome
 
 
+def _plain_mfcc_share() -> float:
+    """Of a core, for one stream in 20 ms chunks."""
+    x = np.frombuffer(b"".join(_chunks(FEATURES)[:300]), np.int16)
+    return fastest({"peer": lambda: peers.kaldi_features(x, CHUNK)})["peer"] / (len(x) / RATE)
+
+
 def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     gc.disable()  # The generator's own pauses would count against the service.
-    rows, sizes = [], []
-    for traffic in (FEATURES, CALLS):
+    capacities, delays, echoes, sizes = [], [], {}, []
+    for traffic in (FEATURES, CALLS, NEURAL, NEAR):
         full = most(traffic, traffic.first_try)
-        outcomes = {
-            "a few": offer(traffic, 20),
-            "the most on time": full,
-            "twice that, arriving over 10 s": offer(traffic, 2 * full.offered, ramp=10),
-            "twice that, all at once": offer(traffic, 2 * full.offered, ramp=0),
-            "the most that a bare echo carries": most(traffic, 4 * full.offered, echo=True),
-        }
-        rows += [[traffic.name, load, *outcome.cells()] for load, outcome in outcomes.items()]
-        sizes.append(full.kilobytes)
+        cost = full.worker / full.carried / _plain_mfcc_share()
+        if traffic.seconds not in echoes:  # All the calls are the same to it.
+            echoes[traffic.seconds] = most(traffic, int(round(2.5 * full.offered, -1)), echo=True).carried
+            outcomes = {
+                "a few": offer(traffic, 20),
+                "the most on time": full,
+                "twice that, arriving over 10 s": offer(traffic, 2 * full.offered, ramp=10),
+                "twice that, all at once": offer(traffic, 2 * full.offered, ramp=0),
+            }
+            delays += [[traffic.name, load, *outcome.cells()] for load, outcome in outcomes.items()]
+            sizes.append(full.kilobytes)
+        echo = echoes[traffic.seconds]
+        capacities.append([traffic.name, full.carried, echo, f"{full.carried / echo:.0%}", f"{cost:.2f}"])
+    header = ["traffic", "streams on time", "the echo's", "share of the echo's", "CPU for a stream, over plain MFCC's"]
+    publish("speed.md", "capacity", table(header, capacities))
     header = ["traffic", "load", "offered", "carried", "median, ms", "p99, ms", "worker's core", "generator's core"]
-    publish("speed.md", "load", table(header, rows) + f"\n\nA stream takes about {round(max(sizes), -1):.0f} kB.")
+    publish("speed.md", "load", table(header, delays) + f"\n\nA stream takes about {round(max(sizes), -1):.0f} kB.")
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as kernels:
+        os.environ |= ONLY_AVX2 | {"NUMBA_CACHE_DIR": kernels}  # For the servers.
+        main()

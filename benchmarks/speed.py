@@ -22,6 +22,7 @@ from evenvoice.presets import PRESETS
 
 CHUNK = 320  # Samples: 20 ms.
 ROUNDS = 15  # Of which the fastest counts.
+ONLY_AVX2 = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}  # Kernels as in the image.
 SAMPLE = PROJECT / "service/evenvoice/server/page/sample.flac"
 EVENVOICE = [sys.executable, "-m", "evenvoice"]
 
@@ -153,7 +154,7 @@ def main() -> None:
     publish("speed.md", "delay", delay_table(x))
     with tempfile.TemporaryDirectory() as folder:
         publish("speed.md", "commands", command_table(x, Path(folder)))
-        as_in_the_image = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": folder}
+        as_in_the_image = ONLY_AVX2 | {"NUMBA_CACHE_DIR": folder}
         subprocess.run([sys.executable, "-m", "benchmarks.speed", "avx2"], env=os.environ | as_in_the_image, check=True)
 
 
