@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 import time
+from contextlib import AbstractContextManager
 from typing import Any
 
 _LOG_INTERVAL_SECONDS = 15  # Between two lines of progress, if standard error is not a terminal.
@@ -21,7 +22,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Progress:
+class Progress(AbstractContextManager["Progress"]):
     """A bar for each stage on a terminal, and a line now and then elsewhere. Any thread may advance it."""
 
     def __init__(self) -> None:
@@ -30,9 +31,6 @@ class Progress:
         self._lock = threading.Lock()
         self.warned = False
         self._stage, self._done, self._steps, self._said = "", 0, 0, time.monotonic()
-
-    def __enter__(self) -> "Progress":
-        return self
 
     def __exit__(self, failure: object, *_: object) -> None:
         if self._bars is not None:

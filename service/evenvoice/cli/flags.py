@@ -69,6 +69,10 @@ def _spelling(name: str, kind: Any) -> str:
     return f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
 
 
+def output_flag(help: str) -> Any:
+    return typer.Option("--output", "-o", help=help)
+
+
 def config_flags(*omit: str) -> Callable[[Command], Command]:
     return flags_from("config", config.Config, config.HELP, "Processing", omit={"sample_rate", *omit})
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from evenvoice.cli.console import Progress, say
-from evenvoice.cli.flags import AllowCommands, AsJson, config_flags
+from evenvoice.cli.flags import AllowCommands, AsJson, config_flags, output_flag
 from evenvoice.config import Config, HmmMethod
 
 DataDir = Annotated[Path, typer.Argument(help="A Kaldi data directory with wav.scp and text.")]
@@ -20,7 +20,7 @@ app = typer.Typer(help="Train and test a small GMM-HMM, to compare methods on yo
 def train(
     data_dir: DataDir,
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The recognizer's file, such as hmm.npz.")],
+    output: Annotated[Path, output_flag("The recognizer's file, such as hmm.npz.")],
     dictionary: Annotated[Path, typer.Option(help="Pronunciations, in CMU format.")],
     lm: Annotated[
         Path | None, typer.Option(help="An ARPA bigram.", show_default="counted from the transcripts")

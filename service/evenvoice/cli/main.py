@@ -13,21 +13,9 @@ from typing import Annotated
 import typer
 
 from evenvoice import __version__
-from evenvoice.cli import hmm
+from evenvoice.cli import flags, hmm
 from evenvoice.cli.console import cores, say
-from evenvoice.cli.flags import (
-    AllowCommands,
-    AsJson,
-    Jobs,
-    Prime,
-    Source,
-    Sources,
-    State,
-    config_flags,
-    input_flags,
-    recognizer_flags,
-    settings_flags,
-)
+from evenvoice.cli.flags import config_flags, input_flags, output_flag, recognizer_flags, settings_flags
 from evenvoice.config import HELP, Config, Focus, PresetName
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
@@ -79,19 +67,16 @@ def serve(*, settings: Settings) -> None:
 @input_flags
 @config_flags()
 def extract(
-    source: Sources,
+    source: flags.Sources,
     *,
-    output: Annotated[
-        str,
-        typer.Option("--output", "-o", help="A file, or - for standard output. For many inputs, an .ark or a folder."),
-    ],
+    output: Annotated[str, output_flag("A file, or - for standard output. For many inputs, an .ark or a folder.")],
     format: Annotated[
         FeatureFormat | None, typer.Option(help="By default the output's ending, or npy for a folder.")
     ] = None,
-    state: State = None,
-    prime: Prime = False,
-    jobs: Jobs = None,
-    allow_commands: AllowCommands = False,
+    state: flags.State = None,
+    prime: flags.Prime = False,
+    jobs: flags.Jobs = None,
+    allow_commands: flags.AllowCommands = False,
     config: Config,
     options: InputOptions,
 ) -> None:
@@ -107,15 +92,13 @@ def extract(
 @input_flags
 @config_flags("features", "bands", "deltas")
 def normalize(
-    source: Sources,
+    source: flags.Sources,
     *,
-    output: Annotated[
-        str, typer.Option("--output", "-o", help="A .wav file, or - for standard output. For many inputs, a folder.")
-    ],
-    state: State = None,
-    prime: Prime = False,
-    jobs: Jobs = None,
-    allow_commands: AllowCommands = False,
+    output: Annotated[str, output_flag("A .wav file, or - for standard output. For many inputs, a folder.")],
+    state: flags.State = None,
+    prime: flags.Prime = False,
+    jobs: flags.Jobs = None,
+    allow_commands: flags.AllowCommands = False,
     config: Config,
     options: InputOptions,
 ) -> None:
@@ -145,9 +128,9 @@ def _output_path(output: str) -> Path:
 @recognizer_flags
 @config_flags("preset", "bands", "target", *_FEATURE_FIELDS)
 def transcribe(
-    source: Source,
+    source: flags.Source,
     *,
-    state: State = None,
+    state: flags.State = None,
     prime: Annotated[
         bool | None, typer.Option("--prime/--no-prime", help=HELP["prime"], show_default="on, but not in a pipe")
     ] = None,
@@ -165,9 +148,9 @@ def transcribe(
 @input_flags
 @config_flags(*_FEATURE_FIELDS)
 def plot(
-    source: Source,
+    source: flags.Source,
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .svg or .pdf file.")],
+    output: Annotated[Path, output_flag("A .png, .svg or .pdf file.")],
     config: Config,
     options: InputOptions,
 ) -> None:
@@ -184,7 +167,7 @@ def train(
         typer.Argument(help="Clean speech: folders or Kaldi data directories. The first sets the reference speaker."),
     ],
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The model file, such as model.npz.")],
+    output: Annotated[Path, output_flag("The model file, such as model.npz.")],
     noises: Annotated[Path | None, typer.Option(help="A folder of recorded noise, with no one talking.")] = None,
     rooms: Annotated[
         list[Path] | None, typer.Option(help="A folder of room impulse responses. Repeat it for more.")
@@ -193,7 +176,7 @@ def train(
     steps: Annotated[int, typer.Option(min=1, help="Steps for the band-gain network, about 13 a second.")] = 2000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
     credit: Annotated[str, typer.Option(help="The corpus's credit, kept in the file.")] = "",
-    allow_commands: AllowCommands = False,
+    allow_commands: flags.AllowCommands = False,
 ) -> None:
     """Train a model. It needs no transcripts, and makes up noises and rooms besides any that it is given."""
     from evenvoice.cli.train import train_model
@@ -221,10 +204,10 @@ def evaluate(
     focus: Annotated[
         Focus | None, typer.Option(help="Try only this focus.", show_default="both", rich_help_panel="Processing")
     ] = None,
-    as_json: AsJson = False,
+    as_json: flags.AsJson = False,
     recognizer: RecognizerSettings,
-    jobs: Jobs = None,
-    allow_commands: AllowCommands = False,
+    jobs: flags.Jobs = None,
+    allow_commands: flags.AllowCommands = False,
     config: Config,
 ) -> None:
     """Compare a recognizer's word error rate with and without evenvoice, on your own recordings.

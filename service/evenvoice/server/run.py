@@ -60,9 +60,8 @@ def serve(settings: Settings) -> None:
     _allow_many_sockets()
     os.environ[_HANDOVER] = json.dumps([asdict(settings), secrets.token_hex(16)], default=os.fspath)
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
-    logs.log(
-        "starting", url=f"http://{host}:{settings.port}", workers=settings.workers, key_required=bool(settings.api_key)
-    )
+    url = f"http://{host}:{settings.port}"
+    logs.log("starting", url=url, workers=settings.workers, key_required=bool(settings.api_key))
     if address := settings.wyoming_address:
         level = logging.WARNING if settings.api_key else logging.INFO
         logs.log("serving Wyoming, which needs no key", level, host=address[0], port=address[1])
@@ -73,9 +72,8 @@ def serve(settings: Settings) -> None:
 
             held.enter_context(announced(*address))
         if settings.workers > 1:
-            os.environ[metrics.SHARED_FOLDER] = held.enter_context(
-                tempfile.TemporaryDirectory(prefix="evenvoice-metrics-")
-            )
+            folder = tempfile.TemporaryDirectory(prefix="evenvoice-metrics-")
+            os.environ[metrics.SHARED_FOLDER] = held.enter_context(folder)
         uvicorn.run(
             f"{__name__}:{worker_app.__name__}",
             factory=True,

@@ -12,6 +12,8 @@ from evenvoice.io.corpora.utterance import Utterance, by_speaker
 _CARRIED = ("spk2gender", "spk2age", "utt2lang", "utt2uniq")
 TABLES = ("wav.scp", "utt2spk", "spk2utt", "text", "utt2dur", "reco2dur", *_CARRIED)  # All that may be written.
 
+Table = Mapping[str, object]
+
 
 def path_in(folder: Path, key: str, ending: str) -> Path:
     if Path(key).is_absolute() or ".." in Path(key).parts or "\0" in key:
@@ -19,7 +21,7 @@ def path_in(folder: Path, key: str, ending: str) -> Path:
     return folder / f"{key}.{ending}"
 
 
-def write_table(path: Path, table: Mapping[str, object]) -> None:
+def write_table(path: Path, table: Table) -> None:
     """Sorted by bytes, as Kaldi requires."""
     with atomic_write(path) as file:
         rows = sorted([str(cell).encode(errors="surrogateescape") for cell in row] for row in table.items())
@@ -32,14 +34,11 @@ def carried_tables(source: Path) -> dict[str, dict[str, str]]:
 
 
 def write_data_directory(
-    folder: Path,
-    utterances: Sequence[Utterance],
-    seconds: Mapping[str, object],
-    carried: Mapping[str, Mapping[str, str]],
+    folder: Path, utterances: Sequence[Utterance], seconds: Table, carried: Mapping[str, Table]
 ) -> None:
     """Each utterance is a whole file. A table that an earlier run left, and that is now empty, is removed."""
     speakers = {group[0].speaker: " ".join(sorted(u.key for u in group)) for group in by_speaker(utterances)}
-    tables: dict[str, Mapping[str, object]] = {
+    tables: dict[str, Table] = {
         "utt2spk": {u.key: u.speaker for u in utterances},
         "spk2utt": speakers,
         "text": {u.key: u.text for u in utterances if u.text is not None},

@@ -31,7 +31,7 @@ class Elastic:
         adapted: AcousticModel, examples: Sequence[training.Example], log_mels: Sequence[Floats], warps: Sequence[float]
     ) -> "Elastic":
         """Eq. 7, 16 and 17. `log_mels` have been warped by `warps`, as `adapted` was trained."""
-        alignments = [path.states for path in training.align(adapted, examples, [observations(x) for x in log_mels])]
+        alignments = training.align(adapted, examples, [observations(x) for x in log_mels])
         sums, counts = np.zeros((len(adapted.stay), log_mels[0].shape[1])), np.full(len(adapted.stay), 1e-9)
         for log_mel, states, warp in zip(log_mels, alignments, warps, strict=True):
             weight = 1 if abs(warp - 1) < _NEUTRAL_TOLERANCE else _WARPED_WEIGHT

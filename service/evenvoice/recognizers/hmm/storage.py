@@ -1,6 +1,6 @@
 """What a trained HMM recognizer consists of, and its file."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -66,18 +66,14 @@ def read(path: Path) -> Parts:
         return found
 
     try:
-        parts = Parts(
-            Config(**header["config"]),
-            header["phones"],
-            header["lexicon"],
-            Bigram(**header["bigram"]),
-            model("plain"),
-            model("adapted") if "adapted.stay" in arrays else None,
-            Mate(model("mate.model"), arrays["mate.inverses"], arrays["mate.turns"])
-            if "mate.turns" in arrays
-            else None,
-            Elastic(model("elastic.model"), arrays["elastic.spectra"]) if "elastic.spectra" in arrays else None,
-        )
+        config, bigram = Config(**header["config"]), Bigram(**header["bigram"])
+        parts = Parts(config, header["phones"], header["lexicon"], bigram, model("plain"))
+        if "adapted.stay" in arrays:
+            parts = replace(parts, adapted=model("adapted"))
+        if "mate.turns" in arrays:
+            parts = replace(parts, mate=Mate(model("mate.model"), arrays["mate.inverses"], arrays["mate.turns"]))
+        if "elastic.spectra" in arrays:
+            parts = replace(parts, elastic=Elastic(model("elastic.model"), arrays["elastic.spectra"]))
         bigram_graph(parts.phones, parts.lexicon, parts.bigram)
     except (KeyError, TypeError, ValueError, IndexError, AttributeError):
         raise ModelError(f"{path} is damaged: its parts do not fit together. {remedy}") from None

@@ -42,14 +42,14 @@ def found(path: Path | None) -> Path:
     return path
 
 
-def align(model: AcousticModel, examples: Sequence[Example], xs: Sequence[Floats]) -> list[Path]:
-    return [found(model.search(example.graph, x)) for example, x in zip(examples, xs, strict=True)]
+def align(model: AcousticModel, examples: Sequence[Example], xs: Sequence[Floats]) -> list[Indices]:
+    return [found(model.search(example.graph, x)).states for example, x in zip(examples, xs, strict=True)]
 
 
 def improve(model: AcousticModel, examples: Sequence[Example], xs: Sequence[Floats], rounds: int) -> AcousticModel:
     """Align and refit, in turn. Neither can lower the likelihood of the best paths."""
     for _ in range(rounds):
-        alignments = [path.states for path in align(model, examples, xs)]
+        alignments = align(model, examples, xs)
         model = model.refit(xs, alignments).refit(xs, alignments)
     return model
 

@@ -47,7 +47,7 @@ def train_adapted(
 ) -> tuple[AcousticModel, list[float]]:
     """Eq. 3's model, and each example's warp. `single` has one Gaussian a state, so it has not learned the speakers."""
     log_mels = [example.take.log_mel for example in examples]
-    paths = training.align(single, examples, [observations(log_mel) for log_mel in log_mels])
-    warps = [best_warp(single, preset, log_mel, path.states) for log_mel, path in zip(log_mels, paths, strict=True)]
+    alignments = training.align(single, examples, [observations(log_mel) for log_mel in log_mels])
+    warps = [best_warp(single, preset, log_mel, states) for log_mel, states in zip(log_mels, alignments, strict=True)]
     xs = [observations(warped(preset, log_mel, warp)) for log_mel, warp in zip(log_mels, warps, strict=True)]
     return training.grow(training.improve(single, examples, xs, 2), examples, xs, advance), warps

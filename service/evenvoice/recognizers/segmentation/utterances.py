@@ -6,7 +6,7 @@ Whisper invents words for it, and the result says how much was.
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
@@ -34,18 +34,16 @@ def session(
     return (_Recording if options.whole else _Live)(transcribe, settings, rate, options, gives_times)
 
 
+@dataclass(eq=False)
 class _Session:
-    def __init__(
-        self,
-        transcribe: Transcribe,
-        settings: RecognizerSettings,
-        rate: int,
-        options: RecognitionOptions,
-        gives_times: bool,
-    ) -> None:
-        self._transcribe, self._settings, self._rate = transcribe, settings, rate
-        self._options, self._gives_times = options, gives_times
-        self._backlog, self._endpointer, self._activity = Backlog(rate), Endpointer(), Activity(rate)
+    _transcribe: Transcribe
+    _settings: RecognizerSettings
+    _rate: int
+    _options: RecognitionOptions
+    _gives_times: bool
+
+    def __post_init__(self) -> None:
+        self._backlog, self._endpointer, self._activity = Backlog(self._rate), Endpointer(), Activity(self._rate)
         self._withheld: Seconds = 0  # Since the last result.
 
     async def _frames_to_send(self, piece: Piece, threshold_db: float) -> range:

@@ -2,14 +2,13 @@
 
 import tempfile
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from evenvoice.config import Config
 from evenvoice.errors import ConfigError, RecognizerError
 from evenvoice.presets import CEPSTRA, LIFTER, PRESETS
 from evenvoice.recognizers.settings import RecognizerSettings
@@ -19,12 +18,6 @@ from evenvoice.recognizers.sphinx.dictionary import fitted, task_words
 def require_pocketsphinx() -> None:
     if find_spec("pocketsphinx") is None:
         raise RecognizerError("Recognition needs the pocketsphinx extra. Install evenvoice[pocketsphinx].")
-
-
-def sphinx_config(config: Config) -> Config:
-    if config.preset != "sphinx":
-        raise ConfigError(f"PocketSphinx's model needs the preset sphinx, not {config.preset}. Leave preset out.")
-    return replace(config, features="mfcc", cmn=True, deltas=0, audio=False)
 
 
 @dataclass(frozen=True)

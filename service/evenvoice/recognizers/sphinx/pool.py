@@ -8,16 +8,17 @@ import os
 import signal
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import Any
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.errors import EvenvoiceError, RecognizerError
+from evenvoice.errors import ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result
-from evenvoice.recognizers.sphinx.decoder import SphinxSettings, require_pocketsphinx, sphinx_config
+from evenvoice.recognizers.sphinx.decoder import SphinxSettings, require_pocketsphinx
 from evenvoice.recognizers.sphinx.live import LiveDecoder
 
 _NICENESS = 3  # Decoding gives way to feature streams when the cores are full, but is not starved.
@@ -96,7 +97,9 @@ class SphinxPool:
 
     def adapt(self, config: Config) -> Config:
         require_pocketsphinx()
-        return sphinx_config(config)
+        if config.preset != "sphinx":
+            raise ConfigError(f"PocketSphinx's model needs the preset sphinx, not {config.preset}. Leave preset out.")
+        return replace(config, features="mfcc", cmn=True, deltas=0, audio=False)
 
     async def models(self) -> list[ModelInfo]:
         require_pocketsphinx()

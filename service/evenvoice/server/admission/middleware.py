@@ -11,13 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from evenvoice.errors import EvenvoiceError
 from evenvoice.server.admission.watchdog import Watchdog
-from evenvoice.server.errors import (
-    IdleError,
-    KeyRefusedError,
-    OriginRefusedError,
-    UnavailableError,
-    error_response,
-)
+from evenvoice.server.errors import IdleError, KeyRefusedError, OriginRefusedError, UnavailableError, error_response
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.uploads.body import UPLOAD_SLOT
 from evenvoice.server.worker.shared import TICKET, Worker

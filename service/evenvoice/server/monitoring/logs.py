@@ -30,13 +30,11 @@ class _JsonLines(logging.Formatter):
         return json.dumps(line)
 
 
-class _FromUvicorn(logging.Filter):
+def _keep_from_uvicorn(record: logging.LogRecord) -> bool:
     """Drop uvicorn's INFO lines, which hold query strings. A worker's death is among them, and becomes an error."""
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if str(record.msg).startswith("Child process") and str(record.msg).endswith("died"):
-            record.levelno, record.levelname = logging.ERROR, "ERROR"
-        return record.levelno >= logging.WARNING
+    if str(record.msg).startswith("Child process") and str(record.msg).endswith("died"):
+        record.levelno, record.levelname = logging.ERROR, "ERROR"
+    return record.levelno >= logging.WARNING
 
 
 def config(level: str) -> dict[str, Any]:
@@ -44,10 +42,12 @@ def config(level: str) -> dict[str, Any]:
         "version": 1,
         "disable_existing_loggers": False,
         "formatters": {"json": {"()": _JsonLines}},
-        "filters": {"uvicorn": {"()": _FromUvicorn}},
         "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json", "level": level.upper()}},
         "root": {"handlers": ["stderr"], "level": "WARNING"},
-        "loggers": {"evenvoice": {"level": "INFO"}, "uvicorn.error": {"level": "INFO", "filters": ["uvicorn"]}},
+        "loggers": {
+            "evenvoice": {"level": "INFO"},
+            "uvicorn.error": {"level": "INFO", "filters": [_keep_from_uvicorn]},
+        },
     }
 
 

@@ -84,10 +84,7 @@ async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Que
     with ExitStack() as held:
         extraction = Extraction(config, as_key(query.key))
         held.callback(extraction.close)
-        async with (
-            received(request) as body,
-            opened(worker, body, query.as_input(), config, _given_state(body)) as upload,
-        ):
+        async with received(request) as body, opened(worker, body, query, config, _given_state(body)) as upload:
             await run_in_threadpool(extraction.extend, upload.frames(query.prime))
         extraction.warnings, extraction.state = upload.warnings, _new_state(body, upload)
         media_type = _MEDIA_TYPES.get(query.format, "application/octet-stream")
@@ -106,10 +103,7 @@ async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Quer
     config = replace(worker.config_for(query), audio=True)
     with ExitStack() as held:
         file = held.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))
-        async with (
-            received(request) as body,
-            opened(worker, body, query.as_input(), config, _given_state(body)) as upload,
-        ):
+        async with received(request) as body, opened(worker, body, query, config, _given_state(body)) as upload:
             await run_in_threadpool(write_wav, file, config.output_rate, upload.frames(query.prime))
         file.seek(0)
         return _Download(iter(lambda: file.read(_DOWNLOAD_BLOCK_BYTES), b""), "audio/wav", body, upload, held)

@@ -26,6 +26,7 @@ from evenvoice.server.streams.websocket import Connection
 
 _DEFAULT_RATE = 8000  # Hz, as on the stock server.
 _LATENCY = metrics.LATENCY.labels("/vosk")
+_Message = bytes | dict[str, Any] | None  # None if the service is stopping.
 
 router = APIRouter()
 
@@ -75,11 +76,7 @@ async def _converse(connection: Connection, last_words: list[Result]) -> int:
 
 
 async def _answer_each(
-    connection: Connection,
-    message: bytes | dict[str, Any] | None,
-    source: LiveInput,
-    session: Session,
-    options: RecognitionOptions,
+    connection: Connection, message: _Message, source: LiveInput, session: Session, options: RecognitionOptions
 ) -> int:
     partial, results = Result("", final=False), list[Result]()
 

@@ -16,10 +16,9 @@ from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor
 from evenvoice.io.audio.channels import Block
 from evenvoice.io.audio.files import Recording, open_audio
-from evenvoice.io.audio.options import InputOptions
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
 from evenvoice.server.monitoring import logs, metrics
-from evenvoice.server.schemas import TranscribeQuery
+from evenvoice.server.schemas import AudioQuery, TranscribeQuery
 from evenvoice.server.uploads.body import Body
 from evenvoice.server.worker.shared import Worker
 
@@ -62,10 +61,10 @@ class Upload:
 
 @asynccontextmanager
 async def opened(
-    worker: Worker, body: Body, options: InputOptions, config: Config, state: Any = None
+    worker: Worker, body: Body, query: AudioQuery, config: Config, state: Any = None
 ) -> AsyncIterator[Upload]:
     with ExitStack() as held:
-        opening = open_audio(body.file, options, worker.settings.max_duration)
+        opening = open_audio(body.file, query.as_input(), worker.settings.max_duration)
         recording = await run_in_threadpool(held.enter_context, opening)
         upload = Upload(recording, Processor(replace(config, sample_rate=recording.rate), state), body.disconnected)
         held.callback(upload.abandon)
@@ -78,11 +77,10 @@ async def recognize(
     """The final result of each utterance. The upload's warnings include the recognizer's."""
     config, results = worker.config_for(query, recognizing=True), []
     async with worker.recognition(config, replace(options, whole=True)) as session:
-        async with opened(worker, body, query.as_input(), config, state) as upload:
+        async with opened(worker, body, query, config, state) as upload:
             async for frames in iterate_in_threadpool(upload.frames(query.prime)):
-                results += [
-                    result for result in await _unless_disconnected(body, session.accept(frames)) if result.final
-                ]
+                accepted = await _unless_disconnected(body, session.accept(frames))
+                results += [result for result in accepted if result.final]
         body.held.close()  # Free the upload slot while the upstream works.
         results.append(await _unless_disconnected(body, session.end_utterance()))
     logs.note_result(whole := joined(results))
