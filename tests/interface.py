@@ -11,7 +11,7 @@ import typer.main
 from evenvoice import Config
 from support import SAMPLE, Server, converse, encoded, read_sample
 
-PACKAGES = ("evenvoice", "evenvoice.recognizers.hmm", "evenvoice_client")
+PACKAGES = ("evenvoice", "evenvoice.recognizers.hmm", "evenvoice.pipecat", "evenvoice.livekit", "evenvoice_client")
 COMMANDS = {"evenvoice": "evenvoice.cli.main", "evenvoice-mic": "evenvoice_client.cli"}
 
 

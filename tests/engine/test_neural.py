@@ -79,6 +79,14 @@ def test_a_known_reflection_is_learned_and_so_is_the_next(rng):
         assert np.std(left[-500:]) < share_left * np.std((wet - dry)[-500:])
 
 
+def test_a_reflection_is_taken_out_of_the_audio(speech):
+    """A mask cannot do that, since it turns the speech down too. Without WPE, 0.46 of the 0.5 is left."""
+    dry = np.tile(speech / 32768, 4)
+    both, late = np.c_[dry, np.roll(dry, 800)], slice(len(dry) // 2, None)
+    direct, reflected = np.linalg.lstsq(both[late], process(both @ [0.5, 0.25], **NEURAL).audio[late], rcond=None)[0]
+    assert abs(reflected / direct) < 0.3
+
+
 def test_whisper_errs_less_in_noise_and_in_rooms(corpora):
     """On the first utterances of each speaker. The classic target's audio fails both halves of this by far."""
     whisper_weights()

@@ -133,6 +133,12 @@ def test_restoration_and_the_snr(rng):
     assert [4.343 * gain.gain_floor(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
 
 
+def test_cleaned_pauses_are_no_emptier_than_the_floor(speech, rng):
+    """Without restoration they reach nearly 12 nepers under the mean."""
+    noisy = (speech + speech.std() * rng.standard_normal(len(speech))) / 32768
+    assert process(noisy, features="fbank", warp="none").features.min() > restoration._FLOOR
+
+
 def test_audio_is_brought_to_one_level_and_colour_but_never_turned_up(speech):
     def spectrum(x, **fields):
         audio = process(np.tile(x, 3), audio=True, **fields).audio[-len(x) :]

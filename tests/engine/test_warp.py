@@ -256,8 +256,8 @@ def test_a_change_of_speaker_is_followed(voices):
     for man, child in zip(men[:6], voices["children"].values(), strict=False):
         for first, second in ((man, child), (child, man)):
             processor = Processor()
-            processor.push(first)
-            assert processor.process(second[: 20 * 16000]).warp[-1] == pytest.approx(final_warp(second), abs=0.07)
+            before, wanted = processor.push(first).warp[-1], final_warp(second)
+            assert abs(processor.process(second[: 20 * 16000]).warp[-1] - wanted) < min(0.07, abs(before - wanted) / 2)
 
 
 def test_a_local_warp_follows_a_change_within_the_utterance(voices):

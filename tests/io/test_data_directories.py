@@ -63,7 +63,7 @@ def test_every_saving_gives_the_same_utterances(folder, speech, saving):
         for utterance, wanted in zip(
             utterances, [speech[32000:56000], speech[8000:36000], speech[48000:]], strict=True
         ):
-            np.testing.assert_array_equal(reader.read_whole(utterance)[1] * 32768, wanted)
+            np.testing.assert_array_equal(reader.read_whole(utterance, print)[1] * 32768, wanted)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,7 @@ def read_all(source):
     with CorpusReader(utterances) as reader:
         for utterance in utterances:
             try:
-                found[utterance.key] = reader.read_whole(utterance)[1] * 32768
+                found[utterance.key] = reader.read_whole(utterance, print)[1] * 32768
             except EvenvoiceError as error:
                 found[utterance.key] = str(error)
     return found
@@ -380,3 +380,11 @@ def test_any_manifest_is_parsed_or_refused_with_its_name(tmp_path, body, header)
             assert all(0 <= u.start < u.end for u in list_utterances(tmp_path / name))
         except EvenvoiceError as error:
             assert name in str(error)
+
+
+def test_reading_whole_utterances_passes_on_their_warnings(tmp_path, speech):
+    (tmp_path / "cut.wav").write_bytes(encoded(speech)[:20000])
+    utterances, warnings = list_utterances(tmp_path), []
+    with CorpusReader(utterances) as reader:
+        assert len(list(reader.read_each(utterances, warnings.append))) == 1
+    assert len(warnings) == 1 and warnings[0].startswith("cut: ")

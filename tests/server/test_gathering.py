@@ -110,7 +110,7 @@ def test_a_bad_stream_and_a_deaf_one_touch_none_of_a_crowd(server, speech):
     faulty = np.float32(takes[0] / 32768)
     faulty[8000] = np.nan
     with ExitStack() as held:
-        queries = [f"sample_rate=16000&output={'audio' if n % 2 else 'features'}" for n in range(len(takes))]
+        queries = ["sample_rate=16000" + "&output=audio&deltas=2" * (n % 2) for n in range(len(takes))]
         sockets = [held.enter_context(server.connect(query, max_queue=None)) for query in queries]
         bad = held.enter_context(server.connect("sample_rate=16000&encoding=f32le", max_queue=None))
         deaf = held.enter_context(server.connect("sample_rate=8000&encoding=mulaw&output=audio", max_queue=1))

@@ -18,6 +18,7 @@ from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS
 from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.sampling import Material
+from evenvoice.training.simulation.codecs import through_a_codec
 from support import SAMPLE, lacking, made_up_room, process, whisper_weights
 
 LENGTH = 3 << 15
@@ -140,6 +141,21 @@ def test_a_bystander_is_weaker_than_the_talker_and_the_bounds_are_in_order(train
     assert (least <= most).all() and (most <= heard).all() and least.any()
 
 
+def test_a_codec_changes_the_sound_but_neither_its_level_nor_its_timing(speech, rng):
+    x = np.float32(speech[:32000] / speech.std())
+    for _ in range(8):
+        assert 1e-3 < np.std(through_a_codec(rng, x, 16000) - x) < 0.7 * x.std()
+
+
+def test_a_moving_talkers_mixture_holds_the_sound_to_aim_for(trainer, speech, rng, monkeypatch):
+    for share in ("_IN_A_ROOM", "_MOVING", "_QUIET"):
+        monkeypatch.setattr(trainer.mask_examples, share, 1.0)
+    maker = trainer.mask_examples.ExampleMaker(rng, Material([speech], rooms=[made_up_room(rng, 0.4)]), LENGTH)
+    assert np.std(np.subtract(*maker._places())) > 0.5
+    similarities = [np.corrcoef(maker.draw()[2:])[0, 1] for _ in range(4)]
+    assert min(similarities) > 0.4 and max(similarities) < 0.995  # The rest is late reverberation.
+
+
 def test_descent_lowers_the_focus_networks_loss(trainer, maker, monkeypatch):
     """On the same streams before and after, which are drawn apart from those that it learns from."""
     fit, descent = trainer.focus_fit, trainer.descent
@@ -168,9 +184,8 @@ def test_whispers_encoder_and_its_words_prefer_the_ideal_mask_to_none(trainer, s
     wanted, heard = (losses.spectra(torch.from_numpy(x)) for x in (clean, noisy))
     fine = torch.eye(128)[losses._FINE_BAND]
     ideal = ((wanted.abs().square() @ fine) / (heard.abs().square() @ fine)).sqrt().logit(1e-3)
-    assert losses.encoder_loss(teacher, ideal, heard, wanted) < 0.7 * losses.encoder_loss(
-        teacher, ideal + 30, heard, wanted
-    )
+    masked, unmasked = (losses.encoder_loss(teacher, x, heard, wanted) for x in (ideal, ideal + 30))
+    assert masked < 0.7 * unmasked
     masked, unmasked = (losses.word_loss(teacher, x[0], heard[0], "This is a test") for x in (ideal, ideal + 30))
     assert masked < unmasked
 

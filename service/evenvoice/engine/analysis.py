@@ -9,6 +9,7 @@ from evenvoice.engine.noise import gain_network, reverberation, tracker, vts
 from evenvoice.engine.spectrum import analyser
 from evenvoice.presets import Preset
 
+# `usual_channel` is the training corpus's mean log spectrum of speech. "Usual" means that throughout the engine.
 TABLES = layout(spectrum=analyser.ANALYSIS, clean=vts.CLEAN, usual_channel=floats(BANDS))
 WORK = layout(
     frame=analyser.FRAME,

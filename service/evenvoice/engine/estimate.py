@@ -1,4 +1,4 @@
-"""What is known of one frame. The pipeline makes it once, on the model's few bands, and every output reads it."""
+"""What is known of one frame. The pipeline makes it once, and every output reads it."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ ESTIMATE = layout(
     room_frames=floats(),  # How many frames that strength rests on.
     # The gains.
     gain=floats(BANDS),  # The log gains that take out the noise and the reverberation.
-    tuned_gain=floats(BANDS),  # Those of the tuned method, whichever method is in use.
+    tuned_gain=floats(BANDS),  # VTS's, to which the band-gain network's correction is then added, whatever the method.
     fine_gain=floats(FINE_BANDS),  # In amplitude: the focus times the mask. Unset if neither runs.
     focus_gain=floats(BANDS),  # The change that the focus network's mask makes to the log energies.
     # The frame as it would have been with no noise, from the reference speaker.

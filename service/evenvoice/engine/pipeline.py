@@ -1,7 +1,9 @@
 """A frame's whole story, in order. The packages hold the formulas.
 
     samples -> spectrum -> VTS, band gains -> focus -> mean, VTLN ------> mask ----> features
-               spectrum/   noise/            enhance/  speaker/, warp/    enhance/ \\> WPE -> audio
+               spectrum/   noise/            enhance/  speaker/, warp/    enhance/   outputs/
+
+    samples -> STFT -> WPE -> the gains found above -> overlap-add -> audio
 
 `advance` takes a frame from its samples to its estimate, which holds all its gains, and then has an output render that.
 Audio also needs the frame's phase, so `filter_waveform` takes its own transform, and runs WPE on it. `bind` chooses
@@ -26,7 +28,7 @@ from evenvoice.engine.spectrum import framing
 from evenvoice.engine.warp import modes, selection
 from evenvoice.presets import PRESETS
 
-TRACKS = 3  # A frame's warp, speech presence and SNR.
+FRAME_STATS = 3  # A frame's warp, speech presence and SNR.
 
 _STREAM = layout(
     analysis=analysis.WORK,
@@ -44,10 +46,10 @@ _WAVEFORM = layout(audio=audio.MEMORY, wpe=wpe.HISTORY, dereverberating=integers
 def advance(tables: Record, stream: Record, learned: Record, x: Floats, last: bool, frames: int, out: Floats) -> None:
     """Take in samples `x`, and give out the `frames` that have waited long enough, which is all of them if `last`.
 
-    `out` gets their features, then each of their `TRACKS`, and then the audio.
+    `out` gets their features, then each of their `FRAME_STATS`, and then the audio.
     """
-    queue, tracks, row = stream.queue, out[frames * stream.width :], 0
-    sound = tracks[TRACKS * frames :]
+    queue, stats, row = stream.queue, out[frames * stream.width :], 0
+    sound = stats[FRAME_STATS * frames :]
     while True:
         x = x[framing.fill(queue.window, x) :]
         arrived = framing.complete(queue.window, last)
@@ -55,6 +57,7 @@ def advance(tables: Record, stream: Record, learned: Record, x: Floats, last: bo
             _analyse(tables, learned, stream, queue.frames[(queue.oldest + queue.waiting) % RING])
             framing.slide(queue.window)
             queue.waiting += 1
+        # A frame leaves once `LOOK_AHEAD` more have come. At the end of the utterance the queue is drained.
         if queue.waiting > (0 if last and not arrived else LOOK_AHEAD):
             estimate, queue.waiting = queue.frames[queue.oldest], queue.waiting - 1
             _remove_noise(tables, learned, stream, estimate, queue.waiting)
@@ -64,7 +67,7 @@ def advance(tables: Record, stream: Record, learned: Record, x: Floats, last: bo
                 stages.run(stream.mask, queue)  # `mask.mask_noise`.
             if row < frames:
                 stages.run(stream.features, queue, out[row * stream.width : (row + 1) * stream.width])  # A `render`.
-                tracks[row], tracks[frames + row], tracks[2 * frames + row] = (
+                stats[row], stats[frames + row], stats[2 * frames + row] = (
                     estimate.warp,
                     estimate.speech,
                     estimate.snr_db,
@@ -112,7 +115,7 @@ def _remove_noise(tables: Record, learned: Record, stream: Record, estimate: Rec
 
 @kernel
 def _keep_talker(learned: Record, stream: Record) -> None:
-    """When a bystander is first found, the mean, the warp and the level may be theirs. New words then overrule them."""
+    """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
     if stream.focus[0]:
         before = learned.focus.others.weight
         stages.run(stream.focus, stream.queue)  # `focus.keep_talker`.
@@ -148,11 +151,11 @@ def filter_waveform(tables: Record, stream: Record, learned: Record, queue: Reco
 
     Once the utterance has `ended`, the frames that reach past its end keep the last gains.
     """
-    final, spectrum = queue.window.heard + tables.hop - tables.length // 2 - 1, stream.audio.transform
+    last_start, spectrum = queue.window.heard + tables.hop - tables.length // 2 - 1, stream.audio.transform
     if not ended:
         audio.take_gains(tables, stream.audio, queue.frames[queue.oldest])
-        final = queue.frames[queue.oldest].start
-    while stream.audio.start <= final:
+        last_start = queue.frames[queue.oldest].start
+    while stream.audio.start <= last_start:
         audio.analyse(tables, stream.audio, queue.window)
         if stream.dereverberating:
             wpe.dereverberate(learned.wpe, stream.wpe, spectrum.real, spectrum.imag)
@@ -162,7 +165,7 @@ def filter_waveform(tables: Record, stream: Record, learned: Record, queue: Reco
 
 
 def bind(config: Config, tables: Record, learned: Record, features: Binding, width: int) -> dict[str, Binding]:
-    """New memory for an utterance, with each of its stages linked. `advance` is the "whole", and is left unlinked."""
+    """New memory for an utterance, with each of its stages linked. `advance` itself is left for the caller to link."""
     stream, preset = allocate(_STREAM), PRESETS[config.preset]
     framing.prepare(stream.queue.window, preset)
     methods.prepare(stream.method, config.noise)
@@ -179,4 +182,4 @@ def bind(config: Config, tables: Record, learned: Record, features: Binding, wid
         bindings["audio"] = Binding(filter_waveform, audio.tables_of(PRESETS[preset.model]), waveform)
     for name, binding in bindings.items():
         stages.link(stream[name], binding, learned)
-    return bindings | {"whole": Binding(advance, tables, stream)}
+    return bindings | {"advance": Binding(advance, tables, stream)}

@@ -46,8 +46,7 @@ def _sentences(utterances: Sequence[Utterance]) -> Iterator[mask_fit.Sentence]:
     with CorpusReader(utterances) as reader:
         for speaker in by_speaker(utterances):
             found: list[mask_fit.Sentence] = []
-            for utterance in speaker:
-                rate, samples = reader.read_whole(utterance)
+            for utterance, rate, samples in reader.read_each(speaker, _Log().warn):
                 text = (utterance.text or "").rstrip(".")
                 text = text.capitalize().replace(" i ", " I ") if text.isupper() else text
                 samples = at_rate(samples, rate, WIDE.rate)

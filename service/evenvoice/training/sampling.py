@@ -107,7 +107,7 @@ def read_rooms(utterances: Sequence[Utterance], rate: int, warn: Callable[[str],
     with CorpusReader(utterances, InputOptions(channel=0)) as reader:  # A mix of two microphones is no response.
         for utterance in utterances[:: -(-len(utterances) // _MOST_ROOMS)]:
             try:
-                own_rate, samples = reader.read_whole(utterance)
+                own_rate, samples = reader.read_whole(utterance, warn)
                 rooms.append(
                     at_rate(from_direct_sound(samples, own_rate), own_rate, rate)[: round(LONGEST_ROOM * rate)]
                 )

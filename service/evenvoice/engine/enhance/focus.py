@@ -29,13 +29,14 @@ _OVERLAP_RANGE = (0.7, 0.82)  # Of `learned.overlap`.
 _WEAKER_RANGE = (0.0, 0.6)  # Nepers by which their level lies under the talker's.
 # ...or if they are much weaker, and their voiceprint differs.
 _MUCH_WEAKER_RANGE = (1.5, 2.1)  # Nepers. A second person who is as near is seldom this much weaker.
-_SIMILARITY_RANGE = (0.2, 0.15)  # Of the cosine between the two voiceprints, less the next for each neper of the gap.
+_SIMILARITY_RANGE = (0.2, 0.15)  # Of the voiceprints' cosine minus `_SIMILARITY_PER_NEPER` times the gap in level.
 _SIMILARITY_PER_NEPER = 0.2  # The weaker a voice is, the less it need differ.
 # A frame is kept if its voiceprint is nearer to the talker's than to the others', by a margin in this range.
 _MARGIN_RANGE = (0.2, 0.25)
 _CHANCE_SIMILARITY = 0.2  # The others' cosine counts as at least this, which any two voices may have.
-_FIRST_WORD = 20.0  # Runs of speech. The level rises through a first word, and no nearer voice is looked for yet.
-# In a pause longer than those of training, the scene's GRU drifts, and would take the next voice for the talker's.
+# A run is one evaluation of the network, which answers for 20 ms.
+_FIRST_WORD = 20.0  # Runs with speech. The level rises through a first word, so no nearer voice is sought yet.
+# In a pause longer than those of training, the second GRU drifts, and would take the next voice for the talker's.
 _LONG_PAUSE = 250  # Runs: 5 s. The GRU then starts afresh, as it does for a new utterance.
 _LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
 

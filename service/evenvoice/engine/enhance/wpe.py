@@ -6,8 +6,8 @@ In each bin, what earlier frames predict of this one is late reverberation, and 
 
 A gain can only turn speech and reverberation down together. This is a linear filter, so it does not distort the
 speech, which matters to a neural recognizer. A Kalman filter learns the taps. The noise of each observation is y's own
-recent power, so the moments after a sound count most. The filter's covariance is kept diagonal: that does as well as
-the full one, and the work grows with the number of taps and not with its square.
+recent power, so the moments after a sound count most. The filter's covariance is kept diagonal, so the work grows with
+the number of taps and not with its square.
 """
 
 from evenvoice.engine.compiled.jit import inline, kernel
@@ -15,15 +15,16 @@ from evenvoice.engine.compiled.maths import clip, ramp
 from evenvoice.engine.compiled.records import Floats, Record, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, join, load, maximum, minimum, rint, segment, store, store_row, total
 
-TAPS = 16  # They span a third of a second. More gain little.
+TAPS = 16  # They span a third of a second, which holds most of what can be predicted.
 BINS = 128  # The lower half of the spectrum: up to 4 kHz at 16 kHz, and up to 2 kHz on the telephone preset.
 _DELAY = 3  # Frames. Speech itself is predictable over less.
 _SPACING = 2  # Frames between taps. Neighbouring frames overlap, and would add little.
-_FRAMES = _DELAY + _SPACING * TAPS - 1
+_FRAMES = _DELAY + _SPACING * TAPS - 1  # Frames of history. It is even, so a row's parity alternates.
 _PRIOR_VARIANCE = 0.02  # Of the first tap, before anything is heard.
 _PRIOR_DECAY = 0.85  # The share of that variance that each next tap has.
 _PRIOR_SUM = _PRIOR_VARIANCE * (1 - _PRIOR_DECAY**TAPS) / (1 - _PRIOR_DECAY)
 _POWER_FLOOR = 0.02  # A frame's power counts as at least this share of the past frames'.
+_EPSILON = 1e-14  # A power that guards against division by 0.
 # The taps are less independent than a diagonal covariance takes them to be. These two make up for that.
 _NOISE_INFLATION = 1.3  # Multiplies the noise of an observation.
 _PRECISION_GAIN = 0.6  # Multiplies what an observation adds to the precision.
@@ -45,7 +46,7 @@ HISTORY = layout(
     real=floats(_FRAMES, BINS),
     imag=floats(_FRAMES, BINS),
     variances=floats(TAPS, BINS),  # Of the taps.
-    power=floats(BINS),  # Of the recent output.
+    power=floats(BINS),  # Of the recent output: each frame counts as much as all before it.
     newest=integers(),
 )
 
@@ -67,7 +68,7 @@ def _update_taps(learned: Record, history: Record, x: Vector, ix: Vector, y: Vec
         past_power += prior * (1 / _PRIOR_SUM) * (a * a + ia * ia)
         prediction_variance += load(history.variances, tap) * (a * a + ia * ia)
         prior *= _PRIOR_DECAY
-    before, after, floor = x * x + ix * ix, y * y + iy * iy, _POWER_FLOOR * past_power + 1e-14
+    before, after, floor = x * x + ix * ix, y * y + iy * iy, _POWER_FLOOR * past_power + _EPSILON
     inverse_power = 1 / (_NOISE_INFLATION * (load(history.power) + floor) + prediction_variance)
     for tap in range(TAPS):
         (a, ia), step = _past(history, tap), load(history.variances, tap) * inverse_power
@@ -91,7 +92,7 @@ def dereverberate(learned: Record, history: Record, real: Floats, imag: Floats) 
     for tap in range(TAPS):
         (a, ia), w, iw = _past(history, tap), load(learned.taps, tap), load(learned.taps, TAPS + tap)
         y, iy = y - w * a + iw * ia, iy - w * ia - iw * a
-    store(history.power, 0.5 * (load(history.power) + y * y + iy * iy + 1e-14))
+    store(history.power, 0.5 * (load(history.power) + y * y + iy * iy + _EPSILON))
     if history.newest % 2:
         _update_taps(learned, history, x, ix, y, iy)
     share = ramp(learned.benefit, _BENEFIT_RANGE)

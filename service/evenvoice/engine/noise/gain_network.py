@@ -38,6 +38,7 @@ SHAPES = {
     "output": (WIDTH, BANDS),
 }
 _PER_NEPER = 1 / 3  # Brings log energies to about unit spread.
+_MAX_LOGIT = 30.0  # Keeps the exponential finite.
 # A frame counts as speech only as the smoothed presence rises between these, so an hour of music teaches nothing.
 _SPEECH_RANGE = (0.4, 0.8)
 
@@ -97,7 +98,7 @@ def advance(network: Record, work: Record, memory: Floats) -> None:
 
 @inline
 def _one_plus_odds_against(logit: Any) -> float:
-    return float(1 + np.exp(min(-logit, np.float32(30))))
+    return float(1 + np.exp(min(-logit, np.float32(_MAX_LOGIT))))
 
 
 @kernel

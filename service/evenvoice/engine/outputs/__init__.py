@@ -1,4 +1,5 @@
-"""What is made from the estimate. Each output is one module, and knows of no other.
+"""What is made from the estimate. No output knows of another.
 
 A feature output has a stage, `render`, which writes the row of the queue's oldest frame, and a function `bind`.
+Audio's stage is `pipeline.filter_waveform`, which runs WPE between `audio.analyse` and `audio.synthesize`.
 """

@@ -21,6 +21,8 @@ from evenvoice.presets import FULL_SCALE, PRESETS, Preset
 
 _LEAD = 2  # Frames before an utterance's first, so that its first sample is covered by whole windows.
 _OVERLAP = 160  # Samples: the longest hop.
+_LEAST_WINDOW = 0.01  # Under any weight of a Hamming window, so it only guards the padding.
+_EPSILON = 1e-12  # Guards a division.
 _REFINEMENTS = 3  # Rounds of correcting a frame's filter.
 _MAX_REFINEMENT = 1.5  # Nepers by which one round may change a band.
 # Speech is turned down to this level, about -33 dBFS. That leaves room for a warp's gains, and a recognizer whose own
@@ -45,12 +47,12 @@ MEMORY = layout(
     written=np.dtype(np.int64),  # Samples of this push's audio.
     neural=integers(),
     masked=integers(),  # Whether the estimates have fine gains.
-    banded=integers(),  # Whether the bands have gains of their own, besides any fine ones.
-    levelled=integers(),
+    applies_band_gains=integers(),  # Besides any fine ones.
+    normalizes_level=integers(),
     equalized=integers(),
     usual=floats(BANDS),
-    wanted=floats(BANDS),  # The log gain that each band's energy should get.
-    asked=floats(BANDS),  # The log gains through which the filter is drawn, so that it does.
+    target_gain=floats(BANDS),  # The log gain that each band's energy should get.
+    filter_gain=floats(BANDS),  # The log gains through which the filter is drawn, so that it does.
     energies=floats(BANDS),
     amplitudes=floats(fft.BINS),
     fine=floats(fft.BINS),
@@ -73,10 +75,10 @@ def tables_of(preset: Preset) -> Record:
 
 def prepare(memory: Record, config: Config, usual_channel: Floats) -> None:
     preset = PRESETS[config.preset]
-    memory.levelled = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
+    memory.normalizes_level = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
     memory.neural, memory.equalized, memory.usual = config.target == "neural", is_warped(config), usual_channel
     memory.masked = memory.neural or config.focus == "near"
-    memory.banded = not memory.neural or is_warped(config)
+    memory.applies_band_gains = not memory.neural or is_warped(config)
     memory.amplitudes = memory.fine = 1  # Unit gains serve a clip that is too short for a frame.
     memory.start = -_LEAD * preset.hop - preset.overhang
 
@@ -95,11 +97,11 @@ def take_gains(tables: Record, memory: Record, estimate: Record) -> None:
     if memory.masked:
         fine_bands.to_bins(tables.axis, estimate.fine_gain, memory.fine)
     if memory.neural:
-        store(memory.wanted, warp_gains(estimate))
-    elif memory.levelled:
-        store(memory.wanted, band_gains(estimate) + _towards_usual(memory, estimate, tables.bands))
+        store(memory.target_gain, warp_gains(estimate))
+    elif memory.normalizes_level:
+        store(memory.target_gain, band_gains(estimate) + _towards_usual(memory, estimate, tables.bands))
     else:
-        store(memory.wanted, band_gains(estimate))
+        store(memory.target_gain, band_gains(estimate))
 
 
 @inline
@@ -121,28 +123,28 @@ def _band_energies(tables: Record, power: Vector, out: Floats) -> Vector:
 
 @kernel
 def _design_filter(tables: Record, memory: Record) -> None:
-    """Set the amplitude on each bin so that each band's energy changes by its `wanted` log gain.
+    """Set the amplitude on each bin so that each band's energy changes by its `target_gain`.
 
     Bands overlap, so a line through the gains blurs them, and a blurred warp only half moves a
     formant. What each band falls short by is therefore measured, and added on.
     """
-    store(memory.asked, load(memory.wanted))
-    real, imag, wanted = load(memory.transform.real), load(memory.transform.imag), load(memory.wanted)
+    store(memory.filter_gain, load(memory.target_gain))
+    real, imag, wanted = load(memory.transform.real), load(memory.transform.imag), load(memory.target_gain)
     power = real * real + imag * imag
     before = _band_energies(tables, power, memory.energies)
     for _ in range(_REFINEMENTS):
-        shaped = power * exp(weigh_rows(memory.asked, tables.interpolation, tables.bands))
+        shaped = power * exp(weigh_rows(memory.filter_gain, tables.interpolation, tables.bands))
         shortfall = wanted - (_band_energies(tables, shaped, memory.energies) - before)
-        store(memory.asked, load(memory.asked) + clip(shortfall, -_MAX_REFINEMENT, _MAX_REFINEMENT))
-    store(memory.amplitudes, exp(0.5 * weigh_rows(memory.asked, tables.interpolation, tables.bands)))
+        store(memory.filter_gain, load(memory.filter_gain) + clip(shortfall, -_MAX_REFINEMENT, _MAX_REFINEMENT))
+    store(memory.amplitudes, exp(0.5 * weigh_rows(memory.filter_gain, tables.interpolation, tables.bands)))
 
 
 @inline
 def _window_within_full_scale(tables: Record, samples: Floats) -> None:
     """A frame that would pass full scale is turned down whole. A cross-fade of two frames within it stays within it."""
     kept = load(samples) * load(tables.synthesis)
-    unwindowed = load(samples) / maximum(FULL_SCALE * load(tables.analysis), 0.01)
-    inside = unwindowed * (load(tables.synthesis) / maximum(load(tables.synthesis), 1e-12))
+    unwindowed = load(samples) / maximum(FULL_SCALE * load(tables.analysis), _LEAST_WINDOW)
+    inside = unwindowed * (load(tables.synthesis) / maximum(load(tables.synthesis), _EPSILON))  # 0 where none is kept.
     store(samples, kept * (1 / max(1.0, largest(maximum(inside, 0 - inside)))))
 
 
@@ -150,7 +152,7 @@ def _window_within_full_scale(tables: Record, samples: Floats) -> None:
 def synthesize(tables: Record, memory: Record, out: Floats) -> None:
     """Filter the spectrum in `memory.transform`, and add to `out` the hop that ends at the frame's middle."""
     t, hop, middle = memory.transform, tables.hop, tables.length // 2
-    if memory.banded:
+    if memory.applies_band_gains:
         _design_filter(tables, memory)
     store(t.real, load(t.real) * load(memory.amplitudes) * load(memory.fine))
     store(t.imag, load(t.imag) * load(memory.amplitudes) * load(memory.fine))

@@ -24,8 +24,7 @@ _SHAPE_PRIOR = 170.0  # Speech frames' worth of belief in the usual channel's sh
 _FIRST_FRAMES = 3.0  # Until it has this many speech frames, the mean follows the guess.
 _NEW_SPEAKER_FRAMES = 20.0  # The weight that the mean keeps when the speaker changes.
 _FLOOR = -7.0  # Nepers from the mean. A band that is lower in one frame counts as this.
-# Nepers under the usual spectrum, at the mean level of all bands. A band counts as empty from one neper short of this.
-_EMPTY_DEPTH = 5.0
+_EMPTY_DEPTH = 5.0  # Nepers under the corpus's spectrum at the same level. A band fades to empty over the last one.
 _BANDWIDTH_FRAMES = 10  # Speech frames. With fewer, one vowel could pass for a telephone line.
 
 LEARNED = layout(sum=floats(BANDS), mean=floats(BANDS), drift=floats(BANDS), frames=floats(), settled=floats())

@@ -13,12 +13,12 @@ from evenvoice.engine.compiled.stages import HANDLE, Binding
 from evenvoice.engine.estimate import LOOK_AHEAD
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.model.tables import build_tables
-from evenvoice.engine.pipeline import TRACKS
+from evenvoice.engine.pipeline import FRAME_STATS
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import PRESETS
 
 # A job is a stream's handle, and then these counts: samples in, frames out, and floats out in all.
-_SAMPLES, _FRAMES, _FLOATS, _JOB = range(HANDLE, HANDLE + 4)
+_SAMPLES, _FRAMES, _FLOATS, _JOB_SIZE = range(HANDLE, HANDLE + 4)
 _FLOAT32 = np.dtype(np.float32)
 NOTHING = np.empty(0, _FLOAT32)
 
@@ -45,7 +45,7 @@ class Stream:
         self._hop, self._overlap = preset.hop, preset.window - preset.hop - preset.overhang
         self._overlap_at_end = self._overlap if preset.snip_edges else -(preset.hop // 2)
         self._first_middle = preset.window // 2 - preset.overhang  # Audio leaves up to the middle of its frame.
-        self._job = np.zeros((1, _JOB), np.intp)
+        self._job = np.zeros((1, _JOB_SIZE), np.intp)
         self._counts = self._job[0].data  # Quicker to set than the array.
         self._begin()
 
@@ -58,21 +58,24 @@ class Stream:
 
     def link(self) -> None:
         """It is put off until now, so that one process can compile `advance` while another compiles the rest."""
-        stages.link(self._job[0], self.bindings["whole"], self._learned)
+        stages.link(self._job[0], self.bindings["advance"], self._learned)
         self._linked = True
 
     def _plan(self, samples: int, last: bool) -> int:
-        """Set the job for that many samples, and return the floats that they will bring out."""
+        """Set the job for that many samples, and return the floats that they will bring out.
+
+        It predicts the frames that `advance` will give, so it must agree with `framing.complete`.
+        """
         if not self._linked:
             self.link()
-        self._heard = audio = self._heard + samples
+        self._heard = audio = self._heard + samples  # `audio` becomes the samples that are out, in all.
         if last:
             frames = max((audio - self._overlap_at_end) // self._hop, 0)
         elif (frames := (audio - self._overlap) // self._hop - LOOK_AHEAD) > 0:
             audio = (frames - 1) * self._hop + self._first_middle
         else:
             frames = audio = 0
-        counts, size = self._counts, (frames - self._frames_given) * (self._width + TRACKS)
+        counts, size = self._counts, (frames - self._frames_given) * (self._width + FRAME_STATS)
         if self._config.audio:
             size += audio - self._audio_given
         counts[_SAMPLES], counts[_FRAMES], counts[_FLOATS] = samples, frames - self._frames_given, size
@@ -81,7 +84,7 @@ class Stream:
 
     def _frames_in(self, out: Floats, start: int, end: int, count: int) -> Frames:
         warp = start + count * self._width
-        speech, snr, audio = warp + count, warp + 2 * count, warp + TRACKS * count
+        speech, snr, audio = warp + count, warp + 2 * count, warp + FRAME_STATS * count
         features, sound = out[start:warp].reshape(count, self._width), out[audio:end] if end > audio else NOTHING
         return Frames(features, out[warp:speech], out[speech:snr], out[snr:audio], sound)
 
@@ -102,5 +105,5 @@ def push_together(streams: Sequence[Stream], blocks: Sequence[Floats]) -> list[F
         jobs += stream._counts
         places.append((stream, start, end, stream._counts[_FRAMES]))
     out, samples = np.empty(end, _FLOAT32), np.concatenate(blocks, dtype=_FLOAT32)
-    direct[_advance](np.frombuffer(jobs, np.intp).reshape(-1, _JOB), samples, False, out)
+    direct[_advance](np.frombuffer(jobs, np.intp).reshape(-1, _JOB_SIZE), samples, False, out)
     return [stream._frames_in(out, start, end, count) for stream, start, end, count in places]

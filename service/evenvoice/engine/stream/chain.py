@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from evenvoice.config import PRIMED, Config, preset_of
 from evenvoice.engine.compiled.records import Floats, Record
 from evenvoice.engine.model.file import Model
-from evenvoice.engine.outputs import filter_bank, own_bands, scale_cepstrum
+from evenvoice.engine.outputs import filter_bank, model_bands, scale_cepstrum
 from evenvoice.engine.outputs.deltas import Deltas
 from evenvoice.engine.spectrum.resample import Resampler
 from evenvoice.engine.stream import batch
@@ -23,7 +23,7 @@ def _output_for(config: Config) -> batch.Output:
     if config.features == "scale-cepstrum":
         return scale_cepstrum.bind
     preset = preset_of(config)
-    return own_bands.bind if preset == PRESETS[preset.model] else filter_bank.bind
+    return model_bands.bind if preset == PRESETS[preset.model] else filter_bank.bind
 
 
 class Chain:

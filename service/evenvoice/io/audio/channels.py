@@ -74,6 +74,7 @@ class LiveMixer:
     def push(self, samples: Block, last: bool = False) -> Block:
         if self._named is not None:
             return mix(samples, self._named)
+        check_floats(samples)  # Before any are held, or they would spoil the utterance's end too.
         samples = np.concatenate([self._held, samples])
         ready = len(samples) if last else len(samples) // self._block * self._block
         out, self._held = np.empty(ready, np.float32), samples[ready:]

@@ -65,10 +65,12 @@ class CorpusReader(ExitStack):
             with _opened(utterance) as file, read_file(file, self._options) as reading:
                 yield reading
 
-    def read_whole(self, utterance: Utterance) -> tuple[int, Block]:
+    def read_whole(self, utterance: Utterance, warn: Callable[[str], None]) -> tuple[int, Block]:
         with self.read(utterance) as reading:
             samples = np.concatenate([np.empty(0, np.float32), *reading.blocks])
         check_floats(samples)
+        for warning in reading.warnings:
+            warn(f"{utterance.key}: {warning}")
         return reading.rate, samples
 
     def read_each(
@@ -77,7 +79,7 @@ class CorpusReader(ExitStack):
         """Yield each utterance with its rate and samples. One that cannot be read is skipped with a warning."""
         for utterance in utterances:
             try:
-                yield utterance, *self.read_whole(utterance)
+                yield utterance, *self.read_whole(utterance, warn)
             except AudioError as error:
                 warn(f"{utterance.key}: {error}")
 

@@ -1,6 +1,7 @@
 """Drop a client that has stopped reading, or that never sends a request.
 
 Closing a transport waits for its buffer to empty, so without this such a client would hold a socket for ever.
+Every byte passes here, so it also hands a WebSocket's bytes to its shortcut, and makes its close linger.
 """
 
 import asyncio
@@ -113,7 +114,9 @@ class Watchdog(asyncio.Protocol):
         """
         if self.is_closing():
             return
-        if not self._upgraded or self._socket.get_write_buffer_size():
+        self.write_blocked = self._socket.get_write_buffer_size() > 0
+        if self.write_blocked or not self._upgraded:
+            self._restart_timer()
             self._socket.close()
             return
         self.write, self.is_closing = lambda data: None, lambda: True

@@ -62,7 +62,7 @@ class _Stream:
                 recognition = self._connection.worker.recognition(config, RecognitionOptions())
                 self._session = await held.enter_async_context(recognition)
             else:  # Only a recognizer has to be awaited.
-                self._connection.on_audio = partial(self._input.gather, self._answer_at_once)
+                self._connection.on_audio = partial(self._input.feed_by_shortcut, self._deliver_by_shortcut)
             await self._send(
                 "ready",
                 dim=config.dim,
@@ -123,10 +123,10 @@ class _Stream:
         for message in self._messages(frames):
             await self._connection.send(message)
 
-    def _answer_at_once(self, frames: Frames) -> None:
-        if count := len(frames.warp):
-            self._frames += count
-            self._connection.shortcut.send(self._messages(frames))
+    def _deliver_by_shortcut(self, frames: Frames) -> None:
+        self._frames += len(frames.warp)
+        if messages := self._messages(frames):
+            self._connection.shortcut.send(messages)
 
     def _messages(self, frames: Frames) -> list[bytes | str]:
         """The audio or the features, and a status if one is due."""

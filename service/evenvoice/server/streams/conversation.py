@@ -43,6 +43,7 @@ class Conversation:
                 yield
             finally:
                 self._timer.cancel()
+                self._pending_error = None  # Its traceback refers to us, and the cycle would keep the processor.
                 self.worker.wakers.discard(self._wake)
                 self.worker.capacity.end(self)
 
@@ -65,7 +66,7 @@ class Conversation:
             raise self._pending_error
         return None
 
-    def take_in_passing(self) -> bool:
+    def allows_shortcut(self) -> bool:
         """Whether a message may be handled without waking the task. If so, it ends the idle time."""
         if self._waiting_since is None or self._pending_error or self.must_end:
             return False

@@ -47,7 +47,7 @@ class LiveInput:
             if frames is not None:
                 await deliver(frames)
 
-    def gather(self, answer: Callable[[Frames], None], data: bytes) -> None:
+    def feed_by_shortcut(self, answer: Callable[[Frames], None], data: bytes) -> None:
         """As `feed`, but the worker's other streams are processed in the same call."""
         self._note_audio()
         samples = self._decoder.feed_scaled(data)
@@ -78,6 +78,7 @@ class LiveInput:
         samples = self._decoder.feed_scaled(data, last)
         if (seconds := self._count(samples)) is None:
             return None
-        self._capacity.audio_seconds += seconds
+        if len(data) <= MAX_INLINE_BYTES:  # The capacity is that of the event loop's thread.
+            self._capacity.audio_seconds += seconds
         metrics.count_audio(seconds)
         return push_together([self._processor], [samples])[0]

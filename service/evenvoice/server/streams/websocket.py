@@ -33,7 +33,7 @@ class Connection(Conversation):
             watchdog.receiver = self.shortcut.receive
 
     def _offer(self, data: bytes) -> bool:
-        if not (self.on_audio and 0 < len(data) <= self._max_bytes and self.take_in_passing()):
+        if not (self.on_audio and 0 < len(data) <= self._max_bytes and self.allows_shortcut()):
             return False
         try:
             self.on_audio(data)

@@ -56,9 +56,8 @@ def encoder_loss(teacher: Teacher, logits: Tensor, heard: Tensor, wanted: Tensor
     level = _LEVEL * (_LEVEL_SPREAD * torch.randn(len(logits), 1)).exp()
     with torch.no_grad():
         aims = [aim.float() for aim in teacher.encode(_features(wanted, level))]
-    pairs = zip(
-        teacher.encode(_features(heard * logits.sigmoid().index_select(2, _FINE_BAND), level)), aims, strict=True
-    )
+    filtered = heard * logits.sigmoid().index_select(2, _FINE_BAND)
+    pairs = zip(teacher.encode(_features(filtered, level)), aims, strict=True)
     return torch.stack([(x - aim).square().mean() / (aim - aim.mean(0)).square().mean() for x, aim in pairs]).mean()
 
 

@@ -1,4 +1,4 @@
-"""Log Mel energies on the model's own bands, and their cepstra. The estimate already holds them."""
+"""The default output: MFCCs or log Mel energies on the model's own bands, which the estimate already holds."""
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.maths import weigh_rows
