@@ -33,7 +33,7 @@ ABLATION = {
     "vts": ("tuned VTS", Config(warp="none")),
     "warp": ("warp alone", Config(noise="none")),
     "evenvoice": ("both (the default)", Config()),
-    "roomless": ("both, with the first format's model", Config(model=PROJECT / "tests/data/model-1.npz")),
+    "roomless": ("both, with a model that knows no rooms", Config(model=PROJECT / "tests/data/model-1.npz")),
 }
 _CONFIGS = OURS | {system: config for system, (_, config) in ABLATION.items()} | {"near": Config(focus="near")}
 ABLATED = ["mixed-10", "room"]
