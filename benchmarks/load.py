@@ -41,10 +41,11 @@ class Traffic(NamedTuple):
 
 
 _CALL = "preset=telephone&sample_rate=8000&encoding=mulaw&output=audio"
-FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 650)
-CALLS = Traffic("calls, 20 ms packets", _CALL, 0.02, 3, 250)
+FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 520)
+CALLS = Traffic("calls, 20 ms packets", _CALL, 0.02, 3, 180)
 NEURAL = Traffic("calls, neural", f"{_CALL}&target=neural", 0.02, 3, 150)
 NEAR = Traffic('calls, neural with `focus="near"`', f"{_CALL}&target=neural&focus=near", 0.02, 3, 90)
+_ECHO_FIRST_TRIES = {FEATURES: 1640, CALLS: 360}
 
 
 @cache
@@ -163,7 +164,7 @@ def main() -> None:
         full = most(traffic, traffic.first_try)
         cost = full.worker / full.carried / _plain_mfcc_share()
         if traffic.seconds not in echoes:  # All the calls are the same to it.
-            echoes[traffic.seconds] = most(traffic, int(round(2.5 * full.offered, -1)), echo=True).carried
+            echoes[traffic.seconds] = most(traffic, _ECHO_FIRST_TRIES[traffic], echo=True).carried
             outcomes = {
                 "a few": offer(traffic, 20),
                 "the most on time": full,

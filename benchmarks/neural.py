@@ -1,6 +1,6 @@
 """The neural recognizers' word error rates behind each front end, for docs/results.md.
 
-A whole run takes about two hours of one core, most of it for Whisper small. Errors are kept in build/, so name the
+A whole run takes about an hour of one core, half of it for Whisper small. Errors are kept in build/, so name the
 systems to measure again, or `all`. With no names, only what is missing is measured.
 """
 
@@ -24,6 +24,8 @@ RECOGNIZERS = {"Moonshine": "Moonshine", "wav2vec2": "wav2vec2", "base": "Whispe
 NOISY = ["w-noise-5", "w-room-15"]  # The peers only remove noise, so they are run only here.
 SPANISH = "w-foreign-5"
 TABLES = {"mixed": ["w-clean", *NOISY, "w-children", SPANISH], "real": ["w-real-far", "w-real-crowd"]}
+# These two are slow, so they hear only the harder conditions. Only Whisper knows Spanish.
+_ONLY = {"wav2vec2": [*NOISY, "w-real-far", "w-children"], "small": [*NOISY, "w-real-far"]}
 _LEFT_IN = 0.3  # The share of the input in a blend.
 _DIGITS = {"ZERO", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE"}
 
@@ -74,8 +76,7 @@ def count_errors(system: str, row: str) -> Counts:
 
 
 def _is_run(name: str, recognizer: str) -> bool:
-    """Only Whisper knows Spanish. It pads each utterance to 30 s, so the children's short ones take small too long."""
-    return recognizer in ("base", "small") if name == SPANISH else (name, recognizer) != ("w-children", "small")
+    return name in _ONLY.get(recognizer, [name]) and (name != SPANISH or recognizer == "base")
 
 
 def main() -> None:

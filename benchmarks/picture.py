@@ -7,7 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.corpora import RATE, Condition, as_wav
 from benchmarks.pages import DOCS
-from benchmarks.servers import fetch, serving_whisper
+from benchmarks.servers import fetch, serving_before
 from evenvoice.evaluation.scoring import word_errors
 
 _LONGEST = 7 * RATE  # Samples. A longer sentence would not fit the picture.
@@ -28,7 +28,7 @@ def example(url: str) -> bytes:
 
 
 def main() -> None:
-    with serving_whisper() as address, sync_playwright() as playwright:
+    with serving_before("base") as address, sync_playwright() as playwright:
         wav = example(f"http://{address}")
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium"), args=["--disable-background-networking"]

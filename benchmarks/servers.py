@@ -40,7 +40,7 @@ def serving(*flags: object, module: str = "evenvoice") -> Iterator[tuple[str, in
             process.terminate()
 
 
-class _Whisper(BaseHTTPRequestHandler):
+class _Recognizer(BaseHTTPRequestHandler):
     """Decodes just as the library's figure was decoded. A stock server's beam search would be another recognizer."""
 
     def do_POST(self) -> None:
@@ -48,13 +48,14 @@ class _Whisper(BaseHTTPRequestHandler):
         samples, _ = soundfile.read(io.BytesIO(body[re.search(b"RIFF|fLaC", body).start() : body.rindex(b"\r\n--")]))
         self.send_response_only(200)
         self.end_headers()
-        self.wfile.write(json.dumps({"text": hear("base", samples)}).encode())
+        self.wfile.write(json.dumps({"text": hear(self.server.recognizer, samples)}).encode())
 
 
 @contextmanager
-def serving_whisper() -> Iterator[str]:
-    """The host:port of the service, with Whisper base as its upstream."""
-    with HTTPServer(("127.0.0.1", 0), _Whisper) as back:
+def serving_before(recognizer: str) -> Iterator[str]:
+    """The host:port of the service, with a recognizer of `neural.hear` as its upstream."""
+    with HTTPServer(("127.0.0.1", 0), _Recognizer) as back:
+        back.recognizer = recognizer
         threading.Thread(target=back.serve_forever, daemon=True).start()
         with serving("--upstream", f"http://127.0.0.1:{back.server_port}/v1") as (front, _):
             yield front

@@ -13,14 +13,14 @@ from benchmarks import neural
 from benchmarks.corpora import RATE, Condition, as_wav
 from benchmarks.counts import Counts, measure, rate
 from benchmarks.pages import publish, table
-from benchmarks.servers import fetch, serving, serving_whisper
+from benchmarks.servers import fetch, serving, serving_before
 from evenvoice import Config, Frames, Processor
 from evenvoice.engine.stream.chain import stream_utterance
 from evenvoice.engine.stream.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 
 CONDITION = "mixed-10"
-WHISPER_CONDITION = "w-noise-5"
+PROXY_CONDITION = "w-noise-5"
 _MESSAGE = RATE // 4
 
 Hear = Callable[[list[np.ndarray]], list[str]]
@@ -70,28 +70,29 @@ def through_openai(url: str) -> Counts:
     """The official SDK, with a request for each utterance, which therefore starts cold and is primed."""
     client = openai.OpenAI(base_url=url, api_key="none", http_client=openai.DefaultHttpxClient(trust_env=False))
     create = partial(client.audio.transcriptions.create, model="whisper-1", language="en")
-    return neural.count(Condition.named(WHISPER_CONDITION), lambda takes: (create(file=as_wav(x)).text for x in takes))
+    return neural.count(Condition.named(PROXY_CONDITION), lambda takes: (create(file=as_wav(x)).text for x in takes))
 
 
 def _as_uploaded(take: np.ndarray) -> str:
     processor = Processor(Config(audio=True, target="neural"))
-    return neural.hear("base", Frames.join(stream_utterance(processor, [to_int16(take) / 32768], prime=True)).audio)
+    frames = Frames.join(stream_utterance(processor, [to_int16(take) / 32768], prime=True))
+    return neural.hear("Moonshine", frames.audio)
 
 
-def behind_whisper() -> None:
-    name, condition = f"{WHISPER_CONDITION} base", Condition.named(WHISPER_CONDITION)
+def behind_the_proxy() -> None:
+    name, condition = f"{PROXY_CONDITION} Moonshine", Condition.named(PROXY_CONDITION)
     measure(lambda *_: neural.count(condition, partial(map, _as_uploaded)), ("primed", name))
-    with serving_whisper() as front:
+    with serving_before("Moonshine") as front:
         measure(lambda *_: through_openai(f"http://{front}/v1"), ("the proxy", name))
     ways = {
-        "alone": "Whisper alone",
+        "alone": "Moonshine alone",
         "evenvoice": "the library, live, as in the tables above",
         "primed": "the library, each utterance cold and primed",
         "the proxy": "OpenAI's SDK, through `serve --upstream`, which does the same",
     }
     rows = [[way, f"{rate(system, name).value:.1f}", rate(system, name, "evenvoice")] for system, way in ways.items()]
     rows[1][2] = ""
-    publish("results.md", "proxy", table(["way in", WHISPER_CONDITION, "less the library's live figure"], rows))
+    publish("results.md", "proxy", table(["way in", PROXY_CONDITION, "less the library's live figure"], rows))
 
 
 def behind_pocketsphinx() -> None:
@@ -119,4 +120,4 @@ def behind_pocketsphinx() -> None:
 
 if __name__ == "__main__":
     behind_pocketsphinx()
-    behind_whisper()
+    behind_the_proxy()
