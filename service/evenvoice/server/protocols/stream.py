@@ -140,7 +140,7 @@ class _Stream:
         return messages
 
     def _status(self, frames: Frames) -> str:
-        """It is written out by hand, which is three times as quick as the JSON encoder."""
+        """It is written out by hand, since every stream sends four a second."""
         self._next_status = self._frames - self._frames % _STATUS_FRAMES + _STATUS_FRAMES
         metrics.sample(frames)
         tracks, state = (frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1)), ""

@@ -27,7 +27,7 @@ class LiveInput:
         self.config, self._conversation, self._capacity = config, conversation, conversation.worker.capacity
         self.has_audio = False
         self.samples = 0
-        self._rate, self._gatherer = options.sample_rate, conversation.worker.gatherer
+        self._gatherer = conversation.worker.gatherer
         self.gathered_seconds = 0.0
         self._decoder = StreamDecoder(options)
         self._processor = Processor(replace(config, sample_rate=options.sample_rate))
@@ -69,8 +69,8 @@ class LiveInput:
         """Their length, or None if the format is not yet known."""
         if (pcm := self._decoder.pcm.format) is None:
             return None
-        if pcm.rate != self._rate:
-            self._processor, self._rate = Processor(replace(self.config, sample_rate=pcm.rate), self.state()), pcm.rate
+        if pcm.rate != self._processor.config.sample_rate:
+            self._processor = Processor(replace(self.config, sample_rate=pcm.rate), self.state())
         self.samples += len(samples)
         return len(samples) / pcm.rate
 

@@ -13,7 +13,7 @@ from typing import Protocol
 from evenvoice.presets import Seconds
 from evenvoice.server.errors import BusyError
 
-UPDATE_INTERVAL: Seconds = 0.04  # Between two updates of the limit. A burst must be found before it makes streams late.
+_UPDATE_INTERVAL: Seconds = 0.04  # Between two updates of the limit, so that a burst is found before streams are late.
 _MAX_LAG: Seconds = 0.02  # An update that comes later than this lags.
 _LAGS_BEHIND = 3  # The loop is behind if this many updates in a row lag. One long stall does not count.
 _QUIET_UPDATES = 25  # A stream that sends no audio during this many updates is quiet, and does not count.
@@ -84,9 +84,9 @@ class Capacity:
             if not update % _QUIET_UPDATES:
                 self.mark_quiet()
             began, cpu_began, self.audio_seconds = time.monotonic(), time.thread_time(), 0.0
-            await asyncio.sleep(UPDATE_INTERVAL)
+            await asyncio.sleep(_UPDATE_INTERVAL)
             elapsed = time.monotonic() - began
-            lags = lags + 1 if elapsed > UPDATE_INTERVAL + _MAX_LAG else 0
+            lags = lags + 1 if elapsed > _UPDATE_INTERVAL + _MAX_LAG else 0
             self.update_limit(elapsed, time.thread_time() - cpu_began, behind=lags >= _LAGS_BEHIND)
 
     def update_limit(self, elapsed: Seconds, cpu: Seconds, behind: bool) -> None:

@@ -3,14 +3,16 @@
 import asyncio
 import gc
 
-from evenvoice.server.worker.capacity import MIN_LIMIT, UPDATE_INTERVAL, Capacity
+from evenvoice.presets import Seconds
+from evenvoice.server.worker.capacity import MIN_LIMIT, Capacity
 
 # A full collection stalls every stream, for 0.1 s if there are 700, and finds little.
 _THRESHOLD_FACTOR = 20  # Under load it runs this many times less often: once in some thousands of connections.
+_CHECK_INTERVAL: Seconds = 0.2  # Between two looks at the load. Full collections are much further apart.
 
 
 async def space_out_collections(capacity: Capacity) -> None:
     young, older, full = gc.get_threshold()
     while True:
         gc.set_threshold(young, older, full if len(capacity.started) < MIN_LIMIT else _THRESHOLD_FACTOR * full)
-        await asyncio.sleep(UPDATE_INTERVAL)
+        await asyncio.sleep(_CHECK_INTERVAL)
