@@ -63,8 +63,14 @@ def recording(env, *arguments, **options):
 def likeness(heard, wanted):
     """The correlation at the best single lag. A sample lost or doubled on the way would ruin it."""
     heard, wanted = np.pad(heard.astype(float), len(wanted)), wanted.astype(float)
-    lag = scipy.signal.correlate(heard, wanted, "valid").argmax()
+    energies = scipy.signal.correlate(heard**2, np.ones_like(wanted), "valid").clip(1e-6 * heard.var())
+    lag = (scipy.signal.correlate(heard, wanted, "valid") / np.sqrt(energies)).argmax()
     return np.corrcoef(heard[lag : lag + len(wanted)], wanted)[0, 1]
+
+
+def low_band(x):
+    """Resampling leaves a fraction of a sample of lag, which only the low band can ignore."""
+    return scipy.signal.sosfilt(scipy.signal.butter(4, 700, fs=16000, output="sos"), x)
 
 
 def size_so_far(folder):
@@ -85,9 +91,7 @@ def test_a_live_microphone_through_a_restart_of_the_service(pulse, restartable, 
         assert client.wait(30) == 0
     heard, rate = soundfile.read(output)
     assert rate == 16000
-    # Resampling leaves a fraction of a sample of lag, which only the low band can ignore.
-    low = scipy.signal.butter(4, 700, fs=16000, output="sos")
-    assert likeness(scipy.signal.sosfilt(low, heard), scipy.signal.sosfilt(low, speech)) > 0.98
+    assert likeness(low_band(heard), low_band(speech)) > 0.98
 
 
 def test_the_audio_can_be_played_into_a_virtual_cable(pulse, server, tmp_path, speech):
@@ -97,14 +101,9 @@ def test_the_audio_can_be_played_into_a_virtual_cable(pulse, server, tmp_path, s
     ):
         done = command("--url", server.url, "--file", SAMPLE, "--play", "pulse", module="evenvoice_client", env=pulse)
         assert done.returncode == 0
-    # Playback on a busy machine may pause, so the loudest second is compared, and by its spectra.
-    wanted, heard = (
-        process(x, features="fbank", noise="none", warp="none", cmn=False).features
-        for x in (process(speech, audio=True).audio, soundfile.read(taken)[0])
-    )
-    wanted = wanted[100:200]
-    seconds = [heard[t : t + 100].ravel() for t in range(len(heard) - 100)]
-    assert max(np.corrcoef(second, wanted.ravel())[0, 1] for second in seconds if np.ptp(second)) > 0.95
+    # Playback on a busy machine may pause anywhere, so each quarter of a second is looked for by itself.
+    heard, wanted = low_band(soundfile.read(taken)[0]), low_band(process(speech, audio=True).audio)
+    assert np.median([likeness(heard, piece) for piece in np.array_split(wanted, len(wanted) // 4000)]) > 0.95
 
 
 def test_a_terminal_gets_the_live_view(pulse, server):
