@@ -120,16 +120,16 @@ def test_the_scale_cepstrum_moves_less_than_mfcc_when_formants_are_scaled():
 def test_the_statistics_give_the_likelihoods_value_and_slope(domain):
     tables, gmm = build_tables(MODEL, True, "sinc", domain), MODEL.gmm(domain)
     x = MODEL.gmm("fbank").means[5]
-    frame, scoring = subject_of(tables, x), allocate(canonical.SCORING)
+    frame = subject_of(tables, x)
 
     def likelihood(warp):
         return gmm.posteriors((functions.sinc_matrix(SPHINX, warp) @ x @ canonical.projection(25, domain))[None])[1][0]
 
-    assert canonical.log_likelihood(tables.warp.canonical, tables.warp.warps, frame, scoring, 1.1) == pytest.approx(
+    assert canonical.log_likelihood(tables.warp.canonical, tables.warp.warps, frame, 1.1) == pytest.approx(
         likelihood(1.1), abs=0.01
     )
     at = selection.ANCHORS[4]
-    value, slope = canonical.value_and_slope(tables.warp.canonical, tables.warp.warps, frame, scoring, 4)
+    value, slope = canonical.value_and_slope(tables.warp.canonical, tables.warp.warps, frame, 4)
     assert value == pytest.approx(likelihood(at), abs=0.1)
     assert slope == pytest.approx((likelihood(at * 1.002) - likelihood(at / 1.002)) / 0.004, rel=0.1, abs=0.5)
 
@@ -185,7 +185,7 @@ def final_warp(x, **fields):
 def test_one_pass_is_within_002_of_exhaustive_search(voices):
     gaps, grid = [], np.arange(0.74, 1.47, 0.01)
     for x in (x for group in voices.values() for x in group.values()):
-        estimates = estimates_of(32768 * x, allocate(LEARNED))
+        estimates, _ = estimates_of(32768 * x, allocate(LEARNED))
         spoken = estimates["clean"][estimates["frame_speech"] > selection.SPEECH_THRESHOLD, : SPHINX.bands]
         gaps.append(
             final_warp(x)
@@ -237,7 +237,7 @@ def test_empty_top_bands_do_not_pull_the_warp_down(voices, preset, rate):
 
 def test_filled_bands_reach_no_output(speech):
     x = soxr.resample(soxr.resample(np.float32(speech), 16000, 8000), 8000, 16000)
-    estimates = estimates_of(x, allocate(LEARNED), warp="auto", noise="none")
+    estimates, _ = estimates_of(x, allocate(LEARNED), warp="auto", noise="none")
     for each in estimates[estimates["frame_speech"] > selection.SPEECH_THRESHOLD][::40]:
         wanted = functions.sinc_matrix(SPHINX, each["warp"]) @ (each["clean"] - each["mean"])[: SPHINX.bands]
         np.testing.assert_allclose(each["warped"][: SPHINX.bands], wanted, atol=0.05)

@@ -11,7 +11,7 @@ import pytest
 import soundfile
 
 from evenvoice import Config, Processor
-from evenvoice.engine.compiled.records import allocate
+from evenvoice.engine.compiled.records import allocate, layout
 from evenvoice.engine.enhance import focus, mask, mask_network, profiles
 from evenvoice.engine.model.file import read_arrays
 from evenvoice.engine.stream.state import LEARNED
@@ -98,7 +98,7 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
 
 @pytest.mark.parametrize(("rise_per_run", "displaced"), [(0.1, True), (0.003, False)])
 def test_a_quick_rise_in_level_displaces_the_talker_in_the_kernel_as_in_pytorch(trainer, rise_per_run, displaced):
-    learned, former = allocate(profiles.LEARNED), allocate(profiles.PROFILE)
+    learned, former = allocate(profiles.LEARNED), allocate(layout(former_talker=profiles.PROFILE))
     memory = trainer.focus_network.Memory.empty(1)
     watch = numba.njit(lambda learned, former: profiles.watch_for_nearer_voice(learned, former, 1.0))
     for level in np.arange(0, 1.25, rise_per_run):
@@ -113,13 +113,13 @@ def test_a_quick_rise_in_level_displaces_the_talker_in_the_kernel_as_in_pytorch(
 def test_the_mask_kernels_are_the_network_in_pytorch(trainer, with_weights, speech, rng):
     torch, samples = trainer.torch, speech[:32000] + 2 * speech.std() * rng.standard_normal(32000)
     torch.manual_seed(1)
-    model = trainer.mask_network.MaskNetwork(mask_network.BLOCKS).requires_grad_(False)
+    model = trainer.mask_network.MaskNetwork().requires_grad_(False)
     model.output *= 8
-    features = trainer.mask_examples.describe("sphinx", samples, allocate(LEARNED))
-    logits = model(*(torch.from_numpy(part[:: mask_network.STRIDE, None]) for part in features))[0][0]
+    features = estimates_of(samples, allocate(LEARNED))[1]["features"][:: mask_network.STRIDE, None]
+    logits = model(*(torch.tensor(features[part]) for part in ("spectral", "scalars")))[0][0]
 
     with_weights(model.arrays())
-    got = estimates_of(samples, allocate(LEARNED), target="neural")
+    got, _ = estimates_of(samples, allocate(LEARNED), target="neural")
     wanted = 0.15 + 0.85 * logits[: len(got)].sigmoid().numpy()  # In this much noise the gains count in full.
     spoken = got["speech_frames"] > 10
     assert wanted.std() > 0.1 and np.abs(got["fine_gain"] - wanted)[spoken].mean() < 0.003

@@ -17,7 +17,7 @@ from evenvoice.config import Config
 from evenvoice.engine.stream.chain import stream_utterance
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.speakers import SpeakerMemory
-from evenvoice.engine.stream.warmup import compiling_notice, warm_up
+from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import AudioError, DataError, StateError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
 from evenvoice.io.audio.channels import Block
@@ -30,12 +30,6 @@ from evenvoice.io.states import load_state, save_state
 
 STANDARD = Path("-")
 _STANDARD_INPUT = Utterance("stdin", "stdin", STANDARD)
-
-
-def check_ready(config: Config) -> None:
-    """Fail early on a wrong model, and explain the wait if the kernels have to be compiled."""
-    with compiling_notice(say):
-        warm_up(config)
 
 
 def open_output(output: Path) -> AbstractContextManager[IO[bytes]]:
@@ -104,7 +98,7 @@ class Batch:
 
     def run(self, save: Callable[[Processed], None], stage: str, jobs: int = 1) -> None:
         """Call `save` for each utterance, in any worker. One that cannot be read is reported, and the rest go on."""
-        check_ready(self.config)
+        warm_up(self.config, tell=say)
         speakers = by_speaker(self.utterances)
         with ExitStack() as held:
             reader = held.enter_context(CorpusReader(self.utterances, self._options))

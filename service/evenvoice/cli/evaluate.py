@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from evenvoice.cli.batch import check_ready
-from evenvoice.cli.console import Progress
+from evenvoice.cli.console import Progress, say
 from evenvoice.config import Config, Focus, Target
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
+from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import AudioError, ConfigError
 from evenvoice.evaluation.comparison import Comparison, Condition, FocusOutcome, Outcome, Trial, compare, runs_of
 from evenvoice.evaluation.scoring import Unit, rate_name, unit_of
@@ -52,7 +52,7 @@ def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_comm
         if not trial.recognizer.upstream:
             SphinxSettings.of(trial.recognizer).decoder()
         for config in trial.tried:
-            check_ready(replace(config, audio=bool(trial.recognizer.upstream)))
+            warm_up(replace(config, audio=bool(trial.recognizer.upstream)), tell=say)
         progress.begin("Recognizing", len(runs) * len(conditions))
         comparisons = compare(trial, runs, conditions, jobs, progress.advance, progress.warn)
     print(as_json(comparisons, unit) if in_json else as_text(trial, comparisons, unit))

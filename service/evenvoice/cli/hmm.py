@@ -30,7 +30,7 @@ def train(
     config: Config,
 ) -> None:
     """Train from a flat start, behind the front end that the flags describe."""
-    from evenvoice.cli.batch import check_ready
+    from evenvoice.engine.stream.warmup import warm_up
     from evenvoice.io.atomic import refuse_to_overwrite
     from evenvoice.io.corpora.listing import input_files, list_utterances
     from evenvoice.recognizers.hmm.recognizer import TRAINING_STEPS, HmmRecognizer
@@ -38,7 +38,7 @@ def train(
 
     inputs = input_files(data_dir, list_utterances(data_dir, allow_commands=allow_commands))
     refuse_to_overwrite([output], [*inputs, *(Path(path) for path in (dictionary, lm, config.model) if path)])
-    check_ready(config)
+    warm_up(config, tell=say)
     with Progress() as progress:
         progress.begin("Training", TRAINING_STEPS)
         takes = load_takes(data_dir, config, allow_commands=allow_commands, warn=progress.warn)

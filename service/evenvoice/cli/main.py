@@ -13,10 +13,10 @@ from typing import Annotated
 import typer
 
 from evenvoice import __version__
-from evenvoice.cli import flags, hmm
+from evenvoice.cli import flags, hmm, train
 from evenvoice.cli.console import cores, say
 from evenvoice.cli.flags import config_flags, input_flags, output_flag, recognizer_flags, settings_flags
-from evenvoice.config import HELP, Config, Focus, PresetName
+from evenvoice.config import HELP, Config, Focus
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.features.names import FeatureFormat
@@ -160,28 +160,7 @@ def plot(
     plot(source, output, config, options)
 
 
-@app.command()
-def train(
-    corpora: Annotated[
-        list[Path],
-        typer.Argument(help="Clean speech: folders or Kaldi data directories. The first sets the reference speaker."),
-    ],
-    *,
-    output: Annotated[Path, output_flag("The model file, such as model.npz.")],
-    noises: Annotated[Path | None, typer.Option(help="A folder of recorded noise, with no one talking.")] = None,
-    rooms: Annotated[
-        list[Path] | None, typer.Option(help="A folder of room impulse responses. Repeat it for more.")
-    ] = None,
-    preset: Annotated[PresetName, typer.Option(help=HELP["preset"])] = "sphinx",
-    steps: Annotated[int, typer.Option(min=1, help="Steps for the band-gain network, about 13 a second.")] = 2000,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
-    credit: Annotated[str, typer.Option(help="The corpus's credit, kept in the file.")] = "",
-    allow_commands: flags.AllowCommands = False,
-) -> None:
-    """Train a model. It needs no transcripts, and makes up noises and rooms besides any that it is given."""
-    from evenvoice.cli.train import train_model
-
-    train_model(corpora, noises, rooms or [], output, preset, steps, seed, credit, allow_commands)
+app.command()(train.train)
 
 
 @app.command()
@@ -229,8 +208,7 @@ def warm_up() -> None:
 
     if not has_cache():
         raise EvenvoiceError("No folder for the kernels can be written to. Set NUMBA_CACHE_DIR to one that can.")
-    with warmup.compiling_notice(say):
-        warmup.warm_up()
+    warmup.warm_up(tell=say)
     say("The kernels are ready.")
 
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from evenvoice.cli.batch import STANDARD, check_ready, open_output
+from evenvoice.cli.batch import STANDARD, open_output
 from evenvoice.cli.console import say
 from evenvoice.config import Config, preset_of
 from evenvoice.engine.spectrum.mel import band_position
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor
+from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import AudioError, DataError, EvenvoiceError
 from evenvoice.io.atomic import refuse_to_overwrite
 from evenvoice.io.audio.files import open_audio
@@ -59,7 +60,7 @@ def plot(source: Path, output: Path, config: Config, options: InputOptions) -> N
 
 def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[Frames, Frames]:
     with open_audio(sys.stdin.buffer if source == STANDARD else source, options) as recording:
-        check_ready(config)
+        warm_up(config, tell=say)
         cleaned = replace(config, features="fbank", cmn=False, sample_rate=recording.rate)
         plain = replace(cleaned, noise="none", warp="none", warp_method="sinc", warp_domain="cepstral", focus="all")
         processors = [Processor(plain), Processor(cleaned)]

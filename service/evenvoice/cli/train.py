@@ -1,30 +1,41 @@
 """`evenvoice train`."""
 
 from pathlib import Path
-from typing import cast
+from typing import Annotated, cast
+
+import typer
 
 from evenvoice.cli.console import Progress, say
-from evenvoice.config import PresetName
-from evenvoice.engine.model.file import Model
-from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
-from evenvoice.io.corpora.listing import input_files, list_utterances
-from evenvoice.io.corpora.utterance import Utterance
+from evenvoice.cli.flags import AllowCommands, output_flag
+from evenvoice.config import HELP, PresetName
 from evenvoice.presets import PRESETS
-from evenvoice.training.classic.train import train
-from evenvoice.training.sampling import Sources
 
 
-def train_model(
-    corpora: list[Path],
-    noises: Path | None,
-    rooms: list[Path],
-    output: Path,
-    preset: PresetName,
-    steps: int,
-    seed: int,
-    credit: str,
-    allow_commands: bool,
+def train(
+    corpora: Annotated[
+        list[Path],
+        typer.Argument(help="Clean speech: folders or Kaldi data directories. The first sets the reference speaker."),
+    ],
+    *,
+    output: Annotated[Path, output_flag("The model file, such as model.npz.")],
+    noises: Annotated[Path | None, typer.Option(help="A folder of recorded noise, with no one talking.")] = None,
+    rooms: Annotated[
+        list[Path] | None, typer.Option(help="A folder of room impulse responses. Repeat it for more.")
+    ] = None,
+    preset: Annotated[PresetName, typer.Option(help=HELP["preset"])] = "sphinx",
+    steps: Annotated[int, typer.Option(min=1, help="Steps for the band-gain network, about 13 a second.")] = 2000,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
+    credit: Annotated[str, typer.Option(help="The corpus's credit, kept in the file.")] = "",
+    allow_commands: AllowCommands = False,
 ) -> None:
+    """Train a model. It needs no transcripts, and makes up noises and rooms besides any that it is given."""
+    from evenvoice.engine.model.file import Model
+    from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
+    from evenvoice.io.corpora.listing import input_files, list_utterances
+    from evenvoice.io.corpora.utterance import Utterance
+    from evenvoice.training.classic.train import train
+    from evenvoice.training.sampling import Sources
+
     def listed(source: Path | None) -> list[Utterance]:
         if source is None:
             return []
@@ -32,6 +43,7 @@ def train_model(
         refuse_to_overwrite([output], input_files(source, utterances))
         return utterances
 
+    rooms = rooms or []
     sources = Sources([*map(listed, corpora)], listed(noises), [each for folder in rooms for each in listed(folder)])
     preset = cast(PresetName, PRESETS[preset].model)
     inputs = "CORPUS " * len(corpora) + "--noises NOISES " * bool(noises) + "--rooms ROOMS " * len(rooms)

@@ -6,9 +6,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from evenvoice.cli.batch import STANDARD, Batch, Processed, check_ready
+from evenvoice.cli.batch import STANDARD, Batch, Processed
 from evenvoice.cli.console import say
 from evenvoice.config import Config
+from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
@@ -31,7 +32,7 @@ def transcribe(
     if batch.many:
         raise DataError("transcribe takes one recording, not a folder. Name a file, or score a corpus with evaluate.")
     batch.will_write([])
-    check_ready(config)  # An upstream would not wait while the kernels compile.
+    warm_up(config, tell=say)  # An upstream would not wait while the kernels compile.
     with ExitStack() as held:
         wait = held.enter_context(asyncio.Runner()).run
         held.callback(lambda: wait(recognizer.close()))

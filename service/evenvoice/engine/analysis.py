@@ -49,5 +49,4 @@ def analyse(tables: Record, noise: Record, room: Record, work: Record, samples: 
         work.tracking = 1
     tracker.observe(tables.clean, noise, work.tracker, frame.log_mel)
     reverberation.observe(spectrum, room, work.tail, frame, noise)
-    gain_network.set_noise_inputs(inputs, frame, noise, work.tracker, spectrum.used)
-    gain_network.set_room_inputs(inputs, frame, room, work.tail, spectrum.used)
+    gain_network.set_inputs(work, noise, room, spectrum.used)

@@ -68,7 +68,7 @@ class Settings(recognizers.RecognizerSettings):
             object.__setattr__(self, "max_decoders", _UPSTREAM_DECODERS if self.upstream else _SPHINX_DECODERS)
         self._require_positive(*LIMITS, "drain_timeout", "workers")
         if not 0 <= self.port < 65536:
-            raise ConfigError(f"port cannot be {self.port}. Give one from 1 to 65535.")
+            raise ConfigError(f"port cannot be {self.port}. Give one up to 65535, such as 8000.")
         if self.wyoming_port is not None and not (0 < self.wyoming_port < 65536 and self.wyoming_port != self.port):
             raise ConfigError(f"wyoming_port cannot be {self.wyoming_port}. Give a port of its own, such as 10300.")
         if self.zeroconf and not self.wyoming_port:

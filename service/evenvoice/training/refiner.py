@@ -10,7 +10,7 @@ import numpy as np
 import torch
 import typer
 
-from evenvoice.engine.enhance.mask_network import BLOCKS, FORMAT, VERSION
+from evenvoice.engine.enhance.mask_network import FORMAT, VERSION
 from evenvoice.engine.model.file import write_arrays
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import EvenvoiceError
@@ -108,7 +108,7 @@ def main(
         stages = [Stage("mixtures", focus_steps, 0.005, partial(focus_fit.on_mixtures, network, maker))]
     else:
         sentences = [each for folder in transcribed or () for each in _sentences(list_transcribed(folder, log.warn))]
-        network = MaskNetwork(BLOCKS)
+        network = MaskNetwork()
         stages = _mask_stages(network, rng, material, sentences, teachers, steps)
     with atomic_write(output) as file:
         descend(network, stages, rng, checkpoint, log.warn)

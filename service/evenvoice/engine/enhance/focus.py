@@ -9,14 +9,12 @@ from functools import cache
 
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, ramp, sigmoid
-from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, layout
+from evenvoice.engine.compiled.records import Record, allocate, floats, layout
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import focus_inputs, focus_network, input_features, mask_network, profiles
 from evenvoice.engine.enhance.profiles import SURE
 from evenvoice.engine.estimate import QUEUE
-from evenvoice.engine.spectrum import analyser, fine_bands
-from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.presets import Preset
 
 _MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
@@ -40,7 +38,7 @@ _FIRST_WORD = 20.0  # Runs with speech. The level rises through a first word, so
 _LONG_PAUSE = 250  # Runs: 5 s. The GRU then starts afresh, as it does for a new utterance.
 _LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
 
-_TABLES = layout(inputs=focus_inputs.TABLES, network=focus_network.NETWORK, analysis=analyser.ANALYSIS)
+_TABLES = layout(features=input_features.TABLES, network=focus_network.NETWORK)
 _MEMORY = layout(
     inputs=focus_inputs.INPUTS,
     work=focus_network.WORK,
@@ -49,34 +47,27 @@ _MEMORY = layout(
     quiet_runs=floats(),  # Since the last speech.
     talker=floats(),  # The probability that the talker speaks.
     depth=floats(),  # How far the mask counts.
-    power=floats(BINS),
-    energies=floats(BANDS),
 )
 
 
 @cache
 def tables_of(preset: Preset) -> Record:
     tables = allocate(_TABLES)
-    tables.inputs["features"] = input_features.tables_of(preset)
-    tables.inputs.level_weights = focus_inputs.level_weights(preset)
+    tables["features"] = input_features.tables_of(preset)
     focus_network.prepare(tables.network, mask_network.shipped("focus"))
-    analyser.prepare(tables.analysis, preset)
     return tables
 
 
 @inline
 def _run_network(tables: Record, learned: Record, memory: Record, estimate: Record) -> None:
     """Answer for this frame and the next, and let the profiles learn from the answer."""
-    axis, weights, inputs, work = tables.inputs.features.axis, tables.network, memory.inputs, memory.work
-    noise = input_features.noise_spectrum(axis, inputs.features, estimate)
-    noise_level = focus_inputs.level_of(tables.inputs, noise)
-    talker_level = profiles.level_or(learned.talker, noise_level + profiles.FIRST_LEVEL)
-    focus_inputs.set_frame_inputs(tables.inputs, inputs, work, estimate, noise_level)
-    focus_inputs.set_textures(axis, inputs, work, estimate)
-    focus_network.identify(weights, work)
-    focus_inputs.compare_spectra(tables.inputs.features, learned, inputs.features, estimate, noise)
-    focus_inputs.compare_voices(learned, inputs, work, talker_level, noise_level)
-    mask_network.encode(weights.slices, work.slices, work.lstm, inputs.features)
+    weights, inputs, work = tables.network, memory.inputs, memory.work
+    focus_inputs.set_frame_inputs(tables.features, inputs, estimate)
+    focus_network.identify(weights, work, inputs)
+    talker_level = profiles.level_or(learned.talker, inputs.noise_level + profiles.FIRST_LEVEL)
+    focus_inputs.compare_spectra(tables.features, learned, inputs, estimate)
+    focus_inputs.compare_voices(learned, inputs, work, talker_level)
+    mask_network.encode(weights.slices, work.slices, inputs.features)
     focus_network.decide(weights, work)
     mask_network.decode(weights.slices, work.slices)
 
@@ -88,7 +79,7 @@ def _run_network(tables: Record, learned: Record, memory: Record, estimate: Reco
     profiles.fade(learned, others)
     memory.speech_runs += speech
     if memory.speech_runs > _FIRST_WORD:
-        profiles.watch_for_nearer_voice(learned, memory.former_talker, speech)
+        profiles.watch_for_nearer_voice(learned, memory, speech)
     memory.quiet_runs = 0 if speech else memory.quiet_runs + 1
     if memory.quiet_runs > _LONG_PAUSE:
         memory.quiet_runs = 0
@@ -125,15 +116,16 @@ def _gains(memory: Record, turn: int) -> Vector:
 @stage(QUEUE)
 def keep_talker(tables: Record, memory: Record, learned: Record, queue: Record) -> None:
     """Mask the oldest frame, and correct its speech presence."""
-    axis, features, estimate = tables.inputs.features.axis, memory.inputs.features, queue.frames[queue.oldest]
+    axis, features, estimate = tables.features.axis, memory.inputs.features, queue.frames[queue.oldest]
     turn = features.frames % mask_network.STRIDE
     input_features.advance(axis, features, queue)
     if turn == 0:
         _run_network(tables, learned.focus, memory, estimate)
         _check_against_profiles(learned.focus, memory, estimate.frame_speech)
     store(estimate.fine_gain, _gains(memory, turn))
-    masked = fine_bands.masked_log_mel(tables.analysis, axis, estimate, memory.power, memory.energies)
-    store(estimate.focus_gain, masked - load(estimate.log_mel))
+    store(
+        estimate.focus_gain, input_features.masked_log_mel(tables.features, features, estimate) - load(estimate.log_mel)
+    )
     store(estimate.clean, load(estimate.clean) + load(estimate.focus_gain))
     estimate.speech *= min(memory.talker / SURE[1], 1.0)
     estimate.frame_speech *= ramp(memory.talker, SURE)

@@ -2,84 +2,79 @@
 
 import math
 
-import numpy as np
-
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, exp
-from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.records import Record, floats, layout
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row, total
 from evenvoice.engine.enhance import input_features, profiles
-from evenvoice.engine.enhance.focus_network import FRAME_SCALARS
+from evenvoice.engine.enhance.focus_network import FRAME_SCALARS, TEXTURES
 from evenvoice.engine.enhance.input_features import AHEAD, CONTEXT, OVER_SPEECH, scaled, set_spectral, spectrum
-from evenvoice.engine.spectrum import fine_bands, mel
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
-from evenvoice.presets import Hertz, Preset
 
-PITCH_BINS = 12  # The pitch is shown to the network as a bump among these.
-SHORTEST_PERIOD = 0.2  # Hops, at the first of those bins.
-PITCH_SPAN = math.log(8)  # Three octaves, to the last.
-ZONES = 4  # Equal parts of the fine bands, whose textures are described apart: to 1, 2, 4 and 8 kHz.
-_ZONE = FINE_BANDS // ZONES
-MAX_CHANGE = 6.0  # Nepers, of a fine band between two runs.
-_DEEMPHASIS_CORNER: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
+_PITCH_BINS = 12  # The pitch is shown to the network as a bump among these.
+_SHORTEST_PERIOD = 0.2  # Hops, at the first of those bins.
+_PITCH_SPAN = math.log(8)  # Three octaves, to the last.
+_ZONES = 4  # Equal parts of the fine bands, whose textures are described apart: to 1, 2, 4 and 8 kHz.
+_ZONE = FINE_BANDS // _ZONES
+_MAX_CHANGE = 6.0  # Nepers, of a fine band between two runs.
 
-TABLES = layout(features=input_features.TABLES, level_weights=floats(FINE_BANDS))
+# The inputs that do not depend on the profiles. Training takes these from the engine.
 INPUTS = layout(
     features=input_features.FEATURES,
-    textures=floats(3, FINE_BANDS),
+    noise=floats(FINE_BANDS),  # Log power.
+    noise_level=floats(),  # Nepers.
     levels=floats(len(AHEAD)),  # Nepers, of the frames that the network sees.
+    envelope=floats(FINE_BANDS),  # The spectrum less its level.
+    scalars=floats(FRAME_SCALARS),
+    textures=floats(TEXTURES),
+    rows=floats(3, FINE_BANDS),  # Scratch.
 )
 
 
-def level_weights(preset: Preset) -> Floats:
-    """(FINE_BANDS,) weights under which the mean of a spectrum is in proportion to its power before pre-emphasis."""
-    hertz = np.maximum(mel.bin_frequencies(preset), _DEEMPHASIS_CORNER)
-    weights = np.bincount(fine_bands.axis_of(preset).fine_band, 1 / mel.emphasis(preset, hertz), FINE_BANDS)
-    return np.asarray(weights / weights.sum(), np.float32)
-
-
 @inline
-def level_of(tables: Record, log_power: Vector) -> float:
+def _level_of(tables: Record, log_power: Vector) -> float:
     return math.log(total(load(tables.level_weights) * exp(log_power)))
 
 
 @inline
-def set_frame_inputs(tables: Record, inputs: Record, work: Record, estimate: Record, noise_level: float) -> None:
-    """The spectrum's shape and the pitch, which do not depend on the profiles."""
+def set_frame_inputs(tables: Record, inputs: Record, estimate: Record) -> None:
+    store(inputs.noise, input_features.noise_spectrum(tables.axis, inputs.features, estimate))
+    inputs.noise_level = _level_of(tables, load(inputs.noise))
     for n, ahead in enumerate(AHEAD):
-        inputs.levels[n] = level_of(tables, spectrum(inputs.features, ahead))
-    scalars, level, shape = work.frame_scalars, inputs.levels[2], spectrum(inputs.features, AHEAD[2])
-    store(work.shape, input_features.scaled_spectrum(tables.features.axis, shape - level + 2))
+        inputs.levels[n] = _level_of(tables, spectrum(inputs.features, ahead))
+    scalars, level, later = inputs.scalars, inputs.levels[2], spectrum(inputs.features, AHEAD[2])
+    store(inputs.envelope, input_features.scaled_spectrum(tables.axis, later - level + 2))
     scalars[0], scalars[1] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
-    scalars[2], scalars[3] = 8 * estimate.periodicity, scaled(level - noise_level)
-    place = (PITCH_BINS - 1) * math.log(max(estimate.period / SHORTEST_PERIOD, 1.0)) / PITCH_SPAN
-    for n in range(PITCH_BINS):
-        scalars[FRAME_SCALARS - PITCH_BINS + n] = scalars[2] * max(1 - abs(place - n), 0.0)
+    scalars[2], scalars[3] = 8 * estimate.periodicity, scaled(level - inputs.noise_level)
+    place = (_PITCH_BINS - 1) * math.log(max(estimate.period / _SHORTEST_PERIOD, 1.0)) / _PITCH_SPAN
+    for n in range(_PITCH_BINS):
+        scalars[FRAME_SCALARS - _PITCH_BINS + n] = scalars[2] * max(1 - abs(place - n), 0.0)
+    _set_textures(tables.axis, inputs, estimate)
 
 
 @inline
-def set_textures(axis: Record, inputs: Record, work: Record, estimate: Record) -> None:
+def _set_textures(axis: Record, inputs: Record, estimate: Record) -> None:
     """Reverberation draws the band gains down, and keeps a spectrum from falling, rising or changing quickly."""
-    now, later, rows = spectrum(inputs.features, 0), spectrum(inputs.features, AHEAD[2]), inputs.textures
+    now, later, rows = spectrum(inputs.features, 0), spectrum(inputs.features, AHEAD[2]), inputs.rows
     store_row(rows, 0, load(axis.present) * exp(0.5 * now))
     store_row(rows, 1, input_features.interpolated(axis, inputs.features, load(estimate.tuned_gain)))
-    store_row(rows, 2, load(axis.present) * clip(later - now, -MAX_CHANGE, MAX_CHANGE))
-    for zone in range(ZONES):
+    store_row(rows, 2, load(axis.present) * clip(later - now, -_MAX_CHANGE, _MAX_CHANGE))
+    for zone in range(_ZONES):
         magnitudes, gain = segment(rows, zone * _ZONE, _ZONE), segment(rows, FINE_BANDS + zone * _ZONE, _ZONE)
         change = segment(rows, 2 * FINE_BANDS + zone * _ZONE, _ZONE)
         shares, scatter = magnitudes * (1 / (total(magnitudes) + 1e-6)), change - total(change) / _ZONE
-        work.textures[zone] = total(shares * gain)
-        work.textures[ZONES + zone] = 2 * total(shares * maximum(0 - change, 0))
-        work.textures[2 * ZONES + zone] = total(shares * maximum(change, 0))
-        work.textures[3 * ZONES + zone] = 2 * math.sqrt(total(scatter * scatter) / _ZONE) - 2
+        inputs.textures[zone] = total(shares * gain)
+        inputs.textures[_ZONES + zone] = 2 * total(shares * maximum(0 - change, 0))
+        inputs.textures[2 * _ZONES + zone] = total(shares * maximum(change, 0))
+        inputs.textures[3 * _ZONES + zone] = 2 * math.sqrt(total(scatter * scatter) / _ZONE) - 2
 
 
 @inline
-def compare_spectra(tables: Record, learned: Record, features: Record, estimate: Record, noise: Vector) -> None:
+def compare_spectra(tables: Record, learned: Record, inputs: Record, estimate: Record) -> None:
     """The frames are compared with the talker's spectrum, and the context is the others' spectrum."""
-    axis, guess = tables.axis, noise + profiles.FIRST_LEVEL
+    axis, features, guess = tables.axis, inputs.features, load(inputs.noise) + profiles.FIRST_LEVEL
     talker = guess + min(learned.talker.weight, 1.0) * (load(learned.talker.spectrum) - guess)
-    input_features.set_shared_inputs(tables, features, estimate, noise)
+    input_features.set_shared_inputs(tables, features, estimate, load(inputs.noise))
     for n, ahead in enumerate(AHEAD):
         set_spectral(axis, features, OVER_SPEECH + n, spectrum(features, ahead) - talker + 2)
     others = load(learned.others.spectrum)
@@ -87,9 +82,9 @@ def compare_spectra(tables: Record, learned: Record, features: Record, estimate:
 
 
 @inline
-def compare_voices(learned: Record, inputs: Record, work: Record, talker_level: float, noise_level: float) -> None:
+def compare_voices(learned: Record, inputs: Record, work: Record, talker_level: float) -> None:
     """The scalar features: the frame's voiceprint, level and DRR beside each profile's, and then the frame's own."""
-    scalars, own, talker, others = work.scalars, work.frame_scalars, learned.talker, learned.others
+    scalars, own, talker, others = work.scalars, inputs.scalars, learned.talker, learned.others
     of_talker, of_others = profiles.confidence(talker), profiles.confidence(others)
     scalars[0], scalars[1], scalars[2], scalars[3] = own[0], own[1], 2 * of_talker - 1, 2 * of_others - 1
     scalars[4] = 2 * of_talker * of_others * profiles.similarity(talker, others)
@@ -98,7 +93,7 @@ def compare_voices(learned: Record, inputs: Record, work: Record, talker_level: 
     scalars[7] = 2 * of_others * profiles.similarity(work, others)
     for n, level in enumerate(inputs.levels):
         scalars[8 + n] = scaled(level - talker_level + 2)
-    scalars[12] = scaled(talker_level - noise_level - 5)
+    scalars[12] = scaled(talker_level - inputs.noise_level - 5)
     scalars[13] = scaled(2 * of_others * (others.level - talker_level))
     scalars[14] = scaled(of_others * (inputs.levels[2] - others.level))
     scalars[15] = 3 * of_talker * (work.drr - talker.drr)

@@ -29,7 +29,6 @@ from evenvoice.engine.enhance.mask_network import SLICES, WIDTH
 from evenvoice.engine.enhance.profiles import VOICEPRINT
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
-BLOCKS = 1  # Of the mask network's kind.
 FRAME_SCALARS = 16  # Scalar features of the frame alone.
 TEXTURES = 16  # Scalar features that tell direct sound from reverberation.
 ALL_SCALARS = 32  # The frame's own scalar features, and those that compare the frame with the profiles.
@@ -55,7 +54,7 @@ _LAYERS = {
 }
 
 NETWORK = layout(
-    slices=mask_network.network_layout(BLOCKS),
+    slices=mask_network.NETWORK,
     pool=floats(WIDTH, POOLED),
     drr=floats(VOICE_WIDTH),
     drr_bias=floats(),
@@ -65,14 +64,9 @@ NETWORK = layout(
 )
 WORK = layout(
     slices=mask_network.WORK,
-    lstm=mask_network.state_layout(BLOCKS),
     voice=floats(VOICE_WIDTH),
     scene=floats(_SCENE_BLOCKS, LANES),
-    # The inputs.
-    shape=floats(FINE_BANDS),
-    frame_scalars=floats(FRAME_SCALARS),
-    textures=floats(TEXTURES),
-    scalars=floats(ALL_SCALARS),
+    scalars=floats(ALL_SCALARS),  # The second GRU's inputs.
     # The outputs, beside the mask's logits in `slices`.
     voiceprint=floats(VOICEPRINT),
     talker=floats(),  # A probability, as is the next.
@@ -97,11 +91,11 @@ def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
 
 
 @kernel
-def identify(weights: Record, work: Record) -> None:
-    """Set `work.voiceprint` and `drr` from `work.shape`, `frame_scalars` and `textures`."""
-    quantize(work.voice_inputs, 0, load(work.shape))
-    quantize(work.voice_inputs, FINE_BANDS // FRAME_SCALARS, load(work.frame_scalars))
-    quantize(work.voice_inputs, (FINE_BANDS + FRAME_SCALARS) // TEXTURES, load(work.textures))
+def identify(weights: Record, work: Record, inputs: Record) -> None:
+    """Set `work.voiceprint` and `drr` from the frame's own `inputs`."""
+    quantize(work.voice_inputs, 0, load(inputs.envelope))
+    quantize(work.voice_inputs, FINE_BANDS // FRAME_SCALARS, load(inputs.scalars))
+    quantize(work.voice_inputs, (FINE_BANDS + FRAME_SCALARS) // TEXTURES, load(inputs.textures))
     for n in range(VOICE_INPUT_WIDTH // LANES):
         quantize(work.quantized, n, maximum(affine(weights.voice_input, work.voice_inputs, n), 0))
     quantize(work.quantized, 0, maximum(affine(weights.voice_hidden, work.quantized, 0), 0))

@@ -10,30 +10,38 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log, weigh_rows
-from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, integers, layout
+from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, layout
 from evenvoice.engine.compiled.simd import Vector, load, store, store_row
 from evenvoice.engine.estimate import LOOK_AHEAD, RING
-from evenvoice.engine.spectrum import fine_bands, mel
+from evenvoice.engine.spectrum import analyser, fine_bands, mel
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
-from evenvoice.presets import Preset
+from evenvoice.presets import Hertz, Preset
 
 AHEAD = (0, 1, 2, 4)  # The frames that a network sees, counted from the first one that it answers for.
 # The rows of the spectral features. `OVER_SPEECH` is the first of four, one for each of `AHEAD`.
 OVER_NOISE, OVER_SPEECH, OVER_RECENT, CONTEXT, PITCH_COMB = 0, 1, 5, 6, 7
 SPECTRAL = 8
 SCALARS = 4
-FORGETTING = 0.05  # Of the recent spectrum, in a frame. What stays for longer is a hum, a note or reverberation.
+_FORGETTING = 0.05  # Of the recent spectrum, in a frame. What stays for longer is a hum, a note or reverberation.
 _PER_NEPER = 1 / 3  # Brings log energies to about unit spread.
 _LIMIT = 5.0  # Of a feature, once it is scaled.
+_DEEMPHASIS_CORNER: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
 
-TABLES = layout(axis=fine_bands.AXIS, hop=integers(), combs=floats(BINS, FINE_BANDS))
+TABLES = layout(
+    axis=fine_bands.AXIS,
+    analysis=analyser.ANALYSIS,
+    combs=floats(BINS, FINE_BANDS),
+    level_weights=floats(FINE_BANDS),  # A spectrum's mean under these goes as its power before pre-emphasis.
+)
 FEATURES = layout(
     spectral=floats(SPECTRAL, FINE_BANDS),
     scalars=floats(SCALARS),
     spectra=floats(RING, FINE_BANDS),  # Log power, of this frame and those that follow it.
     recent=floats(FINE_BANDS),
     power=floats(FINE_BANDS),
+    bins=floats(BINS),
+    energies=floats(BANDS),
     bands=floats(BANDS),
     frames=np.dtype(np.int64),  # Of this utterance.
 )
@@ -41,10 +49,12 @@ FEATURES = layout(
 
 @cache
 def tables_of(preset: Preset) -> Record:
-    tables, axis = allocate(TABLES), fine_bands.axis_of(preset)
-    tables["axis"], tables.hop = axis, preset.hop
-    combs = np.cos(2 * np.pi * np.outer(np.arange(BINS), mel.bin_frequencies(preset)) / preset.rate)
-    tables.combs = (combs * axis.share) @ np.eye(FINE_BANDS)[axis.fine_band]
+    tables, hertz = allocate(TABLES), mel.bin_frequencies(preset)
+    tables["axis"] = fine_bands.axis_of(preset)
+    analyser.prepare(tables.analysis, preset)
+    tables.combs = np.cos(2 * np.pi * np.outer(np.arange(BINS), hertz) / preset.rate) @ fine_bands.averaging(preset)
+    deemphasis = 1 / mel.emphasis(preset, np.maximum(hertz, _DEEMPHASIS_CORNER))
+    tables.level_weights = np.bincount(tables.axis.fine_band, deemphasis, FINE_BANDS) / deemphasis.sum()
     return tables
 
 
@@ -85,7 +95,7 @@ def advance(axis: Record, features: Record, queue: Record) -> None:
     """Move on to the queue's oldest frame. At the end of an utterance, its last frame stands for those to follow."""
     now = features.frames
     if now:
-        forgetting = max(FORGETTING, 1 / now)
+        forgetting = max(_FORGETTING, 1 / now)
         store(features.recent, forgetting * spectrum(features, 0) + (1 - forgetting) * load(features.recent))
     features.frames += 1
     for ahead in range(LOOK_AHEAD if now else 0, RING):
@@ -99,7 +109,7 @@ def advance(axis: Record, features: Record, queue: Record) -> None:
 def set_shared_inputs(tables: Record, features: Record, estimate: Record, noise: Vector) -> None:
     """The spectral features that are the same for both networks."""
     axis, now = tables.axis, spectrum(features, 0)
-    comb = load(tables.combs, round(estimate.period * tables.hop) % BINS)
+    comb = load(tables.combs, round(estimate.period * tables.analysis.hop) % BINS)
     set_spectral(axis, features, OVER_NOISE, now - noise - 1)
     set_spectral(axis, features, OVER_RECENT, 2 * (now - load(features.recent)) * (features.frames > 1))
     set_spectral(axis, features, PITCH_COMB, 15 * estimate.periodicity * comb)
@@ -116,3 +126,12 @@ def set_mask_inputs(tables: Record, features: Record, estimate: Record) -> None:
     set_spectral(axis, features, CONTEXT, 1.5 * interpolated(axis, features, load(estimate.gain)) + 3)
     scalars[0], scalars[1] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
     scalars[2], scalars[3] = min(max(estimate.snr_db, 0.0), 40.0) / 10 - 1.5, estimate.room
+
+
+@inline
+def masked_log_mel(tables: Record, features: Record, estimate: Record) -> Vector:
+    """The frame's log Mel energies after its fine gains."""
+    fine_bands.to_bins(tables.axis, estimate.fine_gain, features.bins)
+    store(features.bins, load(features.bins) * load(features.bins) * load(estimate.power))
+    analyser.apply_filters(tables.analysis, features.bins, features.energies)
+    return load(tables.analysis.used) * log(load(features.energies) + tables.analysis.energy_floor)

@@ -10,14 +10,11 @@ from functools import cache
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import exp, ramp, sigmoid, weigh_rows
-from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, integers, layout
+from evenvoice.engine.compiled.records import Record, allocate, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import input_features, mask_network
-from evenvoice.engine.enhance.mask_network import BLOCKS
 from evenvoice.engine.estimate import QUEUE, warp_gains
-from evenvoice.engine.spectrum import analyser, fine_bands
-from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.presets import Preset
 
 _MIN_GAIN = 0.15  # In amplitude. The noise that is left hides the mask's errors.
@@ -32,15 +29,10 @@ _MAX_SNR_DB = 35.0  # It falls from no higher, so that a noise after digital sil
 _FALL_IN_SPEECH_DB = 0.02  # In a frame.
 _FALL_IN_PAUSE_DB = 0.15  # In a frame.
 
-_TABLES = layout(
-    features=input_features.TABLES, network=mask_network.network_layout(BLOCKS), analysis=analyser.ANALYSIS
-)
+_TABLES = layout(features=input_features.TABLES, network=mask_network.NETWORK)
 _MEMORY = layout(
     features=input_features.FEATURES,
     work=mask_network.WORK,
-    lstm=mask_network.state_layout(BLOCKS),
-    power=floats(BINS),
-    energies=floats(BANDS),
     tuned=integers(),  # If not, the noise method's own gains stand in for the network's.
     focused=integers(),
     snr_db=floats(),
@@ -52,7 +44,6 @@ def tables_of(preset: Preset) -> Record:
     tables = allocate(_TABLES)
     tables["features"] = input_features.tables_of(preset)
     mask_network.prepare(tables.network, mask_network.shipped("refiner"))
-    analyser.prepare(tables.analysis, preset)
     return tables
 
 
@@ -75,14 +66,14 @@ def mask_noise(tables: Record, memory: Record, learned: Record, queue: Record) -
         input_features.advance(axis, memory.features, queue)
         if turn == 0:
             input_features.set_mask_inputs(tables.features, memory.features, estimate)
-            mask_network.encode(tables.network, memory.work, memory.lstm, memory.features)
+            mask_network.encode(tables.network, memory.work, memory.features)
             mask_network.decode(tables.network, memory.work)
         gain = 1 - _depth(memory, estimate) * sigmoid(0 - load(memory.work.logits, turn))
     else:
         gain = exp(0.5 * weigh_rows(estimate.gain, axis.interpolation, axis.bands))
     store(estimate.fine_gain, gain * load(estimate.fine_gain) if memory.focused else gain)
     warping = warp_gains(estimate)
-    store(estimate.clean, fine_bands.masked_log_mel(tables.analysis, axis, estimate, memory.power, memory.energies))
+    store(estimate.clean, input_features.masked_log_mel(tables.features, memory.features, estimate))
     store(estimate.warped, load(estimate.clean) - load(estimate.mean) + warping)
 
 

@@ -4,12 +4,11 @@ The spectrum is cut into slices of a few fine bands, and every slice goes throug
 What is learned of a harmonic at one frequency therefore serves at all, and few weights are needed:
 
     x = relu(embed(the spectral features of the slice and its neighbours) + linear(the scalar features))
-    for each block:
-        x = mix(x)               mix(x) = x + relu(within(across(x)))
-        x = x + relu(recall(LSTM(x)))
+    x = mix(x)                   mix(x) = x + relu(within(across(x)))
+    x = x + relu(recall(LSTM(x)))
     gain = sigmoid(output(mix(mix(x))))
 
-`across` blends each unit over the slices, and `within` blends each slice's units. Only the LSTMs look back in
+`across` blends each unit over the slices, and `within` blends each slice's units. Only the LSTM looks back in
 time. `evenvoice.training.neural.mask_network` is the same network in PyTorch.
 """
 
@@ -31,8 +30,7 @@ VERSION = 1
 SLICES = 16
 WIDTH = 64  # Units of each slice.
 LSTM_WIDTH = 32
-BLOCKS = 1
-LAST_MIXES = 2  # After the blocks.
+MIXES = 3  # One before the LSTM, and the rest after it.
 SLICE_BANDS = FINE_BANDS // SLICES  # The fine bands that a slice answers for.
 SEEN_BANDS = 2 * SLICE_BANDS  # The fine bands that it sees.
 STRIDE = 2  # Frames that one run answers for. The look-ahead reaches past both, and the cost is halved.
@@ -49,28 +47,21 @@ def _matrices(count: int, inputs: int, outputs: int) -> np.dtype:
     return np.dtype((np.int16, (count, inputs // 2, outputs, 2)))
 
 
-def network_layout(blocks: int) -> np.dtype:
-    mixes = blocks + LAST_MIXES
-    return layout(
-        embed=_matrices(1, SEEN_BANDS * SPECTRAL, WIDTH),
-        within=_matrices(mixes, WIDTH, WIDTH),
-        gates=_matrices(2 * blocks, _LSTM_INPUTS, 2 * LSTM_WIDTH),
-        recall=_matrices(blocks, LSTM_WIDTH, WIDTH),
-        output=_matrices(1, WIDTH, STRIDE * SLICE_BANDS),
-        scalars=floats(SCALARS, WIDTH),
-        across=floats(mixes * SLICES // 2 * SLICES, WIDTH),  # Two slices' weights share a float, to stay in the cache.
-        biases=floats((1 + blocks + mixes) * SLICES, WIDTH),  # The embedding's, each recall's and each mix's.
-        gate_biases=floats(2 * blocks, 2 * LSTM_WIDTH),
-        output_biases=floats(SLICES, STRIDE * SLICE_BANDS),
-    )
-
-
-def state_layout(blocks: int) -> np.dtype:
-    inputs = np.dtype((np.int16, (blocks * SLICES, _LSTM_INPUTS)))
-    return layout(inputs=inputs, cell=floats(blocks * SLICES, LSTM_WIDTH))
-
-
+NETWORK = layout(
+    embed=_matrices(1, SEEN_BANDS * SPECTRAL, WIDTH),
+    within=_matrices(MIXES, WIDTH, WIDTH),
+    gates=_matrices(2, _LSTM_INPUTS, 2 * LSTM_WIDTH),
+    recall=_matrices(1, LSTM_WIDTH, WIDTH),
+    output=_matrices(1, WIDTH, STRIDE * SLICE_BANDS),
+    scalars=floats(SCALARS, WIDTH),
+    across=floats(MIXES * SLICES // 2 * SLICES, WIDTH),  # Two slices' weights share a float, to stay in the cache.
+    biases=floats((2 + MIXES) * SLICES, WIDTH),  # The embedding's, the recall's and each mix's.
+    gate_biases=floats(2, 2 * LSTM_WIDTH),
+    output_biases=floats(SLICES, STRIDE * SLICE_BANDS),
+)
 WORK = layout(
+    lstm_inputs=np.dtype((np.int16, (SLICES, _LSTM_INPUTS))),  # These two are the memory, and the rest is scratch.
+    cell=floats(SLICES, LSTM_WIDTH),
     rounded=np.dtype((np.int16, (SPECTRAL, FINE_BANDS))),
     grouped=np.dtype((np.int16, (FINE_BANDS // _GROUP + 2, SPECTRAL, _GROUP))),  # With zeros past both ends.
     x=floats(SLICES, WIDTH),
@@ -152,53 +143,44 @@ def _mix(network: Record, work: Record, n: int) -> None:
             a, b = a + x * weights, b + x * low_half(weights)
         _quantize(work.quantized, s, a)
         _quantize(work.quantized, s + 1, b)
-    _add_layer(network, work, work.quantized, 0, WIDTH, network.within, n, 1 + len(network.recall) + n)
+    _add_layer(network, work, work.quantized, 0, WIDTH, network.within, n, 2 + n)
 
 
 @inline
-def _update_cell(work: Record, lstm: Record, s: int) -> None:
+def _update_cell(work: Record, s: int) -> None:
     at = s % 2 * 4 * LSTM_WIDTH
     input_gate, forget_gate = segment(work.gates, at, LSTM_WIDTH), segment(work.gates, at + LSTM_WIDTH, LSTM_WIDTH)
-    candidate, output_gate = (
-        segment(work.gates, at + 2 * LSTM_WIDTH, LSTM_WIDTH),
-        segment(work.gates, at + 3 * LSTM_WIDTH, LSTM_WIDTH),
-    )
-    cell = clip(forget_gate * load(lstm.cell, s) + input_gate * (2 * candidate - 1), -_MAX_CELL, _MAX_CELL)
-    store_row(lstm.cell, s, cell)
-    _quantize(lstm.inputs, 3 * s + 2, output_gate * rough_tanh(cell))
+    candidate = 2 * segment(work.gates, at + 2 * LSTM_WIDTH, LSTM_WIDTH) - 1
+    output_gate = segment(work.gates, at + 3 * LSTM_WIDTH, LSTM_WIDTH)
+    cell = clip(forget_gate * load(work.cell, s) + input_gate * candidate, -_MAX_CELL, _MAX_CELL)
+    store_row(work.cell, s, cell)
+    _quantize(work.lstm_inputs, 3 * s + 2, output_gate * rough_tanh(cell))
 
 
 @kernel
-def _run_lstm(network: Record, work: Record, lstm: Record, block: int) -> None:
-    first = block * SLICES
+def encode(network: Record, work: Record, features: Record) -> None:
+    """Set `work.x` by the layers up to the LSTM's."""
+    _embed(network, work, features)
+    _mix(network, work, 0)
     for s in range(SLICES):
-        _quantize(lstm.inputs, 3 * (first + s), segment(work.x, s * WIDTH, LSTM_WIDTH))
-        _quantize(lstm.inputs, 3 * (first + s) + 1, segment(work.x, s * WIDTH + LSTM_WIDTH, LSTM_WIDTH))
-    for s in range(first, first + SLICES, 2):
+        _quantize(work.lstm_inputs, 3 * s, segment(work.x, s * WIDTH, LSTM_WIDTH))
+        _quantize(work.lstm_inputs, 3 * s + 1, segment(work.x, s * WIDTH + LSTM_WIDTH, LSTM_WIDTH))
+    for s in range(0, SLICES, 2):
         for half in range(2):
-            bias = load(network.gate_biases, 2 * block + half)
-            a, b = _affine(lstm.inputs, s * _LSTM_INPUTS, _LSTM_INPUTS, network.gates, 2 * block + half, bias, bias)
+            bias = load(network.gate_biases, half)
+            a, b = _affine(work.lstm_inputs, s * _LSTM_INPUTS, _LSTM_INPUTS, network.gates, half, bias, bias)
             store_row(work.gates, half, 0.5 + 0.5 * rough_tanh(0.5 * a))
             store_row(work.gates, 2 + half, 0.5 + 0.5 * rough_tanh(0.5 * b))
-        _update_cell(work, lstm, s)
-        _update_cell(work, lstm, s + 1)
-    _add_layer(network, work, lstm.inputs, first * _LSTM_INPUTS + WIDTH, _LSTM_INPUTS, network.recall, block, 1 + block)
-
-
-@inline
-def encode(network: Record, work: Record, lstm: Record, features: Record) -> None:
-    """Set `work.x` by the layers up to the last LSTM's."""
-    _embed(network, work, features)
-    for block in range(len(network.recall)):
-        _mix(network, work, block)
-        _run_lstm(network, work, lstm, block)
+        _update_cell(work, s)
+        _update_cell(work, s + 1)
+    _add_layer(network, work, work.lstm_inputs, WIDTH, _LSTM_INPUTS, network.recall, 0, 1)
 
 
 @kernel
 def decode(network: Record, work: Record) -> None:
     """Set `work.logits`, for this frame and the next."""
-    for n in range(LAST_MIXES):
-        _mix(network, work, len(network.recall) + n)
+    for n in range(1, MIXES):
+        _mix(network, work, n)
     for s in range(SLICES):
         _quantize(work.quantized, s, load(work.x, s))
     for s in range(0, SLICES, 2):

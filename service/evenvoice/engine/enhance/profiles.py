@@ -80,34 +80,23 @@ def fade(learned: Record, others_speech: float) -> None:
 
 
 @inline
-def _copy(source: Record, target: Record) -> None:
-    store(target.spectrum, load(source.spectrum))
-    store(target.voiceprint, load(source.voiceprint))
-    target.level, target.drr, target.weight = source.level, source.drr, source.weight
-
-
-@inline
-def watch_for_nearer_voice(learned: Record, former: Record, speech: float) -> None:
-    """`former` is the talker's profile from before its level last began to rise.
+def watch_for_nearer_voice(learned: Record, memory: Record, speech: float) -> None:
+    """`memory.former_talker` is the talker's profile from before its level last began to rise.
 
     When the rise is detected, the talker's profile is a mix of both voices, so its weight is cut.
     """
+    former = memory.former_talker
     former.level += ORDINARY_RISE * speech
     rise, settled = learned.talker.level - former.level, former.weight >= SETTLED_WEIGHT
     if settled and rise > DISPLACING_RISE and learned.others.weight < HEARD_WEIGHT:
-        _copy(former, learned.others)
+        learned.others = former
         learned.talker.weight, learned.others.weight = HALF_CONFIDENCE, SETTLED_WEIGHT
     if not (settled and 0 < rise <= DISPLACING_RISE):
-        _copy(learned.talker, former)
-
-
-@inline
-def _round(profile: Record) -> None:
-    store(profile.spectrum, rint(_STEPS * load(profile.spectrum)) / _STEPS)
-    store(profile.voiceprint, rint(_STEPS * load(profile.voiceprint)) / _STEPS)
+        memory.former_talker = learned.talker
 
 
 @inline
 def end_utterance(learned: Record) -> None:
-    _round(learned.talker)
-    _round(learned.others)
+    for profile in (learned.talker, learned.others):
+        store(profile.spectrum, rint(_STEPS * load(profile.spectrum)) / _STEPS)
+        store(profile.voiceprint, rint(_STEPS * load(profile.voiceprint)) / _STEPS)

@@ -63,22 +63,18 @@ def prepare(network: Record, arrays: Mapping[str, NDArray[Any]]) -> None:
 
 
 @kernel
-def set_noise_inputs(inputs: Floats, frame: Record, learned: Record, tracker: Record, used: Floats) -> None:
-    """Set the first half of the network's inputs. None depends on the recording's level.
+def set_inputs(analysis: Record, noise: Record, room: Record, used: Floats) -> None:
+    """The first half describes the noise, and the second the late reverberation and each band's fine structure.
 
-    Here and below, offsets and factors only bring each input to about 0 ± 1, and must stay as they were in training.
+    None depends on the level. Offsets and factors only bring each to about 0 ± 1, and must stay as in training.
     """
+    inputs, frame, tracker, tail = analysis.gain_network.inputs, analysis.frame, analysis.tracker, analysis.tail
     y, scale = load(frame.log_mel), _PER_NEPER * load(used)
-    levels = join(scale * (y - load(learned.noise)), scale * (y - load(learned.channel)))
+    levels = join(scale * (y - load(noise.noise)), scale * (y - load(noise.channel)))
     store(inputs, join(levels, join(scale * load(tracker.gain), 2 * load(frame.band_periodicity))))
     # The last lanes of the last vector are padding in every preset.
     inputs[0, -1], inputs[0, -2], inputs[0, -3] = 2 * tracker.speech - 1, 10 * frame.periodicity, frame.period
-
-
-@kernel
-def set_room_inputs(inputs: Floats, frame: Record, room: Record, tail: Record, used: Floats) -> None:
-    """Set the second half: the late reverberation in the frame, and the fine structure within each band."""
-    levels = join(_PER_NEPER * (load(frame.log_mel) - load(tail.late) - 2 * load(used)), 0.7 * load(room.strength))
+    levels = join(_PER_NEPER * (y - load(tail.late) - 2 * load(used)), 0.7 * load(room.strength))
     textures = join(load(used) * (5 * load(tail.similarity) - 4), load(used) * (1.5 * load(frame.flatness) + 1))
     store_row(inputs, 1, join(levels, textures))
 

@@ -31,9 +31,7 @@ _GROUPS = MOST_BANDS // _GROUP
 
 _TABLES = layout(
     axis=fine_bands.AXIS,
-    own_bands=integers(),
     bands=integers(),
-    own_log_areas=floats(BANDS),
     interpolation=floats(BANDS, BINS),
     sources=floats(len(apply.GRID), BINS),  # For each warp, the place in the spectrum that each bin reads.
     filters=floats(_GROUPS * BINS, _GROUP),
@@ -65,8 +63,7 @@ def _tables(preset: Preset) -> Record:
     tables, own = allocate(_TABLES), PRESETS[preset.model]
     hertz, filters = mel.bin_frequencies(preset), mel.filter_bank(preset)
     tables["axis"] = fine_bands.axis_of(own)
-    tables.own_bands, tables.bands = own.bands, preset.bands
-    fill(tables.own_log_areas, np.log(mel.filter_bank(own).sum(axis=1)))
+    tables.bands = preset.bands
     fill(tables.interpolation, mel.interpolation(own, hertz))
     tables.sources = [np.interp(hertz, *piecewise_linear(own, warp)) / hertz[1] for warp in apply.GRID]
     for group, start in enumerate(range(0, preset.bands, _GROUP)):
@@ -84,7 +81,7 @@ def _tables(preset: Preset) -> Record:
 @inline
 def _energies(tables: Record, work: Record, estimate: Record) -> Vector:
     """Of the frame's spectrum, after `work.gains` and the warp."""
-    store(work.cleaned, load(estimate.power) * exp(weigh_rows(work.gains, tables.interpolation, tables.own_bands)))
+    store(work.cleaned, load(estimate.power) * exp(weigh_rows(work.gains, tables.interpolation, tables.axis.bands)))
     if work.masked:
         fine_bands.to_bins(tables.axis, estimate.fine_gain, work.warped)
         store(work.cleaned, load(work.cleaned) * load(work.warped) * load(work.warped))
@@ -113,7 +110,7 @@ def _less_fine_mean(tables: Record, learned: Record, x: Vector, speech: float) -
 def render(tables: Record, work: Record, learned: Record, queue: Record, out: Floats) -> None:
     estimate = queue.frames[queue.oldest]
     cleaning = noise_gains(estimate) * (1 - work.neural)
-    store(work.gains, cleaning - load(estimate.mean) + load(tables.own_log_areas) if work.cmn else cleaning)
+    store(work.gains, cleaning - load(estimate.mean) + load(tables.axis.log_areas) if work.cmn else cleaning)
     energies = _energies(tables, work, estimate)
     if work.cmn:
         over_mean = log(maximum(energies * load(tables.inverse_areas), tables.floor))

@@ -8,10 +8,9 @@ from functools import cache
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline
-from evenvoice.engine.compiled.maths import log
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
-from evenvoice.engine.compiled.simd import Vector, load, store
-from evenvoice.engine.spectrum import analyser, mel
+from evenvoice.engine.compiled.simd import store
+from evenvoice.engine.spectrum import mel
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.presets import Preset
 
@@ -53,10 +52,7 @@ def to_bins(axis: Record, values: Floats, out: Floats) -> None:
         out[k] = values[np.uint32(axis.fine_band[k])]
 
 
-@inline
-def masked_log_mel(analysis: Record, axis: Record, estimate: Record, power: Floats, energies: Floats) -> Vector:
-    """The frame's log Mel energies after its fine gains. `power` and `energies` are scratch."""
-    to_bins(axis, estimate.fine_gain, power)
-    store(power, load(power) * load(power) * load(estimate.power))
-    analyser.apply_filters(analysis, power, energies)
-    return load(analysis.used) * log(load(energies) + analysis.energy_floor)
+def averaging(preset: Preset) -> Floats:
+    """(BINS, FINE_BANDS): `from_bins` as a matrix."""
+    axis = axis_of(preset)
+    return np.asarray(axis.share[:, None] * np.eye(FINE_BANDS, dtype=np.float32)[axis.fine_band])

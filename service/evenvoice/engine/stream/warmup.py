@@ -10,11 +10,10 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import numpy as np
-from numba.core import event
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import has_cache
@@ -36,28 +35,14 @@ _one_at_a_time = threading.Lock()
 _loaded: set[tuple[str, str, bool]] = set()
 
 
-class _FirstCompilation(event.Listener):  # type: ignore[misc]
-    def __init__(self, tell: Callable[[str], None]) -> None:
-        self._tell, self._told = tell, False
+def warm_up(*configs: Config, tell: Callable[[str], None] = lambda notice: None) -> None:
+    """Return once the kernels of `configs` are loaded. With none given, load every kernel and each shipped model.
 
-    def on_start(self, _: object) -> None:
-        if not self._told:
-            self._told = True
-            self._tell(_NOTICE)
-
-    def on_end(self, _: object) -> None:
-        pass
-
-
-def compiling_notice(tell: Callable[[str], None]) -> AbstractContextManager[object]:
-    """Explain the wait, if the block finds that a kernel is not in the cache."""
-    return event.install_listener("numba:compile", _FirstCompilation(tell))
-
-
-def warm_up(*configs: Config) -> None:
-    """Return once the kernels of `configs` are loaded. With none given, load every kernel and each shipped model."""
+    If they have to be compiled, `tell` is given a notice that explains the wait.
+    """
     configs = configs or _EVERY_KERNEL
     if not _are_cached(configs):
+        tell(_NOTICE)
         with _one_at_a_time:
             # Another thread may have compiled them meanwhile. A frozen or embedded Python can start no child.
             if has_cache() and sys.executable and not hasattr(sys, "frozen") and not _are_cached(configs):

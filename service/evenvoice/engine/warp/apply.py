@@ -39,6 +39,8 @@ FRAME = layout(
     power=floats(fft.BINS),
     unmoved=floats(BANDS),
     warped=floats(BANDS),
+    observation=floats(BANDS),  # What the canonical GMM scores of `warped`.
+    change=floats(BANDS),  # Its derivative by the log of the warp.
 )
 
 

@@ -19,7 +19,6 @@ CANONICAL = layout(
     means=floats(BANDS, COMPONENTS),
     precisions=floats(BANDS, COMPONENTS),
 )
-SCORING = layout(observation=floats(BANDS), change=floats(BANDS))
 
 
 def projection(bands: int, domain: WarpDomain) -> Floats:
@@ -47,16 +46,14 @@ def _posteriors(canonical: Record, x: Floats) -> tuple[Vector, float]:
 
 
 @kernel
-def log_likelihood(canonical: Record, warps: Record, frame: Record, scoring: Record, warp: float) -> float:
+def log_likelihood(canonical: Record, warps: Record, frame: Record, warp: float) -> float:
     warp_frame(warps, frame, warp)
-    store(scoring.observation, _observe(canonical, frame))
-    return _posteriors(canonical, scoring.observation)[1]
+    store(frame.observation, _observe(canonical, frame))
+    return _posteriors(canonical, frame.observation)[1]
 
 
 @kernel
-def value_and_slope(
-    canonical: Record, warps: Record, frame: Record, scoring: Record, anchor: int
-) -> tuple[float, float]:
+def value_and_slope(canonical: Record, warps: Record, frame: Record, anchor: int) -> tuple[float, float]:
     """A frame's log-likelihood at one of the anchor warps, and its derivative by the log of the warp.
 
     The EM auxiliary function of a feature transform depends on the posteriors only through their
@@ -67,10 +64,10 @@ def value_and_slope(
     below = _observe(canonical, frame)
     warp_beside(warps, frame, anchor, 1)
     above = _observe(canonical, frame)
-    store(scoring.observation, 0.5 * (above + below))
-    store(scoring.change, (above - below) * (0.5 / ANCHOR_DELTA))
-    posteriors, value = _posteriors(canonical, scoring.observation)
+    store(frame.observation, 0.5 * (above + below))
+    store(frame.change, (above - below) * (0.5 / ANCHOR_DELTA))
+    posteriors, value = _posteriors(canonical, frame.observation)
     pull = 0 * posteriors
     for d in range(canonical.size):
-        pull += scoring.change[d] * (load(canonical.means, d) - scoring.observation[d]) * load(canonical.precisions, d)
+        pull += frame.change[d] * (load(canonical.means, d) - frame.observation[d]) * load(canonical.precisions, d)
     return value, total(posteriors * pull)

@@ -18,9 +18,9 @@ FILTER = layout(belief=floats(STATES), scores=floats(STATES))
 
 
 @kernel
-def score_states(canonical: Record, warps: Record, frame: Record, scoring: Record, local: Record, warp: float) -> None:
+def score_states(canonical: Record, warps: Record, frame: Record, local: Record, warp: float) -> None:
     for n in range(STATES):
-        local.scores[n] = log_likelihood(canonical, warps, frame, scoring, warp * np.exp(OFFSETS[n]))
+        local.scores[n] = log_likelihood(canonical, warps, frame, warp * np.exp(OFFSETS[n]))
 
 
 @kernel

@@ -26,7 +26,6 @@ WARPER = layout(
     factor=floats(),
     usual=floats(BANDS),
     frame=apply.FRAME,
-    scoring=canonical.SCORING,
     selector=selection.SELECTOR,
     local=local.FILTER,
 )
@@ -65,19 +64,14 @@ def expect_mean(tables: Record, warper: Record, learned: Record) -> None:
 
 @kernel
 def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
-    changed = False
-    if estimate.frame_speech > selection.SPEECH_THRESHOLD:
-        selection.observe_pitch(learned, warper.selector, estimate.periodicity, estimate.period)
-        if selection.is_due(learned):
-            selection.score_anchors(tables.canonical, tables.warps, warper.frame, warper.scoring, warper.selector)
-            changed = selection.update(tables.curve, learned, warper.selector, mean_frames)
-        selection.glide(learned)
+    is_speech = estimate.frame_speech > selection.SPEECH_THRESHOLD
+    changed = is_speech and selection.observe(tables, warper, learned, estimate, mean_frames)
     warp = float(np.exp(learned.applied))
     if warper.mode == _LOCAL:
-        local.score_states(tables.canonical, tables.warps, warper.frame, warper.scoring, warper.local, warp)
+        local.score_states(tables.canonical, tables.warps, warper.frame, warper.local, warp)
         warp *= local.advance(tables.local_transitions, warper.local, estimate.frame_speech)
     estimate.warp = apply.within_range(warp)
-    return changed
+    return bool(changed)
 
 
 @kernel

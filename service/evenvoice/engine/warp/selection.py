@@ -81,7 +81,7 @@ def _posterior(curve: Record, learned: Record) -> Vector:
 
 
 @kernel
-def observe_pitch(learned: Record, selector: Record, periodicity: float, period: float) -> None:
+def _observe_pitch(learned: Record, selector: Record, periodicity: float, period: float) -> None:
     """Take in a speech frame's pitch period, in hops."""
     selector.pitch_gap = 0
     if periodicity > _VOICED:
@@ -92,19 +92,12 @@ def observe_pitch(learned: Record, selector: Record, periodicity: float, period:
 
 
 @kernel
-def is_due(learned: Record) -> bool:
-    """Count a speech frame, and say whether it is one to score."""
-    learned.skipped += 1
-    return bool(learned.skipped >= _STRIDE)
-
-
-@kernel
-def score_anchors(canonical: Record, warps: Record, frame: Record, scoring: Record, selector: Record) -> None:
+def _score_anchors(tables: Record, warper: Record, latest: Floats) -> None:
     for a in range(_ANCHORS):
-        selector.latest[a], selector.latest[_ANCHORS + a] = value_and_slope(canonical, warps, frame, scoring, a)
-    mean = selector.latest[:_ANCHORS].mean()
+        latest[a], latest[_ANCHORS + a] = value_and_slope(tables.canonical, tables.warps, warper.frame, a)
+    mean = latest[:_ANCHORS].mean()
     for a in range(_ANCHORS):  # Only differences matter, and small sums keep their precision.
-        selector.latest[a] -= mean
+        latest[a] -= mean
 
 
 @inline
@@ -144,8 +137,15 @@ def update(curve: Record, learned: Record, selector: Record, mean_frames: float)
 
 
 @kernel
-def glide(learned: Record) -> None:
+def observe(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
+    """Take in a speech frame, and move the applied warp towards the best. True if the speaker seems to have changed."""
+    _observe_pitch(learned, warper.selector, estimate.periodicity, estimate.period)
+    learned.skipped, changed = learned.skipped + 1, False
+    if learned.skipped >= _STRIDE:
+        _score_anchors(tables, warper, warper.selector.latest)
+        changed = update(tables.curve, learned, warper.selector, mean_frames)
     learned.applied += min(max(learned.target - learned.applied, -_MAX_STEP), _MAX_STEP)
+    return changed
 
 
 @inline

@@ -8,7 +8,6 @@ import psutil
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
 
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.server.monitoring import logs
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _REGISTRY = CollectorRegistry()
@@ -34,11 +33,6 @@ _WARP = _histogram(
     "Warp, sampled at each status and upload.",
     buckets=(0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.4),
 )
-
-
-def count_audio(seconds: float) -> None:
-    AUDIO.inc(seconds)
-    logs.add("audio_seconds", seconds)
 
 
 def sample(frames: Frames) -> None:

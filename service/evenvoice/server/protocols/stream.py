@@ -80,8 +80,6 @@ class _Stream:
                     with suppress(AudioError):  # What came before the fault is still owed its frames.
                         await self._end_utterance()
                 raise
-            finally:
-                logs.add("audio_seconds", self._input.gathered_seconds)
             await self._end_utterance()
             await self._send_position("done", reason="end" if ended else "shutdown")
             return CloseCode.NORMAL_CLOSURE if ended else CloseCode.SERVICE_RESTART

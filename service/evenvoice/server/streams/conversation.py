@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 
 from evenvoice.errors import EvenvoiceError
 from evenvoice.server.errors import IdleError
-from evenvoice.server.monitoring import metrics
+from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.worker.capacity import busy
 from evenvoice.server.worker.shared import Worker
 
@@ -28,6 +28,7 @@ class Conversation:
         self._pending_error: EvenvoiceError | None = None
         self._interrupted = False
         self._in_a_row = 0
+        self.audio_seconds = 0.0
 
     @property
     def must_end(self) -> bool:
@@ -46,6 +47,7 @@ class Conversation:
                 self._pending_error = None  # Its traceback refers to us, and the cycle would keep the processor.
                 self.worker.wakers.discard(self._wake)
                 self.worker.capacity.end(self)
+                logs.add("audio_seconds", self.audio_seconds)
 
     async def wait_for(self, receive: Callable[[], Awaitable[Message]]) -> Message | None:
         """The client's next message, or None if the service is stopping."""

@@ -12,7 +12,6 @@ from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
-from evenvoice.presets import Seconds
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.streams.conversation import Conversation
 from evenvoice.server.streams.shortcut import MAX_INLINE_BYTES
@@ -28,7 +27,6 @@ class LiveInput:
         self.has_audio = False
         self.samples = 0
         self._gatherer = conversation.worker.gatherer
-        self.gathered_seconds = 0.0
         self._decoder = StreamDecoder(options)
         self._processor = Processor(replace(config, sample_rate=options.sample_rate))
 
@@ -50,10 +48,8 @@ class LiveInput:
     def feed_by_shortcut(self, answer: Callable[[Frames], None], data: bytes) -> None:
         """As `feed`, but the worker's other streams are processed in the same call."""
         self._note_audio()
-        samples = self._decoder.feed_scaled(data)
-        if (seconds := self._count(samples)) is not None:
-            self.gathered_seconds += seconds
-            self._gatherer.add(self._processor, samples, seconds, answer)
+        if (samples := self._decode(data)) is not None:
+            self._gatherer.add(self._processor, samples, answer)
 
     def flush(self) -> Frames | None:
         held = self._push(b"", last=True)
@@ -65,20 +61,20 @@ class LiveInput:
             self.has_audio = True
         self._capacity.mark_active(self._conversation)
 
-    def _count(self, samples: Floats) -> Seconds | None:
-        """Their length, or None if the format is not yet known."""
+    def _decode(self, data: bytes, last: bool = False) -> Floats | None:
+        """Count the samples and return them, or None if their format is not yet known."""
+        samples = self._decoder.feed_scaled(data, last)
         if (pcm := self._decoder.pcm.format) is None:
             return None
         if pcm.rate != self._processor.config.sample_rate:
             self._processor = Processor(replace(self.config, sample_rate=pcm.rate), self.state())
-        self.samples += len(samples)
-        return len(samples) / pcm.rate
-
-    def _push(self, data: bytes, last: bool = False) -> Frames | None:
-        samples = self._decoder.feed_scaled(data, last)
-        if (seconds := self._count(samples)) is None:
-            return None
+        self.samples, seconds = self.samples + len(samples), len(samples) / pcm.rate
+        self._conversation.audio_seconds += seconds
+        metrics.AUDIO.inc(seconds)
         if len(data) <= MAX_INLINE_BYTES:  # The capacity is that of the event loop's thread.
             self._capacity.audio_seconds += seconds
-        metrics.count_audio(seconds)
-        return push_together([self._processor], [samples])[0]
+        return samples
+
+    def _push(self, data: bytes, last: bool = False) -> Frames | None:
+        samples = self._decode(data, last)
+        return None if samples is None else push_together([self._processor], [samples])[0]

@@ -54,8 +54,9 @@ class Upload:
 
     def _blocks(self) -> Iterator[Block]:
         for block in self._recording:
-            self.seconds += len(block) / self._recording.rate
-            metrics.count_audio(len(block) / self._recording.rate)
+            self.seconds += (seconds := len(block) / self._recording.rate)
+            metrics.AUDIO.inc(seconds)
+            logs.add("audio_seconds", seconds)
             yield block
 
 

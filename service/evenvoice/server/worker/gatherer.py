@@ -22,12 +22,12 @@ _MAX_BATCH = 32  # Messages. A larger batch gains nothing, and its first answer 
 class Gatherer:
     def __init__(self, capacity: Capacity) -> None:
         self._capacity = capacity
-        self._waiting: list[tuple[Chain, Floats, Seconds, Callable[[Frames], None]]] = []
+        self._waiting: list[tuple[Chain, Floats, Callable[[Frames], None]]] = []
         self._due: asyncio.Handle | None = None
 
-    def add(self, processor: Chain, samples: Floats, seconds: Seconds, answer: Callable[[Frames], None]) -> None:
+    def add(self, processor: Chain, samples: Floats, answer: Callable[[Frames], None]) -> None:
         """`answer` will be called with the frames of `samples`, which are checked and on the int16 scale."""
-        self._waiting.append((processor, samples, seconds, answer))
+        self._waiting.append((processor, samples, answer))
         if len(self._waiting) == _MAX_BATCH:
             self.run()
         elif self._due is None:
@@ -39,10 +39,8 @@ class Gatherer:
         if self._due is None:
             return
         self._due.cancel()
-        processors, blocks, seconds, answers = zip(*self._waiting, strict=True)
+        processors, blocks, answers = zip(*self._waiting, strict=True)
         self._waiting, self._due, began = [], None, time.perf_counter()
         for answer, frames in zip(answers, push_together(processors, blocks), strict=True):
             answer(frames)
             metrics.STREAM_LATENCY.observe(time.perf_counter() - began)
-        self._capacity.audio_seconds += sum(seconds)
-        metrics.AUDIO.inc(sum(seconds))

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from evenvoice.config import Config
 from evenvoice.engine.model.file import read_model
-from evenvoice.engine.stream.warmup import compiling_notice, warm_up
+from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import LimitError
 from evenvoice.presets import PRESETS, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Session
@@ -83,8 +83,7 @@ class Worker:
 
         def warm() -> None:
             try:
-                with compiling_notice(lambda notice: log("compiling", notice=notice)):
-                    warm_up()
+                warm_up(tell=lambda notice: log("compiling", notice=notice))
                 log("ready")
             except Exception as error:  # Whatever it is, waiting clients must be let go.
                 self._failure = repr(error)

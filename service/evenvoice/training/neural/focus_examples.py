@@ -5,20 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.signal
 import soxr
 from numpy.typing import NDArray
 
 from evenvoice.config import PresetName
 from evenvoice.engine.compiled.records import Floats, allocate
-from evenvoice.engine.enhance import input_features
-from evenvoice.engine.enhance.focus_inputs import level_weights
-from evenvoice.engine.enhance.input_features import AHEAD, FORGETTING
+from evenvoice.engine.enhance.input_features import AHEAD
 from evenvoice.engine.enhance.mask_network import STRIDE
+from evenvoice.engine.estimate import RING
 from evenvoice.engine.spectrum import fft, mel
-from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, axis_of
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, averaging, axis_of
 from evenvoice.engine.stream.state import LEARNED
-from evenvoice.presets import PRESETS, Preset
+from evenvoice.presets import PRESETS
 from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.neural.mask_examples import WIDE, draw_line
 from evenvoice.training.simulation.bystanders import BYSTANDER, SECOND_TALKER, MixtureMaker
@@ -38,11 +36,14 @@ class Observed(NamedTuple):
     """The network's inputs before a profile is taken from them, for each run: every `STRIDE`th frame."""
 
     spectra: Array  # (runs, 4, FINE_BANDS): the log power of the frame and of those 1, 2 and 4 frames later.
-    context: (
-        Array  # (runs, 4, FINE_BANDS): the log power of the noise and of the recent past, the pitch's comb, the gain.
-    )
-    scalars: Array  # (runs, 4): speech presence, smoothed and in this frame; periodicity; the pitch period in hops.
-    weights: Array  # (runs, FINE_BANDS): each fine band's share in a level, which is 0 above the Nyquist frequency.
+    shared: Array  # (runs, SPECTRAL, FINE_BANDS): the mask network's features, of which three serve here too.
+    noise: Array  # This and the next three are the fields of `focus_inputs.INPUTS`.
+    noise_level: Array
+    levels: Array
+    scalars: Array
+    voice: Array  # (runs, ...): all the first GRU's inputs.
+    frame_speech: Array
+    present: Array  # (runs, FINE_BANDS): 0 above the Nyquist frequency.
 
 
 class Truth(NamedTuple):
@@ -56,37 +57,22 @@ class Truth(NamedTuple):
     people: Array  # (runs, SPEAKERS): as in the mixture.
 
 
-def _to_fine_bands(preset: Preset) -> Floats:
-    axis = axis_of(preset)
-    return np.asarray(axis.share[:, None] * np.eye(FINE_BANDS, dtype=np.float32)[axis.fine_band])
-
-
-def observe(name: PresetName, samples: Floats) -> Observed:
-    """For an utterance on the int16 scale. The engine's kernels compute the same, a frame at a time."""
-    preset, frames = PRESETS[name], estimates_of(samples, allocate(LEARNED), preset=name)
-    axis, now = axis_of(preset), np.arange(0, len(frames), STRIDE)
-    spectra = np.log(frames["power"] @ _to_fine_bands(preset) + 1e-6)
-    recent, start = spectra.copy(), round(1 / FORGETTING)  # A plain mean at first, and then a leaky one.
-    recent[1 : start + 1] = spectra[:start].cumsum(axis=0) / np.arange(1, start + 1)[:, None]
-    leak = np.array([[FORGETTING, 0], [1, FORGETTING - 1]], np.float32)
-    recent[start + 1 :] = scipy.signal.lfilter(*leak, spectra[start:-1], 0, -leak[1][1] * recent[start : start + 1])[0]
-    noise = (frames["noise"][now] - axis.log_areas) @ axis.interpolation
-    scalars = [frames[field][now] for field in ("speech", "frame_speech", "periodicity", "period")]
-    lags = np.rint(frames["period"][now] * preset.hop).astype(int) % fft.BINS
-    comb = frames["periodicity"][now, None] * input_features.tables_of(preset).combs[lags]
-    return Observed(
-        spectra[np.minimum(now[:, None] + AHEAD, len(frames) - 1)],
-        np.stack([noise, recent[now], comb, frames["gain"][now] @ axis.interpolation], axis=1),
-        np.stack(scalars, axis=1),
-        np.broadcast_to(level_weights(preset), (len(now), FINE_BANDS)),
-    )
+def observe(preset: PresetName, samples: Floats) -> Observed:
+    """For an utterance on the int16 scale."""
+    frames, inputs = (each[::STRIDE] for each in estimates_of(samples, allocate(LEARNED), preset=preset))
+    features, runs = inputs["features"], np.arange(len(frames))[:, None]
+    spectra = features["spectra"][runs, (STRIDE * runs + AHEAD) % RING]
+    own = (inputs[name] for name in ("noise", "noise_level", "levels", "scalars"))
+    voice = np.hstack([inputs[name] for name in ("envelope", "scalars", "textures")])
+    present = np.tile(axis_of(PRESETS[preset]).present, (len(runs), 1))
+    return Observed(*map(np.copy, (spectra, features["spectral"], *own, voice, frames["frame_speech"], present)))
 
 
 def _compressed(sound: Floats) -> Floats:
     """(frames, FINE_BANDS) magnitudes, framed as the audio output frames them."""
     frames = np.lib.stride_tricks.sliding_window_view(sound, WIDE.window)[:: WIDE.hop]
     spectra = scipy.fft.rfft(frames * mel.window(WIDE).astype(np.float32), fft.SIZE)[:, :-1]
-    return np.asarray(((spectra.real**2 + spectra.imag**2) @ _to_fine_bands(WIDE) + 1e-9) ** (COMPRESSION / 2))
+    return np.asarray(((spectra.real**2 + spectra.imag**2) @ averaging(WIDE) + 1e-9) ** (COMPRESSION / 2))
 
 
 def _around(active: Array, reach: tuple[int, int]) -> NDArray[np.bool_]:

@@ -7,10 +7,8 @@ from torch import Tensor, nn
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.enhance import profiles
-from evenvoice.engine.enhance.focus_inputs import MAX_CHANGE, PITCH_BINS, PITCH_SPAN, SHORTEST_PERIOD, ZONES
 from evenvoice.engine.enhance.focus_network import (
     ALL_SCALARS,
-    BLOCKS,
     DECISION_WIDTH,
     FRAME_SCALARS,
     POOLED,
@@ -20,7 +18,7 @@ from evenvoice.engine.enhance.focus_network import (
     VOICE_INPUT_WIDTH,
     VOICE_WIDTH,
 )
-from evenvoice.engine.enhance.input_features import SCALARS
+from evenvoice.engine.enhance.input_features import CONTEXT, OVER_RECENT, OVER_SPEECH, SCALARS
 from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, WIDTH
 from evenvoice.engine.enhance.profiles import VOICEPRINT
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
@@ -28,13 +26,8 @@ from evenvoice.training.neural.focus_examples import Observed
 from evenvoice.training.neural.mask_network import MaskNetwork, dense
 
 TALKER, OTHERS = range(2)
-_PARTS = (
-    FINE_BANDS,
-    VOICEPRINT,
-    1,
-    1,
-    1,
-)  # A profile is one row here: its spectrum, voiceprint, level, DRR and weight.
+# A profile is one row here: its spectrum, voiceprint, level, DRR and weight.
+_PARTS = (FINE_BANDS, VOICEPRINT, 1, 1, 1)
 _LEVEL = -3
 _WEIGHT = -1
 
@@ -67,27 +60,14 @@ class Answer(NamedTuple):
     voiceprints: Tensor  # (batch, runs, VOICEPRINT), of unit length.
 
 
-def _level(spectra: Tensor, weights: Tensor) -> Tensor:
-    return (weights * spectra.exp()).sum(-1).log()
-
-
 def _scaled(nepers: Tensor) -> Tensor:
     return (nepers / 3).clamp(-5, 5)
-
-
-def _textures(spectra: Tensor, gain: Tensor, present: Tensor) -> Tensor:
-    now, change = spectra[:, :, 0], (spectra[:, :, 2] - spectra[:, :, 0]).clamp(-MAX_CHANGE, MAX_CHANGE)
-    magnitudes = (present * (0.5 * now).exp()).unflatten(-1, (ZONES, -1))
-    spectral = torch.stack([gain, 2 * (-change).relu(), change.relu()], -2).unflatten(-1, (ZONES, -1))
-    means = (spectral * magnitudes[:, :, None]).sum(-1) / (magnitudes.sum(-1)[:, :, None] + 1e-6)
-    jitter = (present * change).unflatten(-1, (ZONES, -1)).std(-1, correction=0)
-    return torch.cat([means, 2 * jitter[:, :, None] - 2], 2).flatten(2)
 
 
 class FocusNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.slices = MaskNetwork(BLOCKS)
+        self.slices = MaskNetwork()
         self.voice_input = nn.Linear(FINE_BANDS + FRAME_SCALARS + TEXTURES, VOICE_INPUT_WIDTH)
         self.voice_hidden = nn.Linear(VOICE_INPUT_WIDTH, VOICE_WIDTH)
         self.drr = nn.Linear(VOICE_WIDTH, 1)
@@ -107,28 +87,18 @@ class FocusNetwork(nn.Module):
 
         Where `truth` is not NaN, the profiles learn from it in the place of the network's own answer.
         """
-        spectra, context, presence, weights = observed
-        present = weights.sign()
-        levels, noise_level = _level(spectra, weights[:, :, None]), _level(context[:, :, 0], weights)
-        speech, frame_speech, periodicity, period = presence.unbind(-1)
-        pitch_place = (PITCH_BINS - 1) * (period / SHORTEST_PERIOD).clamp(min=1).log() / PITCH_SPAN
-        pitch = 8 * periodicity[..., None] * (1 - (pitch_place[..., None] - torch.arange(PITCH_BINS)).abs()).relu()
-        own = torch.stack(
-            [2 * speech - 1, 2 * frame_speech - 1, 8 * periodicity, _scaled(levels[..., 2] - noise_level)], -1
-        )
-        own = torch.cat([own, pitch], -1)
-        shape = present * _scaled(spectra[:, :, 2] - levels[..., 2, None] + 2)
-        inputs = torch.cat([shape, own, _textures(spectra, context[:, :, 3], present)], -1)
-        hidden, voice_state = self.voice(self.voice_hidden(self.voice_input(inputs).relu()).relu(), memory.voice[None])
+        frame_speech, own = observed.frame_speech, observed.scalars
+        embedded = self.voice_hidden(self.voice_input(observed.voice).relu()).relu()
+        hidden, voice_state = self.voice(embedded, memory.voice[None])
         drr = self.drr(hidden)[..., 0]
         voiceprints = nn.functional.normalize(self.voiceprint(hidden), dim=-1)
         memory = memory._replace(voice=voice_state[0])
 
         masks, verdicts = [], []
-        for start in range(0, len(presence), block):
+        for start in range(0, len(own), block):
             runs = slice(start, start + block)
-            heard = spectra[runs], context[runs], present[runs], levels[runs], noise_level[runs]
-            spectral, scalars, level = _compare(memory, *heard, voiceprints[runs], drr[runs].detach())
+            heard = Observed(*(part[runs] for part in observed))
+            spectral, scalars, level = _compare(memory, heard, voiceprints[runs], drr[runs].detach())
             scalars = torch.cat([own[runs, :, :2], scalars, own[runs, :, 2:]], -1)
             mask, verdict, memory = self._run(spectral, scalars, memory)
             masks.append(mask)
@@ -136,7 +106,7 @@ class FocusNetwork(nn.Module):
             with torch.no_grad():
                 talker, bystander = verdict.unbind(-1)
                 belief = talker.sigmoid() if truth is None else truth[runs].where(truth[runs] >= 0, talker.sigmoid())
-                frames = [spectra[runs, :, 0], voiceprints[runs], levels[runs, :, :1], drr[runs, :, None]]
+                frames = [heard.spectra[:, :, 0], voiceprints[runs], heard.levels[..., :1], drr[runs, :, None]]
                 learned = _learn(memory.profiles, torch.cat(frames, -1), frame_speech[runs], belief, level)
                 memory = _watch_for_nearer_voice(memory._replace(profiles=learned), frame_speech[runs].sum(0))
                 rate = 1 - (1 - profiles.BYSTANDER_RATE * frame_speech[runs]).prod(0)
@@ -173,28 +143,18 @@ class FocusNetwork(nn.Module):
         return arrays
 
 
-def _compare(
-    memory: Memory,
-    spectra: Tensor,
-    context: Tensor,
-    present: Tensor,
-    levels: Tensor,
-    noise_level: Tensor,
-    voiceprints: Tensor,
-    drr: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+def _compare(memory: Memory, heard: Observed, voiceprints: Tensor, drr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The spectral and scalar features that depend on the profiles, and the talker's level."""
-    noise, recent, comb, _ = context.unbind(2)
+    noise, noise_level, levels = heard.noise, heard.noise_level, heard.levels
     usual_spectrum, usual_voiceprint, *numbers = memory.profiles.split(_PARTS, -1)
     usual_level, usual_drr, weight = (number[..., 0] for number in numbers)
     known, confidence = weight[:, TALKER].clamp(max=1), weight / (weight + profiles.HALF_CONFIDENCE)
     reference = (noise + profiles.FIRST_LEVEL).lerp(usual_spectrum[:, TALKER], known[:, None])
     level = (noise_level + profiles.FIRST_LEVEL).lerp(usual_level[:, TALKER], known)
     of_talker, of_others = confidence.unbind(1)
-    now = spectra[:, :, 0]
-    others = of_others[:, None] * (usual_spectrum[:, OTHERS] - reference)
-    nepers = [now - noise - 1, *(spectra - reference[:, :, None] + 2).unbind(2), 2 * (now - recent), others, 15 * comb]
-    spectral = present[:, :, None] * _scaled(torch.stack(nepers, 2))
+    spectral, others = heard.shared.clone(), of_others[:, None] * (usual_spectrum[:, OTHERS] - reference)
+    spectral[:, :, OVER_SPEECH:OVER_RECENT] = _scaled(heard.spectra - reference[:, :, None] + 2)
+    spectral[:, :, CONTEXT] = _scaled(others)
 
     centres = nn.functional.normalize(usual_voiceprint, dim=-1, eps=1e-3)
     likeness = 2 * confidence * (voiceprints[:, :, None] * centres).sum(-1)
@@ -210,7 +170,7 @@ def _compare(
     last = [3 * of_talker * (drr - talker_drr), 3 * of_others * (others_drr - talker_drr), 2 * memory.bystander]
     first, last = (torch.stack([each.expand_as(level) for each in scalars], -1) for scalars in (first, last))
     scalars = torch.cat([first, likeness, _scaled(torch.stack(gaps, -1)), last], -1)
-    return spectral, scalars, level
+    return spectral * heard.present[:, :, None], scalars, level
 
 
 def _learn(before: Tensor, frames: Tensor, speech: Tensor, belief: Tensor, talker_level: Tensor) -> Tensor:

@@ -9,15 +9,10 @@ import soxr
 from numpy.random import Generator
 
 from evenvoice.config import PresetName
-from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import Floats, Record, allocate
-from evenvoice.engine.enhance import input_features
-from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
-from evenvoice.engine.estimate import LOOK_AHEAD, QUEUE, RING
-from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.engine.compiled.records import Floats, allocate
 from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS, Seconds
-from evenvoice.training.neural.estimates import Estimates, estimates_of
+from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.sampling import Material
 from evenvoice.training.simulation.codecs import through_a_codec
 from evenvoice.training.simulation.positions import draw_room
@@ -40,32 +35,6 @@ class Example(NamedTuple):
     scalars: Floats  # (frames, SCALARS)
     heard: Floats  # (samples,) at 16 kHz, with unit power.
     wanted: Floats
-
-
-@kernel
-def _describe(
-    tables: Record, features: Record, queue: Record, estimates: Estimates, spectral: Floats, scalars: Floats
-) -> None:
-    queue.waiting = LOOK_AHEAD
-    for row in range(len(estimates)):
-        for ahead in range(LOOK_AHEAD if row else 0, RING):
-            queue.frames[(row + ahead) % RING] = estimates[min(row + ahead, len(estimates) - 1)]
-        queue.oldest = row % RING
-        input_features.advance(tables.axis, features, queue)
-        input_features.set_mask_inputs(tables, features, estimates[row])
-        for n, band in np.ndindex(spectral.shape[1:]):
-            spectral[row, n, band] = features.spectral[n, band]
-        for n in range(SCALARS):
-            scalars[row, n] = features.scalars[n]
-
-
-def describe(preset: PresetName, samples: Floats, learned: Record) -> tuple[Floats, Floats]:
-    """The network's spectral and scalar features for an utterance."""
-    estimates, tables = estimates_of(samples, learned, preset=preset), input_features.tables_of(PRESETS[preset])
-    spectral = np.empty((len(estimates), SPECTRAL, FINE_BANDS), np.float32)
-    scalars = np.empty((len(estimates), SCALARS), np.float32)
-    _describe(tables, allocate(input_features.FEATURES), allocate(QUEUE), estimates, spectral, scalars)
-    return spectral, scalars
 
 
 def draw_line(simulator: Simulator, shares: Mapping[str, float]) -> tuple[PresetName, Floats | None]:
@@ -106,9 +75,9 @@ class ExampleMaker(Simulator):
         learned = allocate(LEARNED)
         if rng.random() < 0.5:  # The processor has met this speaker and this noise before.
             estimates_of(samples[len(samples) // 2 :], learned, preset=preset)
-        spectral, scalars = describe(preset, samples, learned)
         frames = self.length // WIDE.hop - 2  # As many in every preset.
-        return Example(spectral[:frames], scalars[:frames], unit * heard, unit * wanted)
+        features = estimates_of(samples, learned, preset=preset)[1]["features"][:frames]
+        return Example(features["spectral"], features["scalars"], unit * heard, unit * wanted)
 
     def _places(self) -> list[Floats]:
         """The complex responses, of unit energy, at the one or two places in a room that the talker speaks from."""

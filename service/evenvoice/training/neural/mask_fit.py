@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.enhance.mask_network import SLICES, STRIDE
+from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, STRIDE
 from evenvoice.training.neural import losses
 from evenvoice.training.neural.mask_examples import WIDE, Example, ExampleMaker
 from evenvoice.training.neural.mask_network import MaskNetwork, State
@@ -55,7 +55,8 @@ def on_mixtures(
 ) -> Generator[Tensor, None, None]:
     """Each step goes on for `span` frames in each of `batch` mixtures. With no teachers, only spectra are compared."""
     rng, pool = maker.rng, list[Example]()
-    examples, starts, state = dict[int, Example](), np.zeros(batch, int), network.empty_state(batch)
+    examples, starts = dict[int, Example](), np.zeros(batch, int)
+    state = (torch.zeros(1, batch * SLICES, LSTM_WIDTH),) * 2
     while True:
         while len(pool) < batch or rng.random() < 1 / 3:
             pool = [*pool[1 - _POOL :], Example(*(part.astype(np.float16) for part in maker.draw()))]

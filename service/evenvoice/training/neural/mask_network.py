@@ -5,11 +5,11 @@ from torch import Tensor, nn
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
-from evenvoice.engine.enhance.mask_network import LAST_MIXES, LSTM_WIDTH, SEEN_BANDS, SLICE_BANDS, SLICES, STRIDE, WIDTH
+from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, MIXES, SEEN_BANDS, SLICE_BANDS, SLICES, STRIDE, WIDTH
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
 State = tuple[Tensor, Tensor]
-"""The LSTMs' outputs and cells, each (blocks, batch * SLICES, LSTM_WIDTH)."""
+"""The LSTM's outputs and cells, each (1, batch * SLICES, LSTM_WIDTH)."""
 
 
 def _random(*shape: int, gain: float = 1.0) -> nn.Parameter:
@@ -23,56 +23,45 @@ def dense(weights: Tensor, x: Tensor) -> Tensor:
 class MaskNetwork(nn.Module):
     """Within, arrays are (units, slices, frames), so that both kinds of layer are plain matrix products."""
 
-    def __init__(self, blocks: int) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.blocks, mixes = blocks, range(blocks + LAST_MIXES)
         self.embed, self.scalars = _random(WIDTH, SPECTRAL * SEEN_BANDS), _random(WIDTH, SCALARS, gain=0.3)
+        mixes = range(MIXES)
         self.across = nn.ParameterList(torch.eye(SLICES) + _random(WIDTH, SLICES, SLICES, gain=0.5) for _ in mixes)
         self.within = nn.ParameterList(_random(WIDTH, WIDTH, gain=0.6) for _ in mixes)
-        self.lstms = nn.ModuleList(nn.LSTM(WIDTH, LSTM_WIDTH) for _ in range(blocks))
-        self.recall = nn.ParameterList(_random(WIDTH, LSTM_WIDTH) for _ in range(blocks))
-        # The embedding's, each recall's and each mix's.
-        self.biases = nn.Parameter(torch.zeros(1 + blocks + len(mixes), WIDTH, SLICES, 1))
+        self.lstm, self.recall = nn.LSTM(WIDTH, LSTM_WIDTH), _random(WIDTH, LSTM_WIDTH)
+        self.lstm.bias_hh_l0.data[LSTM_WIDTH : 2 * LSTM_WIDTH] += torch.linspace(-1, 3, LSTM_WIDTH)  # Varied memories.
+        self.biases = nn.Parameter(torch.zeros(2 + MIXES, WIDTH, SLICES, 1))  # The embedding's, recall's and mixes'.
         self.output = _random(STRIDE * SLICE_BANDS, WIDTH, gain=0.1)
         self.output_biases = nn.Parameter(torch.zeros(STRIDE * SLICE_BANDS, SLICES, 1))
-        for lstm in self.lstms:  # Memories of many lengths.
-            lstm.bias_hh_l0.data[LSTM_WIDTH : 2 * LSTM_WIDTH] += torch.linspace(-1, 3, LSTM_WIDTH)
-
-    def empty_state(self, batch: int) -> State:
-        return (torch.zeros(self.blocks, batch * SLICES, LSTM_WIDTH),) * 2
 
     def _add_layer(self, x: Tensor, weights: Tensor, inputs: Tensor, bias: int) -> Tensor:
         return x + dense(weights, inputs).add_(self.biases[bias].to(x.dtype)).relu_()
 
     def _mix(self, n: int, x: Tensor) -> Tensor:
-        return self._add_layer(x, self.within[n], self.across[n] @ x, 1 + self.blocks + n)
+        return self._add_layer(x, self.within[n], self.across[n] @ x, 2 + n)
 
-    def encode(self, spectral: Tensor, scalars: Tensor, state: State) -> tuple[Tensor, State]:
-        """The layers up to the last LSTM's, for (time, batch, ...) features of every `STRIDE`th frame."""
+    def encode(self, spectral: Tensor, scalars: Tensor, state: State | None) -> tuple[Tensor, State]:
+        """The layers up to the LSTM's, for (time, batch, ...) features of every `STRIDE`th frame."""
         (time, batch), margin = scalars.shape[:2], SLICE_BANDS // 2
         padded = nn.functional.pad(
             spectral.flatten(0, 1).flatten(1).T.unflatten(0, (SPECTRAL, -1)), (0, 0, margin, margin)
         )
         x = dense(self.embed, padded.unfold(1, SEEN_BANDS, SLICE_BANDS).permute(0, 3, 1, 2).flatten(0, 1))
         x = (x + self.biases[0].to(x.dtype) + (self.scalars @ scalars.flatten(0, 1).T)[:, None]).relu_()
-        states = []
-        for n, lstm in enumerate(self.lstms):
-            x, before = self._mix(n, x), (state[0][n, None], state[1][n, None])
-            hidden, after = lstm(x.unflatten(2, (time, batch)).permute(2, 3, 1, 0).flatten(1, 2), before)
-            x = self._add_layer(x, self.recall[n], hidden.reshape(-1, SLICES, LSTM_WIDTH).permute(2, 1, 0), 1 + n)
-            states.append(after)
-        outputs, cells = map(torch.cat, zip(*states, strict=True))
-        return x, (outputs, cells)
+        x = self._mix(0, x)
+        hidden, after = self.lstm(x.unflatten(2, (time, batch)).permute(2, 3, 1, 0).flatten(1, 2), state)
+        return self._add_layer(x, self.recall, hidden.reshape(-1, SLICES, LSTM_WIDTH).permute(2, 1, 0), 1), after
 
     def decode(self, x: Tensor, batch: int) -> Tensor:
         """(batch, frames, FINE_BANDS) logits of the gains."""
-        for n in range(LAST_MIXES):
-            x = self._mix(self.blocks + n, x)
+        for n in range(1, MIXES):
+            x = self._mix(n, x)
         logits = dense(self.output, x) + self.output_biases
         return logits.view(STRIDE, SLICE_BANDS, SLICES, -1, batch).permute(4, 3, 0, 2, 1).reshape(batch, -1, FINE_BANDS)
 
     def forward(self, spectral: Tensor, scalars: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        x, state = self.encode(spectral, scalars, state or self.empty_state(scalars.shape[1]))
+        x, state = self.encode(spectral, scalars, state)
         return self.decode(x, scalars.shape[1]), state
 
     def arrays(self) -> dict[str, Floats]:
@@ -84,9 +73,9 @@ class MaskNetwork(nn.Module):
             "across": torch.stack([*self.across]).permute(0, 2, 3, 1),
             "within": torch.stack([*self.within]).mT,
             "biases": self.biases[..., 0].mT,
-            "gates": torch.stack([torch.cat([m.weight_ih_l0.T, m.weight_hh_l0.T]) for m in self.lstms]) * doubled,
-            "gate_biases": torch.stack([m.bias_ih_l0 + m.bias_hh_l0 for m in self.lstms]) * doubled,
-            "recall": torch.stack([*self.recall]).mT,
+            "gates": torch.cat([self.lstm.weight_ih_l0.T, self.lstm.weight_hh_l0.T]) * doubled,
+            "gate_biases": (self.lstm.bias_ih_l0 + self.lstm.bias_hh_l0)[None] * doubled,
+            "recall": self.recall.T,
             "output": self.output.T,
             "output_biases": self.output_biases[..., 0].T,
         }
