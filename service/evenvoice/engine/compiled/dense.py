@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from evenvoice.engine.compiled.integers import integer_product, store_rounded
-from evenvoice.engine.compiled.jit import inline
+from evenvoice.engine.compiled.integers import integer_product, packed, store_rounded
+from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, sigmoid
 from evenvoice.engine.compiled.records import Floats, Record, floats, layout
-from evenvoice.engine.compiled.simd import Vector, load, store_row
+from evenvoice.engine.compiled.simd import Vector, load, segment, store_row, store_segment
 
 LANES = 128
+_RUN = 32  # Units.
 _INPUT_LIMIT = 31.0
 _STEPS = 1024.0  # Per unit of input. 384 inputs at the limit, times the largest weight, still fit an int32.
 
@@ -24,7 +25,7 @@ _STEPS = 1024.0  # Per unit of input. 384 inputs at the limit, times the largest
 def layer(inputs: int, outputs: int) -> np.dtype[Any]:
     lanes = min(outputs, LANES)
     blocks = outputs // lanes
-    weights = np.dtype((np.int8, (blocks, (inputs + -inputs % LANES) // 2, lanes, 2)))
+    weights = np.dtype((np.int16, (blocks, (inputs + -inputs % LANES) // 2, lanes // 2, 2)))
     return layout(weights=weights, scales=floats(blocks, lanes), biases=floats(blocks, lanes))
 
 
@@ -32,12 +33,17 @@ def quantized_rows(rows: int) -> np.dtype[Any]:
     return np.dtype((np.int16, (rows, LANES)))
 
 
+def gru_work(width: int) -> np.dtype[Any]:
+    gates = floats(3 * width // LANES, LANES)
+    return layout(before=quantized_rows(width // LANES), given=gates, recalled=gates)
+
+
 def prepare(target: Record, arrays: Mapping[str, Floats], name: str) -> None:
     """`arrays` holds the layer's `_weights` as (inputs, outputs) in int8, and its `_scales` and `_biases`."""
-    blocks, pairs, lanes, _ = target.weights.shape
+    (blocks, lanes), pairs = target.scales.shape, target.weights.shape[1]
     weights = arrays[f"{name}_weights"]
     weights = np.pad(weights, ((0, 2 * pairs - len(weights)), (0, 0)))
-    target.weights = weights.reshape(pairs, 2, blocks, lanes).transpose(2, 0, 3, 1)
+    target.weights = packed(weights.reshape(pairs, 2, blocks, lanes)).transpose(2, 0, 3, 1)
     target.scales = arrays[f"{name}_scales"].reshape(blocks, lanes) / _STEPS
     target.biases = arrays[f"{name}_biases"].reshape(blocks, lanes)
 
@@ -55,14 +61,23 @@ def affine(weights: Record, quantized: Floats, block: int) -> Vector:
     return product * load(weights.scales, block) + load(weights.biases, block)
 
 
+@kernel
+def _all_blocks(weights: Record, quantized: Floats, out: Floats) -> None:
+    for block in range(len(weights.scales)):
+        store_row(out, block, affine(weights, quantized, block))
+
+
 @inline
-def gru(gates: Record, recurrent: Record, quantized: Floats, before: Floats, memory: Floats, blocks: int) -> None:
-    """Advance `memory`, of that many blocks, by the `quantized` inputs, as PyTorch's GRU does. `before` is scratch."""
-    for n in range(blocks):
-        quantize(before, n, load(memory, n))
-    for n in range(blocks):
-        reset = sigmoid(affine(gates, quantized, n) + affine(recurrent, before, n))
-        keep = sigmoid(affine(gates, quantized, blocks + n) + affine(recurrent, before, blocks + n))
-        candidate = affine(gates, quantized, 2 * blocks + n) + reset * affine(recurrent, before, 2 * blocks + n)
+def gru(gates: Record, recurrent: Record, quantized: Floats, work: Record, memory: Floats) -> None:
+    """Advance `memory` by the `quantized` inputs, as PyTorch's GRU does. It works in runs that fit the registers."""
+    width = memory.size
+    for at in range(0, width, _RUN):
+        quantize(work.before, at // _RUN, segment(memory, at, _RUN))
+    _all_blocks(gates, quantized, work.given)
+    _all_blocks(recurrent, work.before, work.recalled)
+    for at in range(0, width, _RUN):
+        reset = sigmoid(segment(work.given, at, _RUN) + segment(work.recalled, at, _RUN))
+        keep = sigmoid(segment(work.given, width + at, _RUN) + segment(work.recalled, width + at, _RUN))
+        candidate = segment(work.given, 2 * width + at, _RUN) + reset * segment(work.recalled, 2 * width + at, _RUN)
         candidate = 2 * sigmoid(2 * candidate) - 1
-        store_row(memory, n, candidate + keep * (load(memory, n) - candidate))
+        store_segment(memory, at, candidate + keep * (segment(memory, at, _RUN) - candidate))

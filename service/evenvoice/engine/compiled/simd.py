@@ -67,7 +67,7 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, lanes: int) ->
 
 def call_intrinsic(builder: Any, name: str, result: Any, *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    name = f"llvm.{name}.v{arguments[-1].type.count}f32"
+    name = f"llvm.{name}.v{arguments[-1].type.count}{arguments[-1].type.element.intrinsic_name}"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments, fastmath=flags)
 
 

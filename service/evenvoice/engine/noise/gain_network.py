@@ -46,7 +46,7 @@ NETWORK = layout(**{name: dense.layer(*shape) for name, shape in SHAPES.items()}
 WORK = layout(
     inputs=floats(2, INPUTS // 2),
     quantized=dense.quantized_rows(3),
-    before=dense.quantized_rows(1),
+    gru=dense.gru_work(WIDTH),
     embedded=floats(RING, WIDTH),
     hidden=floats(RING, WIDTH),
     newest=integers(),
@@ -86,7 +86,7 @@ def advance(network: Record, work: Record, memory: Floats) -> None:
     quantize(work.quantized, 1, load(work.inputs, 1))
     embedded = maximum(affine(network.embed, work.quantized, 0), 0)
     quantize(work.quantized, 0, embedded)
-    dense.gru(network.gates, network.recurrent, work.quantized, work.before, memory, 1)
+    dense.gru(network.gates, network.recurrent, work.quantized, work.gru, memory)
     work.newest = (work.newest + 1) % RING
     store_row(work.embedded, work.newest, embedded)
     store_row(work.hidden, work.newest, load(memory))

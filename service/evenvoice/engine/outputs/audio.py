@@ -10,19 +10,17 @@ import numpy as np
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.maths import clip, exp, log, weigh_rows
+from evenvoice.engine.compiled.maths import clip, log
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, segment, store, total
 from evenvoice.engine.estimate import warp_gains
 from evenvoice.engine.outputs.gain import band_gains
-from evenvoice.engine.spectrum import fft, fine_bands, framing, mel
+from evenvoice.engine.spectrum import fft, fine_bands, framing, interpolation
 from evenvoice.engine.warp.modes import is_warped
 from evenvoice.presets import FULL_SCALE, PRESETS, Preset
 
 _LEAD = 2  # Frames before an utterance's first, so that its first sample is covered by whole windows.
 _OVERLAP = 160  # Samples: the longest hop.
-_LEAST_WINDOW = 0.01  # Under any weight of a Hamming window, so it only guards the padding.
-_EPSILON = 1e-12  # Guards a division.
 _REFINEMENTS = 3  # Rounds of correcting a frame's filter.
 _MAX_REFINEMENT = 1.5  # Nepers by which one round may change a band.
 # Speech is turned down to this level, about -33 dBFS. That leaves room for a warp's gains, and a recognizer whose own
@@ -36,10 +34,10 @@ _TABLES = layout(
     axis=fine_bands.AXIS,
     length=integers(),
     hop=integers(),
-    bands=integers(),
     analysis=floats(fft.SIZE),  # A window, as is the next.
     synthesis=floats(fft.SIZE),
-    interpolation=floats(BANDS, fft.BINS),
+    unwindowing=floats(fft.SIZE),  # Undoes the analysis window, and is 0 where no sample is kept.
+    interpolation=interpolation.TABLE,
 )
 MEMORY = layout(
     transform=fft.TRANSFORM,
@@ -54,6 +52,7 @@ MEMORY = layout(
     target_gain=floats(BANDS),  # The log gain that each band's energy should get.
     filter_gain=floats(BANDS),  # The log gains through which the filter is drawn, so that it does.
     energies=floats(BANDS),
+    power=floats(fft.BINS),
     amplitudes=floats(fft.BINS),
     fine=floats(fft.BINS),
     overlap=floats(_OVERLAP),
@@ -65,11 +64,12 @@ def tables_of(preset: Preset) -> Record:
     tables = allocate(_TABLES)
     fft.prepare(tables.plan)
     tables["axis"] = fine_bands.axis_of(preset)
-    tables.length, tables.hop, tables.bands = preset.window, preset.hop, preset.bands
+    tables.length, tables.hop = preset.window, preset.hop
     window, margin = np.hamming(preset.window), preset.window // 2 - preset.hop
     fill(tables.analysis, window / FULL_SCALE)
     fill(tables.synthesis, np.pad(np.hanning(2 * preset.hop + 1)[:-1], margin) / window)
-    fill(tables.interpolation, mel.interpolation(preset, mel.bin_frequencies(preset)))
+    fill(tables.unwindowing, (tables.synthesis[: preset.window] > 0) / window)
+    interpolation.prepare(tables.interpolation, preset)
     return tables
 
 
@@ -99,7 +99,7 @@ def take_gains(tables: Record, memory: Record, estimate: Record) -> None:
     if memory.neural:
         store(memory.target_gain, warp_gains(estimate))
     elif memory.normalizes_level:
-        store(memory.target_gain, band_gains(estimate) + _towards_usual(memory, estimate, tables.bands))
+        store(memory.target_gain, band_gains(estimate) + _towards_usual(memory, estimate, tables.axis.bands))
     else:
         store(memory.target_gain, band_gains(estimate))
 
@@ -115,10 +115,10 @@ def analyse(tables: Record, memory: Record, window: Record) -> None:
 
 
 @inline
-def _band_energies(tables: Record, power: Vector, out: Floats) -> Vector:
-    for b in range(tables.bands):
-        out[b] = total(power * load(tables.interpolation, b))
-    return log(load(out) + 1e-20)
+def _log_energies(tables: Record, memory: Record) -> Vector:
+    """Of each band, with `memory.amplitudes` taken as gains in power."""
+    interpolation.to_bands(tables.interpolation, memory.power, memory.amplitudes, memory.energies)
+    return log(load(memory.energies) + 1e-20)
 
 
 @kernel
@@ -130,22 +130,22 @@ def _design_filter(tables: Record, memory: Record) -> None:
     """
     store(memory.filter_gain, load(memory.target_gain))
     real, imag, wanted = load(memory.transform.real), load(memory.transform.imag), load(memory.target_gain)
-    power = real * real + imag * imag
-    before = _band_energies(tables, power, memory.energies)
+    store(memory.power, real * real + imag * imag)
+    store(memory.amplitudes, 1)
+    before = _log_energies(tables, memory)
     for _ in range(_REFINEMENTS):
-        shaped = power * exp(weigh_rows(memory.filter_gain, tables.interpolation, tables.bands))
-        shortfall = wanted - (_band_energies(tables, shaped, memory.energies) - before)
+        interpolation.to_bins(tables.interpolation, memory.filter_gain, 1.0, memory.amplitudes)
+        shortfall = wanted - (_log_energies(tables, memory) - before)
         store(memory.filter_gain, load(memory.filter_gain) + clip(shortfall, -_MAX_REFINEMENT, _MAX_REFINEMENT))
-    store(memory.amplitudes, exp(0.5 * weigh_rows(memory.filter_gain, tables.interpolation, tables.bands)))
+    interpolation.to_bins(tables.interpolation, memory.filter_gain, 0.5, memory.amplitudes)
 
 
 @inline
 def _window_within_full_scale(tables: Record, samples: Floats) -> None:
     """A frame that would pass full scale is turned down whole. A cross-fade of two frames within it stays within it."""
-    kept = load(samples) * load(tables.synthesis)
-    unwindowed = load(samples) / maximum(FULL_SCALE * load(tables.analysis), _LEAST_WINDOW)
-    inside = unwindowed * (load(tables.synthesis) / maximum(load(tables.synthesis), _EPSILON))  # 0 where none is kept.
-    store(samples, kept * (1 / max(1.0, largest(maximum(inside, 0 - inside)))))
+    kept = load(samples) * load(tables.unwindowing)
+    excess = max(1.0, largest(maximum(kept, 0 - kept)))
+    store(samples, load(samples) * load(tables.synthesis) * (1 / excess))
 
 
 @inline

@@ -10,13 +10,13 @@ import numpy as np
 
 from evenvoice.config import Config, preset_of
 from evenvoice.engine.compiled.jit import inline
-from evenvoice.engine.compiled.maths import clip, exp, log, weigh_rows
+from evenvoice.engine.compiled.maths import clip, log, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row
 from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
 from evenvoice.engine.estimate import QUEUE, noise_gains
 from evenvoice.engine.speaker.mean import pause_offset
-from evenvoice.engine.spectrum import fine_bands, mel
+from evenvoice.engine.spectrum import fine_bands, interpolation, mel
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.engine.warp import apply
@@ -32,7 +32,7 @@ _GROUPS = MOST_BANDS // _GROUP
 _TABLES = layout(
     axis=fine_bands.AXIS,
     bands=integers(),
-    interpolation=floats(BANDS, BINS),
+    interpolation=interpolation.TABLE,
     sources=floats(len(apply.GRID), BINS),  # For each warp, the place in the spectrum that each bin reads.
     filters=floats(_GROUPS * BINS, _GROUP),
     spans=integers(_GROUPS, 2),  # The first bin that a group's filters hold, and the number that they hold.
@@ -64,7 +64,7 @@ def _tables(preset: Preset) -> Record:
     hertz, filters = mel.bin_frequencies(preset), mel.filter_bank(preset)
     tables["axis"] = fine_bands.axis_of(own)
     tables.bands = preset.bands
-    fill(tables.interpolation, mel.interpolation(own, hertz))
+    interpolation.prepare(tables.interpolation, own)
     tables.sources = [np.interp(hertz, *piecewise_linear(own, warp)) / hertz[1] for warp in apply.GRID]
     for group, start in enumerate(range(0, preset.bands, _GROUP)):
         held = np.flatnonzero(filters[start : start + _GROUP].any(axis=0))
@@ -81,7 +81,8 @@ def _tables(preset: Preset) -> Record:
 @inline
 def _energies(tables: Record, work: Record, estimate: Record) -> Vector:
     """Of the frame's spectrum, after `work.gains` and the warp."""
-    store(work.cleaned, load(estimate.power) * exp(weigh_rows(work.gains, tables.interpolation, tables.axis.bands)))
+    interpolation.to_bins(tables.interpolation, work.gains, 1.0, work.cleaned)
+    store(work.cleaned, load(estimate.power) * load(work.cleaned))
     if work.masked:
         fine_bands.to_bins(tables.axis, estimate.fine_gain, work.warped)
         store(work.cleaned, load(work.cleaned) * load(work.warped) * load(work.warped))

@@ -9,7 +9,7 @@ from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import exp, log, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, minimum, store, total
-from evenvoice.engine.spectrum import fft, mel
+from evenvoice.engine.spectrum import fft, interpolation
 from evenvoice.engine.warp import functions
 from evenvoice.presets import Preset
 
@@ -30,13 +30,14 @@ WARPS = layout(
     bands=integers(),
     matrices=floats(len(_TABULATED) * BANDS, BANDS),  # Transposed, one under another.
     bin_positions=floats(len(_TABULATED), fft.BINS),
-    interpolation=floats(BANDS, fft.BINS),
+    interpolation=interpolation.TABLE,
 )
 # A frame that is ready to be warped, as often as the search needs.
 FRAME = layout(
     log_energies=floats(BANDS),
     energies=floats(BANDS),
     power=floats(fft.BINS),
+    gains=floats(fft.BINS),
     unmoved=floats(BANDS),
     warped=floats(BANDS),
     observation=floats(BANDS),  # What the canonical GMM scores of `warped`.
@@ -48,7 +49,7 @@ def prepare(warps: Record, preset: Preset, method: WarpMethod) -> None:
     warps.method, warps.bands = get_args(WarpMethod).index(method), preset.bands
     if method == "filterbank":
         warps.bin_positions = [functions.moved_bin_positions(preset, warp) for warp in _TABULATED]
-        fill(warps.interpolation, mel.interpolation(preset, mel.bin_frequencies(preset)))
+        interpolation.prepare(warps.interpolation, preset)
     else:
         matrix = functions.sinc_matrix if method == "sinc" else functions.interpolation_matrix
         fill(warps.matrices.reshape(-1, BANDS, BANDS), [matrix(preset, warp).T for warp in _TABULATED])
@@ -104,7 +105,8 @@ def take_frame(warps: Record, frame: Record, power: Floats) -> None:
         store(frame.power, (load(power) + _TINY) * (1 / (largest(load(power)) + _TINY)))
         _move_filters(warps, _NEUTRAL, 0.0, frame.power, frame.unmoved)
         store(frame.energies, minimum(x - load(frame.unmoved), _MAX_LOG_GAIN))
-        store(frame.power, load(frame.power) * exp(weigh_rows(frame.energies, warps.interpolation, warps.bands)))
+        interpolation.to_bins(warps.interpolation, frame.energies, 1.0, frame.gains)
+        store(frame.power, load(frame.power) * load(frame.gains))
         _move_filters(warps, _NEUTRAL, 0.0, frame.power, frame.unmoved)
 
 
