@@ -6,12 +6,12 @@ import pytest
 import scipy.fft
 import scipy.special
 
-from evenvoice.engine.compiled import maths
+from evenvoice.engine.compiled import dense, maths
 from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.outputs.deltas import with_deltas
 from evenvoice.engine.speaker import mean
-from evenvoice.engine.spectrum import analyser, fft, mel
+from evenvoice.engine.spectrum import analyser, fft, interpolation, mel
 from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.presets import MODELS, PRESETS
 from support import PLAIN, process
@@ -35,6 +35,34 @@ def test_elementary_functions():
     np.testing.assert_allclose(r.log, x, atol=1e-5)
     np.testing.assert_allclose(r.added, np.logaddexp(x, x / 2), atol=1e-5)
     np.testing.assert_allclose(r.softmax, scipy.special.softmax(x), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["random", "sparse", "the largest sums"])
+def test_a_dense_layer_is_exact_in_integers(rng, kind):
+    weights, x = rng.integers(-127, 128, (384, 128)), rng.integers(-31 * 1024, 31 * 1024, 384)
+    if kind == "sparse":
+        x *= rng.random(384) < 0.3
+    elif kind == "the largest sums":  # The whole int16s' products overflow, and must cancel.
+        weights, x = np.tile(rng.choice([-127, 127], 128), (384, 1)), np.full(384, 31 * 1024)
+    r = allocate(layout(layer=dense.layer(384, 128), x=dense.quantized_rows(3), y=floats(128)))
+    dense.prepare(
+        r.layer, {"a_weights": np.int8(weights), "a_scales": np.full(128, 1024), "a_biases": np.zeros(128)}, "a"
+    )
+    r.x = x.reshape(3, 128)
+    numba.njit(lambda r: store(r.y, dense.affine(r.layer, r.x, 0)))(r)
+    np.testing.assert_array_equal(r.y, np.float32(x @ weights))
+
+
+@pytest.mark.parametrize("preset", [PRESETS[name] for name in MODELS], ids=MODELS)
+def test_interpolation_in_runs_is_the_whole_matrix(preset, rng):
+    table, matrix = allocate(interpolation.TABLE), mel.interpolation(preset, mel.bin_frequencies(preset))
+    interpolation.prepare(table, preset)
+    log_gains, power = rng.standard_normal(BANDS, np.float32), rng.random(fft.BINS, np.float32)
+    gains, energies = np.empty_like(power), np.empty_like(log_gains)
+    interpolation.to_bins(table, log_gains, 0.5, gains)
+    interpolation.to_bands(table, power, gains, energies)
+    np.testing.assert_allclose(gains, np.exp(0.5 * log_gains[: preset.bands] @ matrix), rtol=1e-5)
+    np.testing.assert_allclose(energies, np.pad(matrix @ (power * gains), (0, BANDS - preset.bands)), rtol=1e-5)
 
 
 def test_fft_and_its_inverse(rng):

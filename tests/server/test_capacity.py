@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import ExitStack, suppress
 
+import numpy as np
 import pytest
 from websockets.exceptions import ConnectionClosed
 
@@ -61,6 +62,14 @@ def test_a_stream_is_admitted_if_there_is_time_for_it(callers, heard, used, admi
     assert admitted == admits and not any(caller.gone for caller in callers)
 
 
+def test_the_dearer_streams_of_a_light_load_do_not_hold_the_limit_down():
+    worker = Capacity()
+    for load in np.linspace(0.2, 0.8, 21):  # As measured: the load is a fixed share, and then a part for each stream.
+        heard = 1000 * (load - 0.18)
+        after_a_second(worker, round(heard) - worker.active, heard=heard, used=load)
+    assert 650 < worker.limit < 720  # At 720 the load would be the target's.
+
+
 def test_streams_that_have_fallen_quiet_do_not_count():
     worker = Capacity()
     callers = after_a_second(worker, 1000, heard=0, used=0)
@@ -68,7 +77,7 @@ def test_streams_that_have_fallen_quiet_do_not_count():
     for caller in callers[:250]:
         worker.mark_active(caller)
     worker.mark_quiet()
-    after_a_second(worker, 0, heard=250, used=0.75)
+    after_a_second(worker, 0, heard=300, used=0.9)
     worker.admit()
     assert worker.limit < 600 and not any(caller.gone for caller in callers)
 

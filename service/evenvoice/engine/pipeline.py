@@ -16,7 +16,7 @@ from evenvoice.config import Config
 from evenvoice.engine import analysis
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import Floats, Record, allocate, integers, layout
+from evenvoice.engine.compiled.records import Floats, Record, allocate, integers, layout, scratch
 from evenvoice.engine.compiled.simd import load, store, total
 from evenvoice.engine.compiled.stages import COUNT, FLAG, FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus, mask, profiles, wpe
@@ -24,7 +24,7 @@ from evenvoice.engine.estimate import LOOK_AHEAD, QUEUE, RING
 from evenvoice.engine.noise import gain_network, methods, tones, tracker
 from evenvoice.engine.outputs import audio
 from evenvoice.engine.speaker import mean, restoration, snr
-from evenvoice.engine.spectrum import framing
+from evenvoice.engine.spectrum import fft, framing
 from evenvoice.engine.warp import modes, selection
 from evenvoice.presets import PRESETS
 
@@ -151,15 +151,15 @@ def filter_waveform(tables: Record, stream: Record, learned: Record, queue: Reco
 
     Once the utterance has `ended`, the frames that reach past its end keep the last gains.
     """
-    last_start, spectrum = queue.window.heard + tables.hop - tables.length // 2 - 1, stream.audio.transform
+    last_start, spectrum = queue.window.heard + tables.hop - tables.length // 2 - 1, scratch(fft.TRANSFORM)
     if not ended:
         audio.take_gains(tables, stream.audio, queue.frames[queue.oldest])
         last_start = queue.frames[queue.oldest].start
     while stream.audio.start <= last_start:
-        audio.analyse(tables, stream.audio, queue.window)
+        audio.analyse(tables, stream.audio, queue.window, spectrum)
         if stream.dereverberating:
             wpe.dereverberate(learned.wpe, stream.wpe, spectrum.real, spectrum.imag)
-        audio.synthesize(tables, stream.audio, out)
+        audio.synthesize(tables, stream.audio, spectrum, out)
     if ended and stream.dereverberating:
         wpe.end_utterance(learned.wpe)
 

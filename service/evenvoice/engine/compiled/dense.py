@@ -13,11 +13,12 @@ import numpy as np
 from evenvoice.engine.compiled.integers import integer_product, packed, store_rounded
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, sigmoid
-from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout, scratch
 from evenvoice.engine.compiled.simd import Vector, load, segment, store_row, store_segment
 
 LANES = 128
-_RUN = 32  # Units.
+_RUN = 32  # Units that fit the registers.
+_GRU_BLOCKS = 2  # In the widest GRU.
 _INPUT_LIMIT = 31.0
 _STEPS = 1024.0  # Per unit of input. 384 inputs at the limit, times the largest weight, still fit an int32.
 
@@ -33,9 +34,8 @@ def quantized_rows(rows: int) -> np.dtype[Any]:
     return np.dtype((np.int16, (rows, LANES)))
 
 
-def gru_work(width: int) -> np.dtype[Any]:
-    gates = floats(3 * width // LANES, LANES)
-    return layout(before=quantized_rows(width // LANES), given=gates, recalled=gates)
+_GATES = floats(3 * _GRU_BLOCKS, LANES)
+_GRU_WORK = layout(before=quantized_rows(_GRU_BLOCKS), given=_GATES, recalled=_GATES)
 
 
 def prepare(target: Record, arrays: Mapping[str, Floats], name: str) -> None:
@@ -68,9 +68,9 @@ def _all_blocks(weights: Record, quantized: Floats, out: Floats) -> None:
 
 
 @inline
-def gru(gates: Record, recurrent: Record, quantized: Floats, work: Record, memory: Floats) -> None:
-    """Advance `memory` by the `quantized` inputs, as PyTorch's GRU does. It works in runs that fit the registers."""
-    width = memory.size
+def gru(gates: Record, recurrent: Record, quantized: Floats, memory: Floats) -> None:
+    """Advance `memory` by the `quantized` inputs, as PyTorch's GRU does."""
+    width, work = memory.size, scratch(_GRU_WORK)
     for at in range(0, width, _RUN):
         quantize(work.before, at // _RUN, segment(memory, at, _RUN))
     _all_blocks(gates, quantized, work.given)

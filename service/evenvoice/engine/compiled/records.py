@@ -7,6 +7,8 @@ its arrays. Sizes are therefore the same for every preset, and one compilation s
 from typing import Any, TypeAlias
 
 import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
 Record: TypeAlias = Any
@@ -46,6 +48,18 @@ def allocate(record_type: np.dtype[Any]) -> Record:
     memory = np.full(record_type.itemsize + _CACHE_LINE, 0, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
     return np.ndarray(1, record_type, memory.data, start)[0]
+
+
+@intrinsic
+def scratch(_: Any, record_type: Any) -> Any:
+    """In a kernel, a record of undefined values on the stack. That stays in the cache, as no stream's memory can."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = cgutils.alloca_once(builder, context.get_data_type(record_type.dtype))
+        pointer.align = _CACHE_LINE
+        return pointer
+
+    return record_type.dtype(record_type), emit
 
 
 def boxed(record: Record) -> Box:

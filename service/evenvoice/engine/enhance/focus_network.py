@@ -76,7 +76,6 @@ WORK = layout(
     voice_inputs=dense.quantized_rows(2),
     scene_inputs=dense.quantized_rows(3),
     quantized=dense.quantized_rows(_SCENE_BLOCKS),
-    gru=dense.gru_work(SCENE_WIDTH),
     spread=floats(2 * WIDTH),
 )
 
@@ -99,7 +98,7 @@ def identify(weights: Record, work: Record, inputs: Record) -> None:
     for n in range(VOICE_INPUT_WIDTH // LANES):
         quantize(work.quantized, n, maximum(affine(weights.voice_input, work.voice_inputs, n), 0))
     quantize(work.quantized, 0, maximum(affine(weights.voice_hidden, work.quantized, 0), 0))
-    dense.gru(weights.voice_gates, weights.voice_recurrent, work.quantized, work.gru, work.voice)
+    dense.gru(weights.voice_gates, weights.voice_recurrent, work.quantized, work.voice)
     quantize(work.quantized, 0, load(work.voice))
     work.drr = total(load(work.voice) * load(weights.drr)) + weights.drr_bias
     voiceprint = affine(weights.voiceprint, work.quantized, 0)
@@ -126,7 +125,7 @@ def decide(weights: Record, work: Record) -> None:
     quantize(work.scene_inputs, SLICES * POOLED // ALL_SCALARS, load(work.scalars))
     for n in range(_SCENE_BLOCKS):
         quantize(work.quantized, n, maximum(affine(weights.scene_input, work.scene_inputs, n), 0))
-    dense.gru(weights.scene_gates, weights.scene_recurrent, work.quantized, work.gru, work.scene)
+    dense.gru(weights.scene_gates, weights.scene_recurrent, work.quantized, work.scene)
     for n in range(_SCENE_BLOCKS):
         quantize(work.quantized, n, load(work.scene, n))
     decision = maximum(affine(weights.decision, work.quantized, 0), 0)

@@ -10,11 +10,11 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log, weigh_rows
-from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, layout
+from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, layout, scratch
 from evenvoice.engine.compiled.simd import Vector, load, store, store_row
 from evenvoice.engine.estimate import LOOK_AHEAD, RING
 from evenvoice.engine.spectrum import analyser, fine_bands, mel
-from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 from evenvoice.presets import Hertz, Preset
 
@@ -40,7 +40,6 @@ FEATURES = layout(
     spectra=floats(RING, FINE_BANDS),  # Log power, of this frame and those that follow it.
     recent=floats(FINE_BANDS),
     power=floats(FINE_BANDS),
-    bins=floats(BINS),
     energies=floats(BANDS),
     bands=floats(BANDS),
     frames=np.dtype(np.int64),  # Of this utterance.
@@ -131,7 +130,8 @@ def set_mask_inputs(tables: Record, features: Record, estimate: Record) -> None:
 @inline
 def masked_log_mel(tables: Record, features: Record, estimate: Record) -> Vector:
     """The frame's log Mel energies after its fine gains."""
-    fine_bands.to_bins(tables.axis, estimate.fine_gain, features.bins)
-    store(features.bins, load(features.bins) * load(features.bins) * load(estimate.power))
-    analyser.apply_filters(tables.analysis, features.bins, features.energies)
+    bins = scratch(SPECTRUM).bins
+    fine_bands.to_bins(tables.axis, estimate.fine_gain, bins)
+    store(bins, load(bins) * load(bins) * load(estimate.power))
+    analyser.apply_filters(tables.analysis, bins, features.energies)
     return load(tables.analysis.used) * log(load(features.energies) + tables.analysis.energy_floor)

@@ -20,7 +20,7 @@ from evenvoice.engine.compiled import dense
 from evenvoice.engine.compiled.dense import affine, quantize
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import ramp
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, integers, layout
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, integers, layout, scratch
 from evenvoice.engine.compiled.simd import join, load, maximum, store, store_row
 from evenvoice.engine.estimate import RING
 
@@ -43,10 +43,9 @@ _MAX_LOGIT = 30.0  # Keeps the exponential finite.
 _SPEECH_RANGE = (0.4, 0.8)
 
 NETWORK = layout(**{name: dense.layer(*shape) for name, shape in SHAPES.items()})
+_SCRATCH = layout(quantized=dense.quantized_rows(3))
 WORK = layout(
     inputs=floats(2, INPUTS // 2),
-    quantized=dense.quantized_rows(3),
-    gru=dense.gru_work(WIDTH),
     embedded=floats(RING, WIDTH),
     hidden=floats(RING, WIDTH),
     newest=integers(),
@@ -82,11 +81,12 @@ def set_inputs(analysis: Record, noise: Record, room: Record, used: Floats) -> N
 @kernel
 def advance(network: Record, work: Record, memory: Floats) -> None:
     """Take in `work.inputs`, and update the GRU's `memory`."""
-    quantize(work.quantized, 0, load(work.inputs, 0))
-    quantize(work.quantized, 1, load(work.inputs, 1))
-    embedded = maximum(affine(network.embed, work.quantized, 0), 0)
-    quantize(work.quantized, 0, embedded)
-    dense.gru(network.gates, network.recurrent, work.quantized, work.gru, memory)
+    quantized = scratch(_SCRATCH).quantized
+    quantize(quantized, 0, load(work.inputs, 0))
+    quantize(quantized, 1, load(work.inputs, 1))
+    embedded = maximum(affine(network.embed, quantized, 0), 0)
+    quantize(quantized, 0, embedded)
+    dense.gru(network.gates, network.recurrent, quantized, memory)
     work.newest = (work.newest + 1) % RING
     store_row(work.embedded, work.newest, embedded)
     store_row(work.hidden, work.newest, load(memory))
@@ -100,12 +100,12 @@ def _one_plus_odds_against(logit: Any) -> float:
 @kernel
 def predict(network: Record, work: Record, age: int) -> None:
     """Set `work.correction`, `level`, `speech` and `frame_speech` for the frame `age` frames before the newest."""
-    then = (work.newest + RING - age) % RING
-    quantize(work.quantized, 0, load(work.hidden, work.newest))
-    quantize(work.quantized, 1, load(work.hidden, then))
-    quantize(work.quantized, 2, load(work.embedded, then))
-    quantize(work.quantized, 0, maximum(affine(network.combine, work.quantized, 0), 0))
-    store(work.correction, affine(network.output, work.quantized, 0))
+    quantized, then = scratch(_SCRATCH).quantized, (work.newest + RING - age) % RING
+    quantize(quantized, 0, load(work.hidden, work.newest))
+    quantize(quantized, 1, load(work.hidden, then))
+    quantize(quantized, 2, load(work.embedded, then))
+    quantize(quantized, 0, maximum(affine(network.combine, quantized, 0), 0))
+    store(work.correction, affine(network.output, quantized, 0))
     work.level = work.correction[LEVEL_LANE]
     work.speech = 1 / _one_plus_odds_against(work.correction[SPEECH_LANE])
     sure = ramp(work.speech, _SPEECH_RANGE)

@@ -8,10 +8,10 @@ over that sum: dry speech falls far under it at each stop, and speech in a live 
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log
-from evenvoice.engine.compiled.records import BANDS, Record, floats, integers, layout
+from evenvoice.engine.compiled.records import BANDS, Record, floats, integers, layout, scratch
 from evenvoice.engine.compiled.simd import Vector, load, minimum, sqrt, store, store_row
 from evenvoice.engine.spectrum.analyser import apply_filters
-from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
 
 _LATE = 4  # Frames. Sound that arrives sooner only colours the speech, which the mean takes care of.
 _DECAY = 0.75  # Of power, in a frame: a reverberation time of 0.5 s.
@@ -28,7 +28,6 @@ TAIL = layout(
     recent=floats(_LATE, BINS),
     oldest=integers(),
     power=floats(BINS),  # The leaky sum.
-    shared=floats(BINS),
     late=floats(BANDS),  # The log energies that linger in the latest frame.
     similarity=floats(BANDS),
 )
@@ -55,12 +54,12 @@ def observe(analysis: Record, learned: Record, tail: Record, frame: Record, nois
     The similarity is the cosine between the frame's magnitudes and the sum's, within each band. It is
     near 1 where the same partials ring on, as in reverberation, a tone or a note, and less in a moving voice.
     """
-    floor, used = analysis.energy_floor, load(analysis.used)
+    floor, used, shared = analysis.energy_floor, load(analysis.used), scratch(SPECTRUM).bins
     store(tail.power, _DECAY * load(tail.power) + (1 - _DECAY) * load(tail.recent, tail.oldest) + 1e-12)
     store_row(tail.recent, tail.oldest, load(frame.power))
     tail.oldest = (tail.oldest + 1) % _LATE
-    store(tail.shared, sqrt(load(tail.power) * load(frame.power)))
-    apply_filters(analysis, tail.shared, tail.similarity)
+    store(shared, sqrt(load(tail.power) * load(frame.power)))
+    apply_filters(analysis, shared, tail.similarity)
     apply_filters(analysis, tail.power, tail.late)
     energies = load(tail.late) + floor
     store(tail.similarity, load(tail.similarity) / sqrt(energies * (load(frame.energies) + floor)))

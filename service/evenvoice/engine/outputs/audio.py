@@ -11,7 +11,7 @@ import numpy as np
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout, scratch
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, segment, store, total
 from evenvoice.engine.estimate import warp_gains
 from evenvoice.engine.outputs.gain import band_gains
@@ -40,7 +40,6 @@ _TABLES = layout(
     interpolation=interpolation.TABLE,
 )
 MEMORY = layout(
-    transform=fft.TRANSFORM,
     start=np.dtype(np.int64),  # Of the next frame, in samples from the utterance's first.
     written=np.dtype(np.int64),  # Samples of this push's audio.
     neural=integers(),
@@ -52,8 +51,6 @@ MEMORY = layout(
     target_gain=floats(BANDS),  # The log gain that each band's energy should get.
     filter_gain=floats(BANDS),  # The log gains through which the filter is drawn, so that it does.
     energies=floats(BANDS),
-    power=floats(fft.BINS),
-    amplitudes=floats(fft.BINS),
     fine=floats(fft.BINS),
     overlap=floats(_OVERLAP),
 )
@@ -79,7 +76,7 @@ def prepare(memory: Record, config: Config, usual_channel: Floats) -> None:
     memory.neural, memory.equalized, memory.usual = config.target == "neural", is_warped(config), usual_channel
     memory.masked = memory.neural or config.focus == "near"
     memory.applies_band_gains = not memory.neural or is_warped(config)
-    memory.amplitudes = memory.fine = 1  # Unit gains serve a clip that is too short for a frame.
+    memory.fine = 1  # Unit gains serve a clip that is too short for a frame.
     memory.start = -_LEAD * preset.hop - preset.overhang
 
 
@@ -105,39 +102,46 @@ def take_gains(tables: Record, memory: Record, estimate: Record) -> None:
 
 
 @inline
-def analyse(tables: Record, memory: Record, window: Record) -> None:
-    """Set `memory.transform` to the next frame's spectrum. Past an utterance's end there is silence."""
+def analyse(tables: Record, memory: Record, window: Record, transform: Record) -> None:
+    """Set `transform` to the next frame's spectrum. Past an utterance's end there is silence."""
     frame = framing.between(window, memory.start, min(memory.start + tables.length, window.heard))
-    store(memory.transform.samples, 0)
+    store(transform.samples, 0)
     for n in range(len(frame)):
-        memory.transform.samples[n] = frame[n] * tables.analysis[n]
-    fft.forward(tables.plan, memory.transform)
+        transform.samples[n] = frame[n] * tables.analysis[n]
+    fft.forward(tables.plan, transform)
 
 
 @inline
-def _log_energies(tables: Record, memory: Record) -> Vector:
-    """Of each band, with `memory.amplitudes` taken as gains in power."""
-    interpolation.to_bands(tables.interpolation, memory.power, memory.amplitudes, memory.energies)
+def _log_energies(tables: Record, memory: Record, power: Floats, gains: Floats) -> Vector:
+    interpolation.to_bands(tables.interpolation, power, gains, memory.energies)
     return log(load(memory.energies) + 1e-20)
 
 
+@inline
+def _multiply(transform: Record, amplitudes: Floats) -> None:
+    store(transform.real, load(transform.real) * load(amplitudes))
+    store(transform.imag, load(transform.imag) * load(amplitudes))
+    transform.last_real *= amplitudes[-1]
+
+
 @kernel
-def _design_filter(tables: Record, memory: Record) -> None:
-    """Set the amplitude on each bin so that each band's energy changes by its `target_gain`.
+def _apply_band_gains(tables: Record, memory: Record, transform: Record) -> None:
+    """Filter the spectrum so that each band's energy changes by its `target_gain`.
 
     Bands overlap, so a line through the gains blurs them, and a blurred warp only half moves a
     formant. What each band falls short by is therefore measured, and added on.
     """
+    power, gains = scratch(fft.SPECTRUM).bins, scratch(fft.SPECTRUM).bins
+    store(power, load(transform.real) * load(transform.real) + load(transform.imag) * load(transform.imag))
+    store(gains, 1)
     store(memory.filter_gain, load(memory.target_gain))
-    real, imag, wanted = load(memory.transform.real), load(memory.transform.imag), load(memory.target_gain)
-    store(memory.power, real * real + imag * imag)
-    store(memory.amplitudes, 1)
-    before = _log_energies(tables, memory)
+    before = _log_energies(tables, memory, power, gains)
     for _ in range(_REFINEMENTS):
-        interpolation.to_bins(tables.interpolation, memory.filter_gain, 1.0, memory.amplitudes)
-        shortfall = wanted - (_log_energies(tables, memory) - before)
+        interpolation.to_bins(tables.interpolation, memory.filter_gain, 1.0, gains)
+        shortfall = load(memory.target_gain) - (_log_energies(tables, memory, power, gains) - before)
         store(memory.filter_gain, load(memory.filter_gain) + clip(shortfall, -_MAX_REFINEMENT, _MAX_REFINEMENT))
-    interpolation.to_bins(tables.interpolation, memory.filter_gain, 0.5, memory.amplitudes)
+    interpolation.to_bins(tables.interpolation, memory.filter_gain, 0.5, gains)
+    _multiply(transform, gains)
 
 
 @inline
@@ -149,14 +153,13 @@ def _window_within_full_scale(tables: Record, samples: Floats) -> None:
 
 
 @inline
-def synthesize(tables: Record, memory: Record, out: Floats) -> None:
-    """Filter the spectrum in `memory.transform`, and add to `out` the hop that ends at the frame's middle."""
-    t, hop, middle = memory.transform, tables.hop, tables.length // 2
+def synthesize(tables: Record, memory: Record, t: Record, out: Floats) -> None:
+    """Filter the spectrum in the transform `t`, and add to `out` the hop that ends at the frame's middle."""
+    hop, middle = tables.hop, tables.length // 2
     if memory.applies_band_gains:
-        _design_filter(tables, memory)
-    store(t.real, load(t.real) * load(memory.amplitudes) * load(memory.fine))
-    store(t.imag, load(t.imag) * load(memory.amplitudes) * load(memory.fine))
-    t.last_real *= memory.amplitudes[-1] * memory.fine[-1]
+        _apply_band_gains(tables, memory, t)
+    if memory.masked:
+        _multiply(t, memory.fine)
     fft.inverse(tables.plan, t)
     _window_within_full_scale(tables, t.samples)
     early = min(max(hop - middle - memory.start, 0), hop)  # Samples from before the utterance.

@@ -4,7 +4,7 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import log
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout, scratch
 from evenvoice.engine.compiled.simd import join, largest, load, segment, sqrt, store, total
 from evenvoice.engine.spectrum import fft, mel
 from evenvoice.presets import PRE_EMPHASIS, Hertz, Preset
@@ -34,9 +34,7 @@ ANALYSIS = layout(
     combs=floats(fft.BINS, fft.BINS),  # Row T is cos(omega T).
 )
 FRAME = layout(
-    transform=fft.TRANSFORM,
     power=floats(fft.BINS),
-    combed=floats(fft.BINS),
     energies=floats(BANDS),
     log_mel=floats(BANDS),
     band_periodicity=floats(BANDS),
@@ -67,18 +65,18 @@ def prepare(analysis: Record, preset: Preset, *, remove_dc_offset: bool = False)
 
 
 @kernel
-def _apply_window(analysis: Record, frame: Record, samples: Floats) -> None:
+def _apply_window(analysis: Record, frame: Record, samples: Floats, out: Floats) -> None:
     """Pre-emphasize and window `samples`: the one before the frame, and then the frame's own."""
     before, now = samples[:-1], samples[1:]
-    store(frame.transform.samples, 0)
+    store(out, 0)
     first = now[0]
     for n in range(len(now)):
-        frame.transform.samples[n] = now[n] - first
-    changes = load(frame.transform.samples)
+        out[n] = now[n] - first
+    changes = load(out)
     frame.silent = total(changes * changes) < _SILENT * len(now)
     offset = np.float32(analysis.dc_removal * (1 - PRE_EMPHASIS) * (first + total(changes) / len(now)))
     for n in range(len(now)):
-        frame.transform.samples[n] = (now[n] - np.float32(PRE_EMPHASIS) * before[n] - offset) * analysis.window[n]
+        out[n] = (now[n] - np.float32(PRE_EMPHASIS) * before[n] - offset) * analysis.window[n]
 
 
 @inline
@@ -93,9 +91,10 @@ def apply_filters(analysis: Record, spectrum: Floats, out: Floats) -> None:
 @kernel
 def measure_energies(analysis: Record, frame: Record, samples: Floats) -> None:
     """Set `frame.power`, `energies` and `log_mel` from (window + 1,) samples on the int16 scale."""
-    _apply_window(analysis, frame, samples)
-    fft.forward(analysis.plan, frame.transform)
-    real, imag = load(frame.transform.real), load(frame.transform.imag)
+    transform = scratch(fft.TRANSFORM)
+    _apply_window(analysis, frame, samples, transform.samples)
+    fft.forward(analysis.plan, transform)
+    real, imag = load(transform.real), load(transform.imag)
     store(frame.power, real * real + imag * imag)
     apply_filters(analysis, frame.power, frame.energies)
     store(frame.log_mel, log(load(frame.energies) + analysis.energy_floor) * load(analysis.used))
@@ -116,18 +115,19 @@ def measure_periodicity(analysis: Record, frame: Record) -> None:
     The period is the peak of the autocorrelation of the spectrum's fourth root. The root flattens
     the formants, as a cepstrum does, without a logarithm's stress on the valleys where noise lies.
     """
-    store(frame.combed, sqrt(sqrt(load(frame.power))))
-    _measure_flatness(analysis, frame, frame.combed)
-    flattened = load(frame.combed) * load(analysis.harmonic_weight)
-    store(frame.transform.samples, join(flattened, 0 * flattened))
-    frame.transform.samples[0] *= 0.5  # Now the real part of the transform is that of the even extension, halved.
-    fft.forward(analysis.plan, frame.transform)
-    correlation = frame.transform.real
+    transform, spectrum = scratch(fft.TRANSFORM), scratch(fft.SPECTRUM).bins
+    store(spectrum, sqrt(sqrt(load(frame.power))))
+    _measure_flatness(analysis, frame, spectrum)
+    flattened = load(spectrum) * load(analysis.harmonic_weight)
+    store(transform.samples, join(flattened, 0 * flattened))
+    transform.samples[0] *= 0.5  # Now the real part of the transform is that of the even extension, halved.
+    fft.forward(analysis.plan, transform)
+    correlation = transform.real
     at_zero = correlation[0]
     store(correlation, load(correlation) * load(analysis.pitch_lags))
     peak = largest(load(correlation))
     lag = int(-largest(1e18 * (load(correlation) - peak) - load(analysis.lags))) % fft.BINS  # The first at the peak.
     frame.periodicity, frame.period = peak / (at_zero + analysis.energy_floor), lag / analysis.hop
-    store(frame.combed, load(frame.power) * load(analysis.combs, lag))
-    apply_filters(analysis, frame.combed, frame.band_periodicity)
+    store(spectrum, load(frame.power) * load(analysis.combs, lag))
+    apply_filters(analysis, spectrum, frame.band_periodicity)
     store(frame.band_periodicity, load(frame.band_periodicity) / (load(frame.energies) + analysis.energy_floor))

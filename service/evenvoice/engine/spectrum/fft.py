@@ -19,6 +19,7 @@ _PAIRED_RUN = 2 * _RUN
 
 _TWIDDLES = floats(_STAGES * 4, _QUARTER)
 PLAN = layout(stage_cos=_TWIDDLES, stage_sin=_TWIDDLES, cos=floats(BINS), sin=floats(BINS))
+SPECTRUM = layout(bins=floats(BINS))
 TRANSFORM = layout(
     samples=floats(SIZE),
     real=floats(BINS),  # Bins 0 to 255 of the spectrum of `samples`.

@@ -7,7 +7,7 @@ import numpy as np
 from evenvoice.config import WARP_RANGE, WarpMethod
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import exp, log, weigh_rows
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout, scratch
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, minimum, store, total
 from evenvoice.engine.spectrum import fft, interpolation
 from evenvoice.engine.warp import functions
@@ -37,7 +37,6 @@ FRAME = layout(
     log_energies=floats(BANDS),
     energies=floats(BANDS),
     power=floats(fft.BINS),
-    gains=floats(fft.BINS),
     unmoved=floats(BANDS),
     warped=floats(BANDS),
     observation=floats(BANDS),  # What the canonical GMM scores of `warped`.
@@ -105,8 +104,9 @@ def take_frame(warps: Record, frame: Record, power: Floats) -> None:
         store(frame.power, (load(power) + _TINY) * (1 / (largest(load(power)) + _TINY)))
         _move_filters(warps, _NEUTRAL, 0.0, frame.power, frame.unmoved)
         store(frame.energies, minimum(x - load(frame.unmoved), _MAX_LOG_GAIN))
-        interpolation.to_bins(warps.interpolation, frame.energies, 1.0, frame.gains)
-        store(frame.power, load(frame.power) * load(frame.gains))
+        gains = scratch(fft.SPECTRUM).bins
+        interpolation.to_bins(warps.interpolation, frame.energies, 1.0, gains)
+        store(frame.power, load(frame.power) * load(gains))
         _move_filters(warps, _NEUTRAL, 0.0, frame.power, frame.unmoved)
 
 

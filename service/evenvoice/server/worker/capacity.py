@@ -17,10 +17,11 @@ _UPDATE_INTERVAL: Seconds = 0.04  # Between two updates of the limit, so that a 
 _MAX_LAG: Seconds = 0.02  # An update that comes later than this lags.
 _LAGS_BEHIND = 3  # The loop is behind if this many updates in a row lag. One long stall does not count.
 _QUIET_UPDATES = 25  # A stream that sends no audio during this many updates is quiet, and does not count.
-_UNLIMITED_LOAD = 0.7  # Share of a core, below which there is no limit.
+_UNLIMITED_LOAD = 0.75  # Share of a core, below which there is no limit.
 _TARGET_LOAD = 0.9  # Share of a core at the limit. The rest is for moments when a shared machine slows down.
 _RECOVERY = 0.8  # Share of the limit that is kept when streams are shed, so that the others soon catch up.
 _SMOOTHING = 0.95  # Weight that each update gives to the earlier measurements.
+_UNLIMITED_SMOOTHING = 0.6  # The same with no limit. A stream costs more at a light load, so that is soon forgotten.
 _MAX_GROWTH = 1.001  # Of a limit that is reached, in one update, so that a fast moment does not admit too many.
 MIN_LIMIT = 20  # Streams. If fewer keep the worker busy, the load has another cause.
 _CONNECT_COST: Seconds = 0.9  # Audio that takes about as long to process as opening a stream does.
@@ -95,9 +96,10 @@ class Capacity:
         A client that sends a file at full speed also fills the loop, but with so much audio that the limit stays high.
         """
         latest = (elapsed, elapsed if behind else cpu, self.audio_seconds)
-        sums = [_SMOOTHING * old + new for old, new in zip(self._sums, latest, strict=True)]
+        smoothing = _SMOOTHING if self.limit < math.inf else _UNLIMITED_SMOOTHING
+        sums = [smoothing * old + new for old, new in zip(self._sums, latest, strict=True)]
         self._sums, (elapsed, cpu, audio) = sums if self.active >= MIN_LIMIT else [0, 0, 0], sums
-        if self.active < MIN_LIMIT or max(cpu / elapsed, latest[1] / latest[0]) < _UNLIMITED_LOAD:
+        if self.active < MIN_LIMIT or (cpu / elapsed < _UNLIMITED_LOAD and latest[1] / latest[0] < _TARGET_LOAD):
             self.limit = math.inf
             return
         highest = _MAX_GROWTH * self.limit if self.active + 1 > self.limit else math.inf
