@@ -9,9 +9,8 @@ from itertools import islice
 import numpy as np
 import soundfile
 
-from benchmarks import peers
+from benchmarks import neural
 from benchmarks.corpora import RATE, Condition
-from benchmarks.counts import remembered
 from benchmarks.pages import publish, table
 from evenvoice import Config, Filter
 from evenvoice.engine.stream.samples import to_int16
@@ -48,7 +47,7 @@ def calls() -> Iterator[tuple[np.ndarray, list[Turn]]]:
 
 
 def hush(x: np.ndarray) -> np.ndarray:
-    return np.frombuffer(remembered("Hush", x / 32768, lambda _: peers.hush(x).tobytes()), np.int16)
+    return to_int16(neural.hush([x / 32768])[0])
 
 
 def evenvoice(x: np.ndarray) -> np.ndarray:
