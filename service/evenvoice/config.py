@@ -140,6 +140,10 @@ def preset_of(config: Config) -> Preset:
     return preset if config.bands is None else replace(preset, bands=config.bands)
 
 
+def has_fine_gains(config: Config) -> bool:
+    return config.target == "neural" or config.focus == "near"
+
+
 def why_unwarped(config: Config) -> str | None:
     """The reason why no warp is applied, or None if one is. Whisper gains nothing by a warp that is chosen for it."""
     if config.features == "scale-cepstrum":

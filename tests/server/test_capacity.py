@@ -82,6 +82,17 @@ def test_streams_that_have_fallen_quiet_do_not_count():
     assert worker.limit < 600 and not any(caller.gone for caller in callers)
 
 
+def test_a_quiet_stream_is_not_sent_away():
+    worker = Capacity()
+    callers = after_a_second(worker, 1000, heard=0, used=0)
+    worker.mark_quiet()
+    for caller in callers[:500]:
+        worker.mark_active(caller)
+    worker.mark_quiet()
+    after_a_second(worker, 0, heard=500, used=1, behind=True)
+    assert callers[499].gone and not any(caller.gone for caller in callers[500:])
+
+
 def test_only_the_newest_are_sent_away_and_none_past_its_trial(monkeypatch):
     crowd = after_a_second(Capacity(), 1000, heard=500, used=0.4, behind=True)
     assert [caller.gone for caller in crowd] == [False] * 360 + [True] * 640

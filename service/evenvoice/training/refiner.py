@@ -21,11 +21,12 @@ from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.training.neural import focus_fit, mask_fit
 from evenvoice.training.neural.descent import Stage, descend
 from evenvoice.training.neural.focus_network import FocusNetwork
-from evenvoice.training.neural.mask_examples import WIDE, ExampleMaker
+from evenvoice.training.neural.mask_examples import ExampleMaker
 from evenvoice.training.neural.mask_network import MaskNetwork
 from evenvoice.training.neural.teacher import Teacher
 from evenvoice.training.sampling import Material, Sources, gather
 from evenvoice.training.simulation.bystanders import MixtureMaker
+from evenvoice.training.simulation.simulator import WIDE
 
 _MASK_STEPS = (8000, 1200, 2200)
 

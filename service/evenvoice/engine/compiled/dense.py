@@ -5,6 +5,7 @@ Inputs of 8 bits would be a little quicker, but the least change of level would 
 A layer's inputs are quantized in rows of `LANES`, and its outputs come in blocks of as many.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,9 +25,10 @@ _STEPS = 1024.0  # Per unit of input. 384 inputs at the limit, times the largest
 
 
 def layer(inputs: int, outputs: int) -> np.dtype[Any]:
+    """The inputs are padded to whole rows of `LANES`."""
     lanes = min(outputs, LANES)
     blocks = outputs // lanes
-    weights = np.dtype((np.int16, (blocks, (inputs + -inputs % LANES) // 2, lanes // 2, 2)))
+    weights = np.dtype((np.int16, (blocks, math.ceil(inputs / LANES) * LANES // 2, lanes // 2, 2)))
     return layout(weights=weights, scales=floats(blocks, lanes), biases=floats(blocks, lanes))
 
 
@@ -69,7 +71,7 @@ def _all_blocks(weights: Record, quantized: Floats, out: Floats) -> None:
 
 @inline
 def gru(gates: Record, recurrent: Record, quantized: Floats, memory: Floats) -> None:
-    """Advance `memory` by the `quantized` inputs, as PyTorch's GRU does."""
+    """Advance `memory` by the `quantized` inputs, as PyTorch's GRU does. It has at most `_GRU_BLOCKS` blocks."""
     width, work = memory.size, scratch(_GRU_WORK)
     for at in range(0, width, _RUN):
         quantize(work.before, at // _RUN, segment(memory, at, _RUN))

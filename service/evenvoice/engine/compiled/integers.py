@@ -94,8 +94,9 @@ def packed(weights: NDArray[np.int8]) -> NDArray[np.int16]:
 def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
     """int16 `inputs` (2 * pairs,) times block `block` of `packed` weights (blocks, pairs, lanes, 2).
 
-    The sums are exact in 32 bits, and come back as 2 * `lanes` floats. Pairs of zeros, which are common after a ReLU,
-    are passed over. The low bytes are never unpacked: their sums are those of the whole int16s, less the high bytes'.
+    The sums are exact, and come back as 2 * `lanes` floats. Pairs of zeros, which are common after a ReLU, are passed
+    over. The low bytes are never unpacked: their sums are those of the whole int16s less the high bytes', and any
+    overflow cancels in that difference.
     """
     _, pairs, lanes, _ = weights.shape
 
@@ -114,7 +115,7 @@ def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
 
 @intrinsic
 def twin_products(_: Any, inputs: Any, first: Any, second: Any, weights: Any, block: Any) -> Any:
-    """The same for two runs of `inputs`, from the places `first` and `second`, and for plain int16 weights.
+    """Two runs of `inputs`, from the places `first` and `second`, times a block of plain int16 weights.
 
     Each row of weights is loaded once for both.
     """

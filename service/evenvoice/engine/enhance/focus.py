@@ -21,7 +21,7 @@ _MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of 
 _LEAST_MASK = 0.08  # In amplitude. Under the talker's words a little is left in, which hides the mask's errors.
 _BYSTANDER_RANGE = (0.85, 0.95)  # The mask comes in between these probabilities that a bystander is present.
 _TALKER_RANGE = (0.15, 0.5)  # The whole frame is let in between these probabilities that the talker speaks.
-_HEARD_RANGE = (0.5, 10.0)  # Between these weights of the others' profile, there comes to be someone to remove.
+_REMOVAL_RANGE = (0.5, 10.0)  # The removal of the others fades in between these weights of their profile.
 # The others are strangers if they have been heard under the talker's words, and are weaker at all...
 _OVERLAP_RANGE = (0.7, 0.82)  # Of `learned.overlap`.
 _WEAKER_RANGE = (0.0, 0.6)  # Nepers by which their level lies under the talker's.
@@ -98,7 +98,7 @@ def _check_against_profiles(learned: Record, memory: Record, speech: float) -> N
     gap = talker.level - others.level
     overlapping = ramp(learned.overlap, _OVERLAP_RANGE) * ramp(gap, _WEAKER_RANGE)
     unlike = ramp(profiles.similarity(talker, others) - _SIMILARITY_PER_NEPER * gap, _SIMILARITY_RANGE)
-    stranger = ramp(others.weight, _HEARD_RANGE) * max(overlapping, unlike * ramp(gap, _MUCH_WEAKER_RANGE))
+    stranger = ramp(others.weight, _REMOVAL_RANGE) * max(overlapping, unlike * ramp(gap, _MUCH_WEAKER_RANGE))
     as_talker = profiles.confidence(talker) * profiles.similarity(work, talker)
     margin = as_talker - max(profiles.confidence(others) * profiles.similarity(work, others), _CHANCE_SIMILARITY)
     memory.talker = 1 - stranger * (1 - ramp(margin, _MARGIN_RANGE)) * (1 - work.talker)

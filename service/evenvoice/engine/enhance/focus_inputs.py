@@ -27,7 +27,7 @@ INPUTS = layout(
     envelope=floats(FINE_BANDS),  # The spectrum less its level.
     scalars=floats(FRAME_SCALARS),
     textures=floats(TEXTURES),
-    rows=floats(3, FINE_BANDS),  # Scratch.
+    rows=floats(3, FINE_BANDS),  # Magnitudes, band gains and changes, for the textures.
 )
 
 

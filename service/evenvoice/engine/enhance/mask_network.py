@@ -60,15 +60,15 @@ NETWORK = layout(
     output_biases=floats(SLICES, STRIDE * SLICE_BANDS),
 )
 WORK = layout(
-    lstm_inputs=np.dtype((np.int16, (SLICES, _LSTM_INPUTS))),  # These two are the memory, and the rest is scratch.
-    cell=floats(SLICES, LSTM_WIDTH),
+    lstm_inputs=np.dtype((np.int16, (SLICES, _LSTM_INPUTS))),
+    cell=floats(SLICES, LSTM_WIDTH),  # With the last outputs in `lstm_inputs`, this is the LSTM's memory.
     rounded=np.dtype((np.int16, (SPECTRAL, FINE_BANDS))),
     grouped=np.dtype((np.int16, (FINE_BANDS // _GROUP + 2, SPECTRAL, _GROUP))),  # With zeros past both ends.
     x=floats(SLICES, WIDTH),
     quantized=np.dtype((np.int16, (SLICES, WIDTH))),
     gates=floats(4, 2 * LSTM_WIDTH),
     answers=floats(SLICES, STRIDE * SLICE_BANDS),
-    logits=floats(STRIDE, FINE_BANDS),
+    logits=floats(STRIDE, FINE_BANDS),  # The second row waits for the next frame.
 )
 
 
@@ -77,19 +77,23 @@ def shipped(name: str) -> Mapping[str, Floats]:
 
 
 def prepare(network: Record, arrays: Mapping[str, Floats]) -> None:
-    """`arrays` holds each matrix as (inputs, outputs). The LSTM's gates are ready for a sigmoid, in PyTorch's order."""
+    """`arrays` holds each matrix as (inputs, outputs). The LSTM's gates are in PyTorch's order.
+
+    The candidate's weights come doubled, since its tanh(x) is computed as 2 sigmoid(2 x) - 1.
+    """
     given = {name: values.astype(np.float32) for name, values in arrays.items()}
     given["embed"] = given["embed"].reshape(-1, _GROUP, SPECTRAL, WIDTH).swapaxes(1, 2)
     given["scalars"] = given["facts"]  # The name in the file.
     given["gates"] = given["gates"].reshape(-1, _LSTM_INPUTS, 2, 2 * LSTM_WIDTH).swapaxes(1, 2)
-    # No weight is left at 0, whose bits could round down to a NaN's.
+    # Two weights are packed as bfloat16s. None is left at 0, whose bits could round down to a NaN's.
     even, odd = (given["across"] + 1e-20).view(np.uint32).reshape(-1, 2, SLICES, WIDTH).swapaxes(0, 1)
     low = (odd + 0x8000) >> 16
     given["across"] = ((even + 0x8000 - low) & 0xFFFF0000 | low).view(np.float32)  # Each the nearest.
     for name in network.dtype.names or ():
         if network[name].dtype == np.int16:
             count, _, outputs, _ = network[name].shape
-            network[name] = np.rint(_WEIGHT_STEPS * given[name]).reshape(count, -1, 2, outputs).swapaxes(2, 3)
+            steps = np.rint(_WEIGHT_STEPS * given[name]).clip(-(2**15), 2**15 - 1)
+            network[name] = steps.reshape(count, -1, 2, outputs).swapaxes(2, 3)
         else:
             network[name] = given[name].reshape(network[name].shape)
 

@@ -17,7 +17,7 @@ from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 VOICEPRINT = 32  # Dimensions.
 MAX_WEIGHT = 100.0  # The most that a profile rests on. A run of the network on usual speech adds about a half.
 HALF_CONFIDENCE = 10.0  # The weight at which a profile is half believed.
-HEARD_WEIGHT = 5.0  # With less, the others' profile holds no one yet.
+HEARD_WEIGHT = 5.0  # From this weight of the others' profile on, a bystander counts as found.
 LOUDNESS_EXPONENT = 0.7  # A frame's weight goes as this power of its energy over the profile's.
 LOUDNESS_RANGE = (-3.0, 2.5)  # Nepers. Bounds that ratio, so that one shout cannot take over a profile.
 SURE = (0.5, 0.9)  # Probabilities that a frame is a profile's. Below the first it adds nothing, and so cannot pile up.

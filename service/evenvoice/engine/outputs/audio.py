@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from evenvoice.config import Config
+from evenvoice.config import Config, has_fine_gains
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout, scratch
@@ -72,9 +72,10 @@ def tables_of(preset: Preset) -> Record:
 
 def prepare(memory: Record, config: Config, usual_channel: Floats) -> None:
     preset = PRESETS[config.preset]
+    # For the scale cepstrum, `cmn` means only the mean of its own coefficients.
     memory.normalizes_level = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
     memory.neural, memory.equalized, memory.usual = config.target == "neural", is_warped(config), usual_channel
-    memory.masked = memory.neural or config.focus == "near"
+    memory.masked = has_fine_gains(config)
     memory.applies_band_gains = not memory.neural or is_warped(config)
     memory.fine = 1  # Unit gains serve a clip that is too short for a frame.
     memory.start = -_LEAD * preset.hop - preset.overhang

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from evenvoice.config import Config, preset_of
+from evenvoice.config import Config, has_fine_gains, preset_of
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, log, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
@@ -127,7 +127,7 @@ def render(tables: Record, work: Record, learned: Record, queue: Record, out: Fl
 def bind(config: Config, tables: Record, learned: Record) -> Binding:
     preset, work, fine = preset_of(config), allocate(_WORK), learned.filter_bank
     work.cmn, work.cepstral, work.neural = config.cmn, config.features == "mfcc", config.target == "neural"
-    work.masked = config.target == "neural" or config.focus == "near"
+    work.masked = has_fine_gains(config)
     if config.cmn and (fine.bands, fine.high) != (preset.bands, preset.high):
         fine["mean"], fine.frames, fine.bands, fine.high = 0, 0, preset.bands, preset.high
     return Binding(render, _tables(preset), work)

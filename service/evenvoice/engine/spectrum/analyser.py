@@ -90,7 +90,7 @@ def apply_filters(analysis: Record, spectrum: Floats, out: Floats) -> None:
 
 @kernel
 def measure_energies(analysis: Record, frame: Record, samples: Floats) -> None:
-    """Set `frame.power`, `energies` and `log_mel` from (window + 1,) samples on the int16 scale."""
+    """Set `frame.power`, `energies`, `log_mel` and `silent` from (window + 1,) samples on the int16 scale."""
     transform = scratch(fft.TRANSFORM)
     _apply_window(analysis, frame, samples, transform.samples)
     fft.forward(analysis.plan, transform)
@@ -110,7 +110,7 @@ def _measure_flatness(analysis: Record, frame: Record, fourth_roots: Floats) -> 
 
 @kernel
 def measure_periodicity(analysis: Record, frame: Record) -> None:
-    """Find the likeliest pitch period, and how well each band's power lies on its harmonics, from -1 to 1.
+    """Find each band's flatness, the likeliest pitch period, and how well each band's power lies on its harmonics.
 
     The period is the peak of the autocorrelation of the spectrum's fourth root. The root flattens
     the formants, as a cepstrum does, without a logarithm's stress on the valleys where noise lies.

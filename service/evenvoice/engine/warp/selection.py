@@ -43,7 +43,7 @@ _MAX_PITCH_GAP = 0.5  # In log pitch. A wider one may be an octave error.
 _KEPT_SHARE = 0.5  # Of the recent frames, after a change. They had the wrong mean removed.
 _KEPT_VOICED = 2.0  # Frames' worth of the former pitch.
 
-CURVE = layout(basis=floats(2 * _ANCHORS, _POINTS), candidates=floats(_POINTS), ramp=floats(2 * _ANCHORS))
+CURVE = layout(basis=floats(2 * _ANCHORS, _POINTS), candidates=floats(_POINTS), line=floats(2 * _ANCHORS))
 LEARNED = layout(
     long=floats(2 * _ANCHORS),  # Values at the anchors, then slopes.
     short=floats(2 * _ANCHORS),  # The same over the recent frames that prefer another warp.
@@ -68,7 +68,7 @@ def hermite_basis(knots: Floats, at: Floats) -> Floats:
 
 def prepare(curve: Record) -> None:
     curve.basis, curve.candidates = hermite_basis(np.log(ANCHORS), _CANDIDATES), _CANDIDATES
-    curve.ramp = np.append(np.log(ANCHORS), np.ones(_ANCHORS))
+    curve.line = np.append(np.log(ANCHORS), np.ones(_ANCHORS))  # The values and slopes of the log warp itself.
 
 
 @inline
@@ -108,7 +108,7 @@ def _detect_change(curve: Record, learned: Record, selector: Record, posterior: 
     """
     now = weigh_rows(selector.latest, curve.basis, 2 * _ANCHORS)
     weight = count * _MAX_FRAME_NATS / max(largest(now) - total(posterior * now), _MAX_FRAME_NATS)
-    scores = load(selector.latest) + _PITCH_NATS * selector.pitch_gap * load(curve.ramp)
+    scores = load(selector.latest) + _PITCH_NATS * selector.pitch_gap * load(curve.line)
     store(learned.short, load(learned.short) + weight * scores)
     learned.short_frames += count
     recent = weigh_rows(learned.short, curve.basis, 2 * _ANCHORS)

@@ -76,8 +76,12 @@ class Capacity:
 
     def end(self, stream: Stream) -> None:
         self.audio_seconds += _CLOSE_COST
+        self._forget(stream)
+
+    def _forget(self, stream: Stream) -> None:
         self.started.pop(stream, None)
-        self.mark_active(stream)
+        self._maybe_quiet.discard(stream)
+        self._quiet.discard(stream)
 
     async def watch(self) -> None:
         lags = 0
@@ -95,23 +99,23 @@ class Capacity:
 
         A client that sends a file at full speed also fills the loop, but with so much audio that the limit stays high.
         """
-        latest = (elapsed, elapsed if behind else cpu, self.audio_seconds)
+        cpu = elapsed if behind else cpu
         smoothing = _SMOOTHING if self.limit < math.inf else _UNLIMITED_SMOOTHING
-        sums = [smoothing * old + new for old, new in zip(self._sums, latest, strict=True)]
-        self._sums, (elapsed, cpu, audio) = sums if self.active >= MIN_LIMIT else [0, 0, 0], sums
-        if self.active < MIN_LIMIT or (cpu / elapsed < _UNLIMITED_LOAD and latest[1] / latest[0] < _TARGET_LOAD):
+        latest, crowded = (elapsed, cpu, self.audio_seconds), self.active >= MIN_LIMIT
+        self._sums = [smoothing * old + new if crowded else 0 for old, new in zip(self._sums, latest, strict=True)]
+        recent_time, recent_cpu, recent_audio = self._sums
+        if not crowded or (recent_cpu < _UNLIMITED_LOAD * recent_time and cpu < _TARGET_LOAD * elapsed):
             self.limit = math.inf
             return
         highest = _MAX_GROWTH * self.limit if self.active + 1 > self.limit else math.inf
-        self.limit = max(min(_TARGET_LOAD * audio / cpu, highest), MIN_LIMIT)
+        self.limit = max(min(_TARGET_LOAD * recent_audio / recent_cpu, highest), MIN_LIMIT)
         if self.active > (1 if behind else _OVERLOAD_FACTOR) * self.limit:
             self._shed_down_to(max(_RECOVERY * self.limit, MIN_LIMIT))
 
     def _shed_down_to(self, limit: float) -> None:
-        while self.active > limit:
-            newest, since = next(reversed(self.started.items()))
-            if time.monotonic() - since > _SHEDDABLE_AGE:
+        for stream, since in reversed(list(self.started.items())):
+            if self.active <= limit or time.monotonic() - since > _SHEDDABLE_AGE:
                 break
-            del self.started[newest]
-            self.mark_active(newest)
-            newest.shed()
+            if stream not in self._quiet:  # A quiet one costs nothing.
+                self._forget(stream)
+                stream.shed()

@@ -18,9 +18,10 @@ from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, averaging, axis_of
 from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS
 from evenvoice.training.neural.estimates import estimates_of
-from evenvoice.training.neural.mask_examples import WIDE, draw_line
+from evenvoice.training.neural.mask_examples import draw_line
 from evenvoice.training.simulation.bystanders import BYSTANDER, SECOND_TALKER, MixtureMaker
 from evenvoice.training.simulation.signals import log_uniform
+from evenvoice.training.simulation.simulator import WIDE
 
 _PRESETS = {"sphinx": 0.68, "kaldi": 0.16, "telephone": 0.16}  # Shares of the examples.
 COMPRESSION = 0.3  # The power of the magnitudes that the loss compares.
@@ -53,7 +54,7 @@ class Truth(NamedTuple):
     ambiguous: Array  # (runs,): 1 where the talker is turned away, or a second one speaks.
     bystander: Array  # (runs,): 1 while a bystander is present.
     drr_db: Array  # (runs,): of the speaker.
-    speaker: Array  # (runs,): who speaks and is the loudest, or -1.
+    speaker: Array  # (runs,): who speaks, or -1. A talker comes before a bystander.
     people: Array  # (runs, SPEAKERS): as in the mixture.
 
 
@@ -89,7 +90,7 @@ def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
     gain = log_uniform(rng, 100, 5000)
     observed = observe(preset, np.round(gain * soxr.resample(heard, WIDE.rate, PRESETS[preset].rate, "MQ")))
 
-    runs = len(observed.scalars) - 2
+    runs = len(observed.scalars) - 2  # The last runs look past the end of the sound.
     speaking = mixture.speaking[:, 1 : 1 + runs * STRIDE]  # A frame's middle is in its second hop.
     has_floor, alone = _around(speaking[:BYSTANDER].any(axis=0), _TURN), not speaking[BYSTANDER].any()
     total, least = (_compressed(sound)[: runs * STRIDE] for sound in (heard, talker))
@@ -100,8 +101,8 @@ def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
     if mixture.people[SECOND_TALKER] == mixture.people[BYSTANDER]:
         speaker[speaker == SECOND_TALKER] = BYSTANDER
     judged = has_floor | alone | _around(speaking[BYSTANDER], _RINGING)
-    present, ambiguous = _around(speaking[BYSTANDER], _STAY), mixture.ambiguous[: len(speaker)]
-    labels = np.array([has_floor | alone, judged, ambiguous, present, drr_db], np.float32)[:, ::STRIDE]
+    beside, ambiguous = _around(speaking[BYSTANDER], _STAY), mixture.ambiguous[: len(speaker)]
+    labels = np.array([has_floor | alone, judged, ambiguous, beside, drr_db], np.float32)[:, ::STRIDE]
     bounds = np.stack([total, np.minimum(least, most) * has_floor[:, None], most], axis=1)
     people = np.broadcast_to(mixture.people, (runs, len(mixture.people)))
     truth = Truth._make([bounds.reshape(runs, STRIDE, 3, FINE_BANDS), *labels, speaker[::STRIDE], people])

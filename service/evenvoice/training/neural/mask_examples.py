@@ -17,9 +17,8 @@ from evenvoice.training.sampling import Material
 from evenvoice.training.simulation.codecs import through_a_codec
 from evenvoice.training.simulation.positions import draw_room
 from evenvoice.training.simulation.signals import log_uniform
-from evenvoice.training.simulation.simulator import Simulator, product
+from evenvoice.training.simulation.simulator import WIDE, Simulator, product
 
-WIDE = PRESETS["sphinx"]
 _PRESETS = {"sphinx": 0.76, "kaldi": 0.18, "telephone": 0.06}  # Shares of the mixtures. One network serves them all.
 _IN_A_ROOM = 0.4  # Share of the mixtures.
 _MOVING = 0.4  # Share of those in which the talker moves between two places.

@@ -14,9 +14,10 @@ from torch import Tensor
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, STRIDE
 from evenvoice.training.neural import losses
-from evenvoice.training.neural.mask_examples import WIDE, Example, ExampleMaker
+from evenvoice.training.neural.mask_examples import Example, ExampleMaker
 from evenvoice.training.neural.mask_network import MaskNetwork, State
 from evenvoice.training.neural.teacher import FAST_FLOAT, Teacher
+from evenvoice.training.simulation.simulator import WIDE
 
 MIXTURE = 3 << 16  # Samples: 12 s.
 SENTENCE_MIXTURE = 1 << 18  # Samples: 16 s.

@@ -16,11 +16,10 @@ from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.presets import Seconds
-from evenvoice.training.neural.mask_examples import WIDE
 from evenvoice.training.sampling import Material
 from evenvoice.training.simulation.positions import Room, draw_room
 from evenvoice.training.simulation.signals import log_uniform
-from evenvoice.training.simulation.simulator import Simulator, quietest
+from evenvoice.training.simulation.simulator import WIDE, Simulator, quietest
 
 _WITH_BYSTANDER = 0.58  # Shares of the mixtures, as are the next four.
 _WITH_TURNING = {False: 0.55, True: 0.1}  # By whether there is a bystander.

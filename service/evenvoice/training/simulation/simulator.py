@@ -5,12 +5,13 @@ import soxr
 from numpy.random import Generator
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.presets import Preset, Seconds
+from evenvoice.presets import PRESETS, Preset, Seconds
 from evenvoice.training.sampling import Material
 from evenvoice.training.simulation.noises import NoiseMaker
 from evenvoice.training.simulation.rooms import RoomMaker
 from evenvoice.training.simulation.signals import Signals, log_uniform, unit_power
 
+WIDE = PRESETS["sphinx"]  # The mask and focus networks' mixtures are made at its rate.
 _FADE: Seconds = 0.01  # At each end of a phrase.
 _BAND_LIMITED = 0.22  # Share of the mixtures.
 _CHILDLIKE = 0.15  # Share of the voices.
