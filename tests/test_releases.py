@@ -1,6 +1,8 @@
 """What was released keeps working: the interface, and the files that users stored."""
 
+import base64
 import json
+import zlib
 
 import numpy as np
 import pytest
@@ -35,7 +37,10 @@ def test_a_state_of_format_1_opens_whole(speech):
 def test_a_state_of_format_2_opens_whole(speech):
     saved = json.loads((DATA / "state-2.json").read_text())
     processor = Processor(Config(preset="lhotse", focus="near"), saved)
-    assert {**processor.state(), "version": 2} == saved
+    state, then = processor.state(), np.frombuffer(base64.b64decode(saved["echoes"].pop("taps")), np.int8)
+    now = np.frombuffer(zlib.decompress(base64.b64decode(state["echoes"].pop("taps"))), np.int8).reshape(-1, 2, 128)
+    assert {**state, "version": 2} == saved
+    assert then.any() and np.array_equal(now[:, 0].ravel(), then) and not now[:, 1].any()  # The frames between are new.
     assert processor.process(speech).warp[0] == pytest.approx(np.exp(saved["warp"]["applied"]), abs=0.011)
 
 

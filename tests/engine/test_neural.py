@@ -10,7 +10,7 @@ from benchmarks.corpora import Condition
 from evenvoice.engine.compiled.records import allocate
 from evenvoice.engine.enhance import wpe
 from evenvoice.evaluation.scoring import word_errors
-from support import PLAIN, process, speakers_of, spread_error, tone, whisper_weights
+from support import PLAIN, made_up_room, process, speakers_of, spread_error, tone, whisper_weights
 
 NEURAL = {"target": "neural", "audio": True}
 
@@ -85,6 +85,24 @@ def test_a_reflection_is_taken_out_of_the_audio(speech):
     both, late = np.c_[dry, np.roll(dry, 800)], slice(len(dry) // 2, None)
     direct, reflected = np.linalg.lstsq(both[late], process(both @ [0.5, 0.25], **NEURAL).audio[late], rcond=None)[0]
     assert abs(reflected / direct) < 0.3
+
+
+def test_a_rooms_colour_is_evened_out_and_a_dry_voices_is_not(voices, rng):
+    """A boom of 12 dB at 500 Hz is added, and the share of it that comes out is measured."""
+    boom = scipy.signal.iirpeak(500, 1, fs=16000)
+
+    def decibels(x):
+        hertz, power = scipy.signal.welch(x[len(x) // 2 :], 16000)
+        return 10 * np.log10(power[abs(hertz - 500) < 100].mean() / power[abs(hertz - 2500) < 500].mean())
+
+    def share_left(x):
+        booming = x + 3 * scipy.signal.lfilter(*boom, x)
+        plain, coloured = (decibels(process(each / 8, **NEURAL).audio) for each in (x, booming))
+        return (coloured - plain) / (decibels(booming) - decibels(x))
+
+    room = made_up_room(rng, 0.6)
+    assert np.median([share_left(scipy.signal.fftconvolve(x, room)) for x in voices[:4]]) < 0.6
+    assert np.median([share_left(x) for x in voices[:4]]) > 0.9
 
 
 def test_whisper_errs_less_in_noise_and_in_rooms(corpora):

@@ -174,7 +174,7 @@ def bind(config: Config, tables: Record, learned: Record, features: Binding, wid
     if config.focus == "near":
         bindings["focus"] = focus.bind(PRESETS[preset.model])
     if config.target == "neural":
-        bindings["mask"] = mask.bind(config, PRESETS[preset.model])
+        bindings["mask"] = mask.bind(config, PRESETS[preset.model], tables.analysis.usual_channel)
     if config.audio:
         waveform = allocate(_WAVEFORM)
         audio.prepare(waveform.audio, config, tables.analysis.usual_channel)

@@ -1,17 +1,18 @@
-"""The neural target's gains: a fine mask that turns noise down gently.
+"""The neural target's gains: a fine mask that turns noise down gently, and an equalizer for a room's colour.
 
 A neural recognizer has heard noise and all kinds of voices, and it minds lost or distorted speech more than either. So
 the mask takes the place of the band gains. The voice is left as it is, unless the config fixes a warp: moving a
 child's formants or pitch does not make Whisper err less.
 """
 
+import math
 from functools import cache
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import inline
-from evenvoice.engine.compiled.maths import exp, ramp, sigmoid, weigh_rows
-from evenvoice.engine.compiled.records import Record, allocate, floats, integers, layout
-from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.compiled.maths import clip, exp, ramp, sigmoid, weigh_rows
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, floats, integers, layout
+from evenvoice.engine.compiled.simd import Vector, load, store, total
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import input_features, mask_network
 from evenvoice.engine.estimate import QUEUE, warp_gains
@@ -28,6 +29,7 @@ _FIRST_SPEECH_RANGE = (1.0, 6.0)
 _MAX_SNR_DB = 35.0  # It falls from no higher, so that a noise after digital silence is soon met.
 _FALL_IN_SPEECH_DB = 0.02  # In a frame.
 _FALL_IN_PAUSE_DB = 0.15  # In a frame.
+_MAX_EQUALIZATION = 2.0  # Nepers, or 9 dB, by which a band is moved towards the usual spectrum.
 
 _TABLES = layout(features=input_features.TABLES, network=mask_network.NETWORK)
 _MEMORY = layout(
@@ -36,6 +38,7 @@ _MEMORY = layout(
     tuned=integers(),  # If not, the noise method's own gains stand in for the network's.
     focused=integers(),
     snr_db=floats(),
+    usual=floats(BANDS),
 )
 
 
@@ -48,19 +51,27 @@ def tables_of(preset: Preset) -> Record:
 
 
 @inline
-def _depth(memory: Record, estimate: Record) -> float:
+def _depth(memory: Record, estimate: Record, reverberant: float) -> float:
     """The share of the signal that the mask may take."""
     fall = _FALL_IN_PAUSE_DB + estimate.speech * (_FALL_IN_SPEECH_DB - _FALL_IN_PAUSE_DB)
     memory.snr_db = max(min(estimate.snr_db, _MAX_SNR_DB), memory.snr_db - fall)
-    reverberant = ramp(estimate.room, _ROOM_RANGE) * ramp(estimate.room_frames, _ROOM_FRAMES_RANGE)
     needed = max(ramp(memory.snr_db, _SNR_RANGE_DB), reverberant)
     return (1 - _MIN_GAIN) * ramp(estimate.speech_frames, _FIRST_SPEECH_RANGE) * needed
+
+
+@inline
+def _colour(memory: Record, estimate: Record, used: Vector) -> Vector:
+    """The speaker's long-term spectrum over the usual one at the same power, in nepers."""
+    usual, mean = load(memory.usual), load(estimate.mean)
+    level = math.log(total(used * exp(mean)) / total(used * exp(usual)))
+    return used * clip(mean - usual - level, -_MAX_EQUALIZATION, _MAX_EQUALIZATION)
 
 
 @stage(QUEUE)
 def mask_noise(tables: Record, memory: Record, learned: Record, queue: Record) -> None:
     """Set the fine gains of the oldest frame, and make its clean log energies those that these gains leave."""
     axis, estimate = tables.features.axis, queue.frames[queue.oldest]
+    warping = warp_gains(estimate)
     if memory.tuned:
         turn = memory.features.frames % mask_network.STRIDE
         input_features.advance(axis, memory.features, queue)
@@ -68,16 +79,19 @@ def mask_noise(tables: Record, memory: Record, learned: Record, queue: Record) -
             input_features.set_mask_inputs(tables.features, memory.features, estimate)
             mask_network.encode(tables.network, memory.work, memory.features)
             mask_network.decode(tables.network, memory.work)
-        gain = 1 - _depth(memory, estimate) * sigmoid(0 - load(memory.work.logits, turn))
+        reverberant = ramp(estimate.room, _ROOM_RANGE) * ramp(estimate.room_frames, _ROOM_FRAMES_RANGE)
+        gain = 1 - _depth(memory, estimate, reverberant) * sigmoid(0 - load(memory.work.logits, turn))
+        colour = reverberant * _colour(memory, estimate, load(tables.features.analysis.used))
+        gain *= exp(-0.5 * input_features.interpolated(axis, memory.features, colour))
+        store(estimate.mean, load(estimate.mean) - colour)
     else:
         gain = exp(0.5 * weigh_rows(estimate.gain, axis.interpolation, axis.bands))
     store(estimate.fine_gain, gain * load(estimate.fine_gain) if memory.focused else gain)
-    warping = warp_gains(estimate)
     store(estimate.clean, input_features.masked_log_mel(tables.features, memory.features, estimate))
     store(estimate.warped, load(estimate.clean) - load(estimate.mean) + warping)
 
 
-def bind(config: Config, preset: Preset) -> Binding:
+def bind(config: Config, preset: Preset, usual_channel: Floats) -> Binding:
     memory = allocate(_MEMORY)
-    memory.tuned, memory.focused = config.noise == "vts", config.focus == "near"
+    memory.tuned, memory.focused, memory.usual = config.noise == "vts", config.focus == "near", usual_channel
     return Binding(mask_noise, tables_of(preset), memory)

@@ -1,6 +1,7 @@
 """What a processor has learned, as JSON-ready data. A state holds running estimates, and no audio."""
 
 import base64
+import zlib
 from typing import Any
 
 import numpy as np
@@ -108,17 +109,22 @@ def export_state(learned: Record, preset: str) -> dict[str, Any]:
 
 
 def _written(name: str, values: Floats) -> Any:
-    """By way of text, each float32 becomes the shortest number that reads back as it. A tap takes one byte."""
+    """By way of text, each float32 becomes the shortest number that reads back as it. The taps are deflated bytes."""
     if name == "taps":
         steps = np.rint(wpe.STORED_STEPS * values).clip(-wpe.MAX_STORED, wpe.MAX_STORED)
-        return base64.b64encode(steps.astype(np.int8).tobytes()).decode()
+        return base64.b64encode(zlib.compress(steps.astype(np.int8).tobytes())).decode()
     return values.astype(str).astype(float).tolist()
 
 
-def _read(name: str, written: Any) -> Floats:
-    if name == "taps":
-        return np.frombuffer(base64.b64decode(written), np.int8).reshape(-1, wpe.BINS) / np.float32(wpe.STORED_STEPS)
-    return np.asarray(written)
+def _read(name: str, written: Any, version: int) -> Floats:
+    if name != "taps":
+        return np.asarray(written)
+    data, size = base64.b64decode(written), 2 * wpe.TAPS * wpe.BINS
+    if version < 3:  # It has a tap for every second frame only, and does not deflate them.
+        steps = np.pad(np.frombuffer(data, np.int8).reshape(-1, 1, wpe.BINS), ((0, 0), (0, 1), (0, 0)))
+    else:
+        steps = np.frombuffer(zlib.decompressobj().decompress(data, size + 1), np.int8)
+    return steps.reshape(-1, wpe.BINS) / np.float32(wpe.STORED_STEPS)
 
 
 def import_state(state: Any, preset: str) -> Record:
@@ -143,9 +149,9 @@ def import_state(state: Any, preset: str) -> Record:
             try:
                 if (part, name) in _OPTIONAL and state.get(part, {}).get(name, ...) is ...:
                     continue
-                values = _read(name, state[part][name])
+                values = _read(name, state[part][name], state["version"])
                 sound = values.dtype.kind in "if" and values.shape == _field(learned, part, name).shape
-            except (AttributeError, KeyError, TypeError, ValueError, IndexError):
+            except (AttributeError, KeyError, TypeError, ValueError, IndexError, zlib.error):
                 sound = False
             if not sound or not ((low <= values) & (values <= high)).all():
                 raise StateError(f"The state is damaged: {part}.{name} is missing, misshapen or out of range. {remedy}")
