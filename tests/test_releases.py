@@ -44,5 +44,14 @@ def test_a_state_of_format_2_opens_whole(speech):
     assert processor.process(speech).warp[0] == pytest.approx(np.exp(saved["warp"]["applied"]), abs=0.011)
 
 
+def test_a_state_of_format_3_opens_whole(speech):
+    saved = json.loads((DATA / "state-3.json").read_text())
+    processor = Processor(Config(preset="lhotse", target="neural", focus="near", audio=True), saved)
+    state = processor.state()
+    then, now = (zlib.decompress(base64.b64decode(each["echoes"].pop("taps"))) for each in (saved, state))
+    assert ({**state, "version": 3}, now) == (saved, then) and saved["talker"]["weight"] > 0
+    assert np.isfinite(processor.process(speech).audio).all()
+
+
 def test_an_hmm_of_format_1_recognizes(rng):
     assert HmmRecognizer.load(DATA / "hmm-1.npz").recognize(speak(rng, ["UE", "AI"], 1.05)) == "UE AI"

@@ -69,7 +69,7 @@ def _colour(memory: Record, estimate: Record, used: Vector) -> Vector:
 
 @stage(QUEUE)
 def mask_noise(tables: Record, memory: Record, learned: Record, queue: Record) -> None:
-    """Set the fine gains of the oldest frame, and make its clean log energies those that these gains leave."""
+    """Set the oldest frame's fine gains, and make its clean log energies and its mean those that these gains leave."""
     axis, estimate = tables.features.axis, queue.frames[queue.oldest]
     warping = warp_gains(estimate)
     if memory.tuned:
