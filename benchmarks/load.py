@@ -41,11 +41,11 @@ class Traffic(NamedTuple):
 
 
 _CALL = "preset=telephone&sample_rate=8000&encoding=mulaw&output=audio"
-FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 520)
-CALLS = Traffic("calls, 20 ms packets", _CALL, 0.02, 3, 180)
+FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 580)
+CALLS = Traffic("calls, 20 ms packets", _CALL, 0.02, 3, 220)
 NEURAL = Traffic("calls, neural", f"{_CALL}&target=neural", 0.02, 3, 150)
-NEAR = Traffic('calls, neural with `focus="near"`', f"{_CALL}&target=neural&focus=near", 0.02, 3, 90)
-_ECHO_FIRST_TRIES = {FEATURES: 1640, CALLS: 360}
+NEAR = Traffic('calls, neural with `focus="near"`', f"{_CALL}&target=neural&focus=near", 0.02, 3, 100)
+_ECHO_FIRST_TRIES = {FEATURES: 1640, CALLS: 400}
 
 
 @cache
@@ -159,10 +159,10 @@ def _plain_mfcc_share() -> float:
 def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     gc.disable()  # The generator's own pauses would count against the service.
-    capacities, delays, echoes, sizes = [], [], {}, []
+    capacities, delays, echoes, sizes, plain = [], [], {}, [], []
     for traffic in (FEATURES, CALLS, NEURAL, NEAR):
         full = most(traffic, traffic.first_try)
-        cost = full.worker / full.carried / _plain_mfcc_share()
+        plain.append(_plain_mfcc_share())
         if traffic.seconds not in echoes:  # All the calls are the same to it.
             echoes[traffic.seconds] = most(traffic, _ECHO_FIRST_TRIES[traffic], echo=True).carried
             outcomes = {
@@ -174,7 +174,9 @@ def main() -> None:
             delays += [[traffic.name, load, *outcome.cells()] for load, outcome in outcomes.items()]
             sizes.append(full.kilobytes)
         echo = echoes[traffic.seconds]
-        capacities.append([traffic.name, full.carried, echo, f"{full.carried / echo:.0%}", f"{cost:.2f}"])
+        capacities.append([traffic.name, full.carried, echo, f"{full.carried / echo:.0%}", full.worker / full.carried])
+    # The peer's best time counts, since a slow moment of the host would flatter us.
+    capacities = [[*row, f"{share / min(plain):.2f}"] for *row, share in capacities]
     header = ["traffic", "streams on time", "the echo's", "share of the echo's", "CPU for a stream, over plain MFCC's"]
     publish("speed.md", "capacity", table(header, capacities))
     header = ["traffic", "load", "offered", "carried", "median, ms", "p99, ms", "worker's core", "generator's core"]

@@ -7,7 +7,6 @@ its arrays. Sizes are therefore the same for every preset, and one compilation s
 from typing import Any, TypeAlias
 
 import numpy as np
-from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
@@ -55,7 +54,8 @@ def scratch(_: Any, record_type: Any) -> Any:
     """In a kernel, a record of undefined values on the stack. That stays in the cache, as no stream's memory can."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = cgutils.alloca_once(builder, context.get_data_type(record_type.dtype))
+        with builder.goto_entry_block():  # Numba's own helper would zero it byte by byte, which is slow to compile.
+            pointer = builder.alloca(context.get_data_type(record_type.dtype))
         pointer.align = _CACHE_LINE
         return pointer
 
