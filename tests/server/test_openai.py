@@ -159,7 +159,8 @@ def test_each_format(front, mock, speech):
 
 
 def test_a_live_stream_is_cut_at_its_pauses_and_what_has_no_speech_is_not_sent(front, mock, speech):
-    pause = np.tile(speech[:4000], 20)
+    # The sample's own noise. A plain loop of it would be an echo, which WPE would take out.
+    pause = np.concatenate([np.roll(speech[:4000], by) for by in np.random.default_rng(0).integers(4000, size=20)])
     stream = np.concatenate([pause, speech, pause, speech, pause])
     first, second = ask_vosk(front, stream)
     whole = to_int16(process(stream, audio=True, target="neural").audio)
