@@ -41,8 +41,8 @@ class Traffic(NamedTuple):
 
 
 _CALL = "preset=telephone&sample_rate=8000&encoding=mulaw&output=audio"
-FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 580)
-CALLS = Traffic("calls, 20 ms packets", _CALL, 0.02, 3, 220)
+FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 520)
+CALLS = Traffic("calls, 20 ms packets", _CALL, 0.02, 3, 200)
 NEURAL = Traffic("calls, neural", f"{_CALL}&target=neural", 0.02, 3, 150)
 NEAR = Traffic('calls, neural with `focus="near"`', f"{_CALL}&target=neural&focus=near", 0.02, 3, 100)
 _ECHO_FIRST_TRIES = {FEATURES: 1640, CALLS: 400}
