@@ -129,7 +129,7 @@ def test_a_lone_talker_is_kept_however_far_or_quiet(corpora, name, level):
         every, near = (process(x, target="neural", audio=True, focus=focus) for focus in ("all", "near"))
         changes.append(decibels(near.audio - every.audio) - decibels(every.audio))
         shares.append(np.sum(near.speech > 0.5) / np.sum(every.speech > 0.5))
-    most_db = -12 if "room" in name else -18  # In a room the equalizer follows the mean, which each focus learns apart.
+    most_db = -12 if "room" in name else -18  # In a room, two of these talkers change by about -13 dB.
     assert sorted(changes)[-2] < most_db and sorted(shares)[1] > 0.94 and min(shares) > 0.9
 
 
