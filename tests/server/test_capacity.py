@@ -70,25 +70,26 @@ def test_the_dearer_streams_of_a_light_load_do_not_hold_the_limit_down():
     assert 650 < worker.limit < 720  # At 720 the load would be the target's.
 
 
-def test_streams_that_have_fallen_quiet_do_not_count():
+def mostly_quiet(talking):
+    """A worker and its 1,000 callers, of whom only the first still talk."""
     worker = Capacity()
     callers = after_a_second(worker, 1000, heard=0, used=0)
     worker.mark_quiet()
-    for caller in callers[:250]:
+    for caller in callers[:talking]:
         worker.mark_active(caller)
     worker.mark_quiet()
+    return worker, callers
+
+
+def test_streams_that_have_fallen_quiet_do_not_count():
+    worker, callers = mostly_quiet(talking=250)
     after_a_second(worker, 0, heard=300, used=0.9)
     worker.admit()
     assert worker.limit < 600 and not any(caller.gone for caller in callers)
 
 
 def test_a_quiet_stream_is_not_sent_away():
-    worker = Capacity()
-    callers = after_a_second(worker, 1000, heard=0, used=0)
-    worker.mark_quiet()
-    for caller in callers[:500]:
-        worker.mark_active(caller)
-    worker.mark_quiet()
+    worker, callers = mostly_quiet(talking=500)
     after_a_second(worker, 0, heard=500, used=1, behind=True)
     assert callers[499].gone and not any(caller.gone for caller in callers[500:])
 

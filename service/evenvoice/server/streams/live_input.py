@@ -28,8 +28,7 @@ class LiveInput:
         self.samples = 0
         self._gatherer = conversation.worker.gatherer
         self._decoder = StreamDecoder(options)
-        self._rate = options.sample_rate or config.output_rate
-        self._processor = Processor(replace(config, sample_rate=self._rate))
+        self._processor = Processor(replace(config, sample_rate=options.sample_rate or config.output_rate))
 
     def restore(self, state: Any) -> None:
         self._processor = Processor(self._processor.config, {} if state is None else state)
@@ -67,8 +66,8 @@ class LiveInput:
         samples = self._decoder.feed_scaled(data, last)
         if (pcm := self._decoder.pcm.format) is None:
             return None
-        if pcm.rate != self._rate:
-            self._processor, self._rate = Processor(replace(self.config, sample_rate=pcm.rate), self.state()), pcm.rate
+        if pcm.rate != self._processor.config.sample_rate:
+            self._processor = Processor(replace(self.config, sample_rate=pcm.rate), self.state())
         self.samples, seconds = self.samples + len(samples), len(samples) / pcm.rate
         self._conversation.audio_seconds += seconds
         metrics.AUDIO.inc(seconds)

@@ -80,8 +80,7 @@ class Capacity:
 
     def _forget(self, stream: Stream) -> None:
         self.started.pop(stream, None)
-        self._maybe_quiet.discard(stream)
-        self._quiet.discard(stream)
+        self.mark_active(stream)  # It leaves the sets of quiet streams.
 
     async def watch(self) -> None:
         lags = 0
