@@ -106,15 +106,13 @@ def main(
     network: MaskNetwork | FocusNetwork
     if focus_steps:
         network, maker = FocusNetwork(), MixtureMaker(rng, material, focus_fit.MIXTURE)
-        stages = [Stage("mixtures", focus_steps, 0.005, partial(focus_fit.on_mixtures, network, maker))]
+        stages = [Stage("mixtures", focus_steps, 0.003, partial(focus_fit.on_mixtures, network, maker))]
     else:
         sentences = [each for folder in transcribed or () for each in _sentences(list_transcribed(folder, log.warn))]
         network = MaskNetwork()
         stages = _mask_stages(network, rng, material, sentences, teachers, steps)
     with atomic_write(output) as file:
         descend(network, stages, rng, checkpoint, log.warn)
-        if isinstance(network, FocusNetwork):
-            focus_fit.remove_costs(network)
         write_arrays(file, {"format": FORMAT, "version": VERSION, "credit": credit}, network.arrays())
 
 

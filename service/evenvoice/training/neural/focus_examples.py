@@ -25,7 +25,7 @@ from evenvoice.training.simulation.simulator import WIDE
 
 _PRESETS = {"sphinx": 0.68, "kaldi": 0.16, "telephone": 0.16}  # Shares of the examples.
 COMPRESSION = 0.3  # The power of the magnitudes that the loss compares.
-_STAY = (0, 400)  # Frames before and after a bystander's speech in which they count as present.
+_STAY = (0, 150)  # Frames before and after a bystander's speech in which they count as present.
 _TURN = (2, 12)  # Frames before and after a frame of speech in which its speaker still has the floor.
 _RINGING = (4, 30)  # The same for a bystander, whose reverberation lasts longer.
 
@@ -51,8 +51,8 @@ class Truth(NamedTuple):
     magnitudes: Array  # (runs, STRIDE, 3, FINE_BANDS), compressed: as heard, the least to leave, and the most.
     talker: Array  # (runs,): 1 where a talker has the floor, or no one does and there is no bystander.
     judged: Array  # (runs,): 0 in the pauses of a mixture that has a bystander.
-    ambiguous: Array  # (runs,): 1 where the talker is turned away, or a second one speaks.
     bystander: Array  # (runs,): 1 while a bystander is present.
+    overlap: Array  # (runs,): 1 where a talker and a bystander both speak.
     drr_db: Array  # (runs,): of the speaker.
     speaker: Array  # (runs,): who speaks, or -1. A talker comes before a bystander.
     people: Array  # (runs, SPEAKERS): as in the mixture.
@@ -87,22 +87,23 @@ def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
     sounds, (preset, line) = [sound.astype(np.float32) for sound in mixture[:3]], draw_line(maker, _PRESETS)
     talker, bystander, noise = sounds if line is None else (make.filtered(sound, line) for sound in sounds)
     heard = talker + bystander + noise
-    gain = log_uniform(rng, 100, 5000)
-    observed = observe(preset, np.round(gain * soxr.resample(heard, WIDE.rate, PRESETS[preset].rate, "MQ")))
+    recorded = heard * mixture.gain * log_uniform(rng, 150, 4000)
+    observed = observe(preset, np.round(soxr.resample(recorded, WIDE.rate, PRESETS[preset].rate, "MQ")))
 
     runs = len(observed.scalars) - 2  # The last runs look past the end of the sound.
     speaking = mixture.speaking[:, 1 : 1 + runs * STRIDE]  # A frame's middle is in its second hop.
-    has_floor, alone = _around(speaking[:BYSTANDER].any(axis=0), _TURN), not speaking[BYSTANDER].any()
+    talking, meddling = (each.any(axis=0) for each in np.split(speaking, [BYSTANDER]))
+    has_floor, alone = _around(talking, _TURN), not meddling.any()
     total, least = (_compressed(sound)[: runs * STRIDE] for sound in (heard, talker))
     most = total if alone else np.minimum(_compressed(talker + noise)[: runs * STRIDE], total)
     speaker = np.where(speaking.any(axis=0), speaking.argmax(axis=0), -1)
     drr_db = mixture.drr_db[speaker, 1 + np.arange(len(speaker))]
-    speaker[has_floor & (speaker == BYSTANDER)] = -1
+    speaker[has_floor & (speaker >= BYSTANDER) | speaking[:BYSTANDER].all(axis=0)] = -1
     if mixture.people[SECOND_TALKER] == mixture.people[BYSTANDER]:
         speaker[speaker == SECOND_TALKER] = BYSTANDER
-    judged = has_floor | alone | _around(speaking[BYSTANDER], _RINGING)
-    beside, ambiguous = _around(speaking[BYSTANDER], _STAY), mixture.ambiguous[: len(speaker)]
-    labels = np.array([has_floor | alone, judged, ambiguous, beside, drr_db], np.float32)[:, ::STRIDE]
+    judged = has_floor | alone | _around(meddling, _RINGING)
+    beside, overlap = _around(meddling, _STAY), talking & meddling
+    labels = np.array([has_floor | alone, judged, beside, overlap, drr_db], np.float32)[:, ::STRIDE]
     bounds = np.stack([total, np.minimum(least, most) * has_floor[:, None], most], axis=1)
     people = np.broadcast_to(mixture.people, (runs, len(mixture.people)))
     truth = Truth._make([bounds.reshape(runs, STRIDE, 3, FINE_BANDS), *labels, speaker[::STRIDE], people])

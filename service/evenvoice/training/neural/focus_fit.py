@@ -1,8 +1,7 @@
 """Fit the focus network, with its own answers feeding its profiles as they do in use.
 
-Many streams are under way at once, and each step takes a few of them a little further. A stream hears its mixture
-from the start, knowing nothing, and at times again with the profiles that it has learned, as a primed upload does.
-Hearing a mixture more often than that would teach the network those voices, and not how to tell any two apart.
+Many streams are under way at once, and each step takes a few of them a little further. A stream hears one mixture after
+another. At times it is left with profiles that are wrong, so that the network learns to find its way back.
 """
 
 from collections.abc import Generator
@@ -19,21 +18,23 @@ from evenvoice.training.neural.focus_examples import COMPRESSION, Observed, Trut
 from evenvoice.training.neural.focus_network import Answer, FocusNetwork, Memory
 from evenvoice.training.simulation.bystanders import SPEAKERS, MixtureMaker
 
-MIXTURE = 1 << 18  # Samples: 16 s.
+MIXTURE = 1 << 19  # Samples: 33 s.
 STREAMS = 160
 _BATCH = 26  # Streams in a step.
 _SPAN = 48  # Runs of the network that one step follows a stream for.
 _BLOCK = 8  # Runs between two updates of the profiles.
 _UTTERANCE = 700  # Runs, on average, after which the recurrent layers start afresh.
-_PRIMED = 0.35  # Share of the mixtures that are heard again.
+_INHERITING = 0.3  # Share of the mixtures that start with the profiles of the one before.
+_SWAPPED = 0.08  # Share of the utterances that start with the two profiles swapped.
+_FIRST_OVERLAP = 12  # Runs under a talker's words. Until then a bystander is like anyone who takes a turn, and is kept.
 _GUIDED = 200  # Steps over which the profiles go from learning by the truth to learning by the network.
 _LOST_SPEECH = 1.4  # Taking too much away costs this many times as much as leaving too much.
-_AMBIGUOUS = 3.0  # Multiplies the cost of losing a talker who has turned away, or a second one.
+_LOST_TALKER = 2.0  # Multiplies the cost of taking a talker for a bystander.
 _FALSE_BYSTANDER = 2.0  # Multiplies the cost of hearing a bystander where there is none.
 _NEARBY = 3.0  # The weight of telling apart the voices in one room, beside that of finding them in other rooms.
 _NEVER = -50.0  # A logit that stands for a probability of 0.
 _UNUSED_MASK = 0.15  # The weight of the mask where there is no bystander. The engine then hardly applies it.
-_WEIGHTS = torch.tensor([1, 0.07, 0.025, 0.05, 0.012])  # Of the mask, the two verdicts, the ratio and the voiceprint.
+_WEIGHTS = torch.tensor([1, 0.12, 0.06, 0.05, 0.012])  # Of the mask, the two verdicts, the ratio and the voiceprint.
 _DRR_RANGE_DB = (-10, 18)  # Beyond these, speech sounds much the same.
 _SHARPNESS = 10.0  # Scales the cosine between two voiceprints to a logit.
 _CENTROID_RATE = 0.02  # For each run in which its speaker is heard.
@@ -41,32 +42,31 @@ _EMPHASIS = torch.linspace(1, 2, FINE_BANDS)  # Speech is weaker at high frequen
 
 
 class _Stream:
-    _truth: Truth
-    memory: Memory
-
     def __init__(self, maker: MixtureMaker) -> None:
-        self._maker, self._again = maker, False
-        self._begin_pass()
+        self._maker, self.memory = maker, Memory.empty(1)
+        self._begin_mixture()
 
-    def _begin_pass(self) -> None:
-        rng = self._maker.rng
-        if self._again:
-            self._at, self._first_word, self._again = int(rng.integers(len(self._truth.talker) // 3)), 0, False
-            self.memory = self.memory.after_utterance()
-        else:
-            self._observed, self._truth = draw_example(self._maker)
-            self.memory, self.centroids = Memory.empty(1), torch.zeros(len(SPEAKERS), VOICEPRINT)
-            self.people = torch.tensor(self._truth.people[0])
-            self._at, self._first_word = 0, int(np.append(self._truth.talker, 1).argmax())
-            self._again = rng.random() < _PRIMED and self._first_word < len(self._truth.talker) // 2
+    def _begin_mixture(self) -> None:
+        self._observed, self._truth = draw_example(self._maker)
+        self.memory = self.memory.after_utterance() if self._maker.rng.random() < _INHERITING else Memory.empty(1)
+        self.centroids, self.people = torch.zeros(len(SPEAKERS), VOICEPRINT), torch.tensor(self._truth.people[0])
+        self._at = 0
+        self._seek_bystander()
+
+    def _seek_bystander(self) -> None:
+        """Find the run by which a bystander has been heard under a talker's words."""
+        self._heard = self._at + int(np.searchsorted(self._truth.overlap[self._at :].cumsum(), _FIRST_OVERLAP))
 
     def take(self) -> tuple[Observed, Truth]:
-        """The next span. Until the talker's first word a bystander is a lone voice, which must be kept."""
+        """The next span."""
         if self._at + _SPAN > len(self._truth.talker):
-            self._begin_pass()
+            self._begin_mixture()
         elif self._maker.rng.random() < _SPAN / _UTTERANCE:
             self.memory = self.memory.after_utterance()
-        span, early = slice(self._at, self._at + _SPAN), slice(max(self._first_word - self._at, 0))
+            if self._maker.rng.random() < _SWAPPED:
+                self.memory = self.memory._replace(profiles=self.memory.profiles.flip(1))
+                self._seek_bystander()
+        span, early = slice(self._at, self._at + _SPAN), slice(max(self._heard - self._at, 0))
         truth = Truth(*(part[span].copy() for part in self._truth))
         truth.magnitudes[early] = truth.magnitudes[early, :, :1]
         truth.talker[early], truth.bystander[early] = 1, 0
@@ -86,9 +86,9 @@ def spectral_loss(answer: Answer, truth: Truth) -> Tensor:
 
 
 def verdict_losses(answer: Answer, truth: Truth) -> list[Tensor]:
-    cross_entropy, care = nn.functional.binary_cross_entropy_with_logits, 1 + (_AMBIGUOUS - 1) * truth.ambiguous
+    cross_entropy = nn.functional.binary_cross_entropy_with_logits
     return [
-        cross_entropy(answer.talker, truth.talker, truth.judged * care.where(truth.talker > 0, 1)),
+        cross_entropy(answer.talker, truth.talker, truth.judged * _LOST_TALKER**truth.talker),
         cross_entropy(answer.bystander, truth.bystander, _FALSE_BYSTANDER ** (1 - truth.bystander)),
         ((answer.drr - truth.drr_db.clamp(*_DRR_RANGE_DB) / 10).abs() * (truth.speaker >= 0)).mean(),
     ]
@@ -112,11 +112,6 @@ def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, people: Ten
     every, right = ((logits + _NEVER * ~among).flatten(1).logsumexp(1) for among in (rivals, same))
     elsewhere = (every - right) * same.flatten(1).any(1)
     return (elsewhere + _NEARBY * (nearby.logsumexp(1) - nearby[each, speaker])).sum() / max(len(rows), 1)
-
-
-def remove_costs(network: FocusNetwork) -> None:
-    """Shift the verdicts' logits back by the costs that they were trained with. The engine has its own caution."""
-    network.verdicts.bias.data += torch.tensor([1 / _AMBIGUOUS, _FALSE_BYSTANDER]).log()
 
 
 def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> Generator[Tensor, None, None]:

@@ -39,14 +39,13 @@ class Memory(NamedTuple):
     slice_cell: Tensor
     voice: Tensor
     scene: Tensor
-    former_talker: Tensor
     profiles: Tensor
     bystander: Tensor
 
     @staticmethod
     def empty(batch: int) -> "Memory":
         recurrent = [(SLICES, LSTM_WIDTH), (SLICES, LSTM_WIDTH), (VOICE_WIDTH,), (SCENE_WIDTH,)]
-        return Memory(*(torch.zeros(batch, *shape) for shape in [*recurrent, (sum(_PARTS),), (2, sum(_PARTS)), ()]))
+        return Memory(*(torch.zeros(batch, *shape) for shape in [*recurrent, (2, sum(_PARTS)), ()]))
 
     def after_utterance(self) -> "Memory":
         return Memory.empty(len(self.voice))._replace(profiles=self.profiles, bystander=self.bystander)
@@ -108,9 +107,10 @@ class FocusNetwork(nn.Module):
                 belief = talker.sigmoid() if truth is None else truth[runs].where(truth[runs] >= 0, talker.sigmoid())
                 frames = [heard.spectra[:, :, 0], voiceprints[runs], heard.levels[..., :1], drr[runs, :, None]]
                 learned = _learn(memory.profiles, torch.cat(frames, -1), frame_speech[runs], belief, level)
-                memory = _watch_for_nearer_voice(memory._replace(profiles=learned), frame_speech[runs].sum(0))
                 rate = 1 - (1 - profiles.BYSTANDER_RATE * frame_speech[runs]).prod(0)
-                memory = memory._replace(bystander=memory.bystander.lerp(bystander.sigmoid().mean(0), rate))
+                memory = memory._replace(
+                    profiles=learned, bystander=memory.bystander.lerp(bystander.sigmoid().mean(0), rate)
+                )
         talker, bystander = torch.cat(verdicts).permute(2, 1, 0)
         return Answer(torch.cat(masks, 1), talker, bystander, drr.T, voiceprints.transpose(0, 1)), memory
 
@@ -180,22 +180,9 @@ def _learn(before: Tensor, frames: Tensor, speech: Tensor, belief: Tensor, talke
     level = frames[..., sum(_PARTS) + _LEVEL]
     others_level = level.lerp(before[:, OTHERS, _LEVEL], before[:, OTHERS, _WEIGHT].clamp(max=1))
     loudness = (level[..., None] - torch.stack([talker_level, others_level], -1)).clamp(*profiles.LOUDNESS_RANGE)
-    weights = sure * speech[..., None] * (profiles.LOUDNESS_EXPONENT * loudness).exp()
-    total = before[..., _WEIGHT] + weights.sum(0)
+    runs = sure * speech[..., None]
+    weights = runs * (profiles.LOUDNESS_EXPONENT * loudness).exp()
+    total = before[..., _WEIGHT] * (1 - runs / profiles.MEMORY).prod(0) + weights.sum(0)
     shares = weights / (total + 1e-6)
     means = (1 - shares.sum(0))[..., None] * before[..., :_WEIGHT] + torch.einsum("tbp,tbk->bpk", shares, frames)
-    talker, others = total.clamp(max=profiles.MAX_WEIGHT).unbind(1)
-    talker = (talker - profiles.TALKER_FADING * (sure[..., OTHERS] * speech).sum(0)).relu()
-    others = others * (1 - profiles.OTHERS_FADING) ** len(speech)
-    return torch.cat([means, torch.stack([talker, others], 1)[..., None]], -1)
-
-
-def _watch_for_nearer_voice(memory: Memory, speech: Tensor) -> Memory:
-    former, both = memory.former_talker.clone(), memory.profiles.clone()
-    former[:, _LEVEL] += profiles.ORDINARY_RISE * speech
-    rise, settled = both[:, TALKER, _LEVEL] - former[:, _LEVEL], former[:, _WEIGHT] >= profiles.SETTLED_WEIGHT
-    displaced = settled & (rise > profiles.DISPLACING_RISE) & (both[:, OTHERS, _WEIGHT] < profiles.HEARD_WEIGHT)
-    both[displaced, OTHERS] = former[displaced]
-    both[displaced, :, _WEIGHT] = torch.tensor([profiles.HALF_CONFIDENCE, profiles.SETTLED_WEIGHT])
-    rising = settled & (rise > 0) & (rise <= profiles.DISPLACING_RISE)
-    return memory._replace(former_talker=former.where(rising[:, None], both[:, TALKER]), profiles=both)
+    return torch.cat([means, total.clamp(max=profiles.MAX_WEIGHT)[..., None]], -1)

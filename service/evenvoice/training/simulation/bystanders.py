@@ -1,7 +1,7 @@
-"""Mixtures for the focus network: a talker who must be kept, and often a bystander who must not.
+"""Mixtures for the focus network: a conversation that must be kept, and often a bystander who must not.
 
-The talker may be far, may turn away, and may take turns with a second person who is as near. A bystander is
-weaker than the talker, and the less so, the more reverberant they are.
+Those who converse take turns or break in, at any level and from any distance. A bystander talks on through their words,
+is farther than the first of them, and is weaker. The microphone's gain may change at any time.
 """
 
 from collections import deque
@@ -17,29 +17,39 @@ from numpy.typing import NDArray
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.presets import Seconds
 from evenvoice.training.sampling import Material
-from evenvoice.training.simulation.positions import Room, draw_room
+from evenvoice.training.simulation.conversations import (
+    NEAR_DRR_DB,
+    Seat,
+    Turn,
+    draw_drr_db,
+    draw_seats,
+    draw_turns,
+    hop_after,
+)
+from evenvoice.training.simulation.positions import draw_room
 from evenvoice.training.simulation.signals import log_uniform
-from evenvoice.training.simulation.simulator import WIDE, Simulator, quietest
+from evenvoice.training.simulation.simulator import WIDE, Simulator
 
-_WITH_BYSTANDER = 0.58  # Shares of the mixtures, as are the next four.
-_WITH_TURNING = {False: 0.55, True: 0.1}  # By whether there is a bystander.
-_WITH_SECOND_TALKER = {False: 0.4, True: 0.12}
-_WITH_NOISE = {False: 0.5, True: 0.3}
-_WITH_INTERRUPTION = 0.1
-_STEPPING_UP = 0.5  # Share of the second talkers who are the bystander, if there is one.
-_LATE = 0.3  # Share of the bystanders who begin only once the talker is known.
+_WITH_BYSTANDER = 0.66  # Shares of the mixtures, as are the next three.
+_WITH_NOISE = {False: 0.5, True: 0.3}  # By whether there is a bystander.
+_WITH_INTERRUPTION = 0.15
+_WITH_GAIN_CHANGE = 0.35
+_GAIN_CHANGE_DB = (-20.0, 12.0)
+_LATE = 0.35  # Shares of the bystanders, as are the next four. They begin in the middle of the conversation.
+_STOPPING = 0.3
+_LEFT_ALONE = 0.3  # The conversation rests for a long time, and they go on.
+_STEPPING_UP = 0.12  # They are the second talker too.
+_CHANGING = 0.2  # Another voice takes over in the same place, as on a television.
 _SPEECH_RANGE_DB = 28.0  # A hop of a dry recording holds speech if it is within this of the loud ones...
 _OVER_FLOOR_DB = 9.0  # ...and this far over the recording's own noise.
 _LEAST_SEPARATION_DB = 11.0  # Of a bystander: the gap in level, plus the gap in direct-to-reverberant ratio.
 _LEAST_GAP_DB = 4.0  # In level alone.
-_AS_NEAR = 0.06  # Share of the bystanders who are no farther than the talker, like a television that is turned low.
-_AS_NEAR_GAP_DB = 15.0  # They are at least this much weaker, which is more than a talker loses by turning away.
+_OVER_BYSTANDER_DB = (1.0, 8.0, 13.0)  # The least, usual and most by which a weak later seat is over a bystander.
 _RETURNING = 0.6  # Share of the people who were in a recent mixture too, so that a voice is heard in several rooms.
 _RECENT = 32  # People who may return.
 
-SPEAKERS = range(3)
-TALKER, SECOND_TALKER, BYSTANDER = SPEAKERS
-_TURNED_AWAY = -1
+SPEAKERS = range(4)
+TALKER, SECOND_TALKER, BYSTANDER, SECOND_BYSTANDER = SPEAKERS
 
 
 class _Person(NamedTuple):
@@ -47,15 +57,20 @@ class _Person(NamedTuple):
     voice: Floats
 
 
+class _Speech(NamedTuple):
+    dry: Floats
+    active: NDArray[np.bool_]  # (hops,)
+
+
 class Mixture(NamedTuple):
-    """Its sounds are at 16 kHz, with the talker's speech at about unit power."""
+    """Its sounds are at 16 kHz, with the first talker's speech at about unit power."""
 
     talker: Floats  # With the second talker, if there is one.
     bystander: Floats
     noise: Floats
+    gain: Floats  # The microphone's, at each sample. It is yet to be applied.
     speaking: NDArray[np.bool_]  # (SPEAKERS, hops)
     drr_db: Floats  # (SPEAKERS, hops): the direct-to-reverberant ratio, where they speak.
-    ambiguous: NDArray[np.bool_]  # (hops,): the talker is turned away, or the second talker has the floor.
     people: NDArray[np.int_]  # (SPEAKERS,): a number for each person, or -1. A bystander may be the second talker.
 
 
@@ -71,36 +86,44 @@ class MixtureMaker(Simulator):
         self._numbers, self._recent = count(), deque[_Person](maxlen=_RECENT)
 
     def draw(self) -> Mixture:
-        rng, make, room = self.rng, self.signals, draw_room(self.rooms)
+        rng, self._room = self.rng, draw_room(self.rooms)
         self._speaking = np.zeros((len(SPEAKERS), self._hops), bool)
         self._drr_db = np.zeros(self._speaking.shape, np.float32)
         self._people = np.full(len(SPEAKERS), -1)
         has_bystander = rng.random() < _WITH_BYSTANDER
-        far = rng.random() < (0.12 if has_bystander else 0.45)
-        drr_db = rng.uniform(-4 if has_bystander else -16, 4) if far else rng.triangular(2, 7, 28)
-        roles = [TALKER, *[_TURNED_AWAY] * (rng.random() < _WITH_TURNING[has_bystander])]
-        roles += [SECOND_TALKER] * (rng.random() < _WITH_SECOND_TALKER[has_bystander])
-        second = self._cast(SECOND_TALKER) if SECOND_TALKER in roles else None
-        drop_db = rng.triangular(3, 10.5, 12.5) * (_TURNED_AWAY in roles)
-        talker, ambiguous = self._talkers(room, roles, second, drr_db, drop_db)
-        stepped_up = has_bystander and SECOND_TALKER in roles and rng.random() < _STEPPING_UP
-        bystander, gap_db = np.zeros_like(talker), 0.0
-        for _ in range(has_bystander * (1 + (not stepped_up and rng.random() < 0.1))):
-            spectrum, gap_db = self._bystander(room, second if stepped_up else None, drr_db, drop_db)
-            bystander += _amplitude(-gap_db) * spectrum
+        seats = draw_seats(rng, draw_drr_db(rng, 0.15, -4) if has_bystander else draw_drr_db(rng), people=BYSTANDER)
+        voices, pause = [self._cast(speaker) for speaker in (TALKER, SECOND_TALKER)], rng.choice([0.11, 0.6])
+        speech = [self._speech(voice, pause) for voice in voices]
+        turns = draw_turns(rng, seats, [each.dry for each in speech])
+        bystander, gap_db = np.zeros(len(self.signals.hertz), np.complex64), -np.inf
+        if has_bystander and rng.random() < _LEFT_ALONE:
+            rest = np.cumsum([rng.uniform(0.15, 0.4), rng.uniform(0.4, 0.9)]) * self._hops
+            turns[1:] = [turn for turn in turns[1:] if not rest[0] < turn.hops.start < rest[1]]
+        if has_bystander:
+            bystander, gap_db = self._bystander(seats, turns, voices[SECOND_TALKER])
+        talker = sum(self._seated(n, seats[n], turns, speech, gap_db) for n in {turn.seat for turn in turns})
+        microphone = self.signals.response(rng.normal(0, 5), rng.uniform(0, 2.5))
+        talker, bystander = (scipy.fft.irfft(each * microphone) for each in (talker, bystander))
+        noise = self._background(has_bystander, max(gap_db, *(-seat.level_db for seat in seats)))
+        return Mixture(talker, bystander, noise, self._gain(), self._speaking, self._drr_db, self._people)
 
-        noisy = rng.random() < _WITH_NOISE[has_bystander]
-        snr_db = rng.triangular(-2, 6, 28) if noisy else rng.uniform(30, 70)
-        snr_db = max(snr_db, gap_db + rng.uniform(0, 12)) if has_bystander else snr_db  # Or they would not matter.
+    def _background(self, has_bystander: bool, weakest_db: float) -> Floats:
+        """Noise that leaves a voice audible which is `weakest_db` under the first talker's."""
+        rng, noisy = self.rng, self.rng.random() < _WITH_NOISE[has_bystander]
+        snr_db = max(rng.triangular(-2, 6, 28) if noisy else rng.uniform(30, 70), weakest_db + rng.uniform(0, 12))
         self._noise = self.noises.background() if noisy else self._noise  # A faint one may as well be the last.
         noise = self._noise * _amplitude(-snr_db)
         if rng.random() < _WITH_INTERRUPTION:
             start = int(rng.integers(self.length))
             during = slice(start, start + int(WIDE.rate * log_uniform(rng, 0.1, 4)))
-            noise[during] += self.noises.interruption()[during] * _amplitude(rng.uniform(-10, 12))
-        microphone = make.response(rng.normal(0, 5), rng.uniform(0, 2.5))
-        talker, bystander = (scipy.fft.irfft(each * microphone) for each in (talker, bystander))
-        return Mixture(talker, bystander, noise, self._speaking, self._drr_db, ambiguous, self._people)
+            noise[during] += self.noises.interruption()[during] * _amplitude(rng.uniform(-10, 18))
+        return noise
+
+    def _gain(self) -> Floats:
+        gain = np.ones(self.length, np.float32)
+        if self.rng.random() < _WITH_GAIN_CHANGE:
+            gain[int(self.rng.integers(self.length)) :] = _amplitude(self.rng.uniform(*_GAIN_CHANGE_DB))
+        return gain
 
     def _cast(self, speaker: int) -> Floats:
         """Choose who plays a part, and return their voice."""
@@ -113,91 +136,58 @@ class MixtureMaker(Simulator):
         self._people[speaker] = person.number
         return person.voice
 
-    def _talkers(
-        self, room: Room, roles: list[int], second: Floats | None, drr_db: float, drop_db: float
-    ) -> tuple[Floats, NDArray[np.bool_]]:
-        """The spectrum of all that must be kept, and the hops in which that is hardest to tell."""
-        rng, make = self.rng, self.signals
-        pause = rng.choice([0.11, 0.6])
-        dry, active = self._speech(self._cast(TALKER), pause)
-        turns = self._turns(dry, roles, gap=rng.choice([0.7, 2, 5, 12], p=[0.2, 0.25, 0.4, 0.15]))
-        colour, reverberation = self._colour(), room()
-        total = self._placed(TALKER, dry, active, turns[TALKER], colour, reverberation, drr_db)
-        if _TURNED_AWAY in roles:
-            behind = rng.random() < 0.55
-            shadow = make.response(-rng.uniform(0, 14) * behind, rng.uniform(0, 2) * behind)
-            away = room() if behind else reverberation, drr_db - behind * rng.uniform(0, 0.6) * drop_db
-            turned = self._placed(TALKER, dry, active, turns[_TURNED_AWAY], colour * shadow, *away)
-            total += _amplitude(-drop_db) * turned
-        if second is not None:
-            dry, active = self._speech(second, pause)
-            place = self._colour(), room(), drr_db + rng.uniform(-2, 5)
-            placed = self._placed(SECOND_TALKER, dry, active, turns[SECOND_TALKER], *place)
-            total += _amplitude(rng.uniform(-7, 4)) * placed
-        return total, sum((turns[role] for role in roles[1:]), np.zeros(self._hops)) > 0
+    def _seated(self, number: int, seat: Seat, turns: list[Turn], speech: list[_Speech], gap_db: float) -> Floats:
+        """The spectrum of one seat's turns. While a bystander talks, `gap_db` under the first seat, they are louder."""
+        gains, least_db = np.zeros(self._hops), self.rng.triangular(*_OVER_BYSTANDER_DB) - gap_db
+        for turn in (turn for turn in turns if turn.seat == number):
+            beside = number > 0 and self._speaking[BYSTANDER:, turn.hops].any()
+            gains[turn.hops] = _amplitude(turn.raised_db + (max(seat.level_db, least_db) if beside else seat.level_db))
+        return self._placed(seat, speech[seat.speaker], gains, self._colour(), self._room())
 
-    def _bystander(
-        self, room: Room, second: Floats | None, talker_drr_db: float, drop_db: float
-    ) -> tuple[Floats, float]:
-        """Their spectrum at the talker's level, and how much weaker it should be. They may be the `second` talker."""
-        rng = self.rng
-        drr_db = min(rng.triangular(-16, -1, 7), talker_drr_db - rng.uniform(3, 7))
-        least = max(_LEAST_SEPARATION_DB - (talker_drr_db - drr_db), _LEAST_GAP_DB, drop_db - 1)
-        if rng.random() < _AS_NEAR:
-            drr_db, least = talker_drr_db - rng.uniform(0, 3), _AS_NEAR_GAP_DB
-        gap_db = least + rng.triangular(0, 2, 15)
-        dry, active = self._speech(self._cast(BYSTANDER) if second is None else second, pause=0.3)
-        gains = np.ones(self._hops)
-        if rng.random() < 0.35:
-            gains = self._turns(dry, [BYSTANDER], gap=rng.choice([3, 12]))[BYSTANDER]
-        if rng.random() < _LATE:
-            gains[: quietest(dry, int(rng.uniform(0.15, 0.6) * self.length), WIDE.hop) // WIDE.hop] = 0
-        if second is not None:  # Stepping up takes a second.
+    def _bystander(self, seats: list[Seat], turns: list[Turn], second_talker: Floats) -> tuple[Floats, float]:
+        """Their spectrum, and how much weaker they are than the first seat."""
+        rng, talker_drr_db = self.rng, seats[0].drr_db
+        drr_db = min(rng.triangular(-16, -1, NEAR_DRR_DB), talker_drr_db - rng.uniform(2, 6))
+        gap_db = max(_LEAST_SEPARATION_DB - (talker_drr_db - drr_db), _LEAST_GAP_DB) + rng.triangular(0, 2, 16)
+        stepping_up = rng.random() < _STEPPING_UP
+        speech = self._speech(second_talker if stepping_up else self._cast(BYSTANDER), pause=0.3)
+        gains = _amplitude(-gap_db) * np.exp(0.15 * self.signals.wander(0.2)[:: WIDE.hop][: self._hops])
+
+        def moment(earliest: float, latest: float) -> int:
+            return hop_after(speech.dry, int(rng.uniform(earliest, latest) * self._hops), 0)
+
+        gains[: moment(0.05, 0.45) if rng.random() < _LATE else turns[0].hops.start * (rng.random() < 0.25)] = 0
+        if rng.random() < _STOPPING:
+            gains[moment(0.5, 0.85) :] = 0
+        if stepping_up:
             self._people[BYSTANDER] = self._people[SECOND_TALKER]
-            gains *= ~scipy.ndimage.maximum_filter1d(self._speaking[SECOND_TALKER], 2 * WIDE.rate // WIDE.hop)
-        return self._placed(BYSTANDER, dry, active, gains, self._colour(), room(), drr_db), gap_db
+            for turn in (turn for turn in turns if seats[turn.seat].speaker == SECOND_TALKER):
+                gains[max(turn.hops.start - WIDE.rate // WIDE.hop, 0) :] = 0  # Stepping up takes a second.
+        place, first = (self._colour(), self._room()), np.ones(self._hops, bool)
+        spectrum: Floats = np.zeros(1, np.complex64)
+        if rng.random() < _CHANGING:
+            first[moment(0.3, 0.8) :] = False
+            second = self._speech(self._cast(SECOND_BYSTANDER), pause=0.3)
+            spectrum = self._placed(Seat(SECOND_BYSTANDER, -gap_db, drr_db), second, gains * ~first, *place)
+        return spectrum + self._placed(Seat(BYSTANDER, -gap_db, drr_db), speech, gains * first, *place), gap_db
 
-    def _speech(self, voice: Floats, pause: Seconds) -> tuple[Floats, NDArray[np.bool_]]:
+    def _speech(self, voice: Floats, pause: Seconds) -> _Speech:
         """One person's phrases, and the hops in which they speak."""
         dry = self.phrases(self.length, pause, phrase=3, only=voice)
         own, levels = (10 * np.log10(_hop_powers(x) + 1e-9) for x in (voice, dry))
         floor, loud = np.quantile(own, [0.05, 0.95])
-        return dry, levels > np.clip(floor + _OVER_FLOOR_DB, loud - _SPEECH_RANGE_DB, loud - _OVER_FLOOR_DB)
-
-    def _turns(self, dry: Floats, roles: list[int], gap: Seconds) -> dict[int, Floats]:
-        """Each role's gain at each hop. The first role begins, and turns are up to `gap` apart."""
-        rng, gains, role = self.rng, {role: np.zeros(self._hops) for role in roles}, roles[0]
-
-        def later(hop: int, seconds: float) -> int:
-            return quietest(dry, hop * WIDE.hop + int(seconds * WIDE.rate), WIDE.hop) // WIDE.hop
-
-        start = later(0, log_uniform(rng, 0.3, min(3 * gap, 5))) * (rng.random() < 0.75)
-        while start < self._hops:
-            end = later(start, log_uniform(rng, 1, 6))
-            raised_db = rng.uniform(4, 8) * (rng.random() < 0.03)
-            gains[role][start:end] = _amplitude(rng.normal(0, 1.3) + raised_db)
-            start = later(end, rng.uniform(0.2, 1) ** 2 * gap) if rng.random() < 0.75 else end
-            role = int(rng.choice(roles))
-        return gains
+        return _Speech(dry, levels > np.clip(floor + _OVER_FLOOR_DB, loud - _SPEECH_RANGE_DB, loud - _OVER_FLOOR_DB))
 
     def _colour(self) -> Floats:
         colour, line = self.signals.response(self.rng.normal(0, 4), self.rng.uniform(0, 2)), self.band_limit()
         return colour * line if line is not None and self.rng.random() < 0.3 else colour
 
-    def _placed(
-        self,
-        speaker: int,
-        dry: Floats,
-        active: Floats,
-        gains: Floats,
-        colour: Floats,
-        reverberation: Floats,
-        drr_db: float,
-    ) -> Floats:
+    def _placed(self, seat: Seat, speech: _Speech, gains: Floats, colour: Floats, reverberation: Floats) -> Floats:
         """The spectrum at the microphone, in which speech at a gain of 1 has unit power.
 
-        The direct-to-reverberant ratio `drr_db` holds for this speech, whatever the room's colour.
+        The seat's direct-to-reverberant ratio holds for this speech, whatever the room's colour.
         """
+        (speaker, _, drr_db), (dry, active) = seat, speech
         self._speaking[speaker] |= active & (gains > 0)
         self._drr_db[speaker, gains > 0] = drr_db
         gains = scipy.ndimage.uniform_filter1d(gains, 2).astype(np.float32)
