@@ -1,10 +1,11 @@
-"""Whom `focus="near"` keeps and whom it drops, in the turns that are hardest to tell apart, for docs/results.md.
+"""Whom `focus="near"` keeps and whom it drops, in the conversations that are hardest for it, for docs/results.md.
 
-In each case someone talks for 15 s from near the microphone, and then something else happens. About a minute.
+About two minutes.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.signal
@@ -12,72 +13,99 @@ import scipy.signal
 from benchmarks.corpora import RATE, Condition, bystanders, positions
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
-from evenvoice.evaluation.mixing import add_room
 
 _HOP = RATE // 100
-_LEVEL = 0.05  # Of the first talker.
-_FLOOR = 2e-4  # The level of the microphone's hiss, 48 dB under that.
+_LEVEL = 0.03  # Of speech at 0 dB.
+_HISS_DB = -44
+_PAUSE = 0.6  # Seconds after each turn.
+OFF = -np.inf
+
+
+class Turn(NamedTuple):
+    who: str  # "user", "other", "television" or "nobody".
+    place: str  # "near", "away" (near, but facing away), "far" or "dry".
+    db: float
+    seconds: float
+    television_db: float = OFF  # It talks from afar through the turn and the pause after it.
+    early: float = 0  # Seconds by which the turn breaks into the last.
+
+
+_ALONE = Turn("user", "near", 0, 10)
+_BY_TELEVISION = Turn("user", "near", 0, 12, -12)
+_MINUTE = Turn("nobody", "near", 0, 60, -12)
+# The last turn of each is judged.
+WANTED = {
+    "the user, after a device's loud reply": [Turn("other", "dry", 14, 0.8), Turn("user", "far", 0, 4)] * 2,
+    "the user, who breaks into a greeting": [Turn("other", "dry", 10, 7), Turn("user", "near", 0, 8, early=2)],
+    "the user, after a loud interruption": [_ALONE, Turn("other", "near", 16, 2), _ALONE],
+    "the user, after raising their voice": [_ALONE, Turn("user", "near", 18, 3), _ALONE],
+    "the user, turned away and 10 dB weaker": [_ALONE, Turn("user", "away", -10, 8)],
+    "a second person, far and 12 dB weaker": [_ALONE, Turn("other", "far", -12, 8)],
+    "the user, after a minute of television": [_BY_TELEVISION, _MINUTE, _BY_TELEVISION],
+    "the user, on the speakerphone by a television": [_BY_TELEVISION, Turn("user", "far", -6, 8, -18)],
+    "the user, by a television, after the gain drops 15 dB": [_BY_TELEVISION, Turn("user", "near", -15, 8, -27)],
+    "the user, far and weak, once the television is off": [_BY_TELEVISION, Turn("user", "far", -10, 8)],
+    "a second person, 4 dB weaker, by a television": [_BY_TELEVISION, Turn("other", "near", -4, 8, -14)],
+    "the bystander, who steps up": [_BY_TELEVISION, Turn("television", "near", 0, 8)],
+}
+UNWANTED = {
+    "a minute of a television that talked under the user": [_BY_TELEVISION, _MINUTE],
+    "the same, after three minutes of silence": [_BY_TELEVISION, Turn("nobody", "near", 0, 180), _MINUTE],
+}
 
 
 @cache
-def _talkers() -> list[np.ndarray]:
+def talkers() -> list[np.ndarray]:
     return [np.concatenate(takes) for _, takes in Condition.named("w-clean").speakers()]
 
 
-def _placed(voice: np.ndarray, start: float, seconds: float, response: np.ndarray, decibels: float) -> np.ndarray:
-    heard = add_room([np.resize(np.roll(voice, -int(start * RATE)), int(seconds * RATE))], response)[0]
-    return heard * (_LEVEL * 10 ** (decibels / 20) / voice.std())
+def places_in_room(index: int) -> dict[str, np.ndarray]:
+    """Impulse responses. Facing away takes 6 dB from the direct sound, and the head shadows the treble."""
+    near, far = positions(index)
+    away = scipy.signal.lfilter([0.5], [1, -0.5], near * np.where(np.arange(len(near)) == near.argmax(), 0.5, 1))
+    places = {"near": near, "away": away, "far": far, "television": far, "dry": np.ones(1)}
+    return {name: response[:, None] for name, response in places.items()}
 
 
-def _facing_away(response: np.ndarray) -> np.ndarray:
-    """The direct sound loses 6 dB against the reverberation, and the head shadows the treble."""
-    weaker = response * np.where(np.arange(len(response)) == np.abs(response).argmax(), 0.5, 1)
-    return scipy.signal.lfilter([0.5], [1, -0.5], weaker)
+def recording(turns: Sequence[Turn], index: int, places: dict[str, np.ndarray]) -> tuple[np.ndarray, slice]:
+    """(samples, microphones) of a conversation with that talker, and the frames of its last turn."""
+    voices = {
+        "user": talkers()[index],
+        "other": talkers()[(index + 4) % len(talkers())],
+        "television": bystanders()[index % len(bystanders())],
+    }
+    heard = np.zeros((round(RATE * sum(turn.seconds + _PAUSE for turn in turns)), places["near"].shape[1]))
+    start = end = 0
+
+    def add(who: str, place: str, db: float, length: int) -> None:
+        if who in voices and db > OFF:
+            said = np.resize(np.roll(voices[who], -start - index * RATE), length)
+            sound = scipy.signal.fftconvolve(said[:, None], places[place], axes=0)[: len(heard) - start]
+            heard[start : start + len(sound)] += sound * (_LEVEL * 10 ** (db / 20) / sound[:length, 0].std())
+
+    for turn in turns:
+        start = end and end + round(RATE * (-turn.early or _PAUSE))
+        end = start + round(RATE * turn.seconds)
+        add(turn.who, turn.place, turn.db, end - start)
+        add("television", "television", turn.television_db, end - start + round(RATE * _PAUSE))
+    hiss = np.random.default_rng(index).normal(0, _LEVEL * 10 ** (_HISS_DB / 20), heard.shape)
+    return (heard + hiss).clip(-1, 1), slice(start // _HOP, end // _HOP)
 
 
-def _cases(index: int) -> Iterator[tuple[str, list[np.ndarray]]]:
-    """Each case's turns after the talker's first. The last one is judged."""
-    talker, second = _talkers()[index], _talkers()[(index + 3) % len(_talkers())]
-    other, (near, far) = bystanders()[index % len(bystanders())], positions(index)
-    minute, again = _placed(other, index, 60, far, -12), _placed(talker, 15, 8, near, 0)
-    yield "a minute of bystander, 12 dB weaker", [minute]
-    yield "the same, after three minutes of silence", [np.zeros(180 * RATE), minute]
-    yield "a bystander as near, 15 dB weaker", [_placed(other, index, 20, near, -15)]
-    yield "the talker, after that minute of bystander", [minute, again]
-    yield "the talker, 10 dB weaker", [again / 10**0.5]
-    yield "the talker, turned away and 10 dB weaker", [_placed(talker, 15, 8, _facing_away(near), -10)]
-    yield "a second person, as near", [_placed(second, 0, 8, near, 0)]
-    yield "a second person, as near and 5 dB weaker", [_placed(second, 0, 8, near, -5)]
-    yield "the bystander, who steps up", [minute[: 15 * RATE], _placed(other, 30, 8, near, 0)]
+def kept(x: np.ndarray, judged: slice, **fields: Any) -> float:
+    """Of the `judged` frames that are speech with `focus="all"`, the percentage that are with `focus="near"`."""
+    near, every = (Processor(Config(focus=f, **fields)).process(x).speech[judged] > 0.5 for f in ("near", "all"))
+    return float(100 * np.mean(near[every]))
 
 
-def speech_kept(turns: list[np.ndarray]) -> tuple[int, int]:
-    """The frames of the last turn that count as speech with `focus="near"`, and with `focus="all"`."""
-    x = np.concatenate(turns)
-    x = x + _FLOOR * np.random.default_rng(0).standard_normal(len(x))
-    found = (Processor(Config(focus=focus)).process(x).speech[-len(turns[-1]) // _HOP :] for focus in ("near", "all"))
-    near, every = (int(np.sum(speech > 0.5)) for speech in found)
-    return near, every
-
-
-def shares(speakers: range, wanted: Callable[[str], bool] = bool) -> dict[str, np.ndarray]:
-    """For each case, each speaker's percentage of speech frames that are kept."""
-    found: dict[str, list[float]] = {}
-    for index in speakers:
-        first = _placed(_talkers()[index], 0, 15, positions(index)[0], 0)
-        for name, turns in _cases(index):
-            if wanted(name):
-                near, every = speech_kept([first, *turns])
-                found.setdefault(name, []).append(100 * near / every)
-    return {name: np.array(values) for name, values in found.items()}
+def shares(turns: Sequence[Turn], speakers: range) -> np.ndarray:
+    return np.array([kept(*recording(turns, index, places_in_room(index))) for index in speakers])
 
 
 def main() -> None:
-    rows = [
-        [name, f"{kept.mean():.1f}", f"{kept.min():.1f} to {kept.max():.1f}"]
-        for name, kept in shares(range(len(_talkers()))).items()
-    ]
-    publish("results.md", "turns", table(["who speaks next", "kept, %", "the ten talkers' range"], rows))
+    found = {name: shares(turns, range(len(talkers()))) for name, turns in (WANTED | UNWANTED).items()}
+    rows = [[name, f"{each.mean():.1f}", f"{each.min():.0f} to {each.max():.0f}"] for name, each in found.items()]
+    publish("results.md", "turns", table(["who speaks", "kept, %", "the ten talkers' range"], rows))
 
 
 if __name__ == "__main__":

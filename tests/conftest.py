@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -29,6 +30,18 @@ def corpora():
     if not folder:
         lacking("the speech corpora; set EVENVOICE_CORPORA (see docs/development.md)")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def television(corpora):
+    """In int16: a user who talks over a television for 12 s, and then 30 s of the television alone."""
+    from benchmarks import turns
+    from evenvoice.engine.stream.samples import to_int16
+
+    script = [turns.Turn("user", "near", 0, 12, -12), turns.Turn("nobody", "near", 0, 30, -12)]
+    x, alone = turns.recording(script, 0, turns.places_in_room(0))
+    both = to_int16(x[:, 0])
+    return SimpleNamespace(both=both, under_the_user=both[: 160 * alone.start], alone=both[160 * alone.start :])
 
 
 @pytest.fixture(scope="session")

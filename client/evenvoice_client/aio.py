@@ -109,6 +109,12 @@ class AsyncStream:
         self._backlog.mark("flush")
         self._sendable.set()
 
+    async def forget(self) -> None:
+        """`flush`, and then have the focus forget the talker and the bystander."""
+        self._check_open()
+        self._backlog.mark("forget")
+        self._sendable.set()
+
     async def end(self) -> None:
         """End the stream. Iteration stops after its last output."""
         self._check_open()
@@ -232,7 +238,9 @@ class AsyncStream:
                 seconds = (message["frames"] - earlier_frames) * shift
                 self._backlog.processed(seconds)
                 self._backlog.answered(seconds - _MAX_UTTERANCE)
-                emit(Status(message["warp"], message["speech"], message["snr_db"], self._backlog.delay))
+                zero, runs = self._backlog.utterance_start - earlier_frames * shift, message.get("dropped", ())
+                dropped = tuple((round(zero + first * shift, 3), round(zero + end * shift, 3)) for first, end in runs)
+                emit(Status(message["warp"], message["speech"], message["snr_db"], self._backlog.delay, dropped))
             elif kind in ("partial", "final"):
                 self._backlog.answered(message.get("answered", 0))
                 emit(Words(message["text"], kind == "final"))

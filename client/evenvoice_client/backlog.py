@@ -3,7 +3,7 @@
 from collections import deque
 from typing import Literal
 
-Mark = Literal["flush", "end"]
+Mark = Literal["flush", "forget", "end"]
 
 _MAX_MESSAGE = 0.25  # Seconds of audio.
 _MAX_IN_FLIGHT = 10.0  # Seconds of audio. More would only wait in buffers, and hold up the pings.
@@ -61,6 +61,11 @@ class Backlog:
     def answered(self, seconds: float) -> None:
         """The output for this much of the utterance has arrived, so its audio can be dropped."""
         self._drop_before(self._position(seconds))
+
+    @property
+    def utterance_start(self) -> float:
+        """In seconds of the stream. A new connection begins a new utterance."""
+        return self._utterance / self._rate
 
     def flushed(self) -> None:
         self._utterance = self._processed = self._marks.popleft()[0]

@@ -33,6 +33,7 @@ class Status:
     speech: float
     snr_db: float
     delay: float  # Seconds of audio that `send` has taken and the service has not yet answered.
+    dropped: tuple[tuple[float, float], ...] = ()  # Speech dropped since the last status: starts and ends, in seconds.
 
 
 @dataclass(frozen=True)

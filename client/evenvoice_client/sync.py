@@ -80,6 +80,9 @@ class Stream:
     def flush(self) -> None:
         self._call(self._stream.flush())
 
+    def forget(self) -> None:
+        self._call(self._stream.forget())
+
     def end(self) -> None:
         self._call(self._stream.end())
 

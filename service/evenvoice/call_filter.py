@@ -1,8 +1,10 @@
 """A call's audio, filtered frame by frame on an event loop. The plugins for voice agents are thin over this."""
 
 import logging
+import os
 import threading
-from concurrent.futures import Future
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +14,19 @@ from numpy.typing import NDArray
 
 import evenvoice
 from evenvoice.config import Config, checked_rate
+from evenvoice.engine.stream.frames import Frames, seconds_of
 from evenvoice.engine.stream.samples import to_int16
 from evenvoice.errors import AudioError
-from evenvoice.presets import FULL_SCALE
+from evenvoice.presets import FULL_SCALE, Seconds
 
 Block = NDArray[np.floating[Any]]
 """Shape (samples, channels), in [-1, 1]."""
+Listener = Callable[[Frames, str], object]
+"""Is given the frames that a piece of audio completes, and the framework's name for whoever sent it."""
 
 _DEFAULTS: dict[str, Any] = {"target": "neural", "focus": "near"}
 _FADE = 0.01  # Seconds. Long enough not to click, and shorter than any speech sound.
+_WORRYING_DROP: Seconds = 10  # Of speech that is dropped with none kept.
 _RESAMPLED_RATE = 48000  # Hz. No preset has this rate, so a filter at it needs the resampler's kernels too.
 
 _LOGGER = logging.getLogger("evenvoice")
@@ -48,6 +54,12 @@ def _loading(config: Config) -> Future[None]:
         load = _loads[config] = Future()
         threading.Thread(target=_load, args=(config, load), name="evenvoice-load", daemon=True).start()
     return load
+
+
+if hasattr(
+    os, "register_at_fork"
+):  # A child would have the load's locks and half-imported modules, but not its thread.
+    os.register_at_fork(before=lambda: wait(list(_loads.values())))
 
 
 def _ramp(start: int, count: int, rate: int) -> Block:
@@ -84,16 +96,24 @@ class CallFilter:
     seam fades out and the audio after it fades in.
     """
 
-    def __init__(self, fields: dict[str, Any]) -> None:
-        self.enabled = True
+    def __init__(
+        self, fields: dict[str, Any], state: dict[str, Any] | None = None, on_frames: Listener | None = None
+    ) -> None:
+        self.enabled, self.sender = True, ""
         self._config = Config(**_DEFAULTS | fields)
-        if self._config.model is not None:  # Only this field needs the engine to check it.
+        if self._config.model is not None or state is not None:  # Only these need the engine to check them.
             from evenvoice.engine.model.lookup import model_for
+            from evenvoice.engine.stream.state import import_state
 
             model_for(self._config)
+            import_state(state, self._config.preset)
+        self._first_state, self._on_frames = state, on_frames
+        self._last_state = state  # Of the stream that has ended.
+        self._forgetting = False  # `forget` came before the audio.
+        self._dropped: Seconds = 0  # Since any speech was kept.
         self._load = _loading(replace(self._config, sample_rate=None))
         self._told: set[str] = set()
-        self._states: dict[int, dict[str, Any]] = {}  # By channel.
+        self._states: dict[int, dict[str, Any] | None] = {0: state}  # By channel.
         self._stretch: _Stretch | None = None
         self._passing = False  # Whether the audio before the seam passed with no delay.
         self._since_seam: int | None = None  # Samples, or None if no fade is under way.
@@ -112,14 +132,38 @@ class CallFilter:
         if stretch is None or (stretch.rate, stretch.channels) != (rate, channels):
             stretch = self._begin(rate, channels)
         block = np.frombuffer(pcm, "<i2").reshape(-1, channels) / FULL_SCALE
-        return to_int16(self._across_seam(block, stretch.push(block, self.enabled), stretch)).tobytes()
+        out = self._across_seam(block, stretch.push(block, self.enabled), stretch)
+        self._report([each.frames for each in stretch.filters])
+        return to_int16(out).tobytes()
 
-    def end(self, forget: bool = False) -> None:
-        """The stream is over, and the next must not begin with its last samples. `forget` if the talker changes."""
-        self._finish()
-        self._passing, self._since_seam = False, None
-        if forget:
-            self._states.clear()
+    def end(self) -> None:
+        """The stream is over. The next may be another caller's, so it begins as the first did."""
+        self._last_state, self._stretch, self._states = self.state(), None, {0: self._first_state}
+        self._passing, self._since_seam, self._dropped = False, None, 0
+        self._told.clear()
+
+    def state(self) -> dict[str, Any] | None:
+        return self._stretch.filters[0].state() if self._stretch else self._last_state
+
+    def forget(self) -> None:
+        if self._stretch:
+            for each in self._stretch.filters:
+                each.forget()
+        else:
+            self._forgetting = True
+
+    def _report(self, channels: list[Frames]) -> None:
+        if self._on_frames and len(channels[0]):
+            self._on_frames(channels[0], self.sender)
+        if not self.enabled or any(seconds_of(frames.speech) for frames in channels):
+            self._dropped = 0
+        else:
+            self._dropped += max(seconds_of(frames.dropped) for frames in channels)
+        if self._dropped >= _WORRYING_DROP:
+            self._tell_once(
+                f"evenvoice has dropped {_WORRYING_DROP} s of speech as a bystander's, and kept none meanwhile. "
+                'If that voice is wanted, call forget(), or give focus="all".'
+            )
 
     def _is_ready(self) -> bool:
         if self._load.done():
@@ -154,8 +198,11 @@ class CallFilter:
             self._owed = held * _ramp(0, len(held), rate)[::-1]
             self._passing = False
         self._since_seam = 0 if last or self._passing else None
-        states = [self._states.get(channel, self._states.get(0)) for channel in range(channels)]
+        states = [self._states.get(channel, self._states[0]) for channel in range(channels)]
         self._stretch = _Stretch(self._config, rate, states, self.enabled)
+        if self._forgetting:
+            self._forgetting = False
+            self.forget()
         return self._stretch
 
     def _across_seam(self, block: Block, out: Block, stretch: _Stretch) -> Block:

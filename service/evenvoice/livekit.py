@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from evenvoice.call_filter import CallFilter
+from evenvoice.call_filter import CallFilter, Listener
 
 try:
     from livekit.rtc import AudioFrame, AudioStream, FrameProcessor
@@ -16,11 +16,22 @@ __all__ = ["EvenvoiceProcessor"]
 class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
     """Keeps the near talker, and removes noise and bystanders. Set `enabled` to switch it off and on.
 
-    `fields` are those of `Config`, with `target="neural"` and `focus="near"` by default.
+    `fields` are those of `Config`, with `target="neural"` and `focus="near"` by default. Each participant begins from
+    `state`. `on_frames` is called with the `Frames` of each piece of audio, and the participant's identity.
     """
 
-    def __init__(self, **fields: Any) -> None:
-        self._call, self._participant = CallFilter(fields), ""
+    def __init__(
+        self, *, state: dict[str, Any] | None = None, on_frames: Listener | None = None, **fields: Any
+    ) -> None:
+        self._call = CallFilter(fields, state, on_frames)
+
+    def state(self) -> dict[str, Any] | None:
+        """What was learned of the latest participant, or None if nothing was."""
+        return self._call.state()
+
+    def forget(self) -> None:
+        """As `Processor.forget`."""
+        self._call.forget()
 
     @property
     def enabled(self) -> bool:
@@ -43,9 +54,9 @@ class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
 
     def _on_stream_info_updated(self, *, room_name: str, participant_identity: str, publication_sid: str) -> None:
         """An agent can turn to another participant, who must not be taken for the last one's bystander."""
-        if self._participant and participant_identity not in ("", self._participant):
-            self._call.end(forget=True)
-        self._participant = participant_identity or self._participant
+        if self._call.sender and participant_identity not in ("", self._call.sender):
+            self._call.end()
+        self._call.sender = participant_identity or self._call.sender
 
     def _close(self) -> None:
         self._call.end()

@@ -12,8 +12,8 @@ from evenvoice.call_filter import CallFilter
 from support import python
 
 
-def ready(**fields):
-    call = CallFilter(fields)
+def ready(state=None, **fields):
+    call = CallFilter(fields, state)
     call._load.result()
     return call
 
@@ -141,13 +141,45 @@ def test_the_held_audio_comes_out_after_a_change_of_rate():
     assert largest_step(out[200:]) < 200
 
 
-@pytest.mark.parametrize("forget", [False, True])
-def test_a_new_stream_holds_nothing_of_the_last_but_what_was_learned(speech, forget):
-    call, first = ready(), plain_filter()
-    run(call, speech[:24000]), first(speech[:24000]), first.flush()
-    call.end(forget)
-    wanted = plain_filter(state=None if forget else first.state())(speech[:16000])
-    np.testing.assert_array_equal(run(call, speech[:16000]), wanted)
+@pytest.mark.parametrize("given", [False, True])
+def test_a_new_stream_begins_as_the_first_did(speech, given):
+    learner = plain_filter()
+    learner(speech)
+    call, first = ready(state := learner.state() if given else None), plain_filter(state=state)
+    np.testing.assert_array_equal(run(call, speech[:24000]), first(speech[:24000]))
+    call.end()
+    assert call.state() == first.state()
+    np.testing.assert_array_equal(run(call, speech[:16000]), plain_filter(state=state)(speech[:16000]))
+
+
+def test_a_bad_state_is_refused_at_once():
+    with pytest.raises(EvenvoiceError, match="not an evenvoice state"):
+        CallFilter({}, {"talker": "me"})
+
+
+def test_it_logs_once_when_it_keeps_nothing_and_forgets_when_told(television, caplog):
+    call = ready()
+    run(call, television.under_the_user)
+    assert "dropped" not in caplog.text
+    run(call, television.alone)
+    assert caplog.text.count("dropped 10 s of speech") == 1
+    for forgetful in (call, ready(call.state())):
+        forgetful.forget()
+        assert run(forgetful, television.alone[:80000]).std() > 0.3 * television.alone.std()
+
+
+def test_a_process_that_forks_while_the_kernels_load_filters_in_both_halves():
+    said = python("""
+import os, sys, numpy as np
+from evenvoice.call_filter import CallFilter
+sys.stderr = sys.stdout
+call, pcm = CallFilter({}), np.random.default_rng(0).integers(-999, 999, 1600, np.int16).tobytes()
+assert not call._load.done()
+if child := os.fork():
+    os.waitpid(child, 0)
+print(call(pcm, 16000, 1) != pcm, CallFilter({})(pcm, 16000, 1) != pcm, flush=True)
+""")
+    assert said.split() == ["True"] * 4
 
 
 def test_the_callers_thread_neither_imports_the_engine_nor_loads_a_kernel():

@@ -1,7 +1,9 @@
 """Each plugin inside its framework's own input path."""
 
 import asyncio
+import itertools
 import re
+from functools import partial
 from importlib.util import find_spec
 from types import SimpleNamespace
 
@@ -9,12 +11,12 @@ import numpy as np
 import pytest
 import soxr
 
-from evenvoice import Config, EvenvoiceError, Filter
+from evenvoice import Config, EvenvoiceError, Filter, Frames
 from support import ROOT, lacking
 
 
-def plain_filter(rate):
-    return Filter(Config(target="neural", focus="near", sample_rate=rate))
+def plain_filter(rate, state=None):
+    return Filter(Config(target="neural", focus="near", sample_rate=rate), state)
 
 
 def ready(plugin):
@@ -40,19 +42,13 @@ def livekit_processor():
     return ready(EvenvoiceProcessor())
 
 
-def test_pipecats_transport_with_stereo_a_switch_and_a_new_rate(pipecat_filter, speech):
-    from pipecat.frames.frames import FilterEnableFrame, InputAudioRawFrame, TextFrame
+def through_pipecat(audio_filter, frames):
+    """The audio frames that a real input transport gives for `frames`, between its start and its clean-up."""
+    from pipecat.frames.frames import InputAudioRawFrame, TextFrame
     from pipecat.processors.frame_processor import FrameDirection
     from pipecat.tests.utils import run_test
     from pipecat.transports.base_input import BaseInputTransport
     from pipecat.transports.base_transport import TransportParams
-
-    stereo = soxr.resample(speech[:48000].reshape(2, -1).T.copy(), 16000, 48000)
-    parts = {
-        "first": (stereo[:48000], 48000, 960),
-        "shorter": (stereo[48000:], 48000, 480),
-        "narrower": (speech[:8000, None], 16000, 320),
-    }
 
     class Microphone(BaseInputTransport):
         async def start(self, frame):
@@ -62,10 +58,12 @@ def test_pipecats_transport_with_stereo_a_switch_and_a_new_rate(pipecat_filter, 
         async def process_frame(self, frame, direction):
             await super().process_frame(frame, direction)
             if isinstance(frame, TextFrame):
-                x, rate, size = parts[frame.text]
-                for block in np.split(x, len(x) // size):
-                    await self.push_audio_frame(InputAudioRawFrame(block.tobytes(), rate, x.shape[1]))
-                await self._audio_in_queue.join()
+                for each in frames:
+                    if isinstance(each, InputAudioRawFrame):
+                        await self.push_audio_frame(each)
+                    else:
+                        await super().process_frame(each, direction)
+                    await self._audio_in_queue.join()
 
         async def push_frame(self, frame, direction=FrameDirection.DOWNSTREAM):
             if isinstance(frame, InputAudioRawFrame):
@@ -73,9 +71,52 @@ def test_pipecats_transport_with_stereo_a_switch_and_a_new_rate(pipecat_filter, 
             else:
                 await super().push_frame(frame, direction)
 
-    heard, params = [], TransportParams(audio_in_enabled=True, audio_in_filter=pipecat_filter())
-    cues = [TextFrame("first"), FilterEnableFrame(False), TextFrame("shorter"), TextFrame("narrower")]
-    asyncio.run(run_test(Microphone(params), frames_to_send=cues))
+    heard, params = [], TransportParams(audio_in_enabled=True, audio_in_filter=audio_filter)
+    asyncio.run(run_test(Microphone(params), frames_to_send=[TextFrame("begin")]))
+    return heard
+
+
+def pipecat_frames(x, rate=16000, size=320, user_id=None):
+    from pipecat.frames.frames import InputAudioRawFrame, UserAudioRawFrame
+
+    kind, x = partial(UserAudioRawFrame, user_id=user_id) if user_id else InputAudioRawFrame, x.reshape(len(x), -1)
+    return [kind(x[at : at + size].tobytes(), rate, x.shape[1]) for at in range(0, len(x), size)]
+
+
+def test_pipecats_participants_each_have_a_talker_of_their_own(pipecat_filter, television, speech):
+    told, voices = {"tv": [], "voice": []}, {"tv": television.both[:320000], "voice": np.resize(speech, 320000)}
+    each = pipecat_filter(on_frames=lambda frames, user_id: told[user_id].append(frames.dropped))
+    turns = zip(*(pipecat_frames(x, user_id=name) for name, x in voices.items()), strict=True)
+    heard = through_pipecat(each, [frame for pair in turns for frame in pair])
+    for first, (name, x) in enumerate(voices.items()):
+        apart = plain_filter(16000)
+        np.testing.assert_array_equal(np.concatenate(heard[first::2]).ravel(), apart(x))
+        np.testing.assert_array_equal(np.concatenate(told[name]), apart.frames.dropped)
+        assert each.state(name) == apart.state() and apart.frames.dropped.any() == (name == "tv")
+    assert each.state() == each.state("voice") and each.state("nobody") is None
+
+
+def test_pipecats_next_caller_begins_anew_or_from_the_given_state(pipecat_filter, television):
+    each, later = pipecat_filter(), television.alone[:48000]
+    through_pipecat(each, pipecat_frames(television.under_the_user))
+    state, forgetful = each.state(), pipecat_filter(state=each.state())
+    forgetful.forget()
+    anew, resumed, forgot = (
+        np.concatenate(through_pipecat(one, pipecat_frames(later))).ravel()
+        for one in (each, pipecat_filter(state=state), forgetful)
+    )
+    np.testing.assert_array_equal([anew, resumed], [plain_filter(16000, start)(later) for start in (None, state)])
+    assert resumed.std() < 0.3 * min(anew.std(), forgot.std())
+
+
+def test_pipecats_transport_with_stereo_a_switch_and_a_new_rate(pipecat_filter, speech):
+    from pipecat.frames.frames import FilterEnableFrame
+
+    stereo = soxr.resample(speech[:48000].reshape(2, -1).T.copy(), 16000, 48000)
+    first, shorter = pipecat_frames(stereo[:48000], 48000, 960), pipecat_frames(stereo[48000:], 48000, 480)
+    heard = through_pipecat(
+        pipecat_filter(), [*first, FilterEnableFrame(False), *shorter, *pipecat_frames(speech[:8000])]
+    )
     assert [frame.shape for frame in heard] == [(960, 2)] * 50 + [(480, 2)] * 50 + [(320, 1)] * 25
     wide, narrow = plain_filter(48000).delay, plain_filter(16000).delay
     np.testing.assert_array_equal(np.concatenate(heard[:50]).T, [plain_filter(48000)(x) for x in stereo[:48000].T])
@@ -98,18 +139,15 @@ def test_pipecats_filter_on_bytes_from_no_frame(pipecat_filter, speech, caplog):
         pipecat_filter(channels=0)
 
 
-def test_a_livekit_agents_input_with_a_switch(livekit_processor, speech):
-    """The track is local, so no server is needed. The frames are taken down as they reach the processor."""
+def through_livekit(processor, x, count, identity="caller"):
+    """The first frames that an agent's real input stream gives for `x`, at 24 kHz, and the samples that it filtered.
+
+    The track is local, so no server is needed.
+    """
     from livekit import rtc
     from livekit.agents.voice.room_io._input import _ParticipantAudioInputStream
 
-    rate, size, given, process = 24000, 1200, [], livekit_processor._process
-
-    def watched(frame):
-        given.append(np.array(frame.data))
-        out = process(frame)
-        livekit_processor.enabled = not 20 <= len(given) < 30
-        return out
+    rate, given, process = 24000, [], processor._process
 
     async def listen():
         source = rtc.AudioSource(rate, 1, queue_size_ms=5000)
@@ -117,19 +155,43 @@ def test_a_livekit_agents_input_with_a_switch(livekit_processor, speech):
         publication = SimpleNamespace(sid="track", source=rtc.TrackSource.SOURCE_MICROPHONE, audio_features=[])
         options = {"auto_gain_control": False, "pre_connect_audio_handler": None}
         stream = _ParticipantAudioInputStream(
-            room := rtc.Room(), sample_rate=rate, num_channels=1, noise_cancellation=livekit_processor, **options
+            room := rtc.Room(), sample_rate=rate, num_channels=1, noise_cancellation=processor, **options
         )
-        stream.set_participant("caller")
-        room.emit("track_subscribed", track, publication, SimpleNamespace(identity="caller", track_publications={}))
-        x = soxr.resample(speech[:48000], 16000, rate)
-        await source.capture_frame(rtc.AudioFrame(x.tobytes(), rate, 1, len(x)))
-        frames = [await anext(stream) for _ in range(40)]
+        stream.set_participant(identity)
+        room.emit("track_subscribed", track, publication, SimpleNamespace(identity=identity, track_publications={}))
+        wide = soxr.resample(x, 16000, rate)
+        await source.capture_frame(rtc.AudioFrame(wide.tobytes(), rate, 1, len(wide)))
+        frames = [await anext(stream) for _ in range(count)]
         await stream.aclose()
         await source.aclose()
         return frames
 
-    livekit_processor._process = watched
-    frames = asyncio.run(listen())
+    processor._process = lambda frame: given.append(np.array(frame.data)) or process(frame)
+    frames, processor._process = asyncio.run(listen()), process
+    return frames, given
+
+
+def test_livekits_next_caller_begins_from_the_given_state_and_drops_are_told(livekit_processor, television):
+    learner, told = plain_filter(16000), []
+    learner(television.under_the_user)
+    each = ready(type(livekit_processor)(state=learner.state(), on_frames=lambda frames, _: told.append(frames)))
+    for _ in range(2):
+        frames, given = through_livekit(each, television.alone[:48000], 40)
+        wanted = plain_filter(24000, learner.state())(np.concatenate(given[:40]))
+        np.testing.assert_array_equal(np.concatenate([frame.data for frame in frames]), wanted)
+    assert np.mean(Frames.join(told).dropped > 0.5) > 0.3 and each.state() != learner.state()
+
+
+def test_a_livekit_agents_input_with_a_switch(livekit_processor, speech):
+    rate, size, process, count = 24000, 1200, livekit_processor._process, itertools.count(1)
+
+    def switching(frame):
+        out = process(frame)
+        livekit_processor.enabled = not 20 <= next(count) < 30
+        return out
+
+    livekit_processor._process = switching
+    frames, given = through_livekit(livekit_processor, speech[:48000], 40)
     assert {(each.sample_rate, each.num_channels, each.samples_per_channel) for each in frames} == {(rate, 1, size)}
     x, out = np.concatenate(given[:40]), np.array([each.data for each in frames])
     filtered = plain_filter(rate)(x).reshape(-1, size)

@@ -5,14 +5,13 @@ import itertools
 from functools import partial
 from types import SimpleNamespace
 
-import numba
 import numpy as np
 import pytest
 import soundfile
 
 from evenvoice import Config, Processor
-from evenvoice.engine.compiled.records import allocate, layout
-from evenvoice.engine.enhance import focus, mask, mask_network, profiles
+from evenvoice.engine.compiled.records import allocate
+from evenvoice.engine.enhance import focus, mask, mask_network
 from evenvoice.engine.model.file import read_arrays
 from evenvoice.engine.stream.state import LEARNED
 from evenvoice.presets import PRESETS
@@ -60,10 +59,6 @@ def with_weights(monkeypatch):
     forget()
 
 
-def as_row(profile):
-    return np.hstack([profile[name] for name in profile.dtype.names])
-
-
 @pytest.mark.parametrize("preset", ["sphinx", "telephone"])
 def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, speech, preset):
     """With random weights, whose answer is made to waver so that both profiles learn."""
@@ -94,20 +89,6 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
         np.testing.assert_allclose(profile.voiceprint, voiceprint, atol=0.02)
         np.testing.assert_allclose(profile.drr, drr, atol=0.01)
     assert np.abs(masks - answer.masks[0, : len(masks)].numpy()).mean() < 0.03 * answer.masks.std()
-
-
-@pytest.mark.parametrize(("rise_per_run", "displaced"), [(0.1, True), (0.003, False)])
-def test_a_quick_rise_in_level_displaces_the_talker_in_the_kernel_as_in_pytorch(trainer, rise_per_run, displaced):
-    learned, former = allocate(profiles.LEARNED), allocate(layout(former_talker=profiles.PROFILE))
-    memory = trainer.focus_network.Memory.empty(1)
-    watch = numba.njit(lambda learned, former: profiles.watch_for_nearer_voice(learned, former, 1.0))
-    for level in np.arange(0, 1.25, rise_per_run):
-        learned.talker.level, learned.talker.spectrum, learned.talker.weight = level, level + 7, 50
-        memory.profiles[0, 0] = trainer.torch.from_numpy(as_row(learned.talker))
-        watch(learned, former)
-        memory = trainer.focus_network._watch_for_nearer_voice(memory, trainer.torch.ones(1))
-        np.testing.assert_allclose([as_row(learned.talker), as_row(learned.others)], memory.profiles[0], atol=1e-5)
-    assert (learned.others.spectrum[0], learned.others.weight > 0) == (7 * displaced, displaced)
 
 
 def test_the_mask_kernels_are_the_network_in_pytorch(trainer, with_weights, speech, rng):

@@ -14,6 +14,7 @@ from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
 from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.focused import open_session
 from evenvoice.recognizers.settings import RecognizerSettings
 
 
@@ -36,7 +37,7 @@ def transcribe(
     with ExitStack() as held:
         wait = held.enter_context(asyncio.Runner()).run
         held.callback(lambda: wait(recognizer.close()))
-        session = wait(recognizer.open(config, RecognitionOptions(whole=whole)))
+        session = wait(open_session(recognizer, config, RecognitionOptions(whole=whole)))
         held.callback(lambda: wait(session.close()))
 
         def print_words(processed: Processed) -> None:

@@ -37,6 +37,7 @@ ESTIMATE = layout(
     # The speech.
     speech=floats(),  # Speech presence, smoothed: the probability that someone is talking.
     frame_speech=floats(),  # Speech presence in this very frame. It is 0 between words, and whenever `speech` is low.
+    dropped=floats(),  # What the focus has taken from `speech`.
     snr_db=floats(),
     speech_frames=floats(),  # How many frames that SNR rests on.
 )

@@ -28,7 +28,7 @@ from evenvoice.engine.spectrum import fft, framing
 from evenvoice.engine.warp import modes, selection
 from evenvoice.presets import PRESETS
 
-FRAME_STATS = 3  # A frame's warp, speech presence and SNR.
+FRAME_STATS = 4  # A frame's warp, speech presence, SNR and dropped speech.
 
 _STREAM = layout(
     analysis=analysis.WORK,
@@ -67,11 +67,8 @@ def advance(tables: Record, stream: Record, learned: Record, x: Floats, last: bo
                 stages.run(stream.mask, queue)  # `mask.mask_noise`.
             if row < frames:
                 stages.run(stream.features, queue, out[row * stream.width : (row + 1) * stream.width])  # A `render`.
-                stats[row], stats[frames + row], stats[2 * frames + row] = (
-                    estimate.warp,
-                    estimate.speech,
-                    estimate.snr_db,
-                )
+                stats[row], stats[frames + row] = estimate.warp, estimate.speech
+                stats[2 * frames + row], stats[3 * frames + row] = estimate.snr_db, estimate.dropped
             if stream.audio[0]:
                 stages.run(stream.audio, queue, False, sound)  # `filter_waveform`.
             queue.oldest, row = (queue.oldest + 1) % RING, row + 1
@@ -117,9 +114,9 @@ def _remove_noise(tables: Record, learned: Record, stream: Record, estimate: Rec
 def _keep_talker(learned: Record, stream: Record) -> None:
     """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
     if stream.focus[0]:
-        before = learned.focus.others.weight
+        known = learned.focus.remaining > 0
         stages.run(stream.focus, stream.queue)  # `focus.keep_talker`.
-        if before < profiles.HEARD_WEIGHT <= learned.focus.others.weight:
+        if learned.focus.remaining and not known:
             mean.discount_history(learned.mean)
             selection.keep_at_most(learned.warp, learned.mean.frames)
             learned.snr.frames = min(learned.snr.frames, learned.mean.frames)

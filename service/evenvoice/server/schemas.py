@@ -126,9 +126,10 @@ class Features(BaseModel):
     frame_shift: float = Field(description="Seconds between rows.")
     warnings: list[str]
     features: list[list[float]]
-    warp: list[float] = Field(description="For each row, as are speech and snr_db.")
+    warp: list[float] = Field(description="For each row, as are speech, snr_db and dropped.")
     speech: list[float]
     snr_db: list[float]
+    dropped: list[float]
     state: dict[str, Any] | None = _STATE
 
 

@@ -84,9 +84,9 @@ class Stream:
 
     def _frames_in(self, out: Floats, start: int, end: int, count: int) -> Frames:
         warp = start + count * self._width
-        speech, snr, audio = warp + count, warp + 2 * count, warp + FRAME_STATS * count
+        speech, snr, dropped, audio = warp + count, warp + 2 * count, warp + 3 * count, warp + FRAME_STATS * count
         features, sound = out[start:warp].reshape(count, self._width), out[audio:end] if end > audio else NOTHING
-        return Frames(features, out[warp:speech], out[speech:snr], out[snr:audio], sound)
+        return Frames(features, out[warp:speech], out[speech:snr], out[snr:dropped], sound, out[dropped:audio])
 
     def push(self, samples: Floats, last: bool) -> Frames:
         """`samples` are contiguous float32, on the int16 scale."""

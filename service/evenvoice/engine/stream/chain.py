@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from evenvoice.config import PRIMED, Config, preset_of
 from evenvoice.engine.compiled.records import Floats, Record
+from evenvoice.engine.enhance import focus
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.outputs import filter_bank, model_bands, scale_cepstrum
 from evenvoice.engine.outputs.deltas import Deltas
+from evenvoice.engine.pipeline import FRAME_STATS
 from evenvoice.engine.spectrum.resample import Resampler
 from evenvoice.engine.stream import batch
 from evenvoice.engine.stream.frames import Frames
@@ -35,7 +37,7 @@ class Chain:
         self._resampler = Resampler(rate, config.output_rate) if rate != config.output_rate else None
         self._stream = batch.Stream(config, model, learned, _output_for(config), width)
         self._deltas = Deltas(config.deltas, width) if config.deltas else None
-        self._late_tracks = np.empty((3, 0), np.float32)
+        self._late_tracks = np.empty((FRAME_STATS, 0), np.float32)
 
     @property
     def config(self) -> Config:
@@ -64,6 +66,11 @@ class Chain:
         """`push` and then `flush`: all the frames of one utterance."""
         return Frames.join([self.push(samples), self.flush()])
 
+    def forget(self) -> None:
+        """Have the focus forget the talker and the bystander, and keep every voice until it has new evidence."""
+        if self._config.focus == "near":
+            focus.forget_everyone(self._stream.bindings["focus"].memory, self._learned)
+
     def _advance(self, samples: Floats, last: bool) -> Frames:
         if self._resampler:
             samples = self._resampler.push(samples, last)
@@ -72,9 +79,12 @@ class Chain:
 
     def _with_deltas(self, deltas: Deltas, frames: Frames, last: bool) -> Frames:
         features = deltas.push(frames.features, last)
-        tracks = np.concatenate((self._late_tracks, (frames.warp, frames.speech, frames.snr_db)), axis=1)
-        (warp, speech, snr_db), self._late_tracks = tracks[:, : len(features)], tracks[:, len(features) :].copy()
-        return Frames(features, warp, speech, snr_db, frames.audio)
+        tracks = np.concatenate(
+            (self._late_tracks, (frames.warp, frames.speech, frames.snr_db, frames.dropped)), axis=1
+        )
+        warp, speech, snr_db, dropped = tracks[:, : len(features)]
+        self._late_tracks = tracks[:, len(features) :].copy()
+        return Frames(features, warp, speech, snr_db, frames.audio, dropped)
 
 
 def push_together(chains: Sequence[Chain], blocks: Sequence[Floats]) -> list[Frames]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from evenvoice.config import Config
 from evenvoice.engine.estimate import LOOK_AHEAD
 from evenvoice.engine.spectrum.resample import Resampler, look_ahead
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor, checked_config
 from evenvoice.engine.stream.samples import to_int16
 from evenvoice.presets import PRESETS
@@ -33,21 +34,28 @@ class Filter:
             there = self._delay + look_ahead(preset.rate, rate)
             self._delay = math.ceil(there * rate / preset.rate) + look_ahead(rate, preset.rate)
         self._ready, self._dtype = np.zeros(self._delay, np.float32), np.dtype(np.float32)
+        self._frames = self._processor.push(self._ready[:0])
 
     @property
     def delay(self) -> int:
         """In samples at the input's rate. It is under 80 ms."""
         return self._delay
 
+    @property
+    def frames(self) -> Frames:
+        """The frames that the latest block or flush completed. Their `speech` and `dropped` say who was heard."""
+        return self._frames
+
     def __call__(self, block: ArrayLike) -> NDArray[Any]:
         """`block` is mono int16, or floats in [-1, 1], of any length."""
-        audio, like = self._processor.push(block).audio, np.asarray(block)
+        self._frames, like = self._processor.push(block), np.asarray(block)
         self._dtype = like.dtype
-        return self._give(audio, like.size, False).reshape(like.shape)
+        return self._give(like.size, False).reshape(like.shape)
 
     def flush(self) -> NDArray[Any]:
         """End the stream, and return the `delay` samples that are still owed. What was learned is kept."""
-        tail = self._give(self._processor.flush().audio, self._delay, True)
+        self._frames = self._processor.flush()
+        tail = self._give(self._delay, True)
         self._ready = np.zeros(self._delay, np.float32)
         return tail
 
@@ -55,7 +63,12 @@ class Filter:
         """As `Processor.state`."""
         return self._processor.state()
 
-    def _give(self, audio: NDArray[np.float32], count: int, last: bool) -> NDArray[Any]:
+    def forget(self) -> None:
+        """As `Processor.forget`."""
+        self._processor.forget()
+
+    def _give(self, count: int, last: bool) -> NDArray[Any]:
+        audio = self._frames.audio
         if self._back:
             audio = self._back.push(audio, last).clip(-1, 1)
         ready = np.concatenate((self._ready, audio))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evenvoice.engine.compiled.records import Floats, Record, allocate, boxed, floats, layout
-from evenvoice.engine.enhance import profiles, wpe
+from evenvoice.engine.enhance import focus, profiles, wpe
 from evenvoice.engine.noise import gain_network, reverberation, tracker
 from evenvoice.engine.outputs import filter_bank, scale_cepstrum
 from evenvoice.engine.speaker import mean, snr
@@ -16,7 +16,7 @@ from evenvoice.errors import StateError
 from evenvoice.presets import MOST_BANDS, PRESETS
 
 FORMAT = "evenvoice-state"
-VERSION = 3
+VERSION = 4
 
 # What outlives an utterance, and so what a saved state holds.
 LEARNED = layout(
@@ -83,11 +83,11 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
     "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
     "filter_bank": {"mean": _LEVEL, "frames": (0, 1e4), "bands": (0, MOST_BANDS), "high": (0, 1e5)},
     "echoes": {"taps": (-2, 2), "certainty": (0, wpe.MAX_PRECISION), "benefit": (-1, 1)},
-    "focus": {"bystander": (0, 1), "overlap": (0, 1)},
+    "focus": {"bystander": (0, 1), "overlap": (0, 1), "remaining": (0, focus.LONGEST_DROP)},
     "talker": _PROFILE,
     "others": _PROFILE,
 }
-# What versions 2 and 3 added. Such a field is left out while it is all 0, which is how it starts.
+# What versions 2 to 4 added. Such a field is left out while it is all 0, which is how it starts.
 _LATER_PARTS = ("room", "filter_bank", "echoes", "focus", "talker", "others")
 _OPTIONAL = {(part, name) for part in _LATER_PARTS for name in _FIELDS[part]} | {("warp", "doubted")}
 

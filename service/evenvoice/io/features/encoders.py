@@ -15,7 +15,7 @@ from evenvoice.io.features.names import FeatureFormat
 from evenvoice.io.features.spool import Spool
 from evenvoice.presets import FRAME_SHIFT
 
-_TRACKS = ("warp", "speech", "snr_db")
+_TRACKS = ("warp", "speech", "snr_db", "dropped")
 _HTK_KINDS = {"mfcc": 6 | 0o20000, "fbank": 7, "scale-cepstrum": 9}  # MFCC_0, FBANK, USER.
 _HTK_DELTAS = (0, 0o400, 0o1400)  # _D, _D_A.
 _HTK_ZERO_MEAN = 0o4000  # _Z.

@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
 
-from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.frames import Frames, seconds_of
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _REGISTRY = CollectorRegistry()
@@ -19,6 +19,7 @@ STREAMS = _gauge("evenvoice_streams", "Open WebSocket streams.")
 RECOGNITIONS = _gauge("evenvoice_recognitions", "Recognitions in progress.")
 CONNECTIONS = _counter("evenvoice_requests_total", "Requests and streams begun.", ["route"])
 AUDIO = _counter("evenvoice_audio_seconds_total", "Audio taken in.")
+DROPPED = _counter("evenvoice_dropped_seconds_total", "Speech that the focus took for a bystander's, and dropped.")
 ERRORS = _counter("evenvoice_errors_total", "Errors that clients were told of.", ["kind"])
 LATENCY = _histogram(
     "evenvoice_latency_seconds",
@@ -39,6 +40,12 @@ def sample(frames: Frames) -> None:
     if len(frames):
         _SNR.observe(frames.snr_db.item(-1))
         _WARP.observe(frames.warp.item(-1))
+
+
+def count_dropped(frames: Frames) -> Frames:
+    if seconds := seconds_of(frames.dropped):
+        DROPPED.inc(seconds)
+    return frames
 
 
 def render() -> bytes:

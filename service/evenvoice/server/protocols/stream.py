@@ -12,7 +12,7 @@ from fastapi import APIRouter, WebSocket
 from websockets import CloseCode
 
 from evenvoice.config import ineffective_settings, suggest
-from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.frames import LIKELY, Frames
 from evenvoice.engine.stream.samples import to_pcm
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT
@@ -52,7 +52,8 @@ class _Stream:
         config = replace(config, audio=True) if self._output == "audio" else config
         self._input = LiveInput(connection, config, query.as_input())
         self._session: Session | None = None
-        self._partial = ""
+        self._partial, self._focused = "", config.focus == "near"
+        self._dropped: list[list[int]] = []  # Runs of frames, as [first, end], that no status has told of yet.
         self._frames = self._utterance_start = self._next_status = self._next_checkpoint = 0
 
     async def run(self) -> int:
@@ -95,11 +96,13 @@ class _Stream:
                 metrics.STREAM_LATENCY.observe(time.perf_counter() - began)
             elif (kind := message.get("type")) == "end":
                 return True
-            elif kind == "flush":
+            elif kind in ("flush", "forget"):
                 await self._end_utterance()
+                if kind == "forget":
+                    self._input.forget()
                 await self._send_position("flushed")
             elif kind != "state":
-                remedy = suggest(kind, ["flush", "end", "state"])
+                remedy = suggest(kind, ["flush", "forget", "end", "state"])
                 raise ProtocolError(f"There is no message type {kind!r:.40}. {remedy}")
             elif self._input.has_audio:
                 raise ProtocolError("A state came after audio. Send it first.")
@@ -133,19 +136,31 @@ class _Stream:
             messages.append(to_pcm(frames.audio))
         elif self._output == "features" and len(frames.features):
             messages.append(frames.features.astype(_FEATURE, copy=False).tobytes())
-        if self._frames >= self._next_status and len(frames):
-            messages.append(self._status(frames))
+        if len(frames):
+            self._latest = frames
+            if self._focused:
+                self._note_dropped(frames)
+            if self._frames >= self._next_status:
+                messages.append(self._status(frames))
         return messages
+
+    def _note_dropped(self, frames: Frames) -> None:
+        for frame in (np.flatnonzero(frames.dropped > LIKELY) + self._frames - len(frames)).tolist():
+            if not self._dropped or self._dropped[-1][1] < frame:
+                self._dropped.append([frame, frame])
+            self._dropped[-1][1] += 1
 
     def _status(self, frames: Frames) -> str:
         """It is written out by hand, since every stream sends four a second."""
         self._next_status = self._frames - self._frames % _STATUS_FRAMES + _STATUS_FRAMES
         metrics.sample(frames)
-        tracks, state = (frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1)), ""
+        tracks, more = (frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1)), ""
+        if self._dropped:
+            more, self._dropped = ',"dropped":' + _JSON.encode(self._dropped), []
         if self._query.resume and self._frames >= self._next_checkpoint:
             self._next_checkpoint = self._frames + _CHECKPOINT_FRAMES
-            state = ',"state":' + _JSON.encode(self._input.state())
-        return _STATUS % (self._frames, *tracks, state)
+            more += ',"state":' + _JSON.encode(self._input.state())
+        return _STATUS % (self._frames, *tracks, more)
 
     async def _send_result(self, result: Result, unsure: int = 0) -> None:
         """The latest `unsure` frames may hold the next utterance's start, so they do not count as answered."""
@@ -159,6 +174,8 @@ class _Stream:
     async def _end_utterance(self) -> None:
         if (frames := self._input.flush()) is not None:
             await self._deliver(frames)
+        if self._dropped:
+            await self._connection.send(self._status(self._latest))
         if self._session is not None:
             await self._send_result(await self._session.end_utterance())
         self._utterance_start = self._frames

@@ -33,6 +33,9 @@ class LiveInput:
     def restore(self, state: Any) -> None:
         self._processor = Processor(self._processor.config, {} if state is None else state)
 
+    def forget(self) -> None:
+        self._processor.forget()
+
     def state(self) -> dict[str, Any]:
         return self._processor.state()
 
@@ -53,7 +56,7 @@ class LiveInput:
 
     def flush(self) -> Frames | None:
         held = self._push(b"", last=True)
-        return None if held is None else Frames.join([held, self._processor.flush()])
+        return None if held is None else Frames.join([held, metrics.count_dropped(self._processor.flush())])
 
     def _note_audio(self) -> None:
         if not self.has_audio:
@@ -77,4 +80,4 @@ class LiveInput:
 
     def _push(self, data: bytes, last: bool = False) -> Frames | None:
         samples = self._decode(data, last)
-        return None if samples is None else push_together([self._processor], [samples])[0]
+        return None if samples is None else metrics.count_dropped(push_together([self._processor], [samples])[0])

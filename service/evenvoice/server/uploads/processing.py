@@ -43,7 +43,7 @@ class Upload:
                     raise ClientDisconnect
                 if (step := next(steps, None)) is None:
                     break
-            yield (frames := step)
+            yield (frames := metrics.count_dropped(step))
         metrics.sample(frames)
 
     def abandon(self) -> None:

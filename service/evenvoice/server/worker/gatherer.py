@@ -41,6 +41,6 @@ class Gatherer:
         self._due.cancel()
         processors, blocks, answers = zip(*self._waiting, strict=True)
         self._waiting, self._due, began = [], None, time.perf_counter()
-        for answer, frames in zip(answers, push_together(processors, blocks), strict=True):
-            answer(frames)
+        for processor, answer, frames in zip(processors, answers, push_together(processors, blocks), strict=True):
+            answer(metrics.count_dropped(frames) if processor.config.focus == "near" else frames)
             metrics.STREAM_LATENCY.observe(time.perf_counter() - began)

@@ -14,6 +14,7 @@ from evenvoice.errors import LimitError
 from evenvoice.presets import PRESETS, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Session
 from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.focused import open_session
 from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.recognizers.upstream.recent import Recent
 from evenvoice.server.errors import BusyError, UnavailableError
@@ -111,7 +112,7 @@ class Worker:
     @asynccontextmanager
     async def recognition(self, config: Config, options: RecognitionOptions) -> AsyncIterator[Session]:
         with self._decoders.take(), metrics.RECOGNITIONS.track_inprogress():
-            session = await self.recognizer.open(config, options)
+            session = await open_session(self.recognizer, config, options)
             try:
                 yield session
             finally:
