@@ -8,7 +8,7 @@ Rafael Krux, Jason Shaw, Kevin MacLeod and Karissa Hobbs; CC0 or public domain: 
 Falcet, ezwa and Lisa Redfern; some edited by Porrumentzio.
 SPEECH = $(foreach name,librispeech chapters an4 children,"$(CORPORA)/$(name)-train")
 
-.PHONY: serve kernels test lint image-check image-run image-wheels benchmarks speed papers models refiner focus
+.PHONY: serve kernels test lint image-check image-run image-wheels image-lock arm-check benchmarks speed papers models refiner focus
 
 serve: .venv/with-pocketsphinx
 	$(BIN)/evenvoice serve $(ARGS)
@@ -35,6 +35,16 @@ image-wheels: .venv/with-test
 
 image-run: .venv/with-test
 	$(BIN)/python docker/check.py
+
+# NumPy 2.4 does not run on a CPU without SSE4.2, which is Proxmox's default.
+image-lock:
+	$(PYTHON) -m venv --clear build/lock
+	build/lock/bin/pip install --quiet --no-compile ".[pocketsphinx]" "numpy<2.4"
+	(echo "# The image's versions. 'make image-lock' writes this file."; \
+		build/lock/bin/pip freeze --exclude evenvoice) > docker/constraints.txt
+
+arm-check: .venv/with-test
+	$(BIN)/python docker/arm.py
 
 benchmarks: speed papers
 	$(BIN)/python -m benchmarks.accuracy all

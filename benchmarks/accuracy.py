@@ -14,7 +14,7 @@ from benchmarks.corpora import Condition, cut_like
 from benchmarks.counts import Counts, measure_missing, rate
 from benchmarks.pages import DOCS, PROJECT, publish, table
 from evenvoice import Config
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.evaluation.trial import hear_audio, hear_normalized
 

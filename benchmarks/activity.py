@@ -7,7 +7,7 @@ from benchmarks import peers
 from benchmarks.corpora import RATE, Condition, noises
 from benchmarks.pages import publish, table
 from evenvoice import Processor
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.presets import PRESETS
 from evenvoice.training.classic.measure import log_mel, speech_frames
 

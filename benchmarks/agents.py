@@ -13,7 +13,7 @@ from benchmarks import neural
 from benchmarks.corpora import RATE, Condition
 from benchmarks.pages import publish, table
 from evenvoice import Config, Filter
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 
 _CONDITIONS = ("w-bystander-15", "w-bystander-8", "w-bystander-room")
 _CALLS = 3  # Of each condition, each with another talker.

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.signal
 import soundfile
 
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.utterance import Utterance, by_speaker

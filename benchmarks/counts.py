@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.pages import PROJECT
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate
 from evenvoice.io.atomic import atomic_write
 

@@ -15,7 +15,7 @@ from benchmarks.corpora import Condition, cut_like
 from benchmarks.counts import Counts, cell, measure_missing, remembered
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.evaluation.scoring import word_errors, words
 
 Takes = list[np.ndarray]

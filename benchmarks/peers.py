@@ -13,7 +13,7 @@ import numpy as np
 import soxr
 
 from benchmarks.corpora import RATE
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 
 _WIDE_RATE = 48000  # At which RNNoise and DeepFilterNet work.
 _WIDE_FRAME = 480  # Samples at that rate.

@@ -15,8 +15,8 @@ from benchmarks.counts import Counts, measure, rate
 from benchmarks.pages import publish, table
 from benchmarks.servers import fetch, serving, serving_before
 from evenvoice import Config, Frames, Processor
-from evenvoice.engine.stream.chain import stream_utterance
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
+from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 
 CONDITION = "mixed-10"

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from benchmarks.corpora import RATE
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 
 
 @cache

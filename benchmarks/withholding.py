@@ -17,8 +17,8 @@ from benchmarks.corpora import RATE, noises, root
 from benchmarks.neural import hear
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
-from evenvoice.engine.stream.chain import stream_utterance
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
+from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.evaluation.scoring import words
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.recognizers.base import RecognitionOptions, Result

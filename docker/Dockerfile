@@ -8,7 +8,7 @@ ARG PIP_OPTIONS=""
 COPY . /src
 # hadolint ignore=DL3013,SC2086
 RUN python3 -m venv /opt/evenvoice \
-    && /opt/evenvoice/bin/pip install --no-cache-dir ${PIP_OPTIONS} "/src[pocketsphinx]" \
+    && /opt/evenvoice/bin/pip install --no-cache-dir ${PIP_OPTIONS} -c /src/docker/constraints.txt "/src[pocketsphinx]" \
     && /opt/evenvoice/bin/pip uninstall --yes pip \
     && cp /src/docker/launch.py /opt/evenvoice/ \
     && /opt/evenvoice/bin/python /opt/evenvoice/launch.py --compile-kernels

@@ -28,6 +28,10 @@ SAMPLE = PROJECT / "service/evenvoice/server/page/sample.flac"
 NAME = f"evenvoice-check-{os.getpid()}"
 IN_CHROOT = """mount --bind "$0" "$0" && mount -t proc proc "$0/proc" && mount --rbind /dev "$0/dev" \
 && mount -o remount,bind,ro "$0" && user=$1 && shift && exec chroot --userspec "$user" "$0" "$@" """
+# The emulator shows the host's /proc/cpuinfo, so the launcher would choose the wrong kernels.
+ON_BASELINE_KERNELS = """import sys; sys.path.append("/opt/evenvoice"); import launch; launch._use("generic")
+import evenvoice, evenvoice.server.app, pocketsphinx
+assert len(evenvoice.Filter(evenvoice.Config(target="neural", focus="near"))([0.1, -0.1] * 800)) == 1600"""
 
 
 def run(*command: object) -> str:
@@ -61,7 +65,7 @@ def with_buildah(port: int) -> Iterator[tuple[list[str], list[str]]]:
         release = run("sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME")  # Its Python must match our wheels.
         base = ["mmdebstrap", "--quiet", "--variant=essential", "--include=python3-venv,libstdc++6", release]
         with subprocess.Popen([*base, work / "base.tar"], stdin=subprocess.DEVNULL) as bootstrap:
-            packages = [f"{PROJECT}[pocketsphinx]", "hatchling"]
+            packages = [f"{PROJECT}[pocketsphinx]", "hatchling", "--constraint", PROJECT / "docker/constraints.txt"]
             run(sys.executable, "-m", "pip", "wheel", "-q", "-w", context / "wheels", *packages)
         if bootstrap.returncode:
             sys.exit("mmdebstrap could not make the base image.")
@@ -77,6 +81,10 @@ def with_buildah(port: int) -> Iterator[tuple[list[str], list[str]]]:
         root = run(*buildah, "mount", run(*buildah, "from", "--pull-never", "localhost/evenvoice"))
         variables = [*config["Env"], "EVENVOICE_HOST=127.0.0.1", f"EVENVOICE_PORT={port}"]
         inside = ["unshare", "--mount", "sh", "-c", IN_CHROOT, root, config["User"], "env", "-i", *variables]
+        if qemu := shutil.which("qemu-x86_64-static"):
+            shutil.copy(qemu, f"{root}/qemu")
+            old_cpu = [*inside, "/qemu", "-cpu", "kvm64", "/opt/evenvoice/bin/python", "-c", ON_BASELINE_KERNELS]
+            require("it runs on a CPU with no SSE4.2", subprocess.run(old_cpu).returncode == 0)
         yield [*inside, *config["Entrypoint"], *config["Cmd"]], [*inside, *config["Healthcheck"]["Test"][1:]]
 
 
@@ -106,10 +114,11 @@ def main() -> None:
         start, health = held.enter_context((with_docker if has_engine else with_buildah)(port))
         unhealthy = subprocess.run(health, capture_output=True).returncode != 0
         require("the health check fails while nothing runs", unhealthy)
-        service = held.enter_context(subprocess.Popen(start))
+        log = held.enter_context(tempfile.TemporaryFile("w+"))
+        service = held.enter_context(subprocess.Popen(start, stderr=log))
         held.callback(service.kill)
         http = held.enter_context(httpx.Client(base_url=url, trust_env=False, timeout=120))
-        seconds = seconds_until_ready(http, service)  # This fails if a kernel is missing, since it cannot be cached.
+        seconds = seconds_until_ready(http, service)
         require(f"ready on a read-only file system, after {seconds or 0:.1f} s", seconds is not None)
         require("the health check passes", subprocess.run(health).returncode == 0)
         text = http.post("/v1/transcribe", content=SAMPLE.read_bytes()).json()["text"]
@@ -121,6 +130,8 @@ def main() -> None:
         require("a stream, with this machine's features", np.abs(rows - wanted).mean() < 0.01 * wanted.std())
         service.send_signal(signal.SIGTERM)
         require("a clean stop on SIGTERM", service.wait(30) == 0)
+        log.seek(0)
+        require("no kernel had to be compiled", "kernels" not in log.read())
 
 
 if __name__ == "__main__":

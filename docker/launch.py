@@ -21,12 +21,7 @@ def runnable_targets(cpuinfo: str) -> list[str]:
 
 
 def _use(target: str) -> None:
-    os.environ.update(
-        NUMBA_CPU_NAME=target,
-        NUMBA_CPU_FEATURES="",
-        NUMBA_CACHE_DIR=str(KERNELS / target),
-        NUMBA_CACHE_LOCATOR_CLASSES="evenvoice.engine.compiled.frozen.FrozenCache",
-    )
+    os.environ.update(NUMBA_CPU_NAME=target, NUMBA_CPU_FEATURES="", NUMBA_CACHE_DIR=str(KERNELS / target))
 
 
 def _check_health() -> None:

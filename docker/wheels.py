@@ -1,4 +1,4 @@
-"""Check that all installs from wheels, with no compiler: on the image's Python, for x86-64 and ARM, and on 3.12."""
+"""Check that all installs from wheels, with no compiler: on the image's Python and on 3.12, for x86-64 and ARM."""
 
 import re
 import subprocess
@@ -13,11 +13,14 @@ PROJECT = Path(__file__).parents[1]
 _GLIBC_MINOR = 36  # As in the oldest Debian that the base image is built on.
 
 
-def has_wheels(python: str, machine: str) -> bool:
+def has_wheels(python: str, machine: str, locked: bool) -> bool:
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text())["project"]
     listed = map(Requirement, project["dependencies"] + project["optional-dependencies"]["pocketsphinx"])
     # pip would judge the markers by its own Python.
-    wanted = [f"{r.name}{r.specifier}" for r in listed if not r.marker or r.marker.evaluate({"python_version": python})]
+    there = {"python_version": python, "platform_machine": machine}
+    wanted = [f"{r.name}{r.specifier}" for r in listed if not r.marker or r.marker.evaluate(there)]
+    if locked:
+        wanted += ["--constraint", str(PROJECT / "docker/constraints.txt")]
     tags = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(5, _GLIBC_MINOR + 1))]
     with tempfile.TemporaryDirectory() as folder:
         pip = [sys.executable, "-m", "pip", "install", "--dry-run", "--quiet", "--target", folder]
@@ -30,5 +33,8 @@ def has_wheels(python: str, machine: str) -> bool:
 
 if __name__ == "__main__":
     image = re.findall(r"BASE=python:(3\.\d+)", (PROJECT / "docker/Dockerfile").read_text())[0]
-    results = [has_wheels(*target) for target in [(image, "x86_64"), (image, "aarch64"), ("3.12", "x86_64")]]
+    pythons = {image: True, "3.12": False}
+    results = [
+        has_wheels(python, machine, locked) for python, locked in pythons.items() for machine in ("x86_64", "aarch64")
+    ]
     sys.exit(not all(results))

@@ -36,7 +36,7 @@ def corpora():
 def television(corpora):
     """In int16: a user who talks over a television for 12 s, and then 30 s of the television alone."""
     from benchmarks import turns
-    from evenvoice.engine.stream.samples import to_int16
+    from evenvoice.engine.front.samples import to_int16
 
     script = [turns.Turn("user", "near", 0, 12, -12), turns.Turn("nobody", "near", 0, 30, -12)]
     x, alone = turns.recording(script, 0, turns.places_in_room(0))

@@ -1,15 +1,20 @@
 """A config's defaults when it is copied, and its warnings."""
 
 import copy
+import inspect
 import itertools
 import pickle
 import warnings
-from dataclasses import asdict, replace
+from copy import deepcopy
+from dataclasses import asdict, fields, replace
+from typing import get_type_hints
 
 import numpy as np
 import pytest
+import yaml
 
 from evenvoice import Config, ConfigWarning, Processor
+from evenvoice.config import ConfigFields
 
 
 @pytest.mark.parametrize("carry", [lambda c: c, copy.deepcopy, lambda c: pickle.loads(pickle.dumps(c))])
@@ -23,7 +28,8 @@ def test_features_that_were_left_out_follow_a_new_preset(carry):
 def test_features_that_are_named_stay_and_the_default_reads_as_a_plain_string():
     assert replace(Config(), preset="lhotse", features="mfcc").dim == 13
     assert Config(preset="lhotse", features=Config().features).dim == 13
-    assert (type(Config().features), asdict(Config())["features"]) == (str, "mfcc")
+    assert isinstance(Config().features, str) and repr(Config().features) == "'mfcc'"
+    assert type(asdict(Config())["features"]) is str
     assert {Config(), Config(**asdict(Config()))} == {Config(features="mfcc")}
 
 
@@ -53,3 +59,15 @@ def test_the_warning_points_at_the_caller_and_a_copy_does_not_repeat_it():
     with pytest.warns(ConfigWarning, match="warp=local has no effect, since the neural target") as caught:
         Processor(replace(Config(target="neural", warp="local"), deltas=1)).prime(np.zeros(9, np.int16))
     assert [each.filename for each in caught] == [__file__]
+
+
+def test_help_and_editors_see_the_fields_of_a_config_and_of_the_plugins():
+    assert list(inspect.signature(Config).parameters) == [field.name for field in fields(Config)]
+    assert get_type_hints(ConfigFields) == {field.name: field.type for field in fields(Config)}
+
+
+def test_a_presets_own_features_are_plain_data_and_follow_the_preset_only_in_a_copy():
+    assert yaml.safe_load(yaml.safe_dump(asdict(Config())))["features"] == "mfcc"
+    for each in (deepcopy(Config()), pickle.loads(pickle.dumps(Config()))):
+        assert replace(each, preset="lhotse").features == "fbank"
+    assert Config(preset="lhotse", features=Config().features).features == "mfcc"

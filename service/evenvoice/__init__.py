@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from evenvoice.config import Config
-from evenvoice.errors import AudioWarning, ConfigWarning, EvenvoiceError
+from evenvoice.cpu import check_numpy_runs
+from evenvoice.errors import AudioError, AudioWarning, ConfigWarning, EvenvoiceError
 
 if TYPE_CHECKING:
     from evenvoice.engine.stream.filter import Filter
@@ -13,7 +14,17 @@ if TYPE_CHECKING:
     from evenvoice.io.audio.files import read_audio
 
 __version__ = "0.1.0"
-__all__ = ["AudioWarning", "Config", "ConfigWarning", "EvenvoiceError", "Filter", "Frames", "Processor", "read_audio"]
+__all__ = [
+    "AudioError",
+    "AudioWarning",
+    "Config",
+    "ConfigWarning",
+    "EvenvoiceError",
+    "Filter",
+    "Frames",
+    "Processor",
+    "read_audio",
+]
 
 # NumPy and Numba take most of a second to import, which `evenvoice --help` should not wait for.
 _ON_FIRST_USE = {
@@ -27,4 +38,5 @@ _ON_FIRST_USE = {
 def __getattr__(name: str) -> Any:
     if name not in _ON_FIRST_USE:
         raise AttributeError(f"module 'evenvoice' has no attribute {name!r}")
+    check_numpy_runs()
     return getattr(import_module(_ON_FIRST_USE[name]), name)

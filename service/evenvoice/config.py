@@ -1,14 +1,16 @@
 """The settings of a processor. The command's flags and the service's query parameters have the same names."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Collection
-from dataclasses import InitVar, dataclass, fields, replace
+from dataclasses import InitVar, dataclass, replace
 from difflib import get_close_matches
+from functools import wraps
 from numbers import Real
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, TypedDict, TypeVar, get_args
 
-from evenvoice.errors import ConfigError, ConfigWarning, UnknownFieldError
+from evenvoice.errors import AudioError, ConfigError, ConfigWarning, UnknownFieldError
 from evenvoice.presets import CEPSTRA, MOST_BANDS, PRESETS, Preset
 
 PresetName = Literal["sphinx", "kaldi", "telephone", "kaldi-hires", "lhotse"]
@@ -20,16 +22,21 @@ WarpDomain = Literal["cepstral", "fbank"]
 Target = Literal["classic", "neural"]
 Focus = Literal["all", "near"]
 HmmMethod = Literal["plain", "vtln", "mate", "elastic"]
+_Class = TypeVar("_Class")
 
 RATE_RANGE = (4000, 384000)
 WARP_RANGE = (0.7, 1.5)
 BANDS_RANGE = (3, MOST_BANDS)
+MOST_CHANNELS = 64
+MOST_MICROPHONES = 8
+MOST_REFERENCES = 2
 PRIMED = 30  # Seconds at the start of a recording that `prime` hears first. More would teach little, and must be held.
 
 HELP = {
     "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
     "target": "The kind of recognizer: classic for a GMM-HMM such as PocketSphinx, or neural for Whisper and its like.",
     "focus": "Whose voice to keep: all, or only the talker near the microphone, and not one who is farther or weaker.",
+    "layout": "A letter for each channel, such as MR or NMMMMR: M a microphone, R what is played, N unused.",
     "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
     "sample_rate": "Of raw samples, in Hz. An audio file states its own.",
     "features": "Cepstra, log Mel energies, or the scale cepstrum. By default mfcc, and fbank for lhotse.",
@@ -44,13 +51,50 @@ HELP = {
 }
 
 
-class _Origin(NamedTuple):
-    """What `dataclasses.replace` hands from a config to its copy, besides the fields."""
+class _PresetDefault(str):
+    """A `features` that the preset supplied. A copy with another preset takes that preset's own."""
 
-    default_features: str | None = None  # The very object in `features`, if the preset supplied it.
-    warned: tuple[str, ...] = ()
+    def __deepcopy__(self, _: Any) -> str:
+        return str(self)  # So that `dataclasses.asdict` gives plain data.
 
 
+class ConfigFields(TypedDict, total=False):
+    """The fields of `Config`, for what takes them as keywords."""
+
+    preset: PresetName
+    sample_rate: int | None
+    bands: int | None
+    features: FeatureKind | None
+    noise: NoiseMethod
+    warp: WarpMode | float
+    warp_method: WarpMethod
+    warp_domain: WarpDomain
+    cmn: bool
+    deltas: int
+    audio: bool
+    model: str | os.PathLike[str] | None
+    target: Target
+    focus: Focus
+    layout: str | None
+
+
+def _naming_the_remedy(cls: type[_Class]) -> type[_Class]:
+    """Python's own complaint about a misspelled field would name no remedy."""
+    initialize, names = cls.__init__, list(ConfigFields.__annotations__)
+
+    @wraps(initialize)
+    def checked(self: _Class, *arguments: Any, **given: Any) -> None:
+        for name in given.keys() - {*names, "_warned"}:
+            raise UnknownFieldError(f"Config has no field {name!r}. {suggest(name, names)}")
+        initialize(self, *arguments, **given)
+
+    shown = inspect.signature(initialize)
+    checked.__signature__ = shown.replace(parameters=list(shown.parameters.values())[:-1])  # type: ignore[attr-defined]
+    cls.__init__ = checked  # type: ignore[assignment, method-assign]
+    return cls
+
+
+@_naming_the_remedy
 @dataclass(frozen=True, kw_only=True)
 class Config:
     """What a `Processor` computes. docs/api.md describes each field.
@@ -74,17 +118,12 @@ class Config:
     model: str | os.PathLike[str] | None = None
     target: Target = "classic"
     focus: Focus = "all"
-    _origin: InitVar[_Origin] = _Origin()  # noqa: RUF009
+    layout: str | None = None
+    _warned: InitVar[tuple[str, ...] | None] = None  # `dataclasses.replace` hands it on, so a copy does not warn again.
 
-    def __new__(cls, *_: Any, **given: Any) -> "Config":
-        """Python's own complaint about a misspelled field would name no remedy."""
-        names = [field.name for field in fields(cls)]
-        for name in given.keys() - {*names, "_origin"}:
-            raise UnknownFieldError(f"Config has no field {name!r}. {suggest(name, names)}")
-        return super().__new__(cls)
-
-    def __post_init__(self, _origin: _Origin) -> None:
-        by_default = self.features is None or self.features is _origin.default_features
+    def __post_init__(self, _warned: tuple[str, ...] | None) -> None:
+        is_copy = _warned is not None
+        by_default = self.features is None or (is_copy and isinstance(self.features, _PresetDefault))
         if by_default and self.preset in get_args(PresetName):
             object.__setattr__(self, "features", PRESETS[self.preset].features)
         choices: dict[str, Collection[Any]] = {
@@ -113,13 +152,17 @@ class Config:
             if not isinstance(self.model, str | os.PathLike):
                 raise ConfigError(f"model cannot be {self.model!r}. Give the path of a model file.")
             object.__setattr__(self, "model", os.fspath(self.model))
-        if by_default:  # An equal string that no caller holds, so that `replace(features="mfcc")` is still a choice.
-            object.__setattr__(self, "features", str(self.features).encode().decode())
-        ineffective = ineffective_settings(self)
-        object.__setattr__(self, "_origin", _Origin(self.features if by_default else None, ineffective))
+        if self.layout is not None:
+            object.__setattr__(self, "layout", checked_layout(self.layout))
+        if by_default:
+            object.__setattr__(self, "features", _PresetDefault(self.features))
+        object.__setattr__(self, "_warned", ineffective := ineffective_settings(self))
         for message in ineffective:
-            if message not in _origin.warned:
-                warnings.warn(message, ConfigWarning, stacklevel=3)
+            if message not in (_warned or ()):
+                warnings.warn(message, ConfigWarning, stacklevel=4)
+
+    def __deepcopy__(self, _: Any) -> "Config":
+        return self
 
     @property
     def dim(self) -> int:
@@ -140,7 +183,7 @@ def preset_of(config: Config) -> Preset:
     return preset if config.bands is None else replace(preset, bands=config.bands)
 
 
-def has_fine_gains(config: Config) -> bool:
+def has_masks(config: Config) -> bool:
     return config.target == "neural" or config.focus == "near"
 
 
@@ -184,6 +227,31 @@ def checked_rate(rate: Any) -> int:
             f"sample_rate cannot be {rate!r}. Give whole hertz from {RATE_RANGE[0]} to {RATE_RANGE[1]}, such as 16000."
         )
     return int(float(rate))
+
+
+def checked_layout(layout: Any) -> str:
+    letters = layout.upper() if isinstance(layout, str) else ""
+    if set(letters) - set("MRN") or "M" not in letters:
+        raise ConfigError(
+            f"layout cannot be {layout!r}. Give a letter for each channel, such as MR or MMMM: M for a microphone, "
+            "R for what the loudspeaker is sent, and N for a channel that is not used. At least one must be M."
+        )
+    for what, count, most, remedy in (
+        ("microphones", letters.count("M"), MOST_MICROPHONES, "Mark the others N"),
+        ("references", letters.count("R"), MOST_REFERENCES, "Mark the others N"),
+        ("channels", len(letters), MOST_CHANNELS, "Export fewer"),
+    ):
+        if count > most:
+            raise ConfigError(f"The layout {letters} has {count} {what}, and at most {most} can be used. {remedy}.")
+    return letters
+
+
+def check_layout_fits(layout: str, channels: int) -> None:
+    if len(layout) != channels:
+        raise AudioError(
+            f"The layout {layout} names {len(layout)} channel{'s' * (len(layout) > 1)}, but the audio has {channels}. "
+            "Give one letter for each channel, with N for those that are not used."
+        )
 
 
 def _checked_bands(bands: Any, preset: str) -> int:

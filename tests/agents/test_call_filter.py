@@ -7,8 +7,9 @@ import pytest
 import soxr
 
 import evenvoice
-from evenvoice import Config, EvenvoiceError, Filter, call_filter
-from evenvoice.call_filter import CallFilter
+from evenvoice import Config, EvenvoiceError, Filter
+from evenvoice.plugins import call_filter
+from evenvoice.plugins.call_filter import CallFilter
 from support import python
 
 
@@ -171,7 +172,7 @@ def test_it_logs_once_when_it_keeps_nothing_and_forgets_when_told(television, ca
 def test_a_process_that_forks_while_the_kernels_load_filters_in_both_halves():
     said = python("""
 import os, sys, numpy as np
-from evenvoice.call_filter import CallFilter
+from evenvoice.plugins.call_filter import CallFilter
 sys.stderr = sys.stdout
 call, pcm = CallFilter({}), np.random.default_rng(0).integers(-999, 999, 1600, np.int16).tobytes()
 assert not call._load.done()
@@ -185,7 +186,7 @@ print(call(pcm, 16000, 1) != pcm, CallFilter({})(pcm, 16000, 1) != pcm, flush=Tr
 def test_the_callers_thread_neither_imports_the_engine_nor_loads_a_kernel():
     python("""
 import sys, threading
-from evenvoice.call_filter import CallFilter
+from evenvoice.plugins.call_filter import CallFilter
 assert "numba" not in sys.modules
 from numba.core.dispatcher import Dispatcher
 threads, compile = set(), Dispatcher.compile

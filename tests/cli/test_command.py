@@ -19,7 +19,7 @@ import soundfile
 import soxr
 
 from evenvoice import Config, Processor, read_audio
-from evenvoice.engine.stream.samples import to_pcm
+from evenvoice.engine.front.samples import to_pcm
 from in_process import run
 from support import SAMPLE, command, default_signals, encoded, eventually, process, python
 

@@ -17,7 +17,7 @@ import soundfile
 from websockets.asyncio.server import serve
 
 from evenvoice import Processor
-from evenvoice.engine.stream.samples import to_pcm
+from evenvoice.engine.front.samples import to_pcm
 from evenvoice_client import AsyncStream, Audio, ClientError, Features, Flushed, Reconnecting, Status, Stream, devices
 from support import SAMPLE, by_ffmpeg, command, encoded, eventually, free_port, process, python, spread_error
 

@@ -66,7 +66,7 @@ def test_interpolation_in_runs_is_the_whole_matrix(preset, rng):
 
 
 def test_fft_and_its_inverse(rng):
-    plan, t = allocate(fft.PLAN), allocate(fft.TRANSFORM)
+    plan, t = allocate(fft.PLAN), allocate(fft.Transform)
     fft.prepare(plan)
     t.samples = x = rng.standard_normal(fft.SIZE)
     fft.forward(plan, t)
@@ -77,7 +77,7 @@ def test_fft_and_its_inverse(rng):
 
 
 def analysed(preset, x):
-    analysis, frame = allocate(analyser.ANALYSIS), allocate(analyser.FRAME)
+    analysis, frame = allocate(analyser.Analyser), allocate(analyser.Frame)
     analyser.prepare(analysis, preset)
     analyser.measure_energies(analysis, frame, x.astype(np.float32))
     analyser.measure_periodicity(analysis, frame)
@@ -127,7 +127,7 @@ def test_deltas(rng):
 
 def test_the_mean_is_a_weighted_one_drawn_towards_its_prior(rng):
     learned, v = (
-        allocate(mean.LEARNED),
+        allocate(mean.RunningMean),
         allocate(layout(**dict.fromkeys(["x", "usual", "guess", "used"], floats(BANDS)))),
     )
     x, weights = 10 + rng.standard_normal((200, 25)), np.append(rng.random(199), 1)

@@ -9,12 +9,13 @@ import soundfile
 from numba import njit  # Only compiled code knows the size of a record's array, which some kernels need.
 
 from evenvoice import Config, Processor
+from evenvoice.engine import gains
 from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
+from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.estimate import LOOK_AHEAD
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.model.tables import build_tables
 from evenvoice.engine.noise import cepstral, gain_network, tracker, vts
-from evenvoice.engine.outputs import gain
 from evenvoice.engine.speaker import restoration, snr
 from evenvoice.engine.spectrum.cepstra import cosine_basis
 from evenvoice.training.classic.gain_network import Pass
@@ -31,7 +32,7 @@ class Mixture:
     def __init__(self, rng):
         self.h, self.n, self.variance = 10 + rng.random(25), 9 + rng.random(25), 0.2 + rng.random(25)
         self.ys = np.logaddexp(self.h + GMM.means[:8] + rng.standard_normal((8, 25)), self.n)
-        self.learned, self.tracker = allocate(tracker.LEARNED), allocate(tracker.TRACKER)
+        self.learned, self.tracker = allocate(tracker.Noise), allocate(tracker.Tracker)
         self.v = allocate(layout(y=floats(BANDS), gain=floats(BANDS)))
         for name, values in {"channel": self.h, "noise": self.n, "noise_variance": self.variance}.items():
             fill(self.learned[name], values)
@@ -105,7 +106,7 @@ def test_the_integer_network_is_the_trained_one(rng):
     weights = {f"{name}_weights": arrays[f"{name}_weights"] * arrays[f"{name}_scales"] for name in gain_network.SHAPES}
     inputs = rng.standard_normal((30, 1, gain_network.INPUTS)).astype(np.float32) / 2
     wanted = Pass({**arrays, **weights}, inputs, np.zeros((1, gain_network.WIDTH), np.float32)).outputs[:, 0]
-    state, kept, got = allocate(gain_network.WORK), allocate(layout(memory=floats(gain_network.WIDTH))), []
+    state, kept, got = allocate(gain_network.GainWork), allocate(layout(memory=floats(gain_network.WIDTH))), []
     advance = njit(lambda weights, state, kept: gain_network.advance(weights, state, kept.memory))
     for row in inputs[:, 0]:
         state.inputs = row.reshape(2, -1)
@@ -117,20 +118,23 @@ def test_the_integer_network_is_the_trained_one(rng):
 
 
 def test_restoration_and_the_snr(rng):
-    s, learned = Mixture(rng), allocate(snr.LEARNED)
+    s, learned = Mixture(rng), allocate(snr.SpeechLevel)
     weights = TABLES.waveform_weights[:25]
-    update = njit(lambda learned, noise, tables, v: snr.update(learned, noise, tables.waveform_weights, v.y, 1.0))
+    update = njit(lambda learned, noise, tables, v: snr.update(learned, noise, tables.waveform_weights, load(v.y), 1.0))
     got = update(learned, s.learned, TABLES, s.v)
     assert got == pytest.approx(
         10 * np.log10(weights @ np.exp(s.ys[0]) / (weights @ np.exp(s.n + s.variance / 2))), abs=0.01
     )
-    njit(lambda v, learned, clean: restoration.restore(v.y, learned.channel, 0.0, clean.used))(s.v, s.learned, CLEAN)
+    restore = njit(
+        lambda y, mean, used: store(
+            y.y, load(y.y) + restoration.restoration_gain(load(y.y) - load(mean.channel), 0.0, used.used)
+        )
+    )
+    restore(s.v, s.learned, CLEAN)
     z = np.logaddexp(s.ys[0] - s.h, restoration._FLOOR)
     np.testing.assert_allclose(s.v.y[:25], s.h + z + restoration._MAX_STRETCH * (z - z.mean()), atol=1e-4)
-    before = s.v.y.copy()
-    njit(lambda v: restoration.shrink_warped(v.y, 1.3))(s.v)
-    np.testing.assert_allclose(s.v.y, before * (1 - restoration._SHRINKAGE * np.log(1.3 / 1.1)), rtol=1e-5)
-    assert [4.343 * gain.gain_floor(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
+    assert restoration.shrinkage(1.3) == pytest.approx(1 - restoration._SHRINKAGE * np.log(1.3 / 1.1))
+    assert [4.343 * gains.gain_floor(db) for db in (0, 27, 60)] == pytest.approx([-30.4, -20, -13], abs=0.1)
 
 
 def test_cleaned_pauses_are_no_emptier_than_the_floor(speech, rng):

@@ -16,10 +16,11 @@ from evenvoice.engine.compiled.records import allocate, fill
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.model.tables import build_tables
 from evenvoice.engine.spectrum import mel
-from evenvoice.engine.stream.state import LEARNED
-from evenvoice.engine.warp import apply, canonical, elastic, functions, local, selection
+from evenvoice.engine.stream.state import Learned
+from evenvoice.engine.warp import apply, canonical, functions, local, selection
 from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import PRESETS
+from evenvoice.recognizers.hmm import registration
 from evenvoice.training.classic.canonical import exhaustive_warp
 from evenvoice.training.neural.estimates import estimates_of
 from support import PLAIN, audio_frame, process, speakers_of, spread_error
@@ -29,7 +30,7 @@ take_frame = njit(lambda warps, frame: apply.take_frame(warps, frame, frame.powe
 
 
 def subject_of(tables, x):
-    frame = allocate(apply.FRAME)
+    frame = allocate(apply.WarpFrame)
     fill(frame.log_energies, x)
     take_frame(tables.warp.warps, frame)
     return frame
@@ -88,7 +89,7 @@ def test_interpolated_energies_are_yomas_and_stay_sound_past_a_neighbour(rng):
 
 
 def test_moved_filters_are_triangles_at_the_warped_places(rng):
-    tables, frame = build_tables(MODEL, True, "filterbank", "cepstral"), allocate(apply.FRAME)
+    tables, frame = build_tables(MODEL, True, "filterbank", "cepstral"), allocate(apply.WarpFrame)
     frame.power = power = rng.random(256)
     njit(lambda warps, s: apply._move_filters(warps, 45, 0.0, s.power, s.warped))(tables.warp.warps, frame)
     triangles = mel.triangles(SPHINX, functions.moved_bin_positions(SPHINX, apply.GRID[45]))
@@ -142,7 +143,7 @@ def test_the_choice_is_the_peak_of_the_hermite_curve():
     np.testing.assert_allclose(curve, scipy.interpolate.CubicHermiteSpline(knots, values, slopes)(at), atol=1e-9)
     tables, learned, selector = (
         build_tables(MODEL, True, "sinc", "cepstral"),
-        allocate(selection.LEARNED),
+        allocate(selection.WarpStatistics),
         allocate(selection.SELECTOR),
     )
     selector.latest = np.append(values, slopes)
@@ -169,7 +170,7 @@ def test_registration_recovers_a_smooth_displacement():
         return np.cos(0.7 * position + t / 9) + np.cos(0.45 * position - t / 13)
 
     true = 0.8 * np.sin(t / 25) * np.cos(b / 14)
-    found = elastic.register(spectrogram(b - true), spectrogram(b), stiffness=0.5)
+    found = registration.register(spectrogram(b - true), spectrogram(b), stiffness=0.5)
     assert np.abs(found - true).mean() < 0.2 * np.abs(true).mean()
 
 
@@ -185,7 +186,7 @@ def final_warp(x, **fields):
 def test_one_pass_is_within_002_of_exhaustive_search(voices):
     gaps, grid = [], np.arange(0.74, 1.47, 0.01)
     for x in (x for group in voices.values() for x in group.values()):
-        estimates, _ = estimates_of(32768 * x, allocate(LEARNED))
+        estimates, _ = estimates_of(32768 * x, allocate(Learned))
         spoken = estimates["clean"][estimates["frame_speech"] > selection.SPEECH_THRESHOLD, : SPHINX.bands]
         gaps.append(
             final_warp(x)
@@ -237,7 +238,7 @@ def test_empty_top_bands_do_not_pull_the_warp_down(voices, preset, rate):
 
 def test_filled_bands_reach_no_output(speech):
     x = soxr.resample(soxr.resample(np.float32(speech), 16000, 8000), 8000, 16000)
-    estimates, _ = estimates_of(x, allocate(LEARNED), warp="auto", noise="none")
+    estimates, _ = estimates_of(x, allocate(Learned), warp="auto", noise="none")
     for each in estimates[estimates["frame_speech"] > selection.SPEECH_THRESHOLD][::40]:
         wanted = functions.sinc_matrix(SPHINX, each["warp"]) @ (each["clean"] - each["mean"])[: SPHINX.bands]
         np.testing.assert_allclose(each["warped"][: SPHINX.bands], wanted, atol=0.05)

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import voices
 from evenvoice import Config, Processor
-from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined
 from evenvoice.recognizers.languages import join_texts
 from evenvoice.recognizers.segmentation import utterances

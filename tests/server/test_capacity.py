@@ -17,15 +17,15 @@ from support import Server, Transcript, converse, eventually, pieces, process
 SLOW_MACHINE = """
 import time
 from evenvoice.cli.main import main
-from evenvoice.engine.stream.batch import Stream
+from evenvoice.engine.stream.processor import Processor
 
-def plan(self, samples, last, plan=Stream._plan):
+def plan(self, samples, last, plan=Processor._plan):
     until = time.thread_time() + samples / 16000 / 40
     while time.thread_time() < until:
         pass
     return plan(self, samples, last)
 
-Stream._plan = plan
+Processor._plan = plan
 main()
 """
 """One that carries 40 streams at the very most."""

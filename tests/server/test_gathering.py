@@ -1,6 +1,7 @@
 """Streams that are served together give what each would give alone."""
 
 import json
+import sys
 import time
 from contextlib import ExitStack, suppress
 from types import SimpleNamespace
@@ -11,15 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from websockets.exceptions import ConnectionClosed
 from websockets.frames import Frame, Opcode
-from websockets.protocol import Protocol, Side
+from websockets.protocol import Protocol, Side, State
 
 from evenvoice import Config, Frames, Processor
-from evenvoice.engine.stream.chain import push_together
-from evenvoice.engine.stream.samples import to_pcm
+from evenvoice.engine.front.samples import to_pcm
+from evenvoice.engine.stream.processor import push_together
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.server.streams.shortcut import Shortcut
-from support import Transcript, pieces, process
+from support import Server, Transcript, pieces, process
 
 SIZES = [0, 1, 125, 126, 3200, 16000, 65535, 65536]
 CONFIGS = [
@@ -81,7 +82,7 @@ def test_the_shortcut_keeps_the_messages_whole_and_in_order(kinds, random):
     def offer(data):
         return random.random() < 0.8 and not got.append(data)
 
-    shortcut = Shortcut(SimpleNamespace(write_blocked=False, pass_on=pass_on), offer)
+    shortcut = Shortcut(SimpleNamespace(write_blocked=False, is_closing=lambda: False, pass_on=pass_on), offer)
     while wire or queued:
         cut = random.choice([1, 2, 3, 7, 1400, 9000, 70000])
         shortcut.receive(wire[:cut])
@@ -90,6 +91,48 @@ def test_the_shortcut_keeps_the_messages_whole_and_in_order(kinds, random):
             got.append(queued.pop(0))
             shortcut.unread -= 1
     assert got == sent and parser.parser_exc is None and shortcut.unread == 0
+
+
+BAD_FRAMES = [
+    Frame(Opcode.BINARY, b"unmasked").serialize(mask=False),
+    b"\xc2\x81\0\0\0\0A",  # A reserved bit.
+    b"\x83\x81\0\0\0\0A",  # A reserved opcode.
+    b"\x80\x81\0\0\0\0A",  # A continuation of nothing.
+    b"\x09\x80\0\0\0\0",  # A fragmented ping.
+    b"\x89\xfe\0\x80\0\0\0\0" + bytes(128),  # A ping that is too long.
+    b"\x82\xff" + b"\xff" * 8 + bytes(4),  # A length past any limit.
+    Frame(Opcode.BINARY, b"begun", fin=False).serialize(mask=True),  # Whatever follows comes inside a message.
+    Frame(Opcode.CLOSE, b"").serialize(mask=True),
+]
+
+
+class Reader:
+    """The websockets library as a server. It closes at a bad frame, as uvicorn then does."""
+
+    write_blocked = False
+
+    def __init__(self):
+        self.parser, self.messages = Protocol(Side.SERVER, max_size=1 << 20), []
+
+    def pass_on(self, data):
+        self.parser.receive_data(data)
+        self.messages += [bytes(frame.data) for frame in self.parser.events_received() if frame.opcode == Opcode.BINARY]
+
+    def is_closing(self):
+        return self.parser.state != State.OPEN or bool(self.parser.parser_exc)
+
+
+@given(st.lists(st.sampled_from([None] * 9 + BAD_FRAMES), max_size=8), st.randoms())
+def test_the_shortcut_stops_at_a_bad_frame_where_the_library_does(frames, random):
+    wire = b"".join(bad or Frame(Opcode.BINARY, bytes([n]) * 200).serialize(mask=True) for n, bad in enumerate(frames))
+    alone, behind = Reader(), Reader()
+    alone.pass_on(wire)
+    shortcut = Shortcut(behind, lambda data: not behind.messages.append(data))
+    while wire:
+        cut = random.choice([1, 2, 7, 208, 1400])
+        shortcut.receive(wire[:cut])
+        wire = wire[cut:]
+    assert behind.messages == alone.messages and repr(behind.parser.parser_exc) == repr(alone.parser.parser_exc)
 
 
 def test_small_audio_takes_the_shortcut_and_answers_are_framed_as_the_library_reads_them():
@@ -103,6 +146,33 @@ def test_small_audio_takes_the_shortcut_and_answers_are_framed_as_the_library_re
     parser.receive_data(*written)
     wanted = [*((Opcode.BINARY, bytes(size)) for size in SIZES), (Opcode.TEXT, "é".encode())]
     assert [(frame.opcode, frame.data) for frame in parser.events_received()] == wanted
+
+
+TELLING = """
+from evenvoice.cli.main import main
+from evenvoice.server.streams.live_input import LiveInput
+
+def feed(*arguments, feed=LiveInput.feed_by_shortcut):
+    print("by the shortcut", flush=True)
+    feed(*arguments)
+
+LiveInput.feed_by_shortcut = feed
+main()
+"""
+
+
+def test_a_live_stream_really_takes_the_shortcut_through_uvicorn(tmp_path, speech):
+    server = Server(tmp_path, program=[sys.executable, "-c", TELLING])
+    try:
+        with server.connect("sample_rate=16000") as socket:
+            socket.recv()
+            for piece in pieces(speech[:32000].tobytes(), 3200):
+                socket.send(piece)
+                while isinstance(socket.recv(), str):
+                    pass
+    finally:
+        server.kill()
+    assert next(tmp_path.glob("*.log")).read_text().count("by the shortcut") >= 18
 
 
 def test_a_bad_stream_and_a_deaf_one_touch_none_of_a_crowd(server, speech):

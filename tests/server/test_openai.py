@@ -19,8 +19,8 @@ from wyoming.info import Describe
 
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice import Config, Frames, Processor
-from evenvoice.engine.stream.chain import stream_utterance
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
+from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.evaluation.trial import hear
 from evenvoice.recognizers.base import RecognitionOptions
 from evenvoice.recognizers.languages import whisper_code

@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 from playwright.sync_api import expect, sync_playwright
 
-from evenvoice.engine.stream.samples import to_int16
+from evenvoice.engine.front.samples import to_int16
 from support import SAMPLE, Server, encoded, eventually, free_port, nginx, process, program
 
 QUIET = [

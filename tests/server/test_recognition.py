@@ -16,7 +16,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.server import serve
 
 from clients import EOF, ask_vosk, in_turns
-from evenvoice.engine.stream.samples import to_pcm
+from evenvoice.engine.front.samples import to_pcm
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice_client import Stream, Words

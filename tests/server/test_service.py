@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import Config, Processor, read_audio
-from evenvoice.engine.stream.samples import to_pcm
+from evenvoice.engine.front.samples import to_pcm
 from support import SAMPLE, Server, command, converse, encoded, eventually, pieces, process, program, tone
 
 

@@ -13,7 +13,7 @@ from evenvoice import Config, Processor
 from evenvoice.engine.compiled.records import allocate
 from evenvoice.engine.enhance import focus, mask, mask_network
 from evenvoice.engine.model.file import read_arrays
-from evenvoice.engine.stream.state import LEARNED
+from evenvoice.engine.stream.state import Learned
 from evenvoice.presets import PRESETS
 from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.sampling import Material
@@ -76,7 +76,7 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     with_weights(model.arrays())
     processor, masks = Processor(Config(preset=preset, focus="near")), []
     learned = processor._learned
-    work = processor._stream.bindings["focus"].memory.work  # The profiles may overrule a mask, so read its source.
+    work = processor._bindings["focus"].memory.work  # The profiles may overrule a mask, so read its source.
     for start in range(0, len(samples), PRESETS[preset].hop):
         if len(processor.push(samples[start:][: PRESETS[preset].hop])):
             masks.append(work.slices.logits[len(masks) % mask_network.STRIDE].copy())
@@ -96,14 +96,14 @@ def test_the_mask_kernels_are_the_network_in_pytorch(trainer, with_weights, spee
     torch.manual_seed(1)
     model = trainer.mask_network.MaskNetwork().requires_grad_(False)
     model.output *= 8
-    features = estimates_of(samples, allocate(LEARNED))[1]["features"][:: mask_network.STRIDE, None]
+    features = estimates_of(samples, allocate(Learned))[1]["features"][:: mask_network.STRIDE, None]
     logits = model(*(torch.tensor(features[part]) for part in ("spectral", "scalars")))[0][0]
 
     with_weights(model.arrays())
-    got, _ = estimates_of(samples, allocate(LEARNED), target="neural")
+    got, _ = estimates_of(samples, allocate(Learned), target="neural")
     wanted = 0.15 + 0.85 * logits[: len(got)].sigmoid().numpy()  # In this much noise the gains count in full.
     spoken = got["speech_frames"] > 10
-    assert wanted.std() > 0.1 and np.abs(got["fine_gain"] - wanted)[spoken].mean() < 0.003
+    assert wanted.std() > 0.1 and np.abs(got["noise_mask"] - wanted)[spoken].mean() < 0.003
 
 
 def test_a_bystander_is_weaker_than_the_talker_and_the_bounds_are_in_order(trainer, maker):

@@ -14,13 +14,13 @@ from evenvoice.cli.console import Progress, say
 from evenvoice.cli.parallel import results_of, sharing
 from evenvoice.cli.pipes import StandardInput
 from evenvoice.config import Config
-from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.front.mixing import Block
 from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.engine.stream.speakers import SpeakerMemory
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import AudioError, DataError, StateError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
-from evenvoice.io.audio.channels import Block
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.listing import input_files, is_corpus, list_utterances
 from evenvoice.io.corpora.reading import CorpusReader, read_file

@@ -27,8 +27,12 @@ def flags_from(
     *,
     omit: Collection[str] = (),
     variables: Collection[str] = (),
+    shared: Collection[str] = (),
 ) -> Callable[[Command], Command]:
-    """Replace the command's `parameter` with a flag for each field of `cls` that `helps` describes."""
+    """Replace the command's `parameter` with a flag for each field of `cls` that `helps` describes.
+
+    The `shared` fields are read from flags that the command already has.
+    """
     hints = get_type_hints(cls) | _FLAG_TYPES
     flags = [
         inspect.Parameter(
@@ -47,13 +51,13 @@ def flags_from(
             ],
         )
         for field in fields(cls)
-        if field.name in helps and field.name not in omit
+        if field.name in helps and field.name not in (*omit, *shared)
     ]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def with_flags(**given: Any) -> None:
-            built = cls(**{flag.name: given.pop(flag.name) for flag in flags})
+            built = cls(**{flag.name: given.pop(flag.name) for flag in flags}, **{name: given[name] for name in shared})
             command(**given, **{parameter: built})
 
         kept = [each for each in inspect.signature(command).parameters.values() if each.name != parameter]
@@ -77,7 +81,7 @@ def config_flags(*omit: str) -> Callable[[Command], Command]:
     return flags_from("config", config.Config, config.HELP, "Processing", omit={"sample_rate", *omit})
 
 
-input_flags = flags_from("options", options.InputOptions, config.HELP | options.HELP, "Input")
+input_flags = flags_from("options", options.InputOptions, config.HELP | options.HELP, "Input", shared=["layout"])
 settings_flags = flags_from("settings", settings.Settings, settings.HELP, "Settings", variables=settings.HELP)
 recognizer_flags = flags_from(
     "recognizer", recognizers.RecognizerSettings, recognizers.HELP, "Recognizer", variables=["upstream_api_key"]

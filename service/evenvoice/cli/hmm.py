@@ -16,7 +16,7 @@ app = typer.Typer(help="Train and test a small GMM-HMM, to compare methods on yo
 
 
 @app.command()
-@config_flags("features", "cmn", "deltas")
+@config_flags("features", "cmn", "deltas", "layout")
 def train(
     data_dir: DataDir,
     *,

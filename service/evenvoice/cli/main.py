@@ -17,6 +17,7 @@ from evenvoice.cli import flags, hmm, train
 from evenvoice.cli.console import cores, say
 from evenvoice.cli.flags import config_flags, input_flags, output_flag, recognizer_flags, settings_flags
 from evenvoice.config import HELP, Config, Focus
+from evenvoice.cpu import check_numpy_runs
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.features.names import FeatureFormat
@@ -203,12 +204,15 @@ def evaluate(
 @app.command()
 def warm_up() -> None:
     """Compile every kernel into the cache, so that no later start waits for that. For images and deployments."""
-    from evenvoice.engine.compiled.jit import has_cache
+    from evenvoice.engine.compiled.cache import is_writable
     from evenvoice.engine.stream import warmup
 
-    if not has_cache():
-        raise EvenvoiceError("No folder for the kernels can be written to. Set NUMBA_CACHE_DIR to one that can.")
-    warmup.warm_up(tell=say)
+    def tell(notice: str) -> None:
+        if not is_writable():
+            raise EvenvoiceError("No folder for the kernels can be written to. Set NUMBA_CACHE_DIR to one that can.")
+        say(notice)
+
+    warmup.warm_up(tell=tell)
     say("The kernels are ready.")
 
 
@@ -218,6 +222,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # Unwinds, so no partial file stays.
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     try:
+        check_numpy_runs()
         app(prog_name="evenvoice")
     except EvenvoiceError as error:
         say(f"error: {error}" + "".join(f" ({note})" for note in getattr(error, "__notes__", ())))

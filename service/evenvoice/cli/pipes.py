@@ -10,6 +10,7 @@ import time
 from contextlib import suppress
 from typing import IO, Any
 
+from evenvoice.io.seeking import can_seek
 from evenvoice.presets import Seconds
 
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -24,7 +25,7 @@ class StandardInput(io.RawIOBase):
     was_stopped, _deadline = False, math.inf
 
     def open(self) -> IO[bytes]:
-        if sys.stdin.seekable():
+        if can_seek(sys.stdin):
             return sys.stdin.buffer
         with suppress(ImportError, AttributeError, OSError):  # So that a recorder need not wait for a recognizer.
             import fcntl

@@ -12,6 +12,7 @@ from evenvoice.config import Config
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
+from evenvoice.io.seeking import can_seek
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.focused import open_session
@@ -26,7 +27,7 @@ def transcribe(
     prime: bool | None,
     settings: RecognizerSettings,
 ) -> None:
-    whole = sys.stdin.seekable() if source == STANDARD else source.is_file()  # A pipe may be live, and should not wait.
+    whole = can_seek(sys.stdin) if source == STANDARD else source.is_file()  # A pipe may be live, and should not wait.
     recognizer = recognizer_for(settings)
     config = recognizer.adapt(replace(config, target=settings.recognizer_target))
     batch = Batch(source, config, options, state, whole if prime is None else prime)

@@ -3,24 +3,38 @@
 from collections.abc import Mapping
 
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    fill,
+    floats,
+    record,
+)
 from evenvoice.engine.compiled.simd import store, store_row
 from evenvoice.engine.noise import gain_network, reverberation, tracker, vts
 from evenvoice.engine.spectrum import analyser
 from evenvoice.presets import Preset
 
-# `usual_channel` is the training corpus's mean log spectrum of speech. "Usual" means that throughout the engine.
-TABLES = layout(spectrum=analyser.ANALYSIS, clean=vts.CLEAN, usual_channel=floats(BANDS))
-WORK = layout(
-    frame=analyser.FRAME,
-    tracker=tracker.TRACKER,
-    tail=reverberation.TAIL,
-    gain_network=gain_network.WORK,
-    tracking=integers(),
-)
+
+@record
+class AnalysisTables:
+    """`usual_channel` is the training set's mean log spectrum of speech. "Usual" means that throughout the engine."""
+
+    spectrum: analyser.Analyser
+    clean: vts.CleanModel
+    usual_channel: Floats = floats(BANDS)
 
 
-def prepare(tables: Record, preset: Preset, model: Mapping[str, Floats], *, remove_dc_offset: bool) -> None:
+@record
+class Analysis:
+    frame: analyser.Frame
+    tracker: tracker.Tracker
+    tail: reverberation.Tail
+    gain_network: gain_network.GainWork
+    tracking: int
+
+
+def prepare(tables: AnalysisTables, preset: Preset, model: Mapping[str, Floats], *, remove_dc_offset: bool) -> None:
     analyser.prepare(tables.spectrum, preset, remove_dc_offset=remove_dc_offset)
     parts = ("weights", "means", "variances", "transitions", "speech")
     vts.prepare(tables.clean, *(model[f"clean_{part}"] for part in parts))
@@ -28,7 +42,9 @@ def prepare(tables: Record, preset: Preset, model: Mapping[str, Floats], *, remo
 
 
 @kernel
-def analyse(tables: Record, noise: Record, room: Record, work: Record, samples: Floats) -> None:
+def analyse(
+    tables: AnalysisTables, noise: tracker.Noise, room: reverberation.Room, work: Analysis, samples: Floats
+) -> None:
     """Take the spectrum of (window + 1,) samples, learn the `noise` and the `room`, and set the network's inputs.
 
     Digital silence teaches nothing, and looks to the network like a pause.

@@ -1,9 +1,15 @@
-"""What is known of one frame. The pipeline makes it once, and every output reads it."""
+"""What is known of one frame. The pipeline makes it once, and every output reads it.
+
+Each stage writes a gain of its own, once. A `gain` is a change to each band's log energy, in nepers. A `mask` is a
+factor on each fine band's amplitude. A stage that does not run leaves a gain of 0 and a mask of 1.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline
-from evenvoice.engine.compiled.records import BANDS, Record, floats, integers, layout
+from evenvoice.engine.compiled.records import BANDS, Floats, field, floats, record
 from evenvoice.engine.compiled.simd import Vector, load
 from evenvoice.engine.spectrum import framing
 from evenvoice.engine.spectrum.fft import BINS
@@ -12,46 +18,81 @@ from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 LOOK_AHEAD = 4  # Frames. It is the processor's delay of 40 ms, which with resampling stays under 50.
 RING = LOOK_AHEAD + 1  # Frames that are held at once.
 
-ESTIMATE = layout(
+
+@record
+class Estimate:
     # The frame as it came.
-    power=floats(BINS),
-    log_mel=floats(BANDS),
-    start=np.dtype(np.int64),  # Its first sample's place in the utterance.
-    periodicity=floats(),
-    period=floats(),  # Of the pitch, in hops.
-    silent=integers(),
+    power: Floats = floats(BINS)
+    log_mel: Floats = floats(BANDS)
+    start: int = field(np.int64)  # Its first sample's place in the utterance.
+    periodicity: float
+    period: float  # Of the pitch, in hops.
+    silent: bool
     # The noise and the room.
-    noise=floats(BANDS),
-    room=floats(),  # The strength of the late reverberation, over all bands.
-    room_frames=floats(),  # How many frames that strength rests on.
-    # The gains.
-    gain=floats(BANDS),  # The log gains that take out the noise and the reverberation.
-    tuned_gain=floats(BANDS),  # VTS's, to which the band-gain network's correction is then added, whatever the method.
-    fine_gain=floats(FINE_BANDS),  # In amplitude: the focus times the mask. Unset if neither runs.
-    focus_gain=floats(BANDS),  # The change that the focus network's mask makes to the log energies.
-    # The frame as it would have been with no noise, from the reference speaker.
-    clean=floats(BANDS),
-    mean=floats(BANDS),  # Of this speaker's clean speech.
-    warped=floats(BANDS),  # Of `clean` less `mean`.
-    warp=np.dtype(np.float64),
+    noise: Floats = floats(BANDS)
+    room: float  # The strength of the late reverberation, over all bands.
+    room_frames: float  # How many frames that strength rests on.
+    vts_gain: Floats = floats(BANDS)  # The tracker's.
+    tuned_gain: Floats = floats(BANDS)  # The tracker's, with the band-gain network's correction.
+    baseline_gain: Floats = floats(BANDS)  # By one of the papers' methods.
+    noise_gain: Floats = floats(BANDS)  # Whichever of the last two the config asks for.
+    # The focus.
+    focus_mask: Floats = floats(FINE_BANDS)
+    focus_gain: Floats = floats(BANDS)  # What that mask does to the bands.
+    # The speaker.
+    mean: Floats = floats(BANDS)  # Of this speaker's `denoised` speech.
+    restoration_gain: Floats = floats(BANDS)
+    warp: float = field(np.float64)
+    warp_gain: Floats = floats(BANDS)
+    # The neural target.
+    noise_mask: Floats = floats(FINE_BANDS)
+    mask_gain: Floats = floats(BANDS)  # What that mask does to the bands.
+    colour: Floats = floats(BANDS)  # The part of `mean` that is the room's, and that the mask takes out.
+    # What the outputs apply besides the masks: see `gains.py`.
+    band_gain: Floats = floats(BANDS)
+    audio_gain: Floats = floats(BANDS)
     # The speech.
-    speech=floats(),  # Speech presence, smoothed: the probability that someone is talking.
-    frame_speech=floats(),  # Speech presence in this very frame. It is 0 between words, and whenever `speech` is low.
-    dropped=floats(),  # What the focus has taken from `speech`.
-    snr_db=floats(),
-    speech_frames=floats(),  # How many frames that SNR rests on.
-)
-# A ring of the frames that wait for the networks to see what follows them. `waiting` more follow the oldest.
-QUEUE = layout(frames=np.dtype((ESTIMATE, RING)), window=framing.WINDOW, oldest=integers(), waiting=integers())
+    speech: float  # Speech presence, smoothed: the probability that someone is talking.
+    frame_speech: float  # Speech presence in this very frame. It is 0 between words, and whenever `speech` is low.
+    dropped: float  # What the focus has taken from `speech`.
+    snr_db: float
+    speech_frames: float  # How many frames that SNR rests on.
+
+
+@record
+class Queue:
+    """A ring of the frames that wait for the networks to see what follows them."""
+
+    frames: Sequence[Estimate] = field(Estimate, RING)
+    window: framing.Window
+    oldest: int
+    waiting: int  # Frames that follow the oldest.
+    audio_given: int = field(np.int64)  # Samples, in this push.
 
 
 @inline
-def noise_gains(estimate: Record) -> Vector:
-    """The change that the removal of noise makes to each band, in nepers."""
-    return load(estimate.clean) - load(estimate.log_mel) - load(estimate.focus_gain)
+def denoised(estimate: Estimate) -> Vector:
+    """The talker's log energies, as they would have been with no noise."""
+    return load(estimate.log_mel) + load(estimate.noise_gain) + load(estimate.focus_gain)
 
 
 @inline
-def warp_gains(estimate: Record) -> Vector:
-    """The change that the warp makes to each band, in nepers."""
-    return load(estimate.warped) - (load(estimate.clean) - load(estimate.mean))
+def normalized(estimate: Estimate) -> Vector:
+    """What is warped: the restored log energies, less the speaker's mean."""
+    return denoised(estimate) + load(estimate.restoration_gain) - load(estimate.mean)
+
+
+@inline
+def clean(estimate: Estimate) -> Vector:
+    """The log energies that the outputs' gains leave, before the warp."""
+    return load(estimate.log_mel) + load(estimate.band_gain) + load(estimate.focus_gain) + load(estimate.mask_gain)
+
+
+@inline
+def clean_mean(estimate: Estimate) -> Vector:
+    return load(estimate.mean) - load(estimate.colour)
+
+
+@inline
+def both_masks(estimate: Estimate) -> Vector:
+    return load(estimate.focus_mask) * load(estimate.noise_mask)

@@ -1,26 +1,29 @@
 """A frame's whole story, in order. The packages hold the formulas.
 
-    samples -> spectrum -> VTS, band gains -> focus -> mean, VTLN ------> mask ----> features
-               spectrum/   noise/            enhance/  speaker/, warp/    enhance/   outputs/
+    channels -> samples -> spectrum -> VTS, band gains -> focus -> mean, VTLN ------> mask ----> features
+    front/                 spectrum/   noise/            enhance/  speaker/, warp/    enhance/   outputs/
 
     samples -> STFT -> WPE -> the gains found above -> overlap-add -> audio
 
 `advance` takes a frame from its samples to its estimate, which holds all its gains, and then has an output render that.
 Audio also needs the frame's phase, so `filter_waveform` takes its own transform, and runs WPE on it. `bind` chooses
-the stages that a config wants, and `stream/batch.py` calls `advance` for each stream.
+the stages that a config wants, and `stream/processor.py` calls `advance` for each stream.
 """
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from evenvoice.config import Config
-from evenvoice.engine import analysis
+from evenvoice.engine import analysis, gains
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Floats, Record, allocate, integers, layout, scratch
 from evenvoice.engine.compiled.simd import load, store, total
-from evenvoice.engine.compiled.stages import COUNT, FLAG, FLOATS, Binding, stage
+from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus, mask, profiles, wpe
-from evenvoice.engine.estimate import LOOK_AHEAD, QUEUE, RING
+from evenvoice.engine.estimate import LOOK_AHEAD, RING, Estimate, Queue, denoised, normalized
+from evenvoice.engine.model.tables import ModelTables
 from evenvoice.engine.noise import gain_network, methods, tones, tracker
 from evenvoice.engine.outputs import audio
 from evenvoice.engine.speaker import mean, restoration, snr
@@ -28,28 +31,36 @@ from evenvoice.engine.spectrum import fft, framing
 from evenvoice.engine.warp import modes, selection
 from evenvoice.presets import PRESETS
 
+if TYPE_CHECKING:
+    from evenvoice.engine.stream.state import Learned
+
 FRAME_STATS = 4  # A frame's warp, speech presence, SNR and dropped speech.
 
 _STREAM = layout(
-    analysis=analysis.WORK,
-    method=methods.METHOD,
-    tones=tones.DETECTOR,
-    warper=modes.WARPER,
-    queue=QUEUE,
+    analysis=analysis.Analysis,
+    method=methods.Method,
+    tones=tones.Detector,
+    warper=modes.Warper,
+    gains=gains.CHOICE,
+    queue=Queue,
     width=integers(),  # Features in a frame.
     **dict.fromkeys(("focus", "mask", "features", "audio"), np.dtype((np.intp, stages.HANDLE))),
 )
-_WAVEFORM = layout(audio=audio.MEMORY, wpe=wpe.HISTORY, dereverberating=integers())
+_WAVEFORM = layout(audio=audio.AudioMemory, wpe=wpe.HISTORY, dereverberating=integers())
 
 
-@stage(FLOATS, FLAG, COUNT, FLOATS)
-def advance(tables: Record, stream: Record, learned: Record, x: Floats, last: bool, frames: int, out: Floats) -> None:
-    """Take in samples `x`, and give out the `frames` that have waited long enough, which is all of them if `last`.
+@stage(FLOATS, FLAG, FLOATS, COUNTS)
+def advance(
+    tables: ModelTables, stream: Record, learned: "Learned", x: Floats, last: bool, out: Floats, given: Floats
+) -> None:
+    """Take in samples `x`, and give out the frames that have waited long enough, which is all of them if `last`.
 
-    `out` gets their features, then each of their `FRAME_STATS`, and then the audio.
+    `out` has room for `given[0]` frames: their features, then each of their `FRAME_STATS`, and then the audio.
+    `given` is set to the frames and the samples of audio that came out.
     """
-    queue, stats, row = stream.queue, out[frames * stream.width :], 0
-    sound = stats[FRAME_STATS * frames :]
+    queue, room, row = stream.queue, given[0], 0
+    stats = out[room * stream.width :]
+    sound, queue.audio_given = stats[FRAME_STATS * room :], 0
     while True:
         x = x[framing.fill(queue.window, x) :]
         arrived = framing.complete(queue.window, last)
@@ -65,10 +76,10 @@ def advance(tables: Record, stream: Record, learned: Record, x: Floats, last: bo
             _adapt_to_speaker(tables, learned, stream, estimate)
             if stream.mask[0]:
                 stages.run(stream.mask, queue)  # `mask.mask_noise`.
-            if row < frames:
-                stages.run(stream.features, queue, out[row * stream.width : (row + 1) * stream.width])  # A `render`.
-                stats[row], stats[frames + row] = estimate.warp, estimate.speech
-                stats[2 * frames + row], stats[3 * frames + row] = estimate.snr_db, estimate.dropped
+            gains.choose(stream.gains, estimate, tables.analysis.usual_channel, tables.warp.warps.bands)
+            stages.run(stream.features, queue, out[row * stream.width : (row + 1) * stream.width])  # A `render`.
+            stats[row], stats[room + row] = estimate.warp, estimate.speech
+            stats[2 * room + row], stats[3 * room + row] = estimate.snr_db, estimate.dropped
             if stream.audio[0]:
                 stages.run(stream.audio, queue, False, sound)  # `filter_waveform`.
             queue.oldest, row = (queue.oldest + 1) % RING, row + 1
@@ -79,10 +90,11 @@ def advance(tables: Record, stream: Record, learned: Record, x: Floats, last: bo
             stages.run(stream.audio, queue, True, sound)
         tracker.step(tables.analysis.clean, learned.noise, stream.analysis.tracker)
         profiles.end_utterance(learned.focus)
+    given[0], given[1] = row, queue.audio_given
 
 
 @kernel
-def _analyse(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
+def _analyse(tables: ModelTables, learned: "Learned", stream: Record, estimate: Estimate) -> None:
     """As a frame arrives: take its spectrum, track the noise and the room, and take VTS's gain."""
     work, frame, window = stream.analysis, stream.analysis.frame, stream.queue.window
     samples, estimate.start = framing.between(window, window.start - 1, window.start + window.length), window.start
@@ -92,26 +104,26 @@ def _analyse(tables: Record, learned: Record, stream: Record, estimate: Record) 
     tones.observe(tables.tones, stream.tones, frame.power)
     store(estimate.power, load(frame.power))
     store(estimate.log_mel, load(frame.log_mel))
-    store(estimate.gain, load(stream.method.gain))
-    store(estimate.tuned_gain, load(work.tracker.gain))  # The default method's, until `_remove_noise` corrects it.
+    store(estimate.baseline_gain, load(stream.method.gain))
+    store(estimate.vts_gain, load(work.tracker.gain))
     estimate.periodicity, estimate.period, estimate.silent = frame.periodicity, frame.period, frame.silent
 
 
 @kernel
-def _remove_noise(tables: Record, learned: Record, stream: Record, estimate: Record, age: int) -> None:
+def _remove_noise(tables: ModelTables, learned: "Learned", stream: Record, estimate: Estimate, age: int) -> None:
     """`age` frames later, knowing what came next: decide whether the frame is speech, and clean it."""
     used, network = tables.analysis.spectrum.used, stream.analysis.gain_network
     gain_network.predict(tables.gain_network, network, age)
     possible = not (estimate.silent or stream.tones.muted)
     estimate.speech, estimate.frame_speech = possible * network.speech, possible * network.frame_speech
-    methods.remove_noise(stream.method, network, estimate, used)
+    methods.set_noise_gain(stream.method, network, estimate, used)
     store(estimate.noise, load(learned.noise.noise))
     estimate.room = total(load(learned.room.strength)) / total(load(used))
     estimate.room_frames = total(load(learned.room.frames)) / total(load(used))
 
 
 @kernel
-def _keep_talker(learned: Record, stream: Record) -> None:
+def _keep_talker(learned: "Learned", stream: Record) -> None:
     """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
     if stream.focus[0]:
         known = learned.focus.remaining > 0
@@ -123,32 +135,35 @@ def _keep_talker(learned: Record, stream: Record) -> None:
 
 
 @kernel
-def _adapt_to_speaker(tables: Record, learned: Record, stream: Record, estimate: Record) -> None:
+def _adapt_to_speaker(tables: ModelTables, learned: "Learned", stream: Record, estimate: Estimate) -> None:
     """Learn the speaker's mean, level and warp from the clean frame, and warp it."""
     used, tuned, speech = tables.analysis.spectrum.used, methods.is_tuned(stream.method), estimate.frame_speech
     level, warper = stream.analysis.gain_network.level, stream.warper
     modes.expect_mean(tables.warp, warper, learned.warp)
-    if mean.update(learned.mean, estimate.clean, speech, warper.usual, learned.noise.channel, level, used):
+    if mean.update(learned.mean, denoised(estimate), speech, warper.usual, learned.noise.channel, level, used):
         selection.forget(learned.warp, speech)
     store(estimate.mean, load(learned.mean.mean))
-    estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, estimate.clean, speech)
+    estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, denoised(estimate), speech)
     estimate.speech_frames = learned.snr.frames
     if tuned:
-        restoration.restore(estimate.clean, estimate.mean, estimate.snr_db, used)
+        over_mean = denoised(estimate) - load(estimate.mean)
+        store(estimate.restoration_gain, restoration.restoration_gain(over_mean, estimate.snr_db, used))
 
     if modes.warp(tables.warp, warper, learned.warp, estimate, learned.mean):
         mean.discount_history(learned.mean)
-    if tuned:
-        restoration.shrink_warped(estimate.warped, estimate.warp)
+    shrinkage = restoration.shrinkage(estimate.warp) if tuned else 1.0
+    store(estimate.warp_gain, shrinkage * load(warper.frame.warped) - normalized(estimate))
 
 
-@stage(QUEUE, FLAG, FLOATS)
-def filter_waveform(tables: Record, stream: Record, learned: Record, queue: Record, ended: bool, out: Floats) -> None:
+@stage(Queue, FLAG, FLOATS)
+def filter_waveform(
+    tables: audio.AudioTables, stream: Record, learned: "Learned", queue: Queue, ended: bool, out: Floats
+) -> None:
     """Dereverberate the frames up to the queue's oldest, and apply its gains.
 
     Once the utterance has `ended`, the frames that reach past its end keep the last gains.
     """
-    last_start, spectrum = queue.window.heard + tables.hop - tables.length // 2 - 1, scratch(fft.TRANSFORM)
+    last_start, spectrum = queue.window.heard + tables.hop - tables.length // 2 - 1, scratch(fft.Transform)
     if not ended:
         audio.take_gains(tables, stream.audio, queue.frames[queue.oldest])
         last_start = queue.frames[queue.oldest].start
@@ -156,17 +171,19 @@ def filter_waveform(tables: Record, stream: Record, learned: Record, queue: Reco
         audio.analyse(tables, stream.audio, queue.window, spectrum)
         if stream.dereverberating:
             wpe.dereverberate(learned.wpe, stream.wpe, spectrum.real, spectrum.imag)
-        audio.synthesize(tables, stream.audio, spectrum, out)
+        audio.synthesize(tables, stream.audio, spectrum, queue, out)
     if ended and stream.dereverberating:
         wpe.end_utterance(learned.wpe)
 
 
-def bind(config: Config, tables: Record, learned: Record, features: Binding, width: int) -> dict[str, Binding]:
+def bind(config: Config, tables: ModelTables, learned: "Learned", features: Binding, width: int) -> dict[str, Binding]:
     """New memory for an utterance, with each of its stages linked. `advance` itself is left for the caller to link."""
     stream, preset = allocate(_STREAM), PRESETS[config.preset]
     framing.prepare(stream.queue.window, preset)
     methods.prepare(stream.method, config.noise)
     modes.prepare(stream.warper, config)
+    gains.prepare(stream.gains, config)
+    stream.queue.frames["focus_mask"] = stream.queue.frames["noise_mask"] = 1
     stream.width, bindings = width, {"features": features}
     if config.focus == "near":
         bindings["focus"] = focus.bind(PRESETS[preset.model])
@@ -174,7 +191,7 @@ def bind(config: Config, tables: Record, learned: Record, features: Binding, wid
         bindings["mask"] = mask.bind(config, PRESETS[preset.model], tables.analysis.usual_channel)
     if config.audio:
         waveform = allocate(_WAVEFORM)
-        audio.prepare(waveform.audio, config, tables.analysis.usual_channel)
+        audio.prepare(waveform.audio, config)
         waveform.dereverberating = config.target == "neural" and config.noise == "vts"
         bindings["audio"] = Binding(filter_waveform, audio.tables_of(PRESETS[preset.model]), waveform)
     for name, binding in bindings.items():

@@ -10,10 +10,9 @@ import numpy as np
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.front.samples import to_int16, to_pcm
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import Processor
-from evenvoice.engine.stream.samples import to_int16, to_pcm
+from evenvoice.engine.stream.processor import Processor, stream_utterance
 from evenvoice.presets import FRAME_SHIFT
 from evenvoice.recognizers.base import RecognitionOptions, joined
 from evenvoice.recognizers.choice import recognizer_for

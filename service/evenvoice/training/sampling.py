@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.front.samples import check_floats
 from evenvoice.engine.spectrum.resample import Resampler, at_rate
-from evenvoice.engine.stream.samples import check_floats
 from evenvoice.errors import AudioError, DataError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.responses import from_direct_sound

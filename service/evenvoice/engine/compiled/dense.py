@@ -32,7 +32,7 @@ def layer(inputs: int, outputs: int) -> np.dtype[Any]:
     return layout(weights=weights, scales=floats(blocks, lanes), biases=floats(blocks, lanes))
 
 
-def quantized_rows(rows: int) -> np.dtype[Any]:
+def quantized_rows(rows: int) -> Any:
     return np.dtype((np.int16, (rows, LANES)))
 
 

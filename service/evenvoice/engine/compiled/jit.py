@@ -1,14 +1,13 @@
 """The two decorators that compile a function."""
 
-import hashlib
 from collections.abc import Callable
 from functools import cache, wraps
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
-from evenvoice.engine.compiled.linking import Linker, make_callable
+from evenvoice.engine.compiled import linking
+from evenvoice.engine.compiled.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,34 +15,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
 
 
-def _digest() -> str:
-    engine = Path(__file__).parents[1]
-    paths = [*sorted(engine.rglob("*.py")), engine.parent / "config.py", engine.parent / "presets.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
-
-
-_DIGEST = _digest()
-
-
-@cache
-def has_cache() -> bool:
-    """With no folder that can be written to, each process compiles for itself."""
-    try:
-        numba.njit(cache=True)(_digest)
-    except RuntimeError:
-        return False
-    return True
-
-
 @cache
 def dispatcher(function: Callable[..., Any]) -> Any:
-    """Numba notices a change to a kernel's own file but not to the files of the kernels that it calls.
-
-    Cache entries are filed under the function's name, so a digest of those files goes into the name.
-    """
-    function.__qualname__ = f"{function.__name__}_{_DIGEST}"
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": Linker}
-    return numba.njit(cache=has_cache(), **options)(function)
+    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": linking.pipeline()}
+    compiler = numba.njit(**options)(function)
+    compiler._cache = KernelCache(function)
+    return compiler
 
 
 def kernel(function: Function) -> Function:
@@ -56,13 +33,13 @@ def kernel(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         return dispatcher(function)(*arguments)
 
-    make_callable(call, function, _OPTIONS)
+    linking.make_callable(call, function, _OPTIONS)
     return cast(Function, call)
 
 
 def inline(function: Function) -> Function:
     """Mark a helper that takes or returns vectors. Only kernels can call it, and it is compiled into them."""
-    make_callable(function, function, _OPTIONS | {"forceinline": True})
+    linking.make_callable(function, function, _OPTIONS | {"forceinline": True})
     return function
 
 

@@ -2,14 +2,13 @@
 
 Numba would make machine code of every helper by itself, and again inside each of its callers, and theirs. Here a
 helper is only lowered to LLVM's intermediate form. The kernel that Python calls links all the helpers that it
-reaches, and that one module is optimized.
+reaches, and that one module is optimized. With a Numba that this does not fit, its own slower way is used.
 """
 
 import gc
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -18,23 +17,31 @@ from numba.core import compiler, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from numba.extending import lower_builtin, overload
 
-_loading_only = ContextVar("loading_only", default=False)
+# What is overridden below, with its arguments. Numba does not promise to keep it.
+_OVERRIDDEN = {
+    (JITCodeLibrary, "_optimize_functions"): 2,
+    (JITCodeLibrary, "_optimize_final_module"): 1,
+    (JITCodeLibrary, "_get_module_for_linking"): 1,
+    (JITCodeLibrary, "finalize"): 1,
+    (compiler.Compiler, "compile_extra"): 2,
+    (compiler, "compile_extra"): 9,
+}
 
 
-class NotCompiledError(Exception):
-    """A kernel is not in the cache."""
-
-
-@contextmanager
-def loading_only() -> Iterator[None]:
-    """In this block and this thread, a call of a kernel that would have to be compiled raises `NotCompiledError`."""
-    token = _loading_only.set(True)
-    try:
-        yield
-    finally:
-        _loading_only.reset(token)
+@cache
+def _overrides_fit() -> bool:
+    found = {place: getattr(*place, None) for place in _OVERRIDDEN}
+    if all(each and len(inspect.signature(each).parameters) == _OVERRIDDEN[place] for place, each in found.items()):
+        return True
+    warnings.warn(
+        f"evenvoice was not made for Numba {numba.__version__}, so its kernels will take minutes to compile, once. "
+        "Upgrade evenvoice, or install the Numba that it asks for.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return False
 
 
 class _Part(JITCodeLibrary):
@@ -66,12 +73,10 @@ class _Whole(JITCodeLibrary):
         super()._optimize_final_module()
 
 
-class Linker(compiler.Compiler):
+class _Linker(compiler.Compiler):
     """Numba's compiler, for a kernel that Python calls."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        if _loading_only.get():
-            raise NotCompiledError
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         collecting = gc.isenabled()
@@ -83,8 +88,15 @@ class Linker(compiler.Compiler):
                 gc.enable()
 
 
+def pipeline() -> Any:
+    return _Linker if _overrides_fit() else compiler.Compiler
+
+
 def make_callable(name: Callable[..., Any], function: Callable[..., Any], options: dict[str, Any]) -> None:
     """Where a kernel calls `name`, compile `function` for those arguments. They must be given by position."""
+    if not _overrides_fit():
+        overload(name, jit_options=options, strict=False)(lambda *_: function)
+        return
     defaults = [parameter.default for parameter in inspect.signature(function).parameters.values()]
 
     @cache

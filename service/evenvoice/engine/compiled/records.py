@@ -4,14 +4,16 @@ A record crosses from Python to a kernel as one pointer, and the compiler knows 
 its arrays. Sizes are therefore the same for every preset, and one compilation serves them all.
 """
 
-from typing import Any, TypeAlias
+from inspect import get_annotations
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
 Record: TypeAlias = Any
-"""A NumPy record. Python and kernels alike reach its fields as attributes."""
+"""A NumPy record of a `layout` that no class declares. Python and kernels alike reach its fields as attributes."""
+Declared = TypeVar("Declared")
 Box: TypeAlias = NDArray[Any]
 """A record in an array of one: see `boxed`."""
 Floats: TypeAlias = NDArray[Any]
@@ -21,32 +23,49 @@ COMPONENTS = 64  # Gaussians in each mixture.
 _CACHE_LINE = 64  # Bytes.
 
 
-def floats(*shape: int) -> np.dtype[Any]:
+def floats(*shape: int) -> Any:
     """The type of a float32 field: an array of `shape`, or one number."""
     return np.dtype((np.float32, shape)) if shape else np.dtype(np.float32)
 
 
-def integers(*shape: int) -> np.dtype[Any]:
+def integers(*shape: int) -> Any:
     """The type of an int32 field."""
     return np.dtype((np.int32, shape)) if shape else np.dtype(np.int32)
 
 
-def layout(**fields: np.dtype[Any]) -> np.dtype[Any]:
+def field(kind: Any, *shape: int) -> Any:
+    """The type of a field of any other kind, such as `np.int64` or a record."""
+    return np.dtype((kind, shape)) if shape else np.dtype(kind)
+
+
+def layout(**fields: Any) -> Any:
     """A record type in which every array and nested record starts on a cache line."""
     offsets, end = [], 0
-    for field in fields.values():
-        end += -end % (_CACHE_LINE if field.shape or field.names else field.itemsize)
+    for kind in fields.values():
+        end += -end % (_CACHE_LINE if kind.shape or kind.names else kind.itemsize)
         offsets.append(end)
-        end += field.itemsize
+        end += kind.itemsize
     spec = {"names": list(fields), "formats": list(fields.values()), "offsets": offsets}
     return np.dtype((np.record, np.dtype({**spec, "itemsize": end + -end % _CACHE_LINE})))  # type: ignore[call-overload]
 
 
-def allocate(record_type: np.dtype[Any]) -> Record:
+def record(declared: type[Declared]) -> type[Declared]:
+    """Turn a class into the `layout` of its annotated fields. A type checker goes on seeing the class.
+
+    A bare `float` is a float32, and a bare `int` or `bool` an int32. Any other field is a record, or names its type.
+    """
+    bare, given = {float: floats(), int: integers(), bool: integers()}, vars(declared)
+    fields = {
+        name: given[name] if name in given else bare.get(kind, kind) for name, kind in get_annotations(declared).items()
+    }
+    return cast(type[Declared], layout(**fields))
+
+
+def allocate(record_type: type[Declared]) -> Declared:
     """A record of zeros that starts on a cache line. They are written, so that its first use finds its pages."""
-    memory = np.full(record_type.itemsize + _CACHE_LINE, 0, np.uint8)
+    memory = np.full(field(record_type).itemsize + _CACHE_LINE, 0, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
-    return np.ndarray(1, record_type, memory.data, start)[0]
+    return cast(Declared, np.ndarray(1, record_type, memory.data, start)[0])
 
 
 @intrinsic
@@ -74,8 +93,8 @@ def copied(record: Record) -> Record:
     return copy
 
 
-def fill(field: NDArray[Any], values: ArrayLike, padding: float = 0.0) -> None:
-    """Copy `values` into the first corner of `field`, and set the rest to `padding`."""
+def fill(array: NDArray[Any], values: ArrayLike, padding: float = 0.0) -> None:
+    """Copy `values` into the first corner of `array`, and set the rest to `padding`."""
     values = np.asarray(values)
-    field[...] = padding
-    field[tuple(slice(n) for n in values.shape)] = values
+    array[...] = padding
+    array[tuple(slice(n) for n in values.shape)] = values

@@ -7,6 +7,7 @@ bystander at all. While there is none, this stage changes nothing. Noise is left
 """
 
 from functools import cache
+from typing import TYPE_CHECKING
 
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, ramp, sigmoid
@@ -15,8 +16,11 @@ from evenvoice.engine.compiled.simd import Vector, load, maximum, store
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import focus_inputs, focus_network, input_features, mask_network, profiles
 from evenvoice.engine.enhance.profiles import SURE
-from evenvoice.engine.estimate import QUEUE
+from evenvoice.engine.estimate import Estimate, Queue
 from evenvoice.presets import FRAME_SHIFT, Preset, Seconds
+
+if TYPE_CHECKING:
+    from evenvoice.engine.stream.state import Learned
 
 _RUN: Seconds = mask_network.STRIDE * FRAME_SHIFT  # One evaluation of the network answers for this long.
 _OVERLAP: Seconds = 2.0  # Of the talker's speech: with a voice under it, to find a bystander; with none, to lose them.
@@ -28,8 +32,10 @@ _LEAST_MASK = 0.08  # In amplitude. Under the talker's words a little is left in
 _TALKER_RANGE = (0.15, 0.5)  # The whole frame is let in between these probabilities that the talker speaks.
 _LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
 
-_TABLES = layout(features=input_features.TABLES, network=focus_network.NETWORK)
-_MEMORY = layout(inputs=focus_inputs.INPUTS, work=focus_network.WORK, quiet=floats())  # Seconds since any speech.
+_TABLES = layout(features=input_features.FeatureTables, network=focus_network.NETWORK)
+_MEMORY = layout(
+    inputs=focus_inputs.FocusInputs, work=focus_network.FocusWork, quiet=floats()
+)  # Seconds since any speech.
 
 
 @cache
@@ -41,7 +47,7 @@ def tables_of(preset: Preset) -> Record:
 
 
 @inline
-def _run_network(tables: Record, learned: Record, memory: Record, estimate: Record) -> None:
+def _run_network(tables: Record, learned: profiles.Voices, memory: Record, estimate: Estimate) -> None:
     """Answer for this frame and the next, and let the profiles learn from the answer."""
     weights, inputs, work = tables.network, memory.inputs, memory.work
     focus_inputs.set_frame_inputs(tables.features, inputs, estimate)
@@ -61,7 +67,7 @@ def _run_network(tables: Record, learned: Record, memory: Record, estimate: Reco
 
 
 @inline
-def _weigh_evidence(learned: Record, memory: Record, speech: float) -> None:
+def _weigh_evidence(learned: profiles.Voices, memory: Record, speech: float) -> None:
     """Find a bystander who has gone on under the talker's words, and forget one who has stopped."""
     work, known = memory.work, learned.remaining > 0
     over = speech * (1.0 if known else work.talker)  # Only a known bystander is evidence by themselves.
@@ -77,14 +83,14 @@ def _weigh_evidence(learned: Record, memory: Record, speech: float) -> None:
 
 
 @inline
-def _gains(work: Record, turn: int) -> Vector:
+def _mask(work: focus_network.FocusWork, turn: int) -> Vector:
     logits = load(work.slices.logits, turn)
     mask = clip((sigmoid(logits) - _MASK_RANGE[0]) * (1 / (_MASK_RANGE[1] - _MASK_RANGE[0])), _LEAST_MASK, 1)
     return maximum(ramp(work.talker, _TALKER_RANGE) * (1 - work.bystander * (1 - mask)), _LEAST_GAIN)
 
 
-@stage(QUEUE)
-def keep_talker(tables: Record, memory: Record, learned: Record, queue: Record) -> None:
+@stage(Queue)
+def keep_talker(tables: Record, memory: Record, learned: "Learned", queue: Queue) -> None:
     """Mask the oldest frame, and correct its speech presence."""
     axis, features, estimate = tables.features.axis, memory.inputs.features, queue.frames[queue.oldest]
     turn = features.frames % mask_network.STRIDE
@@ -93,22 +99,21 @@ def keep_talker(tables: Record, memory: Record, learned: Record, queue: Record) 
         _run_network(tables, learned.focus, memory, estimate)
         _weigh_evidence(learned.focus, memory, estimate.frame_speech)
     if not learned.focus.remaining:
-        store(estimate.fine_gain, 1)
+        store(estimate.focus_mask, 1)
         store(estimate.focus_gain, 0)
         estimate.dropped = 0
         return
-    store(estimate.fine_gain, _gains(memory.work, turn))
+    store(estimate.focus_mask, _mask(memory.work, turn))
     store(
-        estimate.focus_gain, input_features.masked_log_mel(tables.features, features, estimate) - load(estimate.log_mel)
+        estimate.focus_gain, input_features.gain_of_mask(tables.features, features, estimate, load(estimate.focus_mask))
     )
-    store(estimate.clean, load(estimate.clean) + load(estimate.focus_gain))
     estimate.dropped = estimate.speech * max(1 - memory.work.talker / SURE[1], 0.0)
     estimate.speech -= estimate.dropped
     estimate.frame_speech *= ramp(memory.work.talker, SURE)
 
 
-def forget_everyone(memory: Record, learned: Record) -> None:
-    learned["focus"], memory.work["scene"] = allocate(profiles.LEARNED), 0
+def forget_everyone(memory: Record, learned: "Learned") -> None:
+    learned.focus, memory.work["scene"] = allocate(profiles.Voices), 0
 
 
 def bind(preset: Preset) -> Binding:

@@ -4,12 +4,13 @@ import math
 
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, exp
-from evenvoice.engine.compiled.records import Record, floats, layout
+from evenvoice.engine.compiled.records import Floats, floats, record
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row, total
 from evenvoice.engine.enhance import input_features, profiles
-from evenvoice.engine.enhance.focus_network import FRAME_SCALARS, TEXTURES
+from evenvoice.engine.enhance.focus_network import FRAME_SCALARS, TEXTURES, FocusWork
 from evenvoice.engine.enhance.input_features import AHEAD, CONTEXT, OVER_SPEECH, scaled, set_spectral, spectrum
-from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.engine.estimate import Estimate
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, Axis
 
 _PITCH_BINS = 12  # The pitch is shown to the network as a bump among these.
 _SHORTEST_PERIOD = 0.2  # Hops, at the first of those bins.
@@ -17,43 +18,49 @@ _PITCH_SPAN = math.log(8)  # Three octaves, to the last.
 _ZONES = 4  # Equal parts of the fine bands, whose textures are described apart: to 1, 2, 4 and 8 kHz.
 _ZONE = FINE_BANDS // _ZONES
 _MAX_CHANGE = 6.0  # Nepers, of a fine band between two runs.
+# The places of the frame's own scalar features, and of those that compare it with the profiles.
+_SPEECH, _FRAME_SPEECH, _PERIODICITY, _OVER_NOISE, _PITCH = range(5)
+_TALKER_KNOWN, _OTHERS_KNOWN, _PROFILES_ALIKE, _TALKER_DRR, _LIKE_TALKER, _LIKE_OTHERS, _OVER_TALKER = range(2, 9)
+_TALKER_SNR, _OTHERS_LEVEL, _OVER_OTHERS, _DRR_GAP, _OTHERS_DRR_GAP, _BYSTANDER, _OWN = range(12, 19)
 
-# The inputs that do not depend on the profiles. Training takes these from the engine.
-INPUTS = layout(
-    features=input_features.FEATURES,
-    noise=floats(FINE_BANDS),  # Log power.
-    noise_level=floats(),  # Nepers.
-    levels=floats(len(AHEAD)),  # Nepers, of the frames that the network sees.
-    envelope=floats(FINE_BANDS),  # The spectrum less its level.
-    scalars=floats(FRAME_SCALARS),
-    textures=floats(TEXTURES),
-    rows=floats(3, FINE_BANDS),  # Magnitudes, band gains and changes, for the textures.
-)
+
+@record
+class FocusInputs:
+    """The inputs that do not depend on the profiles. Training takes these from the engine."""
+
+    features: input_features.Features
+    noise: Floats = floats(FINE_BANDS)  # Log power.
+    noise_level: float  # Nepers.
+    levels: Floats = floats(len(AHEAD))  # Nepers, of the frames that the network sees.
+    envelope: Floats = floats(FINE_BANDS)  # The spectrum less its level.
+    scalars: Floats = floats(FRAME_SCALARS)
+    textures: Floats = floats(TEXTURES)
+    rows: Floats = floats(3, FINE_BANDS)  # Magnitudes, band gains and changes, for the textures.
 
 
 @inline
-def _level_of(tables: Record, log_power: Vector) -> float:
+def _level_of(tables: input_features.FeatureTables, log_power: Vector) -> float:
     return math.log(total(load(tables.level_weights) * exp(log_power)))
 
 
 @inline
-def set_frame_inputs(tables: Record, inputs: Record, estimate: Record) -> None:
+def set_frame_inputs(tables: input_features.FeatureTables, inputs: FocusInputs, estimate: Estimate) -> None:
     store(inputs.noise, input_features.noise_spectrum(tables.axis, inputs.features, estimate))
     inputs.noise_level = _level_of(tables, load(inputs.noise))
     for n, ahead in enumerate(AHEAD):
         inputs.levels[n] = _level_of(tables, spectrum(inputs.features, ahead))
     scalars, level, later = inputs.scalars, inputs.levels[2], spectrum(inputs.features, AHEAD[2])
     store(inputs.envelope, input_features.scaled_spectrum(tables.axis, later - level + 2))
-    scalars[0], scalars[1] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
-    scalars[2], scalars[3] = 8 * estimate.periodicity, scaled(level - inputs.noise_level)
+    scalars[_SPEECH], scalars[_FRAME_SPEECH] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
+    scalars[_PERIODICITY], scalars[_OVER_NOISE] = 8 * estimate.periodicity, scaled(level - inputs.noise_level)
     place = (_PITCH_BINS - 1) * math.log(max(estimate.period / _SHORTEST_PERIOD, 1.0)) / _PITCH_SPAN
     for n in range(_PITCH_BINS):
-        scalars[FRAME_SCALARS - _PITCH_BINS + n] = scalars[2] * max(1 - abs(place - n), 0.0)
+        scalars[_PITCH + n] = scalars[_PERIODICITY] * max(1 - abs(place - n), 0.0)
     _set_textures(tables.axis, inputs, estimate)
 
 
 @inline
-def _set_textures(axis: Record, inputs: Record, estimate: Record) -> None:
+def _set_textures(axis: Axis, inputs: FocusInputs, estimate: Estimate) -> None:
     """Reverberation draws the band gains down, and keeps a spectrum from falling, rising or changing quickly."""
     now, later, rows = spectrum(inputs.features, 0), spectrum(inputs.features, AHEAD[2]), inputs.rows
     store_row(rows, 0, load(axis.present) * exp(0.5 * now))
@@ -70,7 +77,9 @@ def _set_textures(axis: Record, inputs: Record, estimate: Record) -> None:
 
 
 @inline
-def compare_spectra(tables: Record, learned: Record, inputs: Record, estimate: Record) -> None:
+def compare_spectra(
+    tables: input_features.FeatureTables, learned: profiles.Voices, inputs: FocusInputs, estimate: Estimate
+) -> None:
     """The frames are compared with the talker's spectrum, and the context is the others' spectrum."""
     axis, features, guess = tables.axis, inputs.features, load(inputs.noise) + profiles.FIRST_LEVEL
     talker = guess + min(learned.talker.weight, 1.0) * (load(learned.talker.spectrum) - guess)
@@ -82,24 +91,25 @@ def compare_spectra(tables: Record, learned: Record, inputs: Record, estimate: R
 
 
 @inline
-def compare_voices(learned: Record, inputs: Record, work: Record, talker_level: float) -> None:
+def compare_voices(learned: profiles.Voices, inputs: FocusInputs, work: FocusWork, talker_level: float) -> None:
     """The scalar features: the frame's voiceprint, level and DRR beside each profile's, and then the frame's own."""
     scalars, own, talker, others = work.scalars, inputs.scalars, learned.talker, learned.others
     of_talker, of_others = profiles.confidence(talker), profiles.confidence(others)
-    scalars[0], scalars[1], scalars[2], scalars[3] = own[0], own[1], 2 * of_talker - 1, 2 * of_others - 1
-    scalars[4] = 2 * of_talker * of_others * profiles.similarity(talker, others)
-    scalars[5] = of_talker * talker.drr
-    scalars[6] = 2 * of_talker * profiles.similarity(work, talker)
-    scalars[7] = 2 * of_others * profiles.similarity(work, others)
+    scalars[_SPEECH], scalars[_FRAME_SPEECH] = own[_SPEECH], own[_FRAME_SPEECH]
+    scalars[_TALKER_KNOWN], scalars[_OTHERS_KNOWN] = 2 * of_talker - 1, 2 * of_others - 1
+    scalars[_PROFILES_ALIKE] = 2 * of_talker * of_others * profiles.similarity(talker, others)
+    scalars[_TALKER_DRR] = of_talker * talker.drr
+    scalars[_LIKE_TALKER] = 2 * of_talker * profiles.similarity(work, talker)
+    scalars[_LIKE_OTHERS] = 2 * of_others * profiles.similarity(work, others)
     for n, level in enumerate(inputs.levels):
-        scalars[8 + n] = scaled(level - talker_level + 2)
-    scalars[12] = scaled(talker_level - inputs.noise_level - 5)
-    scalars[13] = scaled(2 * of_others * (others.level - talker_level))
-    scalars[14] = scaled(of_others * (inputs.levels[2] - others.level))
-    scalars[15] = 3 * of_talker * (work.drr - talker.drr)
-    scalars[16] = 3 * of_others * (others.drr - talker.drr)
-    scalars[17] = 2 * learned.bystander
-    for n in range(2, FRAME_SCALARS):
-        scalars[16 + n] = own[n]
+        scalars[_OVER_TALKER + n] = scaled(level - talker_level + 2)
+    scalars[_TALKER_SNR] = scaled(talker_level - inputs.noise_level - 5)
+    scalars[_OTHERS_LEVEL] = scaled(2 * of_others * (others.level - talker_level))
+    scalars[_OVER_OTHERS] = scaled(of_others * (inputs.levels[2] - others.level))
+    scalars[_DRR_GAP] = 3 * of_talker * (work.drr - talker.drr)
+    scalars[_OTHERS_DRR_GAP] = 3 * of_others * (others.drr - talker.drr)
+    scalars[_BYSTANDER] = 2 * learned.bystander
+    for n in range(_PERIODICITY, FRAME_SCALARS):
+        scalars[_OWN + n - _PERIODICITY] = own[n]
     for n in range(input_features.SCALARS):
         inputs.features.scalars[n] = scalars[n]

@@ -17,17 +17,21 @@ present. The mask is made for the case that one is. One run of the network answe
 
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from evenvoice.engine.compiled import dense
 from evenvoice.engine.compiled.dense import LANES, affine, quantize
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import weigh_rows
-from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout, record
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row, total
 from evenvoice.engine.enhance import mask_network
 from evenvoice.engine.enhance.mask_network import SLICES, WIDTH
 from evenvoice.engine.enhance.profiles import VOICEPRINT
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+
+if TYPE_CHECKING:
+    from evenvoice.engine.enhance.focus_inputs import FocusInputs
 
 FRAME_SCALARS = 16  # Scalar features of the frame alone.
 TEXTURES = 16  # Scalar features that tell direct sound from reverberation.
@@ -62,22 +66,24 @@ NETWORK = layout(
     verdict_biases=floats(VERDICTS),
     **{name: dense.layer(*shape) for name, shape in _LAYERS.items()},
 )
-WORK = layout(
-    slices=mask_network.WORK,
-    voice=floats(VOICE_WIDTH),
-    scene=floats(_SCENE_BLOCKS, LANES),
-    scalars=floats(ALL_SCALARS),  # The second GRU's inputs.
+
+
+@record
+class FocusWork:
+    slices: mask_network.MaskWork
+    voice: Floats = floats(VOICE_WIDTH)
+    scene: Floats = floats(_SCENE_BLOCKS, LANES)
+    scalars: Floats = floats(ALL_SCALARS)  # The second GRU's inputs.
     # The outputs, beside the mask's logits in `slices`.
-    voiceprint=floats(VOICEPRINT),
-    talker=floats(),  # A probability, as is the next.
-    bystander=floats(),
-    drr=floats(),  # In bels.
+    voiceprint: Floats = floats(VOICEPRINT)
+    talker: float  # A probability, as is the next.
+    bystander: float
+    drr: float  # In bels.
     # Each input layer has its own rows, whose padding stays 0.
-    voice_inputs=dense.quantized_rows(2),
-    scene_inputs=dense.quantized_rows(3),
-    quantized=dense.quantized_rows(_SCENE_BLOCKS),
-    spread=floats(2 * WIDTH),
-)
+    voice_inputs: Floats = dense.quantized_rows(2)
+    scene_inputs: Floats = dense.quantized_rows(3)
+    quantized: Floats = dense.quantized_rows(_SCENE_BLOCKS)
+    spread: Floats = floats(2 * WIDTH)
 
 
 def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
@@ -90,7 +96,7 @@ def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
 
 
 @kernel
-def identify(weights: Record, work: Record, inputs: Record) -> None:
+def identify(weights: Record, work: FocusWork, inputs: "FocusInputs") -> None:
     """Set `work.voiceprint` and `drr` from the frame's own `inputs`."""
     quantize(work.voice_inputs, 0, load(inputs.envelope))
     quantize(work.voice_inputs, FINE_BANDS // FRAME_SCALARS, load(inputs.scalars))
@@ -106,7 +112,7 @@ def identify(weights: Record, work: Record, inputs: Record) -> None:
 
 
 @inline
-def forget_scene(work: Record) -> None:
+def forget_scene(work: FocusWork) -> None:
     for n in range(_SCENE_BLOCKS):
         store_row(work.scene, n, 0)
 
@@ -117,7 +123,7 @@ def _verdict(weights: Record, decision: Vector, n: int) -> float:
 
 
 @kernel
-def decide(weights: Record, work: Record) -> None:
+def decide(weights: Record, work: FocusWork) -> None:
     """Between the slices' `encode` and `decode`: give the verdicts, and tell each slice what was decided."""
     x = work.slices.x
     for s in range(SLICES):

@@ -10,9 +10,17 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log, weigh_rows
-from evenvoice.engine.compiled.records import BANDS, Record, allocate, floats, layout, scratch
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    allocate,
+    field,
+    floats,
+    record,
+    scratch,
+)
 from evenvoice.engine.compiled.simd import Vector, load, store, store_row
-from evenvoice.engine.estimate import LOOK_AHEAD, RING
+from evenvoice.engine.estimate import LOOK_AHEAD, RING, Estimate, Queue
 from evenvoice.engine.spectrum import analyser, fine_bands, mel
 from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
@@ -22,34 +30,37 @@ AHEAD = (0, 1, 2, 4)  # The frames that a network sees, counted from the first o
 # The rows of the spectral features. `OVER_SPEECH` is the first of four, one for each of `AHEAD`.
 OVER_NOISE, OVER_SPEECH, OVER_RECENT, CONTEXT, PITCH_COMB = 0, 1, 5, 6, 7
 SPECTRAL = 8
-SCALARS = 4
+_SPEECH, _FRAME_SPEECH, _SNR, _ROOM, SCALARS = range(5)  # The places of the mask network's scalar features.
 _FORGETTING = 0.05  # Of the recent spectrum, in a frame. What stays for longer is a hum, a note or reverberation.
 _PER_NEPER = 1 / 3  # Brings log energies to about unit spread.
 _LIMIT = 5.0  # Of a feature, once it is scaled.
 _DEEMPHASIS_CORNER: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
 
-TABLES = layout(
-    axis=fine_bands.AXIS,
-    analysis=analyser.ANALYSIS,
-    combs=floats(BINS, FINE_BANDS),
-    level_weights=floats(FINE_BANDS),  # A spectrum's mean under these goes as its power before pre-emphasis.
-)
-FEATURES = layout(
-    spectral=floats(SPECTRAL, FINE_BANDS),
-    scalars=floats(SCALARS),
-    spectra=floats(RING, FINE_BANDS),  # Log power, of this frame and those that follow it.
-    recent=floats(FINE_BANDS),
-    power=floats(FINE_BANDS),
-    energies=floats(BANDS),
-    bands=floats(BANDS),
-    frames=np.dtype(np.int64),  # Of this utterance.
-)
+
+@record
+class FeatureTables:
+    axis: fine_bands.Axis
+    analysis: analyser.Analyser
+    combs: Floats = floats(BINS, FINE_BANDS)
+    level_weights: Floats = floats(FINE_BANDS)  # A spectrum's mean under these goes as its power before pre-emphasis.
+
+
+@record
+class Features:
+    spectral: Floats = floats(SPECTRAL, FINE_BANDS)
+    scalars: Floats = floats(SCALARS)
+    spectra: Floats = floats(RING, FINE_BANDS)  # Log power, of this frame and those that follow it.
+    recent: Floats = floats(FINE_BANDS)
+    power: Floats = floats(FINE_BANDS)
+    energies: Floats = floats(BANDS)
+    bands: Floats = floats(BANDS)
+    frames: int = field(np.int64)  # Of this utterance.
 
 
 @cache
-def tables_of(preset: Preset) -> Record:
-    tables, hertz = allocate(TABLES), mel.bin_frequencies(preset)
-    tables["axis"] = fine_bands.axis_of(preset)
+def tables_of(preset: Preset) -> FeatureTables:
+    tables, hertz = allocate(FeatureTables), mel.bin_frequencies(preset)
+    tables.axis = fine_bands.axis_of(preset)
     analyser.prepare(tables.analysis, preset)
     tables.combs = np.cos(2 * np.pi * np.outer(np.arange(BINS), hertz) / preset.rate) @ fine_bands.averaging(preset)
     deemphasis = 1 / mel.emphasis(preset, np.maximum(hertz, _DEEMPHASIS_CORNER))
@@ -58,19 +69,19 @@ def tables_of(preset: Preset) -> Record:
 
 
 @inline
-def spectrum(features: Record, ahead: int) -> Vector:
+def spectrum(features: Features, ahead: int) -> Vector:
     return load(features.spectra, (features.frames - 1 + ahead) % RING)
 
 
 @inline
-def interpolated(axis: Record, features: Record, bands: Vector) -> Vector:
+def interpolated(axis: fine_bands.Axis, features: Features, bands: Vector) -> Vector:
     """From the Mel bands to the fine ones."""
     store(features.bands, bands)
     return weigh_rows(features.bands, axis.interpolation, axis.bands)
 
 
 @inline
-def noise_spectrum(axis: Record, features: Record, estimate: Record) -> Vector:
+def noise_spectrum(axis: fine_bands.Axis, features: Features, estimate: Estimate) -> Vector:
     return interpolated(axis, features, load(estimate.noise) - load(axis.log_areas))
 
 
@@ -80,17 +91,17 @@ def scaled(nepers: float) -> float:
 
 
 @inline
-def scaled_spectrum(axis: Record, nepers: Vector) -> Vector:
+def scaled_spectrum(axis: fine_bands.Axis, nepers: Vector) -> Vector:
     return load(axis.present) * clip(_PER_NEPER * nepers, -_LIMIT, _LIMIT)
 
 
 @inline
-def set_spectral(axis: Record, features: Record, row: int, nepers: Vector) -> None:
+def set_spectral(axis: fine_bands.Axis, features: Features, row: int, nepers: Vector) -> None:
     store_row(features.spectral, row, scaled_spectrum(axis, nepers))
 
 
 @kernel
-def advance(axis: Record, features: Record, queue: Record) -> None:
+def advance(axis: fine_bands.Axis, features: Features, queue: Queue) -> None:
     """Move on to the queue's oldest frame. At the end of an utterance, its last frame stands for those to follow."""
     now = features.frames
     if now:
@@ -105,7 +116,7 @@ def advance(axis: Record, features: Record, queue: Record) -> None:
 
 
 @inline
-def set_shared_inputs(tables: Record, features: Record, estimate: Record, noise: Vector) -> None:
+def set_shared_inputs(tables: FeatureTables, features: Features, estimate: Estimate, noise: Vector) -> None:
     """The spectral features that are the same for both networks."""
     axis, now = tables.axis, spectrum(features, 0)
     comb = load(tables.combs, round(estimate.period * tables.analysis.hop) % BINS)
@@ -115,23 +126,25 @@ def set_shared_inputs(tables: Record, features: Record, estimate: Record, noise:
 
 
 @kernel
-def set_mask_inputs(tables: Record, features: Record, estimate: Record) -> None:
+def set_mask_inputs(tables: FeatureTables, features: Features, estimate: Estimate) -> None:
     """The mask network's context is the band gains, and it compares the frames with the mean of speech."""
     axis, scalars = tables.axis, features.scalars
     speech = interpolated(axis, features, load(estimate.mean) - load(axis.log_areas))
     set_shared_inputs(tables, features, estimate, noise_spectrum(axis, features, estimate))
     for n, ahead in enumerate(AHEAD):
         set_spectral(axis, features, OVER_SPEECH + n, spectrum(features, ahead) - speech)
-    set_spectral(axis, features, CONTEXT, 1.5 * interpolated(axis, features, load(estimate.gain)) + 3)
-    scalars[0], scalars[1] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
-    scalars[2], scalars[3] = min(max(estimate.snr_db, 0.0), 40.0) / 10 - 1.5, estimate.room
+    set_spectral(axis, features, CONTEXT, 1.5 * interpolated(axis, features, load(estimate.noise_gain)) + 3)
+    scalars[_SPEECH], scalars[_FRAME_SPEECH] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
+    scalars[_SNR], scalars[_ROOM] = min(max(estimate.snr_db, 0.0), 40.0) / 10 - 1.5, estimate.room
 
 
 @inline
-def masked_log_mel(tables: Record, features: Record, estimate: Record) -> Vector:
-    """The frame's log Mel energies after its fine gains."""
+def gain_of_mask(tables: FeatureTables, features: Features, estimate: Estimate, mask: Vector) -> Vector:
+    """The change that `mask` makes to the frame's log Mel energies."""
     bins = scratch(SPECTRUM).bins
-    fine_bands.to_bins(tables.axis, estimate.fine_gain, bins)
+    fine_bands.to_bins(tables.axis, mask, bins)
     store(bins, load(bins) * load(bins) * load(estimate.power))
     analyser.apply_filters(tables.analysis, bins, features.energies)
-    return load(tables.analysis.used) * log(load(features.energies) + tables.analysis.energy_floor)
+    return load(tables.analysis.used) * log(load(features.energies) + tables.analysis.energy_floor) - load(
+        estimate.log_mel
+    )

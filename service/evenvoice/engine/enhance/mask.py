@@ -7,6 +7,7 @@ child's formants or pitch does not make Whisper err less.
 
 import math
 from functools import cache
+from typing import TYPE_CHECKING
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import inline
@@ -15,8 +16,12 @@ from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, f
 from evenvoice.engine.compiled.simd import Vector, load, store, total
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import input_features, mask_network
-from evenvoice.engine.estimate import QUEUE, warp_gains
+from evenvoice.engine.estimate import Estimate, Queue, both_masks
+from evenvoice.engine.gains import MAX_EQUALIZATION
 from evenvoice.presets import Preset
+
+if TYPE_CHECKING:
+    from evenvoice.engine.stream.state import Learned
 
 _MIN_GAIN = 0.15  # In amplitude. The noise that is left hides the mask's errors.
 _SNR_RANGE_DB = (27.0, 20.0)  # The mask comes in as the SNR falls between these, so clean speech passes unchanged.
@@ -29,14 +34,12 @@ _FIRST_SPEECH_RANGE = (1.0, 6.0)
 _MAX_SNR_DB = 35.0  # It falls from no higher, so that a noise after digital silence is soon met.
 _FALL_IN_SPEECH_DB = 0.02  # In a frame.
 _FALL_IN_PAUSE_DB = 0.15  # In a frame.
-_MAX_EQUALIZATION = 2.0  # Nepers, or 9 dB, by which a band is moved towards the usual spectrum.
 
-_TABLES = layout(features=input_features.TABLES, network=mask_network.NETWORK)
+_TABLES = layout(features=input_features.FeatureTables, network=mask_network.NETWORK)
 _MEMORY = layout(
-    features=input_features.FEATURES,
-    work=mask_network.WORK,
+    features=input_features.Features,
+    work=mask_network.MaskWork,
     tuned=integers(),  # If not, the noise method's own gains stand in for the network's.
-    focused=integers(),
     snr_db=floats(),
     usual=floats(BANDS),
 )
@@ -51,7 +54,7 @@ def tables_of(preset: Preset) -> Record:
 
 
 @inline
-def _depth(memory: Record, estimate: Record, reverberant: float) -> float:
+def _depth(memory: Record, estimate: Estimate, reverberant: float) -> float:
     """The share of the signal that the mask may take."""
     fall = _FALL_IN_PAUSE_DB + estimate.speech * (_FALL_IN_SPEECH_DB - _FALL_IN_PAUSE_DB)
     memory.snr_db = max(min(estimate.snr_db, _MAX_SNR_DB), memory.snr_db - fall)
@@ -60,18 +63,17 @@ def _depth(memory: Record, estimate: Record, reverberant: float) -> float:
 
 
 @inline
-def _colour(memory: Record, estimate: Record, used: Vector) -> Vector:
+def _colour(memory: Record, estimate: Estimate, used: Vector) -> Vector:
     """The speaker's long-term spectrum over the usual one at the same power, in nepers."""
     usual, mean = load(memory.usual), load(estimate.mean)
     level = math.log(total(used * exp(mean)) / total(used * exp(usual)))
-    return used * clip(mean - usual - level, -_MAX_EQUALIZATION, _MAX_EQUALIZATION)
+    return used * clip(mean - usual - level, -MAX_EQUALIZATION, MAX_EQUALIZATION)
 
 
-@stage(QUEUE)
-def mask_noise(tables: Record, memory: Record, learned: Record, queue: Record) -> None:
-    """Set the oldest frame's fine gains, and make its clean log energies and its mean those that these gains leave."""
+@stage(Queue)
+def mask_noise(tables: Record, memory: Record, learned: "Learned", queue: Queue) -> None:
+    """Set the oldest frame's `noise_mask`, `mask_gain` and `colour`."""
     axis, estimate = tables.features.axis, queue.frames[queue.oldest]
-    warping = warp_gains(estimate)
     if memory.tuned:
         turn = memory.features.frames % mask_network.STRIDE
         input_features.advance(axis, memory.features, queue)
@@ -83,15 +85,15 @@ def mask_noise(tables: Record, memory: Record, learned: Record, queue: Record) -
         gain = 1 - _depth(memory, estimate, reverberant) * sigmoid(0 - load(memory.work.logits, turn))
         colour = reverberant * _colour(memory, estimate, load(tables.features.analysis.used))
         gain *= exp(-0.5 * input_features.interpolated(axis, memory.features, colour))
-        store(estimate.mean, load(estimate.mean) - colour)
+        store(estimate.colour, colour)
     else:
-        gain = exp(0.5 * weigh_rows(estimate.gain, axis.interpolation, axis.bands))
-    store(estimate.fine_gain, gain * load(estimate.fine_gain) if memory.focused else gain)
-    store(estimate.clean, input_features.masked_log_mel(tables.features, memory.features, estimate))
-    store(estimate.warped, load(estimate.clean) - load(estimate.mean) + warping)
+        gain = exp(0.5 * weigh_rows(estimate.noise_gain, axis.interpolation, axis.bands))
+    store(estimate.noise_mask, gain)
+    together = input_features.gain_of_mask(tables.features, memory.features, estimate, both_masks(estimate))
+    store(estimate.mask_gain, together - load(estimate.focus_gain))  # In a band, the two masks' gains do not just add.
 
 
 def bind(config: Config, preset: Preset, usual_channel: Floats) -> Binding:
     memory = allocate(_MEMORY)
-    memory.tuned, memory.focused, memory.usual = config.noise == "vts", config.focus == "near", usual_channel
+    memory.tuned, memory.usual = config.noise == "vts", usual_channel
     return Binding(mask_noise, tables_of(preset), memory)

@@ -19,9 +19,9 @@ import numpy as np
 from evenvoice.engine.compiled.integers import store_rounded, twin_products
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, rough_tanh, weigh_rows
-from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.records import Floats, Record, field, floats, layout, record
 from evenvoice.engine.compiled.simd import Vector, load, low_half, maximum, segment, store_row
-from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
+from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL, Features
 from evenvoice.engine.model.file import SHIPPED, read_arrays
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
@@ -59,17 +59,19 @@ NETWORK = layout(
     gate_biases=floats(2, 2 * LSTM_WIDTH),
     output_biases=floats(SLICES, STRIDE * SLICE_BANDS),
 )
-WORK = layout(
-    lstm_inputs=np.dtype((np.int16, (SLICES, _LSTM_INPUTS))),
-    cell=floats(SLICES, LSTM_WIDTH),  # With the last outputs in `lstm_inputs`, this is the LSTM's memory.
-    rounded=np.dtype((np.int16, (SPECTRAL, FINE_BANDS))),
-    grouped=np.dtype((np.int16, (FINE_BANDS // _GROUP + 2, SPECTRAL, _GROUP))),  # With zeros past both ends.
-    x=floats(SLICES, WIDTH),
-    quantized=np.dtype((np.int16, (SLICES, WIDTH))),
-    gates=floats(4, 2 * LSTM_WIDTH),
-    answers=floats(SLICES, STRIDE * SLICE_BANDS),
-    logits=floats(STRIDE, FINE_BANDS),  # The second row waits for the next frame.
-)
+
+
+@record
+class MaskWork:
+    lstm_inputs: Floats = field(np.int16, SLICES, _LSTM_INPUTS)
+    cell: Floats = floats(SLICES, LSTM_WIDTH)  # With the last outputs in `lstm_inputs`, this is the LSTM's memory.
+    rounded: Floats = field(np.int16, SPECTRAL, FINE_BANDS)
+    grouped: Floats = field(np.int16, FINE_BANDS // _GROUP + 2, SPECTRAL, _GROUP)  # With zeros past both ends.
+    x: Floats = floats(SLICES, WIDTH)
+    quantized: Floats = field(np.int16, SLICES, WIDTH)
+    gates: Floats = floats(4, 2 * LSTM_WIDTH)
+    answers: Floats = floats(SLICES, STRIDE * SLICE_BANDS)
+    logits: Floats = floats(STRIDE, FINE_BANDS)  # The second row waits for the next frame.
 
 
 def shipped(name: str) -> Mapping[str, Floats]:
@@ -112,7 +114,7 @@ def _affine(inputs: Floats, start: int, step: int, weights: Floats, block: int, 
 
 @inline
 def _add_layer(
-    network: Record, work: Record, inputs: Floats, start: int, step: int, weights: Floats, block: int, bias: int
+    network: Record, work: MaskWork, inputs: Floats, start: int, step: int, weights: Floats, block: int, bias: int
 ) -> None:
     """x += relu(layer(inputs))."""
     for s in range(0, SLICES, 2):
@@ -123,7 +125,7 @@ def _add_layer(
 
 
 @kernel
-def _embed(network: Record, work: Record, features: Record) -> None:
+def _embed(network: Record, work: MaskWork, features: Features) -> None:
     for row in range(SPECTRAL):
         _quantize(work.rounded, row, load(features.spectral, row))
     for group in range(FINE_BANDS // _GROUP):
@@ -139,7 +141,7 @@ def _embed(network: Record, work: Record, features: Record) -> None:
 
 
 @kernel
-def _mix(network: Record, work: Record, n: int) -> None:
+def _mix(network: Record, work: MaskWork, n: int) -> None:
     for s in range(0, SLICES, 2):
         a = b = 0 * load(work.x)
         for other in range(SLICES):
@@ -151,7 +153,7 @@ def _mix(network: Record, work: Record, n: int) -> None:
 
 
 @inline
-def _update_cell(work: Record, s: int) -> None:
+def _update_cell(work: MaskWork, s: int) -> None:
     at = s % 2 * 4 * LSTM_WIDTH
     input_gate, forget_gate = segment(work.gates, at, LSTM_WIDTH), segment(work.gates, at + LSTM_WIDTH, LSTM_WIDTH)
     candidate = 2 * segment(work.gates, at + 2 * LSTM_WIDTH, LSTM_WIDTH) - 1
@@ -162,7 +164,7 @@ def _update_cell(work: Record, s: int) -> None:
 
 
 @kernel
-def encode(network: Record, work: Record, features: Record) -> None:
+def encode(network: Record, work: MaskWork, features: Features) -> None:
     """Set `work.x` by the layers up to the LSTM's."""
     _embed(network, work, features)
     _mix(network, work, 0)
@@ -181,7 +183,7 @@ def encode(network: Record, work: Record, features: Record) -> None:
 
 
 @kernel
-def decode(network: Record, work: Record) -> None:
+def decode(network: Record, work: MaskWork) -> None:
     """Set `work.logits`, for this frame and the next."""
     for n in range(1, MIXES):
         _mix(network, work, n)

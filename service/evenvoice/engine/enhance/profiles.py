@@ -9,7 +9,12 @@ network, which answers for 20 ms.
 import math
 
 from evenvoice.engine.compiled.jit import inline
-from evenvoice.engine.compiled.records import Record, floats, layout
+from evenvoice.engine.compiled.records import (
+    Floats,
+    Record,
+    floats,
+    record,
+)
 from evenvoice.engine.compiled.simd import Vector, load, rint, store, total
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
@@ -24,38 +29,45 @@ FIRST_LEVEL = 3.0  # Nepers over the noise at which a talker is expected, until 
 BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
 _STEPS = 100  # Per unit. A profile is rounded to these between utterances, which keeps a state short.
 
-PROFILE = layout(
-    spectrum=floats(FINE_BANDS), voiceprint=floats(VOICEPRINT), level=floats(), drr=floats(), weight=floats()
-)
-LEARNED = layout(
-    talker=PROFILE,
-    others=PROFILE,
-    bystander=floats(),  # The recent probability that one is present.
-    overlap=floats(),  # The evidence that one talks on under the talker's words, from 0 to 1, which is enough.
-    remaining=floats(),  # Seconds of the bystander's speech that will yet be dropped. 0 while none is known.
-)
+
+@record
+class Profile:
+    spectrum: Floats = floats(FINE_BANDS)
+    voiceprint: Floats = floats(VOICEPRINT)
+    level: float
+    drr: float
+    weight: float
+
+
+@record
+class Voices:
+    talker: Profile
+    others: Profile
+    bystander: float  # The recent probability that one is present.
+    overlap: float  # The evidence that one talks on under the talker's words, from 0 to 1, which is enough.
+    remaining: float  # Seconds of the bystander's speech that will yet be dropped. 0 while none is known.
 
 
 @inline
-def confidence(profile: Record) -> float:
+def confidence(profile: Profile) -> float:
     return float(profile.weight / (profile.weight + HALF_CONFIDENCE))
 
 
 @inline
-def similarity(first: Record, second: Record) -> float:
+def similarity(first: Record, second: Profile) -> float:
     """The cosine between two records' voiceprints, or 0 if one has none yet."""
     a, b = load(first.voiceprint), load(second.voiceprint)
     return float(total(a * b) / (max(math.sqrt(total(a * a)), 1e-3) * max(math.sqrt(total(b * b)), 1e-3)))
 
 
 @inline
-def level_or(profile: Record, guess: float) -> float:
+def level_or(profile: Profile, guess: float) -> float:
     """A profile's level in nepers, or `guess` while it is empty."""
     return float(guess + min(profile.weight, 1.0) * (profile.level - guess))
 
 
 @inline
-def add(profile: Record, speech: float, usual: float, frame: tuple[Vector, Vector, float, float]) -> None:
+def add(profile: Profile, speech: float, usual: float, frame: tuple[Vector, Vector, float, float]) -> None:
     """Take in a frame, which counts as `speech` runs if its level is the `usual` one."""
     spectrum, voiceprint, level, drr = frame
     weight = speech * math.exp(LOUDNESS_EXPONENT * min(max(level - usual, LOUDNESS_RANGE[0]), LOUDNESS_RANGE[1]))
@@ -69,12 +81,12 @@ def add(profile: Record, speech: float, usual: float, frame: tuple[Vector, Vecto
 
 
 @inline
-def forget_bystander(learned: Record) -> None:
+def forget_bystander(learned: Voices) -> None:
     learned.others.weight = learned.bystander = learned.overlap = learned.remaining = 0
 
 
 @inline
-def end_utterance(learned: Record) -> None:
+def end_utterance(learned: Voices) -> None:
     for profile in (learned.talker, learned.others):
         store(profile.spectrum, rint(_STEPS * load(profile.spectrum)) / _STEPS)
         store(profile.voiceprint, rint(_STEPS * load(profile.voiceprint)) / _STEPS)

@@ -4,7 +4,15 @@ from functools import lru_cache
 
 from evenvoice.config import WarpDomain, WarpMethod
 from evenvoice.engine import analysis
-from evenvoice.engine.compiled.records import BANDS, Record, allocate, fill, floats, layout
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    Record,
+    allocate,
+    fill,
+    floats,
+    record,
+)
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.noise import cepstral, gain_network, tones
 from evenvoice.engine.speaker.mean import pause_offset
@@ -13,21 +21,22 @@ from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.engine.warp import modes
 from evenvoice.presets import PRESETS
 
-TABLES = layout(
-    analysis=analysis.TABLES,
-    gain_network=gain_network.NETWORK,
-    cepstral=cepstral.CLEAN,
-    tones=tones.TABLES,
-    warp=modes.TABLES,
-    waveform_weights=floats(BANDS),
-    pause_offset=floats(BANDS),
-    mfcc=floats(BANDS, BANDS),
-)
+
+@record
+class ModelTables:
+    analysis: analysis.AnalysisTables
+    gain_network: Record = gain_network.NETWORK
+    cepstral: Record = cepstral.CLEAN
+    tones: Record = tones.TABLES
+    warp: modes.WarpTables
+    waveform_weights: Floats = floats(BANDS)
+    pause_offset: Floats = floats(BANDS)
+    mfcc: Floats = floats(BANDS, BANDS)
 
 
 @lru_cache(maxsize=48)
-def build_tables(model: Model, remove_dc_offset: bool, method: WarpMethod, domain: WarpDomain) -> Record:
-    preset, arrays, tables = PRESETS[model.preset], model.arrays, allocate(TABLES)
+def build_tables(model: Model, remove_dc_offset: bool, method: WarpMethod, domain: WarpDomain) -> ModelTables:
+    preset, arrays, tables = PRESETS[model.preset], model.arrays, allocate(ModelTables)
     analysis.prepare(tables.analysis, preset, arrays, remove_dc_offset=remove_dc_offset)
     gain_network.prepare(tables.gain_network, arrays)
     log_weights = tables.analysis.clean.log_weights

@@ -11,7 +11,7 @@ periodicity, remembers the past, and answers for the frame `LOOK_AHEAD` frames a
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +20,22 @@ from evenvoice.engine.compiled import dense
 from evenvoice.engine.compiled.dense import affine, quantize
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import ramp
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, integers, layout, scratch
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    Record,
+    floats,
+    layout,
+    record,
+    scratch,
+)
 from evenvoice.engine.compiled.simd import join, load, maximum, store, store_row
 from evenvoice.engine.estimate import RING
+from evenvoice.engine.noise.reverberation import Room
+from evenvoice.engine.noise.tracker import Noise
+
+if TYPE_CHECKING:
+    from evenvoice.engine.analysis import Analysis
 
 INPUTS = 8 * BANDS
 WIDTH = 128
@@ -44,16 +57,18 @@ _SPEECH_RANGE = (0.4, 0.8)
 
 NETWORK = layout(**{name: dense.layer(*shape) for name, shape in SHAPES.items()})
 _SCRATCH = layout(quantized=dense.quantized_rows(3))
-WORK = layout(
-    inputs=floats(2, INPUTS // 2),
-    embedded=floats(RING, WIDTH),
-    hidden=floats(RING, WIDTH),
-    newest=integers(),
-    correction=floats(BANDS),
-    level=floats(),
-    speech=floats(),
-    frame_speech=floats(),
-)
+
+
+@record
+class GainWork:
+    inputs: Floats = floats(2, INPUTS // 2)
+    embedded: Floats = floats(RING, WIDTH)
+    hidden: Floats = floats(RING, WIDTH)
+    newest: int
+    correction: Floats = floats(BANDS)
+    level: float
+    speech: float
+    frame_speech: float
 
 
 def prepare(network: Record, arrays: Mapping[str, NDArray[Any]]) -> None:
@@ -62,7 +77,7 @@ def prepare(network: Record, arrays: Mapping[str, NDArray[Any]]) -> None:
 
 
 @kernel
-def set_inputs(analysis: Record, noise: Record, room: Record, used: Floats) -> None:
+def set_inputs(analysis: "Analysis", noise: Noise, room: Room, used: Floats) -> None:
     """The first half describes the noise, and the second the late reverberation and each band's fine structure.
 
     None depends on the level. Offsets and factors only bring each to about 0 ± 1, and must stay as in training.
@@ -79,7 +94,7 @@ def set_inputs(analysis: Record, noise: Record, room: Record, used: Floats) -> N
 
 
 @kernel
-def advance(network: Record, work: Record, memory: Floats) -> None:
+def advance(network: Record, work: GainWork, memory: Floats) -> None:
     """Take in `work.inputs`, and update the GRU's `memory`."""
     quantized = scratch(_SCRATCH).quantized
     quantize(quantized, 0, load(work.inputs, 0))
@@ -98,7 +113,7 @@ def _one_plus_odds_against(logit: Any) -> float:
 
 
 @kernel
-def predict(network: Record, work: Record, age: int) -> None:
+def predict(network: Record, work: GainWork, age: int) -> None:
     """Set `work.correction`, `level`, `speech` and `frame_speech` for the frame `age` frames before the newest."""
     quantized, then = scratch(_SCRATCH).quantized, (work.newest + RING - age) % RING
     quantize(quantized, 0, load(work.hidden, work.newest))

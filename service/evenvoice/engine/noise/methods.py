@@ -5,29 +5,44 @@ from typing import get_args
 from evenvoice.config import NoiseMethod
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip
-from evenvoice.engine.compiled.records import BANDS, Record, floats, integers, layout
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    Record,
+    floats,
+    record,
+)
 from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.estimate import Estimate
 from evenvoice.engine.noise import cepstral, vts
+from evenvoice.engine.noise.gain_network import GainWork
+from evenvoice.engine.noise.tracker import Noise, Tracker
+from evenvoice.engine.spectrum.analyser import Frame
 
 _TUNED, _VTS0, _VTS1, _NONE = (get_args(NoiseMethod).index(name) for name in ("vts", "vts0", "vts1", "none"))
 _GAIN_RANGE = (-6.0, 3.0)  # Nepers. A little noise left under the speech hides the gain's errors.
 
-METHOD = layout(number=integers(), gain=floats(BANDS), cepstral=cepstral.NOISY)
+
+@record
+class Method:
+    number: int
+    gain: Floats = floats(BANDS)
+    cepstral: Record = cepstral.NOISY
 
 
-def prepare(method: Record, name: NoiseMethod) -> None:
+def prepare(method: Method, name: NoiseMethod) -> None:
     method.number = get_args(NoiseMethod).index(name)
 
 
 @inline
-def is_tuned(method: Record) -> bool:
+def is_tuned(method: Method) -> bool:
     """The papers' methods are left as the papers have them: with no correction and no restoration."""
     return bool(method.number == _TUNED)
 
 
 @kernel
 def baseline_gain(
-    clean: Record, cepstra: Record, method: Record, learned: Record, tracker: Record, frame: Record
+    clean: vts.CleanModel, cepstra: Record, method: Method, learned: Noise, tracker: Tracker, frame: Frame
 ) -> None:
     """Set `method.gain`, by one of the papers' methods, for the frame just observed. The default method leaves it 0."""
     if frame.silent or method.number in (_TUNED, _NONE):
@@ -43,11 +58,10 @@ def baseline_gain(
 
 
 @inline
-def remove_noise(method: Record, network: Record, estimate: Record, used: Record) -> None:
-    """Correct `estimate.tuned_gain`, which holds the tracker's, and set the frame's gain and clean log energies."""
+def set_noise_gain(method: Method, network: GainWork, estimate: Estimate, used: Floats) -> None:
+    """The focus network reads the tuned gain whatever the method is."""
+    tuned = load(estimate.vts_gain)
     if not estimate.silent:
-        corrected = clip(load(estimate.tuned_gain) + load(network.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
-        store(estimate.tuned_gain, load(used) * corrected)
-    gain = load(estimate.tuned_gain) if is_tuned(method) else load(estimate.gain)
-    store(estimate.gain, load(used) * gain)
-    store(estimate.clean, load(used) * (load(estimate.log_mel) + gain))
+        tuned = load(used) * clip(tuned + load(network.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])
+    store(estimate.tuned_gain, tuned)
+    store(estimate.noise_gain, load(used) * (tuned if is_tuned(method) else load(estimate.baseline_gain)))

@@ -8,9 +8,16 @@ over that sum: dry speech falls far under it at each stop, and speech in a live 
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log
-from evenvoice.engine.compiled.records import BANDS, Record, floats, integers, layout, scratch
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    floats,
+    record,
+    scratch,
+)
 from evenvoice.engine.compiled.simd import Vector, load, minimum, sqrt, store, store_row
-from evenvoice.engine.spectrum.analyser import apply_filters
+from evenvoice.engine.noise.tracker import Noise
+from evenvoice.engine.spectrum.analyser import Analyser, Frame, apply_filters
 from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
 
 _LATE = 4  # Frames. Sound that arrives sooner only colours the speech, which the mean takes care of.
@@ -23,18 +30,24 @@ _FIRST_STRENGTH = -2.5  # Nepers. The guess for an unknown room.
 STRENGTH_RANGE = (-4.0, 3.0)  # Nepers from that guess.
 _AUDIBLE = 2.5  # Nepers over the steady noise. A weaker sum says nothing of the room, since the noise hides its decay.
 
-LEARNED = layout(strength=floats(BANDS), frames=floats(BANDS))
-TAIL = layout(
-    recent=floats(_LATE, BINS),
-    oldest=integers(),
-    power=floats(BINS),  # The leaky sum.
-    late=floats(BANDS),  # The log energies that linger in the latest frame.
-    similarity=floats(BANDS),
-)
+
+@record
+class Room:
+    strength: Floats = floats(BANDS)
+    frames: Floats = floats(BANDS)
+
+
+@record
+class Tail:
+    recent: Floats = floats(_LATE, BINS)
+    oldest: int
+    power: Floats = floats(BINS)  # The leaky sum.
+    late: Floats = floats(BANDS)  # The log energies that linger in the latest frame.
+    similarity: Floats = floats(BANDS)
 
 
 @kernel
-def begin_utterance(tail: Record, frame: Record) -> None:
+def begin_utterance(tail: Tail, frame: Frame) -> None:
     """Take the past to have been like the first frame."""
     store(tail.power, load(frame.power))
     for age in range(_LATE):
@@ -48,7 +61,7 @@ def _soft_step(v: Vector) -> Vector:
 
 
 @kernel
-def observe(analysis: Record, learned: Record, tail: Record, frame: Record, noise: Record) -> None:
+def observe(analysis: Analyser, learned: Room, tail: Tail, frame: Frame, noise: Noise) -> None:
     """Take in a frame, and set `tail.late` and `similarity` for it.
 
     The similarity is the cosine between the frame's magnitudes and the sum's, within each band. It is

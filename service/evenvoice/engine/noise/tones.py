@@ -8,7 +8,7 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip
-from evenvoice.engine.compiled.records import Floats, Record, floats, integers, layout
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout, record
 from evenvoice.engine.compiled.simd import largest, load, total
 from evenvoice.engine.estimate import RING
 from evenvoice.engine.spectrum import fft, mel
@@ -20,7 +20,12 @@ _HANGOVER = 3  # Frames for which a tone's end is still in the window.
 _STEEPNESS = 1e3  # Makes a step out of a ramp, since vectors have no comparison.
 
 TABLES = layout(unemphasis=floats(fft.BINS), high=floats(fft.BINS), most_bins=floats())
-DETECTOR = layout(run=integers(), muted=integers())
+
+
+@record
+class Detector:
+    run: int
+    muted: int
 
 
 def prepare(tables: Record, preset: Preset) -> None:
@@ -30,7 +35,7 @@ def prepare(tables: Record, preset: Preset) -> None:
 
 
 @inline
-def observe(tables: Record, detector: Record, power: Floats) -> None:
+def observe(tables: Record, detector: Detector, power: Floats) -> None:
     """Take in the newest frame. It is a tone once all the frames that wait for their answer are this pure."""
     plain = load(power) * load(tables.unemphasis)
     peak = largest(plain)

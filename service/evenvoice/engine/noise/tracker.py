@@ -9,7 +9,13 @@ Levels are natural logarithms of power, called nepers for short: 1 is 4.34 dB.
 
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.maths import clip, exp
-from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, Record, floats, integers, layout
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    COMPONENTS,
+    Floats,
+    floats,
+    record,
+)
 from evenvoice.engine.compiled.simd import load, maximum, minimum, store, store_row, total
 from evenvoice.engine.noise import vts
 
@@ -34,34 +40,39 @@ _PEAK_RANGE = (1.0, 3.8)  # Nepers. The loudest recent frame lies this far over 
 _PEAK_DECAY = 0.03  # Nepers in an audible frame. A pause leaves the peak alone.
 _AUDIBLE = 1.5  # Nepers over the noise.
 
-LEARNED = layout(
-    noise=floats(BANDS),
-    noise_variance=floats(BANDS),
-    channel=floats(BANDS),
-    noise_information=floats(BANDS),
-    variance_information=floats(BANDS),
-    channel_information=floats(BANDS),
-    smoothed=floats(BANDS),
-    minima=floats(_MINIMA, BANDS),  # The first row is the span in progress.
-    peak=floats(),
-    steps=integers(),  # Into the span in progress.
-    started=integers(),
-)
-TRACKER = layout(
-    noisy=vts.NOISY,
-    frames=floats(STEP, BANDS),
-    posteriors=floats(STEP, COMPONENTS),
-    count=integers(),
-    gain=floats(BANDS),
-    speech=floats(),
-    gradients=floats(3, BANDS),
-    curvatures=floats(3, BANDS),
-)
+
+@record
+class Noise:
+    noise: Floats = floats(BANDS)
+    noise_variance: Floats = floats(BANDS)
+    channel: Floats = floats(BANDS)
+    noise_information: Floats = floats(BANDS)
+    variance_information: Floats = floats(BANDS)
+    channel_information: Floats = floats(BANDS)
+    smoothed: Floats = floats(BANDS)
+    minima: Floats = floats(_MINIMA, BANDS)  # The first row is the span in progress.
+    peak: float
+    steps: int  # Into the span in progress.
+    started: int
+
+
+@record
+class Tracker:
+    noisy: vts.NoisyModel
+    frames: Floats = floats(STEP, BANDS)
+    posteriors: Floats = floats(STEP, COMPONENTS)
+    count: int
+    gain: Floats = floats(BANDS)
+    speech: float
+    gradients: Floats = floats(3, BANDS)
+    curvatures: Floats = floats(3, BANDS)
+
+
 _NOISE, _VARIANCE, _CHANNEL = range(3)
 
 
 @kernel
-def start(clean: Record, learned: Record, y: Floats, usual_channel: Floats) -> None:
+def start(clean: vts.CleanModel, learned: Noise, y: Floats, usual_channel: Floats) -> None:
     """Guess from the first frame that it is noise, with speech to come at the same level.
 
     If it is speech, the minima bring the noise down at the first gap.
@@ -78,14 +89,14 @@ def start(clean: Record, learned: Record, y: Floats, usual_channel: Floats) -> N
 
 
 @kernel
-def begin_utterance(clean: Record, learned: Record, tracker: Record) -> None:
+def begin_utterance(clean: vts.CleanModel, learned: Noise, tracker: Tracker) -> None:
     store(tracker.noisy.posteriors, exp(load(clean.log_weights)))
     tracker.count = 0
     vts.linearize(clean, tracker.noisy, learned.channel, learned.noise, learned.noise_variance)
 
 
 @kernel
-def _gather_statistics(clean: Record, learned: Record, tracker: Record) -> None:
+def _gather_statistics(clean: vts.CleanModel, learned: Noise, tracker: Tracker) -> None:
     """Sum the log-likelihood's gradients and curvatures over the frames since the last step.
 
     Those of the noise are scaled by its variance, so that a frame of noise alone counts as 1.
@@ -112,7 +123,7 @@ def _gather_statistics(clean: Record, learned: Record, tracker: Record) -> None:
 
 
 @kernel
-def _step_noise(learned: Record, tracker: Record, used: Floats) -> None:
+def _step_noise(learned: Noise, tracker: Tracker, used: Floats) -> None:
     information = _NOISE_RETENTION * load(learned.noise_information) + load(tracker.curvatures, _NOISE)
     noise = load(learned.noise) + load(tracker.gradients, _NOISE) / (information + _NOISE_PRIOR)
     lowest = load(learned.minima, 0)
@@ -138,7 +149,7 @@ def _step_noise(learned: Record, tracker: Record, used: Floats) -> None:
 
 
 @kernel
-def _step_channel(clean: Record, learned: Record, tracker: Record) -> None:
+def _step_channel(clean: vts.CleanModel, learned: Noise, tracker: Tracker) -> None:
     """Move all bands together first, so that those hidden by noise follow the rest, and then each alone."""
     gradient, curvature = load(tracker.gradients, _CHANNEL), load(tracker.curvatures, _CHANNEL)
     information = _CHANNEL_RETENTION * load(learned.channel_information) + curvature
@@ -152,7 +163,7 @@ def _step_channel(clean: Record, learned: Record, tracker: Record) -> None:
 
 
 @kernel
-def step(clean: Record, learned: Record, tracker: Record) -> None:
+def step(clean: vts.CleanModel, learned: Noise, tracker: Tracker) -> None:
     """Learn from the frames since the last step, and linearize about the new estimates."""
     if tracker.count:
         _gather_statistics(clean, learned, tracker)
@@ -163,7 +174,7 @@ def step(clean: Record, learned: Record, tracker: Record) -> None:
 
 
 @kernel
-def observe(clean: Record, learned: Record, tracker: Record, y: Floats) -> None:
+def observe(clean: vts.CleanModel, learned: Noise, tracker: Tracker, y: Floats) -> None:
     """Take in one frame, and set `tracker.gain` and `tracker.speech` for it."""
     if tracker.count == STEP:
         step(clean, learned, tracker)

@@ -10,33 +10,43 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import exp, log, softmax, squared_distances, weigh_rows
-from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    COMPONENTS,
+    Floats,
+    fill,
+    floats,
+    record,
+)
 from evenvoice.engine.compiled.simd import Vector, largest, load, store, store_row, total
 
 ACOUSTIC_SCALE = 0.2  # Of a frame's log-likelihood, since neighbouring bands are far from independent.
 
-CLEAN = layout(
-    bands=integers(),
-    used=floats(BANDS),  # 1 for a band, 0 for padding.
-    log_weights=floats(COMPONENTS),
-    means=floats(BANDS, COMPONENTS),
-    variances=floats(BANDS, COMPONENTS),
-    transitions=floats(COMPONENTS, COMPONENTS),
-    speech=floats(COMPONENTS),  # The share of each component's frames that are speech.
-)
-NOISY = layout(
-    means=floats(BANDS, COMPONENTS),
-    precisions=floats(BANDS, COMPONENTS),
-    offsets=floats(BANDS, COMPONENTS),  # The mismatch function g(x, n) of Eq. 1, at the means.
-    slopes=floats(BANDS, COMPONENTS),  # The Jacobian dy/dx at the means; dy/dn is 1 less this.
-    log_scales=floats(COMPONENTS),
-    log_likelihoods=floats(COMPONENTS),  # Of the latest frame, as are the posteriors.
-    posteriors=floats(COMPONENTS),
-)
+
+@record
+class CleanModel:
+    bands: int
+    used: Floats = floats(BANDS)  # 1 for a band, 0 for padding.
+    log_weights: Floats = floats(COMPONENTS)
+    means: Floats = floats(BANDS, COMPONENTS)
+    variances: Floats = floats(BANDS, COMPONENTS)
+    transitions: Floats = floats(COMPONENTS, COMPONENTS)
+    speech: Floats = floats(COMPONENTS)  # The share of each component's frames that are speech.
+
+
+@record
+class NoisyModel:
+    means: Floats = floats(BANDS, COMPONENTS)
+    precisions: Floats = floats(BANDS, COMPONENTS)
+    offsets: Floats = floats(BANDS, COMPONENTS)  # The mismatch function g(x, n) of Eq. 1, at the means.
+    slopes: Floats = floats(BANDS, COMPONENTS)  # The Jacobian dy/dx at the means; dy/dn is 1 less this.
+    log_scales: Floats = floats(COMPONENTS)
+    log_likelihoods: Floats = floats(COMPONENTS)  # Of the latest frame, as are the posteriors.
+    posteriors: Floats = floats(COMPONENTS)
 
 
 def prepare(
-    clean: Record, weights: Floats, means: Floats, variances: Floats, transitions: Floats, speech: Floats
+    clean: CleanModel, weights: Floats, means: Floats, variances: Floats, transitions: Floats, speech: Floats
 ) -> None:
     """`means` and `variances` are (components, bands), of log Mel energies less their mean over speech."""
     clean.bands = means.shape[1]
@@ -47,7 +57,7 @@ def prepare(
 
 
 @kernel
-def linearize(clean: Record, noisy: Record, channel: Floats, noise: Floats, noise_variance: Floats) -> None:
+def linearize(clean: CleanModel, noisy: NoisyModel, channel: Floats, noise: Floats, noise_variance: Floats) -> None:
     """Expand Eq. 1 about each clean mean and the noise mean."""
     log_scale = 0 * load(noisy.log_scales)
     for b in range(clean.bands):
@@ -64,7 +74,7 @@ def linearize(clean: Record, noisy: Record, channel: Floats, noise: Floats, nois
 
 
 @kernel
-def filter_posteriors(clean: Record, noisy: Record, y: Floats) -> None:
+def filter_posteriors(clean: CleanModel, noisy: NoisyModel, y: Floats) -> None:
     """Score frame `y`, and advance the forward filter over the components by one step."""
     scores = load(noisy.log_scales) - 0.5 * squared_distances(y, noisy.means, noisy.precisions, clean.bands)
     store(noisy.log_likelihoods, scores)
@@ -74,31 +84,31 @@ def filter_posteriors(clean: Record, noisy: Record, y: Floats) -> None:
 
 
 @inline
-def _frame_posteriors(clean: Record, noisy: Record) -> Vector:
+def _frame_posteriors(clean: CleanModel, noisy: NoisyModel) -> Vector:
     """P(k | y) as the paper has it: from the latest frame alone, at full weight."""
     return softmax(load(noisy.log_likelihoods) + load(clean.log_weights))[0]
 
 
 @inline
-def _expected_gain(clean: Record, noisy: Record, posteriors: Vector, gain: Floats) -> None:
+def _expected_gain(clean: CleanModel, noisy: NoisyModel, posteriors: Vector, gain: Floats) -> None:
     for b in range(clean.bands):
         gain[b] = -total(posteriors * load(noisy.offsets, b))
 
 
 @kernel
-def zero_order_gain(clean: Record, noisy: Record, gain: Floats) -> None:
+def zero_order_gain(clean: CleanModel, noisy: NoisyModel, gain: Floats) -> None:
     """Eq. 2: x = y - sum over k of P(k | y) log(1 + exp(noise mean - clean mean k))."""
     _expected_gain(clean, noisy, _frame_posteriors(clean, noisy), gain)
 
 
 @kernel
-def filtered_gain(clean: Record, noisy: Record, gain: Floats) -> None:
+def filtered_gain(clean: CleanModel, noisy: NoisyModel, gain: Floats) -> None:
     """Eq. 2 with the forward filter's posteriors, which do not flicker from frame to frame."""
     _expected_gain(clean, noisy, load(noisy.posteriors), gain)
 
 
 @kernel
-def first_order_gain(clean: Record, noisy: Record, y: Floats, gain: Floats) -> None:
+def first_order_gain(clean: CleanModel, noisy: NoisyModel, y: Floats, gain: Floats) -> None:
     """VTS-1: x = sum over k of P(k | y) (clean mean + cov(x, y) / var(y) (y - noisy mean))."""
     posteriors = _frame_posteriors(clean, noisy)
     for b in range(clean.bands):

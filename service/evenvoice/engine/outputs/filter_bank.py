@@ -5,16 +5,18 @@ frequencies. Harmonics and all else that is finer than the model's bands therefo
 """
 
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from evenvoice.config import Config, has_fine_gains, preset_of
+from evenvoice.config import Config, has_masks, preset_of
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, log, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row
 from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
-from evenvoice.engine.estimate import QUEUE, noise_gains
+from evenvoice.engine.estimate import Estimate, Queue, both_masks, clean_mean
+from evenvoice.engine.model.tables import ModelTables
 from evenvoice.engine.speaker.mean import pause_offset
 from evenvoice.engine.spectrum import fine_bands, interpolation, mel
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
@@ -23,6 +25,9 @@ from evenvoice.engine.warp import apply
 from evenvoice.engine.warp.functions import piecewise_linear
 from evenvoice.presets import FULL_SCALE, MOST_BANDS, PRESETS, Preset
 
+if TYPE_CHECKING:
+    from evenvoice.engine.stream.state import Learned
+
 _MEMORY = 1500  # Speech frames that the fine mean remembers.
 _PRIOR = 100  # Frames' worth of belief that it is 0.
 _MAX_DEVIATION = 7.0  # Nepers. A band that lies further from the mean in one frame counts as this far.
@@ -30,7 +35,7 @@ _GROUP = 16  # Neighbouring filters that are applied together, over only the bin
 _GROUPS = MOST_BANDS // _GROUP
 
 _TABLES = layout(
-    axis=fine_bands.AXIS,
+    axis=fine_bands.Axis,
     bands=integers(),
     interpolation=interpolation.TABLE,
     sources=floats(len(apply.GRID), BINS),  # For each warp, the place in the spectrum that each bin reads.
@@ -45,8 +50,7 @@ _TABLES = layout(
 )
 _WORK = layout(
     cmn=integers(),
-    neural=integers(),
-    masked=integers(),  # Whether the estimates have fine gains.
+    masked=integers(),  # Whether the estimates have masks.
     cepstral=integers(),
     gains=floats(BANDS),
     cleaned=floats(BINS),
@@ -79,12 +83,12 @@ def _tables(preset: Preset) -> Record:
 
 
 @inline
-def _energies(tables: Record, work: Record, estimate: Record) -> Vector:
+def _energies(tables: Record, work: Record, estimate: Estimate) -> Vector:
     """Of the frame's spectrum, after `work.gains` and the warp."""
     interpolation.to_bins(tables.interpolation, work.gains, 1.0, work.cleaned)
     store(work.cleaned, load(estimate.power) * load(work.cleaned))
     if work.masked:
-        fine_bands.to_bins(tables.axis, estimate.fine_gain, work.warped)
+        fine_bands.to_bins(tables.axis, both_masks(estimate), work.warped)
         store(work.cleaned, load(work.cleaned) * load(work.warped) * load(work.warped))
     point, share = apply.points_around(estimate.warp)
     below = load(tables.sources, point)
@@ -107,11 +111,11 @@ def _less_fine_mean(tables: Record, learned: Record, x: Vector, speech: float) -
     return load(tables.used) * (x - load(learned.mean) - load(tables.pause_offset))
 
 
-@stage(QUEUE, FLOATS)
-def render(tables: Record, work: Record, learned: Record, queue: Record, out: Floats) -> None:
+@stage(Queue, FLOATS)
+def render(tables: Record, work: Record, learned: "Learned", queue: Queue, out: Floats) -> None:
     estimate = queue.frames[queue.oldest]
-    cleaning = noise_gains(estimate) * (1 - work.neural)
-    store(work.gains, cleaning - load(estimate.mean) + load(tables.axis.log_areas) if work.cmn else cleaning)
+    cleaning = load(estimate.band_gain)
+    store(work.gains, cleaning - clean_mean(estimate) + load(tables.axis.log_areas) if work.cmn else cleaning)
     energies = _energies(tables, work, estimate)
     if work.cmn:
         over_mean = log(maximum(energies * load(tables.inverse_areas), tables.floor))
@@ -124,10 +128,9 @@ def render(tables: Record, work: Record, learned: Record, queue: Record, out: Fl
         out[d] = work.row[d]
 
 
-def bind(config: Config, tables: Record, learned: Record) -> Binding:
+def bind(config: Config, tables: ModelTables, learned: "Learned") -> Binding:
     preset, work, fine = preset_of(config), allocate(_WORK), learned.filter_bank
-    work.cmn, work.cepstral, work.neural = config.cmn, config.features == "mfcc", config.target == "neural"
-    work.masked = has_fine_gains(config)
+    work.cmn, work.cepstral, work.masked = config.cmn, config.features == "mfcc", has_masks(config)
     if config.cmn and (fine.bands, fine.high) != (preset.bands, preset.high):
         fine["mean"], fine.frames, fine.bands, fine.high = 0, 0, preset.bands, preset.high
     return Binding(render, _tables(preset), work)

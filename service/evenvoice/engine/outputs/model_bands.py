@@ -1,35 +1,41 @@
 """The default output: MFCCs or log Mel energies on the model's own bands, which the estimate already holds."""
 
-from evenvoice.config import Config
+from typing import TYPE_CHECKING
+
+from evenvoice.config import Config, why_unwarped
 from evenvoice.engine.compiled.maths import weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
-from evenvoice.engine.estimate import QUEUE
-from evenvoice.engine.warp import apply, modes
+from evenvoice.engine.estimate import Queue, clean, clean_mean
+from evenvoice.engine.model.tables import ModelTables
+from evenvoice.engine.warp import apply
 
-_MEMORY = layout(cmn=integers(), warped=integers(), cepstral=integers(), row=floats(BANDS), frame=apply.FRAME)
+if TYPE_CHECKING:
+    from evenvoice.engine.stream.state import Learned
+
+_MEMORY = layout(cmn=integers(), warped=integers(), cepstral=integers(), row=floats(BANDS), frame=apply.WarpFrame)
 
 
-@stage(QUEUE, FLOATS)
-def render(tables: Record, memory: Record, learned: Record, queue: Record, out: Floats) -> None:
+@stage(Queue, FLOATS)
+def render(tables: ModelTables, memory: Record, learned: "Learned", queue: Queue, out: Floats) -> None:
     estimate, warps = queue.frames[queue.oldest], tables.warp.warps
     if memory.cmn:
-        store(memory.row, load(estimate.warped) - load(tables.pause_offset))
+        store(memory.row, clean(estimate) - clean_mean(estimate) + load(estimate.warp_gain) - load(tables.pause_offset))
     elif memory.warped:  # The mean stays in, so it is warped too.
-        store(memory.frame.log_energies, load(estimate.clean))
+        store(memory.frame.log_energies, clean(estimate))
         apply.take_frame(warps, memory.frame, estimate.power)
         apply.warp_frame(warps, memory.frame, estimate.warp)
         store(memory.row, load(memory.frame.warped))
     else:
-        store(memory.row, load(estimate.clean))
+        store(memory.row, clean(estimate))
     if memory.cepstral:
         store(memory.row, weigh_rows(memory.row, tables.mfcc, warps.bands))
     for d in range(len(out)):
         out[d] = memory.row[d]
 
 
-def bind(config: Config, tables: Record, learned: Record) -> Binding:
+def bind(config: Config, tables: ModelTables, learned: "Learned") -> Binding:
     memory = allocate(_MEMORY)
-    memory.cmn, memory.warped, memory.cepstral = config.cmn, modes.is_warped(config), config.features == "mfcc"
+    memory.cmn, memory.warped, memory.cepstral = config.cmn, not why_unwarped(config), config.features == "mfcc"
     return Binding(render, tables, memory)

@@ -7,6 +7,7 @@ Eq. 6 is read as log(|S| E). Read as E log |S|, it is no steadier than MFCC when
 """
 
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,10 +17,14 @@ from evenvoice.engine.compiled.maths import log, weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import load, maximum, segment, sqrt, store, total
 from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
-from evenvoice.engine.estimate import QUEUE
-from evenvoice.engine.outputs.gain import band_gains
+from evenvoice.engine.estimate import Queue
+from evenvoice.engine.gains import limited
+from evenvoice.engine.model.tables import ModelTables
 from evenvoice.engine.spectrum import framing, mel
 from evenvoice.presets import CEPSTRA, PRESETS, Preset, Seconds
+
+if TYPE_CHECKING:
+    from evenvoice.engine.stream.state import Learned
 
 _EDGES = (100, 240, 550, 1280, 3000, 7000)  # Hz, of the paper's five bands.
 _SAMPLES_PER_BAND = (8, 12, 21, 35, 52)
@@ -88,10 +93,12 @@ def _smoothed_autocorrelation(tables: Record, work: Record, frame: Floats) -> No
     store(work.correlation, correlation * (1 / count))
 
 
-@stage(QUEUE, FLOATS)
-def render(tables: Record, work: Record, learned: Record, queue: Record, out: Floats) -> None:
+@stage(Queue, FLOATS)
+def render(tables: Record, work: Record, learned: "Learned", queue: Queue, out: Floats) -> None:
     estimate, running = queue.frames[queue.oldest], learned.scale_cepstrum
-    store(work.gains, band_gains(estimate) + load(estimate.focus_gain))
+    store(
+        work.gains, limited(load(estimate.band_gain) + load(estimate.mask_gain), estimate) + load(estimate.focus_gain)
+    )
     _smoothed_autocorrelation(
         tables, work, framing.between(queue.window, estimate.start, estimate.start + tables.length)
     )
@@ -108,7 +115,7 @@ def render(tables: Record, work: Record, learned: Record, queue: Record, out: Fl
         out[k] = np.sqrt(work.magnitudes[k]) - (running.mean[k] if work.cmn else 0)
 
 
-def bind(config: Config, tables: Record, learned: Record) -> Binding:
+def bind(config: Config, tables: ModelTables, learned: "Learned") -> Binding:
     work = allocate(_WORK)
     work.cmn = config.cmn
     return Binding(render, _tables(PRESETS[PRESETS[config.preset].model]), work)

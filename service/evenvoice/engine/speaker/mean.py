@@ -10,7 +10,7 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, layout
+from evenvoice.engine.compiled.records import BANDS, Floats, floats, record
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store, total
 
 # An utterance's mean less the mean of its speech, in nepers, in the lowest band and in the highest.
@@ -27,7 +27,14 @@ _FLOOR = -7.0  # Nepers from the mean. A band that is lower in one frame counts 
 _EMPTY_DEPTH = 5.0  # Nepers under the corpus's spectrum at the same level. A band fades to empty over the last one.
 _BANDWIDTH_FRAMES = 10  # Speech frames. With fewer, one vowel could pass for a telephone line.
 
-LEARNED = layout(sum=floats(BANDS), mean=floats(BANDS), drift=floats(BANDS), frames=floats(), settled=floats())
+
+@record
+class RunningMean:
+    sum: Floats = floats(BANDS)
+    mean: Floats = floats(BANDS)
+    drift: Floats = floats(BANDS)
+    frames: float
+    settled: float
 
 
 def pause_offset(bands: int) -> Floats:
@@ -35,15 +42,15 @@ def pause_offset(bands: int) -> Floats:
 
 
 @inline
-def _present_bands(learned: Record, usual: Floats, average: Vector) -> Vector:
+def _present_bands(learned: RunningMean, usual: Floats, average: Vector) -> Vector:
     """0 for a band that the audio lacks, and 1 for one that it has. The prior says nothing of an empty band."""
     gap = load(learned.sum) * (1 / learned.frames) - load(usual)
     return clip(gap - total(average * gap) + _EMPTY_DEPTH, 0, 1)
 
 
-@kernel
+@inline
 def update(
-    learned: Record, x: Floats, speech: float, usual: Floats, channel: Floats, over_channel: float, used: Floats
+    learned: RunningMean, x: Vector, speech: float, usual: Floats, channel: Floats, over_channel: float, used: Floats
 ) -> bool:
     """Take in log energies `x`, which count as `speech` frames, and set `learned.mean`.
 
@@ -53,7 +60,7 @@ def update(
     average = load(used) * (1 / total(load(used)))
     prior = load(usual) + total(average * (load(channel) - load(usual))) + over_channel
     before = load(learned.mean) if learned.frames > 1 else prior
-    heard = maximum(load(x), before + _FLOOR)
+    heard = maximum(x, before + _FLOOR)
     drift = load(learned.drift) + speech / _DRIFT_MEMORY * (heard - before - load(learned.drift))
     store(learned.drift, drift)
     present = _present_bands(learned, usual, average) if learned.frames > _BANDWIDTH_FRAMES else load(used)
@@ -74,7 +81,7 @@ def update(
 
 
 @kernel
-def discount_history(learned: Record) -> None:
+def discount_history(learned: RunningMean) -> None:
     """Leave so little weight on the past frames that the prior and the next words overrule them."""
     if learned.frames > _NEW_SPEAKER_FRAMES:
         store(learned.sum, load(learned.sum) * (_NEW_SPEAKER_FRAMES / learned.frames))

@@ -7,10 +7,10 @@ warped speech has the opposite fault: it strays further from an adult model than
 
 import math
 
-from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import log_add, ramp
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.compiled.simd import load, store, total
+from evenvoice.engine.compiled.simd import Vector, load, total
 
 _FLOOR = -10.0  # Nepers from the mean of speech.
 _MAX_STRETCH = 0.25  # The share by which a frame's shape is stretched, in the worst noise.
@@ -19,16 +19,16 @@ _ADULT_WARP = 1.1  # The highest.
 _SHRINKAGE = 0.7  # The share by which a frame is drawn towards the mean, for each unit of log warp past an adult's.
 
 
-@kernel
-def restore(clean: Floats, mean: Floats, snr_db: float, used: Floats) -> None:
-    """Change the log energies `clean` in place. `mean` is that of the speaker's speech."""
-    z = log_add(load(clean) - load(mean), _FLOOR + 0 * load(used))
+@inline
+def restoration_gain(over_mean: Vector, snr_db: float, used: Floats) -> Vector:
+    """For log energies from which the mean of the speaker's speech has been taken."""
+    z = log_add(over_mean, _FLOOR + 0 * load(used))
     level = total(load(used) * z) / total(load(used))
     stretch = _MAX_STRETCH * ramp(snr_db, _STRETCH_SNR_DB)
-    store(clean, load(used) * (load(mean) + z + stretch * (z - level)))
+    return load(used) * (z + stretch * (z - level) - over_mean)
 
 
 @kernel
-def shrink_warped(warped: Floats, warp: float) -> None:
-    """Shrink a warped frame, less its mean, in place. The best guess from weaker evidence is nearer the mean."""
-    store(warped, load(warped) * (1 - _SHRINKAGE * max(math.log(warp / _ADULT_WARP), 0.0)))
+def shrinkage(warp: float) -> float:
+    """The factor on a warped frame, less its mean. The best guess from weaker evidence is nearer the mean."""
+    return 1 - _SHRINKAGE * max(math.log(warp / _ADULT_WARP), 0.0)

@@ -4,7 +4,16 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import log
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout, scratch
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    Record,
+    fill,
+    floats,
+    integers,
+    record,
+    scratch,
+)
 from evenvoice.engine.compiled.simd import join, largest, load, segment, sqrt, store, total
 from evenvoice.engine.spectrum import fft, mel
 from evenvoice.presets import PRE_EMPHASIS, Hertz, Preset
@@ -15,37 +24,40 @@ _PITCH_RANGE: tuple[Hertz, Hertz] = (62.5, 450)
 _HARMONICS_END: Hertz = 3500  # Harmonics are sought below this, with a weight that fades towards it.
 _SILENT = 1e-6  # Squared int16 steps. A frame that varies less is digital silence, not a quiet room.
 
-ANALYSIS = layout(
-    plan=fft.PLAN,
-    length=integers(),
-    hop=integers(),
-    bands=integers(),
-    narrow_bands=integers(),
-    dc_removal=floats(),
-    energy_floor=floats(),
-    window=floats(fft.SIZE),
-    used=floats(BANDS),  # 1 for a band, 0 for padding.
-    log_areas=floats(BANDS),
-    first_bin=integers(BANDS),
-    filters=floats(BANDS, _FILTER_BINS),
-    harmonic_weight=floats(fft.BINS),
-    lags=floats(fft.BINS),
-    pitch_lags=floats(fft.BINS),  # 1 for a lag that can be a pitch period.
-    combs=floats(fft.BINS, fft.BINS),  # Row T is cos(omega T).
-)
-FRAME = layout(
-    power=floats(fft.BINS),
-    energies=floats(BANDS),
-    log_mel=floats(BANDS),
-    band_periodicity=floats(BANDS),
-    flatness=floats(BANDS),
-    periodicity=floats(),
-    period=floats(),  # In hops.
-    silent=integers(),
-)
+
+@record
+class Analyser:
+    plan: Record = fft.PLAN
+    length: int
+    hop: int
+    bands: int
+    narrow_bands: int
+    dc_removal: float
+    energy_floor: float
+    window: Floats = floats(fft.SIZE)
+    used: Floats = floats(BANDS)  # 1 for a band, 0 for padding.
+    log_areas: Floats = floats(BANDS)
+    first_bin: Floats = integers(BANDS)
+    filters: Floats = floats(BANDS, _FILTER_BINS)
+    harmonic_weight: Floats = floats(fft.BINS)
+    lags: Floats = floats(fft.BINS)
+    pitch_lags: Floats = floats(fft.BINS)  # 1 for a lag that can be a pitch period.
+    combs: Floats = floats(fft.BINS, fft.BINS)  # Row T is cos(omega T).
 
 
-def prepare(analysis: Record, preset: Preset, *, remove_dc_offset: bool = False) -> None:
+@record
+class Frame:
+    power: Floats = floats(fft.BINS)
+    energies: Floats = floats(BANDS)
+    log_mel: Floats = floats(BANDS)
+    band_periodicity: Floats = floats(BANDS)
+    flatness: Floats = floats(BANDS)
+    periodicity: float
+    period: float  # In hops.
+    silent: int
+
+
+def prepare(analysis: Analyser, preset: Preset, *, remove_dc_offset: bool = False) -> None:
     """`remove_dc_offset` takes a DC offset out of each frame, even if the preset would leave it."""
     fft.prepare(analysis.plan)
     analysis.length, analysis.hop, analysis.bands = preset.window, preset.hop, preset.bands
@@ -57,7 +69,7 @@ def prepare(analysis: Record, preset: Preset, *, remove_dc_offset: bool = False)
     for band, weights in enumerate(mel.filter_bank(preset)):
         first = min(np.flatnonzero(weights)[0], fft.BINS - _FILTER_BINS)
         analysis.first_bin[band], analysis.filters[band] = first, weights[first : first + _FILTER_BINS]
-    analysis.narrow_bands = analysis.filters[:, _NARROW_BINS:].any(axis=1).argmax()
+    analysis.narrow_bands = int(analysis.filters[:, _NARROW_BINS:].any(axis=1).argmax())
     analysis.harmonic_weight = np.cos(np.pi / 2 * np.minimum(mel.bin_frequencies(preset) / _HARMONICS_END, 1)) ** 2
     analysis.lags = lags = np.arange(fft.BINS)
     analysis.pitch_lags = (lags * _PITCH_RANGE[0] <= preset.rate) & (lags * _PITCH_RANGE[1] >= preset.rate)
@@ -65,7 +77,7 @@ def prepare(analysis: Record, preset: Preset, *, remove_dc_offset: bool = False)
 
 
 @kernel
-def _apply_window(analysis: Record, frame: Record, samples: Floats, out: Floats) -> None:
+def _apply_window(analysis: Analyser, frame: Frame, samples: Floats, out: Floats) -> None:
     """Pre-emphasize and window `samples`: the one before the frame, and then the frame's own."""
     before, now = samples[:-1], samples[1:]
     store(out, 0)
@@ -80,7 +92,7 @@ def _apply_window(analysis: Record, frame: Record, samples: Floats, out: Floats)
 
 
 @inline
-def apply_filters(analysis: Record, spectrum: Floats, out: Floats) -> None:
+def apply_filters(analysis: Analyser, spectrum: Floats, out: Floats) -> None:
     for band in range(analysis.narrow_bands):
         weights = segment(analysis.filters, band * _FILTER_BINS, _NARROW_BINS)
         out[band] = total(weights * segment(spectrum, analysis.first_bin[band], _NARROW_BINS))
@@ -89,9 +101,9 @@ def apply_filters(analysis: Record, spectrum: Floats, out: Floats) -> None:
 
 
 @kernel
-def measure_energies(analysis: Record, frame: Record, samples: Floats) -> None:
+def measure_energies(analysis: Analyser, frame: Frame, samples: Floats) -> None:
     """Set `frame.power`, `energies`, `log_mel` and `silent` from (window + 1,) samples on the int16 scale."""
-    transform = scratch(fft.TRANSFORM)
+    transform = scratch(fft.Transform)
     _apply_window(analysis, frame, samples, transform.samples)
     fft.forward(analysis.plan, transform)
     real, imag = load(transform.real), load(transform.imag)
@@ -101,7 +113,7 @@ def measure_energies(analysis: Record, frame: Record, samples: Floats) -> None:
 
 
 @inline
-def _measure_flatness(analysis: Record, frame: Record, fourth_roots: Floats) -> None:
+def _measure_flatness(analysis: Analyser, frame: Frame, fourth_roots: Floats) -> None:
     """The log of a band's typical power over its mean power: near 0 for hiss, and far under for one partial."""
     apply_filters(analysis, fourth_roots, frame.flatness)
     typical = 4 * log(load(frame.flatness) + 1e-9) - 3 * load(analysis.log_areas)
@@ -109,13 +121,13 @@ def _measure_flatness(analysis: Record, frame: Record, fourth_roots: Floats) -> 
 
 
 @kernel
-def measure_periodicity(analysis: Record, frame: Record) -> None:
+def measure_periodicity(analysis: Analyser, frame: Frame) -> None:
     """Find each band's flatness, the likeliest pitch period, and how well each band's power lies on its harmonics.
 
     The period is the peak of the autocorrelation of the spectrum's fourth root. The root flattens
     the formants, as a cepstrum does, without a logarithm's stress on the valleys where noise lies.
     """
-    transform, spectrum = scratch(fft.TRANSFORM), scratch(fft.SPECTRUM).bins
+    transform, spectrum = scratch(fft.Transform), scratch(fft.SPECTRUM).bins
     store(spectrum, sqrt(sqrt(load(frame.power))))
     _measure_flatness(analysis, frame, spectrum)
     flattened = load(spectrum) * load(analysis.harmonic_weight)

@@ -7,7 +7,7 @@ transform is a few lines of vector arithmetic, and the bins come out in order.
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout, record
 from evenvoice.engine.compiled.simd import Vector, evens, interleave, odds, reverse, segment, store_segment
 
 SIZE = 512
@@ -20,15 +20,17 @@ _PAIRED_RUN = 2 * _RUN
 _TWIDDLES = floats(_STAGES * 4, _QUARTER)
 PLAN = layout(stage_cos=_TWIDDLES, stage_sin=_TWIDDLES, cos=floats(BINS), sin=floats(BINS))
 SPECTRUM = layout(bins=floats(BINS))
-TRANSFORM = layout(
-    samples=floats(SIZE),
-    real=floats(BINS),  # Bins 0 to 255 of the spectrum of `samples`.
-    last_real=floats(),  # Bin 256 directly follows, so that `_with_mirror` can read on into it.
-    imag=floats(BINS),
-    last_imag=floats(),
-    other_real=floats(BINS + 1),  # Each stage goes from one pair of arrays to the other.
-    other_imag=floats(BINS + 1),
-)
+
+
+@record
+class Transform:
+    samples: Floats = floats(SIZE)
+    real: Floats = floats(BINS)  # Bins 0 to 255 of the spectrum of `samples`.
+    last_real: float  # Bin 256 directly follows, so that `_with_mirror` can read on into it.
+    imag: Floats = floats(BINS)
+    last_imag: float
+    other_real: Floats = floats(BINS + 1)  # Each stage goes from one pair of arrays to the other.
+    other_imag: Floats = floats(BINS + 1)
 
 
 def prepare(plan: Record) -> None:
@@ -96,7 +98,7 @@ def _with_mirror(bins: Floats, at: int) -> tuple[Vector, Vector]:
 
 
 @kernel
-def forward(plan: Record, t: Record) -> None:
+def forward(plan: Record, t: Transform) -> None:
     """Set `t`'s spectrum from its samples."""
     for at in range(0, BINS, _RUN):
         pairs = 0.5 * segment(t.samples, 2 * at, _PAIRED_RUN)
@@ -114,7 +116,7 @@ def forward(plan: Record, t: Record) -> None:
 
 
 @kernel
-def inverse(plan: Record, t: Record) -> None:
+def inverse(plan: Record, t: Transform) -> None:
     """Set `t`'s samples from its spectrum, which is lost."""
     for at in range(0, BINS, _RUN):
         (real, far_real), (imag, far_imag) = _with_mirror(t.real, at), _with_mirror(t.imag, at)

@@ -8,8 +8,18 @@ from functools import cache
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, integers, layout
-from evenvoice.engine.compiled.simd import store
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    allocate,
+    fill,
+    floats,
+    integers,
+    layout,
+    record,
+    scratch,
+)
+from evenvoice.engine.compiled.simd import Vector, store
 from evenvoice.engine.spectrum import mel
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.presets import Preset
@@ -18,19 +28,23 @@ FINE_BANDS = 128
 _CORNER_HERTZ = (0, 2000, 4000, 8000)  # Where the width of the bands changes.
 _CORNER_BANDS = (0, FINE_BANDS // 2, FINE_BANDS * 3 // 4, FINE_BANDS)
 
-AXIS = layout(
-    bands=integers(),  # The preset's Mel bands.
-    fine_band=integers(BINS),  # Of each bin.
-    share=floats(BINS),  # Of each bin in its fine band's mean.
-    present=floats(FINE_BANDS),  # 0 for a fine band above the Nyquist frequency.
-    log_areas=floats(BANDS),
-    interpolation=floats(BANDS, FINE_BANDS),  # Interpolates from the Mel bands.
-)
+
+@record
+class Axis:
+    bands: int  # The preset's Mel bands.
+    fine_band: Floats = integers(BINS)  # Of each bin.
+    share: Floats = floats(BINS)  # Of each bin in its fine band's mean.
+    present: Floats = floats(FINE_BANDS)  # 0 for a fine band above the Nyquist frequency.
+    log_areas: Floats = floats(BANDS)
+    interpolation: Floats = floats(BANDS, FINE_BANDS)  # Interpolates from the Mel bands.
+
+
+_VALUES = layout(bands=floats(FINE_BANDS))
 
 
 @cache
-def axis_of(preset: Preset) -> Record:
-    axis, hertz = allocate(AXIS), mel.bin_frequencies(preset)
+def axis_of(preset: Preset) -> Axis:
+    axis, hertz = allocate(Axis), mel.bin_frequencies(preset)
     axis.bands, axis.fine_band = preset.bands, np.interp(hertz, _CORNER_HERTZ, _CORNER_BANDS).astype(int)
     counts = np.bincount(axis.fine_band, minlength=FINE_BANDS)
     axis.share, axis.present = 1 / counts[axis.fine_band], counts > 0
@@ -40,16 +54,18 @@ def axis_of(preset: Preset) -> Record:
 
 
 @inline
-def from_bins(axis: Record, bins: Floats, out: Floats) -> None:
+def from_bins(axis: Axis, bins: Floats, out: Floats) -> None:
     store(out, 0)
     for k in range(BINS):
         out[np.uint32(axis.fine_band[k])] += axis.share[k] * bins[k]
 
 
 @inline
-def to_bins(axis: Record, values: Floats, out: Floats) -> None:
+def to_bins(axis: Axis, values: Vector, out: Floats) -> None:
+    bands = scratch(_VALUES).bands
+    store(bands, values)
     for k in range(BINS):
-        out[k] = values[np.uint32(axis.fine_band[k])]
+        out[k] = bands[np.uint32(axis.fine_band[k])]
 
 
 def averaging(preset: Preset) -> Floats:

@@ -3,37 +3,38 @@
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.records import Floats, Record, floats, integers, layout
+from evenvoice.engine.compiled.records import Floats, field, floats, record
 from evenvoice.engine.spectrum.fft import SIZE
 from evenvoice.presets import Preset
 
 _HISTORY = 1152  # Samples kept before the frame in progress. The audio output reads from seven hops before it.
 _SLACK = 1280  # Samples by which the frame advances before the buffer is moved back.
 
-WINDOW = layout(
-    samples=floats(_HISTORY + _SLACK + SIZE),
-    origin=np.dtype(np.int64),  # The place in `samples` of the utterance's first.
-    start=np.dtype(np.int64),  # Of the frame in progress, in samples from the utterance's first.
-    heard=np.dtype(np.int64),  # Samples of this utterance.
-    length=integers(),
-    hop=integers(),
-    overhang=integers(),
-)
+
+@record
+class Window:
+    samples: Floats = floats(_HISTORY + _SLACK + SIZE)
+    origin: int = field(np.int64)  # The place in `samples` of the utterance's first.
+    start: int = field(np.int64)  # Of the frame in progress, in samples from the utterance's first.
+    heard: int = field(np.int64)  # Samples of this utterance.
+    length: int
+    hop: int
+    overhang: int
 
 
-def prepare(window: Record, preset: Preset) -> None:
+def prepare(window: Window, preset: Preset) -> None:
     window.length, window.hop, window.overhang = preset.window, preset.hop, preset.overhang
     window.start, window.origin = -preset.overhang, _HISTORY + preset.overhang
 
 
 @inline
-def between(window: Record, start: int, end: int) -> Floats:
+def between(window: Window, start: int, end: int) -> Floats:
     """The utterance's samples from `start` to `end`. Those before its first are 0, unless they are mirrored."""
     return window.samples[window.origin + start : window.origin + end]
 
 
 @inline
-def fill(window: Record, samples: Floats) -> int:
+def fill(window: Window, samples: Floats) -> int:
     """Take as many `samples` as the frame lacks, and return their number."""
     free = between(window, window.heard, window.start + window.length)
     count = min(len(samples), len(free))
@@ -44,7 +45,7 @@ def fill(window: Record, samples: Floats) -> int:
 
 
 @kernel
-def _mirror(window: Record) -> None:
+def _mirror(window: Window) -> None:
     """Kaldi's `snip_edges=false`: an utterance is mirrored at both ends, so that every hop has a frame."""
     for n in range(window.start, window.start + window.length):
         source = n % (2 * window.heard)
@@ -52,7 +53,7 @@ def _mirror(window: Record) -> None:
 
 
 @inline
-def complete(window: Record, ended: bool) -> bool:
+def complete(window: Window, ended: bool) -> bool:
     """Finish the frame in progress, if it has all the samples that it will get, and return whether it has."""
     if window.heard < window.start + window.length:
         if not (ended and window.overhang and window.heard >= window.start + window.length // 2):
@@ -64,7 +65,7 @@ def complete(window: Record, ended: bool) -> bool:
 
 
 @inline
-def slide(window: Record) -> None:
+def slide(window: Window) -> None:
     window.start += window.hop
     if window.origin + window.start > _HISTORY + _SLACK:
         kept = between(window, window.start - _HISTORY, window.start + window.length - window.hop)

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from evenvoice.config import Config
 from evenvoice.engine.estimate import LOOK_AHEAD
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.spectrum.resample import Resampler, look_ahead
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor, checked_config
-from evenvoice.engine.stream.samples import to_int16
 from evenvoice.presets import PRESETS
 
 
@@ -35,6 +35,7 @@ class Filter:
             self._delay = math.ceil(there * rate / preset.rate) + look_ahead(rate, preset.rate)
         self._ready, self._dtype = np.zeros(self._delay, np.float32), np.dtype(np.float32)
         self._frames = self._processor.push(self._ready[:0])
+        self._layout = config.layout
 
     @property
     def delay(self) -> int:
@@ -47,10 +48,10 @@ class Filter:
         return self._frames
 
     def __call__(self, block: ArrayLike) -> NDArray[Any]:
-        """`block` is mono int16, or floats in [-1, 1], of any length."""
+        """`block` is int16, or floats in [-1, 1], of any length. It is mono, or with a layout (samples, channels)."""
         self._frames, like = self._processor.push(block), np.asarray(block)
         self._dtype = like.dtype
-        return self._give(like.size, False).reshape(like.shape)
+        return self._give(len(like), False) if self._layout else self._give(like.size, False).reshape(like.shape)
 
     def flush(self) -> NDArray[Any]:
         """End the stream, and return the `delay` samples that are still owed. What was learned is kept."""

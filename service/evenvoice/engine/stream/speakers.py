@@ -8,7 +8,7 @@ from typing import Any
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import copied
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.stream.chain import Chain
+from evenvoice.engine.stream.processor import Processor, processor_on
 from evenvoice.engine.stream.state import export_state, import_state
 
 
@@ -19,10 +19,10 @@ class SpeakerMemory:
         self._config, self._learned = config, import_state(state, config.preset)
 
     @contextmanager
-    def processor(self, rate: int) -> Iterator[Chain]:
+    def processor(self, rate: int) -> Iterator[Processor]:
         """If the block fails, the next recording starts as this one did."""
         learned = copied(self._learned)
-        yield Chain(replace(self._config, sample_rate=rate), model_for(self._config), learned)
+        yield processor_on(replace(self._config, sample_rate=rate), model_for(self._config), learned)
         self._learned = learned
 
     def state(self) -> dict[str, Any]:

@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from evenvoice.engine.compiled.records import Floats, Record, allocate, boxed, floats, layout
+from evenvoice.engine.compiled.records import (
+    Floats,
+    Record,
+    allocate,
+    boxed,
+    floats,
+    layout,
+    record,
+)
 from evenvoice.engine.enhance import focus, profiles, wpe
 from evenvoice.engine.noise import gain_network, reverberation, tracker
 from evenvoice.engine.outputs import filter_bank, scale_cepstrum
@@ -18,19 +26,23 @@ from evenvoice.presets import MOST_BANDS, PRESETS
 FORMAT = "evenvoice-state"
 VERSION = 4
 
-# What outlives an utterance, and so what a saved state holds.
-LEARNED = layout(
-    noise=tracker.LEARNED,
-    room=reverberation.LEARNED,
-    gain_network=layout(memory=floats(gain_network.WIDTH)),
-    mean=mean.LEARNED,
-    warp=selection.LEARNED,
-    snr=snr.LEARNED,
-    scale_cepstrum=scale_cepstrum.LEARNED,
-    filter_bank=filter_bank.LEARNED,
-    wpe=wpe.LEARNED,
-    focus=profiles.LEARNED,
-)
+
+@record
+class Learned:
+    """What outlives an utterance, and so what a saved state holds."""
+
+    noise: tracker.Noise
+    room: reverberation.Room
+    gain_network: Record = layout(memory=floats(gain_network.WIDTH))
+    mean: mean.RunningMean
+    warp: selection.WarpStatistics
+    snr: snr.SpeechLevel
+    scale_cepstrum: Record = scale_cepstrum.LEARNED
+    filter_bank: Record = filter_bank.LEARNED
+    wpe: Record = wpe.LEARNED
+    focus: profiles.Voices
+
+
 # The keys of the format that the records call by another name.
 _RECORD_NAMES = {
     "corrector": "gain_network",
@@ -92,13 +104,13 @@ _LATER_PARTS = ("room", "filter_bank", "echoes", "focus", "talker", "others")
 _OPTIONAL = {(part, name) for part in _LATER_PARTS for name in _FIELDS[part]} | {("warp", "doubted")}
 
 
-def _field(learned: Record, part: str, name: str) -> Floats:
+def _field(learned: Learned, part: str, name: str) -> Floats:
     """A view of the values that the format keeps under these keys."""
     records = boxed(learned)["focus"] if _FIELDS[part] is _PROFILE else boxed(learned)
     return np.asarray(records[_RECORD_NAMES.get(part, part)][_RECORD_NAMES.get(name, name)][0, ...])
 
 
-def export_state(learned: Record, preset: str) -> dict[str, Any]:
+def export_state(learned: Learned, preset: str) -> dict[str, Any]:
     state: dict[str, Any] = {"format": FORMAT, "version": VERSION, "preset": preset}
     for part, fields in _FIELDS.items():
         for name in fields:
@@ -127,9 +139,9 @@ def _read(name: str, written: Any, version: int) -> Floats:
     return steps.reshape(-1, wpe.BINS) / np.float32(wpe.STORED_STEPS)
 
 
-def import_state(state: Any, preset: str) -> Record:
+def import_state(state: Any, preset: str) -> Learned:
     """A new record of what `state` has learned, or of nothing if it is None."""
-    learned = allocate(LEARNED)
+    learned = allocate(Learned)
     if state is None:
         return learned
     remedy = "Pass one unchanged, as evenvoice gave it, or start without one."

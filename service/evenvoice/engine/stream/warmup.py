@@ -9,6 +9,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -16,12 +17,11 @@ from dataclasses import replace
 import numpy as np
 
 from evenvoice.config import Config
-from evenvoice.engine.compiled.jit import has_cache
-from evenvoice.engine.compiled.linking import NotCompiledError, loading_only
+from evenvoice.engine.compiled.cache import NotCompiledError, is_writable, loading_only
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.stream.chain import Chain
+from evenvoice.engine.stream.processor import Processor, processor_on
 from evenvoice.engine.stream.state import import_state
-from evenvoice.presets import PRESETS
+from evenvoice.presets import PRESETS, Seconds
 
 _NOTICE = "Compiling the kernels. This takes up to half a minute, once."
 _EVERY_KERNEL = (
@@ -29,7 +29,8 @@ _EVERY_KERNEL = (
     Config(features="scale-cepstrum", deltas=1, audio=True, sample_rate=8000),
     *(Config(preset=name) for name in PRESETS),  # type: ignore[arg-type]
 )
-_ENOUGH = np.zeros(1600, np.int16)  # Samples that make a frame, at any usual rate.
+_ENOUGH = 1600  # Samples that make a frame, at any usual rate.
+_PATIENCE: Seconds = 900  # With the children. A Raspberry Pi takes a few minutes.
 
 _one_at_a_time = threading.Lock()
 _loaded: set[tuple[str, str, bool]] = set()
@@ -45,7 +46,7 @@ def warm_up(*configs: Config, tell: Callable[[str], None] = lambda notice: None)
         tell(_NOTICE)
         with _one_at_a_time:
             # Another thread may have compiled them meanwhile. A frozen or embedded Python can start no child.
-            if has_cache() and sys.executable and not hasattr(sys, "frozen") and not _are_cached(configs):
+            if is_writable() and sys.executable and not hasattr(sys, "frozen") and not _are_cached(configs):
                 _compile_in_children(configs)
             _run(configs)  # If a child has failed, this compiles what it left.
 
@@ -57,13 +58,13 @@ def warm_up_once(config: Config) -> None:
         _loaded.add(kind)
 
 
-def _chain(config: Config) -> Chain:
-    return Chain(config, model_for(config), import_state(None, config.preset))
+def _processor(config: Config) -> Processor:
+    return processor_on(config, model_for(config), import_state(None, config.preset))
 
 
 def _run(configs: Sequence[Config]) -> None:
     for config in configs:
-        _chain(config).process(_ENOUGH)
+        _processor(config).process(np.zeros((_ENOUGH, len(config.layout or "M")), np.int16))
 
 
 def _are_cached(configs: Sequence[Config]) -> bool:
@@ -78,27 +79,31 @@ def _compile_in_children(configs: Sequence[Config]) -> None:
     command = [sys.executable, "-P", "-c", f"from {__name__} import _work_as_child; _work_as_child()"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     pipe, nowhere = subprocess.PIPE, subprocess.DEVNULL
-    with suppress(OSError), ExitStack() as stack:
+    with suppress(OSError, subprocess.TimeoutExpired), ExitStack() as stack:
         children = []
         for job in ([], [replace(config, model=None) for config in configs]):
             child = subprocess.Popen(command, stdin=pipe, stdout=nowhere, stderr=nowhere, env=environment, bufsize=0)
             children.append(stack.enter_context(child))
-            pickle.dump(job, child.stdin)  # type: ignore[arg-type]
+            stack.callback(child.kill)
+            pickle.dump((os.getpid(), job), child.stdin)  # type: ignore[arg-type]
         for child in children:
-            child.wait()
+            child.wait(_PATIENCE)
 
 
 def _work_as_child() -> None:
-    """A child that is sent no configs compiles `advance`. Its input closes if the parent ends, and then it ends."""
+    """A child that is sent no configs compiles `advance`. It ends if the parent does."""
+    import psutil
 
-    def follow_parent() -> None:
-        os.read(sys.stdin.fileno(), 1)
+    def follow_parent() -> None:  # By polling: on Windows, a thread that waits on stdin would block the imports.
+        with suppress(psutil.Error):
+            while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
         os._exit(1)
 
-    configs = pickle.load(sys.stdin.buffer)
+    parent, configs = pickle.load(sys.stdin.buffer)
     threading.Thread(target=follow_parent, daemon=True).start()
     for config in configs:
-        _chain(config)  # It links every stage but `pipeline.advance`, which waits for the first push.
+        _processor(config)  # It links every stage but `pipeline.advance`, which waits for the first push.
     if not configs:
-        _chain(Config()).flush()
+        _processor(Config()).flush()
     os._exit(0)  # Freeing the compiler's objects would take a second.

@@ -7,7 +7,15 @@ import numpy as np
 from evenvoice.config import WARP_RANGE, WarpMethod
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import exp, log, weigh_rows
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout, scratch
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    Record,
+    fill,
+    floats,
+    record,
+    scratch,
+)
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, minimum, store, total
 from evenvoice.engine.spectrum import fft, interpolation
 from evenvoice.engine.warp import functions
@@ -25,29 +33,33 @@ _NEUTRAL = round((1 - WARP_RANGE[0]) / _SPACING)
 _TINY = 1e-20
 _MAX_LOG_GAIN = 40  # Nepers. Its exponential is still a float32.
 
-WARPS = layout(
-    method=integers(),
-    bands=integers(),
-    matrices=floats(len(_TABULATED) * BANDS, BANDS),  # Transposed, one under another.
-    bin_positions=floats(len(_TABULATED), fft.BINS),
-    interpolation=interpolation.TABLE,
-)
-# A frame that is ready to be warped, as often as the search needs.
-FRAME = layout(
-    log_energies=floats(BANDS),
-    energies=floats(BANDS),
-    power=floats(fft.BINS),
-    unmoved=floats(BANDS),
-    warped=floats(BANDS),
-    observation=floats(BANDS),  # What the canonical GMM scores of `warped`.
-    change=floats(BANDS),  # Its derivative by the log of the warp.
-)
+
+@record
+class Warps:
+    method: int
+    bands: int
+    matrices: Floats = floats(len(_TABULATED) * BANDS, BANDS)  # Transposed, one under another.
+    bin_positions: Floats = floats(len(_TABULATED), fft.BINS)
+    interpolation: Record = interpolation.TABLE
 
 
-def prepare(warps: Record, preset: Preset, method: WarpMethod) -> None:
+@record
+class WarpFrame:
+    """A frame that is ready to be warped, as often as the search needs."""
+
+    log_energies: Floats = floats(BANDS)
+    energies: Floats = floats(BANDS)
+    power: Floats = floats(fft.BINS)
+    unmoved: Floats = floats(BANDS)
+    warped: Floats = floats(BANDS)
+    observation: Floats = floats(BANDS)  # What the canonical GMM scores of `warped`.
+    change: Floats = floats(BANDS)  # Its derivative by the log of the warp.
+
+
+def prepare(warps: Warps, preset: Preset, method: WarpMethod) -> None:
     warps.method, warps.bands = get_args(WarpMethod).index(method), preset.bands
     if method == "filterbank":
-        warps.bin_positions = [functions.moved_bin_positions(preset, warp) for warp in _TABULATED]
+        warps.bin_positions[:] = [functions.moved_bin_positions(preset, warp) for warp in _TABULATED]
         interpolation.prepare(warps.interpolation, preset)
     else:
         matrix = functions.sinc_matrix if method == "sinc" else functions.interpolation_matrix
@@ -74,13 +86,13 @@ def points_around(warp: float) -> tuple[int, float]:
 
 
 @inline
-def _times_matrix(warps: Record, point: int, share: float, x: Floats) -> Vector:
+def _times_matrix(warps: Warps, point: int, share: float, x: Floats) -> Vector:
     below = weigh_rows(x, warps.matrices, warps.bands, point * BANDS)
     return below + share * (weigh_rows(x, warps.matrices, warps.bands, (point + 1) * BANDS) - below) if share else below
 
 
 @kernel
-def _move_filters(warps: Record, point: int, share: float, power: Floats, out: Floats) -> None:
+def _move_filters(warps: Warps, point: int, share: float, power: Floats, out: Floats) -> None:
     """The log of the mean power under each moved triangle."""
     positions = (1 - share) * load(warps.bin_positions, point) + share * load(warps.bin_positions, point + (share > 0))
     store(out, 1)
@@ -91,7 +103,7 @@ def _move_filters(warps: Record, point: int, share: float, power: Floats, out: F
 
 
 @kernel
-def take_frame(warps: Record, frame: Record, power: Floats) -> None:
+def take_frame(warps: Warps, frame: WarpFrame, power: Floats) -> None:
     """Make `frame.log_energies` ready. Moved filters also need the frame's `power` spectrum.
 
     That spectrum is first reshaped to the log energies, which have lost their noise and perhaps
@@ -111,7 +123,7 @@ def take_frame(warps: Record, frame: Record, power: Floats) -> None:
 
 
 @kernel
-def _warp_to(warps: Record, frame: Record, point: int, share: float) -> None:
+def _warp_to(warps: Warps, frame: WarpFrame, point: int, share: float) -> None:
     if warps.method == _SINC:
         store(frame.warped, _times_matrix(warps, point, share, frame.log_energies))
     elif warps.method == _IFE:
@@ -122,13 +134,13 @@ def _warp_to(warps: Record, frame: Record, point: int, share: float) -> None:
 
 
 @kernel
-def warp_frame(warps: Record, frame: Record, warp: float) -> None:
+def warp_frame(warps: Warps, frame: WarpFrame, warp: float) -> None:
     """Set `frame.warped`. With the sinc method this is Eq. 7 of Joshi et al."""
     point, share = points_around(warp)
     _warp_to(warps, frame, point, share)
 
 
 @inline
-def warp_beside(warps: Record, frame: Record, anchor: int, side: int) -> None:
+def warp_beside(warps: Warps, frame: WarpFrame, anchor: int, side: int) -> None:
     """The same, at half the cost, for a step below (`side` 0) or above (1) one of ANCHORS."""
     _warp_to(warps, frame, _POINTS + 2 * anchor + side, 0.0)

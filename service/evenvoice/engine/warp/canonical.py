@@ -8,7 +8,7 @@ from evenvoice.engine.compiled.maths import softmax, squared_distances, weigh_ro
 from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, Record, fill, floats, integers, layout
 from evenvoice.engine.compiled.simd import Vector, load, store, total
 from evenvoice.engine.spectrum.cepstra import cosine_basis
-from evenvoice.engine.warp.apply import ANCHOR_DELTA, warp_beside, warp_frame
+from evenvoice.engine.warp.apply import ANCHOR_DELTA, WarpFrame, Warps, warp_beside, warp_frame
 from evenvoice.presets import CEPSTRA
 
 CANONICAL = layout(
@@ -35,7 +35,7 @@ def prepare(canonical: Record, matrix: Floats, weights: Floats, means: Floats, v
 
 
 @inline
-def _observe(canonical: Record, frame: Record) -> Vector:
+def _observe(canonical: Record, frame: WarpFrame) -> Vector:
     return weigh_rows(frame.warped, canonical.projection, canonical.bands)
 
 
@@ -46,14 +46,14 @@ def _posteriors(canonical: Record, x: Floats) -> tuple[Vector, float]:
 
 
 @kernel
-def log_likelihood(canonical: Record, warps: Record, frame: Record, warp: float) -> float:
+def log_likelihood(canonical: Record, warps: Warps, frame: WarpFrame, warp: float) -> float:
     warp_frame(warps, frame, warp)
     store(frame.observation, _observe(canonical, frame))
     return _posteriors(canonical, frame.observation)[1]
 
 
 @kernel
-def value_and_slope(canonical: Record, warps: Record, frame: Record, anchor: int) -> tuple[float, float]:
+def value_and_slope(canonical: Record, warps: Warps, frame: WarpFrame, anchor: int) -> tuple[float, float]:
     """A frame's log-likelihood at one of the anchor warps, and its derivative by the log of the warp.
 
     The EM auxiliary function of a feature transform depends on the posteriors only through their

@@ -8,6 +8,7 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Floats, Record, floats, layout
+from evenvoice.engine.warp.apply import WarpFrame, Warps
 from evenvoice.engine.warp.canonical import log_likelihood
 
 STATES = 5
@@ -18,7 +19,7 @@ FILTER = layout(belief=floats(STATES), scores=floats(STATES))
 
 
 @kernel
-def score_states(canonical: Record, warps: Record, frame: Record, local: Record, warp: float) -> None:
+def score_states(canonical: Record, warps: Warps, frame: WarpFrame, local: Record, warp: float) -> None:
     for n in range(STATES):
         local.scores[n] = log_likelihood(canonical, warps, frame, warp * np.exp(OFFSETS[n]))
 

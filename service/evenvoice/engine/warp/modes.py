@@ -1,38 +1,53 @@
 """A frame's warp in each mode: none, a fixed one, the speaker's, or the frame's own."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from evenvoice.config import Config, WarpDomain, WarpMethod, why_unwarped
 from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, integers, layout
+from evenvoice.engine.compiled.records import (
+    BANDS,
+    Floats,
+    Record,
+    fill,
+    floats,
+    record,
+)
 from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.estimate import Estimate, normalized
 from evenvoice.engine.warp import apply, bandwidth, canonical, local, selection
 from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.presets import Preset
 
+if TYPE_CHECKING:
+    from evenvoice.engine.speaker.mean import RunningMean
+
 _UNWARPED, _FIXED, _AUTO, _LOCAL = range(4)
 
-TABLES = layout(
-    warps=apply.WARPS,
-    canonical=canonical.CANONICAL,
-    curve=selection.CURVE,
-    local_transitions=floats(local.STATES, local.STATES),
-    usual=floats(len(apply.GRID), BANDS),  # The usual mean of speech, as a speaker of each warp would have it.
-)
-WARPER = layout(
-    mode=integers(),
-    factor=floats(),
-    usual=floats(BANDS),
-    frame=apply.FRAME,
-    selector=selection.SELECTOR,
-    local=local.FILTER,
-)
+
+@record
+class WarpTables:
+    warps: apply.Warps
+    canonical: Record = canonical.CANONICAL
+    curve: Record = selection.CURVE
+    local_transitions: Floats = floats(local.STATES, local.STATES)
+    usual: Floats = floats(len(apply.GRID), BANDS)  # The usual mean of speech, as a speaker of each warp would have it.
+
+
+@record
+class Warper:
+    mode: int
+    factor: float
+    usual: Floats = floats(BANDS)
+    frame: apply.WarpFrame
+    selector: Record = selection.SELECTOR
+    local: Record = local.FILTER
 
 
 def prepare_tables(
-    tables: Record, preset: Preset, model: Mapping[str, Floats], method: WarpMethod, domain: WarpDomain
+    tables: WarpTables, preset: Preset, model: Mapping[str, Floats], method: WarpMethod, domain: WarpDomain
 ) -> None:
     apply.prepare(tables.warps, preset, method)
     gmm = (model[f"{domain}_{part}"] for part in ("weights", "means", "variances"))
@@ -42,12 +57,8 @@ def prepare_tables(
     fill(tables.usual, [sinc_matrix(preset, 1 / warp) @ model["usual_channel"] for warp in apply.GRID])
 
 
-def is_warped(config: Config) -> bool:
-    return why_unwarped(config) is None
-
-
-def prepare(warper: Record, config: Config) -> None:
-    if not is_warped(config):
+def prepare(warper: Warper, config: Config) -> None:
+    if why_unwarped(config):
         warper.mode, warper.factor = _UNWARPED, 1
     elif isinstance(config.warp, str):
         warper.mode = _AUTO if config.warp == "auto" else _LOCAL
@@ -56,14 +67,16 @@ def prepare(warper: Record, config: Config) -> None:
 
 
 @inline
-def expect_mean(tables: Record, warper: Record, learned: Record) -> None:
+def expect_mean(tables: WarpTables, warper: Warper, learned: selection.WarpStatistics) -> None:
     """Set `warper.usual` for the speaker's warp so far."""
     warp = np.exp(learned.applied) if warper.mode in (_AUTO, _LOCAL) else warper.factor
     store(warper.usual, load(tables.usual, apply.nearest_point(warp)))
 
 
 @kernel
-def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
+def _follow_speaker(
+    tables: WarpTables, warper: Warper, learned: selection.WarpStatistics, estimate: Estimate, mean_frames: float
+) -> bool:
     is_speech = estimate.frame_speech > selection.SPEECH_THRESHOLD
     changed = is_speech and selection.observe(tables, warper, learned, estimate, mean_frames)
     warp = float(np.exp(learned.applied))
@@ -75,12 +88,14 @@ def _follow_speaker(tables: Record, warper: Record, learned: Record, estimate: R
 
 
 @kernel
-def warp(tables: Record, warper: Record, learned: Record, estimate: Record, mean: Record) -> bool:
-    """Set `estimate.warp` and `warped`, given the running `mean`. True if the speaker seems to have changed."""
+def warp(
+    tables: WarpTables, warper: Warper, learned: selection.WarpStatistics, estimate: Estimate, mean: "RunningMean"
+) -> bool:
+    """Set `estimate.warp` and `warper.frame.warped`, given the running `mean`. True if the speaker seems new."""
     frame, changed, estimate.warp = warper.frame, False, warper.factor
-    store(frame.log_energies, load(estimate.clean) - load(estimate.mean))
+    store(frame.log_energies, normalized(estimate))
     if warper.mode == _UNWARPED:
-        store(estimate.warped, load(frame.log_energies))
+        store(frame.warped, load(frame.log_energies))
         return False
     filled = warper.mode != _FIXED and bandwidth.fill_empty_bands(
         frame.log_energies, estimate.log_mel, mean, warper.usual, tables.warps.bands
@@ -89,8 +104,7 @@ def warp(tables: Record, warper: Record, learned: Record, estimate: Record, mean
     if warper.mode != _FIXED:
         changed = _follow_speaker(tables, warper, learned, estimate, mean.frames)
     if filled:
-        store(frame.log_energies, load(estimate.clean) - load(estimate.mean))
+        store(frame.log_energies, normalized(estimate))
         apply.take_frame(tables.warps, frame, estimate.power)
     apply.warp_frame(tables.warps, frame, estimate.warp)
-    store(estimate.warped, load(frame.warped))
     return changed

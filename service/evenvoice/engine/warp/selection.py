@@ -5,14 +5,20 @@ anchors, where they reduce to the log-likelihood's value and slope, and cubic He
 the anchors. The work is in log warp throughout.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import softmax, weigh_rows
-from evenvoice.engine.compiled.records import Floats, Record, floats, integers, layout
+from evenvoice.engine.compiled.records import Floats, Record, floats, layout, record
 from evenvoice.engine.compiled.simd import Vector, largest, load, store, total
+from evenvoice.engine.estimate import Estimate
 from evenvoice.engine.warp.apply import ANCHORS
 from evenvoice.engine.warp.canonical import value_and_slope
+
+if TYPE_CHECKING:
+    from evenvoice.engine.warp.modes import Warper, WarpTables
 
 _ANCHORS = len(ANCHORS)
 _POINTS = 64  # At which the curve is read.
@@ -44,17 +50,21 @@ _KEPT_SHARE = 0.5  # Of the recent frames, after a change. They had the wrong me
 _KEPT_VOICED = 2.0  # Frames' worth of the former pitch.
 
 CURVE = layout(basis=floats(2 * _ANCHORS, _POINTS), candidates=floats(_POINTS), line=floats(2 * _ANCHORS))
-LEARNED = layout(
-    long=floats(2 * _ANCHORS),  # Values at the anchors, then slopes.
-    short=floats(2 * _ANCHORS),  # The same over the recent frames that prefer another warp.
-    frames=floats(),
-    pitch=floats(),  # The mean log of the pitch over the reference's.
-    voiced=floats(),
-    target=floats(),
-    applied=floats(),
-    skipped=integers(),
-    short_frames=floats(),
-)
+
+
+@record
+class WarpStatistics:
+    long: Floats = floats(2 * _ANCHORS)  # Values at the anchors, then slopes.
+    short: Floats = floats(2 * _ANCHORS)  # The same over the recent frames that prefer another warp.
+    frames: float
+    pitch: float  # The mean log of the pitch over the reference's.
+    voiced: float
+    target: float
+    applied: float
+    skipped: int
+    short_frames: float
+
+
 SELECTOR = layout(latest=floats(2 * _ANCHORS), pitch_gap=floats())
 
 
@@ -72,7 +82,7 @@ def prepare(curve: Record) -> None:
 
 
 @inline
-def _posterior(curve: Record, learned: Record) -> Vector:
+def _posterior(curve: Record, learned: WarpStatistics) -> Vector:
     """Over the candidates. The pitch gives a prior from the first vowel on, which the spectra soon outweigh."""
     trust = learned.voiced / (learned.voiced + _HALF_SETTLED_PITCH)
     mean = _PRIOR_MEAN + trust * (_PITCH_SLOPE * learned.pitch - _PRIOR_MEAN)
@@ -81,7 +91,7 @@ def _posterior(curve: Record, learned: Record) -> Vector:
 
 
 @kernel
-def _observe_pitch(learned: Record, selector: Record, periodicity: float, period: float) -> None:
+def _observe_pitch(learned: WarpStatistics, selector: Record, periodicity: float, period: float) -> None:
     """Take in a speech frame's pitch period, in hops."""
     selector.pitch_gap = 0
     if periodicity > _VOICED:
@@ -92,7 +102,7 @@ def _observe_pitch(learned: Record, selector: Record, periodicity: float, period
 
 
 @kernel
-def _score_anchors(tables: Record, warper: Record, latest: Floats) -> None:
+def _score_anchors(tables: "WarpTables", warper: "Warper", latest: Floats) -> None:
     for a in range(_ANCHORS):
         latest[a], latest[_ANCHORS + a] = value_and_slope(tables.canonical, tables.warps, warper.frame, a)
     mean = latest[:_ANCHORS].mean()
@@ -101,7 +111,7 @@ def _score_anchors(tables: Record, warper: Record, latest: Floats) -> None:
 
 
 @inline
-def _detect_change(curve: Record, learned: Record, selector: Record, posterior: Vector, count: float) -> bool:
+def _detect_change(curve: Record, learned: WarpStatistics, selector: Record, posterior: Vector, count: float) -> bool:
     """Page's test. The short sum starts afresh whenever it falls under 0, so old agreement cannot hide a change.
 
     A change of pitch adds to the sum. Without it, a few long vowels look much like another speaker.
@@ -123,7 +133,7 @@ def _detect_change(curve: Record, learned: Record, selector: Record, posterior: 
 
 
 @kernel
-def update(curve: Record, learned: Record, selector: Record, mean_frames: float) -> bool:
+def update(curve: Record, learned: WarpStatistics, selector: Record, mean_frames: float) -> bool:
     """Add the scored frame to the sums, for itself and those skipped. True if the speaker seems to have changed.
 
     The frame had a running mean removed, and counts for less while that rests on few `mean_frames`.
@@ -137,7 +147,9 @@ def update(curve: Record, learned: Record, selector: Record, mean_frames: float)
 
 
 @kernel
-def observe(tables: Record, warper: Record, learned: Record, estimate: Record, mean_frames: float) -> bool:
+def observe(
+    tables: "WarpTables", warper: "Warper", learned: WarpStatistics, estimate: Estimate, mean_frames: float
+) -> bool:
     """Take in a speech frame, and move the applied warp towards the best. True if the speaker seems to have changed."""
     _observe_pitch(learned, warper.selector, estimate.periodicity, estimate.period)
     learned.skipped, changed = learned.skipped + 1, False
@@ -149,17 +161,17 @@ def observe(tables: Record, warper: Record, learned: Record, estimate: Record, m
 
 
 @inline
-def _age(learned: Record, keep: float) -> None:
+def _age(learned: WarpStatistics, keep: float) -> None:
     store(learned.long, keep * load(learned.long))
     learned.frames, learned.voiced = keep * learned.frames, keep * learned.voiced
 
 
 @kernel
-def keep_at_most(learned: Record, frames: float) -> None:
+def keep_at_most(learned: WarpStatistics, frames: float) -> None:
     _age(learned, min(frames / max(learned.frames, 1.0), 1.0))
 
 
 @kernel
-def forget(learned: Record, frames: float) -> None:
+def forget(learned: WarpStatistics, frames: float) -> None:
     """Age the sums by `frames` of speech, at the pace for a wrong mean."""
     _age(learned, 1 - frames / _MISMATCH_MEMORY)

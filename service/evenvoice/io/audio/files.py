@@ -1,4 +1,4 @@
-"""The one way in for recordings: a path, an open file or a pipe, to blocks of one channel."""
+"""The one way in for recordings: a path, an open file or a pipe, to blocks of samples."""
 
 import io
 import math
@@ -14,24 +14,27 @@ from typing import IO, cast
 import numpy as np
 import soxr
 
-from evenvoice.engine.stream.samples import check_floats
+from evenvoice.config import check_layout_fits
+from evenvoice.engine.front import mixing
+from evenvoice.engine.front.mixing import Block
+from evenvoice.engine.front.samples import check_floats
 from evenvoice.errors import AudioError, AudioWarning, LimitError
-from evenvoice.io.audio import channels, containers, decoders
-from evenvoice.io.audio.channels import Block
+from evenvoice.io.audio import containers, decoders
 from evenvoice.io.audio.options import Encoding, InputOptions
 from evenvoice.io.audio.stream import StreamDecoder, checked_file_rate
+from evenvoice.io.seeking import can_seek
 
 Source = str | os.PathLike[str] | IO[bytes]
 _Blocks = Generator[tuple[int, Block], None, None]
 
 
 class Recording:
-    """Mono float blocks at `rate`, to be read once. `warnings` is complete when they have been."""
+    """Float blocks at `rate`, to be read once: mono, or with a layout all channels. Then `warnings` is complete."""
 
     def __init__(self, file: IO[bytes], options: InputOptions, max_seconds: float) -> None:
         self.warnings: list[str] = []
         self._options, self._max_seconds = options, max_seconds
-        blocks = self._from_file(file) if file.seekable() else self._from_pipe(file)
+        blocks = self._from_file(file) if can_seek(file) else self._from_pipe(file)
         self.close = blocks.close
         self.rate, first = next(blocks, (0, None))
         if first is None:
@@ -50,7 +53,7 @@ class Recording:
             if not (yield from decoders.decode(file, self._options)):
                 self._warn_cut_short(seconds)
 
-        for rate, block in _in_first_format(whole()):
+        for rate, block in _in_first_format(whole(), self._options.layout):
             seconds += len(block) / rate
             if seconds > self._max_seconds:
                 raise LimitError(f"The audio is longer than the limit of {self._max_seconds:g} s. Send it in parts.")
@@ -66,15 +69,15 @@ class Recording:
         blocks = self._decoded(file)
         if (first := next(blocks, None)) is None:
             return
-        weights = channels.named_weights(first[1].shape[1], self._options.channel)
+        weights = mixing.named_weights(first[1].shape[1], self._options.channel, self._options.layout)
         blocks = chain([first], blocks)
         if weights is None:
-            statistics = channels.ChannelStatistics(first[0], first[1].shape[1])
+            statistics = mixing.ChannelStatistics(first[0], first[1].shape[1])
             for _, block in blocks:
                 statistics.add(block)
             weights, blocks = statistics.weights(), self._decoded(file)
         for rate, block in blocks:
-            yield rate, channels.mix(block, weights)
+            yield rate, mixing.mix(block, weights)
 
     def _from_pipe(self, pipe: IO[bytes]) -> _Blocks:
         """WAV and raw samples are passed on as they come. Other formats need the whole file."""
@@ -98,11 +101,13 @@ class Recording:
             self._warn_cut_short(seconds)
 
 
-def _in_first_format(blocks: Iterator[tuple[int, Block]]) -> Iterator[tuple[int, Block]]:
+def _in_first_format(blocks: Iterator[tuple[int, Block]], layout: str | None) -> Iterator[tuple[int, Block]]:
     """Files that were joined end to end can change their rate or their channels part way."""
     wanted = None
     for (rate, width), part in groupby(blocks, lambda each: (checked_file_rate(each[0]), each[1].shape[1])):
         wanted = wanted or (rate, width)
+        if layout:
+            check_layout_fits(layout, width)
         resampler = soxr.ResampleStream(rate, wanted[0], wanted[1]) if rate != wanted[0] else None
         for _, block in part:
             if width != wanted[1]:
@@ -130,14 +135,18 @@ def read_audio(
     channel: int | None = None,
     sample_rate: int | None = None,
     encoding: Encoding | None = None,
-    channels: int = 1,
+    channels: int | None = None,
+    layout: str | None = None,
 ) -> tuple[Block, int]:
     """A recording's samples, as one channel of float32, and its rate.
 
+    With a `layout` they are (samples, channels), for a processor that has that layout.
     The format is told by content. `sample_rate`, `encoding` and `channels` describe raw samples. A
     truncated file gives what it holds, with an `AudioWarning`.
     """
-    options = InputOptions(sample_rate=sample_rate, encoding=encoding, channels=channels, channel=channel)
+    options = InputOptions(
+        sample_rate=sample_rate, encoding=encoding, channels=channels, channel=channel, layout=layout
+    )
     if isinstance(source, bytes | bytearray | memoryview):
         source = io.BytesIO(source)
     elif not isinstance(source, str | os.PathLike) and not hasattr(source, "seekable"):

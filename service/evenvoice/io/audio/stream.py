@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from evenvoice.config import RATE_RANGE
-from evenvoice.engine.stream.samples import on_int16_scale
+from evenvoice.engine.front.mixing import Block, LiveMixer
+from evenvoice.engine.front.samples import on_int16_scale
 from evenvoice.errors import AudioError
 from evenvoice.io.audio import containers
-from evenvoice.io.audio.channels import Block, LiveMixer
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.pcm import QUICK_DECODERS, RAW_ENCODINGS, PcmFormat
 from evenvoice.io.audio.wav_parser import WavParser
@@ -78,16 +78,18 @@ class PcmDecoder:
                 "Raw samples do not state their rate. Give sample_rate, such as 16000, or send a WAV header."
             )
         else:
-            self.format = PcmFormat(options.sample_rate, options.channels, *RAW_ENCODINGS[options.encoding or "s16le"])
-            self._quick = QUICK_DECODERS.get(options.encoding or "s16le") if options.channels == 1 else None
+            self.format = PcmFormat(
+                options.sample_rate, options.raw_channels, *RAW_ENCODINGS[options.encoding or "s16le"]
+            )
+            self._quick = QUICK_DECODERS.get(options.encoding or "s16le") if options.raw_channels == 1 else None
 
 
 class StreamDecoder:
-    """Bytes to one channel, live."""
+    """Bytes to one channel, live, or with a layout to all of them."""
 
     def __init__(self, options: InputOptions) -> None:
         self.pcm = PcmDecoder(options)
-        self._channel = options.channel
+        self._channel, self._layout = options.channel, options.layout
         self._mixer: LiveMixer | None = None
 
     def feed(self, data: bytes, last: bool = False) -> Block:
@@ -96,10 +98,10 @@ class StreamDecoder:
         if samples is None or self.pcm.format is None:
             return np.empty(0, np.float32)
         if self._mixer is None:
-            self._mixer = LiveMixer(self.pcm.format.rate, self.pcm.format.channels, self._channel)
+            self._mixer = LiveMixer(self.pcm.format.rate, self.pcm.format.channels, self._channel, self._layout)
         return self._mixer.push(samples, last)
 
     def feed_scaled(self, data: bytes, last: bool = False) -> Block:
         """What `feed` gives, checked and on the int16 scale. The usual raw formats need only one step for that."""
-        decode = self.pcm.quick_decoder(len(data))
-        return decode(data) if decode else on_int16_scale(self.feed(data, last))
+        decode = None if self._layout else self.pcm.quick_decoder(len(data))
+        return decode(data) if decode else on_int16_scale(self.feed(data, last), self._layout)

@@ -5,8 +5,9 @@ import sys
 from collections.abc import Iterable
 from typing import IO
 
+from evenvoice.engine.front.samples import to_pcm
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.samples import to_pcm
+from evenvoice.io.seeking import can_seek
 
 _UNKNOWN = 0xFFFFFFFF  # The size that tells a reader to go on to the end.
 
@@ -18,7 +19,7 @@ def wav_header(rate: int, size: int) -> bytes:
 
 def write_wav(file: IO[bytes], rate: int, parts: Iterable[Frames]) -> None:
     """Write each part's audio as it comes, and then the true size, unless `file` is a pipe or standard output."""
-    start, size = file.tell() if file.seekable() and file is not sys.stdout.buffer else None, 0
+    start, size = file.tell() if can_seek(file) and file is not sys.stdout.buffer else None, 0
     file.write(wav_header(rate, _UNKNOWN))
     for part in parts:
         size += file.write(to_pcm(part.audio))

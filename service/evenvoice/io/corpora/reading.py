@@ -13,9 +13,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from evenvoice.engine.stream.samples import check_floats
+from evenvoice.engine.front.mixing import Block
+from evenvoice.engine.front.samples import check_floats
 from evenvoice.errors import AudioError
-from evenvoice.io.audio.channels import Block
 from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.utterance import Utterance
@@ -132,6 +132,8 @@ class _Segmented:
 
     def __init__(self, segments: list[Utterance], folder: Path, options: InputOptions) -> None:
         self.segments, self._folder, self._options = segments, folder, options
+        self._shape = (-1, len(options.layout)) if options.layout else (-1,)
+        self._stride = 4 * len(options.layout or "M")  # Bytes of one instant's samples.
         self._unread, self._lock = len(segments), threading.Lock()
         self._channels: dict[int | None, _Decoded | str] = {}
 
@@ -150,13 +152,13 @@ class _Segmented:
 
     def _decode_channel(self, file: Path | IO[bytes], channel: int | None) -> _Decoded:
         """What no segment needs is left as a hole in the file, which takes no room."""
-        options = self._options if channel is None else replace(self._options, channel=channel)
+        options = self._options if channel is None or self._options.layout else replace(self._options, channel=channel)
         with open_audio(file, options) as recording, (self._folder / str(channel)).open("wb") as kept:
             spans = np.array([_span(u, recording.rate) for u in self.segments if u.channel == channel])
             length = 0
             for block in recording:
                 if ((spans[:, 0] < length + len(block)) & (spans[:, 1] > length)).any():
-                    kept.seek(4 * length)
+                    kept.seek(self._stride * length)
                     kept.write(block.astype(np.float32).tobytes())
                 length += len(block)
                 if length >= spans.max():
@@ -182,9 +184,10 @@ class _Segmented:
             if seconds + _MAX_OVERSHOOT < ends_at < math.inf:
                 warnings.append(f"It should end at {ends_at:g} s, but the recording ends at {seconds:.2f} s.")
             with (self._folder / str(segment.channel)).open("rb") as kept:
-                kept.seek(4 * start)
+                kept.seek(self._stride * start)
                 sizes = (min(_BLOCK, end - at) for at in range(start, end, _BLOCK))
-                yield Reading(decoded.rate, (np.frombuffer(kept.read(4 * n), np.float32) for n in sizes), warnings)
+                blocks = (np.frombuffer(kept.read(self._stride * n), np.float32).reshape(self._shape) for n in sizes)
+                yield Reading(decoded.rate, blocks, warnings)
         finally:
             with self._lock:
                 self._unread -= 1

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.warp.elastic import deform, register
 from evenvoice.recognizers.hmm import training
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
+from evenvoice.recognizers.hmm.registration import deform, register
 from evenvoice.recognizers.hmm.takes import observations
 from evenvoice.recognizers.hmm.viterbi import Indices
 

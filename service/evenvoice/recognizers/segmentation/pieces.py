@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.front.samples import to_pcm
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.samples import to_pcm
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import Timed
 from evenvoice.recognizers.segmentation.activity import BLOCK, RECORDING_DB, Activity, Bands, Samples, may_be_speech

@@ -1,5 +1,7 @@
 """Load PocketSphinx for a task, ready for evenvoice's features."""
 
+import platform
+import sys
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +19,13 @@ from evenvoice.recognizers.sphinx.dictionary import fitted, task_words
 
 def require_pocketsphinx() -> None:
     if find_spec("pocketsphinx") is None:
-        raise RecognizerError("Recognition needs the pocketsphinx extra. Install evenvoice[pocketsphinx].")
+        remedy = "Install evenvoice[pocketsphinx]."
+        if (platform.machine(), *sys.version_info[:2]) == ("aarch64", 3, 12):
+            remedy = (
+                "It has no wheel for Python 3.12 on this machine. Use Python 3.11 or 3.13, "
+                "or compile it: apt install build-essential python3-dev, and then pip install pocketsphinx."
+            )
+        raise RecognizerError(f"Recognition needs the pocketsphinx extra. {remedy}")
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, WebSocketException
 
 from evenvoice.config import Config
+from evenvoice.engine.front.samples import to_pcm
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.samples import to_pcm
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, default_model, joined, shifted
 from evenvoice.recognizers.upstream.base import CLOSED, MAX_ANSWER_BYTES, UNREACHABLE, Upstream

@@ -12,8 +12,8 @@ from fastapi import APIRouter, WebSocket
 from websockets import CloseCode
 
 from evenvoice.config import ineffective_settings, suggest
+from evenvoice.engine.front.samples import to_pcm
 from evenvoice.engine.stream.frames import LIKELY, Frames
-from evenvoice.engine.stream.samples import to_pcm
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session

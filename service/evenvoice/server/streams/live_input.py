@@ -7,9 +7,8 @@ from typing import Any
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.stream.chain import push_together
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import Processor
+from evenvoice.engine.stream.processor import Processor, push_together
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.server.monitoring import metrics

@@ -45,7 +45,8 @@ class Shortcut:
             if data[at] == _WHOLE_BINARY and masked and small and at == first_passed and not self.unread:
                 if end > len(data):
                     break
-                if not self._watchdog.write_blocked and self._offer(apply_mask(data[payload:end], data[mask:payload])):
+                open_for_answers = not (self._watchdog.write_blocked or self._watchdog.is_closing())
+                if open_for_answers and self._offer(apply_mask(data[payload:end], data[mask:payload])):
                     at = first_passed = end
                     continue
             self.unread += data[at] & _OPCODE in _FOR_THE_APP

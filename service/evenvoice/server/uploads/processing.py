@@ -11,10 +11,9 @@ from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
 from starlette.requests import ClientDisconnect
 
 from evenvoice.config import Config, ineffective_settings
-from evenvoice.engine.stream.chain import stream_utterance
+from evenvoice.engine.front.mixing import Block
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import Processor
-from evenvoice.io.audio.channels import Block
+from evenvoice.engine.stream.processor import Processor, stream_utterance
 from evenvoice.io.audio.files import Recording, open_audio
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
 from evenvoice.server.monitoring import logs, metrics

@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.stream.chain import Chain, push_together
 from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.processor import Processor, push_together
 from evenvoice.presets import Seconds
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.worker.capacity import Capacity
@@ -22,10 +22,10 @@ _MAX_BATCH = 32  # Messages. A larger batch gains nothing, and its first answer 
 class Gatherer:
     def __init__(self, capacity: Capacity) -> None:
         self._capacity = capacity
-        self._waiting: list[tuple[Chain, Floats, Callable[[Frames], None]]] = []
+        self._waiting: list[tuple[Processor, Floats, Callable[[Frames], None]]] = []
         self._due: asyncio.Handle | None = None
 
-    def add(self, processor: Chain, samples: Floats, answer: Callable[[Frames], None]) -> None:
+    def add(self, processor: Processor, samples: Floats, answer: Callable[[Frames], None]) -> None:
         """`answer` will be called with the frames of `samples`, which are checked and on the int16 scale."""
         self._waiting.append((processor, samples, answer))
         if len(self._waiting) == _MAX_BATCH:

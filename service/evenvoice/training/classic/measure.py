@@ -18,7 +18,7 @@ _SPEECH_RANGE = 5.5  # Nepers. In a clean recording, a frame within 24 dB of the
 
 @cache
 def _spectrum_tables(preset: Preset) -> Record:
-    spectrum = allocate(analyser.ANALYSIS)
+    spectrum = allocate(analyser.Analyser)
     analyser.prepare(spectrum, preset, remove_dc_offset=True)
     return spectrum
 
@@ -38,7 +38,7 @@ def _measure(spectrum: Record, frame: Record, samples: Floats, hop: int, out: Fl
 def log_mel(preset: Preset, samples: Floats, hop: int) -> Floats:
     """(frames, bands) log energies of float32 `samples` on the int16 scale."""
     out = np.empty((_frame_count(preset, samples, hop), preset.bands), np.float32)
-    _measure(_spectrum_tables(preset), allocate(analyser.FRAME), samples, hop, out)
+    _measure(_spectrum_tables(preset), allocate(analyser.Frame), samples, hop, out)
     return out
 
 
@@ -48,7 +48,7 @@ def speech_frames(clean: Floats) -> NDArray[np.bool_]:
     return np.asarray(level > np.quantile(level, 0.95) - _SPEECH_RANGE)
 
 
-_STREAM = layout(noise=tracker.LEARNED, room=reverberation.LEARNED, work=analysis.WORK)
+_STREAM = layout(noise=tracker.Noise, room=reverberation.Room, work=analysis.Analysis)
 
 
 class Analysed(NamedTuple):

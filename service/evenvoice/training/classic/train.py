@@ -10,8 +10,8 @@ from evenvoice.config import Config, PresetName, WarpDomain
 from evenvoice.engine import analysis
 from evenvoice.engine.compiled.records import COMPONENTS, Floats, allocate
 from evenvoice.engine.model.file import Model
-from evenvoice.engine.stream.chain import Chain
-from evenvoice.engine.stream.state import LEARNED
+from evenvoice.engine.stream.processor import Processor, processor_on
+from evenvoice.engine.stream.state import Learned
 from evenvoice.engine.warp.canonical import projection
 from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import DataError
@@ -30,7 +30,7 @@ def train(sources: Sources, name: PresetName, steps: int, seed: int, reporter: R
 
     reporter.begin("Fitting the clean GMM", 1)
     arrays: dict[str, NDArray[Any]] = dict(fit_clean(preset, voices, rng))
-    tables = allocate(analysis.TABLES)
+    tables = allocate(analysis.AnalysisTables)
     analysis.prepare(tables, preset, arrays, remove_dc_offset=True)
 
     reporter.begin("Fitting the band-gain network", steps)
@@ -50,7 +50,7 @@ def fit_warp_models(
     reporter.begin("Fitting the canonical GMMs", canonical.ROUNDS * len(get_args(WarpDomain)))
     config = Config(preset=name, features="fbank", warp="none", cmn=False)
     unwarped = Model(name, arrays | _blank_warp_models(preset))
-    recordings = [_speech(preset, voice, Chain(config, unwarped, allocate(LEARNED))) for voice in voices]
+    recordings = [_speech(preset, voice, processor_on(config, unwarped, allocate(Learned))) for voice in voices]
     if sum(map(len, recordings)) < 8 * COMPONENTS:
         raise DataError("The corpus holds too little speech to train on. Give more, or check that it is speech.")
     for domain in get_args(WarpDomain):
@@ -61,7 +61,7 @@ def fit_warp_models(
     return found
 
 
-def _speech(preset: Preset, voice: Piece, processor: Chain) -> Floats:
+def _speech(preset: Preset, voice: Piece, processor: Processor) -> Floats:
     """The frames that the warp will be chosen on: cleaned by VTS, speech only, and less their mean."""
     cleaned = processor.process(voice).features
     frames = cleaned[measure.speech_frames(cleaned)]

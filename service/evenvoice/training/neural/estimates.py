@@ -9,14 +9,15 @@ from evenvoice.config import Config, preset_of
 from evenvoice.engine.compiled.records import Floats, Record, allocate, layout
 from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus_inputs, input_features
-from evenvoice.engine.estimate import ESTIMATE, QUEUE
+from evenvoice.engine.estimate import Estimate, Queue
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.stream.batch import Stream
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.processor import processor_on, push_together
 
-_ROW = layout(estimate=ESTIMATE, inputs=focus_inputs.INPUTS)
+_ROW = layout(estimate=Estimate, inputs=focus_inputs.FocusInputs)
 
 
-@stage(QUEUE, FLOATS)
+@stage(Queue, FLOATS)
 def _render(tables: Record, inputs: Record, learned: Record, queue: Record, out: Floats) -> None:
     row, estimate = out.view(_ROW)[0], queue.frames[queue.oldest]
     input_features.advance(tables.axis, inputs.features, queue)
@@ -31,7 +32,8 @@ def estimates_of(samples: Floats, learned: Record, warp: Any = "none", **fields:
     `fields` are a config's, and there is no warp unless they ask for one.
     """
     config, width = Config(warp=warp, **fields), _ROW.itemsize // np.float32().itemsize
-    output = Binding(_render, input_features.tables_of(preset_of(config)), allocate(focus_inputs.INPUTS))
-    stream = Stream(config, model_for(config), learned, lambda *_: output, width)
-    rows = stream.push(samples.astype(np.float32), True).features.view(_ROW)[:, 0]
+    output = Binding(_render, input_features.tables_of(preset_of(config)), allocate(focus_inputs.FocusInputs))
+    processor = processor_on(config, model_for(config), learned, (lambda *_: output, width))
+    parts = push_together([processor], [samples.astype(np.float32)])[0], processor.flush()
+    rows = Frames.join(parts).features.view(_ROW)[:, 0]
     return rows["estimate"], rows["inputs"]

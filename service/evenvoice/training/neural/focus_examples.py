@@ -15,7 +15,7 @@ from evenvoice.engine.enhance.mask_network import STRIDE
 from evenvoice.engine.estimate import RING
 from evenvoice.engine.spectrum import fft, mel
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, averaging, axis_of
-from evenvoice.engine.stream.state import LEARNED
+from evenvoice.engine.stream.state import Learned
 from evenvoice.presets import PRESETS
 from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.neural.mask_examples import draw_line
@@ -60,7 +60,7 @@ class Truth(NamedTuple):
 
 def observe(preset: PresetName, samples: Floats) -> Observed:
     """For an utterance on the int16 scale."""
-    frames, inputs = (each[::STRIDE] for each in estimates_of(samples, allocate(LEARNED), preset=preset))
+    frames, inputs = (each[::STRIDE] for each in estimates_of(samples, allocate(Learned), preset=preset))
     features, runs = inputs["features"], np.arange(len(frames))[:, None]
     spectra = features["spectra"][runs, (STRIDE * runs + AHEAD) % RING]
     own = (inputs[name] for name in ("noise", "noise_level", "levels", "scalars"))

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from evenvoice.config import PresetName
 from evenvoice.engine.compiled.records import Floats, allocate
-from evenvoice.engine.stream.state import LEARNED
+from evenvoice.engine.stream.state import Learned
 from evenvoice.presets import PRESETS, Seconds
 from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.sampling import Material
@@ -71,7 +71,7 @@ class ExampleMaker(Simulator):
 
         unit = 1 / (heard.std() + 1e-9)
         samples = np.round(log_uniform(rng, 100, 3000) * unit * soxr.resample(heard, WIDE.rate, PRESETS[preset].rate))
-        learned = allocate(LEARNED)
+        learned = allocate(Learned)
         if rng.random() < 0.5:  # The processor has met this speaker and this noise before.
             estimates_of(samples[len(samples) // 2 :], learned, preset=preset)
         frames = self.length // WIDE.hop - 2  # As many in every preset.

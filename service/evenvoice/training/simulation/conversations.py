@@ -53,7 +53,8 @@ def hop_after(dry: Floats, hop: int, seconds: Seconds) -> int:
 def draw_turns(rng: Generator, seats: Sequence[Seat], speech: Sequence[Floats]) -> list[Turn]:
     """The first seat begins. Turns are cut at quiet moments of each person's `speech`."""
     gap: Seconds = rng.choice([0.7, 2, 6, 25], p=[0.15, 0.25, 0.4, 0.2])
-    turns, seat = [], 0
+    turns: list[Turn] = []
+    seat = 0
     start = hop_after(speech[0], 0, log_uniform(rng, 0.3, 5)) * (rng.random() < 0.8)
     while start < len(speech[0]) // WIDE.hop:
         speaker, seconds = seats[seat].speaker, log_uniform(rng, 0.5 if rng.random() < 0.4 else 2, _LONGEST_TURN)

@@ -6,9 +6,8 @@ from contextlib import ExitStack
 
 from pydantic import BaseModel, Field
 
-from evenvoice.config import RATE_RANGE
+from evenvoice.config import MOST_CHANNELS, RATE_RANGE
 from evenvoice.errors import LimitError
-from evenvoice.io.audio.channels import MAX_CHANNELS
 from evenvoice.server.errors import ProtocolError
 from evenvoice.server.uploads.body import IN_MEMORY_BYTES
 from evenvoice.server.worker.shared import Worker
@@ -17,7 +16,7 @@ from evenvoice.server.worker.shared import Worker
 class AudioFormat(BaseModel):
     rate: int = Field(ge=RATE_RANGE[0], le=RATE_RANGE[1])
     width: int = Field(ge=1, le=4)  # Bytes per sample.
-    channels: int = Field(ge=1, le=MAX_CHANNELS)
+    channels: int = Field(ge=1, le=MOST_CHANNELS)
 
 
 class Utterance:

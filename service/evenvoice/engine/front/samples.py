@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from evenvoice.config import MOST_CHANNELS, check_layout_fits
 from evenvoice.errors import AudioError
 from evenvoice.presets import FULL_SCALE
 
@@ -30,9 +31,9 @@ def check_floats(samples: NDArray[Any]) -> None:
     )
 
 
-def on_int16_scale(samples: Any) -> NDArray[Any]:
-    """A caller's mono samples, checked, as a new float32 array on the int16 scale."""
-    if type(samples) is np.ndarray and samples.dtype is _INT16 and samples.ndim == 1:  # The usual case, at once.
+def on_int16_scale(samples: Any, layout: str | None = None) -> NDArray[Any]:
+    """A caller's samples, checked, as a new float32 array on the int16 scale. With a layout, it has two dimensions."""
+    if type(samples) is np.ndarray and samples.dtype is _INT16 and samples.ndim == 1 and not layout:  # The usual case.
         return samples.astype(_FLOAT32)
     if not isinstance(samples, np.ndarray):
         if not isinstance(samples, list | tuple) and not hasattr(samples, "__array__"):
@@ -41,20 +42,28 @@ def on_int16_scale(samples: Any) -> NDArray[Any]:
                 "Use numpy.frombuffer(data, '<i2') for raw bytes, or evenvoice.read_audio for a file."
             )
         samples = np.asarray(samples)
-    if samples.ndim != 1:
+    if layout:
+        if samples.ndim == 1:
+            samples = samples.reshape(-1, 1 if samples.size else len(layout))
+        if samples.ndim != 2 or samples.shape[1] > MOST_CHANNELS:
+            raise AudioError(
+                f"Samples must have the shape (samples, {len(layout)}), not {samples.shape}. Put time first."
+            )
+        check_layout_fits(layout, samples.shape[1])
+    elif samples.ndim != 1:
         if samples.ndim != 2 or 1 not in samples.shape:
             raise AudioError(
                 f"Samples must be one channel, but have shape {samples.shape}. "
-                "Pass one column, or let evenvoice.read_audio mix the channels."
+                "Give Config a layout, pass one column, or let evenvoice.read_audio mix the channels."
             )
         samples = samples.reshape(-1)
     kind = samples.dtype
     if kind.kind == "i" and kind.itemsize == 2:
-        return np.asarray(samples).astype(np.float32)
+        return np.asarray(samples).astype(np.float32, order="C")
     if kind.kind != "f":
         raise AudioError(f"Samples must be int16, or floats in [-1, 1], not {kind}. Convert them to either.")
     check_floats(samples)
-    return np.asarray(np.multiply(samples, _SCALE, dtype=np.float32))
+    return np.asarray(np.multiply(samples, _SCALE, dtype=np.float32, order="C"))
 
 
 def to_int16(samples: NDArray[Any]) -> NDArray[np.int16]:

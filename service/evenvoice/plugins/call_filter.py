@@ -13,9 +13,9 @@ import soxr
 from numpy.typing import NDArray
 
 import evenvoice
-from evenvoice.config import Config, checked_rate
+from evenvoice.config import Config, ConfigFields, check_layout_fits, checked_rate
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import Frames, seconds_of
-from evenvoice.engine.stream.samples import to_int16
 from evenvoice.errors import AudioError
 from evenvoice.presets import FULL_SCALE, Seconds
 
@@ -24,7 +24,7 @@ Block = NDArray[np.floating[Any]]
 Listener = Callable[[Frames, str], object]
 """Is given the frames that a piece of audio completes, and the framework's name for whoever sent it."""
 
-_DEFAULTS: dict[str, Any] = {"target": "neural", "focus": "near"}
+_DEFAULTS: ConfigFields = {"target": "neural", "focus": "near"}
 _FADE = 0.01  # Seconds. Long enough not to click, and shorter than any speech sound.
 _WORRYING_DROP: Seconds = 10  # Of speech that is dropped with none kept.
 _RESAMPLED_RATE = 48000  # Hz. No preset has this rate, so a filter at it needs the resampler's kernels too.
@@ -38,7 +38,7 @@ def _load(config: Config, done: Future[None]) -> None:
     try:
         for rate in (_RESAMPLED_RATE, config.output_rate):
             trial = evenvoice.Filter(replace(config, sample_rate=rate))
-            trial(np.zeros(2 * trial.delay, np.int16))
+            trial(np.zeros((2 * trial.delay, len(config.layout or "M")), np.int16))
             trial.flush()
     except Exception as error:
         _LOGGER.exception("evenvoice's kernels failed to load, so audio passes unchanged. Try `evenvoice warm-up`.")
@@ -56,9 +56,8 @@ def _loading(config: Config) -> Future[None]:
     return load
 
 
-if hasattr(
-    os, "register_at_fork"
-):  # A child would have the load's locks and half-imported modules, but not its thread.
+# A child would have the load's locks and half-imported modules, but not its thread.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=lambda: wait(list(_loads.values())))
 
 
@@ -68,16 +67,22 @@ def _ramp(start: int, count: int, rate: int) -> Block:
 
 
 class _Stretch:
-    """A part of a call with one rate and one number of channels. Each channel has a filter of its own."""
+    """A part of a call with one rate and one number of channels.
 
-    def __init__(self, config: Config, rate: int, states: list[dict[str, Any] | None], enabled: bool) -> None:
+    With no layout each channel has a filter of its own. With one, a single filter's output goes to every channel.
+    """
+
+    def __init__(
+        self, config: Config, rate: int, channels: int, states: list[dict[str, Any] | None], enabled: bool
+    ) -> None:
         self.filters = [evenvoice.Filter(replace(config, sample_rate=rate), state) for state in states]
-        self.rate, self.channels, self.delay = rate, len(states), self.filters[0].delay
+        self.rate, self.channels, self.delay = rate, channels, self.filters[0].delay
         self._bypass = np.zeros((self.delay, self.channels))  # The input, made as late as the filters' output.
         self._share = float(enabled)  # Of the filters' output in the mix.
 
     def push(self, block: Block, enabled: bool) -> Block:
-        filtered = np.stack([each(channel) for each, channel in zip(self.filters, block.T, strict=True)], axis=1)
+        parts = np.split(block, len(self.filters), axis=1)
+        filtered = np.column_stack([each(part) for each, part in zip(self.filters, parts, strict=True)])
         bypassed, self._bypass = np.split(np.concatenate((self._bypass, block)), [len(block)])
         share = np.clip(self._share + (1 if enabled else -1) * _ramp(0, len(block), self.rate), 0, 1)
         self._share = share[-1, 0]
@@ -97,7 +102,7 @@ class CallFilter:
     """
 
     def __init__(
-        self, fields: dict[str, Any], state: dict[str, Any] | None = None, on_frames: Listener | None = None
+        self, fields: ConfigFields, state: dict[str, Any] | None = None, on_frames: Listener | None = None
     ) -> None:
         self.enabled, self.sender = True, ""
         self._config = Config(**_DEFAULTS | fields)
@@ -191,6 +196,8 @@ class CallFilter:
     def _begin(self, rate: int, channels: int) -> _Stretch:
         if self._config.sample_rate not in (None, checked_rate(rate)):
             self._tell_once(f"evenvoice follows the stream's {rate} Hz, and not sample_rate. Leave sample_rate out.")
+        if layout := self._config.layout:
+            check_layout_fits(layout, channels)
         last, held = self._stretch, self._finish()
         self._owed = np.zeros((0, channels))
         if last is not None and held is not None:
@@ -198,8 +205,8 @@ class CallFilter:
             self._owed = held * _ramp(0, len(held), rate)[::-1]
             self._passing = False
         self._since_seam = 0 if last or self._passing else None
-        states = [self._states.get(channel, self._states[0]) for channel in range(channels)]
-        self._stretch = _Stretch(self._config, rate, states, self.enabled)
+        states = [self._states.get(channel, self._states[0]) for channel in range(1 if layout else channels)]
+        self._stretch = _Stretch(self._config, rate, channels, states, self.enabled)
         if self._forgetting:
             self._forgetting = False
             self.forget()

@@ -1,14 +1,14 @@
-"""Bring several channels down to one without losing the speech."""
+"""Bring channels that have no layout down to one, without losing the speech."""
 
 from collections.abc import Generator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.engine.stream.samples import check_floats
+from evenvoice.config import MOST_CHANNELS, check_layout_fits
+from evenvoice.engine.front.samples import check_floats
 from evenvoice.errors import AudioError
 
-MAX_CHANNELS = 64
 # A channel is mixed in if it is strong, or else if its level varies as speech does. Hiss and hum are steadier.
 _MIN_POWER_SHARE = 0.003  # Strong: within 25 dB of the strongest channel.
 _MIN_DYNAMIC_RANGE = 30.0  # Varying: its loudest window has 15 dB more power than its quietest,
@@ -47,10 +47,16 @@ class ChannelStatistics:
         return np.asarray(signs * live / live.sum(), np.float32)
 
 
-def named_weights(channels: int, channel: int | None) -> Block | None:
-    """The weights that pick `channel`, counted from 0, or the only one. None if the channels are to be mixed."""
-    if channels > MAX_CHANNELS:
-        raise AudioError(f"The audio states {channels} channels, and at most {MAX_CHANNELS} are read. Export fewer.")
+def named_weights(channels: int, channel: int | None, layout: str | None) -> Block | None:
+    """The weights that pick `channel`, counted from 0, or the only one. None if the channels are to be mixed.
+
+    With a layout there are no weights, since the front wants every channel.
+    """
+    if channels > MOST_CHANNELS:
+        raise AudioError(f"The audio states {channels} channels, and at most {MOST_CHANNELS} are read. Export fewer.")
+    if layout:
+        check_layout_fits(layout, channels)
+        return np.empty(0, np.float32)
     if channel is None:
         return np.ones(1, np.float32) if channels == 1 else None
     if not 0 <= channel < channels:
@@ -59,14 +65,16 @@ def named_weights(channels: int, channel: int | None) -> Block | None:
 
 
 def mix(block: Block, weights: Block) -> Block:
+    if not len(weights):
+        return block
     return block[:, 0] if len(weights) == 1 else block @ weights
 
 
 class LiveMixer:
     """Mixes a stream by what it has heard so far, in fixed blocks so that the cutting of the input does not matter."""
 
-    def __init__(self, rate: int, channels: int, channel: int | None) -> None:
-        self._named = named_weights(channels, channel)
+    def __init__(self, rate: int, channels: int, channel: int | None, layout: str | None) -> None:
+        self._named = named_weights(channels, channel, layout)
         self._statistics = ChannelStatistics(rate, channels)
         self._block = self._statistics.window
         self._held = np.empty((0, channels), np.float32)

@@ -1,0 +1,61 @@
+"""evenvoice on a LiveKit agent's input: `AudioInputOptions(noise_cancellation=EvenvoiceProcessor())`."""
+
+import sys
+from typing import Any, Unpack
+
+from evenvoice.config import ConfigFields
+from evenvoice.plugins.call_filter import CallFilter, Listener
+
+try:
+    from livekit.rtc import AudioFrame, AudioStream, FrameProcessor
+except ImportError as error:
+    raise ImportError('evenvoice.livekit needs LiveKit. Install it with: pip install "evenvoice[livekit]"') from error
+
+
+class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
+    """Keeps the near talker, and removes noise and bystanders. Set `enabled` to switch it off and on.
+
+    `fields` are those of `Config`, with `target="neural"` and `focus="near"` by default. Each participant begins from
+    `state`. `on_frames` is called with the `Frames` of each piece of audio, and the participant's identity.
+    """
+
+    def __init__(
+        self, *, state: dict[str, Any] | None = None, on_frames: Listener | None = None, **fields: Unpack[ConfigFields]
+    ) -> None:
+        self._call = CallFilter(fields, state, on_frames)
+
+    def state(self) -> dict[str, Any] | None:
+        """What was learned of the latest participant, or None if nothing was."""
+        return self._call.state()
+
+    def forget(self) -> None:
+        """As `Processor.forget`."""
+        self._call.forget()
+
+    @property
+    def enabled(self) -> bool:
+        """What was set, except that an `AudioStream` always reads True.
+
+        A stream goes around a processor that is off. The audio would then jump by the filter's delay, with a click.
+        """
+        return self._call.enabled or sys._getframe(1).f_globals.get("__name__") == AudioStream.__module__
+
+    @enabled.setter
+    def enabled(self, value: bool) -> None:
+        self._call.enabled = value
+
+    def _process(self, frame: AudioFrame) -> AudioFrame:
+        rate, channels, samples = frame.sample_rate, frame.num_channels, frame.samples_per_channel
+        pcm = self._call(frame.data[: samples * channels].tobytes(), rate, channels)
+        out = AudioFrame(bytearray(pcm), rate, channels, samples)  # The agents' gain control writes into it.
+        out.userdata.update(frame.userdata)
+        return out
+
+    def _on_stream_info_updated(self, *, room_name: str, participant_identity: str, publication_sid: str) -> None:
+        """An agent can turn to another participant, who must not be taken for the last one's bystander."""
+        if self._call.sender and participant_identity not in ("", self._call.sender):
+            self._call.end()
+        self._call.sender = participant_identity or self._call.sender
+
+    def _close(self) -> None:
+        self._call.end()

@@ -1,0 +1,100 @@
+"""evenvoice on a Pipecat transport's input: `TransportParams(audio_in_filter=EvenvoiceFilter())`."""
+
+import inspect
+import logging
+from functools import partial
+from typing import Any, Unpack
+
+from evenvoice.config import ConfigFields, checked_rate
+from evenvoice.errors import ConfigError, EvenvoiceError
+from evenvoice.plugins.call_filter import CallFilter, Listener
+
+try:
+    from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
+    from pipecat.frames.frames import AudioRawFrame, FilterControlFrame, FilterEnableFrame
+except ImportError as error:
+    raise ImportError('evenvoice.pipecat needs Pipecat. Install it with: pip install "evenvoice[pipecat]"') from error
+
+
+_CALLERS_SEARCHED = 5  # Enough to reach the transport through a subclass and a chain of filters.
+_MOST_SENDERS = 100  # Pipecat does not tell a filter who has left, so the one who was heard longest ago is forgotten.
+
+
+def _frame_holding(audio: bytes) -> AudioRawFrame | None:
+    """Pipecat hands a filter the bytes alone. Their rate and channels are in a frame among the caller's variables."""
+    caller = inspect.currentframe()
+    for _ in range(_CALLERS_SEARCHED):
+        if caller is None or (caller := caller.f_back) is None:
+            break
+        for value in caller.f_locals.values():
+            if isinstance(value, AudioRawFrame) and value.audio is audio:
+                return value
+    return None
+
+
+class EvenvoiceFilter(BaseAudioFilter):
+    """Keeps the near talker, and removes noise and bystanders. A `FilterEnableFrame` switches it off and on.
+
+    `fields` are those of `Config`, with `target="neural"` and `focus="near"` by default. The rate and channels are
+    those of each frame that the transport filters. Bytes from no frame have the rate of `start`, and `channels`.
+    Each `user_id` is filtered apart, and begins from `state`. `on_frames` is called with the `Frames` of each piece of
+    audio, and its `user_id`.
+    """
+
+    def __init__(
+        self,
+        *,
+        channels: int = 1,
+        state: dict[str, Any] | None = None,
+        on_frames: Listener | None = None,
+        **fields: Unpack[ConfigFields],
+    ) -> None:
+        if type(channels) is not int or channels < 1:
+            raise ConfigError(f"channels cannot be {channels!r}. Give a whole number from 1 up.")
+        self._new_call, self._channels, self._enabled = partial(CallFilter, fields, state, on_frames), channels, True
+        self._call = self._new_call()  # The latest sender's.
+        self._calls: dict[tuple[str, str | None], CallFilter] = {}  # By user and source, with the latest last.
+        self._rate: int | None = None
+
+    def state(self, user_id: str | None = None) -> dict[str, Any] | None:
+        """What was learned of a user, by default the latest to send audio, or None if nothing was."""
+        calls = [call for call in (*self._calls.values(), self._call) if user_id in (None, call.sender)]
+        return calls[-1].state() if calls else None
+
+    def forget(self) -> None:
+        """As `Processor.forget`, for every user."""
+        for call in {self._call, *self._calls.values()}:
+            call.forget()
+
+    async def start(self, sample_rate: int) -> None:
+        self._rate = checked_rate(sample_rate)
+
+    async def stop(self) -> None:
+        for call in self._calls.values():
+            call.end()
+
+    async def process_frame(self, frame: FilterControlFrame) -> None:
+        if isinstance(frame, FilterEnableFrame):
+            self._enabled = frame.enable
+        else:
+            logging.getLogger("evenvoice").warning(
+                "EvenvoiceFilter ignores a %s. Give its settings to the constructor.", type(frame).__name__
+            )
+
+    async def filter(self, audio: bytes) -> bytes:
+        if frame := _frame_holding(audio):
+            call = self._call_of(getattr(frame, "user_id", ""), getattr(frame, "transport_source", None))
+            return call(audio, frame.sample_rate, frame.num_channels)
+        if self._rate is None:
+            raise EvenvoiceError("EvenvoiceFilter does not know the rate. Call start(sample_rate) before filter.")
+        return self._call_of("", None)(audio, self._rate, self._channels)
+
+    def _call_of(self, user_id: str, source: str | None) -> CallFilter:
+        key = user_id, source
+        if self._calls:
+            self._call = self._calls.pop(key) if key in self._calls else self._new_call()
+        self._calls[key] = self._call
+        if len(self._calls) > _MOST_SENDERS:
+            del self._calls[next(iter(self._calls))]
+        self._call.enabled, self._call.sender = self._enabled, user_id
+        return self._call

@@ -1,0 +1,113 @@
+"""Every way in passes a layout to the one front."""
+
+import io
+import os
+
+import httpx
+import numpy as np
+import pytest
+
+from evenvoice import AudioError, Config, EvenvoiceError, Filter, Processor, read_audio
+from evenvoice.engine.front.samples import to_pcm
+from support import command, converse, encoded, pieces, process
+
+LAYOUT = "NMR"
+
+
+@pytest.fixture(scope="module")
+def channels(speech):
+    """Loud noise, then a microphone that hears a talker and an echo, and then what was played."""
+    rng = np.random.default_rng(0)
+    played = 1500 * rng.standard_normal(len(speech))
+    return np.column_stack([played[::-1] * 4, speech + 0.3 * np.roll(played, 900), played]).astype(np.int16)
+
+
+@pytest.fixture(scope="module")
+def wanted(channels):
+    return process(channels, layout=LAYOUT, audio=True)
+
+
+def test_a_channel_that_is_not_used_changes_nothing(speech, channels):
+    got = process(np.column_stack([channels[:, 0], speech]), layout="nm", audio=True)
+    np.testing.assert_array_equal(got.audio, process(speech, audio=True).audio)
+
+
+def test_the_order_of_an_arrays_memory_does_not_matter(channels, wanted):
+    np.testing.assert_array_equal(process(np.asfortranarray(channels), layout=LAYOUT).features, wanted.features)
+
+
+def test_a_file_keeps_its_channels_for_a_layout(channels):
+    samples, rate = read_audio(encoded(channels), layout=LAYOUT)
+    np.testing.assert_array_equal(samples * 32768, channels)
+    raw, _ = read_audio(channels.tobytes(), layout=LAYOUT, sample_rate=rate, encoding="s16le")
+    np.testing.assert_array_equal(raw, samples)
+
+
+def test_a_filter_gives_mono_as_late_as_it_says(channels, wanted):
+    each = Filter(Config(layout=LAYOUT))
+    out = np.concatenate([*(each(block) for block in np.array_split(channels, 70)), each.flush()])
+    assert out[each.delay :].tobytes() == to_pcm(wanted.audio)
+
+
+def test_the_command_takes_a_file_a_pipe_and_a_corpus_of_segments(tmp_path, channels, wanted):
+    (tmp_path / "in.wav").write_bytes(encoded(channels))
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/wav.scp").write_text(f"a {tmp_path / 'in.wav'}\n")
+    (tmp_path / "data/segments").write_text("b a 0.5 2.5\n")
+    raw = ["-", "--sample-rate", "16000", "--encoding", "s16le"]
+    for source, options in ([tmp_path / "in.wav"], {}), (raw, {"input": channels.tobytes()}):
+        done = command("extract", *source, "--layout", LAYOUT, "-o", tmp_path / "out.npy", **options)
+        assert done.returncode == 0, done.stderr
+        np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), wanted.features)
+    assert command("extract", tmp_path / "data", "--layout", LAYOUT, "-o", f"{tmp_path}/out/").returncode == 0
+    np.testing.assert_array_equal(
+        np.load(tmp_path / "out/b.npy"), process(channels[8000:40000], layout=LAYOUT).features
+    )
+
+
+def test_the_service_takes_an_upload_and_a_stream(server, channels, wanted):
+    answer = httpx.post(f"{server.url}/v1/features?layout={LAYOUT}&format=npy", content=encoded(channels), timeout=60)
+    np.testing.assert_array_equal(np.load(io.BytesIO(answer.content)), wanted.features)
+    heard = converse(server, pieces(channels.tobytes(), 1001), f"sample_rate=16000&layout={LAYOUT}")
+    np.testing.assert_array_equal(heard.rows(), wanted.features)
+
+
+def test_a_layout_that_does_not_fit_gives_both_counts(server, channels):
+    processor, message = Processor(Config(layout="MR")), "names 2 channels, but the audio has 3"
+    for attempt in (lambda: processor.push(channels), lambda: read_audio(encoded(channels), layout="MR")):
+        with pytest.raises(AudioError, match=message):
+            attempt()
+    with pytest.raises(AudioError, match="names 2 channels, but the audio has 1"):
+        processor.push(channels[:, 0])
+    with pytest.raises(AudioError, match="Put time first"):
+        processor.push(channels[:, :2].T)
+    assert message in httpx.post(f"{server.url}/v1/features?layout=MR", content=encoded(channels)).text
+    assert "but channels is 3" in httpx.post(f"{server.url}/v1/features?layout=MR&channels=3", content=b"00").text
+
+
+@pytest.mark.parametrize(
+    ("layout", "message"),
+    [
+        ("", "At least one must be M"),
+        ("R", "must be M"),
+        ("MX", "a letter"),
+        (2, "a letter"),
+        ("M" * 9, "9 microphones, and at most 8"),
+        ("MRRR", "3 references"),
+    ],
+)
+def test_a_wrong_layout_is_refused(layout, message):
+    with pytest.raises(EvenvoiceError, match=message):
+        Config(layout=layout)
+
+
+def test_a_pipe_that_claims_to_seek_as_on_windows_is_read_as_a_pipe(speech):
+    class Claims(io.BufferedReader):
+        def seekable(self):
+            return True
+
+    reader, writer = os.pipe()
+    os.write(writer, encoded(speech[:8000]))
+    os.close(writer)
+    with Claims(io.FileIO(reader)) as pipe:
+        np.testing.assert_array_equal(read_audio(pipe)[0] * 32768, speech[:8000])
