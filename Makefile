@@ -8,7 +8,7 @@ Rafael Krux, Jason Shaw, Kevin MacLeod and Karissa Hobbs; CC0 or public domain: 
 Falcet, ezwa and Lisa Redfern; some edited by Porrumentzio.
 SPEECH = $(foreach name,librispeech chapters an4 children,"$(CORPORA)/$(name)-train")
 
-.PHONY: serve kernels test lint image-check image-run image-wheels image-lock arm-check benchmarks speed papers models refiner focus
+.PHONY: serve kernels test lint image-check image-run image-wheels image-lock arm-check benchmarks speed papers models refiner focus echo
 
 serve: .venv/with-pocketsphinx
 	$(BIN)/evenvoice serve $(ARGS)
@@ -88,6 +88,13 @@ focus: .venv/with-refiner
 		--noises "$(CORPORA)/noise-train" $(foreach name,rooms distances,--rooms "$(CORPORA)/$(name)-train") \
 		--focus-steps 11500 --checkpoint build/focus.pt --credit "$(FOCUS_CREDIT)" \
 		-o service/evenvoice/engine/model/shipped/focus.npz $(ARGS)
+
+echo: .venv/with-refiner
+	mkdir -p build
+	$(BIN)/python -m evenvoice.training.refiner $(SPEECH) $(foreach name,crowd languages,"$(CORPORA)/$(name)-train") \
+		--noises "$(CORPORA)/noise-train" $(foreach name,rooms distances,--rooms "$(CORPORA)/$(name)-train") \
+		--echo-steps 24000 --checkpoint build/echo.pt --credit "$(FOCUS_CREDIT)" \
+		-o service/evenvoice/engine/model/shipped/echo.npz $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -36,7 +36,7 @@ class AsyncStream:
     If the connection drops, the stream connects again for up to `retry_for` seconds, hands over the
     last state that it got, and resends what was not answered, so no output is lost or doubled.
     A service that is busy at first is waited for as long. One that is not there is an error at once.
-    `settings` are the service's query parameters, such as `preset="kaldi"`.
+    `settings` are the service's query parameters, such as `preset="kaldi"`. A `layout` implies `channels`.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class AsyncStream:
         *,
         sample_rate: int,
         output: Output = "features",
-        channels: int = 1,
+        channels: int | None = None,
         encoding: Encoding = "s16le",
         api_key: str | None = None,
         state: dict[str, Any] | None = None,
@@ -54,6 +54,7 @@ class AsyncStream:
     ) -> None:
         if encoding not in ("s16le", "f32le"):
             raise ClientError(f"encoding cannot be {encoding!r}. Choose s16le or f32le.")
+        channels = len(settings.get("layout") or "M") if channels is None else channels
         settings |= {"sample_rate": sample_rate, "output": output, "channels": channels, "encoding": encoding}
         self._url, self._api_key, self._retry_for = stream_url(url, settings | {"resume": "true"}), api_key, retry_for
         self._channels, self._floats = channels, encoding == "f32le"

@@ -39,6 +39,9 @@ def run(
     realtime: Annotated[bool, typer.Option("--realtime", help="Send it no faster than it would be spoken.")] = False,
     device: Annotated[str | None, typer.Option(help="The microphone: a number, or part of a name.")] = None,
     channel: Annotated[int | None, typer.Option(min=0, help="Use only this channel, counted from 0.")] = None,
+    layout: Annotated[
+        str | None, typer.Option(help="A letter for each channel: M a microphone, R what is played, N unused.")
+    ] = None,
     list_devices: Annotated[bool, typer.Option("--list-devices", help="List the devices, and stop.")] = False,
     audio: Annotated[bool, typer.Option("--audio", help="Ask for audio. Piped, it is a WAV.")] = False,
     text: Annotated[bool, typer.Option("--text", help="Ask for the words.")] = False,
@@ -72,16 +75,16 @@ def run(
         return
     settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
     settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
-    settings |= {"target": target, "focus": focus, "channel": None if file else channel}
+    settings |= {"target": target, "focus": focus, "layout": layout, "channel": None if file else channel}
     kind = _kind_of_output(output, audio or play is not None, text)
     _check_paths(file, output, state)
     source: Source
     if file:
         from evenvoice_client.recording import Recording  # Only this needs any of the service's code.
 
-        source = Recording(file, channel, realtime or play is not None)
+        source = Recording(file, channel, realtime or play is not None, layout)
     else:
-        source = devices.Microphone(device, channel)
+        source = devices.Microphone(device, channel, layout)
     stream = Stream(
         url,
         sample_rate=source.rate,

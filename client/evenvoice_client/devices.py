@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice_client.events import ClientError
+from evenvoice_client.view import say
 
+_MOST_REAL_CHANNELS = 31  # A sound server's own device claims 32 or more, whatever is behind it.
 _BLOCK_SECONDS = 0.02
 _DEVICE_TIMEOUT = 3.0  # Seconds without a callback, after which a device is taken to be gone.
 _JITTER_BUFFER = 0.1  # Seconds of silence that playback starts with, to ride out the network's jitter.
@@ -52,16 +54,35 @@ def _find(name: str | None, kind: str) -> dict[str, Any]:
 
 
 class Microphone:
-    """Records at the device's own rate. Two channels go to the service, which knows if only one is live."""
+    """Records at the device's own rate. With no layout two channels are taken, in case only one is live."""
 
     encoding, can_wait = "s16le", False
 
-    def __init__(self, name: str | None, channel: int | None) -> None:
+    def __init__(self, name: str | None, channel: int | None, layout: str | None = None) -> None:
         self._device = _find(name, "input")
         self.name, self.rate = self._device["name"], round(self._device["default_samplerate"])
-        self.channels = min(self._device["max_input_channels"], max(2, (channel or 0) + 1))
+        offered = self._device["max_input_channels"]
+        self.channels = len(layout) if layout else min(offered, max(2, (channel or 0) + 1))
+        if self.channels > offered:
+            raise ClientError(
+                f"The layout {layout} names {self.channels} channels, but {self.name} has {offered}. "
+                "Pick another device from --list-devices, or give a letter for each of its channels."
+            )
+        if not layout and channel is None and self.channels < offered <= _MOST_REAL_CHANNELS:
+            say(
+                f"warning: {self.name} has {offered} channels, and only the first {self.channels} are used. "
+                "To use them all, give --layout. `evenvoice channels --device` proposes one."
+            )
         self.overflows = 0
         self._blocks: queue.SimpleQueue[NDArray[np.int16]] = queue.SimpleQueue()
+
+    @classmethod
+    def whole(cls, name: str | None, channels: int | None) -> "Microphone":
+        """With all its channels, or the first `channels`."""
+        device = _find(name, "input")
+        if channels is None and device["max_input_channels"] > _MOST_REAL_CHANNELS:
+            raise ClientError(f"{device['name']} does not say how many channels it really has. Give --channels.")
+        return cls(name, None, "M" * (channels or device["max_input_channels"]))
 
     def _take(self, block: NDArray[np.int16], frames: int, time: object, status: Any) -> None:
         """PortAudio's callback. The queue has no bound, so this never waits."""
@@ -89,7 +110,8 @@ class Microphone:
                 yield self._blocks.get(timeout=_DEVICE_TIMEOUT)
         except queue.Empty:
             raise ClientError(f"{self.name} stopped giving audio. Plug it back in, and start again.") from None
-        stream.close()
+        finally:
+            stream.close()
         while not self._blocks.empty():
             yield self._blocks.get()
 

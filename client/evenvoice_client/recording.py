@@ -20,20 +20,21 @@ _BLOCK_SECONDS = 0.1
 
 
 class Recording:
-    encoding, channels, overflows, can_wait = "f32le", 1, 0, True
+    encoding, overflows, can_wait = "f32le", 0, True
 
-    def __init__(self, path: Path, channel: int | None, paced: bool) -> None:
+    def __init__(self, path: Path, channel: int | None, paced: bool, layout: str | None = None) -> None:
         self.name, self._paced, self._held = path.name, paced, ExitStack()
         try:
-            self._file = self._held.enter_context(open_audio(path, InputOptions(channel=channel)))
+            self._file = self._held.enter_context(open_audio(path, InputOptions(channel=channel, layout=layout)))
         except EvenvoiceError as error:
             raise ClientError(f"{self.name}: {error}") from None
-        self.rate = self._file.rate
+        self.rate, self.channels = self._file.rate, len(layout or "M")
 
     def _equal_blocks(self) -> Iterator[NDArray[Any]]:
-        size, rest = round(_BLOCK_SECONDS * self.rate), np.empty(0, np.float32)
+        size, rest = round(_BLOCK_SECONDS * self.rate), np.empty((0, self.channels), np.float32)
         for decoded in self._file:
-            *blocks, rest = np.split(np.append(rest, decoded), range(size, len(rest) + len(decoded), size))
+            held = np.concatenate((rest, decoded.reshape(-1, self.channels)))
+            *blocks, rest = np.split(held, range(size, len(held), size))
             yield from blocks
         yield from [rest] * bool(len(rest))
 
@@ -47,7 +48,7 @@ class Recording:
                     if self._paced:
                         due += len(block) / self.rate
                         stop.wait(due - time.monotonic())
-                    yield block[:, None]
+                    yield block
             except EvenvoiceError as error:
                 raise ClientError(f"{self.name}: {error} What came before was sent.") from None
         for warning in self._file.warnings:

@@ -22,7 +22,7 @@ class Stream:
         *,
         sample_rate: int,
         output: Output = "features",
-        channels: int = 1,
+        channels: int | None = None,
         encoding: Encoding = "s16le",
         api_key: str | None = None,
         state: dict[str, Any] | None = None,

@@ -183,6 +183,11 @@ def preset_of(config: Config) -> Preset:
     return preset if config.bands is None else replace(preset, bands=config.bands)
 
 
+def first_microphone_only(layout: str | None) -> str | None:
+    """The layout with which a device would be one microphone."""
+    return layout and "".join("M" if n == layout.index("M") else "N" for n in range(len(layout)))
+
+
 def has_masks(config: Config) -> bool:
     return config.target == "neural" or config.focus == "near"
 

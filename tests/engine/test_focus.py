@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import turns, whisper
 from benchmarks.corpora import Condition, bystanders, positions
-from evenvoice import Config, Processor
+from evenvoice import Config, Filter, Processor
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.evaluation.mixing import add_room
 from evenvoice.evaluation.scoring import word_errors
@@ -84,13 +84,52 @@ def test_a_bystander_who_speaks_first_is_kept_live_and_dropped_when_primed(scene
     assert decibels(during(FIRST, primed.audio)) < decibels(during(FIRST, live.audio)) - 20
 
 
-def test_the_talker_is_remembered_through_silence_and_in_the_state(scene, rng):
+@pytest.fixture
+def knowing(scene):
+    """A state that knows the bystander."""
     processor = Processor(Config(focus="near"))
-    processor.process(np.concatenate([scene[0], 1e-4 * rng.standard_normal(180 * RATE)]))
-    restored = Processor(processor.config, json.loads(json.dumps(processor.state())))
-    assert (
-        np.mean(restored.process(scene[1]).speech > 0.5) < 0.1 < np.mean(process(scene[1], focus="near").speech > 0.5)
-    )
+    processor.process(sum(scene))
+    return json.loads(json.dumps(processor.state()))
+
+
+def test_a_state_carries_the_bystander_but_not_for_good(scene, knowing):
+    processor = Processor(Config(focus="near"), knowing)
+    assert np.mean(processor.process(scene[1]).speech > 0.5) < 0.1
+    for _ in range(16):
+        processor = Processor(processor.config, processor.state())
+        frames = processor.process(scene[1])
+    assert not frames.dropped.any() and np.mean(frames.speech > 0.5) > 0.5
+
+
+@pytest.mark.parametrize("index", range(4))
+def test_a_user_who_was_taken_for_the_bystander_is_back_within_two_seconds(voices, index):
+    """The two profiles are swapped, which is the worst that a wrong decision can leave."""
+    (talker, other), processor = scene_of(voices, index), Processor(Config(focus="near"))
+    processor.process(talker + other)
+    state = processor.state()
+    assert state["focus"]["remaining"] > 0
+    wrong = Processor(processor.config, state | {"talker": state["others"], "others": state["talker"]})
+    assert np.mean(wrong.process(talker[4 * RATE : 14 * RATE]).dropped[200:] > 0.5) < 0.02
+
+
+def test_what_is_dropped_can_be_read_for_each_frame(scene):
+    every, near = (process(sum(scene), focus=focus, deltas=1) for focus in ("all", "near"))
+    np.testing.assert_allclose(near.speech + near.dropped, every.speech, atol=1e-6)
+    assert not every.dropped.any() and np.mean(near.dropped[LAST] > 0.5) > 0.5
+    each = Filter(Config(focus="near"))
+    parts = [(each(block), each.frames.dropped)[1] for block in np.array_split(sum(scene), 300)]
+    each.flush()
+    np.testing.assert_array_equal(np.concatenate([*parts, each.frames.dropped]), near.dropped)
+
+
+def test_it_forgets_everyone_when_it_is_told_to(scene, knowing):
+    each = Filter(Config(focus="near"), knowing)
+    each(scene[1][: 5 * RATE])
+    assert each.frames.dropped.any()
+    each.forget()
+    assert not {"talker", "others", "focus"} & each.state().keys()
+    each(scene[1][5 * RATE :])
+    assert not each.frames.dropped.any()
 
 
 def test_what_was_learned_from_a_bystander_who_came_first_is_soon_overruled(scene):
@@ -121,32 +160,26 @@ def test_the_warp_the_mean_and_the_level_learn_from_the_talker_alone(scene):
 
 
 @pytest.mark.parametrize(("name", "level"), [("w-near", 1), ("w-room-15", 1), ("w-room-15", 0.03), ("w-noise-5", 1)])
-def test_a_lone_talker_is_kept_however_far_or_quiet(corpora, name, level):
-    """Reverberation or babble can pass for a bystander, so the sound of some talkers changes a little."""
+def test_a_lone_talker_comes_out_as_with_every_voice_kept(corpora, name, level):
     changes, shares = [], []
     for _, takes in list(Condition.named(name).speakers())[6:]:
         x = level * np.concatenate(takes[:5])
         every, near = (process(x, target="neural", audio=True, focus=focus) for focus in ("all", "near"))
         changes.append(decibels(near.audio - every.audio) - decibels(every.audio))
         shares.append(np.sum(near.speech > 0.5) / np.sum(every.speech > 0.5))
-    most_db = -12 if "room" in name else -18  # In a room, two of these talkers change by about -13 dB.
-    assert sorted(changes)[-2] < most_db and sorted(shares)[1] > 0.94 and min(shares) > 0.9
+    assert max(changes) < -100 and min(shares) == 1
 
 
-def test_the_talker_who_turns_away_and_a_second_one_are_kept(corpora):
-    """For the median talker. docs/results.md gives the worst."""
-    wanted = {
-        "a minute of bystander, 12 dB weaker": (0, 5),
-        "the same, after three minutes of silence": (0, 5),
-        "the talker, after that minute of bystander": (95, 100),
-        "the talker, 10 dB weaker": (95, 100),
-        "the talker, turned away and 10 dB weaker": (98, 100),
-        "a second person, as near": (95, 100),
-        "a second person, as near and 5 dB weaker": (95, 100),
-        "the bystander, who steps up": (90, 100),
-    }
-    for name, kept in turns.shares(range(5), wanted.__contains__).items():
-        assert wanted[name][0] <= np.median(kept) <= wanted[name][1], name
+@pytest.mark.parametrize("name", turns.WANTED)
+def test_whoever_takes_part_in_the_conversation_is_kept(corpora, name):
+    """docs/results.md has all ten talkers."""
+    kept = turns.shares(turns.WANTED[name], range(5))
+    assert np.median(kept) > 95 and sorted(kept)[1] > 80
+
+
+@pytest.mark.parametrize("name", turns.UNWANTED)
+def test_a_television_that_talked_under_the_user_stays_out(corpora, name):
+    assert turns.shares(turns.UNWANTED[name], range(5)).mean() < 10
 
 
 def test_whisper_errs_less_beside_a_bystander(corpora):

@@ -134,7 +134,9 @@ def test_the_mean_is_a_weighted_one_drawn_towards_its_prior(rng):
     fill(v.usual, usual := rng.standard_normal(25) / 2)
     fill(v.guess, np.full(25, 8.5))
     fill(v.used, np.ones(25))
-    update = numba.njit(lambda learned, v, weight: mean.update(learned, v.x, weight, v.usual, v.guess, 0.5, v.used))
+    update = numba.njit(
+        lambda learned, v, weight: mean.update(learned, load(v.x), weight, v.usual, v.guess, 0.5, v.used)
+    )
     for row, weight in zip(x, weights, strict=True):
         fill(v.x, row)
         update(learned, v, weight)

@@ -53,6 +53,10 @@ def vowels(scale, pitch=110):
     return np.concatenate(sounds)
 
 
+def restored(estimates):
+    return estimates["log_mel"] + estimates["noise_gain"] + estimates["restoration_gain"]
+
+
 def test_the_sinc_matrix_reads_a_smooth_spectrum_at_the_warped_places():
     def smooth(position):
         return np.cos(np.pi * 3 * (position + 0.5) / 25)
@@ -187,7 +191,7 @@ def test_one_pass_is_within_002_of_exhaustive_search(voices):
     gaps, grid = [], np.arange(0.74, 1.47, 0.01)
     for x in (x for group in voices.values() for x in group.values()):
         estimates, _ = estimates_of(32768 * x, allocate(Learned))
-        spoken = estimates["clean"][estimates["frame_speech"] > selection.SPEECH_THRESHOLD, : SPHINX.bands]
+        spoken = restored(estimates)[estimates["frame_speech"] > selection.SPEECH_THRESHOLD, : SPHINX.bands]
         gaps.append(
             final_warp(x)
             - exhaustive_warp(MODEL.gmm("cepstral"), SPHINX, "cepstral", spoken - spoken.mean(axis=0), grid)
@@ -240,8 +244,9 @@ def test_filled_bands_reach_no_output(speech):
     x = soxr.resample(soxr.resample(np.float32(speech), 16000, 8000), 8000, 16000)
     estimates, _ = estimates_of(x, allocate(Learned), warp="auto", noise="none")
     for each in estimates[estimates["frame_speech"] > selection.SPEECH_THRESHOLD][::40]:
-        wanted = functions.sinc_matrix(SPHINX, each["warp"]) @ (each["clean"] - each["mean"])[: SPHINX.bands]
-        np.testing.assert_allclose(each["warped"][: SPHINX.bands], wanted, atol=0.05)
+        normalized = (restored(each) - each["mean"])[: SPHINX.bands]
+        wanted = functions.sinc_matrix(SPHINX, each["warp"]) @ normalized
+        np.testing.assert_allclose(normalized + each["warp_gain"][: SPHINX.bands], wanted, atol=0.05)
 
 
 def test_children_are_covered_and_the_warp_does_not_jump(voices):

@@ -21,6 +21,11 @@ from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings
 
 _DEFAULT_SNR_DB = 10.0
+_LAYOUT_VERDICTS = {
+    "helps": "the layout {} helps, beside evenvoice on its first microphone.",
+    "harms": "the layout {} does harm, beside evenvoice on its first microphone. Check it with `evenvoice channels`.",
+    "unclear": "these recordings cannot tell the layout {} from its first microphone.",
+}
 
 
 def make_trial(
@@ -32,6 +37,10 @@ def make_trial(
     noise_file: Path | None,
     room_file: Path | None,
 ) -> Trial:
+    if config.layout and (noise_file or room_file):
+        raise ConfigError(
+            "One recorded noise or room cannot stand for what each channel would hear. Leave it or --layout out."
+        )
     targets: list[Target] = [recognizer.recognizer_target]
     if recognizer.upstream and not recognizer.target:
         targets.append("classic")
@@ -91,7 +100,7 @@ def as_json(comparisons: list[Comparison], unit: Unit) -> str:
 
 def _condition_as_json(comparison: Comparison, unit: Unit) -> dict[str, Any]:
     """`with_evenvoice` and `change` are those of the target that `serve` would use."""
-    condition, words, alone, targets, near = comparison
+    condition, words, alone, targets, near, layout = comparison
     usual = next(iter(targets.values()))
     result = condition._asdict() | {
         "words": words,
@@ -102,6 +111,8 @@ def _condition_as_json(comparison: Comparison, unit: Unit) -> dict[str, Any]:
         "targets": {target: _outcome_as_json(outcome) for target, outcome in targets.items()},
         "use": comparison.choice,
     }
+    if layout:
+        result["layout"] = {name: _outcome_as_json(outcome) for name, outcome in layout._asdict().items()}
     if near:
         result["near"] = _outcome_as_json(near.against_alone) | {
             "target": near.target,
@@ -148,12 +159,17 @@ def as_text(trial: Trial, comparisons: list[Comparison], unit: Unit) -> str:
     recognizer = "alone" if trial.recognizer.upstream else "PocketSphinx alone"
     rows, advice = [("audio", str(unit), recognizer, "target", "with evenvoice", "change")], []
     for comparison in comparisons:
-        condition, words, alone, targets, near = comparison
+        condition, words, alone, targets, near, layout = comparison
         tried = [*targets.items(), *([(f"{near.target}, near", near.against_alone)] if near else [])]
+        if layout:
+            tried.append((f"{trial.configs[0].target}, one microphone", layout.one_microphone))
         for n, (name, outcome) in enumerate(tried):
             first = ("", "", "") if n else (_name(condition), str(words), str(alone))
             rows.append((*first, name, str(outcome.rate), str(outcome.change)))
         where = _name(condition).capitalize().replace("db", "dB")
+        if layout:
+            verdict = _LAYOUT_VERDICTS[layout.against_one.verdict]
+            advice.append(f"{where}: {verdict.format(trial.layout)} The change is {layout.against_one.change}.")
         if near:
             advice.append(f"{where}: {_focus_advice(near, comparison.chooses_near)}")
         advice.append(f"{where}: {_advice(comparison, trial.configs[0].focus)}")

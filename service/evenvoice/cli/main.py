@@ -16,7 +16,7 @@ from evenvoice import __version__
 from evenvoice.cli import flags, hmm, train
 from evenvoice.cli.console import cores, say
 from evenvoice.cli.flags import config_flags, input_flags, output_flag, recognizer_flags, settings_flags
-from evenvoice.config import HELP, Config, Focus
+from evenvoice.config import HELP, MOST_CHANNELS, Config, Focus
 from evenvoice.cpu import check_numpy_runs
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
@@ -159,6 +159,20 @@ def plot(
     from evenvoice.cli.plot import plot
 
     plot(source, output, config, options)
+
+
+@app.command()
+def channels(
+    source: Annotated[Path | None, typer.Argument(metavar="AUDIO", help="A recording of several channels.")] = None,
+    device: Annotated[str | None, typer.Option(help="Record from this device: a number, a name, or default.")] = None,
+    channels: Annotated[
+        int | None, typer.Option(min=1, max=MOST_CHANNELS, help="How many to record.", show_default="all")
+    ] = None,
+) -> None:
+    """Say what each channel of a recording or a device seems to be, and propose a layout."""
+    from evenvoice.cli import channels as command
+
+    command.channels(source, device, channels)
 
 
 app.command()(train.train)

@@ -8,7 +8,7 @@ import numpy as np
 
 from evenvoice.cli.batch import STANDARD, open_output
 from evenvoice.cli.console import say
-from evenvoice.config import Config, preset_of
+from evenvoice.config import Config, first_microphone_only, preset_of
 from evenvoice.engine.spectrum.mel import band_position
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor
@@ -63,6 +63,7 @@ def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[
         warm_up(config, tell=say)
         cleaned = replace(config, features="fbank", cmn=False, sample_rate=recording.rate)
         plain = replace(cleaned, noise="none", warp="none", warp_method="sinc", warp_domain="cepstral", focus="all")
+        plain = replace(plain, layout=first_microphone_only(config.layout))
         processors = [Processor(plain), Processor(cleaned)]
         parts = [[processor.push(block) for processor in processors] for block in recording]
     for warning in recording.warnings:

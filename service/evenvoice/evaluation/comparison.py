@@ -12,13 +12,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from evenvoice.config import Config, Target
+from evenvoice.config import Config, Target, first_microphone_only
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import DataError, RecognizerError
 from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.evaluation.scoring import Estimate, grouped_error_rate, word_errors, words
 from evenvoice.evaluation.trial import RATE, hear
+from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.settings import RecognizerSettings
@@ -50,12 +51,20 @@ class FocusOutcome(NamedTuple):
     against_all: Outcome  # The baseline is the same target with `focus=all`.
 
 
+class LayoutOutcome(NamedTuple):
+    """What a device's other channels are worth, behind the first target."""
+
+    one_microphone: Outcome  # The baseline is the recognizer alone.
+    against_one: Outcome  # Of the whole layout. The baseline is evenvoice on the first microphone.
+
+
 class Comparison(NamedTuple):
     condition: Condition
     words: int
     alone: Estimate
     targets: dict[Target, Outcome]  # The baseline is the recognizer alone.
     near: FocusOutcome | None  # If it was tried beside `focus=all`.
+    layout: LayoutOutcome | None = None
 
     @property
     def choice(self) -> Target | Literal["alone"] | None:
@@ -84,7 +93,17 @@ class Trial:
 
     @property
     def tried(self) -> list[Config]:
-        return [*self.configs, *[replace(self.configs[0], focus="near")] * self.try_near]
+        first = self.configs[0]
+        one_microphone = [replace(first, layout=first_microphone_only(first.layout))] * self.has_device
+        return [*self.configs, *one_microphone, *[replace(first, focus="near")] * self.try_near]
+
+    @property
+    def layout(self) -> str | None:
+        return self.configs[0].layout
+
+    @property
+    def has_device(self) -> bool:
+        return self.layout != first_microphone_only(self.layout)
 
     def run(self, index: int, references: list[str], waveforms: list[Floats], condition: Condition) -> list[list[int]]:
         """A row for each utterance of a run: its word count, its errors alone, and its errors behind each config."""
@@ -93,7 +112,10 @@ class Trial:
             waveforms = add_room(waveforms, self.room)
         if self.noise is not None and snr_db is not None:
             waveforms = add_noise(waveforms, self.noise, snr_db, index)
-        outputs = [hear(self.recognizer, config, waveforms, self.whole) for config in (None, *self.tried)]
+        alone = [np.ascontiguousarray(x[:, self.layout.index("M")]) for x in waveforms] if self.layout else waveforms
+        outputs = [
+            hear(self.recognizer, each, waveforms if each else alone, self.whole) for each in (None, *self.tried)
+        ]
         count, errors = partial(words, english=self.english), partial(word_errors, english=self.english)
         return [
             [len(count(reference)), *(errors(reference, hypothesis) for hypothesis in hypotheses)]
@@ -119,7 +141,9 @@ def compare(
     quiet = (signal.SIGINT, signal.SIG_IGN)  # The parent alone answers Ctrl-C.
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, quiet)
     try:
-        with CorpusReader(utterance for run in runs for utterance in run) as reader:
+        with CorpusReader(
+            (utterance for run in runs for utterance in run), InputOptions(layout=trial.layout, warn_of_mixing=False)
+        ) as reader:
             for index, run in enumerate(runs):
                 references, waveforms = [], []
                 for utterance, rate, samples in reader.read_each(run, warn):
@@ -158,7 +182,11 @@ def judge(trial: Trial, condition: Condition, counts: Floats, speakers: list[str
     if trial.try_near:
         against = (_outcome(others[-1], baseline, totals, speakers) for baseline in (alone, others[0]))
         near = FocusOutcome(trial.configs[0].target, *against)
-    return Comparison(condition, int(totals.sum()), grouped_error_rate(alone, totals, speakers), targets, near)
+    layout = None
+    if trial.has_device:
+        one = others[len(trial.configs)]
+        layout = LayoutOutcome(_outcome(one, alone, totals, speakers), _outcome(others[0], one, totals, speakers))
+    return Comparison(condition, int(totals.sum()), grouped_error_rate(alone, totals, speakers), targets, near, layout)
 
 
 def _outcome(errors: Floats, baseline: Floats, totals: Floats, speakers: list[str]) -> Outcome:

@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import replace
@@ -14,9 +15,10 @@ from numpy.typing import NDArray
 
 import evenvoice
 from evenvoice.config import Config, ConfigFields, check_layout_fits, checked_rate
+from evenvoice.engine.front.playback import Playback, takes_playback
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import Frames, seconds_of
-from evenvoice.errors import AudioError
+from evenvoice.errors import AudioError, ConfigError
 from evenvoice.presets import FULL_SCALE, Seconds
 
 Block = NDArray[np.floating[Any]]
@@ -27,6 +29,7 @@ Listener = Callable[[Frames, str], object]
 _DEFAULTS: ConfigFields = {"target": "neural", "focus": "near"}
 _FADE = 0.01  # Seconds. Long enough not to click, and shorter than any speech sound.
 _WORRYING_DROP: Seconds = 10  # Of speech that is dropped with none kept.
+_LONGEST_GAP: Seconds = 1  # Between two frames. In a longer one the microphone was off, and the loudspeaker went on.
 _RESAMPLED_RATE = 48000  # Hz. No preset has this rate, so a filter at it needs the resampler's kernels too.
 
 _LOGGER = logging.getLogger("evenvoice")
@@ -76,12 +79,15 @@ class _Stretch:
         self, config: Config, rate: int, channels: int, states: list[dict[str, Any] | None], enabled: bool
     ) -> None:
         self.filters = [evenvoice.Filter(replace(config, sample_rate=rate), state) for state in states]
+        self.config = config
         self.rate, self.channels, self.delay = rate, channels, self.filters[0].delay
         self._bypass = np.zeros((self.delay, self.channels))  # The input, made as late as the filters' output.
         self._share = float(enabled)  # Of the filters' output in the mix.
 
-    def push(self, block: Block, enabled: bool) -> Block:
+    def push(self, block: Block, played: Block | None, enabled: bool) -> Block:
         parts = np.split(block, len(self.filters), axis=1)
+        if played is not None:
+            parts = [np.column_stack((part, played)) for part in parts]
         filtered = np.column_stack([each(part) for each, part in zip(self.filters, parts, strict=True)])
         bypassed, self._bypass = np.split(np.concatenate((self._bypass, block)), [len(block)])
         share = np.clip(self._share + (1 if enabled else -1) * _ramp(0, len(block), self.rate), 0, 1)
@@ -112,7 +118,9 @@ class CallFilter:
 
             model_for(self._config)
             import_state(state, self._config.preset)
-        self._first_state, self._on_frames = state, on_frames
+        self._first_state, self._on_frames, self._layout = state, on_frames, self._config.layout
+        self.playback: Playback | None = None  # Of the agent's own output, once it is handed over.
+        self._caught_up = time.monotonic()
         self._last_state = state  # Of the stream that has ended.
         self._forgetting = False  # `forget` came before the audio.
         self._dropped: Seconds = 0  # Since any speech was kept.
@@ -130,22 +138,49 @@ class CallFilter:
                 f"A frame of {len(pcm)} bytes is not whole 16-bit samples in {channels} channels. "
                 "Check the stream's encoding and its number of channels."
             )
+        self._catch_up(heard=True)
         if not pcm or not self._is_ready():
             self._passing |= bool(pcm)
+            if self.playback:
+                self.playback.skip(len(pcm) / (2 * channels * rate))
             return pcm
         stretch = self._stretch
-        if stretch is None or (stretch.rate, stretch.channels) != (rate, channels):
+        if stretch is None or (stretch.rate, stretch.channels, stretch.config) != (rate, channels, self._config):
             stretch = self._begin(rate, channels)
         block = np.frombuffer(pcm, "<i2").reshape(-1, channels) / FULL_SCALE
-        out = self._across_seam(block, stretch.push(block, self.enabled), stretch)
+        played = self.playback.take(len(block), rate) if self.playback else None
+        out = self._across_seam(block, stretch.push(block, played, self.enabled), stretch)
         self._report([each.frames for each in stretch.filters])
         return to_int16(out).tobytes()
+
+    def expect_playback(self) -> Playback:
+        """From now on the reference is what `played` is given, and no channel of the frames."""
+        if self.playback is None:
+            self._layout = self._layout and self._layout.removesuffix("R")
+            if not takes_playback(layout := f"{self._layout or 'M'}R"):
+                raise ConfigError(f"The layout {self._config.layout} has references of its own. Mark them N.")
+            self._config, self.playback = replace(self._config, layout=layout), Playback()
+            self._load = _loading(replace(self._config, sample_rate=None))
+        return self.playback
+
+    def played(self, pcm: bytes, rate: int, channels: int) -> None:
+        self._catch_up(heard=False)
+        self.expect_playback().add(np.frombuffer(pcm, "<i2").reshape(-1, channels).mean(axis=1) / FULL_SCALE, rate)
+
+    def _catch_up(self, heard: bool) -> None:
+        gap = time.monotonic() - self._caught_up
+        if self.playback and gap > _LONGEST_GAP:
+            self.playback.skip(gap)
+        if heard or gap > _LONGEST_GAP:
+            self._caught_up += gap
 
     def end(self) -> None:
         """The stream is over. The next may be another caller's, so it begins as the first did."""
         self._last_state, self._stretch, self._states = self.state(), None, {0: self._first_state}
         self._passing, self._since_seam, self._dropped = False, None, 0
         self._told.clear()
+        if self.playback:
+            self.playback.clear()
 
     def state(self) -> dict[str, Any] | None:
         return self._stretch.filters[0].state() if self._stretch else self._last_state
@@ -196,7 +231,7 @@ class CallFilter:
     def _begin(self, rate: int, channels: int) -> _Stretch:
         if self._config.sample_rate not in (None, checked_rate(rate)):
             self._tell_once(f"evenvoice follows the stream's {rate} Hz, and not sample_rate. Leave sample_rate out.")
-        if layout := self._config.layout:
+        if layout := self._layout:
             check_layout_fits(layout, channels)
         last, held = self._stretch, self._finish()
         self._owed = np.zeros((0, channels))

@@ -1,7 +1,7 @@
 """evenvoice on a LiveKit agent's input: `AudioInputOptions(noise_cancellation=EvenvoiceProcessor())`."""
 
 import sys
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from evenvoice.config import ConfigFields
 from evenvoice.plugins.call_filter import CallFilter, Listener
@@ -10,6 +10,9 @@ try:
     from livekit.rtc import AudioFrame, AudioStream, FrameProcessor
 except ImportError as error:
     raise ImportError('evenvoice.livekit needs LiveKit. Install it with: pip install "evenvoice[livekit]"') from error
+
+if TYPE_CHECKING:
+    from livekit.agents.voice.io import AudioOutput
 
 
 class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
@@ -31,6 +34,15 @@ class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
     def forget(self) -> None:
         """As `Processor.forget`."""
         self._call.forget()
+
+    def playback(self, output: "AudioOutput") -> "AudioOutput":
+        """Wraps an agent's output, whose voice is then cancelled in the input. Once the session has started:
+
+        `session.output.audio = processor.playback(session.output.audio)`
+        """
+        from evenvoice.plugins.livekit_output import PlaybackTap  # Only this needs livekit-agents.
+
+        return PlaybackTap(self._call, output)
 
     @property
     def enabled(self) -> bool:

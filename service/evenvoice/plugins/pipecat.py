@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Unpack
 
@@ -11,7 +12,15 @@ from evenvoice.plugins.call_filter import CallFilter, Listener
 
 try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
-    from pipecat.frames.frames import AudioRawFrame, FilterControlFrame, FilterEnableFrame
+    from pipecat.frames.frames import (
+        AudioRawFrame,
+        FilterControlFrame,
+        FilterEnableFrame,
+        Frame,
+        InterruptionFrame,
+        OutputAudioRawFrame,
+    )
+    from pipecat.processors.frame_processor import FrameDirection, FrameProcessor
 except ImportError as error:
     raise ImportError('evenvoice.pipecat needs Pipecat. Install it with: pip install "evenvoice[pipecat]"') from error
 
@@ -30,6 +39,24 @@ def _frame_holding(audio: bytes) -> AudioRawFrame | None:
             if isinstance(value, AudioRawFrame) and value.audio is audio:
                 return value
     return None
+
+
+class _PlaybackTap(FrameProcessor):
+    """An output transport passes on each frame of audio that it has played."""
+
+    def __init__(self, calls: Callable[[], set[CallFilter]]) -> None:
+        super().__init__()
+        self._calls = calls
+
+    async def process_frame(self, frame: Frame, direction: FrameDirection) -> None:
+        await super().process_frame(frame, direction)
+        if isinstance(frame, OutputAudioRawFrame) and direction == FrameDirection.DOWNSTREAM:
+            for call in self._calls():
+                call.played(frame.audio, frame.sample_rate, frame.num_channels)
+        elif isinstance(frame, InterruptionFrame):
+            for call in self._calls():
+                call.expect_playback().clear()
+        await self.push_frame(frame, direction)
 
 
 class EvenvoiceFilter(BaseAudioFilter):
@@ -63,8 +90,14 @@ class EvenvoiceFilter(BaseAudioFilter):
 
     def forget(self) -> None:
         """As `Processor.forget`, for every user."""
-        for call in {self._call, *self._calls.values()}:
+        for call in self._every_call():
             call.forget()
+
+    def playback(self) -> FrameProcessor:
+        """A processor to put right after `transport.output()`. The bot's own voice is then cancelled in the input."""
+        for call in self._every_call():
+            call.expect_playback()
+        return _PlaybackTap(self._every_call)
 
     async def start(self, sample_rate: int) -> None:
         self._rate = checked_rate(sample_rate)
@@ -89,10 +122,15 @@ class EvenvoiceFilter(BaseAudioFilter):
             raise EvenvoiceError("EvenvoiceFilter does not know the rate. Call start(sample_rate) before filter.")
         return self._call_of("", None)(audio, self._rate, self._channels)
 
+    def _every_call(self) -> set[CallFilter]:
+        return {self._call, *self._calls.values()}
+
     def _call_of(self, user_id: str, source: str | None) -> CallFilter:
         key = user_id, source
         if self._calls:
-            self._call = self._calls.pop(key) if key in self._calls else self._new_call()
+            last, self._call = self._call, self._calls.pop(key) if key in self._calls else self._new_call()
+            if last.playback:
+                self._call.expect_playback()
         self._calls[key] = self._call
         if len(self._calls) > _MOST_SENDERS:
             del self._calls[next(iter(self._calls))]

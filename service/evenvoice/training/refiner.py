@@ -1,4 +1,4 @@
-"""`python -m evenvoice.training.refiner` trains the mask or the focus network. It needs the extra `refiner`."""
+"""`python -m evenvoice.training.refiner` trains one of the three networks. It needs the extra `refiner`."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ from evenvoice.io.atomic import atomic_write
 from evenvoice.io.corpora.listing import list_transcribed, list_utterances
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
-from evenvoice.training.neural import focus_fit, mask_fit
+from evenvoice.training.neural import echo_fit, focus_fit, mask_fit
 from evenvoice.training.neural.descent import Stage, descend
 from evenvoice.training.neural.focus_network import FocusNetwork
 from evenvoice.training.neural.mask_examples import ExampleMaker
@@ -26,6 +26,7 @@ from evenvoice.training.neural.mask_network import MaskNetwork
 from evenvoice.training.neural.teacher import Teacher
 from evenvoice.training.sampling import Material, Sources, gather
 from evenvoice.training.simulation.bystanders import MixtureMaker
+from evenvoice.training.simulation.devices import DeviceMaker
 from evenvoice.training.simulation.simulator import WIDE
 
 _MASK_STEPS = (8000, 1200, 2200)
@@ -87,14 +88,15 @@ def main(
         tuple[int, int, int], typer.Option(help="On spectra, on the encoder, and on words.")
     ] = _MASK_STEPS,
     focus_steps: Annotated[int, typer.Option(help="Train the focus network instead, for this many steps.")] = 0,
+    echo_steps: Annotated[int, typer.Option(help="Train the echo suppressor instead, for this many steps.")] = 0,
     checkpoint: Annotated[Path | None, typer.Option(help="Go on from this file, and keep it up to date.")] = None,
     seed: int = 0,
     credit: Annotated[str, typer.Option(help="The corpora's credit, kept in the file.")] = "",
 ) -> None:
-    """Train the mask network or the focus network, on one core."""
-    if not focus_steps and not (teacher and transcribed):
+    """Train the mask network, the focus network or the echo suppressor, on one core."""
+    if not (focus_steps or echo_steps) and not (teacher and transcribed):
         raise typer.BadParameter(
-            "The mask network needs --teacher and --transcribed. Give both, or give --focus-steps."
+            "The mask network needs --teacher and --transcribed. Give both, or give --focus-steps or --echo-steps."
         )
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
@@ -107,6 +109,9 @@ def main(
     if focus_steps:
         network, maker = FocusNetwork(), MixtureMaker(rng, material, focus_fit.MIXTURE)
         stages = [Stage("mixtures", focus_steps, 0.003, partial(focus_fit.on_mixtures, network, maker))]
+    elif echo_steps:
+        network, devices = MaskNetwork(), DeviceMaker(rng, material, echo_fit.SCENE)
+        stages = [Stage("devices", echo_steps, 0.007, partial(echo_fit.on_devices, network, devices))]
     else:
         sentences = [each for folder in transcribed or () for each in _sentences(list_transcribed(folder, log.warn))]
         network = MaskNetwork()

@@ -4,6 +4,7 @@ A record crosses from Python to a kernel as one pointer, and the compiler knows 
 its arrays. Sizes are therefore the same for every preset, and one compilation serves them all.
 """
 
+import math
 from inspect import get_annotations
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -61,11 +62,14 @@ def record(declared: type[Declared]) -> type[Declared]:
     return cast(type[Declared], layout(**fields))
 
 
+def allocate_array(record_type: Any, *shape: int) -> Floats:
+    """Records of zeros that start on a cache line. They are written, so that their first use finds their pages."""
+    memory = np.full(math.prod(shape) * record_type.itemsize + _CACHE_LINE, 0, np.uint8)
+    return np.ndarray(shape, record_type, memory.data, -memory.ctypes.data % _CACHE_LINE)
+
+
 def allocate(record_type: type[Declared]) -> Declared:
-    """A record of zeros that starts on a cache line. They are written, so that its first use finds its pages."""
-    memory = np.full(field(record_type).itemsize + _CACHE_LINE, 0, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return cast(Declared, np.ndarray(1, record_type, memory.data, start)[0])
+    return cast(Declared, allocate_array(record_type, 1)[0])
 
 
 @intrinsic

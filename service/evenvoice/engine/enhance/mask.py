@@ -70,19 +70,25 @@ def _colour(memory: Record, estimate: Estimate, used: Vector) -> Vector:
     return used * clip(mean - usual - level, -MAX_EQUALIZATION, MAX_EQUALIZATION)
 
 
+@inline
+def speech_share(tables: Record, memory: Record, queue: Queue) -> Vector:
+    """The network's answer for the oldest frame: the share of each fine band's amplitude that is speech."""
+    turn = memory.features.frames % mask_network.STRIDE
+    input_features.advance(tables.features.axis, memory.features, queue)
+    if turn == 0:
+        input_features.set_mask_inputs(tables.features, memory.features, queue.frames[queue.oldest])
+        mask_network.encode(tables.network, memory.work, memory.features)
+        mask_network.decode(tables.network, memory.work)
+    return sigmoid(load(memory.work.logits, turn))
+
+
 @stage(Queue)
 def mask_noise(tables: Record, memory: Record, learned: "Learned", queue: Queue) -> None:
     """Set the oldest frame's `noise_mask`, `mask_gain` and `colour`."""
     axis, estimate = tables.features.axis, queue.frames[queue.oldest]
     if memory.tuned:
-        turn = memory.features.frames % mask_network.STRIDE
-        input_features.advance(axis, memory.features, queue)
-        if turn == 0:
-            input_features.set_mask_inputs(tables.features, memory.features, estimate)
-            mask_network.encode(tables.network, memory.work, memory.features)
-            mask_network.decode(tables.network, memory.work)
         reverberant = ramp(estimate.room, _ROOM_RANGE) * ramp(estimate.room_frames, _ROOM_FRAMES_RANGE)
-        gain = 1 - _depth(memory, estimate, reverberant) * sigmoid(0 - load(memory.work.logits, turn))
+        gain = 1 - _depth(memory, estimate, reverberant) * (1 - speech_share(tables, memory, queue))
         colour = reverberant * _colour(memory, estimate, load(tables.features.analysis.used))
         gain *= exp(-0.5 * input_features.interpolated(axis, memory.features, colour))
         store(estimate.colour, colour)

@@ -81,4 +81,7 @@ class Resampler:
 
 
 def at_rate(samples: Floats, rate: int, wanted: int) -> Floats:
+    """`samples` are mono, or (samples, channels)."""
+    if samples.ndim > 1:
+        return np.column_stack([at_rate(channel, rate, wanted) for channel in samples.T])
     return samples if rate == wanted else Resampler(rate, wanted).push(samples, last=True)

@@ -26,6 +26,7 @@ from evenvoice.io.seeking import can_seek
 
 Source = str | os.PathLike[str] | IO[bytes]
 _Blocks = Generator[tuple[int, Block], None, None]
+_STEREO = 2
 
 
 class Recording:
@@ -33,6 +34,7 @@ class Recording:
 
     def __init__(self, file: IO[bytes], options: InputOptions, max_seconds: float) -> None:
         self.warnings: list[str] = []
+        self.channels = 0  # That the recording itself has.
         self._options, self._max_seconds = options, max_seconds
         blocks = self._from_file(file) if can_seek(file) else self._from_pipe(file)
         self.close = blocks.close
@@ -40,6 +42,11 @@ class Recording:
         if first is None:
             raise AudioError("The file holds no audio. Check that the recording worked.")
         self._blocks = chain([first], (block for _, block in blocks))
+        if self.channels > _STEREO and options.channel is None and not options.layout and options.warn_of_mixing:
+            self.warnings.append(
+                f"The {self.channels} channels were averaged. With a layout, a device's microphones are steered at the "
+                "talker, and its own sound is cancelled. `evenvoice channels` proposes one."
+            )
         if options.sample_rate not in (None, self.rate):
             self.warnings.append(f"The file states {self.rate} Hz, so sample_rate={options.sample_rate} was ignored.")
 
@@ -69,7 +76,8 @@ class Recording:
         blocks = self._decoded(file)
         if (first := next(blocks, None)) is None:
             return
-        weights = mixing.named_weights(first[1].shape[1], self._options.channel, self._options.layout)
+        self.channels = first[1].shape[1]
+        weights = mixing.named_weights(self.channels, self._options.channel, self._options.layout)
         blocks = chain([first], blocks)
         if weights is None:
             statistics = mixing.ChannelStatistics(first[0], first[1].shape[1])
@@ -92,7 +100,7 @@ class Recording:
         while True:
             block = decoder.feed(data, last=not data)
             if decoder.pcm.format is not None:
-                seconds += len(block) / decoder.pcm.format.rate
+                seconds, self.channels = seconds + len(block) / decoder.pcm.format.rate, decoder.pcm.format.channels
                 yield decoder.pcm.format.rate, block
             if not data:
                 break

@@ -22,6 +22,7 @@ class InputOptions:
     channels: int | None = None
     channel: int | None = None
     layout: str | None = None  # With one, every channel is passed on as it is.
+    warn_of_mixing: bool = True  # Off where a warning would count as a failure.
 
     def __post_init__(self) -> None:
         if self.sample_rate is not None:

@@ -41,7 +41,7 @@ class CorpusReader(ExitStack):
 
     def __init__(self, utterances: Iterable[Utterance], options: InputOptions | None = None) -> None:
         super().__init__()
-        self._options, groups = options or InputOptions(), dict[object, list[Utterance]]()
+        self._options, groups = options or InputOptions(warn_of_mixing=False), dict[object, list[Utterance]]()
         for u in utterances:
             if not u.fault and (u.start, u.end, u.channel) != (0, math.inf, None):
                 groups.setdefault((u.path, u.command, u.offset), []).append(u)

@@ -14,6 +14,7 @@ from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.streams.conversation import Conversation
 from evenvoice.server.streams.shortcut import MAX_INLINE_BYTES
+from evenvoice.server.worker.capacity import weight_of
 
 _PIECE_BYTES = 1 << 16  # A longer message is processed in pieces, so that no answer is large or late.
 
@@ -25,6 +26,7 @@ class LiveInput:
         self.config, self._conversation, self._capacity = config, conversation, conversation.worker.capacity
         self.has_audio = False
         self.samples = 0
+        self._weight, self._inline_bytes = weight_of(config.layout), MAX_INLINE_BYTES * len(config.layout or "M")
         self._gatherer = conversation.worker.gatherer
         self._decoder = StreamDecoder(options)
         self._processor = Processor(replace(config, sample_rate=options.sample_rate or config.output_rate))
@@ -42,7 +44,7 @@ class LiveInput:
         for start in range(0, len(data), _PIECE_BYTES):
             self._note_audio()
             piece = data[start : start + _PIECE_BYTES]
-            inline = len(piece) <= MAX_INLINE_BYTES
+            inline = len(piece) <= self._inline_bytes
             frames = self._push(piece) if inline else await asyncio.to_thread(self._push, piece)
             if frames is not None:
                 await deliver(frames)
@@ -59,7 +61,7 @@ class LiveInput:
 
     def _note_audio(self) -> None:
         if not self.has_audio:
-            self._capacity.begin(self._conversation)
+            self._capacity.begin(self._conversation, self._weight)
             self.has_audio = True
         self._capacity.mark_active(self._conversation)
 
@@ -73,8 +75,8 @@ class LiveInput:
         self.samples, seconds = self.samples + len(samples), len(samples) / pcm.rate
         self._conversation.audio_seconds += seconds
         metrics.AUDIO.inc(seconds)
-        if len(data) <= MAX_INLINE_BYTES:  # The capacity is that of the event loop's thread.
-            self._capacity.audio_seconds += seconds
+        if len(data) <= self._inline_bytes:  # The capacity is that of the event loop's thread.
+            self._capacity.audio_seconds += self._weight * seconds
         return samples
 
     def _push(self, data: bytes, last: bool = False) -> Frames | None:

@@ -30,6 +30,12 @@ _OVERLOAD_FACTOR = 1.15  # With this many times the limit, streams are shed even
 _SHEDDABLE_AGE: Seconds = 5.0  # From its first audio. An older stream is never shed.
 
 
+def weight_of(layout: str | None) -> int:
+    """How many streams of one microphone cost a worker as much as one with this layout. See docs/speed.md."""
+    microphones, references = (layout or "M").count("M"), (layout or "").count("R")
+    return 1 + references * (1 + microphones) + (2 + microphones) * (microphones > 1)
+
+
 def busy() -> BusyError:
     return BusyError("The service has as many streams as it can keep on time. Try again shortly.")
 
@@ -45,15 +51,19 @@ class Capacity:
         self.started: dict[Stream, float] = {}  # When each stream first sent audio, oldest first.
         self._maybe_quiet: set[Stream] = set()  # No audio since the last call of `mark_quiet`.
         self._quiet: set[Stream] = set()  # No audio since the call before that.
+        self._extra: dict[Stream, int] = {}  # The streams besides itself that a heavy one counts as.
         self._sums = [0.0, 0.0, 0.0]  # Decaying sums of elapsed time, CPU time and audio, in seconds.
         self._turns = asyncio.Lock()
 
     @property
     def active(self) -> int:
-        return len(self.started) - len(self._quiet)
+        """A stream that costs as much as several counts as that many."""
+        return (
+            len(self.started) - len(self._quiet) + sum(n for each, n in self._extra.items() if each not in self._quiet)
+        )
 
-    def admit(self, cost: float = _CONNECT_COST) -> None:
-        if self.active + 1 > self.limit:
+    def admit(self, cost: float = _CONNECT_COST, weight: int = 1) -> None:
+        if self.active + weight > self.limit:
             raise busy()
         self.audio_seconds += cost
 
@@ -62,9 +72,11 @@ class Capacity:
         async with self._turns:
             await asyncio.sleep(0)
 
-    def begin(self, stream: Stream) -> None:
+    def begin(self, stream: Stream, weight: int = 1) -> None:
         """Call at a stream's first audio. Until then it costs nothing, and the worker may have filled up meanwhile."""
-        self.admit(0)
+        self.admit(0, weight)
+        if weight > 1:
+            self._extra[stream] = weight - 1
         self.started[stream] = time.monotonic()
 
     def mark_active(self, stream: Stream) -> None:
@@ -80,6 +92,7 @@ class Capacity:
 
     def _forget(self, stream: Stream) -> None:
         self.started.pop(stream, None)
+        self._extra.pop(stream, None)
         self.mark_active(stream)  # It leaves the sets of quiet streams.
 
     async def watch(self) -> None:

@@ -1,0 +1,189 @@
+"""An MVDR beamformer that needs no geometry. A mask says which bins hold the talker, and which only noise.
+
+The steering vector is found by covariance whitening (Markovich-Golan and Gannot, 2015): it is the speech covariance
+times the leading generalized eigenvector of the two covariances, of which each hop takes one power iteration.
+The noise covariance has a long memory. So has the speech covariance, until the beam is heard to weaken the speech.
+The talker has then moved, or another has begun, and it is soon forgotten.
+"""
+
+import numpy as np
+
+from evenvoice.engine.compiled.jit import direct, inline, kernel
+from evenvoice.engine.compiled.maths import exp, log, clip
+from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record, scratch
+from evenvoice.engine.compiled.simd import load, segment, store_segment, store, total, maximum, minimum
+from evenvoice.engine.front import hermitian
+from evenvoice.engine.front.hermitian import RUNS, Entry, get, place, put
+from evenvoice.engine.front.spectra import (
+    RUN,
+    TINY,
+    Complex,
+    Spectrum,
+    plus,
+    power,
+    run_of,
+    scaled,
+    store_run,
+    times,
+    times_conjugate,
+)
+from evenvoice.engine.spectrum import fine_bands
+from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.presets import PRESETS
+
+MASK_LAG = 4  # Hops by which a frame's mask follows it.
+_RING = MASK_LAG + 1
+# 0 noise rate 1 speech rate 2 loading 3 speech exp 4 noise exp 5 noise floor 6 prior 7 compress 8 focus exp 9 change rate 10 margin 11 fast 12 slow 13 focus in noise
+T = np.array([0.002, 0.01, 5e-4, 4, 24, 1e-3, 3, 0.125, 0.5, 0.5, 0.1, 0.4, 0.02, 0.25, 1], np.float32)
+
+
+@record
+class Mask:
+    """What the guide says of one frame."""
+
+    speech: Floats = floats(FINE_BANDS)  # The share of each fine band's amplitude that is anyone's speech.
+    focus: Floats = floats(FINE_BANDS)  # The share that is not a bystander's.
+    talking: float  # The probability that the talker speaks.
+
+
+@record
+class _Progress:
+    axis: fine_bands.Axis
+    speech_frames: float
+    noise_frames: Floats = floats(BINS)
+    recent_gain: float  # Nepers by which the beam has changed the speech, in the last few frames and in the long run.
+    usual_gain: float
+
+
+class Beamformer:
+    """`learned` may be shared with another. `memory` holds the recent signal."""
+
+    def __init__(self, microphones: int) -> None:
+        progress, entries = allocate_array(_Progress, 1), hermitian.entries(microphones)
+        progress[0].axis = fine_bands.axis_of(PRESETS["sphinx"])
+        covariances = [allocate_array(Entry, RUNS, entries) for _ in range(2)]
+        self.learned = [progress, *covariances, allocate_array(Entry, RUNS, microphones)]
+        work = allocate_array(Entry, hermitian.entries(microphones + 1) + microphones)
+        self.memory = [allocate_array(Spectrum, _RING, microphones + 1), np.zeros(1, np.int64), work]
+
+    def process(self, heard: Floats, masks: Floats) -> Floats:
+        """The beam, as the first microphone would hear its talker. With no `masks` nothing is learned."""
+        direct[_steer](*self.learned, *self.memory, heard, masks, out := np.empty((len(heard), 1), Spectrum), T)
+        return out
+
+
+@kernel
+def _steer(
+    boxed_progress: Floats,
+    speech: Floats,
+    noise: Floats,
+    eigenvectors: Floats,
+    past: Floats,
+    hops: Floats,
+    work: Floats,
+    heard: Floats,
+    masks: Floats,
+    out: Floats,
+    T: Floats,
+) -> None:
+    progress, microphones = boxed_progress[0], heard.shape[1]
+    for frame in range(len(heard)):
+        if len(masks):
+            _learn(progress, speech, noise, past[(hops[0] - MASK_LAG) % _RING], masks[frame], T)
+        trust, kept = progress.speech_frames / (progress.speech_frames + T[6]), past[hops[0] % _RING]
+        for run in range(RUNS):
+            at, weights = run * RUN, _mvdr(speech[run], noise[run], eigenvectors[run], work, T)
+            beam = scaled(run_of(heard[frame, 0], at), 1 - trust)
+            for m in range(microphones):
+                store_run(kept[m], at, run_of(heard[frame, m], at))
+                beam = plus(beam, scaled(times(get(weights[m]), run_of(heard[frame, m], at)), trust))
+            store_run(out[frame, 0], at, beam)
+            store_run(kept[microphones], at, beam)
+        hops[0] += 1
+
+
+@kernel
+def _learn(progress: _Progress, speech: Floats, noise: Floats, frame: Floats, mask: Mask, T: Floats) -> None:
+    """`frame` holds each microphone's spectrum, and then the beam's. A bin counts only if it is surely one or other."""
+    microphones, of_speech, of_noise = len(frame) - 1, scratch(SPECTRUM).bins, scratch(SPECTRUM).bins
+    share, focus = load(mask.speech) * mask.talking ** T[14], load(mask.focus)
+    fine_bands.to_bins(progress.axis, exp(T[3] * log(share + 1e-9) + T[8] * log(focus + 1e-9)), of_speech)
+    fine_bands.to_bins(
+        progress.axis,
+        exp(T[4] * log(maximum(1 - share * share * exp(T[13] * log(focus + 1e-9)), 0) + 1e-9)) + T[5],
+        of_noise,
+    )
+    gain = weight = 0 * segment(of_speech, 0, RUN)
+    for at in range(0, BINS, RUN):
+        change = log((power(run_of(frame[microphones], at)) + TINY) / (power(run_of(frame[0], at)) + TINY))
+        gain, weight = gain + segment(of_speech, at, RUN) * clip(change, -3, 0), weight + segment(of_speech, at, RUN)
+    evidence = total(weight) / (total(weight) + 20)
+    gain_now = total(gain) / (total(weight) + 1e-9)
+    progress.recent_gain += T[11] * evidence * (gain_now - progress.recent_gain)
+    progress.usual_gain += T[12] * evidence * (gain_now - progress.usual_gain)
+    forgetting = T[1] * mask.talking + min(
+        T[9] * evidence * max(progress.usual_gain - progress.recent_gain - T[10], 0.0), 0.5
+    )
+    progress.speech_frames = min(progress.speech_frames + mask.talking, 1e4)
+    for run in range(RUNS):
+        at, level = run * RUN, TINY + 0 * gain
+        for m in range(microphones):
+            level += power(run_of(frame[m], at)) + load(noise[run, place(m, m)].real)
+        frames = minimum(segment(progress.noise_frames, at, RUN) + segment(of_noise, at, RUN), 1 / T[0])
+        store_segment(progress.noise_frames, at, frames)
+        to_speech, to_noise = (
+            segment(of_speech, at, RUN) * exp(0 - T[7] * log(level)),
+            segment(of_noise, at, RUN) / frames,
+        )
+        for i in range(microphones):
+            for j in range(i + 1):
+                z, n = times_conjugate(run_of(frame[i], at), run_of(frame[j], at)), place(i, j)
+                put(noise[run, n], _dithered(plus(scaled(get(noise[run, n]), 1 - to_noise), scaled(z, to_noise))))
+                put(speech[run, n], _dithered(plus(scaled(get(speech[run, n]), 1 - forgetting), scaled(z, to_speech))))
+
+
+@inline
+def _dithered(z: Complex) -> Complex:
+    return z[0] + hermitian.DITHER, z[1] + hermitian.DITHER
+
+
+@inline
+def _normalize(vector: Floats) -> None:
+    """To a largest part of 1, which keeps every product within a float32's range."""
+    size = 1e-30 + 0 * load(vector[0].real)
+    for each in vector:
+        real, imag = get(each)
+        size = maximum(size, maximum(maximum(real, 0 - real), maximum(imag, 0 - imag)))
+    for each in vector:
+        put(each, scaled(get(each), 1 / size))
+
+
+@kernel
+def _mvdr(speech: Floats, noise: Floats, eigenvector: Floats, work: Floats, T: Floats) -> Floats:
+    """The weights, which lie in `work`. They and the `eigenvector` are rows, and so conjugated."""
+    microphones = len(eigenvector)
+    steering, weights = work[-microphones:], work[place(microphones, 0) :][:microphones]
+    store(eigenvector[0].real, load(eigenvector[0].real) + 1e-3)  # So that it starts, and is never stuck.
+    for i in range(microphones):
+        z = scaled(get(eigenvector[0]), 0)
+        for j in range(microphones):
+            entry = get(speech[place(max(i, j), min(i, j))])
+            z = plus(z, times(get(eigenvector[j]), entry) if j > i else times_conjugate(get(eigenvector[j]), entry))
+        put(steering[i], z)
+    store(steering[0].real, load(steering[0].real) + 1e-20)
+    _normalize(steering)
+    for n in range(len(noise)):
+        put(work[n], get(noise[n]))
+    for m in range(microphones):
+        store(work[place(m, m)].real, (1 + T[2]) * load(work[place(m, m)].real) + TINY)
+        put(weights[m], get(steering[m]))
+    hermitian.solve(work, microphones, microphones + 1)
+    _normalize(weights)
+    response = 1e-9 + 0 * load(steering[0].real)
+    for m in range(microphones):
+        put(eigenvector[m], get(weights[m]))
+        response += times_conjugate(get(weights[m]), get(steering[m]))[0]
+    for m in range(microphones):
+        put(weights[m], scaled(times_conjugate(get(weights[m]), get(steering[0])), 1 / response))
+    return weights

@@ -1,0 +1,138 @@
+"""Multichannel weighted prediction error (WPE; Nakatani et al., 2010, and Yoshioka and Nakatani, 2012).
+
+The late reverberation in each microphone is predicted from `taps` earlier frames of them all, and subtracted. The
+filter is solved from running correlations, in which a frame is weighted by its `inverse_power`. In each hop one run of
+bins takes in the frames since its last turn, and is solved, so every hop costs the same.
+"""
+
+import numpy as np
+
+from evenvoice.engine.compiled.jit import direct, kernel
+from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record
+from evenvoice.engine.compiled.simd import load, segment, store, store_segment
+from evenvoice.engine.front import hermitian
+from evenvoice.engine.front.hermitian import DITHER, RUNS, Entry, get, place, put
+from evenvoice.engine.front.spectra import (
+    RUN,
+    TINY,
+    Spectrum,
+    minus,
+    plus,
+    power,
+    run_of,
+    scaled,
+    store_run,
+    times,
+    times_conjugate,
+)
+from evenvoice.engine.spectrum.fft import BINS
+
+DELAY = 2  # Frames. What comes sooner is early reflections, which do a recognizer no harm.
+_MOST_TAPS = 12
+_MOST_WEIGHTS = 32  # Taps times microphones. The work grows with the cube of this.
+_RING = 32  # Frames, for a turn's and the taps before them.
+
+
+@record
+class _Weights:
+    inverse_power: Floats = floats(BINS)
+
+
+def taps_for(microphones: int) -> int:
+    return min(_MOST_WEIGHTS // microphones, _MOST_TAPS)
+
+
+class Dereverberator:
+    """`learned` may be shared with another. `memory` holds the recent signal."""
+
+    def __init__(self, microphones: int) -> None:
+        size = taps_for(microphones) * microphones
+        entries = hermitian.entries(size + microphones)
+        correlations, filters = allocate_array(Entry, RUNS, entries), allocate_array(Entry, RUNS, microphones, size)
+        self.learned = [correlations, filters, np.zeros(RUNS, np.float32)]
+        self.memory = [
+            allocate_array(Spectrum, _RING, microphones),
+            allocate_array(_Weights, _RING),
+            np.zeros(1, np.int64),
+        ]
+
+    def process(self, heard: Floats) -> Floats:
+        correlations, filters, _ = self.learned
+        work = np.empty(correlations.shape[1] + 2 * RUNS * sum(filters.shape[1:]), Entry)
+        direct[_dereverberate](*self.learned, *self.memory, work, heard, out := np.empty_like(heard), T)
+        return out
+
+
+T = np.array([0.99, 2, 1e-4, 1e-3, 1], np.float32)
+
+
+@kernel
+def _dereverberate(
+    correlations: Floats,
+    filters: Floats,
+    counts: Floats,
+    past: Floats,
+    weights: Floats,
+    hops: Floats,
+    work: Floats,
+    heard: Floats,
+    out: Floats,
+    T: Floats,
+) -> None:
+    microphones, size = filters.shape[1:]
+    for frame in range(len(heard)):
+        hop = hops[0]
+        for at in range(0, BINS, RUN):
+            left = whole = 0 * run_of(heard[frame, 0], at)[0]
+            for m in range(microphones):
+                z, own = run_of(heard[frame, m], at), filters[at // RUN, m]
+                store_run(past[hop % _RING, m], at, z)
+                whole += power(z)
+                for tap in range(size // microphones):
+                    earlier = past[(hop - DELAY - tap) % _RING]
+                    for other in range(microphones):
+                        z = minus(z, times(get(own[tap * microphones + other]), run_of(earlier[other], at)))
+                store_run(out[frame, m], at, z)
+                left += power(z)
+            store_segment(weights[hop % _RING].inverse_power, at, 1 / (left + T[3] * whole + TINY))
+        run = hop % RUNS
+        _correlate(correlations[run], past, weights, hop, run * RUN, size, work, T)
+        counts[run] = T[0] * counts[run] + min(hop + 1, RUNS)
+        _solve(correlations[run], T[2] + T[1] / counts[run], work, filters[run])
+        hops[0] += 1
+
+
+@kernel
+def _correlate(
+    sums: Floats, past: Floats, weights: Floats, hop: int, at: int, size: int, work: Floats, T: Floats
+) -> None:
+    """Add the latest frames to the correlations of the stacked taps, which the microphones' own frames follow."""
+    microphones = past.shape[1]
+    rows = size + microphones
+    plain, weighted = work[: rows * RUNS].reshape(rows, RUNS), work[rows * RUNS : 2 * rows * RUNS].reshape(rows, RUNS)
+    for row in range(rows):
+        age = DELAY + row // microphones if row < size else 0
+        for n in range(RUNS):
+            z = run_of(past[(hop - n - age) % _RING, row % microphones], at)
+            put(plain[row, n], z)
+            put(weighted[row, n], scaled(z, segment(weights[(hop - n) % _RING].inverse_power, at, RUN)))
+    for row in range(rows):
+        for column in range(min(row + 1, size)):
+            z = scaled(get(sums[place(row, column)]), T[0])
+            for n in range(RUNS):
+                z = plus(z, times_conjugate(get(weighted[row, n]), get(plain[column, n])))
+            put(sums[place(row, column)], (z[0] + DITHER, z[1] + DITHER))
+
+
+@kernel
+def _solve(sums: Floats, loading: float, work: Floats, filters: Floats) -> None:
+    """The diagonal's `loading` holds the filter small while it rests on few frames."""
+    microphones, size = filters.shape
+    for n in range(len(sums)):
+        put(work[n], get(sums[n]))
+    for n in range(size):
+        store(work[place(n, n)].real, (1 + loading) * load(work[place(n, n)].real) + 1e-4)
+    hermitian.solve(work, size, size + microphones)
+    for m in range(microphones):
+        for n in range(size):
+            put(filters[m, n], get(work[place(size + m, n)]))

@@ -1,0 +1,140 @@
+"""The front's short-time spectra, and complex arithmetic on runs of their bins.
+
+Frames are 512 samples at 16 kHz, a hop of 256 apart, under a square-root Hann window. Signals are (channels, samples),
+and their spectra are (frames, channels). Audio at 8 kHz comes with a zero after each sample, and its mirrored upper
+half is left out.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from evenvoice.engine.compiled.jit import direct, inline, kernel
+from evenvoice.engine.compiled.records import Floats, Record, allocate, floats, record, scratch
+from evenvoice.engine.compiled.simd import Vector, load, segment, store, store_segment
+from evenvoice.engine.spectrum import fft
+from evenvoice.engine.spectrum.fft import BINS, SIZE
+from evenvoice.presets import Hertz
+
+RATE: Hertz = 16000
+HOP = SIZE // 2
+RUN = 16  # Bins that a loop takes at once.
+TINY = 1e-3  # A power far below the rounding of int16 samples. It keeps divisions and logs finite.
+
+Complex = tuple[Vector, Vector]
+
+
+@record
+class Spectrum:
+    """Bin 0 is real, so its imaginary part holds the last bin, which is real too."""
+
+    real: Floats = floats(BINS)
+    imag: Floats = floats(BINS)
+
+
+@record
+class Transformer:
+    plan: Record = fft.PLAN
+    window: Floats = floats(SIZE)
+    passband: Spectrum
+
+
+@cache
+def transformer_for(rate: Hertz) -> Transformer:
+    tables, edge = allocate(Transformer), BINS * rate // RATE
+    fft.prepare(tables.plan)
+    tables.window = np.sin(np.pi * (np.arange(SIZE) + 0.5) / SIZE)
+    tables.passband.real = tables.passband.imag = np.clip(edge + 0.5 - np.arange(BINS), 0, 1)
+    tables.passband.imag[0] = rate == RATE
+    return tables
+
+
+@inline
+def run_of(spectrum: Spectrum, at: int) -> Complex:
+    return segment(spectrum.real, at, RUN), segment(spectrum.imag, at, RUN)
+
+
+@inline
+def store_run(spectrum: Spectrum, at: int, z: Complex) -> None:
+    store_segment(spectrum.real, at, z[0])
+    store_segment(spectrum.imag, at, z[1])
+
+
+@inline
+def plus(a: Complex, b: Complex) -> Complex:
+    return a[0] + b[0], a[1] + b[1]
+
+
+@inline
+def minus(a: Complex, b: Complex) -> Complex:
+    return a[0] - b[0], a[1] - b[1]
+
+
+@inline
+def scaled(z: Complex, factor: Vector) -> Complex:
+    return z[0] * factor, z[1] * factor
+
+
+@inline
+def times(a: Complex, b: Complex) -> Complex:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+@inline
+def times_conjugate(a: Complex, b: Complex) -> Complex:
+    return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
+
+
+@inline
+def power(z: Complex) -> Vector:
+    return z[0] * z[0] + z[1] * z[1]
+
+
+@kernel
+def analyse(tables: Transformer, samples: Floats, out: Spectrum) -> None:
+    """The spectrum of the frame with which `samples` begin."""
+    t = scratch(fft.Transform)
+    for at in range(0, SIZE, RUN):
+        store_segment(t.samples, at, segment(samples, at, RUN) * segment(tables.window, at, RUN))
+    fft.forward(tables.plan, t)
+    t.imag[0] = t.last_real
+    store(out.real, load(t.real) * load(tables.passband.real))
+    store(out.imag, load(t.imag) * load(tables.passband.imag))
+
+
+@kernel
+def _analyse_all(tables: Floats, signal: Floats, out: Floats) -> None:
+    for frame in range(len(out)):
+        for channel in range(out.shape[1]):
+            analyse(tables[0], signal[channel, frame * HOP :], out[frame, channel])
+
+
+def spectra_of(tables: Floats, signal: Floats, frames: int, channels: int) -> Floats:
+    """Of the first frames and channels of `signal`. `tables` is a boxed `Transformer`."""
+    direct[_analyse_all](tables, signal, out := np.empty((frames, channels), Spectrum))
+    return out
+
+
+@kernel
+def _synthesize(
+    boxed_tables: Floats, signal: Floats, before: Floats, after: Floats, overlap: Floats, out: Floats
+) -> None:
+    tables, t = boxed_tables[0], scratch(fft.Transform)
+    for frame in range(len(before)):
+        for at in range(0, BINS, RUN):
+            store_run(t, at, minus(run_of(after[frame, 0], at), run_of(before[frame, 0], at)))
+        t.last_real, t.last_imag, t.imag[0] = t.imag[0], 0, 0
+        fft.inverse(tables.plan, t)
+        for at in range(0, HOP, RUN):
+            change = segment(overlap, at, RUN) + segment(t.samples, at, RUN) * segment(tables.window, at, RUN)
+            store_segment(out, frame * HOP + at, segment(signal, frame * HOP + at, RUN) + change)
+            store_segment(overlap, at, segment(t.samples, HOP + at, RUN) * segment(tables.window, HOP + at, RUN))
+
+
+def synthesize(tables: Floats, signal: Floats, before: Floats, after: Floats, overlap: Floats) -> Floats:
+    """The first channel of `signal`, once its spectra `before` are changed to the first of `after`.
+
+    Only the change is overlap-added, so where there is none the samples are exactly those that came.
+    """
+    direct[_synthesize](tables, signal, before, after, overlap, out := np.empty(len(before) * HOP, np.float32))
+    return out

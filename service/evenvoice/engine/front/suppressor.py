@@ -1,0 +1,168 @@
+"""Suppress the echo that the linear canceller leaves: a loudspeaker's distortion, a long tail, or a changed path.
+
+A recognizer writes down a voice that is only turned down. The mask network's design, with weights of its own, gives
+a gain for each fine band. It sees one frame ahead. What it takes away is filled with faint noise of the room's own colour,
+since the later stages would take the end of a digital silence for speech.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.maths import clip, exp, log, sigmoid
+from evenvoice.engine.compiled.records import Floats, Record, allocate, field, floats, record, scratch
+from evenvoice.engine.compiled.simd import (
+    Vector,
+    load,
+    maximum,
+    minimum,
+    segment,
+    sqrt,
+    store,
+    store_row,
+    store_segment,
+    total,
+)
+from evenvoice.engine.enhance import mask_network
+from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL, scaled
+from evenvoice.engine.front import spectra
+from evenvoice.engine.front.spectra import RUN, TINY, Spectrum, Transformer, plus, run_of, store_run
+from evenvoice.engine.spectrum import fine_bands
+from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.presets import PRESETS
+
+GAIN_RANGE = (0.04, 0.94)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
+_NOISE_KEPT = 0.8  # Of the smoothed power whose minimum is the noise, in a hop.
+_NOISE_RISE = (1.04, 1.005)  # In a hop: 10 dB a second while nothing plays, and 1.4 dB while something does.
+_NOISE_BIAS = 1.5  # The noise's mean over that minimum.
+_LOUDEST_FILL = 2e-4  # Of the power that is heard: -37 dB.
+_TAIL_KEPT = 0.7  # Of the reference's power in a hop, as in a room with a reverberation time of 0.6 s.
+_COUPLING_STEPS = (0.25, 0.08)  # Nepers in a hop, down and up. A talker can only add to the power that is heard.
+_PHASES = 4096
+_OVER_NOISE, _OVER_HEARD, _OVER_ECHO, _OVER_DOUBT, _OVER_PLAYED, _OVER_NEARBY, _NEXT, _NEXT_OVER_ECHO = range(SPECTRAL)
+_SCORE, _MISMATCH, _CANCELLED, _LEVEL = range(SCALARS)
+
+
+@record
+class Powers:
+    """Of one frame, in the fine bands."""
+
+    heard: Floats = floats(FINE_BANDS)
+    echo: Floats = floats(FINE_BANDS)  # The canceller's estimate.
+    error: Floats = floats(FINE_BANDS)  # What is heard, less that estimate.
+    doubt: Floats = floats(FINE_BANDS)  # The echo that the canceller expects to have missed.
+    played: Floats = floats(FINE_BANDS)  # At the lag that was found.
+    nearby: Floats = floats(FINE_BANDS)  # Played at the lags around it.
+
+
+@record
+class Levels:
+    smoothed: Floats = floats(FINE_BANDS)
+    noise: Floats = floats(FINE_BANDS)
+    tail: Floats = floats(FINE_BANDS)
+    coupling: Floats = floats(2, FINE_BANDS)  # Nepers from what was played to the error, and to what is heard.
+    heard: float  # Running powers.
+    error: float
+
+
+@record
+class Inputs:
+    """What the network is given for one frame. Training takes these from the engine."""
+
+    spectral: Floats = floats(SPECTRAL, FINE_BANDS)
+    scalars: Floats = floats(SCALARS)
+    noise: Floats = floats(FINE_BANDS)
+    active: bool  # Whether the frame can hold any echo.
+
+
+@record
+class Suppressor:
+    network: Record = mask_network.NETWORK
+    axis: fine_bands.Axis
+    real: Floats = floats(_PHASES + BINS)  # Random phases, for the noise.
+    imag: Floats = floats(_PHASES + BINS)
+
+
+@record
+class SuppressorWork:
+    network: mask_network.MaskWork
+    phase: int
+
+
+@cache
+def shipped() -> Suppressor:
+    tables, phases = allocate(Suppressor), np.random.default_rng(0).uniform(0, 2 * np.pi, _PHASES + BINS)
+    mask_network.prepare(tables.network, mask_network.shipped("echo"))
+    tables.axis, tables.real, tables.imag = fine_bands.axis_of(PRESETS["sphinx"]), np.cos(phases), np.sin(phases)
+    return tables
+
+
+@kernel
+def band_powers(axis: fine_bands.Axis, spectrum: Spectrum, out: Floats) -> None:
+    bins = scratch(SPECTRUM).bins
+    for at in range(0, BINS, RUN):
+        store_segment(bins, at, spectra.power(run_of(spectrum, at)))
+    fine_bands.from_bins(axis, bins, out)
+
+
+@kernel
+def track_noise(levels: Levels, error: Floats, playing: bool) -> None:
+    if total(load(error)) > TINY:  # Digital silence says nothing of the room.
+        first = levels.noise[0] == 0
+        kept = 0 if first else _NOISE_KEPT
+        store(levels.smoothed, kept * load(levels.smoothed) + (1 - kept) * load(error) + TINY)
+        risen = load(levels.smoothed) if first else load(levels.noise) * _NOISE_RISE[int(playing)]
+        store(levels.noise, minimum(risen, load(levels.smoothed)))
+
+
+@inline
+def _set_ratio(inputs: Inputs, row: int, over: Vector, under: Vector) -> None:
+    store_row(inputs.spectral, row, clip(log((over + TINY) / (under + TINY)) * (1 / 3), -3, 3))
+
+
+@kernel
+def set_inputs(levels: Levels, now: Powers, ahead: Powers, score: float, mismatch: float, inputs: Inputs) -> None:
+    """Every feature is a ratio of powers, so none depends on the level of the microphone or of the reference."""
+    error, noise = load(now.error), _NOISE_BIAS * load(levels.noise)
+    store(levels.tail, maximum(_TAIL_KEPT * load(levels.tail), load(now.played) + TINY))
+    for row in range(2):
+        source, result = (load(now.nearby), load(now.heard)) if row else (load(levels.tail), error)
+        expected = source * exp(load(levels.coupling, row))
+        _set_ratio(inputs, _OVER_PLAYED + row, error, expected + noise)
+        step = clip(log((result + TINY) / (expected + noise + TINY)), -_COUPLING_STEPS[0], _COUPLING_STEPS[1])
+        store_row(levels.coupling, row, load(levels.coupling, row) + step * expected / (expected + 0.1 * noise + TINY))
+    _set_ratio(inputs, _OVER_NOISE, error, 10 * noise)
+    _set_ratio(inputs, _OVER_HEARD, error, load(now.heard))
+    _set_ratio(inputs, _OVER_ECHO, error, load(now.echo) + 0.1 * noise)
+    _set_ratio(inputs, _OVER_DOUBT, error, load(now.doubt) + noise)
+    _set_ratio(inputs, _NEXT, load(ahead.error), error)
+    _set_ratio(inputs, _NEXT_OVER_ECHO, load(ahead.error), 0.1 * load(ahead.echo) + load(ahead.doubt) + noise)
+    levels.heard = 0.98 * levels.heard + 0.02 * total(load(now.heard)) + TINY
+    levels.error = 0.98 * levels.error + 0.02 * total(error) + TINY
+    inputs.scalars[_SCORE], inputs.scalars[_MISMATCH] = np.log(score + 0.5) - 1, 3 * min(np.sqrt(mismatch), 1.0)
+    inputs.scalars[_CANCELLED] = scaled(np.log(levels.heard / levels.error))
+    inputs.scalars[_LEVEL] = scaled(np.log((total(error) + TINY) / levels.heard) + 3)
+    store(inputs.noise, noise * min(_LOUDEST_FILL * levels.heard / (total(noise) + TINY), 1.0))
+
+
+@kernel
+def suppress(boxed_tables: Floats, boxed_work: Floats, inputs: Sequence[Inputs], errors: Floats) -> None:
+    """Change the spectra `errors` in place. Every microphone gets the first one's gains."""
+    tables, work = boxed_tables[0], boxed_work[0]
+    gains, fill = scratch(SPECTRUM).bins, scratch(SPECTRUM).bins
+    for frame in range(len(inputs)):
+        if not inputs[frame].active:
+            continue
+        mask_network.encode(tables.network, work.network, inputs[frame])
+        mask_network.decode(tables.network, work.network)
+        gain = clip((sigmoid(load(work.network.logits)) - GAIN_RANGE[0]) * (1 / (GAIN_RANGE[1] - GAIN_RANGE[0])), 0, 1)
+        fine_bands.to_bins(tables.axis, gain, gains)
+        fine_bands.to_bins(tables.axis, sqrt((1 - gain * gain) * load(inputs[frame].noise)), fill)
+        for error in errors[frame]:
+            work.phase = (work.phase * 1229 + 311) % _PHASES  # A generator that visits every place.
+            for at in range(0, BINS, RUN):
+                noise = spectra.scaled(run_of(tables, work.phase + at), segment(fill, at, RUN))
+                store_run(error, at, plus(spectra.scaled(run_of(error, at), segment(gains, at, RUN)), noise))

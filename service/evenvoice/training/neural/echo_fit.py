@@ -1,0 +1,105 @@
+"""Fit the echo suppressor to simulated devices, each run through the engine's own canceller from a cold start."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.ndimage import maximum_filter1d
+from torch import Tensor
+
+from evenvoice.engine.compiled.records import Floats, boxed
+from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, STRIDE
+from evenvoice.engine.front import echo, spectra
+from evenvoice.engine.front.spectra import HOP, RATE
+from evenvoice.engine.spectrum import fine_bands
+from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.training.neural.mask_network import MaskNetwork
+from evenvoice.training.neural.teacher import FAST_FLOAT
+from evenvoice.training.simulation.devices import DeviceMaker
+from evenvoice.training.simulation.signals import log_uniform
+from evenvoice.training.simulation.simulator import WIDE
+
+SCENE = 640 * HOP  # Samples.
+_BATCH, _SPAN = 20, 40  # Scenes and frames in a step.
+_POOL = 400  # Scenes that are kept to draw from.
+_NEW_SCENES = 0.35  # In a step.
+_NARROW = 0.12  # Share of the scenes that are at 8 kHz.
+_LOST_SPEECH = 1.8  # Taking too much away costs this many times as much as leaving too much.
+_QUIET_ENOUGH = 1e-4  # Of the echo's power. Where it is alone, what is left costs by its decibels over this.
+_LEAK = 0.012  # The weight of that cost.
+_ECHO_HOLD = 25  # Frames after an echo in which the room's noise need not come back.
+_AVERAGING = fine_bands.averaging(WIDE)
+_WIDTHS = torch.tensor(np.count_nonzero(_AVERAGING, axis=0))  # Bins in each fine band.
+_EMPHASIS = torch.linspace(1, 3, FINE_BANDS)  # Speech is weaker at high frequencies, and matters no less.
+
+
+class _Example(NamedTuple):
+    """The frames in which the suppressor would run. Powers are in the fine bands."""
+
+    spectral: Floats
+    scalars: Floats
+    error: Floats
+    wanted: Floats
+    alone: Floats  # 1 over the echo's power where it is all that is heard, and 0 elsewhere.
+
+
+def _powers(frames: Floats) -> Floats:
+    return np.asarray((frames["real"] ** 2 + frames["imag"] ** 2) @ _AVERAGING)
+
+
+def draw_example(maker: DeviceMaker) -> _Example:
+    rng, scene = maker.rng, maker.draw()
+    heard, level = scene.talker + scene.noise + scene.echo, log_uniform(rng, 100, 3000)
+    signal = np.vstack([heard, scene.played * log_uniform(rng, 0.1, 10), scene.talker, scene.noise, scene.echo]) * level
+    rate = RATE // 2 if rng.random() < _NARROW else RATE
+    if rate != RATE:
+        signal = np.array([maker.signals.filtered(row, maker.signals.hertz < rate / 2.1) for row in signal])
+        signal[:, 1::2] = 0
+    signal, tables = np.pad(signal, ((0, 0), (2 * HOP, 0))).astype(np.float32), boxed(spectra.transformer_for(rate))
+    parts = spectra.spectra_of(tables, signal, SCENE // HOP, len(signal))
+    errors, inputs = echo.Echo(1, len(scene.played)).cancel(tables, signal[:-3], parts[:, :1].copy())
+    error, (talker, noise, sound) = _powers(errors[:, 0]), _powers(parts[:, -3:]).swapaxes(0, 1)
+    of_talker, of_noise, of_echo = (each @ _WIDTHS.numpy() for each in (talker, noise, sound))
+    of_echo = maximum_filter1d(of_echo, _ECHO_HOLD, origin=_ECHO_HOLD // 2)
+    alone = (maximum_filter1d(of_talker, 5) < 3e-3 * of_talker.mean()) & (of_echo > 4 * of_noise)
+    wanted = np.minimum(talker + noise, error) * ~alone[:, None]
+    scale, active = (talker.mean() + 0.01 * error.mean()) ** -0.7 * error.mean() ** -0.3, inputs["active"] > 0
+    return _Example(
+        inputs["spectral"][active].astype(np.float16),
+        inputs["scalars"][active],
+        *(np.float32(each[active]) for each in (scale * error, scale * wanted, alone / (scale * of_echo + 1e-9))),
+    )
+
+
+def _loss(logits: Tensor, error: Tensor, wanted: Tensor, alone: Tensor) -> Tensor:
+    """The error in magnitudes to the power of a half, and what is left of an echo that is alone."""
+    gain = torch.nn.functional.logsigmoid(logits)
+    miss = (0.5 * gain).exp() * error**0.25 - wanted**0.25
+    spectral = (_EMPHASIS * miss.square() * torch.where(miss < 0, _LOST_SPEECH, 1)).mean()
+    left = ((2 * gain).exp() * error * _WIDTHS).sum(-1) * alone
+    return torch.stack([spectral, _LEAK * (left / _QUIET_ENOUGH).log1p().mean()])
+
+
+def on_devices(network: MaskNetwork, maker: DeviceMaker, _: int) -> Iterator[Tensor]:
+    """Each step goes on for a span in each of a batch of scenes. Only the first of the network's answers is used."""
+    rng, pool = maker.rng, list[_Example]()
+    examples, starts = dict[int, _Example](), np.zeros(_BATCH, int)
+    state = (torch.zeros(1, _BATCH * SLICES, LSTM_WIDTH),) * 2
+    while True:
+        while len(pool) < 2 * _BATCH or rng.random() < _NEW_SCENES / (1 + _NEW_SCENES):
+            if len((example := draw_example(maker)).error) >= 2 * _SPAN:
+                pool = [*pool[-_POOL:], example]
+        kept = torch.ones(_BATCH)
+        for n in range(_BATCH):
+            if n not in examples or starts[n] + _SPAN > len(examples[n].error):
+                examples[n], starts[n], kept[n] = pool[rng.integers(len(pool))], 0, 0
+        spectral, scalars, *truth = (
+            torch.from_numpy(np.stack([part[at : at + _SPAN] for part, at in zip(parts, starts, strict=True)]))
+            for parts in zip(*(examples[n] for n in range(_BATCH)), strict=True)
+        )
+        memory, cell = (each.detach().float() * kept.repeat_interleave(SLICES)[:, None] for each in state)
+        with torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == FAST_FLOAT):
+            logits, state = network(*(x.transpose(0, 1).to(FAST_FLOAT) for x in (spectral, scalars)), (memory, cell))
+        starts += _SPAN
+        yield _loss(logits[:, ::STRIDE].float(), *truth)
