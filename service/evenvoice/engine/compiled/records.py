@@ -91,10 +91,14 @@ def boxed(record: Record) -> Box:
     return box
 
 
-def copied(record: Record) -> Record:
-    copy = allocate(record.dtype)
-    boxed(copy).view(np.uint8)[:] = boxed(record).view(np.uint8)
+def copied_array(records: Floats) -> Floats:
+    copy = allocate_array(records.dtype, *records.shape)
+    copy.view(np.uint8)[:] = records.view(np.uint8)
     return copy
+
+
+def copied(record: Declared) -> Declared:
+    return cast(Declared, copied_array(boxed(record))[0])
 
 
 def fill(array: NDArray[Any], values: ArrayLike, padding: float = 0.0) -> None:

@@ -51,12 +51,12 @@ def _run_network(tables: Record, learned: profiles.Voices, memory: Record, estim
     """Answer for this frame and the next, and let the profiles learn from the answer."""
     weights, inputs, work = tables.network, memory.inputs, memory.work
     focus_inputs.set_frame_inputs(tables.features, inputs, estimate)
-    focus_network.identify(weights, work, inputs)
+    focus_network.identify(weights, learned, work, inputs)
     talker_level = profiles.level_or(learned.talker, inputs.noise_level + profiles.FIRST_LEVEL)
     focus_inputs.compare_spectra(tables.features, learned, inputs, estimate)
     focus_inputs.compare_voices(learned, inputs, work, talker_level)
     mask_network.encode(weights.slices, work.slices, inputs.features)
-    focus_network.decide(weights, work)
+    focus_network.decide(weights, learned, work)
     mask_network.decode(weights.slices, work.slices)
 
     frame = input_features.spectrum(inputs.features, 0), load(work.voiceprint), inputs.levels[0], work.drr
@@ -78,7 +78,6 @@ def _weigh_evidence(learned: profiles.Voices, memory: Record, speech: float) -> 
     memory.quiet = 0 if speech else memory.quiet + _RUN
     if memory.quiet > _QUIET or (known and (learned.overlap == 0 or learned.remaining <= 0)):
         profiles.forget_bystander(learned)
-        focus_network.forget_scene(work)
         memory.quiet = 0
 
 
@@ -110,10 +109,6 @@ def keep_talker(tables: Record, memory: Record, learned: "Learned", queue: Queue
     estimate.dropped = estimate.speech * max(1 - memory.work.talker / SURE[1], 0.0)
     estimate.speech -= estimate.dropped
     estimate.frame_speech *= ramp(memory.work.talker, SURE)
-
-
-def forget_everyone(memory: Record, learned: "Learned") -> None:
-    learned.focus, memory.work["scene"] = allocate(profiles.Voices), 0
 
 
 def bind(preset: Preset) -> Binding:

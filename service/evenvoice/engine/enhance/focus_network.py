@@ -27,7 +27,7 @@ from evenvoice.engine.compiled.records import Floats, Record, floats, layout, re
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row, total
 from evenvoice.engine.enhance import mask_network
 from evenvoice.engine.enhance.mask_network import SLICES, WIDTH
-from evenvoice.engine.enhance.profiles import VOICEPRINT
+from evenvoice.engine.enhance.profiles import SCENE_WIDTH, VOICE_WIDTH, VOICEPRINT, Voices
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
 if TYPE_CHECKING:
@@ -37,8 +37,6 @@ FRAME_SCALARS = 16  # Scalar features of the frame alone.
 TEXTURES = 16  # Scalar features that tell direct sound from reverberation.
 ALL_SCALARS = 32  # The frame's own scalar features, and those that compare the frame with the profiles.
 VOICE_INPUT_WIDTH = 2 * LANES
-VOICE_WIDTH = LANES
-SCENE_WIDTH = 2 * LANES
 DECISION_WIDTH = LANES
 VERDICTS = 2
 POOLED = 16  # Numbers that each slice passes to the second GRU.
@@ -71,8 +69,6 @@ NETWORK = layout(
 @record
 class FocusWork:
     slices: mask_network.MaskWork
-    voice: Floats = floats(VOICE_WIDTH)
-    scene: Floats = floats(_SCENE_BLOCKS, LANES)
     scalars: Floats = floats(ALL_SCALARS)  # The second GRU's inputs.
     # The outputs, beside the mask's logits in `slices`.
     voiceprint: Floats = floats(VOICEPRINT)
@@ -96,7 +92,7 @@ def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
 
 
 @kernel
-def identify(weights: Record, work: FocusWork, inputs: "FocusInputs") -> None:
+def identify(weights: Record, learned: Voices, work: FocusWork, inputs: "FocusInputs") -> None:
     """Set `work.voiceprint` and `drr` from the frame's own `inputs`."""
     quantize(work.voice_inputs, 0, load(inputs.envelope))
     quantize(work.voice_inputs, FINE_BANDS // FRAME_SCALARS, load(inputs.scalars))
@@ -104,17 +100,11 @@ def identify(weights: Record, work: FocusWork, inputs: "FocusInputs") -> None:
     for n in range(VOICE_INPUT_WIDTH // LANES):
         quantize(work.quantized, n, maximum(affine(weights.voice_input, work.voice_inputs, n), 0))
     quantize(work.quantized, 0, maximum(affine(weights.voice_hidden, work.quantized, 0), 0))
-    dense.gru(weights.voice_gates, weights.voice_recurrent, work.quantized, work.voice)
-    quantize(work.quantized, 0, load(work.voice))
-    work.drr = total(load(work.voice) * load(weights.drr)) + weights.drr_bias
+    dense.gru(weights.voice_gates, weights.voice_recurrent, work.quantized, learned.voice)
+    quantize(work.quantized, 0, load(learned.voice))
+    work.drr = total(load(learned.voice) * load(weights.drr)) + weights.drr_bias
     voiceprint = affine(weights.voiceprint, work.quantized, 0)
     store(work.voiceprint, voiceprint * (1 / math.sqrt(total(voiceprint * voiceprint) + 1e-12)))
-
-
-@inline
-def forget_scene(work: FocusWork) -> None:
-    for n in range(_SCENE_BLOCKS):
-        store_row(work.scene, n, 0)
 
 
 @inline
@@ -123,7 +113,7 @@ def _verdict(weights: Record, decision: Vector, n: int) -> float:
 
 
 @kernel
-def decide(weights: Record, work: FocusWork) -> None:
+def decide(weights: Record, learned: Voices, work: FocusWork) -> None:
     """Between the slices' `encode` and `decode`: give the verdicts, and tell each slice what was decided."""
     x = work.slices.x
     for s in range(SLICES):
@@ -131,9 +121,9 @@ def decide(weights: Record, work: FocusWork) -> None:
     quantize(work.scene_inputs, SLICES * POOLED // ALL_SCALARS, load(work.scalars))
     for n in range(_SCENE_BLOCKS):
         quantize(work.quantized, n, maximum(affine(weights.scene_input, work.scene_inputs, n), 0))
-    dense.gru(weights.scene_gates, weights.scene_recurrent, work.quantized, work.scene)
+    dense.gru(weights.scene_gates, weights.scene_recurrent, work.quantized, learned.scene)
     for n in range(_SCENE_BLOCKS):
-        quantize(work.quantized, n, load(work.scene, n))
+        quantize(work.quantized, n, segment(learned.scene, n * LANES, LANES))
     decision = maximum(affine(weights.decision, work.quantized, 0), 0)
     talker, bystander = _verdict(weights, decision, 0), _verdict(weights, decision, 1)
     work.talker, work.bystander = 0.5 + 0.5 * math.tanh(talker / 2), 0.5 + 0.5 * math.tanh(bystander / 2)

@@ -2,23 +2,22 @@
 
 A profile is a running mean of the spectrum, the level, the voiceprint and the direct-to-reverberant ratio of the last
 few seconds of speech that the focus network has given to it. It therefore follows a change of gain, of place or of
-person. It lies outside the network's recurrent state, and silence leaves it as it was. A run, below, is one run of the
+person. Silence leaves it as it was. A run, below, is one run of the
 network, which answers for 20 ms.
 """
 
 import math
 
+from evenvoice.engine.compiled.dense import LANES
 from evenvoice.engine.compiled.jit import inline
-from evenvoice.engine.compiled.records import (
-    Floats,
-    Record,
-    floats,
-    record,
-)
+from evenvoice.engine.compiled.records import Floats, Record, floats, record
 from evenvoice.engine.compiled.simd import Vector, load, rint, store, total
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
 VOICEPRINT = 32  # Dimensions.
+VOICE_WIDTH = LANES  # Of the network's two GRUs.
+SCENE_WIDTH = 2 * LANES
+STORED_STEPS = 100  # Per unit. All is rounded to these between utterances, which keeps a state short.
 MEMORY = 150  # Runs of speech.
 MAX_WEIGHT = 100.0  # The most that a profile rests on. A run on usual speech adds about a half.
 HALF_CONFIDENCE = 10.0  # The weight at which a profile is half believed.
@@ -27,7 +26,6 @@ LOUDNESS_RANGE = (-3.0, 2.5)  # Nepers. Bounds that ratio, so that one shout can
 SURE = (0.5, 0.9)  # Probabilities that a frame is a profile's. Below the first it adds nothing, and so cannot pile up.
 FIRST_LEVEL = 3.0  # Nepers over the noise at which a talker is expected, until one is heard.
 BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
-_STEPS = 100  # Per unit. A profile is rounded to these between utterances, which keeps a state short.
 
 
 @record
@@ -43,6 +41,8 @@ class Profile:
 class Voices:
     talker: Profile
     others: Profile
+    voice: Floats = floats(VOICE_WIDTH)  # The GRUs' memories. Without them, each utterance would begin in doubt.
+    scene: Floats = floats(SCENE_WIDTH)
     bystander: float  # The recent probability that one is present.
     overlap: float  # The evidence that one talks on under the talker's words, from 0 to 1, which is enough.
     remaining: float  # Seconds of the bystander's speech that will yet be dropped. 0 while none is known.
@@ -83,10 +83,18 @@ def add(profile: Profile, speech: float, usual: float, frame: tuple[Vector, Vect
 @inline
 def forget_bystander(learned: Voices) -> None:
     learned.others.weight = learned.bystander = learned.overlap = learned.remaining = 0
+    store(learned.scene, 0)
+
+
+@inline
+def _round(values: Floats) -> None:
+    store(values, rint(STORED_STEPS * load(values)) / STORED_STEPS)
 
 
 @inline
 def end_utterance(learned: Voices) -> None:
     for profile in (learned.talker, learned.others):
-        store(profile.spectrum, rint(_STEPS * load(profile.spectrum)) / _STEPS)
-        store(profile.voiceprint, rint(_STEPS * load(profile.voiceprint)) / _STEPS)
+        _round(profile.spectrum)
+        _round(profile.voiceprint)
+    _round(learned.voice)
+    _round(learned.scene)

@@ -9,9 +9,9 @@ The talker has then moved, or another has begun, and it is soon forgotten.
 import numpy as np
 
 from evenvoice.engine.compiled.jit import direct, inline, kernel
-from evenvoice.engine.compiled.maths import exp, log, clip
+from evenvoice.engine.compiled.maths import clip, exp, log
 from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record, scratch
-from evenvoice.engine.compiled.simd import load, segment, store_segment, store, total, maximum, minimum
+from evenvoice.engine.compiled.simd import load, maximum, minimum, segment, store, store_segment, total
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.hermitian import RUNS, Entry, get, place, put
 from evenvoice.engine.front.spectra import (
@@ -35,7 +35,7 @@ from evenvoice.presets import PRESETS
 MASK_LAG = 4  # Hops by which a frame's mask follows it.
 _RING = MASK_LAG + 1
 # 0 noise rate 1 speech rate 2 loading 3 speech exp 4 noise exp 5 noise floor 6 prior 7 compress 8 focus exp 9 change rate 10 margin 11 fast 12 slow 13 focus in noise
-T = np.array([0.002, 0.01, 5e-4, 4, 24, 1e-3, 3, 0.125, 0.5, 0.5, 0.1, 0.4, 0.02, 0.25, 1], np.float32)
+T = np.array([0.002, 0.004, 5e-4, 6, 300, 1e-3, 3, 0.25, 0.5, 0.25, 0.15, 0.4, 0.02, 0.25, 1], np.float32)
 
 
 @record

@@ -13,6 +13,7 @@ from evenvoice.engine.front.spectra import RUN, TINY, Spectrum, plus, power, run
 
 LAGS = 72  # Hops: 1 s, and room for a filter's own delay.
 _CLEAR = 2.8  # The score at which there is surely an echo. Chance gives 1, and two unrelated voices up to 2.1.
+LOST = 1.8  # A score under this is no better than chance.
 _FIRST_BIN = 8  # 250 Hz, under which a small loudspeaker plays little.
 _BINS = 112  # Up to 3750 Hz, which a telephone's band still holds.
 _KEPT = 0.96  # Of the averages, in a hop: a memory of 0.4 s.
@@ -56,6 +57,12 @@ def _whiten(spectrum: Spectrum, floor: float, out: _Band) -> None:
 
 
 @kernel
+def score_of(search: Search) -> float:
+    """The best around the lag that was found, or 0 if none was."""
+    return float(search.scores[max(search.lag - 1, 0) : search.lag + 2].max() * search.found)
+
+
+@kernel
 def observe(search: Search, recent: Recent, hop: int, heard: Spectrum, played: Spectrum) -> bool:
     """Take in the spectra of hop number `hop`. Returns True if the lag has been found, or has moved."""
     level = 0.0
@@ -77,8 +84,8 @@ def observe(search: Search, recent: Recent, hop: int, heard: Spectrum, played: S
             average.weight = _KEPT**2 * average.weight + chance
             search.scores[lag] = total(strength) / average.weight
     best = search.scores.argmax()
-    rival = max(search.scores.mean(), search.scores[max(search.lag - 1, 0) : search.lag + 2].max() * search.found)
+    rival = max(search.scores.mean(), score_of(search))
     if search.scores[best] < max(_CLEAR, _OVER_OTHERS * rival):
         return False
-    search.found, search.lag = True, best
+    search.found, search.lag = True, int(best)
     return True

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from evenvoice.engine.compiled.jit import direct, kernel
-from evenvoice.engine.compiled.records import Floats, allocate, boxed, field, floats, record, scratch
+from evenvoice.engine.compiled.records import Floats, allocate, allocate_array, boxed, field, floats, record, scratch
 from evenvoice.engine.compiled.simd import load, segment, store, store_row, store_segment, total
 from evenvoice.engine.front import canceller, delay, spectra, suppressor
-from evenvoice.engine.front.canceller import EARLY, PARTITIONS, Path
+from evenvoice.engine.front.canceller import EARLY, Path
 from evenvoice.engine.front.spectra import HOP, RUN, TINY, Spectrum, Transformer, minus, plus, run_of, scaled, store_run
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS
@@ -55,14 +55,19 @@ class Echo:
     """`learned` may be shared with another. `memory` holds the recent signal."""
 
     def __init__(self, microphones: int, references: int) -> None:
-        self.learned = [boxed(allocate(Delay)), np.zeros(microphones, Path)]
+        self.learned = [boxed(allocate(Delay)), allocate_array(Path, microphones)]
         self.memory = [
             boxed(allocate(_History)),
-            np.zeros(microphones, _Microphone),
-            np.zeros((_RING, references), Spectrum),
+            allocate_array(_Microphone, microphones),
+            allocate_array(Spectrum, _RING, references),
             boxed(allocate(suppressor.SuppressorWork)),
         ]
         self.memory[0][0].axis = fine_bands.axis_of(PRESETS["sphinx"])
+
+    @property
+    def is_lost(self) -> bool:
+        search = self.learned[0][0].search
+        return bool(search.found and delay.score_of.__wrapped__(search) < delay.LOST)  # type: ignore[attr-defined]
 
     def cancel(self, tables: Floats, signal: Floats, heard: Floats) -> tuple[Floats, Floats]:
         """The spectra `heard` less the linear echo, and the suppressor's inputs.
@@ -118,7 +123,7 @@ def _cancel(
         suppressor.track_noise(learned.levels, now.error, active)
         inputs[frame].active = active
         if active:
-            score = search.scores[max(search.lag - 1, 0) : search.lag + 2].max()
+            score = delay.score_of(search)
             suppressor.set_inputs(learned.levels, now, ahead, score, paths[0].mismatch, inputs[frame])
         history.hop += 1
 

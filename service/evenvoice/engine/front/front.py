@@ -1,79 +1,123 @@
-"""The front's steps, in order: choose the channels, resample them, cancel the echo, and steer the array."""
+"""The front's steps, in order: choose the channels and resample them, cancel the echo, and steer the array."""
 
-from copy import copy, deepcopy
+from copy import copy
 
 import numpy as np
 
 from evenvoice.config import Config
-from evenvoice.engine.compiled.records import Floats, boxed
-from evenvoice.engine.front import echo, spectra
+from evenvoice.engine.compiled.jit import direct
+from evenvoice.engine.compiled.records import Floats, boxed, copied_array
+from evenvoice.engine.front import echo, faults, spectra
+from evenvoice.engine.front.beamformer import Beamformer, Mask
+from evenvoice.engine.front.dereverberation import Dereverberator
+from evenvoice.engine.front.masks import Guide, MaskQueue
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.spectrum.resample import Resampler
+from evenvoice.presets import PRESETS
 
 _MOST_FRAMES = 64  # That are processed at once, so that a long push needs little memory.
+_NO_SAMPLES = np.empty(0, np.float32)
+_NO_MASKS = np.empty(0, Mask)
 
 
 class Front:
     """Takes samples on the int16 scale: (samples,), or (samples, channels) with a layout. Its output is aligned."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, guide: Guide | None = None) -> None:
+        """Several microphones need a `guide`."""
         rate, layout = config.sample_rate or config.output_rate, config.layout or ""
-        self._config = config
-        self._channels = [n for letter in "MR" for n in range(len(layout)) if layout[n] == letter]
+        self._channels = np.array([n for letter in "MR" for n in range(len(layout)) if layout[n] == letter], np.intp)
         resampled = max(len(self._channels), 1) * (rate != config.output_rate)
         self._resamplers = [Resampler(rate, config.output_rate) for _ in range(resampled)]
-        self.device = _Device(config) if len(self._channels) > 1 else None
+        self.device = _Device(config, guide) if len(self._channels) > 1 else None
+
+    @property
+    def echo_is_lost(self) -> bool:
+        """Whether the reference was found in the microphone, and is no longer heard there."""
+        return bool(self.device and self.device.echo and self.device.echo.is_lost)
+
+    def share_learning(self, other: "Front") -> None:
+        """From now on, go on from what `other` has learned, and teach it what this one hears."""
+        if self.device and other.device:
+            for own, others in zip(self.device.stages, other.device.stages, strict=True):
+                own.learned = others.learned
 
     def push(self, samples: Floats, last: bool = False) -> Floats:
-        if not self._channels:
+        if samples.ndim == 1:
             return self._resamplers[0].push(samples, last) if self._resamplers else samples
-        signal = samples.T[self._channels]
+        signal = samples.T.take(self._channels, axis=0)
         if self._resamplers:
-            signal = np.stack([each.push(row, last) for each, row in zip(self._resamplers, signal, strict=True)])
-        return self.device.push(signal, last) if self.device else np.ascontiguousarray(signal[0])
+            signal = np.array([each.push(row, last) for each, row in zip(self._resamplers, signal, strict=True)])
+        return self.device.push(signal, last) if self.device else signal[0]
 
 
 class _Device:
-    """Several channels at the preset's rate in, and one out. Its sound runs on unbroken from one utterance to the next."""
+    """Several channels at the preset's rate in, and one out. Its sound runs on from one utterance into the next."""
 
-    def __init__(self, config: Config) -> None:
-        layout = config.layout or ""
-        self._microphones, references = layout.count("M"), layout.count("R")
-        self._tables, self._stuffing = boxed(spectra.transformer_for(config.output_rate)), RATE // config.output_rate
-        self.echo = echo.Echo(self._microphones, references) if references else None
-        self._early = hold_back(config) - HOP  # Samples that come out first, and are not wanted.
-        self._context = self._early  # Samples that a frame needs besides its own hop.
-        self._held = np.zeros((self._microphones + references, self._context), np.float32)
-        self._overlap = np.zeros(HOP, np.float32)
+    def __init__(self, config: Config, guide: Guide | None) -> None:
+        microphones, references = ((config.layout or "").count(letter) for letter in "MR")
+        self._tables, self._stride = boxed(spectra.transformer_for(config.output_rate)), RATE // config.output_rate
+        self.echo = echo.Echo(microphones, references) if references else None
+        self._array = (Dereverberator(microphones), Beamformer(microphones)) if microphones > 1 else None
+        self._masks = MaskQueue(guide, PRESETS[PRESETS[config.preset].model]) if guide else None
+        self._health = np.zeros(microphones, faults.Health)
+        self._context = hold_back(config) * self._stride - HOP  # Samples that a frame needs besides its own hop.
+        self._early = self._context  # Samples that come out next, and are not wanted.
+        self._held = np.zeros((microphones + references, self._context), np.float32)
+        self._overlap, self._guide_overlap = np.zeros((2, HOP), np.float32)
+
+    @property
+    def stages(self) -> list[echo.Echo | Dereverberator | Beamformer]:
+        return [*[self.echo] * bool(self.echo), *(self._array or ())]  # type: ignore[list-item]
 
     def push(self, signal: Floats, last: bool) -> Floats:
-        if self._stuffing > 1:
-            signal, narrow = np.zeros((len(signal), self._stuffing * signal.shape[1]), np.float32), signal
-            signal[:, :: self._stuffing] = narrow
+        if self._stride > 1:
+            signal, narrow = np.zeros((len(signal), self._stride * signal.shape[1]), np.float32), signal
+            signal[:, :: self._stride] = narrow
         out = self._advance(signal)
         if last:  # A copy is drained with silence, and what that gives is left out when it comes again.
-            owed = self._held.shape[1] - self._early
-            rest = deepcopy(self)._advance(np.zeros((len(signal), self._context + HOP), np.float32))
-            out, self._early = np.concatenate((out, rest[:owed])), self._held.shape[1]
-        return np.ascontiguousarray(out[:: self._stuffing])
+            rest = self._copy()._advance(np.zeros((len(signal), self._context + HOP), np.float32))
+            out, self._early = np.concatenate((out, rest[: self._held.shape[1] - self._early])), self._held.shape[1]
+        return out if self._stride == 1 else out[:: self._stride].copy()
 
     def _advance(self, signal: Floats) -> Floats:
-        held, parts = np.concatenate((self._held, signal), axis=1), [np.empty(0, np.float32)]
-        while frames := min((held.shape[1] - self._context) // HOP, _MOST_FRAMES):
-            parts.append(self._process(np.ascontiguousarray(held[:, : frames * HOP + self._context]), frames))
-            held = held[:, frames * HOP :]
-        self._held, out = held, np.concatenate(parts)
+        self._held = held = np.concatenate((self._held, signal), axis=1)
+        if not (hops := (held.shape[1] - self._context) // HOP):
+            return _NO_SAMPLES
+        if self._array:
+            direct[faults.replace_faulty](self._health, held, self._context, hops)
+        if hops <= _MOST_FRAMES:
+            out = self._process(held, hops)
+        else:
+            parts = (held[:, n * HOP : (n + _MOST_FRAMES) * HOP + self._context] for n in range(0, hops, _MOST_FRAMES))
+            out = np.concatenate([self._process(x.copy(), (x.shape[1] - self._context) // HOP) for x in parts])
+        self._held = held[:, hops * HOP :].copy()
         out, self._early = out[self._early :], max(self._early - len(out), 0)
         return out
 
     def _process(self, signal: Floats, frames: int) -> Floats:
-        heard = wanted = spectra.spectra_of(self._tables, signal, frames, self._microphones)
+        heard = wanted = spectra.spectra_of(self._tables, signal, frames, len(self._health))
         if self.echo:
             wanted = self.echo.remove(self._tables, signal, heard)
+        if self._array:
+            dereverberator, beamformer = self._array
+            wanted, masks = dereverberator.process(wanted), _NO_MASKS
+            if self._masks:
+                masks = self._masks.push(spectra.synthesize(self._tables, signal, heard, wanted, self._guide_overlap))
+            wanted = beamformer.process(wanted, masks)
         return spectra.synthesize(self._tables, signal, heard, wanted, self._overlap)
+
+    def _copy(self) -> "_Device":
+        """One that can go on without changing this one. It has no guide, so its beam stays as it is."""
+        other = copy(self)
+        other.echo, other._array = copy(self.echo), self._array and (copy(self._array[0]), copy(self._array[1]))
+        other._masks, other._health, other._overlap = None, self._health.copy(), self._overlap.copy()
+        for stage in other.stages:
+            stage.learned, stage.memory = [*map(copied_array, stage.learned)], [*map(copied_array, stage.memory)]
+        return other
 
 
 def hold_back(config: Config) -> int:
-    """The most samples at 16 kHz that the front holds back, besides those of resampling."""
-    layout = config.layout or ""
-    return HOP * (2 + echo.LOOK_AHEAD * ("R" in layout)) if len(layout.replace("N", "")) > 1 else 0
+    """The most samples at the preset's rate that the front holds back, besides those of resampling."""
+    layout = (config.layout or "").replace("N", "")
+    return HOP * (2 + echo.LOOK_AHEAD * ("R" in layout)) * config.output_rate // RATE if len(layout) > 1 else 0

@@ -12,7 +12,7 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log, sigmoid
-from evenvoice.engine.compiled.records import Floats, Record, allocate, field, floats, record, scratch
+from evenvoice.engine.compiled.records import Floats, Record, allocate, floats, record, scratch
 from evenvoice.engine.compiled.simd import (
     Vector,
     load,
@@ -28,7 +28,7 @@ from evenvoice.engine.compiled.simd import (
 from evenvoice.engine.enhance import mask_network
 from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL, scaled
 from evenvoice.engine.front import spectra
-from evenvoice.engine.front.spectra import RUN, TINY, Spectrum, Transformer, plus, run_of, store_run
+from evenvoice.engine.front.spectra import RUN, TINY, Spectrum, plus, run_of, store_run
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS

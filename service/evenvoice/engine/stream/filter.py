@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from evenvoice.config import Config
 from evenvoice.engine.estimate import LOOK_AHEAD
-from evenvoice.engine.front.samples import on_int16_scale, to_int16
 from evenvoice.engine.front.front import hold_back
 from evenvoice.engine.front.playback import Playback, takes_playback
+from evenvoice.engine.front.samples import on_int16_scale, to_int16
 from evenvoice.engine.spectrum.resample import Resampler, look_ahead
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor, checked_config

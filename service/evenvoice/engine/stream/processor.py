@@ -12,9 +12,9 @@ from evenvoice.config import PRIMED, Config, preset_of
 from evenvoice.engine import pipeline
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import direct, kernel
-from evenvoice.engine.compiled.records import Floats, Record
+from evenvoice.engine.compiled.records import Floats, Record, allocate
 from evenvoice.engine.compiled.stages import HANDLE, Binding
-from evenvoice.engine.enhance import focus
+from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.estimate import RING
 from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.samples import on_int16_scale
@@ -24,6 +24,7 @@ from evenvoice.engine.model.tables import build_tables
 from evenvoice.engine.outputs import filter_bank, model_bands, scale_cepstrum
 from evenvoice.engine.outputs.deltas import Deltas
 from evenvoice.engine.pipeline import FRAME_STATS
+from evenvoice.engine.stream import guide
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.state import Learned, export_state, import_state
 from evenvoice.errors import ConfigError
@@ -89,7 +90,12 @@ class Processor:
         A short recording comes out far better if it is heard this way first. Frames that are held stay held.
         """
         for_wpe = self._config.audio and self._config.target == "neural"  # Only WPE learns from the audio output.
-        processor_on(replace(self._config, audio=for_wpe), self._model, self._learned).process(samples)
+        other = processor_on(replace(self._config, audio=for_wpe), self._model, self._learned)
+        other._front.share_learning(self._front)
+        if other._guide and self._guide:
+            other._guide._learned = self._guide._learned
+            other._guide._begin()
+        other.process(samples)
 
     def push(self, samples: ArrayLike) -> Frames:
         """Take any number of samples, int16 or floats in [-1, 1], and return the frames that are ready.
@@ -111,7 +117,9 @@ class Processor:
     def forget(self) -> None:
         """Have the focus forget the talker and the bystander, and keep every voice until it has new evidence."""
         if self._config.focus == "near":
-            focus.forget_everyone(self._bindings["focus"].memory, self._learned)
+            self._learned.focus = allocate(Voices)
+        if self._guide:
+            self._guide.forget()
 
     def state(self) -> dict[str, Any]:
         """What has been learned, as a few kilobytes of JSON-ready data.
@@ -125,7 +133,8 @@ class Processor:
         self._config, self._model, self._learned, self._output, self._width = config, model, learned, output, width
         remove_dc_offset = config.noise != "none"  # With no compensation, the features are exactly the preset's.
         self._tables = build_tables(model, remove_dc_offset, config.warp_method, config.warp_domain)
-        self._front, self._hop = Front(config), PRESETS[config.preset].hop
+        self._guide = _guide_for(config, model, learned) if (config.layout or "").count("M") > 1 else None
+        self._front, self._hop = Front(config, self._guide and self._guide._masks_of), PRESETS[config.preset].hop
         self._floats_per_frame = width + FRAME_STATS + config.audio * self._hop
         self._deltas = Deltas(config.deltas, width) if config.deltas else None
         self._late_stats = np.empty((FRAME_STATS, 0), _FLOAT32)
@@ -157,6 +166,9 @@ class Processor:
         direct[_advance](self._job, samples, last, out := np.empty(counts[_FLOATS], _FLOAT32))
         return self._frames_in(out, 0, room, counts[_FRAMES], counts[_AUDIO], last)
 
+    def _masks_of(self, samples: Floats) -> Floats:
+        return self._run(np.ascontiguousarray(samples), False).features
+
     def _frames_in(self, out: Floats, start: int, room: int, count: int, samples: int, last: bool) -> Frames:
         features, at = out[start : start + count * self._width].reshape(count, self._width), start + room * self._width
         speech, snr, dropped, sound = at + room, at + 2 * room, at + 3 * room, at + FRAME_STATS * room
@@ -181,6 +193,14 @@ def processor_on(config: Config, model: Model, learned: Learned, output: tuple[O
     processor = Processor.__new__(Processor)
     processor._build(config, model, learned, *(output or _output_for(config)))
     return processor
+
+
+def _guide_for(config: Config, model: Model, learned: Learned) -> Processor:
+    """It starts from the voices that are known. The rest was learned behind the beam, where there is less noise."""
+    own = allocate(Learned)
+    own.focus = learned.focus
+    plain = Config(preset=PRESETS[config.preset].model, focus=config.focus, warp="none")  # type: ignore[arg-type]
+    return processor_on(plain, model, own, (guide.bind, guide.WIDTH))
 
 
 def push_together(processors: Sequence[Processor], blocks: Sequence[Floats]) -> list[Frames]:

@@ -1,6 +1,7 @@
 """What a processor has learned, as JSON-ready data. A state holds running estimates, and no audio."""
 
 import base64
+import math
 import zlib
 from typing import Any
 
@@ -95,13 +96,21 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
     "scale_cepstrum": {"mean": (0, 1e6), "frames": (0, 1e4)},
     "filter_bank": {"mean": _LEVEL, "frames": (0, 1e4), "bands": (0, MOST_BANDS), "high": (0, 1e5)},
     "echoes": {"taps": (-2, 2), "certainty": (0, wpe.MAX_PRECISION), "benefit": (-1, 1)},
-    "focus": {"bystander": (0, 1), "overlap": (0, 1), "remaining": (0, focus.LONGEST_DROP)},
+    "focus": {
+        "bystander": (0, 1),
+        "overlap": (0, 1),
+        "remaining": (0, focus.LONGEST_DROP),
+        "voice": (-1, 1),
+        "scene": (-1, 1),
+    },
     "talker": _PROFILE,
     "others": _PROFILE,
 }
 # What versions 2 to 4 added. Such a field is left out while it is all 0, which is how it starts.
 _LATER_PARTS = ("room", "filter_bank", "echoes", "focus", "talker", "others")
 _OPTIONAL = {(part, name) for part in _LATER_PARTS for name in _FIELDS[part]} | {("warp", "doubted")}
+# Long fields that are written as deflated bytes, with their steps per unit.
+_PACKED = {"taps": wpe.STORED_STEPS, "voice": profiles.STORED_STEPS, "scene": profiles.STORED_STEPS}
 
 
 def _field(learned: Learned, part: str, name: str) -> Floats:
@@ -121,22 +130,22 @@ def export_state(learned: Learned, preset: str) -> dict[str, Any]:
 
 
 def _written(name: str, values: Floats) -> Any:
-    """By way of text, each float32 becomes the shortest number that reads back as it. The taps are deflated bytes."""
-    if name == "taps":
-        steps = np.rint(wpe.STORED_STEPS * values).clip(-wpe.MAX_STORED, wpe.MAX_STORED)
+    """By way of text, each float32 becomes the shortest number that reads back as it."""
+    if name in _PACKED:
+        steps = np.rint(_PACKED[name] * values).clip(-wpe.MAX_STORED, wpe.MAX_STORED)
         return base64.b64encode(zlib.compress(steps.astype(np.int8).tobytes())).decode()
     return values.astype(str).astype(float).tolist()
 
 
-def _read(name: str, written: Any, version: int) -> Floats:
-    if name != "taps":
+def _read(name: str, written: Any, version: int, shape: tuple[int, ...]) -> Floats:
+    if name not in _PACKED:
         return np.asarray(written)
-    data, size = base64.b64decode(written), 2 * wpe.TAPS * wpe.BINS
+    data, size = base64.b64decode(written), math.prod(shape)
     if version < 3:  # It has a tap for every second frame only, and does not deflate them.
         steps = np.pad(np.frombuffer(data, np.int8).reshape(-1, 1, wpe.BINS), ((0, 0), (0, 1), (0, 0)))
     else:
         steps = np.frombuffer(zlib.decompressobj().decompress(data, size + 1), np.int8)
-    return steps.reshape(-1, wpe.BINS) / np.float32(wpe.STORED_STEPS)
+    return steps.reshape(shape) / np.float32(_PACKED[name])
 
 
 def import_state(state: Any, preset: str) -> Learned:
@@ -161,8 +170,9 @@ def import_state(state: Any, preset: str) -> Learned:
             try:
                 if (part, name) in _OPTIONAL and state.get(part, {}).get(name, ...) is ...:
                     continue
-                values = _read(name, state[part][name], state["version"])
-                sound = values.dtype.kind in "if" and values.shape == _field(learned, part, name).shape
+                shape = _field(learned, part, name).shape
+                values = _read(name, state[part][name], state["version"], shape)
+                sound = values.dtype.kind in "if" and values.shape == shape
             except (AttributeError, KeyError, TypeError, ValueError, IndexError, zlib.error):
                 sound = False
             if not sound or not ((low <= values) & (values <= high)).all():

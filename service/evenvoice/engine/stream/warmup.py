@@ -18,6 +18,8 @@ import numpy as np
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.cache import NotCompiledError, is_writable, loading_only
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.front.front import Front
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.stream.processor import Processor, processor_on
 from evenvoice.engine.stream.state import import_state
@@ -25,7 +27,7 @@ from evenvoice.presets import PRESETS, Seconds
 
 _NOTICE = "Compiling the kernels. This takes up to half a minute, once."
 _EVERY_KERNEL = (
-    Config(target="neural", focus="near"),
+    Config(target="neural", focus="near", layout="MMR"),
     Config(features="scale-cepstrum", deltas=1, audio=True, sample_rate=8000),
     *(Config(preset=name) for name in PRESETS),  # type: ignore[arg-type]
 )
@@ -33,7 +35,7 @@ _ENOUGH = 1600  # Samples that make a frame, at any usual rate.
 _PATIENCE: Seconds = 900  # With the children. A Raspberry Pi takes a few minutes.
 
 _one_at_a_time = threading.Lock()
-_loaded: set[tuple[str, str, bool]] = set()
+_loaded: set[tuple[str, str, bool, str | None]] = set()
 
 
 def warm_up(*configs: Config, tell: Callable[[str], None] = lambda notice: None) -> None:
@@ -53,7 +55,7 @@ def warm_up(*configs: Config, tell: Callable[[str], None] = lambda notice: None)
 
 def warm_up_once(config: Config) -> None:
     """`warm_up`, unless this kind of config has its large kernels loaded. A small one loads when first called."""
-    if (kind := (config.target, config.focus, config.audio)) not in _loaded:
+    if (kind := (config.target, config.focus, config.audio, config.layout)) not in _loaded:
         warm_up(config)
         _loaded.add(kind)
 
@@ -62,9 +64,13 @@ def _processor(config: Config) -> Processor:
     return processor_on(config, model_for(config), import_state(None, config.preset))
 
 
+def _silence(config: Config) -> Floats:
+    return np.zeros((_ENOUGH, len(config.layout or "M")), np.float32)
+
+
 def _run(configs: Sequence[Config]) -> None:
     for config in configs:
-        _processor(config).process(np.zeros((_ENOUGH, len(config.layout or "M")), np.int16))
+        _processor(config).process(_silence(config))
 
 
 def _are_cached(configs: Sequence[Config]) -> bool:
@@ -103,7 +109,10 @@ def _work_as_child() -> None:
     parent, configs = pickle.load(sys.stdin.buffer)
     threading.Thread(target=follow_parent, daemon=True).start()
     for config in configs:
-        _processor(config)  # It links every stage but `pipeline.advance`, which waits for the first push.
+        # This links every stage but `pipeline.advance`, which waits for the first push.
+        _processor(config)
+        if config.layout:
+            Front(config).push(_silence(config), True)
     if not configs:
         _processor(Config()).flush()
     os._exit(0)  # Freeing the compiler's objects would take a second.

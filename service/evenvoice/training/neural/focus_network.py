@@ -12,15 +12,13 @@ from evenvoice.engine.enhance.focus_network import (
     DECISION_WIDTH,
     FRAME_SCALARS,
     POOLED,
-    SCENE_WIDTH,
     TEXTURES,
     VERDICTS,
     VOICE_INPUT_WIDTH,
-    VOICE_WIDTH,
 )
 from evenvoice.engine.enhance.input_features import CONTEXT, OVER_RECENT, OVER_SPEECH, SCALARS
 from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, WIDTH
-from evenvoice.engine.enhance.profiles import VOICEPRINT
+from evenvoice.engine.enhance.profiles import SCENE_WIDTH, VOICE_WIDTH, VOICEPRINT
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 from evenvoice.training.neural.focus_examples import Observed
 from evenvoice.training.neural.mask_network import MaskNetwork, dense
@@ -48,7 +46,7 @@ class Memory(NamedTuple):
         return Memory(*(torch.zeros(batch, *shape) for shape in [*recurrent, (2, sum(_PARTS)), ()]))
 
     def after_utterance(self) -> "Memory":
-        return Memory.empty(len(self.voice))._replace(profiles=self.profiles, bystander=self.bystander)
+        return self._replace(slice_output=0 * self.slice_output, slice_cell=0 * self.slice_cell)
 
 
 class Answer(NamedTuple):

@@ -30,21 +30,21 @@ from evenvoice.training.simulation.positions import draw_room
 from evenvoice.training.simulation.signals import log_uniform
 from evenvoice.training.simulation.simulator import WIDE, Simulator
 
-_WITH_BYSTANDER = 0.66  # Shares of the mixtures, as are the next three.
+_WITH_BYSTANDER = 0.75  # Shares of the mixtures, as are the next three.
 _WITH_NOISE = {False: 0.5, True: 0.3}  # By whether there is a bystander.
 _WITH_INTERRUPTION = 0.15
-_WITH_GAIN_CHANGE = 0.35
-_GAIN_CHANGE_DB = (-20.0, 12.0)
-_LATE = 0.35  # Shares of the bystanders, as are the next four. They begin in the middle of the conversation.
-_STOPPING = 0.3
-_LEFT_ALONE = 0.3  # The conversation rests for a long time, and they go on.
+_WITH_GAIN_CHANGE = 0.6
+_GAIN_CHANGE_DB = (-20.0, 6.0)
+_LATE = 0.25  # Shares of the bystanders, as are the next four. They begin in the middle of the conversation.
+_STOPPING = 0.2
+_LEFT_ALONE = 0.35  # The conversation rests for a long time, and they go on.
 _STEPPING_UP = 0.12  # They are the second talker too.
 _CHANGING = 0.2  # Another voice takes over in the same place, as on a television.
 _SPEECH_RANGE_DB = 28.0  # A hop of a dry recording holds speech if it is within this of the loud ones...
 _OVER_FLOOR_DB = 9.0  # ...and this far over the recording's own noise.
 _LEAST_SEPARATION_DB = 11.0  # Of a bystander: the gap in level, plus the gap in direct-to-reverberant ratio.
 _LEAST_GAP_DB = 4.0  # In level alone.
-_OVER_BYSTANDER_DB = (1.0, 8.0, 13.0)  # The least, usual and most by which a weak later seat is over a bystander.
+_OVER_BYSTANDER_DB = (4.0, 10.0, 15.0)  # The least, usual and most by which a weak later seat is over a bystander.
 _RETURNING = 0.6  # Share of the people who were in a recent mixture too, so that a voice is heard in several rooms.
 _RECENT = 32  # People who may return.
 
@@ -122,7 +122,8 @@ class MixtureMaker(Simulator):
     def _gain(self) -> Floats:
         gain = np.ones(self.length, np.float32)
         if self.rng.random() < _WITH_GAIN_CHANGE:
-            gain[int(self.rng.integers(self.length)) :] = _amplitude(self.rng.uniform(*_GAIN_CHANGE_DB))
+            for start in np.sort(self.rng.integers(self.length // 6, self.length, 2)):
+                gain[start:] = _amplitude(self.rng.uniform(*_GAIN_CHANGE_DB))
         return gain
 
     def _cast(self, speaker: int) -> Floats:

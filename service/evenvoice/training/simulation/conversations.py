@@ -12,9 +12,9 @@ from evenvoice.training.simulation.simulator import WIDE, quietest
 
 NEAR_DRR_DB = 6.0  # A voice with a higher direct-to-reverberant ratio is never a bystander's.
 _FAR = 0.45  # Share of the seats.
-_SEAT_COUNTS = {1: 0.3, 2: 0.35, 3: 0.2, 4: 0.15}
+_SEAT_COUNTS = {1: 0.2, 2: 0.35, 3: 0.25, 4: 0.2}
 _SEAT_RANGE_DB = (-20.0, 12.0)  # Of a later seat's level over the first's.
-_MOVING_ON = 0.45  # Shares of the turns, as are the next two. The next turn is from a seat drawn anew.
+_MOVING_ON = 0.55  # Shares of the turns, as are the next two. The next turn is from a seat drawn anew.
 _RAISED = 0.06
 _BREAKING_IN = 0.35  # Of those that follow another person's.
 _LONGEST_TURN: Seconds = 9

@@ -7,8 +7,8 @@ import scipy.fft
 import scipy.signal
 import scipy.special
 import soxr
-from scipy.ndimage import gaussian_filter
 from numpy.random import Generator
+from scipy.ndimage import gaussian_filter
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.training.sampling import Material
@@ -125,7 +125,9 @@ class DeviceMaker(Simulator):
         rng = self.rng
         spectra = scipy.signal.stft(echo, nperseg=512)[2]
         spread = log_uniform(rng, 2, 20), log_uniform(rng, 1, 8)  # Bins and frames.
-        height, angle = (unit_power(gaussian_filter(rng.standard_normal(spectra.shape, np.float32), spread)) for _ in range(2))
+        height, angle = (
+            unit_power(gaussian_filter(rng.standard_normal(spectra.shape, np.float32), spread)) for _ in range(2)
+        )
         kept = scipy.special.expit(log_uniform(rng, 2, 12) * (height - rng.uniform(-0.7, 1)))
         return np.asarray(scipy.signal.istft(spectra * kept * np.exp(1j * rng.uniform(0, 1.3) * angle))[1][: len(echo)])
 
