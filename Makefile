@@ -50,6 +50,8 @@ benchmarks: speed papers
 	$(BIN)/python -m benchmarks.accuracy all
 	$(BIN)/python -m benchmarks.neural all
 	$(BIN)/python -m benchmarks.bystanders all
+	$(BIN)/python -m benchmarks.channels all
+	$(BIN)/python -m benchmarks.interruptions
 	$(BIN)/python -m benchmarks.turns
 	$(BIN)/python -m benchmarks.activity
 	$(BIN)/python -m benchmarks.agents

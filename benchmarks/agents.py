@@ -26,7 +26,7 @@ _HANGOVER = RATE // 2
 Turn = tuple[int, int]
 
 
-def _turn(clean: np.ndarray) -> Turn:
+def turn_in(clean: np.ndarray) -> Turn:
     power = np.square(clean[: len(clean) // _FRAME * _FRAME]).reshape(-1, _FRAME).sum(axis=1)
     loud = np.flatnonzero(power > power.max() / 10 ** (_SPEECH_RANGE_DB / 10))
     return loud[0] * _FRAME, (loud[-1] + 1) * _FRAME
@@ -39,7 +39,7 @@ def calls() -> Iterator[tuple[np.ndarray, list[Turn]]]:
             turns, length = [], 0
             for utterance, take in zip(utterances, takes, strict=True):
                 clean = soundfile.read(utterance.path)[0]
-                start, end = np.add(_turn(clean), length + (len(take) - len(clean)) // 2)
+                start, end = np.add(turn_in(clean), length + (len(take) - len(clean)) // 2)
                 turns.append((start, end))
                 if (length := length + len(take)) >= _CALL_LENGTH:
                     break

@@ -132,7 +132,7 @@ async def _offer(address: str, worker: psutil.Process, traffic: Traffic, count: 
 
 
 def offer(traffic: Traffic, count: int, *, echo: bool = False, ramp: float = 1) -> Outcome:
-    with serving("--max-streams", 100000, module="benchmarks.echo" if echo else "evenvoice") as (address, pid):
+    with serving("--max-streams", 100000, module="benchmarks.bare_service" if echo else "evenvoice") as (address, pid):
         skip = 0 if echo else traffic.unanswered
         outcome = uvloop.run(_offer(address, psutil.Process(pid), traffic, count, ramp, skip))
     gc.collect()

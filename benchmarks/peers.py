@@ -10,6 +10,7 @@ from importlib.util import module_from_spec
 from types import ModuleType
 
 import numpy as np
+import scipy.signal
 import soxr
 
 from benchmarks.corpora import RATE
@@ -109,6 +110,61 @@ def webrtc(x: np.ndarray) -> np.ndarray:
     return np.frombuffer(b"".join([suppress(data[at : at + 320]).audio for at in range(0, len(data), 320)]), "<i2")[
         : len(x)
     ]
+
+
+class Aec3:
+    """WebRTC's echo canceller, as LiveKit offers it. It takes whole 10 ms frames of int16 (heard, played)."""
+
+    LAG = 128  # Samples.
+
+    def __init__(self) -> None:
+        from livekit import rtc
+
+        self._frame, self._module = rtc.AudioFrame, rtc.AudioProcessingModule(echo_cancellation=True)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        out = []
+        for heard, played in np.ascontiguousarray(x.reshape(-1, 160, 2).swapaxes(1, 2)):
+            self._module.process_reverse_stream(self._frame(bytearray(played), 16000, 1, 160))
+            self._module.process_stream(frame := self._frame(bytearray(heard), 16000, 1, 160))
+            out.append(frame.data)
+        return np.frombuffer(b"".join(out), np.int16)
+
+
+def aec3(x: np.ndarray) -> np.ndarray:
+    return Aec3()(np.pad(x, ((0, 160 + -len(x) % 160), (0, 0))))[Aec3.LAG :][: len(x)]
+
+
+def speex(x: np.ndarray) -> np.ndarray:
+    """With its suppressor, which is a frame late. It does not look for the delay, so its filter is 0.64 s long."""
+    from pyaec import Aec
+
+    cancel, frames = (
+        Aec(320, 10240, 16000).cancel_echo,
+        np.pad(x, ((0, 320 + -len(x) % 320), (0, 0))).reshape(-1, 320, 2),
+    )
+    return np.concatenate([cancel(*frame.T.tolist()) for frame in frames]).astype(np.int16)[320:][: len(x)]
+
+
+def delay_and_sum(x: np.ndarray) -> np.ndarray:
+    """Each channel is aligned with the first by GCC-PHAT of the whole recording, to a quarter of a sample."""
+    spectra, lags = np.fft.rfft(x, axis=0), np.arange(-64, 65)
+    cross = spectra * spectra[:, :1].conj()
+    delays = lags[np.fft.irfft(cross / (np.abs(cross) + 1e-9), 4 * len(x), axis=0)[lags].argmax(axis=0)] / 4
+    aligned = spectra * np.exp(2j * np.pi * np.outer(np.fft.rfftfreq(len(x)), delays))
+    return np.fft.irfft(aligned.mean(axis=1), len(x))
+
+
+def wpe_and_auxiva(x: np.ndarray) -> np.ndarray:
+    """Offline, on the whole recording. Of the sources that AuxIVA finds, the one whose level varies most is taken."""
+    import pyroomacoustics
+    from nara_wpe.wpe import wpe
+
+    spectra = wpe(scipy.signal.stft(x.T / 32768, nperseg=512)[2].swapaxes(0, 1), taps=8, delay=2, iterations=3)
+    dry = scipy.signal.istft(spectra.swapaxes(0, 1))[1]
+    sources = pyroomacoustics.bss.auxiva(scipy.signal.stft(dry, nperseg=1024)[2].T, n_iter=20)
+    levels = np.linalg.norm(sources[:, 13:256], axis=1)  # From 200 Hz to 4 kHz.
+    return 32768 * scipy.signal.istft(sources[..., np.argmax(levels.std(axis=0))].T)[1][: len(x)]
 
 
 def kaldi_features(x: np.ndarray, chunk: int, lhotse: bool = False) -> list[np.ndarray]:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
@@ -16,8 +17,10 @@ import soxr
 
 from benchmarks import peers
 from benchmarks.corpora import RATE, root
+from benchmarks.devices import Device
 from benchmarks.pages import PROJECT, publish, table
 from evenvoice import Config, Processor
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.presets import PRESETS
 
 CHUNK = 320  # Samples: 20 ms.
@@ -66,6 +69,33 @@ def cpu_table(x: np.ndarray, brief: bool = False) -> str:
     cost = {name: 1e6 * seconds[name] / (len(samples) // 160) for name, samples in heard.items()}
     rows = [[a, f"{cost[a]:.1f}", b, f"{cost[b]:.1f}", f"{cost[b] / cost[a]:.2f}"] for (a, _), (b, _) in pairs]
     return table(["evenvoice", "µs per frame", "peer", "µs per frame", "times as fast"], rows)
+
+
+def front_table() -> str:
+    """What a layout adds to the neural target's audio, in 20 ms chunks, beside AEC3 on one microphone."""
+    x = to_int16(np.concatenate(next(Device("NMMMMMMMMR", 15).speakers())[1]))[: 20 * RATE]
+    columns = {
+        "M": [1],
+        "MR": [1, 9],
+        "MM": [1, 2],
+        "MMMM": [1, 3, 5, 7],
+        "NMMMMR": [0, 1, 3, 5, 7, 9],
+        "M" * 8: range(1, 9),
+    }
+    heard = {layout: np.ascontiguousarray(x[:, chosen]) for layout, chosen in columns.items()}
+    jobs = {layout: partial(ours, heard[layout], CHUNK, layout=layout, audio=True, target="neural") for layout in heard}
+    seconds = fastest(jobs | {"AEC3": partial(peers.aec3, heard["MR"])})
+    rows = []
+    for layout in heard:
+        tracemalloc.start()
+        processor = Processor(Config(layout=layout, audio=True, target="neural"))
+        processor.push(heard[layout][:CHUNK])
+        megabytes, added = tracemalloc.get_traced_memory()[0] / 1e6, seconds[layout] - seconds["M"]
+        tracemalloc.stop()
+        cells = f"{1e6 * seconds[layout] / (len(x) // 160):.0f}", f"{added / seconds['AEC3']:.2f}", f"{megabytes:.1f}"
+        rows.append([f"`{layout}`", *cells, f"{len(x) / RATE / seconds[layout]:.0f}"])
+    header = ["layout", "µs per frame", "added, as a share of AEC3's", "MB a stream", "streams a core"]
+    return f"{table(header, rows)}\n\nAEC3 took {1e6 * seconds['AEC3'] / (len(x) // 160):.0f} µs per frame."
 
 
 def delay_table(x: np.ndarray) -> str:
@@ -150,6 +180,7 @@ def main() -> None:
     if sys.argv[1:] == ["avx2"]:
         return publish("speed.md", "avx2", cpu_table(x, brief=True))
     publish("speed.md", "cpu", cpu_table(x))
+    publish("speed.md", "front", front_table())
     publish("speed.md", "cold", cold_table())
     publish("speed.md", "delay", delay_table(x))
     with tempfile.TemporaryDirectory() as folder:

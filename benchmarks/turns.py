@@ -3,7 +3,7 @@
 About two minutes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import scipy.signal
 
 from benchmarks.corpora import RATE, Condition, bystanders, positions
+from benchmarks.devices import array_places
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
 
@@ -50,7 +51,6 @@ WANTED = {
 }
 UNWANTED = {
     "a minute of a television that talked under the user": [_BY_TELEVISION, _MINUTE],
-    "the same, after three minutes of silence": [_BY_TELEVISION, Turn("nobody", "near", 0, 180), _MINUTE],
 }
 
 
@@ -65,6 +65,12 @@ def places_in_room(index: int) -> dict[str, np.ndarray]:
     away = scipy.signal.lfilter([0.5], [1, -0.5], near * np.where(np.arange(len(near)) == near.argmax(), 0.5, 1))
     places = {"near": near, "away": away, "far": far, "television": far, "dry": np.ones(1)}
     return {name: response[:, None] for name, response in places.items()}
+
+
+def places_at_array(index: int) -> dict[str, np.ndarray]:
+    """The same for four microphones. The television is at a far place of its own."""
+    far, television, near, away = array_places(index, 4)
+    return {"near": near, "away": away, "far": far, "television": television, "dry": away[:160]}
 
 
 def recording(turns: Sequence[Turn], index: int, places: dict[str, np.ndarray]) -> tuple[np.ndarray, slice]:
@@ -98,8 +104,9 @@ def kept(x: np.ndarray, judged: slice, **fields: Any) -> float:
     return float(100 * np.mean(near[every]))
 
 
-def shares(turns: Sequence[Turn], speakers: range) -> np.ndarray:
-    return np.array([kept(*recording(turns, index, places_in_room(index))) for index in speakers])
+def shares(turns: Sequence[Turn], speakers: range, places: Callable[[int], dict] = places_in_room) -> np.ndarray:
+    recordings = (recording(turns, index, places(index)) for index in speakers)
+    return np.array([kept(x, judged, layout="M" * x.shape[1]) for x, judged in recordings])
 
 
 def main() -> None:

@@ -84,6 +84,10 @@ def tone(hertz, on, period, seconds):
     return np.sin(2 * np.pi * np.outer(t, hertz)).sum(axis=1) * (t % period < on) / 10
 
 
+def decibels(x, axis=None):
+    return 10 * np.log10(np.mean(np.square(x, dtype=float), axis=axis) + 1e-20)
+
+
 def spread_error(got, wanted):
     """The root mean square difference, as a share of the wanted values' spread."""
     assert got.shape == wanted.shape

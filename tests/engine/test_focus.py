@@ -11,14 +11,10 @@ from evenvoice import Config, Filter, Processor
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.evaluation.mixing import add_room
 from evenvoice.evaluation.scoring import word_errors
-from support import process, speakers_of, whisper_weights
+from support import decibels, process, speakers_of, whisper_weights
 
 RATE = 16000
 FIRST, TALKER, LAST = slice(50, 350), slice(450, 1350), slice(1500, 2150)  # Frames, clear of the changes.
-
-
-def decibels(x):
-    return 10 * np.log10(np.mean(np.square(x, dtype=float)) + 1e-20)
 
 
 @pytest.fixture(scope="module")

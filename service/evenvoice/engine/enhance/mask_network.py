@@ -13,6 +13,7 @@ time. `evenvoice.training.neural.mask_network` is the same network in PyTorch.
 """
 
 from collections.abc import Mapping
+from typing import Protocol
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, rough_tanh, weigh_rows
 from evenvoice.engine.compiled.records import Floats, Record, field, floats, layout, record
 from evenvoice.engine.compiled.simd import Vector, load, low_half, maximum, segment, store_row
-from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL, Features
+from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
 from evenvoice.engine.model.file import SHIPPED, read_arrays
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
@@ -59,6 +60,11 @@ NETWORK = layout(
     gate_biases=floats(2, 2 * LSTM_WIDTH),
     output_biases=floats(SLICES, STRIDE * SLICE_BANDS),
 )
+
+
+class NetworkInputs(Protocol):
+    spectral: Floats
+    scalars: Floats
 
 
 @record
@@ -125,7 +131,7 @@ def _add_layer(
 
 
 @kernel
-def _embed(network: Record, work: MaskWork, features: Features) -> None:
+def _embed(network: Record, work: MaskWork, features: NetworkInputs) -> None:
     for row in range(SPECTRAL):
         _quantize(work.rounded, row, load(features.spectral, row))
     for group in range(FINE_BANDS // _GROUP):
@@ -164,7 +170,7 @@ def _update_cell(work: MaskWork, s: int) -> None:
 
 
 @kernel
-def encode(network: Record, work: MaskWork, features: Features) -> None:
+def encode(network: Record, work: MaskWork, features: NetworkInputs) -> None:
     """Set `work.x` by the layers up to the LSTM's."""
     _embed(network, work, features)
     _mix(network, work, 0)

@@ -11,7 +11,7 @@ import numpy as np
 from evenvoice.engine.compiled.jit import direct, inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log
 from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record, scratch
-from evenvoice.engine.compiled.simd import load, maximum, minimum, segment, store, store_segment, total
+from evenvoice.engine.compiled.simd import load, maximum, minimum, segment, sqrt, store, store_segment, total
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.hermitian import RUNS, Entry, get, place, put
 from evenvoice.engine.front.spectra import (
@@ -34,8 +34,21 @@ from evenvoice.presets import PRESETS
 
 MASK_LAG = 4  # Hops by which a frame's mask follows it.
 _RING = MASK_LAG + 1
-# 0 noise rate 1 speech rate 2 loading 3 speech exp 4 noise exp 5 noise floor 6 prior 7 compress 8 focus exp 9 change rate 10 margin 11 fast 12 slow 13 focus in noise
-T = np.array([0.002, 0.004, 5e-4, 6, 300, 1e-3, 3, 0.25, 0.5, 0.25, 0.15, 0.4, 0.02, 0.25, 1], np.float32)
+_NOISE_FRAMES = 250.0  # The noise covariance's memory, in frames of noise: 4 s.
+_SPEECH_FRAMES = 250.0  # The speech covariance's, in frames of speech.
+_TRUSTED_FRAMES = 3.0  # With this much speech, the output is half the beam and half the first microphone.
+_LOADING = 2e-4  # Of the noise covariance's diagonal.
+# A bin counts as speech by its share of speech to this power, and as noise by the rest of its power to the next.
+# Speech that gets into the noise covariance is cancelled, so only a bin that is almost wholly noise may count as it.
+_SPEECH_EXPONENT = 8.0
+_NOISE_EXPONENT = 300.0
+_FOCUS_EXPONENTS = (0.5, 0.25)  # The same two for the focus's mask, which is less sure.
+_LEAST_NOISE = 1e-3  # What any bin counts for.
+_EVIDENCE_BINS = 20.0  # A frame with this many bins of speech is half believed about the beam's gain.
+_GAIN_RATES = (0.4, 0.02)  # At which the recent and the usual gain follow a frame's.
+_LEAST_GAIN = -3.0  # Nepers, of one bin.
+_GAIN_MARGIN = 0.15  # Nepers by which the recent gain may fall short of the usual one.
+_FORGETTING = 0.25  # Of the speech covariance in a frame, for each neper more.
 
 
 @record
@@ -69,7 +82,7 @@ class Beamformer:
 
     def process(self, heard: Floats, masks: Floats) -> Floats:
         """The beam, as the first microphone would hear its talker. With no `masks` nothing is learned."""
-        direct[_steer](*self.learned, *self.memory, heard, masks, out := np.empty((len(heard), 1), Spectrum), T)
+        direct[_steer](*self.learned, *self.memory, heard, masks, out := np.empty((len(heard), 1), Spectrum))
         return out
 
 
@@ -85,15 +98,14 @@ def _steer(
     heard: Floats,
     masks: Floats,
     out: Floats,
-    T: Floats,
 ) -> None:
     progress, microphones = boxed_progress[0], heard.shape[1]
     for frame in range(len(heard)):
         if len(masks):
-            _learn(progress, speech, noise, past[(hops[0] - MASK_LAG) % _RING], masks[frame], T)
-        trust, kept = progress.speech_frames / (progress.speech_frames + T[6]), past[hops[0] % _RING]
+            _learn(progress, speech, noise, past[(hops[0] - MASK_LAG) % _RING], masks[frame])
+        trust, kept = progress.speech_frames / (progress.speech_frames + _TRUSTED_FRAMES), past[hops[0] % _RING]
         for run in range(RUNS):
-            at, weights = run * RUN, _mvdr(speech[run], noise[run], eigenvectors[run], work, T)
+            at, weights = run * RUN, _mvdr(speech[run], noise[run], eigenvectors[run], work)
             beam = scaled(run_of(heard[frame, 0], at), 1 - trust)
             for m in range(microphones):
                 store_run(kept[m], at, run_of(heard[frame, m], at))
@@ -104,36 +116,23 @@ def _steer(
 
 
 @kernel
-def _learn(progress: _Progress, speech: Floats, noise: Floats, frame: Floats, mask: Mask, T: Floats) -> None:
+def _learn(progress: _Progress, speech: Floats, noise: Floats, frame: Floats, mask: Mask) -> None:
     """`frame` holds each microphone's spectrum, and then the beam's. A bin counts only if it is surely one or other."""
     microphones, of_speech, of_noise = len(frame) - 1, scratch(SPECTRUM).bins, scratch(SPECTRUM).bins
-    share, focus = load(mask.speech) * mask.talking ** T[14], load(mask.focus)
-    fine_bands.to_bins(progress.axis, exp(T[3] * log(share + 1e-9) + T[8] * log(focus + 1e-9)), of_speech)
-    fine_bands.to_bins(
-        progress.axis,
-        exp(T[4] * log(maximum(1 - share * share * exp(T[13] * log(focus + 1e-9)), 0) + 1e-9)) + T[5],
-        of_noise,
-    )
-    gain = weight = 0 * segment(of_speech, 0, RUN)
-    for at in range(0, BINS, RUN):
-        change = log((power(run_of(frame[microphones], at)) + TINY) / (power(run_of(frame[0], at)) + TINY))
-        gain, weight = gain + segment(of_speech, at, RUN) * clip(change, -3, 0), weight + segment(of_speech, at, RUN)
-    evidence = total(weight) / (total(weight) + 20)
-    gain_now = total(gain) / (total(weight) + 1e-9)
-    progress.recent_gain += T[11] * evidence * (gain_now - progress.recent_gain)
-    progress.usual_gain += T[12] * evidence * (gain_now - progress.usual_gain)
-    forgetting = T[1] * mask.talking + min(
-        T[9] * evidence * max(progress.usual_gain - progress.recent_gain - T[10], 0.0), 0.5
-    )
+    share, focus = mask.talking * load(mask.speech) + 1e-9, log(load(mask.focus))
+    fine_bands.to_bins(progress.axis, exp(_SPEECH_EXPONENT * log(share) + _FOCUS_EXPONENTS[0] * focus), of_speech)
+    rest = maximum(1 - share * share * exp(_FOCUS_EXPONENTS[1] * focus), 1e-9)
+    fine_bands.to_bins(progress.axis, exp(_NOISE_EXPONENT * log(rest)) + _LEAST_NOISE, of_noise)
+    forgetting = mask.talking / _SPEECH_FRAMES + _FORGETTING * _shortfall(progress, frame[0], frame[-1], of_speech)
     progress.speech_frames = min(progress.speech_frames + mask.talking, 1e4)
     for run in range(RUNS):
-        at, level = run * RUN, TINY + 0 * gain
+        at, level = run * RUN, TINY + 0 * segment(of_speech, 0, RUN)  # Loud bins count for more, but not in full.
         for m in range(microphones):
             level += power(run_of(frame[m], at)) + load(noise[run, place(m, m)].real)
-        frames = minimum(segment(progress.noise_frames, at, RUN) + segment(of_noise, at, RUN), 1 / T[0])
+        frames = minimum(segment(progress.noise_frames, at, RUN) + segment(of_noise, at, RUN), _NOISE_FRAMES)
         store_segment(progress.noise_frames, at, frames)
         to_speech, to_noise = (
-            segment(of_speech, at, RUN) * exp(0 - T[7] * log(level)),
+            segment(of_speech, at, RUN) * (1 / sqrt(sqrt(level))),
             segment(of_noise, at, RUN) / frames,
         )
         for i in range(microphones):
@@ -141,6 +140,20 @@ def _learn(progress: _Progress, speech: Floats, noise: Floats, frame: Floats, ma
                 z, n = times_conjugate(run_of(frame[i], at), run_of(frame[j], at)), place(i, j)
                 put(noise[run, n], _dithered(plus(scaled(get(noise[run, n]), 1 - to_noise), scaled(z, to_noise))))
                 put(speech[run, n], _dithered(plus(scaled(get(speech[run, n]), 1 - forgetting), scaled(z, to_speech))))
+
+
+@inline
+def _shortfall(progress: _Progress, heard: Spectrum, beam: Spectrum, of_speech: Floats) -> float:
+    """Nepers by which the beam now weakens the speech more than it usually does."""
+    gain = weight = 0 * segment(of_speech, 0, RUN)
+    for at in range(0, BINS, RUN):
+        change = log((power(run_of(beam, at)) + TINY) / (power(run_of(heard, at)) + TINY))
+        gain += segment(of_speech, at, RUN) * clip(change, _LEAST_GAIN, 0)
+        weight += segment(of_speech, at, RUN)
+    evidence, now = total(weight) / (total(weight) + _EVIDENCE_BINS), total(gain) / (total(weight) + 1e-9)
+    progress.recent_gain += _GAIN_RATES[0] * evidence * (now - progress.recent_gain)
+    progress.usual_gain += _GAIN_RATES[1] * evidence * (now - progress.usual_gain)
+    return float(evidence * max(progress.usual_gain - progress.recent_gain - _GAIN_MARGIN, 0.0))
 
 
 @inline
@@ -160,7 +173,7 @@ def _normalize(vector: Floats) -> None:
 
 
 @kernel
-def _mvdr(speech: Floats, noise: Floats, eigenvector: Floats, work: Floats, T: Floats) -> Floats:
+def _mvdr(speech: Floats, noise: Floats, eigenvector: Floats, work: Floats) -> Floats:
     """The weights, which lie in `work`. They and the `eigenvector` are rows, and so conjugated."""
     microphones = len(eigenvector)
     steering, weights = work[-microphones:], work[place(microphones, 0) :][:microphones]
@@ -176,7 +189,7 @@ def _mvdr(speech: Floats, noise: Floats, eigenvector: Floats, work: Floats, T: F
     for n in range(len(noise)):
         put(work[n], get(noise[n]))
     for m in range(microphones):
-        store(work[place(m, m)].real, (1 + T[2]) * load(work[place(m, m)].real) + TINY)
+        store(work[place(m, m)].real, (1 + _LOADING) * load(work[place(m, m)].real) + TINY)
         put(weights[m], get(steering[m]))
     hermitian.solve(work, microphones, microphones + 1)
     _normalize(weights)

@@ -7,9 +7,9 @@ bins takes in the frames since its last turn, and is solved, so every hop costs 
 
 import numpy as np
 
-from evenvoice.engine.compiled.jit import direct, kernel
+from evenvoice.engine.compiled.jit import direct, inline, kernel
 from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record
-from evenvoice.engine.compiled.simd import load, segment, store, store_segment
+from evenvoice.engine.compiled.simd import Vector, load, segment, sqrt, store, store_segment
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.hermitian import DITHER, RUNS, Entry, get, place, put
 from evenvoice.engine.front.spectra import (
@@ -27,9 +27,13 @@ from evenvoice.engine.front.spectra import (
 )
 from evenvoice.engine.spectrum.fft import BINS
 
-DELAY = 2  # Frames. What comes sooner is early reflections, which do a recognizer no harm.
+DELAY = 1  # Frames. The usual 2 spares the early reflections, and leaves a recognizer a fifth more errors.
 _MOST_TAPS = 12
 _MOST_WEIGHTS = 32  # Taps times microphones. The work grows with the cube of this.
+_KEPT = 0.98  # Of the correlations, in a turn: a memory of 13 s.
+_PRIOR_FRAMES = 3.0  # The diagonal is loaded by this over the frames that were heard, so a young filter stays small.
+_LEAST_LOADING = 1e-4
+_POWER_FLOOR = 0.1  # Share of the power that was heard, which is added to what is left. It keeps the weights bounded.
 _RING = 32  # Frames, for a turn's and the taps before them.
 
 
@@ -54,16 +58,19 @@ class Dereverberator:
             allocate_array(Spectrum, _RING, microphones),
             allocate_array(_Weights, _RING),
             np.zeros(1, np.int64),
+            allocate_array(Entry, max(entries, 2 * RUNS * (size + microphones))),  # Room to work in.
         ]
 
     def process(self, heard: Floats) -> Floats:
-        correlations, filters, _ = self.learned
-        work = np.empty(correlations.shape[1] + 2 * RUNS * sum(filters.shape[1:]), Entry)
-        direct[_dereverberate](*self.learned, *self.memory, work, heard, out := np.empty_like(heard), T)
+        direct[_dereverberate](*self.learned, *self.memory, heard, out := np.empty_like(heard))
         return out
 
 
-T = np.array([0.99, 2, 1e-4, 1e-3, 1], np.float32)
+@inline
+def _inverse_power(power: Vector) -> Vector:
+    """To the power of 3/4, as for a super-Gaussian source (Jukić et al., 2015). In noise that does better than 1."""
+    root = sqrt(power)
+    return 1 / (root * sqrt(root))
 
 
 @kernel
@@ -77,7 +84,6 @@ def _dereverberate(
     work: Floats,
     heard: Floats,
     out: Floats,
-    T: Floats,
 ) -> None:
     microphones, size = filters.shape[1:]
     for frame in range(len(heard)):
@@ -94,18 +100,16 @@ def _dereverberate(
                         z = minus(z, times(get(own[tap * microphones + other]), run_of(earlier[other], at)))
                 store_run(out[frame, m], at, z)
                 left += power(z)
-            store_segment(weights[hop % _RING].inverse_power, at, 1 / (left + T[3] * whole + TINY))
+            store_segment(weights[hop % _RING].inverse_power, at, _inverse_power(left + _POWER_FLOOR * whole + TINY))
         run = hop % RUNS
-        _correlate(correlations[run], past, weights, hop, run * RUN, size, work, T)
-        counts[run] = T[0] * counts[run] + min(hop + 1, RUNS)
-        _solve(correlations[run], T[2] + T[1] / counts[run], work, filters[run])
+        _correlate(correlations[run], past, weights, hop, run * RUN, size, work)
+        counts[run] = _KEPT * counts[run] + min(hop + 1, RUNS)
+        _solve(correlations[run], _LEAST_LOADING + _PRIOR_FRAMES / counts[run], work, filters[run])
         hops[0] += 1
 
 
 @kernel
-def _correlate(
-    sums: Floats, past: Floats, weights: Floats, hop: int, at: int, size: int, work: Floats, T: Floats
-) -> None:
+def _correlate(sums: Floats, past: Floats, weights: Floats, hop: int, at: int, size: int, work: Floats) -> None:
     """Add the latest frames to the correlations of the stacked taps, which the microphones' own frames follow."""
     microphones = past.shape[1]
     rows = size + microphones
@@ -118,7 +122,7 @@ def _correlate(
             put(weighted[row, n], scaled(z, segment(weights[(hop - n) % _RING].inverse_power, at, RUN)))
     for row in range(rows):
         for column in range(min(row + 1, size)):
-            z = scaled(get(sums[place(row, column)]), T[0])
+            z = scaled(get(sums[place(row, column)]), _KEPT)
             for n in range(RUNS):
                 z = plus(z, times_conjugate(get(weighted[row, n]), get(plain[column, n])))
             put(sums[place(row, column)], (z[0] + DITHER, z[1] + DITHER))
@@ -126,12 +130,11 @@ def _correlate(
 
 @kernel
 def _solve(sums: Floats, loading: float, work: Floats, filters: Floats) -> None:
-    """The diagonal's `loading` holds the filter small while it rests on few frames."""
     microphones, size = filters.shape
     for n in range(len(sums)):
         put(work[n], get(sums[n]))
     for n in range(size):
-        store(work[place(n, n)].real, (1 + loading) * load(work[place(n, n)].real) + 1e-4)
+        store(work[place(n, n)].real, (1 + loading) * load(work[place(n, n)].real) + TINY)
     hermitian.solve(work, size, size + microphones)
     for m in range(microphones):
         for n in range(size):

@@ -38,7 +38,7 @@ def put(entry: Entry, z: Complex) -> None:
 
 @kernel
 def solve(matrix: Floats, size: int, rows: int) -> None:
-    """Replace each row b that follows the first `size` by b A⁻¹, where those first rows hold A. By Cholesky, in place."""
+    """The first `size` rows hold A. Replace each later row b by b A⁻¹, by Cholesky's method. A is lost."""
     for i in range(rows):
         own = matrix[place(i, 0) :]
         for j in range(min(i + 1, size)):

@@ -1,7 +1,7 @@
 """The masks that steer the beamformer.
 
-They come from the guide, a second processor. It hears the first microphone before the beam, so a beam that points the wrong way
-cannot hide the talker from it.
+They come from the guide, a second processor. It hears the first microphone before the beam, so a beam that points the
+wrong way cannot hide the talker from it.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,7 @@ half is left out.
 """
 
 from functools import cache
+from typing import Protocol
 
 import numpy as np
 
@@ -14,14 +15,18 @@ from evenvoice.engine.compiled.records import Floats, Record, allocate, floats, 
 from evenvoice.engine.compiled.simd import Vector, load, segment, store, store_segment
 from evenvoice.engine.spectrum import fft
 from evenvoice.engine.spectrum.fft import BINS, SIZE
-from evenvoice.presets import Hertz
 
-RATE: Hertz = 16000
+RATE = 16000
 HOP = SIZE // 2
 RUN = 16  # Bins that a loop takes at once.
 TINY = 1e-3  # A power far below the rounding of int16 samples. It keeps divisions and logs finite.
 
 Complex = tuple[Vector, Vector]
+
+
+class Bins(Protocol):
+    real: Floats
+    imag: Floats
 
 
 @record
@@ -40,7 +45,7 @@ class Transformer:
 
 
 @cache
-def transformer_for(rate: Hertz) -> Transformer:
+def transformer_for(rate: int) -> Transformer:
     tables, edge = allocate(Transformer), BINS * rate // RATE
     fft.prepare(tables.plan)
     tables.window = np.sin(np.pi * (np.arange(SIZE) + 0.5) / SIZE)
@@ -50,12 +55,12 @@ def transformer_for(rate: Hertz) -> Transformer:
 
 
 @inline
-def run_of(spectrum: Spectrum, at: int) -> Complex:
+def run_of(spectrum: Bins, at: int) -> Complex:
     return segment(spectrum.real, at, RUN), segment(spectrum.imag, at, RUN)
 
 
 @inline
-def store_run(spectrum: Spectrum, at: int, z: Complex) -> None:
+def store_run(spectrum: Bins, at: int, z: Complex) -> None:
     store_segment(spectrum.real, at, z[0])
     store_segment(spectrum.imag, at, z[1])
 

@@ -1,8 +1,8 @@
 """Suppress the echo that the linear canceller leaves: a loudspeaker's distortion, a long tail, or a changed path.
 
 A recognizer writes down a voice that is only turned down. The mask network's design, with weights of its own, gives
-a gain for each fine band. It sees one frame ahead. What it takes away is filled with faint noise of the room's own colour,
-since the later stages would take the end of a digital silence for speech.
+a gain for each fine band. It sees one frame ahead. What it takes away is filled with faint noise of the room's own
+colour, since the later stages would take the end of a digital silence for speech.
 """
 
 from collections.abc import Sequence

@@ -134,7 +134,10 @@ class Processor:
         remove_dc_offset = config.noise != "none"  # With no compensation, the features are exactly the preset's.
         self._tables = build_tables(model, remove_dc_offset, config.warp_method, config.warp_domain)
         self._guide = _guide_for(config, model, learned) if (config.layout or "").count("M") > 1 else None
-        self._front, self._hop = Front(config, self._guide and self._guide._masks_of), PRESETS[config.preset].hop
+        self._front, self._hop = (
+            Front(config, self._guide._masks_of if self._guide else None),
+            PRESETS[config.preset].hop,
+        )
         self._floats_per_frame = width + FRAME_STATS + config.audio * self._hop
         self._deltas = Deltas(config.deltas, width) if config.deltas else None
         self._late_stats = np.empty((FRAME_STATS, 0), _FLOAT32)

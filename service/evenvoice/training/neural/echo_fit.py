@@ -65,11 +65,10 @@ def draw_example(maker: DeviceMaker) -> _Example:
     alone = (maximum_filter1d(of_talker, 5) < 3e-3 * of_talker.mean()) & (of_echo > 4 * of_noise)
     wanted = np.minimum(talker + noise, error) * ~alone[:, None]
     scale, active = (talker.mean() + 0.01 * error.mean()) ** -0.7 * error.mean() ** -0.3, inputs["active"] > 0
-    return _Example(
-        inputs["spectral"][active].astype(np.float16),
-        inputs["scalars"][active],
-        *(np.float32(each[active]) for each in (scale * error, scale * wanted, alone / (scale * of_echo + 1e-9))),
+    truth = (
+        each[active].astype(np.float32) for each in (scale * error, scale * wanted, alone / (scale * of_echo + 1e-9))
     )
+    return _Example(inputs["spectral"][active].astype(np.float16), inputs["scalars"][active], *truth)
 
 
 def _loss(logits: Tensor, error: Tensor, wanted: Tensor, alone: Tensor) -> Tensor:

@@ -1,0 +1,233 @@
+"""The echo canceller: what it finds, what it follows, and what it leaves alone."""
+
+import numpy as np
+import pytest
+import soundfile
+import soxr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks import whisper
+from benchmarks.corpora import noises, positions
+from benchmarks.devices import DEVICES, LEVEL, at_level, echo_of, heard_at, hiss, other_voice
+from benchmarks.turns import talkers
+from evenvoice import AudioError, Config, EvenvoiceError, Filter, Frames, Processor
+from evenvoice.engine.front.echo import Echo
+from evenvoice.engine.front.front import Front
+from evenvoice.engine.spectrum.resample import at_rate
+from evenvoice.evaluation.scoring import word_errors, words
+from support import decibels, made_up_room, process, whisper_weights
+
+RATE = 16000
+
+
+def fronted(x, layout="MR"):
+    return Front(Config(layout=layout)).push(np.float32(32768 * x), True) / 32768
+
+
+def late(x, seconds):
+    return np.pad(x, (round(seconds * RATE), 0))[: len(x)]
+
+
+def removed_db(x, start, end=None, layout="MR"):
+    span = slice(round(start * RATE), end and round(end * RATE))
+    return decibels(x[span, 0]) - decibels(fronted(x, layout)[span])
+
+
+@pytest.fixture(scope="module")
+def played(corpora):
+    return at_level(other_voice(2, 14 * RATE), 0.08)
+
+
+def device(echo, played):
+    return np.column_stack([echo + hiss(0, len(echo)), played])
+
+
+@pytest.fixture(scope="module")
+def made_up(speech):
+    """It needs no corpus: the sample is the talker, and is played backwards."""
+    played = np.resize(speech[::-1], 40000) / 32768
+    echo = late(heard_at(played, made_up_room(np.random.default_rng(1), 0.2)), 0.1)
+    return np.column_stack([at_level(echo, LEVEL) + np.pad(speech[:16000], (24000, 0)) / 32768, played])
+
+
+def test_the_linear_canceller_finds_a_known_path(rng, monkeypatch):
+    monkeypatch.setattr(Echo, "remove", lambda self, *signal: self.cancel(*signal)[0])
+    played, path = 0.05 * rng.standard_normal(4 * RATE), rng.standard_normal(600) * np.exp(-np.arange(600) / 150) / 9
+    played = soxr.resample(soxr.resample(played, RATE, 15000), 15000, RATE)  # The filter has no last bin.
+    assert removed_db(np.column_stack([late(heard_at(played, path), 0.3), played]), 2, 3.9) > 35
+
+
+@pytest.mark.parametrize("seconds", [0, 0.01, 0.25, 1])
+def test_it_finds_the_delay_and_has_learned_within_a_second(played, seconds):
+    x = device(late(echo_of(played, 0), seconds), played)
+    onset = np.argmax(np.abs(x[:, 0]) > LEVEL) / RATE
+    assert removed_db(x, onset + 1, onset + 4) > 30
+
+
+@pytest.mark.parametrize("change", ["later", "sooner", "a little later", "drift", "moved", "louder", "quieter", "gaps"])
+def test_it_follows_a_change(played, change):
+    before, reference = late(echo_of(played, 0), 0.3), played.copy()
+    after = {
+        "later": late(before, 0.2),
+        "sooner": late(echo_of(played, 0), 0.1),
+        "a little later": late(before, 0.004),
+        "moved": late(echo_of(played, 2), 0.301),
+        "louder": 3 * before,
+        "quieter": before / 2,
+    }.get(change, before)
+    echo = np.where(np.arange(len(played)) < 6 * RATE, before, after)
+    if change == "drift":
+        echo = late(echo_of(played, 0, 200), 0.3)
+    if change == "gaps":
+        reference[: 7 * RATE].reshape(7, -1)[:, :800] = 0
+    assert removed_db(device(echo, reference), 7.5) > 30
+
+
+def test_music_in_stereo(corpora):
+    pieces = [soundfile.read(corpora / f"noise-train/music-{n}.opus", 10 * 48000, always_2d=True) for n in (1, 4)]
+    left, right = (at_level(at_rate(x[:, 0], rate, RATE)[: 9 * RATE], 0.08) for x, rate in pieces)
+    stereo = np.column_stack([left + right / 2, right + left / 2])
+    echo = late(echo_of(stereo[:, 0], 0) + echo_of(stereo[:, 1], 1), 0.05)
+    assert removed_db(device(echo, stereo), 3, layout="MRR") > 28
+
+
+@pytest.mark.parametrize("preset", ["sphinx", "kaldi", "telephone", "lhotse"])
+@pytest.mark.parametrize("rate", [8000, 16000, 44100])
+def test_while_nothing_is_played_the_output_is_as_without_it(speech, preset, rate):
+    x, fields = soxr.resample(speech, RATE, rate), {"preset": preset, "sample_rate": rate, "audio": True}
+    wanted, got = process(x, **fields), process(np.column_stack([x, 0 * x]), layout="MR", **fields)
+    np.testing.assert_array_equal(got.audio, wanted.audio)
+    np.testing.assert_array_equal(got.features, wanted.features)
+
+
+def test_with_headphones_nothing_is_changed(corpora):
+    for _, takes in DEVICES["w-echo-none"].speakers():
+        np.testing.assert_array_equal(fronted(x := np.concatenate(takes)), x[:, 0])
+
+
+def test_when_headphones_are_plugged_in_the_talker_is_soon_left_alone(played):
+    talker = at_level(heard_at(talkers()[1][: len(played)], positions(0)[0]), LEVEL) * (
+        np.arange(len(played)) > 7 * RATE
+    )
+    x = device(late(echo_of(played, 0), 0.1) * (np.arange(len(played)) < 5 * RATE) + talker, played)
+    assert decibels((fronted(x) - x[:, 0])[7 * RATE :]) < decibels(talker[7 * RATE :]) - 18
+
+
+@pytest.mark.parametrize(("preset", "rate"), [("sphinx", 16000), ("telephone", 8000), ("kaldi", 48000)])
+@pytest.mark.parametrize("target", ["classic", "neural"])
+def test_the_devices_voice_is_not_speech_and_teaches_nothing(played, preset, rate, target):
+    x = at_rate(device(late(echo_of(played, 0), 0.2), played), RATE, rate)
+    processor = Processor(Config(layout="MR", preset=preset, sample_rate=rate, target=target, focus="near", audio=True))
+    processor.process(x[: 3 * rate])
+    before, frames, after = processor.state(), processor.process(x[3 * rate :]), processor.state()
+    assert np.mean(frames.speech > 0.5) < 0.01 and decibels(frames.audio) < decibels(x[:, 0]) - 30
+    for part, name in ("mean", "frames"), ("warp", "frames"), ("talker", "weight"):
+        assert after.get(part, {}).get(name, 0) - before.get(part, {}).get(name, 0) < 5
+
+
+@settings(max_examples=12)
+@given(
+    st.lists(st.integers(0, 40000), max_size=9),
+    st.sampled_from(["sphinx", "telephone"]),
+    st.sampled_from(["MR", "MMR"]),
+)
+def test_the_output_does_not_depend_on_the_cuts(made_up, cuts, preset, layout):
+    x = np.column_stack([np.roll(made_up[:, 0], 3), made_up])[:, -len(layout) :]
+    whole, cut = (Processor(Config(layout=layout, preset=preset, sample_rate=RATE, audio=True)) for _ in range(2))
+    for _ in range(2):
+        wanted = whole.process(x)
+        got = Frames.join([*map(cut.push, np.split(x, sorted(cuts))), cut.flush()])
+        np.testing.assert_array_equal(got.audio, wanted.audio)
+        assert len(got.audio) == len(x) * whole.config.output_rate // RATE
+
+
+@pytest.mark.parametrize("layout", ["MR", "MM", "MMR"])
+def test_utterances_of_any_length_come_out_whole_and_aligned(rng, layout):
+    front = Front(Config(layout=layout))
+    for length in (0, 1, 100, 255, 256, 257, 0, 700):  # Too short for an array to learn from.
+        x = np.zeros((length, len(layout)), np.float32)
+        x[:, : layout.count("M")] = rng.integers(-999, 999, (length, 1))
+        out = front.push(x, True)
+        assert len(out) == length and (length < 99 or np.corrcoef(out, x[:, 0])[0, 1] > 0.9)
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100])
+def test_a_filter_is_late_by_what_it_says_and_the_front_by_under_64_ms(made_up, rate):
+    x, config = at_rate(made_up, RATE, rate), Config(layout="MR", sample_rate=rate)
+    each, whole = Filter(config), Filter(config)
+    np.testing.assert_array_equal(np.concatenate([each(block) for block in np.array_split(x, 911)]), whole(x))
+    assert each.delay - Filter(Config(sample_rate=rate)).delay <= 0.049 * rate
+
+
+def test_priming_cancels_the_very_first_echo(played):
+    x = device(late(echo_of(played[RATE:], 0), 0.1), played[RATE:])[: 4 * RATE]
+    processor, fields = (
+        Processor(Config(layout="MR", audio=True, noise="none", warp="none")),
+        {"noise": "none", "warp": "none"},
+    )
+    processor.prime(x)
+    cold = process(x, layout="MR", audio=True, **fields)
+    assert decibels(processor.process(x).audio[:RATE]) < decibels(cold.audio[:RATE]) - 10
+
+
+def conversation(played, tell):
+    """The agent is handed 7 s at once, at 24 kHz. It is cut off after 3 s, and begins another turn at 5 s."""
+    each, out = Filter(Config(layout="MR", noise="none", warp="none")), []
+    sound = np.concatenate([played[: 3 * RATE], np.zeros(2 * RATE), played[7 * RATE :]])
+    heard = late(echo_of(sound, 0), 0.15) + hiss(0, len(sound))
+    for n, block in enumerate(heard.reshape(-1, 320)):
+        if n in (0, 250):
+            for piece in np.array_split(soxr.resample(np.split(played, 2)[n > 0], RATE, 24000), 9):
+                each.played(piece, 24000)
+        if n == 150 and tell:
+            each.interrupted()
+        out.append(each(block))
+    return decibels(heard[6 * RATE :]) - decibels(np.concatenate(out)[6 * RATE :])
+
+
+@pytest.mark.parametrize("tell", [True, False])
+def test_played_audio_may_come_early_in_bursts_and_be_cut_short(played, tell):
+    assert conversation(played, tell) > 30
+
+
+def test_played_is_as_the_column_and_misuse_is_explained(made_up):
+    by_column, by_call = Filter(Config(layout="MR")), Filter(Config(layout="MR"))
+    by_call.played(made_up[:, 1], RATE)
+    np.testing.assert_array_equal(by_call(made_up[:, 0]), by_column(made_up))
+    with pytest.raises(AudioError, match="Leave their last column out"):
+        by_call(made_up)
+    for layout in (None, "RM", "MRR"):
+        with pytest.raises(EvenvoiceError, match="ends in its only R"):
+            Filter(Config(layout=layout)).played(made_up[:, 1], RATE)
+
+
+def test_silence_full_scale_and_a_faint_reference_give_finite_output(made_up, rng):
+    loud = np.sign(rng.standard_normal((RATE, 1))) * [1, 1]
+    x = np.concatenate([made_up, np.zeros((RATE, 2)), loud, made_up * [0, 1], made_up * [1, 1e-5], made_up])
+    assert np.isfinite(fronted(x)).all() and np.isfinite(fronted(x[:, [0, 0, 1]], "MMR")).all()
+
+
+def test_on_real_devices_the_loudspeakers_words_are_gone_and_the_persons_stay(corpora):
+    """Whisper's words for the reference are the loudspeaker's. Each moving device is left out, to save time."""
+    whisper_weights()
+    shares, kept = [], 0
+    for path in noises("double-talk-dev")[::4]:
+        x = soundfile.read(path)[0]
+        theirs, before, after = (words(whisper.hear("tiny", y), english=True) for y in (x[:, 1], x[:, 0], fronted(x)))
+        telling = {word for word in theirs if len(word) > 4}
+        shares.append([len(telling & set(heard)) for heard in (before, after)])
+        kept += len(set(after) - set(theirs))
+    assert np.sum(shares, axis=0)[1] <= 1 < 5 < np.sum(shares, axis=0)[0] and kept > 40
+
+
+def test_whisper_hears_the_talker_through_the_echo(corpora):
+    whisper_weights()
+    (utterances, takes), errors = next(DEVICES["w-echo-call"].speakers()), np.zeros(2)
+    processor = Processor(Config(layout="MR", target="neural", audio=True))
+    for utterance, x in zip(utterances[:3], takes, strict=False):
+        errors += [
+            word_errors(utterance.text, whisper.hear("tiny", y), english=True)
+            for y in (x[:, 0], processor.process(x).audio)
+        ]
+    assert errors[1] < 0.3 * errors[0]
