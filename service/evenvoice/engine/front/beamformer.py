@@ -36,7 +36,7 @@ MASK_LAG = 4  # Hops by which a frame's mask follows it.
 _RING = MASK_LAG + 1
 _NOISE_FRAMES = 250.0  # The noise covariance's memory, in frames of noise: 4 s.
 _SPEECH_FRAMES = 250.0  # The speech covariance's, in frames of speech.
-_TRUSTED_FRAMES = 3.0  # With this much speech, the output is half the beam and half the first microphone.
+_TRUSTED_FRAMES = 10.0  # With this much speech, the output is half the beam and half the first microphone.
 _LOADING = 2e-4  # Of the noise covariance's diagonal.
 # A bin counts as speech by its share of speech to this power, and as noise by the rest of its power to the next.
 # Speech that gets into the noise covariance is cancelled, so only a bin that is almost wholly noise may count as it.

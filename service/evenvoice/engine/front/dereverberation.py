@@ -8,6 +8,7 @@ bins takes in the frames since its last turn, and is solved, so every hop costs 
 import numpy as np
 
 from evenvoice.engine.compiled.jit import direct, inline, kernel
+from evenvoice.engine.compiled.maths import clip
 from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record
 from evenvoice.engine.compiled.simd import Vector, load, segment, sqrt, store, store_segment
 from evenvoice.engine.front import hermitian
@@ -34,12 +35,19 @@ _KEPT = 0.98  # Of the correlations, in a turn: a memory of 13 s.
 _PRIOR_FRAMES = 3.0  # The diagonal is loaded by this over the frames that were heard, so a young filter stays small.
 _LEAST_LOADING = 1e-4
 _POWER_FLOOR = 0.1  # Share of the power that was heard, which is added to what is left. It keeps the weights bounded.
+_AGREEMENT_KEPT = 0.8  # In a hop.
 _RING = 32  # Frames, for a turn's and the taps before them.
 
 
 @record
 class _Weights:
     inverse_power: Floats = floats(BINS)
+
+
+@record
+class _Agreement:
+    along: Floats = floats(RUN)  # Running sums: of the prediction times what was heard, and of its own power.
+    strength: Floats = floats(RUN)
 
 
 def taps_for(microphones: int) -> int:
@@ -57,6 +65,7 @@ class Dereverberator:
         self.memory = [
             allocate_array(Spectrum, _RING, microphones),
             allocate_array(_Weights, _RING),
+            allocate_array(_Agreement, RUNS),
             np.zeros(1, np.int64),
             allocate_array(Entry, max(entries, 2 * RUNS * (size + microphones))),  # Room to work in.
         ]
@@ -80,6 +89,7 @@ def _dereverberate(
     counts: Floats,
     past: Floats,
     weights: Floats,
+    agreement: Floats,
     hops: Floats,
     work: Floats,
     heard: Floats,
@@ -89,23 +99,51 @@ def _dereverberate(
     for frame in range(len(heard)):
         hop = hops[0]
         for at in range(0, BINS, RUN):
-            left = whole = 0 * run_of(heard[frame, 0], at)[0]
+            _predict(filters[at // RUN], past, hop, at, work)
+            share, left = _safe_share(heard[frame], work, at, agreement[at // RUN])
             for m in range(microphones):
-                z, own = run_of(heard[frame, m], at), filters[at // RUN, m]
+                z = run_of(heard[frame, m], at)
                 store_run(past[hop % _RING, m], at, z)
-                whole += power(z)
-                for tap in range(size // microphones):
-                    earlier = past[(hop - DELAY - tap) % _RING]
-                    for other in range(microphones):
-                        z = minus(z, times(get(own[tap * microphones + other]), run_of(earlier[other], at)))
+                z = minus(z, scaled(get(work[m]), share))
                 store_run(out[frame, m], at, z)
                 left += power(z)
-            store_segment(weights[hop % _RING].inverse_power, at, _inverse_power(left + _POWER_FLOOR * whole + TINY))
+            store_segment(weights[hop % _RING].inverse_power, at, _inverse_power(left))
         run = hop % RUNS
         _correlate(correlations[run], past, weights, hop, run * RUN, size, work)
         counts[run] = _KEPT * counts[run] + min(hop + 1, RUNS)
         _solve(correlations[run], _LEAST_LOADING + _PRIOR_FRAMES / counts[run], work, filters[run])
         hops[0] += 1
+
+
+@inline
+def _predict(filters: Floats, past: Floats, hop: int, at: int, out: Floats) -> None:
+    microphones, size = filters.shape
+    for m in range(microphones):
+        z = scaled(get(filters[m, 0]), 0)
+        for tap in range(size // microphones):
+            earlier = past[(hop - DELAY - tap) % _RING]
+            for other in range(microphones):
+                z = plus(z, times(get(filters[m, tap * microphones + other]), run_of(earlier[other], at)))
+        put(out[m], z)
+
+
+@inline
+def _safe_share(heard: Floats, predicted: Floats, at: int, agreement: _Agreement) -> tuple[Vector, Vector]:
+    """The share of the prediction that the last few frames bear out, and the floor on the power that is left.
+
+    A filter that has not yet heard this talker's place would add more reverberation than it takes away.
+    """
+    along = strength = whole = TINY + 0 * load(agreement.along)
+    for m in range(len(heard)):
+        z, prediction = run_of(heard[m], at), get(predicted[m])
+        along, strength, whole = (
+            along + times_conjugate(z, prediction)[0],
+            strength + power(prediction),
+            whole + power(z),
+        )
+    store(agreement.along, _AGREEMENT_KEPT * load(agreement.along) + along)
+    store(agreement.strength, _AGREEMENT_KEPT * load(agreement.strength) + strength)
+    return clip(load(agreement.along) / load(agreement.strength), 0, 1), _POWER_FLOOR * whole
 
 
 @kernel

@@ -13,7 +13,7 @@ _DEAD_HOPS = 120  # It counts as dead for 2 s more, since in a pause it may hiss
 _PEAK_KEPT = 0.999  # In a hop.
 _NEAR_PEAK = 0.9
 _CLIPPED = 0.01  # A microphone with this much more of its samples near its peak than the best one has is clipped.
-_CLIPPING_KEPT = 0.99  # In a hop.
+_CLIPPING_HOPS = 100  # The memory of that share.
 
 
 @record
@@ -21,6 +21,7 @@ class Health:
     power: float
     peak: float
     clipping: float  # The running share of samples that are near the peak.
+    hops: int  # That it rests on.
     dead_for: int  # Hops.
 
 
@@ -34,7 +35,8 @@ def replace_faulty(microphones: Floats, signal: Floats, start: int, hops: int) -
             each.power = _POWER_KEPT * each.power + total(x * x) + TINY
             each.peak = max(_PEAK_KEPT * each.peak, largest(size), 1.0)
             near_peak = minimum(maximum(1e3 * (size * (1 / each.peak) - _NEAR_PEAK), 0), 1)
-            each.clipping = _CLIPPING_KEPT * each.clipping + (1 - _CLIPPING_KEPT) * total(near_peak) / HOP + 1e-9
+            each.hops = min(each.hops + 1, _CLIPPING_HOPS)
+            each.clipping += (total(near_peak) / HOP + 1e-9 - each.clipping) / each.hops
         least_clipping, sound = np.inf, 0
         for m, each in enumerate(microphones):
             far_louder = 0

@@ -42,6 +42,7 @@ class Transformer:
     plan: Record = fft.PLAN
     window: Floats = floats(SIZE)
     passband: Spectrum
+    gain: float  # Of the synthesis. It makes up for the upper half that is left out.
 
 
 @cache
@@ -50,7 +51,7 @@ def transformer_for(rate: int) -> Transformer:
     fft.prepare(tables.plan)
     tables.window = np.sin(np.pi * (np.arange(SIZE) + 0.5) / SIZE)
     tables.passband.real = tables.passband.imag = np.clip(edge + 0.5 - np.arange(BINS), 0, 1)
-    tables.passband.imag[0] = rate == RATE
+    tables.passband.imag[0], tables.gain = rate == RATE, RATE / rate
     return tables
 
 
@@ -132,7 +133,7 @@ def _synthesize(
         fft.inverse(tables.plan, t)
         for at in range(0, HOP, RUN):
             change = segment(overlap, at, RUN) + segment(t.samples, at, RUN) * segment(tables.window, at, RUN)
-            store_segment(out, frame * HOP + at, segment(signal, frame * HOP + at, RUN) + change)
+            store_segment(out, frame * HOP + at, segment(signal, frame * HOP + at, RUN) + tables.gain * change)
             store_segment(overlap, at, segment(t.samples, HOP + at, RUN) * segment(tables.window, HOP + at, RUN))
 
 

@@ -56,7 +56,12 @@ def survey(samples: Floats, rate: int) -> list[Channel]:
         together = [b for b in live if (lag := lags[a, b]) is not None and abs(lag) <= _SAME_DEVICE]
         return [b for b in together if abs(ranges[b] - ranges[a]) < _QUIETER_DB]
 
-    microphones = max(map(device_of, live), key=lambda group: (len(group), -ranges[group].mean()), default=[])
+    def likelihood(group: list[int]) -> tuple[int, float]:
+        """The largest group, and the noisiest. A lone microphone comes more often with a reference than processed."""
+        lateness = max(lags[other, group[0]] or 0.0 for other in live)
+        return len(group), -ranges[group].mean() if len(group) > 1 else lateness
+
+    microphones = max(map(device_of, live), key=likelihood, default=[])
     late = {n: lags[microphones[0], n] for n in live}
     for n, lag in late.items():
         if n in microphones:

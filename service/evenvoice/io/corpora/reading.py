@@ -67,7 +67,7 @@ class CorpusReader(ExitStack):
 
     def read_whole(self, utterance: Utterance, warn: Callable[[str], None]) -> tuple[int, Block]:
         with self.read(utterance) as reading:
-            samples = np.concatenate([np.empty(0, np.float32), *reading.blocks])
+            samples = np.concatenate([*reading.blocks] or [np.empty(0, np.float32)])
         check_floats(samples)
         for warning in reading.warnings:
             warn(f"{utterance.key}: {warning}")
