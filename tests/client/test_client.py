@@ -140,6 +140,15 @@ def test_a_file_is_sent_and_each_kind_of_output_is_written(server, speech, tmp_p
     )
 
 
+def test_a_file_is_sent_with_all_the_channels_of_its_layout(server, speech, tmp_path):
+    x = np.column_stack([speech[::-1], speech, np.roll(speech, 3)])
+    (tmp_path / "in.wav").write_bytes(encoded(x))
+    sending = ["--url", server.url, "--file", tmp_path / "in.wav", "-o", tmp_path / "out.npy", "--layout"]
+    assert mic(*sending, "NMM").returncode == 0
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), process(x, layout="NMM").features)
+    assert "names 2 channels, but the audio has 3" in mic(*sending, "MR").stderr
+
+
 def test_a_killed_recorders_file_is_sent_whole(server, speech, tmp_path):
     data = encoded(speech)
     (tmp_path / "killed.wav").write_bytes(data[:40] + bytes(4) + data[44:])

@@ -11,7 +11,7 @@ from websockets.exceptions import ConnectionClosed
 
 from evenvoice.server.errors import BusyError
 from evenvoice.server.worker import capacity
-from evenvoice.server.worker.capacity import Capacity
+from evenvoice.server.worker.capacity import Capacity, weight_of
 from support import Server, Transcript, converse, eventually, pieces, process
 
 SLOW_MACHINE = """
@@ -60,6 +60,18 @@ def test_a_stream_is_admitted_if_there_is_time_for_it(callers, heard, used, admi
         worker.admit()
         admitted = True
     assert admitted == admits and not any(caller.gone for caller in callers)
+
+
+def test_an_array_counts_as_the_several_streams_that_it_costs():
+    worker, array, weight = Capacity(), Caller(), weight_of("NMMMMR")
+    worker.limit = weight + 1
+    worker.begin(array, weight)
+    worker.begin(Caller(), weight_of(None))
+    assert worker.active == weight + 1 > weight_of("MMMM") > weight_of("MR") > 1
+    worker.end(array)
+    worker.begin(Caller())
+    with pytest.raises(BusyError):
+        worker.begin(array, weight)
 
 
 def test_the_dearer_streams_of_a_light_load_do_not_hold_the_limit_down():
