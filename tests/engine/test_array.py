@@ -113,7 +113,7 @@ def test_more_microphones_do_better(dry):
 
 
 @pytest.mark.parametrize("channel", [0, 2])
-@pytest.mark.parametrize("fault", ["dead", "hissing", "clipped", "inverted", "a copy", "weak", "strong", "dies"])
+@pytest.mark.parametrize("fault", ["dead", "hissing", "clipped", "inverted", "a copy", "weak", "strong"])
 def test_a_faulty_channel_does_no_harm(dry, room, channel, fault):
     x, own = room.copy(), room[:, channel]
     x[:, channel] = {
@@ -124,10 +124,18 @@ def test_a_faulty_channel_does_no_harm(dry, room, channel, fault):
         "a copy": room[:, 1],
         "weak": own / 4,
         "strong": own * 3,
-        "dies": own * (np.arange(len(x)) < 4 * RATE),
     }[fault]
     without = likeness(steered(np.delete(room, channel, axis=1)), dry)
     assert likeness(steered(x), dry) > without - 0.03 > likeness(room[:, 1], dry)
+
+
+@pytest.mark.parametrize("channel", [0, 2])
+def test_it_recovers_when_a_microphone_dies(dry, room, channel):
+    x, soon, later = room.copy(), slice(4 * RATE, 7 * RATE), slice(9 * RATE, None)
+    x[soon.start :, channel] = 0
+    out, without = steered(x), steered(np.delete(room, channel, axis=1))
+    assert likeness(out[soon], dry[soon]) > likeness(room[soon, 1], dry[soon])
+    assert likeness(out[later], dry[later]) > likeness(without[later], dry[later]) - 0.03
 
 
 @pytest.mark.parametrize(("preset", "target"), [("telephone", "neural"), ("lhotse", "classic")])

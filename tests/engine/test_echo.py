@@ -14,6 +14,7 @@ from benchmarks.turns import talkers
 from evenvoice import AudioError, Config, EvenvoiceError, Filter, Frames, Processor
 from evenvoice.engine.front.echo import Echo
 from evenvoice.engine.front.front import Front
+from evenvoice.engine.front.spectra import HOP
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.evaluation.scoring import word_errors, words
 from support import decibels, made_up_room, process, whisper_weights
@@ -82,6 +83,14 @@ def test_it_follows_a_change(played, change):
     if change == "gaps":
         reference[: 7 * RATE].reshape(7, -1)[:, :800] = 0
     assert removed_db(device(echo, reference), 7.5) > 30
+
+
+@pytest.mark.parametrize(("preset", "rate"), [("sphinx", 16000), ("telephone", 8000)])
+@pytest.mark.parametrize("ppm", [0, 200])
+def test_the_drift_that_it_finds_is_the_true_one(played, preset, rate, ppm):
+    front = Front(Config(layout="MR", preset=preset))
+    front.push(np.float32(32768 * at_rate(device(late(echo_of(played, 0, ppm), 0.1), played), RATE, rate)))
+    assert abs(front.device.echo.learned[1][0].drift) / HOP * 1e6 == pytest.approx(ppm, abs=25)
 
 
 def test_music_in_stereo(corpora):

@@ -7,8 +7,6 @@ changed. And the filter is turned at the rate by which the loudspeaker's clock d
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from evenvoice.config import MOST_REFERENCES
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import Floats, Record, field, floats, record, scratch
@@ -18,6 +16,7 @@ from evenvoice.engine.front.spectra import (
     RUN,
     TINY,
     Spectrum,
+    Transformer,
     plus,
     power,
     run_of,
@@ -41,7 +40,6 @@ _ERROR_KEPT = 0.7  # Of the error's power, in a hop.
 _MISMATCH_KEPT = 0.95  # Of the sums from which the mismatch and the drift follow.
 _DRIFT_GAIN = 0.003  # Of the drift in a hop, for each sample by which the estimate is late.
 _MOST_DRIFT = 500e-6 * HOP  # Samples in a hop.
-_RADIANS = (np.pi * np.arange(BINS) / BINS).astype(np.float32)  # By which each bin turns in a sample.
 
 
 @record
@@ -94,12 +92,12 @@ def _played(ring: Floats, newest: int, n: int) -> Spectrum:
 
 
 @kernel
-def cancel(plan: Record, path: Path, ring: Floats, newest: int, heard: Floats, echo: Floats) -> None:
+def cancel(tables: Transformer, path: Path, ring: Floats, newest: int, heard: Floats, echo: Floats) -> None:
     """Write a hop of the `echo` that is in `heard`, and learn from the error.
 
     `ring` is (hops, references), and its row number `newest` is what the first partition filters.
     """
-    t, estimate, count = scratch(fft.Transform), scratch(Spectrum), ring.shape[1] * PARTITIONS
+    plan, t, estimate, count = tables.plan, scratch(fft.Transform), scratch(Spectrum), ring.shape[1] * PARTITIONS
     for at in range(0, BINS, RUN):
         uncertain = 0 * segment(path.error_power, at, RUN)
         z = uncertain, uncertain
@@ -117,18 +115,18 @@ def cancel(plan: Record, path: Path, ring: Floats, newest: int, heard: Floats, e
     store(estimate.imag, load(t.imag))
     store_segment(t.samples, HOP, segment(heard, 0, HOP) - segment(echo, 0, HOP))
     fft.forward(plan, t)
-    _follow_changes(path, t, estimate)
-    _update(path, ring, newest, t)
+    _follow_changes(tables, path, t, estimate)
+    _update(tables, path, ring, newest, t)
     for turn in range(0, count, PARTITIONS // _CONSTRAINED):
         _constrain(plan, path.partitions[turn + newest % (PARTITIONS // _CONSTRAINED)], t)
 
 
 @kernel
-def _follow_changes(path: Path, error: fft.Transform, echo: Spectrum) -> None:
+def _follow_changes(tables: Transformer, path: Path, error: fft.Transform, echo: Spectrum) -> None:
     """The error's part that is in phase with the echo's estimate gives the mismatch, and the rest gives the drift."""
     strength = in_phase = lateness = steepness = 0 * segment(path.error_power, 0, RUN)
     for at in range(0, BINS, RUN):
-        e, y, radians = run_of(error, at), run_of(echo, at), segment(_RADIANS, at, RUN)
+        e, y, radians = run_of(error, at), run_of(echo, at), segment(tables.radians, at, RUN)
         noise = _ERROR_KEPT * segment(path.error_power, at, RUN) + (1 - _ERROR_KEPT) * (power(e) + TINY)
         store_segment(path.error_power, at, noise)
         precision = 1 / (noise + power(y))
@@ -143,12 +141,12 @@ def _follow_changes(path: Path, error: fft.Transform, echo: Spectrum) -> None:
 
 
 @kernel
-def _update(path: Path, ring: Floats, newest: int, error: fft.Transform) -> None:
+def _update(tables: Transformer, path: Path, ring: Floats, newest: int, error: fft.Transform) -> None:
     """Half of each transform is kept, hence the factors of 2."""
     count, change = ring.shape[1] * PARTITIONS, _PROCESS_NOISE + _CHANGE_NOISE * path.mismatch
     for at in range(0, BINS, RUN):
         precision = 1 / (segment(path.misadjustment, at, RUN) + 2 * segment(path.error_power, at, RUN))
-        angle = path.drift * segment(_RADIANS, at, RUN)
+        angle = path.drift * segment(tables.radians, at, RUN)
         turn = scaled((1 - 0.25 * angle * angle, 0 - angle), 1 / (1 + 0.25 * angle * angle))
         spread = 0 * angle
         for n in range(count):

@@ -115,9 +115,7 @@ def _cancel(
             store_segment(each.echo, 0, segment(each.echo, HOP, HOP))
             store_segment(each.echo, HOP, 0 * load(each.heard))
             if active:
-                canceller.cancel(
-                    tables.plan, paths[m], ring, hop - max(search.lag - EARLY, 0), samples, each.echo[HOP:]
-                )
+                canceller.cancel(tables, paths[m], ring, hop - max(search.lag - EARLY, 0), samples, each.echo[HOP:])
             spectra.analyse(tables, each.echo, each.late_echo)
         _measure(history, paths[0], search.lag, newest, microphones[0].late_echo, ahead)
         suppressor.track_noise(learned.levels, now.error, active)
@@ -161,7 +159,7 @@ def _learn_again(
         coupling = 2 * BINS * (np.sum(heard * heard) + TINY) / played
         canceller.restart(paths[m], ring.shape[1], coupling)
         for past in range(hop - _REPLAYED, hop):
-            canceller.cancel(tables.plan, paths[m], ring, past - max(lag - EARLY, 0), heard[past % _REPLAYED], unused)
+            canceller.cancel(tables, paths[m], ring, past - max(lag - EARLY, 0), heard[past % _REPLAYED], unused)
         if m == 0:
             store_row(learned.levels.coupling, 0, math.log(0.1 * coupling))
             store_row(learned.levels.coupling, 1, math.log(coupling))

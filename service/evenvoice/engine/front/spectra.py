@@ -42,6 +42,7 @@ class Transformer:
     plan: Record = fft.PLAN
     window: Floats = floats(SIZE)
     passband: Spectrum
+    radians: Floats = floats(BINS)  # By which each bin turns in a sample. A mirrored one turns backwards.
     gain: float  # Of the synthesis. It makes up for the upper half that is left out.
 
 
@@ -50,8 +51,9 @@ def transformer_for(rate: int) -> Transformer:
     tables, edge = allocate(Transformer), BINS * rate // RATE
     fft.prepare(tables.plan)
     tables.window = np.sin(np.pi * (np.arange(SIZE) + 0.5) / SIZE)
-    tables.passband.real = tables.passband.imag = np.clip(edge + 0.5 - np.arange(BINS), 0, 1)
-    tables.passband.imag[0], tables.gain = rate == RATE, RATE / rate
+    passband = np.clip(edge + 0.5 - np.arange(BINS + 1), 0, 1) if rate < RATE else np.ones(BINS + 1)
+    tables.passband.real, tables.passband.imag = passband[:BINS], np.r_[passband[BINS], passband[1:BINS]]
+    tables.radians, tables.gain = np.pi * (np.arange(BINS) / BINS - (np.arange(BINS) > edge)), RATE / rate
     return tables
 
 
