@@ -34,7 +34,7 @@ from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 from evenvoice.presets import PRESETS
 
-GAIN_RANGE = (0.04, 0.94)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
+_GAIN_RANGE = (0.01, 0.8)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
 _NOISE_KEPT = 0.8  # Of the smoothed power whose minimum is the noise, in a hop.
 _NOISE_RISE = (1.04, 1.005)  # In a hop: 10 dB a second while nothing plays, and 1.4 dB while something does.
 _NOISE_BIAS = 1.5  # The noise's mean over that minimum.
@@ -158,7 +158,9 @@ def suppress(boxed_tables: Floats, boxed_work: Floats, inputs: Sequence[Inputs],
             continue
         mask_network.encode(tables.network, work.network, inputs[frame])
         mask_network.decode(tables.network, work.network)
-        gain = clip((sigmoid(load(work.network.logits)) - GAIN_RANGE[0]) * (1 / (GAIN_RANGE[1] - GAIN_RANGE[0])), 0, 1)
+        gain = clip(
+            (sigmoid(load(work.network.logits)) - _GAIN_RANGE[0]) * (1 / (_GAIN_RANGE[1] - _GAIN_RANGE[0])), 0, 1
+        )
         fine_bands.to_bins(tables.axis, gain, gains)
         fine_bands.to_bins(tables.axis, sqrt((1 - gain * gain) * load(inputs[frame].noise)), fill)
         for error in errors[frame]:
