@@ -19,6 +19,7 @@ _HOP = RATE // 100
 _LEVEL = 0.03  # Of speech at 0 dB.
 _HISS_DB = -44
 _PAUSE = 0.6  # Seconds after each turn.
+_PAUSE_DB = -24  # Under a turn's peak. Such a frame is not judged, since only the television may be heard in it.
 OFF = -np.inf
 
 
@@ -73,8 +74,8 @@ def places_at_array(index: int) -> dict[str, np.ndarray]:
     return {"near": near, "away": away, "far": far, "television": television, "dry": away[:160]}
 
 
-def recording(turns: Sequence[Turn], index: int, places: dict[str, np.ndarray]) -> tuple[np.ndarray, slice]:
-    """(samples, microphones) of a conversation with that talker, and the frames of its last turn."""
+def recording(turns: Sequence[Turn], index: int, places: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """(samples, microphones) of a conversation with that talker, and the frames in which its last turn is heard."""
     voices = {
         "user": talkers()[index],
         "other": talkers()[(index + 4) % len(talkers())],
@@ -83,22 +84,25 @@ def recording(turns: Sequence[Turn], index: int, places: dict[str, np.ndarray]) 
     heard = np.zeros((round(RATE * sum(turn.seconds + _PAUSE for turn in turns)), places["near"].shape[1]))
     start = end = 0
 
-    def add(who: str, place: str, db: float, length: int) -> None:
+    def add(who: str, place: str, db: float, length: int) -> np.ndarray:
+        sound = np.ones((length, 1))
         if who in voices and db > OFF:
             said = np.resize(np.roll(voices[who], -start - index * RATE), length)
             sound = scipy.signal.fftconvolve(said[:, None], places[place], axes=0)[: len(heard) - start]
             heard[start : start + len(sound)] += sound * (_LEVEL * 10 ** (db / 20) / sound[:length, 0].std())
+        return sound[:length, 0]
 
     for turn in turns:
         start = end and end + round(RATE * (-turn.early or _PAUSE))
         end = start + round(RATE * turn.seconds)
-        add(turn.who, turn.place, turn.db, end - start)
+        last = add(turn.who, turn.place, turn.db, end - start)
         add("television", "television", turn.television_db, end - start + round(RATE * _PAUSE))
     hiss = np.random.default_rng(index).normal(0, _LEVEL * 10 ** (_HISS_DB / 20), heard.shape)
-    return (heard + hiss).clip(-1, 1), slice(start // _HOP, end // _HOP)
+    levels = np.sqrt(np.mean(last[: len(last) // _HOP * _HOP].reshape(-1, _HOP) ** 2, axis=1))
+    return (heard + hiss).clip(-1, 1), start // _HOP + np.flatnonzero(levels > levels.max() * 10 ** (_PAUSE_DB / 20))
 
 
-def kept(x: np.ndarray, judged: slice, **fields: Any) -> float:
+def kept(x: np.ndarray, judged: np.ndarray, **fields: Any) -> float:
     """Of the `judged` frames that are speech with `focus="all"`, the percentage that are with `focus="near"`."""
     near, every = (Processor(Config(focus=f, **fields)).process(x).speech[judged] > 0.5 for f in ("near", "all"))
     return float(100 * np.mean(near[every]))

@@ -41,7 +41,7 @@ def television(corpora):
     script = [turns.Turn("user", "near", 0, 12, -12), turns.Turn("nobody", "near", 0, 30, -12)]
     x, alone = turns.recording(script, 0, turns.places_in_room(0))
     both = to_int16(x[:, 0])
-    return SimpleNamespace(both=both, under_the_user=both[: 160 * alone.start], alone=both[160 * alone.start :])
+    return SimpleNamespace(both=both, under_the_user=both[: 160 * alone[0]], alone=both[160 * alone[0] :])
 
 
 @pytest.fixture(scope="session")

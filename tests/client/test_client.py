@@ -215,9 +215,11 @@ def test_an_overflow_is_counted_and_a_silent_device_is_given_up_on(monkeypatch):
 
     def open_stream(*_, callback):
         block, status = np.ones((320, 1), np.int16), types.SimpleNamespace(input_overflow=True)
-        return types.SimpleNamespace(start=lambda: [callback(block, 320, None, status) for _ in range(3)])
+        return types.SimpleNamespace(
+            start=lambda: [callback(block, 320, None, status) for _ in range(3)], close=lambda: closed.append(True)
+        )
 
-    device = {"name": "USB mic", "index": 0, "default_samplerate": 16000.0, "max_input_channels": 1}
+    device, closed = {"name": "USB mic", "index": 0, "default_samplerate": 16000.0, "max_input_channels": 1}, []
     monkeypatch.setitem(
         sys.modules, "sounddevice", types.SimpleNamespace(query_devices=lambda *_: device, InputStream=open_stream)
     )
@@ -225,4 +227,4 @@ def test_an_overflow_is_counted_and_a_silent_device_is_given_up_on(monkeypatch):
     microphone, got = devices.Microphone(None, None), []
     with pytest.raises(ClientError, match="USB mic stopped giving audio"):
         got.extend(microphone.blocks(threading.Event()))
-    assert (len(got), microphone.overflows) == (3, 3)
+    assert (len(got), microphone.overflows, closed) == (3, 3, [True])

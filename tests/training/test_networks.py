@@ -69,8 +69,9 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     observed = type(observed)(*(torch.tensor(np.array(part))[:, None] for part in observed))
     empty = trainer.focus_network.Memory.empty(1)
     model.slices.output *= 8
-    model.verdicts.weight[0] *= 20
-    model.verdicts.bias[0] -= model(observed, empty)[0].talker.median()
+    model.verdicts.weight[0] *= 120
+    for _ in range(3):  # The profiles feed back into the answer.
+        model.verdicts.bias[0] -= model(observed, empty)[0].talker.median() + 0.7
     answer, memory = model(observed, empty)
 
     with_weights(model.arrays())
