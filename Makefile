@@ -88,7 +88,7 @@ focus: .venv/with-refiner
 	mkdir -p build
 	$(BIN)/python -m evenvoice.training.refiner $(SPEECH) $(foreach name,crowd languages,"$(CORPORA)/$(name)-train") \
 		--noises "$(CORPORA)/noise-train" $(foreach name,rooms distances,--rooms "$(CORPORA)/$(name)-train") \
-		--focus-steps 21500 --checkpoint build/focus.pt --credit "$(FOCUS_CREDIT)" \
+		--focus-steps 25500 --checkpoint build/focus.pt --credit "$(FOCUS_CREDIT)" \
 		-o service/evenvoice/engine/model/shipped/focus.npz $(ARGS)
 
 echo: .venv/with-refiner

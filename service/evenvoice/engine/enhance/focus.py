@@ -60,7 +60,7 @@ def _run_network(tables: Record, learned: profiles.Voices, memory: Record, estim
     mask_network.decode(weights.slices, work.slices)
 
     frame = input_features.spectrum(inputs.features, 0), load(work.voiceprint), inputs.levels[0], work.drr
-    speech, others = estimate.frame_speech, estimate.frame_speech * ramp(1 - work.talker, SURE)
+    speech, others = estimate.frame_speech, estimate.frame_speech * ramp(1 - work.talker, profiles.CERTAIN)
     profiles.add(learned.talker, speech * ramp(work.talker, SURE), talker_level, frame)
     profiles.add(learned.others, others, profiles.level_or(learned.others, inputs.levels[0]), frame)
     learned.bystander += profiles.BYSTANDER_RATE * speech * (work.bystander - learned.bystander)

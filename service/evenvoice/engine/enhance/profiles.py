@@ -23,7 +23,8 @@ MAX_WEIGHT = 100.0  # The most that a profile rests on. A run on usual speech ad
 HALF_CONFIDENCE = 10.0  # The weight at which a profile is half believed.
 LOUDNESS_EXPONENT = 0.7  # A frame's weight goes as this power of its energy over the profile's.
 LOUDNESS_RANGE = (-3.0, 2.5)  # Nepers. Bounds that ratio, so that one shout cannot take over a profile.
-SURE = (0.5, 0.9)  # Probabilities that a frame is a profile's. Below the first it adds nothing, and so cannot pile up.
+SURE = (0.5, 0.9)  # Probabilities that a frame is the talker's. Below the first it adds nothing, and so cannot pile up.
+CERTAIN = (0.85, 0.98)  # The same for the bystander's. A user who was taken into that profile would not get out again.
 FIRST_LEVEL = 3.0  # Nepers over the noise at which a talker is expected, until one is heard.
 BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
 

@@ -173,7 +173,7 @@ def _compare(memory: Memory, heard: Observed, voiceprints: Tensor, drr: Tensor) 
 
 def _learn(before: Tensor, frames: Tensor, speech: Tensor, belief: Tensor, talker_level: Tensor) -> Tensor:
     """The two profiles after (runs, batch) `frames`, which are laid out as profiles with no weight."""
-    low, high = profiles.SURE
+    low, high = torch.tensor([profiles.SURE, profiles.CERTAIN]).T
     sure = ((torch.stack([belief, 1 - belief], -1) - low) / (high - low)).clamp(0, 1)
     level = frames[..., sum(_PARTS) + _LEVEL]
     others_level = level.lerp(before[:, OTHERS, _LEVEL], before[:, OTHERS, _WEIGHT].clamp(max=1))
