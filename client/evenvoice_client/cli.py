@@ -4,16 +4,16 @@ import logging
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 from rich.console import Console
 from rich.live import Live
 
-from evenvoice_client import devices, files, sinks
-from evenvoice_client.aio import DEFAULT_URL, Encoding, Output
+from evenvoice_client import devices, files, pulse, sinks
+from evenvoice_client.aio import DEFAULT_URL, Output
 from evenvoice_client.events import Audio, ClientError
-from evenvoice_client.session import Source, relay
+from evenvoice_client.session import Link, Source, relay
 from evenvoice_client.sync import Stream
 from evenvoice_client.view import View, say
 
@@ -32,6 +32,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 )
 def run(
     url: Annotated[str, typer.Option(envvar="EVENVOICE_URL", help="The service.")] = DEFAULT_URL,
+    local: Annotated[bool, typer.Option("--local", help="Do the work in this process, with no service.")] = False,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save features (.npy, .csv), audio (.wav) or words (.txt).")
     ] = None,
@@ -46,6 +47,12 @@ def run(
     audio: Annotated[bool, typer.Option("--audio", help="Ask for audio. Piped, it is a WAV.")] = False,
     text: Annotated[bool, typer.Option("--text", help="Ask for the words.")] = False,
     play: Annotated[str | None, typer.Option(help="Play the audio to this device, or to `default`.")] = None,
+    virtual: Annotated[
+        bool, typer.Option("--virtual", help="Offer the audio to other programs as a microphone. For Linux.")
+    ] = False,
+    cancel_echo: Annotated[
+        bool, typer.Option("--cancel-echo", help="Take out what this computer is playing. For Linux.")
+    ] = False,
     state: Annotated[
         Path | None, typer.Option(help="Keep the speaker's state here, to start adapted next time.")
     ] = None,
@@ -66,13 +73,20 @@ def run(
     cmn: Annotated[bool | None, _PASSED_ON] = None,
     deltas: Setting = None,
 ) -> None:
-    """Normalize a live microphone through an evenvoice service. Ctrl-C stops, and keeps what was said.
+    """Normalize a live microphone, here or through an evenvoice service. Ctrl-C stops, and keeps what was said.
 
     With no --output, a pipe gets the features as CSV.
     """
     if list_devices:
         print("\n".join(devices.describe_devices()))
         return
+    if virtual and play is not None:
+        raise ClientError("--virtual plays the audio into its own device. Leave out --play.")
+    if cancel_echo and file:
+        raise ClientError("--cancel-echo needs a live microphone. For a file that holds the reference, give --layout.")
+    if virtual:
+        devices.require(pulse.DEVICE, "Install ALSA's plugin for it (on Debian: apt install libasound2-plugins).")
+        play, target = pulse.DEVICE, target or "neural"
     settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
     settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
     settings |= {"target": target, "focus": focus, "layout": layout, "channel": None if file else channel}
@@ -80,26 +94,31 @@ def run(
     _check_paths(file, output, state)
     source: Source
     if file:
-        from evenvoice_client.recording import Recording  # Only this needs any of the service's code.
+        from evenvoice_client.recording import Recording  # Only this and --local need the service's code.
 
         source = Recording(file, channel, realtime or play is not None, layout)
+    elif cancel_echo:
+        source = paired = pulse.WithReference(devices.Microphone(device, channel, layout), channel, layout)
+        settings |= {"layout": paired.layout, "channel": None}
     else:
         source = devices.Microphone(device, channel, layout)
-    stream = Stream(
-        url,
-        sample_rate=source.rate,
-        channels=source.channels,
-        encoding=cast(Encoding, source.encoding),
-        output=kind,
-        api_key=api_key,
-        state=files.load_state(state) if state else None,
-        retry_for=retry_for,
-        **settings,
-    )
+    settings |= {"sample_rate": source.rate, "channels": source.channels, "encoding": source.encoding, "output": kind}
+    settings["state"] = files.load_state(state) if state else None
     view, failure = View(f"{source.name}, {source.rate} Hz. Ctrl-C stops."), None
     saved = output if output != _STANDARD else None
-    with stream, ExitStack() as held:
-        writers = _open_sinks(held, stream, kind, output, play)
+    with ExitStack() as held:
+        stream: Link
+        if local:
+            from evenvoice_client.local import LocalStream
+
+            stream = held.enter_context(LocalStream(**settings))
+        else:
+            stream = held.enter_context(Stream(url, api_key=api_key, retry_for=retry_for, **settings))
+        if virtual:
+            held.enter_context(pulse.virtual_microphone())
+        writers = _open_sinks(held, stream, kind, output, play, live=not file)
+        if virtual:
+            say("Other programs can now pick the microphone named evenvoice.")
         with ExitStack() as shown:
             if sys.stderr.isatty() and (sys.stdout.isatty() or saved):
                 shown.enter_context(suppress(OSError))  # The terminal may be closed, and the files must still be saved.
@@ -147,12 +166,12 @@ def _check_paths(file: Path | None, output: Path | None, state: Path | None) -> 
 
 
 def _open_sinks(
-    held: ExitStack, stream: Stream, kind: Output, output: Path | None, play: str | None
+    held: ExitStack, stream: Link, kind: Output, output: Path | None, play: str | None, live: bool
 ) -> list[sinks.Sink]:
     writers = []
     if play is not None:
-        speaker = devices.Loudspeaker(None if play == "default" else play, stream.ready["output_rate"])
-        held.callback(speaker.close)
+        speaker = devices.Loudspeaker(None if play == "default" else play, stream.ready["output_rate"], live)
+        held.enter_context(speaker)
         writers.append(lambda event: speaker.write(event.samples) if isinstance(event, Audio) else None)
     if output not in (None, _STANDARD):
         file = held.enter_context(files.replacing(output))

@@ -2,19 +2,23 @@
 
 import queue
 import threading
-from collections.abc import Iterator
-from typing import Any
+import time
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice_client.events import ClientError
+from evenvoice_client.jitter import JitterBuffer
 from evenvoice_client.view import say
 
 _MOST_REAL_CHANNELS = 31  # A sound server's own device claims 32 or more, whatever is behind it.
 _BLOCK_SECONDS = 0.02
 _DEVICE_TIMEOUT = 3.0  # Seconds without a callback, after which a device is taken to be gone.
-_JITTER_BUFFER = 0.1  # Seconds of silence that playback starts with, to ride out the network's jitter.
+_LATENCY = 0.03  # Seconds that a device is asked to buffer.
+_SETTLING = 0.25  # Seconds. More than a device buffers, so one that has taken this much is playing.
 
 
 def _portaudio() -> Any:
@@ -53,6 +57,28 @@ def _find(name: str | None, kind: str) -> dict[str, Any]:
         raise ClientError(f"No single {kind} device matches {name!r}. Pick a number from --list-devices.") from None
 
 
+def require(name: str, remedy: str) -> None:
+    if all(device["name"] != name for device in _portaudio().query_devices()):
+        raise ClientError(f"PortAudio has no device named {name}. Start the sound server. {remedy}")
+
+
+@contextmanager
+def _running(
+    kind: str, device: dict[str, Any], block: float, channels: int, dtype: str, callback: object, failure: str
+) -> Iterator[None]:
+    """A PortAudio stream of that kind at the device's own rate, in blocks of so many seconds."""
+    portaudio, rate = _portaudio(), device["default_samplerate"]
+    with ExitStack() as held:
+        try:
+            stream = getattr(portaudio, kind)(
+                rate, round(block * rate), device["index"], channels, dtype, _LATENCY, callback=callback
+            )
+            held.enter_context(closing(stream)).start()
+        except portaudio.PortAudioError as error:
+            raise ClientError(f"{failure} ({error.args[0]}). Close what is using it, or pick another.") from None
+        yield
+
+
 class Microphone:
     """Records at the device's own rate. With no layout two channels are taken, in case only one is live."""
 
@@ -84,64 +110,71 @@ class Microphone:
             raise ClientError(f"{device['name']} does not say how many channels it really has. Give --channels.")
         return cls(name, None, "M" * (channels or device["max_input_channels"]))
 
-    def _take(self, block: NDArray[np.int16], frames: int, time: object, status: Any) -> None:
+    def _take(self, block: NDArray[np.int16], frames: int, _: object, status: Any) -> None:
         """PortAudio's callback. The queue has no bound, so this never waits."""
         self.overflows += bool(status.input_overflow)
         self._blocks.put(block.copy())
 
-    def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]:
-        portaudio = _portaudio()
-        try:
-            stream = portaudio.InputStream(
-                self.rate,
-                round(_BLOCK_SECONDS * self.rate),
-                self._device["index"],
-                self.channels,
-                "int16",
-                callback=self._take,
-            )
-            stream.start()
-        except portaudio.PortAudioError as error:
-            raise ClientError(
-                f"Cannot record from {self.name} ({error.args[0]}). Close what is using it, or pick another."
-            ) from None
-        try:
-            while not stop.is_set():
-                yield self._blocks.get(timeout=_DEVICE_TIMEOUT)
-        except queue.Empty:
-            raise ClientError(f"{self.name} stopped giving audio. Plug it back in, and start again.") from None
-        finally:
-            stream.close()
+    def blocks(self, stop: threading.Event) -> Generator[NDArray[Any], None, None]:
+        failure = f"Cannot record from {self.name}"
+        with _running("InputStream", self._device, _BLOCK_SECONDS, self.channels, "int16", self._take, failure):
+            try:
+                while not stop.is_set():
+                    yield self._blocks.get(timeout=_DEVICE_TIMEOUT)
+            except queue.Empty:
+                raise ClientError(f"{self.name} stopped giving audio. Plug it back in, and start again.") from None
         while not self._blocks.empty():
             yield self._blocks.get()
 
 
 class Loudspeaker:
-    def __init__(self, name: str | None, rate: int) -> None:
+    """If it is `live`, it skips what has fallen behind. Use it inside `with`."""
+
+    def __init__(self, name: str | None, rate: int, live: bool) -> None:
         import soxr
 
-        portaudio, device = _portaudio(), _find(name, "output")
-        self._name, own_rate = device["name"], device["default_samplerate"]
-        self._resampler = soxr.ResampleStream(rate, own_rate, 1, dtype="float32")
-        self._lead_in = np.zeros(round(_JITTER_BUFFER * own_rate), np.float32)
-        try:
-            self._stream = portaudio.OutputStream(
-                own_rate, device=device["index"], channels=1, latency=2 * _JITTER_BUFFER
-            )
-        except portaudio.PortAudioError as error:
-            raise ClientError(f"Cannot play to {self._name} ({error.args[0]}). Pick another device.") from None
+        self._device = _find(name, "output")
+        self._name, self._rate = self._device["name"], self._device["default_samplerate"]
+        self._resampler = soxr.ResampleStream(rate, self._rate, 1, dtype="float32", quality="LQ")  # The least delay.
+        self._buffer = JitterBuffer(self._rate, stretch=live, skip=live)
+        self._played, self._played_at, self._reported = 0, time.monotonic(), 0.0
+
+    def __enter__(self) -> Self:
+        """A sound server's idle device can take two seconds to start. That is waited for here."""
+        with ExitStack() as held:
+            size, failure = _BLOCK_SECONDS / 2, f"Cannot play to {self._name}"
+            held.enter_context(_running("OutputStream", self._device, size, 1, "float32", self._give, failure))
+            self._wait_until(lambda: self._played > _SETTLING * self._rate)
+            self._held = held.pop_all()
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        with self._held, suppress(ClientError):
+            if failure is None:
+                self.write(np.empty(0, np.int16), last=True)
+                end = self._played + len(self._buffer) + _SETTLING * self._rate
+                self._buffer.write(np.zeros(round(_SETTLING * self._rate), np.float32))
+                self._wait_until(lambda: self._played > end)
 
     def write(self, samples: NDArray[np.int16], last: bool = False) -> None:
-        try:
-            if not self._stream.active:
-                self._stream.start()
-                self._stream.write(self._lead_in)
-            self._stream.write(self._resampler.resample_chunk(samples.astype(np.float32) / 32768, last=last))
-        except _portaudio().PortAudioError:
-            raise ClientError(f"{self._name} stopped taking audio. Plug it back in, and start again.") from None
+        self._check()
+        self._buffer.write(self._resampler.resample_chunk(samples.astype(np.float32) / 32768, last=last))
+        skipped, self._reported = self._buffer.skipped - self._reported, self._buffer.skipped
+        if skipped > _SETTLING:
+            say(f"warning: {skipped:.1f} s of audio came late for {self._name}, and were skipped to keep it on time.")
 
-    def close(self) -> None:
-        if self._stream.active:
-            self.write(np.empty(0, np.int16), last=True)
-            self._stream.stop()
-        self._stream.close()
+    def _give(self, block: NDArray[np.float32], frames: int, *_: object) -> None:
+        block[:, 0] = self._buffer.read(frames)
+        self._played, self._played_at = self._played + frames, time.monotonic()
+
+    def _check(self) -> None:
+        if time.monotonic() - self._played_at > _DEVICE_TIMEOUT:
+            played = self._played
+            time.sleep(_SETTLING)  # It may be this process that stood still.
+            if played == self._played:
+                raise ClientError(f"{self._name} stopped taking audio. Plug it back in, and start again.")
+
+    def _wait_until(self, done: Callable[[], bool]) -> None:
+        while not done():
+            self._check()
+            time.sleep(_BLOCK_SECONDS)

@@ -11,12 +11,12 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
-from evenvoice_client.events import ClientError, Reconnecting
+from evenvoice_client.events import ClientError, Event, Reconnecting
 from evenvoice_client.sinks import Sink
-from evenvoice_client.sync import Stream
 from evenvoice_client.view import View, say
 
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_CLOSING_TIMEOUT = 1.0  # Seconds that a source gets to close its device, once something else has failed.
 _DRAIN_TIMEOUT = 10.0  # Seconds that the service gets, after Ctrl-C, to answer what is still on its way.
 
 
@@ -27,10 +27,25 @@ class Source(Protocol):
     rate: int
     channels: int
     encoding: str
-    overflows: int
     can_wait: bool
 
+    @property
+    def overflows(self) -> int: ...
+
     def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]: ...
+
+
+class Link(Protocol):
+    """A stream to a service, or the engine in its place."""
+
+    @property
+    def state(self) -> dict[str, Any] | None: ...
+    @property
+    def ready(self) -> dict[str, Any]: ...
+    def send(self, samples: NDArray[Any], *, wait: bool) -> None: ...
+    def end(self) -> None: ...
+    def unanswered(self) -> NDArray[Any]: ...
+    def __iter__(self) -> Iterator[Event]: ...
 
 
 @contextmanager
@@ -65,7 +80,7 @@ def _stopping(stop: threading.Event) -> Iterator[None]:
             signal.signal(number, signal.SIG_IGN)
 
 
-def relay(source: Source, stream: Stream, sinks: Sequence[Sink], view: View) -> ClientError | None:
+def relay(source: Source, stream: Link, sinks: Sequence[Sink], view: View) -> ClientError | None:
     """A failure is returned, not raised, so that the sinks are closed as usual and keep what they have."""
     stop, failures = threading.Event(), []
 
@@ -85,9 +100,10 @@ def relay(source: Source, stream: Stream, sinks: Sequence[Sink], view: View) -> 
                 failures.append(ClientError(f"Cannot read on from {source.name}: {error}. What came before was sent."))
             stream.end()
 
+    feeder = threading.Thread(target=feed, daemon=True)
     try:
         with _stopping(stop):
-            threading.Thread(target=feed, daemon=True).start()
+            feeder.start()
             for event in stream:
                 view.note(event)
                 if isinstance(event, Reconnecting):
@@ -95,5 +111,6 @@ def relay(source: Source, stream: Stream, sinks: Sequence[Sink], view: View) -> 
                 for sink in sinks:
                     sink(event)
     except ClientError as error:
+        feeder.join(_CLOSING_TIMEOUT)
         return error
     return failures[0] if failures else None

@@ -6,7 +6,8 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,10 @@ import scipy.signal
 import soundfile
 import soxr
 
-from support import SAMPLE, command, default_signals, encoded, eventually, process, program
+from benchmarks import whisper
+from benchmarks.corpora import Condition
+from evenvoice.evaluation.scoring import word_errors
+from support import SAMPLE, command, default_signals, encoded, eventually, process, program, whisper_weights
 
 
 @pytest.fixture
@@ -46,9 +50,13 @@ def pactl(env, *arguments):
 
 @contextmanager
 def running(env, *arguments, **options):
+    def recorders():  # Programs, and not the server's own modules.
+        return pactl(env, "list", "short", "source-outputs").count("protocol-native")
+
+    before = recorders()
     with subprocess.Popen([*map(str, arguments)], env=env, preexec_fn=default_signals, **options) as child:
         try:
-            eventually(lambda: pactl(env, "list", "short", "source-outputs"))
+            eventually(lambda: recorders() > before)
             yield child
             child.send_signal(signal.SIGINT)
             child.wait(30)
@@ -157,3 +165,58 @@ def test_with_the_service_gone_the_unanswered_audio_is_kept_beside_the_output(pu
     kept, rate = soundfile.read(tmp_path / "out.unanswered.wav", always_2d=True)
     assert likeness(kept[:, 0], soxr.resample(speech[:32000], 16000, rate)) > 0.9
     assert soundfile.info(tmp_path / "out.wav").frames > 4000
+
+
+def offering(env, *flags, **options):
+    return recording(env, "--local", "--virtual", *flags, **options)
+
+
+def devices_of_ours(env):
+    return [line for line in pactl(env, "list", "short", "modules").splitlines() if "evenvoice" in line]
+
+
+def parecord(env, device, path):
+    return running(env, program("parecord"), "-d", device, "--rate=16000", "--channels=1", "--latency-msec=20", path)
+
+
+def loop_back(env, source, sink, *more):
+    pactl(env, "load-module", "module-loopback", f"source={source}", f"sink={sink}", "latency_msec=40", *more)
+
+
+def test_whisper_reads_the_virtual_microphone_while_the_computer_talks(pulse, corpora, tmp_path):
+    """The loudspeaker is `cable`, and its sound comes back into the room."""
+    whisper_weights()
+    (said, takes), (_, others) = islice(Condition.named("w-clean").speakers(), 2)
+    soundfile.write(tmp_path / "person.wav", np.pad(0.05 * takes[0] / takes[0].std(), (3 * 16000, 0)), 16000)
+    played = np.resize(np.concatenate(others), len(takes[0]) + 4 * 16000)
+    soundfile.write(tmp_path / "computer.wav", 0.05 * played / played.std(), 16000)
+    loop_back(pulse, "cable.monitor", "room", "adjust_time=0")
+    with (
+        offering(pulse, "--cancel-echo", stderr=subprocess.PIPE) as client,
+        ExitStack() as held,
+    ):
+        eventually(lambda: "Other programs" in client.stderr.readline().decode())
+        held.enter_context(parecord(pulse, "evenvoice", tmp_path / "behind.wav"))
+        held.enter_context(parecord(pulse, "room.monitor", tmp_path / "alone.wav"))
+        play = [program("paplay"), "--latency-msec=200", "-d"]
+        with subprocess.Popen([*play, "cable", tmp_path / "computer.wav"], env=pulse):
+            subprocess.run([*play, "room", tmp_path / "person.wav"], env=pulse, check=True)
+    assert client.returncode == 0 and not devices_of_ours(pulse)
+    alone, behind = (
+        word_errors(said[0].text, whisper.hear("tiny", soundfile.read(tmp_path / f"{name}.wav")[0]), english=True)
+        for name in ("alone", "behind")
+    )
+    assert behind < 0.5 * alone
+
+
+def test_the_devices_of_a_killed_run_are_cleared_and_those_of_a_live_one_are_not(pulse):
+    with offering(pulse) as first:
+        left = devices_of_ours(pulse)
+        second = command("--local", "--virtual", module="evenvoice_client", env=pulse)
+        assert "already offers" in second.stderr and len(left) == 2 and devices_of_ours(pulse) == left
+        first.kill()
+        eventually(lambda: "ALSA" not in pactl(pulse, "list", "source-outputs"))
+    assert devices_of_ours(pulse) == left
+    with offering(pulse):
+        assert len(devices_of_ours(pulse)) == 2 and devices_of_ours(pulse) != left
+    assert not devices_of_ours(pulse)

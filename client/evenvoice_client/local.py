@@ -1,0 +1,123 @@
+"""The engine in this process, in the place of a stream to a service."""
+
+import asyncio
+import os
+import queue
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.config import ineffective_settings
+from evenvoice.engine.front.samples import to_int16
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.processor import Processor
+from evenvoice.engine.stream.warmup import warm_up
+from evenvoice.errors import EvenvoiceError
+from evenvoice.io.audio.stream import StreamDecoder
+from evenvoice.recognizers.base import RecognitionOptions, Result, Session
+from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.focused import open_session
+from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.server.schemas import AudioQuery, validated
+from evenvoice_client.aio import Output
+from evenvoice_client.events import Audio, ClientError, Event, Features, Status, Words
+from evenvoice_client.view import say
+
+_UPSTREAM_FIELDS = "upstream", "upstream_api_key", "upstream_model", "upstream_language"
+
+
+@contextmanager
+def _as_client_errors() -> Iterator[None]:
+    try:
+        yield
+    except EvenvoiceError as error:
+        raise ClientError(str(error)) from None
+
+
+class LocalStream:
+    """`settings` are the service's query parameters. The work is done in the thread that sends."""
+
+    def __init__(self, *, output: Output, state: dict[str, Any] | None, **settings: Any) -> None:
+        self._output, self.state = output, state
+        self._events: queue.SimpleQueue[Event | ClientError | None] = queue.SimpleQueue()
+        self._held, self._working = ExitStack(), threading.Lock()
+        self._session: Session | None = None
+        with _as_client_errors():
+            self._query = validated(AudioQuery, {name: value for name, value in settings.items() if value is not None})
+
+    def __enter__(self) -> Self:
+        with _as_client_errors(), ExitStack() as held:
+            config = replace(self._query.as_config(focus="all"), audio=self._output == "audio")
+            if self._output == "text":
+                chosen: dict[str, Any] = {
+                    name: os.environ.get(f"EVENVOICE_{name.upper()}") for name in _UPSTREAM_FIELDS
+                }
+                recognizer = recognizer_for(settings := RecognizerSettings(**chosen))
+                config = recognizer.adapt(replace(config, target=self._query.target or settings.recognizer_target))
+            warm_up(config, tell=say)
+            self._decoder, self._processor = StreamDecoder(self._query.as_input()), Processor(config, self.state)
+            if self._output == "text":
+                self._wait = held.enter_context(asyncio.Runner()).run
+                held.callback(lambda: self._wait(recognizer.close()))
+                self._session = session = self._wait(open_session(recognizer, config, RecognitionOptions()))
+                held.callback(lambda: self._wait(session.close()))
+            self._held = held.pop_all()
+        self.ready = {"dim": config.dim, "output_rate": config.output_rate}
+        for warning in ineffective_settings(config):
+            say(f"warning: {warning}")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._working.acquire(blocking=False):  # Otherwise the user has given up on a recognizer that hangs.
+            self._held.close()
+
+    def send(self, samples: NDArray[Any], *, wait: bool = True) -> None:
+        with self._reporting():
+            self._deliver(self._processor.push(self._decoder.feed(samples.tobytes())))
+
+    def end(self) -> None:
+        with self._reporting():
+            self._deliver(Frames.join([self._processor.push(self._decoder.feed(b"", True)), self._processor.flush()]))
+            if self._session:
+                self._tell(self._wait(self._session.end_utterance()))
+            self.state = self._processor.state()
+        self._events.put(None)
+
+    def unanswered(self) -> NDArray[Any]:
+        return np.empty(0)
+
+    def __iter__(self) -> Iterator[Event]:
+        while (event := self._events.get()) is not None:
+            if isinstance(event, ClientError):
+                raise event
+            yield event
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            with self._working, _as_client_errors():
+                yield
+        except ClientError as error:
+            self._events.put(error)
+            raise
+
+    def _deliver(self, frames: Frames) -> None:
+        if self._session:
+            for result in self._wait(self._session.accept(frames)):
+                self._tell(result)
+        elif self._output == "audio":
+            self._events.put(Audio(to_int16(frames.audio), self.ready["output_rate"]))
+        else:
+            self._events.put(Features(frames.features))
+        if len(frames):
+            self._events.put(Status(frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1), delay=0))
+
+    def _tell(self, result: Result) -> None:
+        self._events.put(Words(result.text, result.final))
+        for warning in result.warnings:
+            say(f"warning: {warning}")
