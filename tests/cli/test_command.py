@@ -144,6 +144,8 @@ def test_a_piped_command_runs_only_when_allowed(tmp_path, speech):
         ("normalize nan.wav -o a1.wav", "NaN"),
         ("normalize . -o .", "is an input"),
         ("normalize . -o all.wav", "Name a folder"),
+        ("normalize a1.wav -o out.wav --raw", "no header"),
+        ("normalize a1.wav -o out.wav --output-rate 16k", "Give `input`"),
         ("extract a1.wav -o out.npy --state old.npy", "old.npy: This is not an evenvoice state"),
         ("extract a1.wav -o out.json --state out.json", "both an output and a state"),
         ("extract nan.wav -o out.npy --state new.json", "NaN"),
@@ -292,3 +294,17 @@ def test_a_live_recording_is_kept_however_it_is_stopped(speech, tmp_path, stop):
     assert soundfile.read(tmp_path / "x.wav", dtype="int16")[0].tobytes() == to_pcm(
         process(speech[:48000], audio=True).audio
     )
+
+
+def test_normalize_fits_in_a_pipe_of_raw_samples_at_the_inputs_rate(speech):
+    heard = soxr.resample(speech, 16000, 48000)
+    flags = "--encoding s16le --sample-rate 48000 --target neural --raw --output-rate input -o -"
+    got = np.frombuffer(command("normalize", "-", *flags.split(), input=heard.tobytes()).stdout, "<i2") / 32768
+    wanted = soxr.resample(process(heard, sample_rate=48000, target="neural", audio=True).audio, 16000, 48000)
+    assert len(got) == len(heard) and np.std(got - wanted) < 0.03 * wanted.std()
+
+
+def test_normalize_writes_a_wav_at_the_rate_that_is_asked_for(tmp_path, speech):
+    run("normalize", SAMPLE, "--output-rate", 22050, "-o", tmp_path / "out.wav")
+    info = soundfile.info(tmp_path / "out.wav")
+    assert info.samplerate == 22050 and info.duration == pytest.approx(len(speech) / 16000, abs=1e-3)

@@ -42,6 +42,7 @@ class Processed:
 
     key: str
     frames: Iterator[Frames] = field(default_factory=lambda: iter(()))
+    rate: int = 0  # The input's.
     rows: int = 0
     seconds: float = 0
     warnings: list[str] = field(default_factory=list)
@@ -151,6 +152,7 @@ class Batch:
             try:
                 with read_file(self._piped, self._options) if self._piped else reader.read(utterance) as reading:
                     processed = Processed(utterance.key, warnings=reading.warnings)
+                    processed.rate = reading.rate
                     processed.frames = self._frames(processed, memory, reading.rate, reading.blocks)
                     save(processed)
                 outcomes.append(replace(processed, frames=iter(())))

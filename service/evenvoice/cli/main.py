@@ -96,6 +96,10 @@ def normalize(
     source: flags.Sources,
     *,
     output: Annotated[str, output_flag("A .wav file, or - for standard output. For many inputs, a folder.")],
+    raw: Annotated[bool, typer.Option("--raw", help="Write 16-bit little-endian samples with no header.")] = False,
+    output_rate: Annotated[
+        str | None, typer.Option(help="The output's sample rate in Hz, or `input`. By default the preset's.")
+    ] = None,
     state: flags.State = None,
     prime: flags.Prime = False,
     jobs: flags.Jobs = None,
@@ -109,7 +113,7 @@ def normalize(
     from evenvoice.cli.normalize import normalize
 
     batch = Batch(source, replace(config, audio=True), options, state, prime, allow_commands)
-    normalize(source, batch, _output_path(output), jobs or cores())
+    normalize(source, batch, _output_path(output), jobs or cores(), raw, output_rate)
 
 
 def _start_quickly() -> None:

@@ -1,12 +1,19 @@
 """`evenvoice normalize`: one input to one WAV, or a corpus to a data directory."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from evenvoice.cli.batch import STANDARD, Batch, Processed, open_output
 from evenvoice.cli.console import say
-from evenvoice.errors import DataError
-from evenvoice.io.audio.wav_writer import write_wav
+from evenvoice.config import RATE_RANGE
+from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.spectrum.resample import Resampler
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.errors import ConfigError, DataError
+from evenvoice.io.audio.wav_writer import write_pcm, write_wav
 from evenvoice.io.corpora.listing import data_directory
 from evenvoice.io.corpora.writing import TABLES, carried_tables, path_in, write_data_directory
 
@@ -17,12 +24,30 @@ _TARGETS = {
 }
 
 
-def normalize(source: Path, batch: Batch, output: Path, jobs: int) -> None:
+def _check_rate(output_rate: str | None) -> None:
+    low, high = RATE_RANGE
+    if output_rate not in (None, "input") and not (output_rate.isdecimal() and low <= int(output_rate) <= high):
+        raise ConfigError(f"--output-rate cannot be {output_rate!r:.40}. Give `input`, or {low} to {high} Hz.")
+
+
+def _audio(parts: Iterable[Frames], rate: int, wanted: int) -> Iterator[Floats]:
+    if rate == wanted:
+        yield from (frames.audio for frames in parts)
+        return
+    resampler = Resampler(rate, wanted)
+    yield from (resampler.push(frames.audio) for frames in parts)
+    yield resampler.push(np.empty(0, np.float32), last=True)
+
+
+def normalize(source: Path, batch: Batch, output: Path, jobs: int, raw: bool, output_rate: str | None) -> None:
+    _check_rate(output_rate)
     is_folder = batch.many or output.is_dir()
+    if raw and (is_folder or output.suffix.lower() == ".wav"):
+        raise DataError("--raw writes one recording with no header. Give one input, and -o - or -o NAME.raw.")
     if batch.many and (output == STANDARD or output.suffix.lower() == ".wav" or output.is_file()):
         raise DataError(f"{source} holds many recordings, and {output} would hold one. Name a folder.")
-    if not is_folder and output.suffix.lower() not in ("", ".wav"):
-        raise DataError(f"The output is WAV, so {output} would be misnamed. End it in .wav.")
+    if not (is_folder or raw) and output.suffix.lower() not in ("", ".wav"):
+        raise DataError(f"The output is WAV, so {output} would be misnamed. End it in .wav, or give --raw.")
     paths = {u.key: path_in(output, u.key, "wav") if is_folder else output for u in batch.utterances}
     batch.will_write([*paths.values(), *(output / name for name in TABLES if batch.many)])
     for stale in (output / name for name in _OF_OTHER_AUDIO if batch.many and (output / name).exists()):
@@ -30,8 +55,13 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int) -> None:
     carried = carried_tables(folder) if (folder := data_directory(source)) else {}
 
     def save(processed: Processed) -> None:
+        rate = processed.rate if output_rate == "input" else int(output_rate or batch.config.output_rate)
+        audio = _audio(processed.frames, batch.config.output_rate, rate)
         with open_output(paths[processed.key]) as file:
-            write_wav(file, batch.config.output_rate, processed.frames)
+            if raw:
+                write_pcm(file, audio)
+            else:
+                write_wav(file, rate, audio)
 
     say(_TARGETS[batch.config.target])
     batch.run(save, "Normalizing", jobs)

@@ -104,7 +104,8 @@ async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Quer
     with ExitStack() as held:
         file = held.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))
         async with received(request) as body, opened(worker, body, query, config, _given_state(body)) as upload:
-            await run_in_threadpool(write_wav, file, config.output_rate, upload.frames(query.prime))
+            parts = (frames.audio for frames in upload.frames(query.prime))
+            await run_in_threadpool(write_wav, file, config.output_rate, parts)
         file.seek(0)
         return _Download(iter(lambda: file.read(_DOWNLOAD_BLOCK_BYTES), b""), "audio/wav", body, upload, held)
 
