@@ -20,11 +20,15 @@ from benchmarks.neural import hear
 fetch = build_opener(ProxyHandler({})).open
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 @contextmanager
 def serving(*flags: object, module: str = "evenvoice") -> Iterator[tuple[str, int]]:
     """The service's host:port and process id, once it is ready."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     command = [sys.executable, "-m", module, "serve", "--port", str(port), *map(str, flags)]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:

@@ -8,7 +8,9 @@ import threading
 import time
 from contextlib import ExitStack, suppress
 
+import numpy as np
 import pytest
+import soxr
 from wyoming.asr import Transcript
 from wyoming.audio import AudioChunk, AudioStop
 from wyoming.error import Error
@@ -17,6 +19,7 @@ from wyoming.info import AsrModel, AsrProgram, Attribution, Describe, Info
 from wyoming.ping import Ping
 from zeroconf import ServiceBrowser, Zeroconf
 
+from benchmarks import assistant, turns
 from clients import ask_wyoming, utterance, with_wyoming
 from evenvoice.errors import ConfigError
 from evenvoice.server.settings import Settings
@@ -177,3 +180,48 @@ def test_several_workers_share_the_port_and_let_an_utterance_finish_when_they_st
 def test_a_port_that_is_taken_and_a_url_without_one_stop_the_start(front):
     assert "--wyoming-port" in run("serve", "--port", 0, "--wyoming-port", front.wyoming_port).stderr
     assert "tcp://HOST:PORT" in run("transcribe", SAMPLE, "--upstream", "tcp://127.0.0.1").stderr
+
+
+@pytest.fixture(scope="module")
+def endpointing(mock, tmp_path_factory):
+    flags = ["--upstream", mock.url, "--wyoming-endpointing", "--no-withhold"]
+    with with_wyoming(tmp_path_factory.mktemp("endpointing"), *flags) as own:
+        yield own
+
+
+def seconds_sent(mock):
+    return sum(len(event.payload or b"") for event in mock.events) / 32000
+
+
+def test_info_says_who_ends_the_turn_and_is_not_logged(front, endpointing):
+    for service, external in (front, True), (endpointing, False):
+        program = Info.from_event(ask_wyoming(service, [Describe().event()])[0]).asr[0]
+        assert program.requires_external_vad == external
+        assert program.prefers_auto_gain_enabled and not program.prefers_noise_reduction_enabled
+    ask_wyoming(endpointing, [Ping().event()])
+    eventually(lambda: '"path": "wyoming"' in endpointing.log)
+    assert endpointing.log.count('"path": "wyoming"') == 1
+
+
+@pytest.mark.parametrize(("rate", "channels"), [(16000, 1), (48000, 2)])
+def test_it_answers_once_when_the_talker_stops_and_then_takes_another_turn(endpointing, mock, speech, rate, channels):
+    said = soxr.resample(np.pad(speech[:32000], (0, 80000)), 16000, rate)
+    events = utterance(np.column_stack([said] * channels), rate)
+    answers = ask_wyoming(endpointing, [*events, Ping().event(), *events[:-1]], 3)
+    assert [answer.type for answer in answers] == ["transcript", "pong", "transcript"]
+    assert 2.3 < seconds_sent(mock) / 2 < 3.2
+
+
+def test_a_turn_in_which_nobody_speaks_still_ends(endpointing, mock):
+    assert Transcript.is_type(ask_wyoming(endpointing, utterance(np.zeros(20 * 16000, np.int16))[:-1])[0].type)
+    assert seconds_sent(mock) == pytest.approx(15, abs=0.3)
+
+
+def test_a_television_does_not_hold_the_turn_open(endpointing, mock, corpora):
+    waits = []
+    for index in range(5):
+        x, end = assistant.command(index, turns.talkers()[index][:40000], -12)
+        mock.events = []
+        ask_wyoming(endpointing, utterance(x)[:-1])
+        waits.append(seconds_sent(mock) - end)
+    assert 0.3 < np.median(waits) < 1.5

@@ -24,6 +24,7 @@ HELP = {
     "allow_origins": "Other sites whose pages may call the service, separated by commas; * for all.",
     "wyoming_port": "Also serve Wyoming, for Home Assistant, on this port. It has no authentication.",
     "wyoming_host": "The address for that, if not --host's.",
+    "wyoming_endpointing": "End a Wyoming turn when the talker stops, though a television talks on.",
     "zeroconf": "Announce the Wyoming port on the local network, where Home Assistant finds it.",
     **recognizers.HELP,
     "max_body_mb": "The largest upload.",
@@ -51,6 +52,7 @@ class Settings(recognizers.RecognizerSettings):
     allow_origins: str = ""
     wyoming_port: int | None = None
     wyoming_host: str | None = None
+    wyoming_endpointing: bool = False
     zeroconf: bool = False
     max_body_mb: float = 2048
     max_duration: float = 4 * 3600
@@ -71,6 +73,8 @@ class Settings(recognizers.RecognizerSettings):
             raise ConfigError(f"port cannot be {self.port}. Give one up to 65535, such as 8000.")
         if self.wyoming_port is not None and not (0 < self.wyoming_port < 65536 and self.wyoming_port != self.port):
             raise ConfigError(f"wyoming_port cannot be {self.wyoming_port}. Give a port of its own, such as 10300.")
+        if self.wyoming_endpointing and not self.wyoming_port:
+            raise ConfigError("wyoming_endpointing needs a Wyoming port. Add --wyoming-port 10300.")
         if self.zeroconf and not self.wyoming_port:
             raise ConfigError("zeroconf announces the Wyoming port, and there is none. Add --wyoming-port 10300.")
 

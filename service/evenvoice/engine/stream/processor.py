@@ -206,6 +206,11 @@ def _guide_for(config: Config, model: Model, learned: Learned) -> Processor:
     return processor_on(plain, model, own, (guide.bind, guide.WIDTH))
 
 
+def talker_probability(processor: Processor) -> float:
+    """That the last frame's voice is no bystander's, by the focus network alone. It needs `focus="near"`."""
+    return float(processor._bindings["focus"].memory.work.talker)
+
+
 def push_together(processors: Sequence[Processor], blocks: Sequence[Floats]) -> list[Frames]:
     """What `push` would give for each, by one compiled call. The blocks are checked, and on the int16 scale.
 

@@ -76,14 +76,14 @@ def note_result(result: Result) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value}
 
 
-def log_end(event: str, **fields: Any) -> None:
+def log_end(event: str, level: int = logging.INFO, **fields: Any) -> None:
     """A client's own mistake is a warning, and a failure of the service an error."""
     fields = {
         name: round(value, 3) if isinstance(value, float) else value for name, value in (REQUEST.get() | fields).items()
     }
     failed = fields.get("error") == "recognizer" or (fields.get("error") == "unavailable" and "cause" in fields)
     warned = "error" in fields or "warnings" in fields
-    log(event, logging.ERROR if failed else logging.WARNING if warned else logging.INFO, **fields)
+    log(event, logging.ERROR if failed else logging.WARNING if warned else level, **fields)
 
 
 def log(event: str, level: int = logging.INFO, **fields: Any) -> None:

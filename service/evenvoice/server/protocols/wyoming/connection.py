@@ -1,9 +1,10 @@
 """Answer a Wyoming client's events. Unknown kinds of event are ignored, as the protocol asks.
 
-The client marks each utterance's start and end, so an utterance is buffered and then recognized like an upload.
+An utterance is buffered and then recognized like an upload. The client marks its end, unless we have found it first.
 """
 
 import asyncio
+import logging
 import time
 from contextlib import suppress
 from typing import Any
@@ -24,9 +25,11 @@ from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.server.errors import ProtocolError, UnavailableError, report
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.protocols.wyoming.info import describe
+from evenvoice.server.protocols.wyoming.turn import Turn
 from evenvoice.server.protocols.wyoming.utterance import AudioFormat, Utterance
 from evenvoice.server.schemas import TranscribeQuery, validated
 from evenvoice.server.streams.conversation import Conversation
+from evenvoice.server.streams.shortcut import MAX_INLINE_BYTES
 from evenvoice.server.uploads.body import Body, temporary_space
 from evenvoice.server.uploads.processing import recognize
 from evenvoice.server.worker.shared import Worker
@@ -44,6 +47,9 @@ class _Connection(Conversation):
         self._events = EventReader(stream, round(worker.settings.max_message_mb * MEGABYTE))
         self._request: dict[str, Any] = {}
         self._utterance: Utterance | None = None
+        self._turn: Turn | None = None
+        self._answered = False  # We ended the turn, and the rest of its audio is not wanted.
+        self._has_heard = self._only_described = False
 
     @property
     def must_end(self) -> bool:
@@ -74,7 +80,8 @@ class _Connection(Conversation):
             why = "The client closed the socket, or it was dropped."
         finally:
             self._writer.transport.abort()
-            logs.log_end("stream", path=_ROUTE, why=why[:100], seconds=time.monotonic() - began)
+            level = logging.DEBUG if self._only_described else logging.INFO  # Home Assistant asks every 30 s.
+            logs.log_end("stream", level, path=_ROUTE, why=why[:100], seconds=time.monotonic() - began)
 
     async def _send(self, event: Event) -> None:
         if self._writer.is_closing():
@@ -91,10 +98,17 @@ class _Connection(Conversation):
     async def _converse(self) -> None:
         while event := await self.wait_for(self._read):
             data = event.data or {}
-            if AudioChunk.is_type(event.type) or AudioStart.is_type(event.type):
+            self._only_described = Describe.is_type(event.type) and not self._has_heard
+            self._answered &= not AudioStart.is_type(event.type)
+            if self._answered and (AudioChunk.is_type(event.type) or AudioStop.is_type(event.type)):
+                self._answered = AudioChunk.is_type(event.type)
+            elif AudioChunk.is_type(event.type) or AudioStart.is_type(event.type):
                 if not self._utterance:  # `describe` need not wait for the kernels.
                     await self.worker.wait_until_ready()
                 self._take_audio(data, event.payload or b"", AudioStart.is_type(event.type))
+                if self._turn and await self._turn_ends(self._turn, event.payload or b""):
+                    self._answered = True
+                    await self._answer()
             elif AudioStop.is_type(event.type):
                 await self._answer()
             elif Transcribe.is_type(event.type):
@@ -113,8 +127,13 @@ class _Connection(Conversation):
             if starts and self._utterance:
                 self._utterance.held.close()
             if starts or not self._utterance:
-                self._utterance = Utterance(self.worker, format)
+                self._utterance, self._has_heard = Utterance(self.worker, format), True
+                self._turn = Turn(format) if self.worker.settings.wyoming_endpointing else None
             self._utterance.add(format, samples)
+
+    @staticmethod
+    async def _turn_ends(turn: Turn, data: bytes) -> bool:
+        return turn.ends_in(data) if len(data) <= MAX_INLINE_BYTES else await asyncio.to_thread(turn.ends_in, data)
 
     async def _answer(self) -> None:
         began, utterance, request = time.monotonic(), self._utterance, self._request

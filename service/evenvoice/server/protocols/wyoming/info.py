@@ -21,5 +21,7 @@ async def describe(worker: Worker) -> Info:
         for name, languages in await worker.models.get() or [default_model(worker.settings, "evenvoice")]
     ]
     program = AsrProgram("evenvoice", ours, True, "A recognizer behind the evenvoice front end", __version__, models)
-    program.prefers_auto_gain_enabled = program.prefers_noise_reduction_enabled = False  # The front end does both.
+    program.prefers_noise_reduction_enabled = False
+    program.prefers_auto_gain_enabled = worker.settings.recognizer_target == "neural"  # That target sets no level.
+    program.requires_external_vad = not worker.settings.wyoming_endpointing
     return Info(asr=[program])

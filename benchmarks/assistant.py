@@ -1,0 +1,67 @@
+"""How soon a command is answered over Wyoming beside a television, for docs/results.md. About ten minutes.
+
+The client streams in real time until it is answered, as Home Assistant does when a service ends the turn itself.
+"""
+
+import asyncio
+import time
+
+import numpy as np
+import soundfile
+from wyoming.asr import Transcript
+from wyoming.audio import AudioChunk, AudioStart
+from wyoming.client import AsyncTcpClient
+
+from benchmarks import agents
+from benchmarks.corpora import RATE, Condition, bystanders, positions
+from benchmarks.pages import publish, table
+from benchmarks.servers import free_port, serving
+from evenvoice.engine.front.samples import to_int16
+from evenvoice.evaluation.mixing import add_room
+
+_CHUNK = 512  # Samples, as from an ESPHome satellite.
+_LEAD_IN = RATE // 2
+_IN_TIME = 2.0  # Seconds.
+
+
+def command(index: int, take: np.ndarray, television_db: float) -> tuple[np.ndarray, float]:
+    """16 s of sound, and the second at which the talker's last word ends."""
+    near, far = positions(index)
+    start, end = agents.turn_in(take)
+    talker = add_room([np.pad(take[start:end], (_LEAD_IN, 16 * RATE - _LEAD_IN - end + start))], near)[0]
+    television = add_room([np.resize(bystanders()[index % len(bystanders())], len(talker))], far)[0]
+    level = 0.03 / talker[_LEAD_IN:][: end - start].std()
+    x = level * talker + television * 0.03 * 10 ** (television_db / 20) / television.std()
+    return to_int16(x + np.random.default_rng(index).normal(0, 2e-4, len(x))), (_LEAD_IN + end - start) / RATE
+
+
+async def answered_at(port: int, x: np.ndarray) -> float:
+    async with AsyncTcpClient("127.0.0.1", port) as client:
+        await client.write_event(AudioStart(RATE, 2, 1).event())
+        began, answer = time.monotonic(), asyncio.create_task(client.read_event())
+        for end in range(_CHUNK, len(x), _CHUNK):
+            if (await asyncio.wait([answer], timeout=max(began + end / RATE - time.monotonic(), 0)))[0]:
+                break
+            await client.write_event(AudioChunk(RATE, 2, 1, x[end - _CHUNK : end].tobytes()).event())
+        assert Transcript.is_type((await answer).type)
+        return time.monotonic() - began
+
+
+def main() -> None:
+    shortest = (
+        sorted(utterances, key=lambda u: soundfile.info(u.path).frames)[:2]
+        for utterances, _ in Condition.named("w-clean").speakers()
+    )
+    takes, port, rows = [soundfile.read(u.path)[0] for pair in shortest for u in pair], free_port(), []
+    with serving("--wyoming-port", str(port), "--wyoming-endpointing", "--focus", "near"):
+        for name, decibels in ("off", -np.inf), ("18 dB under the talker", -18), ("12 dB under the talker", -12):
+            commands = (command(index, take, decibels) for index, take in enumerate(takes))
+            waits = np.array([asyncio.run(answered_at(port, x)) - end for x, end in commands])
+            counts = (f"{np.sum(each)} of {len(waits)}" for each in (waits > _IN_TIME, waits < 0))
+            rows.append([name, f"{np.median(waits):.1f}", *counts])
+    header = ["the television is", "median wait, s", f"over {_IN_TIME:g} s", "answered before the last word"]
+    publish("results.md", "assistant", table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
