@@ -29,7 +29,6 @@ BESIDE = {
     "bystander-10 PocketSphinx": ["alone", "near"],
 }
 """Each row's condition, recognizer and line, and the systems that it is run for."""
-FOCUSES = ["every voice", "near"]
 WITHOUT = ["w-near", "w-noise-5", "w-room-15", "w-children", "w-real-far", "w-real-crowd"]
 _CALL_RATE = 8000
 _MU = 255
@@ -68,9 +67,20 @@ def count_errors(system: str, row: str) -> Counts:
     return neural.count(Condition.named(name), lambda takes: map(hear, _front_end(system, takes, bool(call))))
 
 
+def nobody_table() -> str:
+    rows = []
+    for name in WITHOUT:
+        changed = [
+            not np.array_equal(near, every)
+            for _, takes in Condition.named(name).speakers()
+            for near, every in zip(_front_end("near", takes), _front_end("every voice", takes), strict=True)
+        ]
+        rows.append([name, f"{sum(changed)} of {len(changed)}"])
+    return table(["condition", "utterances that differ"], rows)
+
+
 def main() -> None:
     jobs = [(system, row) for row, systems in BESIDE.items() for system in systems]
-    jobs += [(system, f"{name} Moonshine") for name in WITHOUT for system in FOCUSES]
     measure_missing(count_errors, jobs, sys.argv[1:])
     rows = []
     for row, systems in BESIDE.items():
@@ -79,8 +89,7 @@ def main() -> None:
         label = neural.RECOGNIZERS.get(recognizer, recognizer)
         rows.append([name + ", as a call" * len(call), label, *cells])
     publish("results.md", "bystander", table(["condition", "recognizer", *SYSTEMS], rows))
-    rows = [[name, *(cell(system, f"{name} Moonshine", FOCUSES[0]) for system in FOCUSES)] for name in WITHOUT]
-    publish("results.md", "nobody", table(["condition", "`all`", "`near`"], rows))
+    publish("results.md", "nobody", nobody_table())
 
 
 if __name__ == "__main__":

@@ -35,6 +35,7 @@ class Turn(NamedTuple):
 _ALONE = Turn("user", "near", 0, 10)
 _BY_TELEVISION = Turn("user", "near", 0, 12, -12)
 _MINUTE = Turn("nobody", "near", 0, 60, -12)
+_FAR = Turn("user", "far", -10, 8)
 # The last turn of each is judged.
 WANTED = {
     "the user, after a device's loud reply": [Turn("other", "dry", 14, 0.8), Turn("user", "far", 0, 4)] * 2,
@@ -46,10 +47,12 @@ WANTED = {
     "the user, after a minute of television": [_BY_TELEVISION, _MINUTE, _BY_TELEVISION],
     "the user, on the speakerphone by a television": [_BY_TELEVISION, Turn("user", "far", -6, 8, -18)],
     "the user, by a television, after the gain drops 15 dB": [_BY_TELEVISION, Turn("user", "near", -15, 8, -27)],
-    "the user, far and weak, once the television is off": [_BY_TELEVISION, Turn("user", "far", -10, 8)],
+    "the user, far and weak, 6 s after the television is off": [_BY_TELEVISION, Turn("nobody", "near", 0, 6), _FAR],
     "a second person, 4 dB weaker, by a television": [_BY_TELEVISION, Turn("other", "near", -4, 8, -14)],
     "the bystander, who steps up": [_BY_TELEVISION, Turn("television", "near", 0, 8)],
 }
+# Only the voice differs from the television's here, and the network seldom tells that.
+UNSOLVED = {"the user, far and weak, as soon as the television is off": [_BY_TELEVISION, _FAR]}
 UNWANTED = {
     "a minute of a television that talked under the user": [_BY_TELEVISION, _MINUTE],
 }
@@ -114,7 +117,7 @@ def shares(turns: Sequence[Turn], speakers: range, places: Callable[[int], dict]
 
 
 def main() -> None:
-    found = {name: shares(turns, range(len(talkers()))) for name, turns in (WANTED | UNWANTED).items()}
+    found = {name: shares(turns, range(len(talkers()))) for name, turns in (WANTED | UNSOLVED | UNWANTED).items()}
     rows = [[name, f"{each.mean():.1f}", f"{each.min():.0f} to {each.max():.0f}"] for name, each in found.items()]
     publish("results.md", "turns", table(["who speaks", "kept, %", "the ten talkers' range"], rows))
 

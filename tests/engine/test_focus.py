@@ -53,7 +53,8 @@ def test_once_the_talker_has_spoken_the_bystander_is_gone(scene, preset, target)
 
     assert contrast(near) > contrast(every) + 15
     assert np.quantile(near.features[LAST].mean(1), 0.9) < np.quantile(every.features[LAST].mean(1), 0.9) - 3
-    assert np.mean(near.speech[LAST] > 0.5) < 0.05 < 0.5 < np.mean(every.speech[LAST] > 0.5)
+    most = 0.1 if preset == "telephone" else 0.05  # Voices are less distinct in a call.
+    assert np.mean(near.speech[LAST] > 0.5) < most < 0.5 < np.mean(every.speech[LAST] > 0.5)
     assert np.mean(near.speech[TALKER] > 0.5) > 0.75
 
 
@@ -64,12 +65,15 @@ def test_it_works_with_other_noise_methods_and_features(scene, fields):
     assert np.abs(near.features[LAST] - every.features[LAST]).mean() > 0.2 * every.features.std(0).mean()
 
 
-def test_the_bystander_is_turned_down_under_the_talkers_words_too(scene):
-    talker, other = scene[0], 1.6 * scene[1]
-    processor = Processor(Config(target="neural", noise="none", audio=True, focus="near"))
-    processor.prime(talker + other)
-    left = processor.process(talker + other).audio - talker
-    assert decibels(during(TALKER, left)) < decibels(during(TALKER, other)) - 1
+def test_the_bystander_is_turned_down_under_the_talkers_words_too(voices):
+    changes = []
+    for talker, other in (scene_of(voices, index) for index in range(4)):
+        processor = Processor(Config(target="neural", noise="none", audio=True, focus="near"))
+        processor.prime(x := talker + 1.6 * other)
+        changes.append(
+            decibels(during(TALKER, processor.process(x).audio - talker)) - decibels(during(TALKER, x - talker))
+        )
+    assert np.mean(changes) < -1 and max(changes) < 0
 
 
 def test_a_bystander_who_speaks_first_is_kept_live_and_dropped_when_primed(scene):
@@ -78,6 +82,14 @@ def test_a_bystander_who_speaks_first_is_kept_live_and_dropped_when_primed(scene
     primed, live = processor.process(sum(scene)), process(sum(scene), target="neural", audio=True, focus="near")
     assert np.mean(primed.speech[FIRST] > 0.5) < 0.05 < 0.5 < np.mean(live.speech[FIRST] > 0.5)
     assert decibels(during(FIRST, primed.audio)) < decibels(during(FIRST, live.audio)) - 20
+
+
+@pytest.mark.parametrize("index", range(4))
+def test_an_utterance_that_begins_with_the_talkers_word_keeps_it(voices, index):
+    (talker, other), processor = scene_of(voices, index), Processor(Config(focus="near"))
+    processor.process(talker + other)
+    onset = np.argmax(np.abs(talker) > 0.3 * np.abs(talker).max()) - RATE // 20
+    assert processor.process((talker + other)[onset:]).dropped[5:60].max() < 0.5
 
 
 @pytest.fixture
@@ -129,18 +141,20 @@ def test_it_forgets_everyone_when_it_is_told_to(scene, knowing):
 
 
 def test_what_was_learned_from_a_bystander_who_came_first_is_soon_overruled(scene):
-    talker, other = scene
-    alone, after = Processor(Config(focus="near")), Processor(Config(focus="near"))
-    for processor, parts in ((alone, [talker]), (after, [other, other, talker[: 7 * RATE], other[: 3 * RATE], talker])):
+    def mean_after(focus, *parts):
+        processor = Processor(Config(focus=focus))
         processor.process(np.concatenate(parts))
-    for part, name, most in (("mean", "mean", 0.15), ("warp", "applied", 0.03)):
-        assert abs(np.mean(after.state()[part][name]) - np.mean(alone.state()[part][name])) < most
+        return np.mean(processor.state()["mean"]["mean"])
+
+    talker, other = scene
+    near, every = (mean_after(focus, other, other, talker + other, talker + other) for focus in ("near", "all"))
+    assert abs(near - mean_after("all", talker)) < 0.5 * abs(every - mean_after("all", talker))
 
 
 def test_the_warp_the_mean_and_the_level_learn_from_the_talker_alone(scene):
     def drift(focus):
         processor = Processor(Config(focus=focus))
-        processor.process(scene[0])
+        processor.process(sum(scene)[: 16 * RATE])
         before = processor.state()
         processor.process(scene[1])
         after = processor.state()

@@ -126,9 +126,9 @@ def _remove_noise(tables: ModelTables, learned: "Learned", stream: Record, estim
 def _keep_talker(learned: "Learned", stream: Record) -> None:
     """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
     if stream.focus[0]:
-        known = learned.focus.remaining > 0
+        known = profiles.knows_bystander(learned.focus)
         stages.run(stream.focus, stream.queue)  # `focus.keep_talker`.
-        if learned.focus.remaining and not known:
+        if profiles.knows_bystander(learned.focus) and not known:
             mean.discount_history(learned.mean)
             selection.keep_at_most(learned.warp, learned.mean.frames)
             learned.snr.frames = min(learned.snr.frames, learned.mean.frames)

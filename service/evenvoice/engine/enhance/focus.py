@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _RUN: Seconds = mask_network.STRIDE * FRAME_SHIFT  # One evaluation of the network answers for this long.
 _OVERLAP: Seconds = 2.0  # Of the talker's speech: with a voice under it, to find a bystander; with none, to lose them.
 _QUIET: Seconds = 5.0  # With no speech for this long the bystander has stopped, and the next voice takes a turn.
+_START: Seconds = 0.4  # Of an utterance. The network would take this for a new scene, and forget the bystander.
 LONGEST_DROP: Seconds = 180.0  # Of a bystander's speech with no talker's over it. By then the talker has left.
 
 _MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
@@ -82,6 +83,12 @@ def _weigh_evidence(learned: profiles.Voices, memory: Record, speech: float) -> 
 
 
 @inline
+def _may_be_the_bystander(learned: profiles.Voices, inputs: focus_inputs.FocusInputs) -> bool:
+    """Whether one is known, and the newest frame is nearer to their level than to the talker's."""
+    return learned.remaining > 0 and 2 * inputs.levels[-1] < learned.talker.level + learned.others.level
+
+
+@inline
 def _mask(work: focus_network.FocusWork, turn: int) -> Vector:
     logits = load(work.slices.logits, turn)
     mask = clip((sigmoid(logits) - _MASK_RANGE[0]) * (1 / (_MASK_RANGE[1] - _MASK_RANGE[0])), _LEAST_MASK, 1)
@@ -95,9 +102,12 @@ def keep_talker(tables: Record, memory: Record, learned: "Learned", queue: Queue
     turn = features.frames % mask_network.STRIDE
     input_features.advance(axis, features, queue)
     if turn == 0:
+        scene = load(learned.focus.scene)
         _run_network(tables, learned.focus, memory, estimate)
+        if features.frames * FRAME_SHIFT < _START and _may_be_the_bystander(learned.focus, memory.inputs):
+            store(learned.focus.scene, scene)
         _weigh_evidence(learned.focus, memory, estimate.frame_speech)
-    if not learned.focus.remaining:
+    if not profiles.knows_bystander(learned.focus):
         store(estimate.focus_mask, 1)
         store(estimate.focus_gain, 0)
         estimate.dropped = 0

@@ -82,6 +82,12 @@ def add(profile: Profile, speech: float, usual: float, frame: tuple[Vector, Vect
 
 
 @inline
+def knows_bystander(learned: Voices) -> bool:
+    """One must have talked on under the talker, and been heard alone too, which babble and reverberation never are."""
+    return learned.remaining > 0 and learned.others.weight > 0
+
+
+@inline
 def forget_bystander(learned: Voices) -> None:
     learned.others.weight = learned.bystander = learned.overlap = learned.remaining = 0
     store(learned.scene, 0)
