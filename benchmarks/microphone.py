@@ -57,7 +57,9 @@ def measure(folder: Path, *flags: str) -> tuple[list[float], list[float]]:
             take([room, virtual], _STALL)
             client.send_signal(signal.SIGCONT)
             take([room, virtual], 2)
-            return before, lags(*take([room, virtual], _HALF))
+            after = lags(*take([room, virtual], _HALF))
+            assert client.poll() is None, "evenvoice-mic ended."
+            return before, after
 
 
 def take(recorders: list[subprocess.Popen], seconds: float) -> list[np.ndarray]:

@@ -118,13 +118,17 @@ class Microphone:
     def blocks(self, stop: threading.Event) -> Generator[NDArray[Any], None, None]:
         failure = f"Cannot record from {self.name}"
         with _running("InputStream", self._device, _BLOCK_SECONDS, self.channels, "int16", self._take, failure):
-            try:
-                while not stop.is_set():
-                    yield self._blocks.get(timeout=_DEVICE_TIMEOUT)
-            except queue.Empty:
-                raise ClientError(f"{self.name} stopped giving audio. Plug it back in, and start again.") from None
+            while not stop.is_set():
+                yield self._next_block()
         while not self._blocks.empty():
             yield self._blocks.get()
+
+    def _next_block(self) -> NDArray[np.int16]:
+        """The wait has two parts, since it may be this process that stood still for the first."""
+        for _ in range(2):
+            with suppress(queue.Empty):
+                return self._blocks.get(timeout=_DEVICE_TIMEOUT / 2)
+        raise ClientError(f"{self.name} stopped giving audio. Plug it back in, and start again.")
 
 
 class Loudspeaker:

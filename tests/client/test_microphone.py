@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
@@ -135,6 +136,17 @@ def test_devices_are_listed_and_a_wrong_or_lost_one_gets_one_line(pulse, server,
         assert client.wait(30) == 1
         assert "Plug it back in" in client.stderr.read().splitlines()[-1]
     assert len(np.load(tmp_path / "out.npy")) > 30
+
+
+def test_a_stall_of_our_own_is_not_taken_for_a_lost_device(pulse, tmp_path):
+    with recording(pulse, "--local", "--play", "pulse", "-o", tmp_path / "out.wav") as client:
+        eventually(lambda: size_so_far(tmp_path) > 8000)
+        client.send_signal(signal.SIGSTOP)
+        time.sleep(4)
+        before = size_so_far(tmp_path)
+        client.send_signal(signal.SIGCONT)
+        eventually(lambda: client.poll() is not None or size_so_far(tmp_path) > before + 32000)
+    assert client.returncode == 0
 
 
 def test_closing_the_terminal_keeps_the_file_and_the_state(pulse, server, tmp_path):

@@ -33,7 +33,7 @@ _SHEDDABLE_AGE: Seconds = 5.0  # From its first audio. An older stream is never 
 def weight_of(layout: str | None) -> int:
     """How many streams of one microphone cost a worker as much as one with this layout. See docs/speed.md."""
     microphones, references = (layout or "M").count("M"), (layout or "").count("R")
-    return 1 + references * (1 + microphones) + (2 + microphones) * (microphones > 1)
+    return 1 + references * (1 + microphones // 4) + (2 + microphones // 4) * (microphones > 1)
 
 
 def busy() -> BusyError:
