@@ -35,7 +35,7 @@ PRIMED = 30  # Seconds at the start of a recording that `prime` hears first. Mor
 HELP = {
     "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
     "target": "The kind of recognizer: classic for a GMM-HMM such as PocketSphinx, or neural for Whisper and its like.",
-    "focus": "Whose voice to keep: all, or only the talker near the microphone, and not one who is farther or weaker.",
+    "focus": "Whose voice to keep: all, or near, which drops a weaker voice that talks on under the talker's words.",
     "layout": "A letter for each channel, such as MR or NMMMMR: M a microphone, R what is played, N unused.",
     "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
     "sample_rate": "Of raw samples, in Hz. An audio file states its own.",

@@ -1,8 +1,10 @@
 """Each plugin inside its framework's own input path."""
 
 import asyncio
+import inspect
 import itertools
 import re
+import sys
 from functools import partial
 from importlib.util import find_spec
 from types import SimpleNamespace
@@ -12,7 +14,7 @@ import pytest
 import soxr
 
 from evenvoice import Config, EvenvoiceError, Filter, Frames
-from support import ROOT, lacking
+from support import ROOT, lacking, python
 
 
 def plain_filter(rate, state=None):
@@ -101,12 +103,36 @@ def test_pipecats_next_caller_begins_anew_or_from_the_given_state(pipecat_filter
     through_pipecat(each, pipecat_frames(television.under_the_user))
     state, forgetful = each.state(), pipecat_filter(state=each.state())
     forgetful.forget()
+    assert "others" in state and "others" not in forgetful.state()
+    through_pipecat(forgetful, pipecat_frames(later))
+    stranger = np.concatenate(through_pipecat(forgetful, pipecat_frames(later, user_id="new")))
     anew, resumed, forgot = (
         np.concatenate(through_pipecat(one, pipecat_frames(later))).ravel()
         for one in (each, pipecat_filter(state=state), forgetful)
     )
     np.testing.assert_array_equal([anew, resumed], [plain_filter(16000, start)(later) for start in (None, state)])
-    assert resumed.std() < 0.3 * min(anew.std(), forgot.std())
+    assert resumed.std() < 0.3 * min(anew.std(), forgot.std(), stranger.std())
+
+
+def test_a_process_that_forks_while_the_kernels_load_filters_in_pipecats_transport(pipecat_filter):
+    said = python(f"""
+import os, sys, numpy as np
+sys.path[:0] = {sys.path!r}
+from evenvoice.pipecat import EvenvoiceFilter
+from {__name__} import pipecat_frames, through_pipecat
+each, x = EvenvoiceFilter(), np.random.default_rng(0).integers(-999, 999, 3200, np.int16)
+assert not each._call._load.done()
+if child := os.fork():
+    os.waitpid(child, 0)
+print(np.any(np.concatenate(through_pipecat(each, pipecat_frames(x))).ravel() != x), flush=True)
+""")
+    assert said.split() == ["True"] * 2
+
+
+def test_help_lists_a_plugins_keywords(pipecat_filter, livekit_processor):
+    for plugin in (pipecat_filter(), livekit_processor):
+        shown = inspect.signature(type(plugin)).parameters
+        assert shown.keys() > inspect.signature(Config).parameters.keys() and shown["focus"].default == "near"
 
 
 def test_pipecats_transport_with_stereo_a_switch_and_a_new_rate(pipecat_filter, speech):

@@ -109,6 +109,14 @@ def test_a_state_carries_the_bystander_but_not_for_good(scene, knowing):
     assert not frames.dropped.any() and np.mean(frames.speech > 0.5) > 0.5
 
 
+def test_silence_forgets_the_bystander_however_it_is_cut_into_utterances(knowing):
+    state, hiss, known = knowing, np.random.default_rng(0).normal(0, 1e-4, 2 * RATE), []
+    for _ in range(4):
+        (processor := Processor(Config(focus="near"), state)).process(hiss)
+        known.append("remaining" in (state := processor.state())["focus"])
+    assert known[0] and not known[-1]
+
+
 @pytest.mark.parametrize("index", range(4))
 def test_a_user_who_was_taken_for_the_bystander_is_back_within_two_seconds(voices, index):
     """The two profiles are swapped, which is the worst that a wrong decision can leave."""
@@ -169,10 +177,12 @@ def test_the_warp_the_mean_and_the_level_learn_from_the_talker_alone(scene):
     assert (drift("near") < 0.25 * drift("all")).all()
 
 
-@pytest.mark.parametrize(("name", "level"), [("w-near", 1), ("w-room-15", 1), ("w-room-15", 0.03), ("w-noise-5", 1)])
+@pytest.mark.parametrize(
+    ("name", "level"), [("w-near", 1), ("w-room-15", 1), ("w-room-15", 0.03), ("w-noise-5", 1), ("w-real-far", 1)]
+)
 def test_a_lone_talker_comes_out_as_with_every_voice_kept(corpora, name, level):
     changes, shares = [], []
-    for _, takes in list(Condition.named(name).speakers())[6:]:
+    for _, takes in list(Condition.named(name).speakers())[-4:]:
         x = level * np.concatenate(takes[:5])
         every, near = (process(x, target="neural", audio=True, focus=focus) for focus in ("all", "near"))
         changes.append(decibels(near.audio - every.audio) - decibels(every.audio))

@@ -1,11 +1,14 @@
 """`evenvoice channels`."""
 
+import io
+import sys
 import threading
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
+from evenvoice.cli.batch import STANDARD
 from evenvoice.cli.console import say
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.samples import check_floats
@@ -16,6 +19,7 @@ from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import FULL_SCALE, Seconds
 
 _LONGEST: Seconds = 30  # Of a recording, that is looked at.
+_MOST_PIPED = 24 << 20  # Bytes, which is 30 s of eight channels at 48 kHz.
 _RECORDED: Seconds = 8
 _SEEMS: dict[Kind, str] = {
     "microphone": "a microphone",
@@ -59,9 +63,13 @@ def _first(blocks: Iterable[Floats], count: int) -> Floats:
 
 
 def _from_file(source: Path) -> tuple[Floats, int]:
-    with open_audio(source, InputOptions(channel=0)) as recording:
+    """It is opened twice, since the number of channels must be known to ask for them all."""
+    piped = sys.stdin.buffer.read(_MOST_PIPED) if source == STANDARD else None
+    with open_audio(source if piped is None else io.BytesIO(piped), InputOptions(channel=0)) as recording:
         count = recording.channels
-    with open_audio(source, InputOptions(layout="M".ljust(count, "N"))) as recording:
+    with open_audio(
+        source if piped is None else io.BytesIO(piped), InputOptions(layout="M".ljust(count, "N"))
+    ) as recording:
         return _first(recording, round(_LONGEST * recording.rate)), recording.rate
 
 

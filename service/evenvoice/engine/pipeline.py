@@ -18,7 +18,7 @@ from evenvoice.config import Config
 from evenvoice.engine import analysis, gains
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import Floats, Record, allocate, integers, layout, scratch
+from evenvoice.engine.compiled.records import Floats, Record, allocate, field, record, scratch
 from evenvoice.engine.compiled.simd import load, store, total
 from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus, mask, profiles, wpe
@@ -36,22 +36,32 @@ if TYPE_CHECKING:
 
 FRAME_STATS = 4  # A frame's warp, speech presence, SNR and dropped speech.
 
-_STREAM = layout(
-    analysis=analysis.Analysis,
-    method=methods.Method,
-    tones=tones.Detector,
-    warper=modes.Warper,
-    gains=gains.CHOICE,
-    queue=Queue,
-    width=integers(),  # Features in a frame.
-    **dict.fromkeys(("focus", "mask", "features", "audio"), np.dtype((np.intp, stages.HANDLE))),
-)
-_WAVEFORM = layout(audio=audio.AudioMemory, wpe=wpe.HISTORY, dereverberating=integers())
+
+@record
+class _Stream:
+    analysis: analysis.Analysis
+    method: methods.Method
+    tones: tones.Detector
+    warper: modes.Warper
+    gains: Record = field(gains.CHOICE)
+    queue: Queue
+    width: int  # Features in a frame.
+    focus: Floats = field(np.intp, stages.HANDLE)
+    mask: Floats = field(np.intp, stages.HANDLE)
+    features: Floats = field(np.intp, stages.HANDLE)
+    audio: Floats = field(np.intp, stages.HANDLE)
+
+
+@record
+class _Waveform:
+    audio: audio.AudioMemory
+    wpe: Record = field(wpe.HISTORY)
+    dereverberating: bool
 
 
 @stage(FLOATS, FLAG, FLOATS, COUNTS)
 def advance(
-    tables: ModelTables, stream: Record, learned: "Learned", x: Floats, last: bool, out: Floats, given: Floats
+    tables: ModelTables, stream: _Stream, learned: "Learned", x: Floats, last: bool, out: Floats, given: Floats
 ) -> None:
     """Take in samples `x`, and give out the frames that have waited long enough, which is all of them if `last`.
 
@@ -94,7 +104,7 @@ def advance(
 
 
 @kernel
-def _analyse(tables: ModelTables, learned: "Learned", stream: Record, estimate: Estimate) -> None:
+def _analyse(tables: ModelTables, learned: "Learned", stream: _Stream, estimate: Estimate) -> None:
     """As a frame arrives: take its spectrum, track the noise and the room, and take VTS's gain."""
     work, frame, window = stream.analysis, stream.analysis.frame, stream.queue.window
     samples, estimate.start = framing.between(window, window.start - 1, window.start + window.length), window.start
@@ -106,11 +116,11 @@ def _analyse(tables: ModelTables, learned: "Learned", stream: Record, estimate: 
     store(estimate.log_mel, load(frame.log_mel))
     store(estimate.baseline_gain, load(stream.method.gain))
     store(estimate.vts_gain, load(work.tracker.gain))
-    estimate.periodicity, estimate.period, estimate.silent = frame.periodicity, frame.period, frame.silent
+    estimate.periodicity, estimate.period, estimate.silent = frame.periodicity, frame.period, bool(frame.silent)
 
 
 @kernel
-def _remove_noise(tables: ModelTables, learned: "Learned", stream: Record, estimate: Estimate, age: int) -> None:
+def _remove_noise(tables: ModelTables, learned: "Learned", stream: _Stream, estimate: Estimate, age: int) -> None:
     """`age` frames later, knowing what came next: decide whether the frame is speech, and clean it."""
     used, network = tables.analysis.spectrum.used, stream.analysis.gain_network
     gain_network.predict(tables.gain_network, network, age)
@@ -123,7 +133,7 @@ def _remove_noise(tables: ModelTables, learned: "Learned", stream: Record, estim
 
 
 @kernel
-def _keep_talker(learned: "Learned", stream: Record) -> None:
+def _keep_talker(learned: "Learned", stream: _Stream) -> None:
     """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
     if stream.focus[0]:
         known = profiles.knows_bystander(learned.focus)
@@ -135,7 +145,7 @@ def _keep_talker(learned: "Learned", stream: Record) -> None:
 
 
 @kernel
-def _adapt_to_speaker(tables: ModelTables, learned: "Learned", stream: Record, estimate: Estimate) -> None:
+def _adapt_to_speaker(tables: ModelTables, learned: "Learned", stream: _Stream, estimate: Estimate) -> None:
     """Learn the speaker's mean, level and warp from the clean frame, and warp it."""
     used, tuned, speech = tables.analysis.spectrum.used, methods.is_tuned(stream.method), estimate.frame_speech
     level, warper = stream.analysis.gain_network.level, stream.warper
@@ -157,7 +167,7 @@ def _adapt_to_speaker(tables: ModelTables, learned: "Learned", stream: Record, e
 
 @stage(Queue, FLAG, FLOATS)
 def filter_waveform(
-    tables: audio.AudioTables, stream: Record, learned: "Learned", queue: Queue, ended: bool, out: Floats
+    tables: audio.AudioTables, stream: _Waveform, learned: "Learned", queue: Queue, ended: bool, out: Floats
 ) -> None:
     """Dereverberate the frames up to the queue's oldest, and apply its gains.
 
@@ -178,22 +188,23 @@ def filter_waveform(
 
 def bind(config: Config, tables: ModelTables, learned: "Learned", features: Binding, width: int) -> dict[str, Binding]:
     """New memory for an utterance, with each of its stages linked. `advance` itself is left for the caller to link."""
-    stream, preset = allocate(_STREAM), PRESETS[config.preset]
+    stream, preset = allocate(_Stream), PRESETS[config.preset]
     framing.prepare(stream.queue.window, preset)
     methods.prepare(stream.method, config.noise)
     modes.prepare(stream.warper, config)
     gains.prepare(stream.gains, config)
-    stream.queue.frames["focus_mask"] = stream.queue.frames["noise_mask"] = 1
+    for estimate in stream.queue.frames:
+        estimate.focus_mask[:] = estimate.noise_mask[:] = 1
     stream.width, bindings = width, {"features": features}
     if config.focus == "near":
         bindings["focus"] = focus.bind(PRESETS[preset.model])
     if config.target == "neural":
         bindings["mask"] = mask.bind(config, PRESETS[preset.model], tables.analysis.usual_channel)
     if config.audio:
-        waveform = allocate(_WAVEFORM)
+        waveform = allocate(_Waveform)
         audio.prepare(waveform.audio, config)
         waveform.dereverberating = config.target == "neural" and config.noise == "vts"
         bindings["audio"] = Binding(filter_waveform, audio.tables_of(PRESETS[preset.model]), waveform)
     for name, binding in bindings.items():
-        stages.link(stream[name], binding, learned)
+        stages.link(getattr(stream, name), binding, learned)
     return bindings | {"advance": Binding(advance, tables, stream)}

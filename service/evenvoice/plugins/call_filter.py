@@ -1,5 +1,6 @@
 """A call's audio, filtered frame by frame on an event loop. The plugins for voice agents are thin over this."""
 
+import inspect
 import logging
 import os
 import threading
@@ -7,7 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import soxr
@@ -25,6 +26,8 @@ Block = NDArray[np.floating[Any]]
 """Shape (samples, channels), in [-1, 1]."""
 Listener = Callable[[Frames, str], object]
 """Is given the frames that a piece of audio completes, and the framework's name for whoever sent it."""
+
+_Function = TypeVar("_Function", bound=Callable[..., None])
 
 _DEFAULTS: ConfigFields = {"target": "neural", "focus": "near"}
 _FADE = 0.01  # Seconds. Long enough not to click, and shorter than any speech sound.
@@ -62,6 +65,19 @@ def _loading(config: Config) -> Future[None]:
 # A child would have the load's locks and half-imported modules, but not its thread.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=lambda: wait(list(_loads.values())))
+
+
+def _without_voices(state: dict[str, Any] | None) -> dict[str, Any] | None:
+    return state and {part: fields for part, fields in state.items() if part not in ("focus", "talker", "others")}
+
+
+def showing_config_fields(initialize: _Function) -> _Function:
+    """So that `help` lists the keywords that a plugin's `**fields` stands for."""
+    shown = inspect.signature(initialize)
+    (*own, rest), fields = shown.parameters.values(), inspect.signature(Config).parameters.values()
+    fields_shown = [each.replace(default=_DEFAULTS.get(each.name, each.default)) for each in fields]
+    initialize.__signature__ = shown.replace(parameters=[*own, *fields_shown, rest])  # type: ignore[attr-defined]
+    return initialize
 
 
 def _ramp(start: int, count: int, rate: int) -> Block:
@@ -118,11 +134,10 @@ class CallFilter:
 
             model_for(self._config)
             import_state(state, self._config.preset)
-        self._first_state, self._on_frames, self._layout = state, on_frames, self._config.layout
+        self.first_state, self._on_frames, self._layout = state, on_frames, self._config.layout
         self.playback: Playback | None = None  # Of the agent's own output, once it is handed over.
         self._caught_up = time.monotonic()
         self._last_state = state  # Of the stream that has ended.
-        self._forgetting = False  # `forget` came before the audio.
         self._dropped: Seconds = 0  # Since any speech was kept.
         self._load = _loading(replace(self._config, sample_rate=None))
         self._told: set[str] = set()
@@ -176,7 +191,7 @@ class CallFilter:
 
     def end(self) -> None:
         """The stream is over. The next may be another caller's, so it begins as the first did."""
-        self._last_state, self._stretch, self._states = self.state(), None, {0: self._first_state}
+        self._last_state, self._stretch, self._states = self.state(), None, {0: self.first_state}
         self._passing, self._since_seam, self._dropped = False, None, 0
         self._told.clear()
         if self.playback:
@@ -186,11 +201,11 @@ class CallFilter:
         return self._stretch.filters[0].state() if self._stretch else self._last_state
 
     def forget(self) -> None:
-        if self._stretch:
-            for each in self._stretch.filters:
-                each.forget()
-        else:
-            self._forgetting = True
+        """The voices go from the kept states too, or the next caller would begin with them."""
+        for each in self._stretch.filters if self._stretch else ():
+            each.forget()
+        self.first_state, self._last_state = _without_voices(self.first_state), _without_voices(self._last_state)
+        self._states = {channel: _without_voices(state) for channel, state in self._states.items()}
 
     def _report(self, channels: list[Frames]) -> None:
         if self._on_frames and len(channels[0]):
@@ -242,9 +257,6 @@ class CallFilter:
         self._since_seam = 0 if last or self._passing else None
         states = [self._states.get(channel, self._states[0]) for channel in range(1 if layout else channels)]
         self._stretch = _Stretch(self._config, rate, channels, states, self.enabled)
-        if self._forgetting:
-            self._forgetting = False
-            self.forget()
         return self._stretch
 
     def _across_seam(self, block: Block, out: Block, stretch: _Stretch) -> Block:

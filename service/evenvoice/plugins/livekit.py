@@ -4,7 +4,7 @@ import sys
 from typing import TYPE_CHECKING, Any, Unpack
 
 from evenvoice.config import ConfigFields
-from evenvoice.plugins.call_filter import CallFilter, Listener
+from evenvoice.plugins.call_filter import CallFilter, Listener, showing_config_fields
 
 try:
     from livekit.rtc import AudioFrame, AudioStream, FrameProcessor
@@ -22,6 +22,7 @@ class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
     `state`. `on_frames` is called with the `Frames` of each piece of audio, and the participant's identity.
     """
 
+    @showing_config_fields
     def __init__(
         self, *, state: dict[str, Any] | None = None, on_frames: Listener | None = None, **fields: Unpack[ConfigFields]
     ) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from evenvoice.config import ConfigFields, checked_rate
 from evenvoice.errors import ConfigError, EvenvoiceError
-from evenvoice.plugins.call_filter import CallFilter, Listener
+from evenvoice.plugins.call_filter import CallFilter, Listener, showing_config_fields
 
 try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
@@ -68,6 +68,7 @@ class EvenvoiceFilter(BaseAudioFilter):
     audio, and its `user_id`.
     """
 
+    @showing_config_fields
     def __init__(
         self,
         *,
@@ -78,8 +79,8 @@ class EvenvoiceFilter(BaseAudioFilter):
     ) -> None:
         if type(channels) is not int or channels < 1:
             raise ConfigError(f"channels cannot be {channels!r}. Give a whole number from 1 up.")
-        self._new_call, self._channels, self._enabled = partial(CallFilter, fields, state, on_frames), channels, True
-        self._call = self._new_call()  # The latest sender's.
+        self._new_call, self._channels, self._enabled = partial(CallFilter, fields, on_frames=on_frames), channels, True
+        self._call = self._new_call(state)  # The latest sender's.
         self._calls: dict[tuple[str, str | None], CallFilter] = {}  # By user and source, with the latest last.
         self._rate: int | None = None
 
@@ -128,7 +129,10 @@ class EvenvoiceFilter(BaseAudioFilter):
     def _call_of(self, user_id: str, source: str | None) -> CallFilter:
         key = user_id, source
         if self._calls:
-            last, self._call = self._call, self._calls.pop(key) if key in self._calls else self._new_call()
+            last, self._call = (
+                self._call,
+                self._calls.pop(key) if key in self._calls else self._new_call(self._call.first_state),
+            )
             if last.playback:
                 self._call.expect_playback()
         self._calls[key] = self._call

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, ramp, sigmoid
-from evenvoice.engine.compiled.records import Record, allocate, floats, layout
+from evenvoice.engine.compiled.records import Record, allocate, layout, record
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import focus_inputs, focus_network, input_features, mask_network, profiles
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _RUN: Seconds = mask_network.STRIDE * FRAME_SHIFT  # One evaluation of the network answers for this long.
 _OVERLAP: Seconds = 2.0  # Of the talker's speech: with a voice under it, to find a bystander; with none, to lose them.
-_QUIET: Seconds = 5.0  # With no speech for this long the bystander has stopped, and the next voice takes a turn.
+LONGEST_QUIET: Seconds = 5.0  # With no speech for longer, the bystander has stopped, and the next voice takes a turn.
 _START: Seconds = 0.4  # Of an utterance. The network would take this for a new scene, and forget the bystander.
 LONGEST_DROP: Seconds = 180.0  # Of a bystander's speech with no talker's over it. By then the talker has left.
 
@@ -34,9 +34,12 @@ _TALKER_RANGE = (0.15, 0.5)  # The whole frame is let in between these probabili
 _LEAST_GAIN = 1e-3  # In amplitude. A voice that is only turned down is still written down.
 
 _TABLES = layout(features=input_features.FeatureTables, network=focus_network.NETWORK)
-_MEMORY = layout(
-    inputs=focus_inputs.FocusInputs, work=focus_network.FocusWork, quiet=floats()
-)  # Seconds since any speech.
+
+
+@record
+class Memory:
+    inputs: focus_inputs.FocusInputs
+    work: focus_network.FocusWork
 
 
 @cache
@@ -48,7 +51,7 @@ def tables_of(preset: Preset) -> Record:
 
 
 @inline
-def _run_network(tables: Record, learned: profiles.Voices, memory: Record, estimate: Estimate) -> None:
+def _run_network(tables: Record, learned: profiles.Voices, memory: Memory, estimate: Estimate) -> None:
     """Answer for this frame and the next, and let the profiles learn from the answer."""
     weights, inputs, work = tables.network, memory.inputs, memory.work
     focus_inputs.set_frame_inputs(tables.features, inputs, estimate)
@@ -68,7 +71,7 @@ def _run_network(tables: Record, learned: profiles.Voices, memory: Record, estim
 
 
 @inline
-def _weigh_evidence(learned: profiles.Voices, memory: Record, speech: float) -> None:
+def _weigh_evidence(learned: profiles.Voices, memory: Memory, speech: float) -> None:
     """Find a bystander who has gone on under the talker's words, and forget one who has stopped."""
     work, known = memory.work, learned.remaining > 0
     over = speech * (1.0 if known else work.talker)  # Only a known bystander is evidence by themselves.
@@ -76,10 +79,9 @@ def _weigh_evidence(learned: profiles.Voices, memory: Record, speech: float) -> 
     learned.remaining -= speech * _RUN * known
     if learned.overlap == 1 and work.talker > SURE[1]:
         learned.remaining = LONGEST_DROP
-    memory.quiet = 0 if speech else memory.quiet + _RUN
-    if memory.quiet > _QUIET or (known and (learned.overlap == 0 or learned.remaining <= 0)):
+    learned.quiet = 0 if speech else learned.quiet + _RUN
+    if learned.quiet > LONGEST_QUIET or (known and (learned.overlap == 0 or learned.remaining <= 0)):
         profiles.forget_bystander(learned)
-        memory.quiet = 0
 
 
 @inline
@@ -96,7 +98,7 @@ def _mask(work: focus_network.FocusWork, turn: int) -> Vector:
 
 
 @stage(Queue)
-def keep_talker(tables: Record, memory: Record, learned: "Learned", queue: Queue) -> None:
+def keep_talker(tables: Record, memory: Memory, learned: "Learned", queue: Queue) -> None:
     """Mask the oldest frame, and correct its speech presence."""
     axis, features, estimate = tables.features.axis, memory.inputs.features, queue.frames[queue.oldest]
     turn = features.frames % mask_network.STRIDE
@@ -122,4 +124,4 @@ def keep_talker(tables: Record, memory: Record, learned: "Learned", queue: Queue
 
 
 def bind(preset: Preset) -> Binding:
-    return Binding(keep_talker, tables_of(preset), allocate(_MEMORY))
+    return Binding(keep_talker, tables_of(preset), allocate(Memory))

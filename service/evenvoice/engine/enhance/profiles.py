@@ -47,6 +47,7 @@ class Voices:
     bystander: float  # The recent probability that one is present.
     overlap: float  # The evidence that one talks on under the talker's words, from 0 to 1, which is enough.
     remaining: float  # Seconds of the bystander's speech that will yet be dropped. 0 while none is known.
+    quiet: float  # Seconds since any speech.
 
 
 @inline
@@ -89,7 +90,7 @@ def knows_bystander(learned: Voices) -> bool:
 
 @inline
 def forget_bystander(learned: Voices) -> None:
-    learned.others.weight = learned.bystander = learned.overlap = learned.remaining = 0
+    learned.others.weight = learned.bystander = learned.overlap = learned.remaining = learned.quiet = 0
     store(learned.scene, 0)
 
 

@@ -69,6 +69,11 @@ class Echo:
         search = self.learned[0][0].search
         return bool(search.found and delay.score_of.__wrapped__(search) < delay.LOST)  # type: ignore[attr-defined]
 
+    @property
+    def is_unheard(self) -> bool:
+        """Whether something was played, and has never been found in the microphone."""
+        return bool(self.memory[0][0].played_until and not self.learned[0][0].search.found)
+
     def cancel(self, tables: Floats, signal: Floats, heard: Floats) -> tuple[Floats, Floats]:
         """The spectra `heard` less the linear echo, and the suppressor's inputs.
 

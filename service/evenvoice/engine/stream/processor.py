@@ -14,6 +14,7 @@ from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import direct, kernel
 from evenvoice.engine.compiled.records import Floats, Record, allocate
 from evenvoice.engine.compiled.stages import HANDLE, Binding
+from evenvoice.engine.enhance import focus
 from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.estimate import RING
 from evenvoice.engine.front.front import Front
@@ -208,7 +209,19 @@ def _guide_for(config: Config, model: Model, learned: Learned) -> Processor:
 
 def talker_probability(processor: Processor) -> float:
     """That the last frame's voice is no bystander's, by the focus network alone. It needs `focus="near"`."""
-    return float(processor._bindings["focus"].memory.work.talker)
+    memory: focus.Memory = processor._bindings["focus"].memory
+    return float(memory.work.talker)
+
+
+def reference_warnings(processor: Processor) -> list[str]:
+    """With its letters swapped, a layout would give the loudspeaker's sound in the place of the talker's."""
+    device = processor._front.device
+    if not (device and device.echo and device.echo.is_unheard):
+        return []
+    return [
+        "The reference was never heard in the microphone, so no echo was cancelled. That is right with headphones. "
+        "Otherwise the layout may be wrong, and `evenvoice channels` proposes one."
+    ]
 
 
 def push_together(processors: Sequence[Processor], blocks: Sequence[Floats]) -> list[Frames]:

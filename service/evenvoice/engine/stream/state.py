@@ -100,6 +100,7 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
         "bystander": (0, 1),
         "overlap": (0, 1),
         "remaining": (0, focus.LONGEST_DROP),
+        "quiet": (0, focus.LONGEST_QUIET),
         "voice": (-1, 1),
         "scene": (-1, 1),
     },
