@@ -14,6 +14,7 @@ from evenvoice.engine.compiled.records import boxed
 from evenvoice.engine.front import dereverberation, spectra
 from evenvoice.engine.front.beamformer import MASK_LAG, Beamformer, Mask
 from evenvoice.engine.front.spectra import Spectrum
+from evenvoice.engine.front.survey import proposed_layout, survey
 from evenvoice.evaluation.scoring import word_errors
 from support import command, decibels, encoded, lacking, made_up_room, process, whisper_weights
 
@@ -168,6 +169,12 @@ def test_with_the_focus_whoever_takes_part_is_kept(corpora, name):
     assert min(turns.shares(turns.WANTED[name], range(2), turns.places_at_array)) > 80
 
 
+@pytest.mark.parametrize("name", turns.UNWANTED)
+def test_with_the_focus_a_television_mostly_stays_out(corpora, name):
+    """docs/devices.md says how often it does not."""
+    assert np.median(turns.shares(turns.UNWANTED[name], range(4), turns.places_at_array)) < 10
+
+
 def test_on_a_respeaker_the_noise_falls_and_the_speech_stays(corpora):
     for path in noises("respeaker-dev"):
         x, _ = read_audio(path, layout="MMMM")
@@ -199,7 +206,22 @@ def test_the_command_finds_a_respeakers_layout_and_real_devices(corpora, tmp_pat
     told = proposal(tmp_path / "in.wav")
     assert "--layout NMMMMRNN" in told and all(kind in told for kind in ("processed", "reference", "copy", "silent"))
     assert "--layout MMMM\n" in proposal(noises("respeaker-dev")[0])
-    assert all("--layout MR\n" in proposal(path) for path in noises("double-talk-dev")[::5])
+    assert b"--layout MR\n" in command("channels", "-", input=noises("double-talk-dev")[0].read_bytes()).stdout
+
+
+def test_a_real_reference_is_found_when_its_lag_moves_or_is_as_short_as_an_arrays(corpora):
+    for path in noises("double-talk-dev"):
+        assert proposed_layout(survey(*read_audio(path, layout="MR"))) == "MR", path
+    for path in noises("echoes-dev"):
+        x, rate = read_audio(path, layout="MR")
+        x[:, 1] = np.roll(x[:, 1], round(-(survey(x, rate)[1].lag + 0.001) * rate))
+        assert proposed_layout(survey(x, rate)) == "MR", path
+
+
+def test_a_layout_whose_letters_are_swapped_gets_a_warning(corpora, tmp_path):
+    for layout in ("MR", "RM"):
+        done = command("normalize", noises("double-talk-dev")[1], "--layout", layout, "-o", tmp_path / f"{layout}.wav")
+        assert done.returncode == 0 and ("never heard in the microphone" in done.stderr) == (layout == "RM")
 
 
 def test_more_than_two_channels_with_no_layout_are_averaged_with_a_warning(speech):

@@ -44,11 +44,11 @@ def _colour(spectrum: Floats, rate: int) -> Floats:
 
 
 def _moving_lag(first: Floats, second: Floats, rate: int) -> Seconds | None:
-    """The median over pieces of two signals, if most of the pieces have one."""
+    """The median over pieces of two signals, if half of the pieces have one."""
     count = max(round(len(first) / (_PIECE * rate)), 1)
     pieces = zip(np.array_split(first, count), np.array_split(second, count), strict=True)
     lags = [lag for a, b in pieces if (lag := _lag(_spectrum(a), _spectrum(b), rate)) is not None]
-    return float(np.median(lags)) if 2 * len(lags) > count else None
+    return float(np.median(lags)) if 2 * len(lags) >= count else None
 
 
 def _lag(first: Floats, second: Floats, rate: int) -> Seconds | None:
