@@ -34,14 +34,17 @@ def corpora():
 
 @pytest.fixture(scope="session")
 def television(corpora):
-    """In int16: a user who talks over a television for 12 s, and then 30 s of the television alone."""
+    """In int16: a user who talks over a television for 12 s, and then the television alone.
+
+    `under_the_user` takes in its first 3 s alone, in which the focus learns its sound.
+    """
     from benchmarks import turns
     from evenvoice.engine.front.samples import to_int16
 
-    script = [turns.Turn("user", "near", 0, 12, -12), turns.Turn("nobody", "near", 0, 30, -12)]
+    script = [turns.Turn("user", "near", 0, 12, -12), turns.Turn("nobody", "near", 0, 33, -12)]
     x, alone = turns.recording(script, 0, turns.places_in_room(0))
-    both = to_int16(x[:, 0])
-    return SimpleNamespace(both=both, under_the_user=both[: 160 * alone[0]], alone=both[160 * alone[0] :])
+    both, learned = to_int16(x[:, 0]), 160 * (alone[0] + 300)
+    return SimpleNamespace(both=both, under_the_user=both[:learned], alone=both[learned:])
 
 
 @pytest.fixture(scope="session")

@@ -47,14 +47,14 @@ def test_once_the_talker_has_spoken_the_bystander_is_gone(scene, preset, target)
         for focus in ("all", "near")
     )
     rate = Config(preset=preset).output_rate
+    last = slice(1900, 2150) if preset == "telephone" else LAST  # In a call, this voice takes 5 s to learn.
 
     def contrast(frames):
-        return decibels(during(TALKER, frames.audio, rate)) - decibels(during(LAST, frames.audio, rate))
+        return decibels(during(TALKER, frames.audio, rate)) - decibels(during(last, frames.audio, rate))
 
     assert contrast(near) > contrast(every) + 15
-    assert np.quantile(near.features[LAST].mean(1), 0.9) < np.quantile(every.features[LAST].mean(1), 0.9) - 3
-    most = 0.1 if preset == "telephone" else 0.05  # Voices are less distinct in a call.
-    assert np.mean(near.speech[LAST] > 0.5) < most < 0.5 < np.mean(every.speech[LAST] > 0.5)
+    assert np.quantile(near.features[last].mean(1), 0.9) < np.quantile(every.features[last].mean(1), 0.9) - 3
+    assert np.mean(near.speech[last] > 0.5) < 0.05 < 0.5 < np.mean(every.speech[last] > 0.5)
     assert np.mean(near.speech[TALKER] > 0.5) > 0.75
 
 

@@ -25,6 +25,7 @@ LOUDNESS_EXPONENT = 0.7  # A frame's weight goes as this power of its energy ove
 LOUDNESS_RANGE = (-3.0, 2.5)  # Nepers. Bounds that ratio, so that one shout cannot take over a profile.
 SURE = (0.5, 0.9)  # Probabilities that a frame is the talker's. Below the first it adds nothing, and so cannot pile up.
 CERTAIN = (0.85, 0.98)  # The same for the bystander's. A user who was taken into that profile would not get out again.
+_HEARD_ALONE = 7.0  # The weight from which a bystander is dropped. Less can come from a user's first, weaker words.
 FIRST_LEVEL = 3.0  # Nepers over the noise at which a talker is expected, until one is heard.
 BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
 
@@ -85,7 +86,7 @@ def add(profile: Profile, speech: float, usual: float, frame: tuple[Vector, Vect
 @inline
 def knows_bystander(learned: Voices) -> bool:
     """One must have talked on under the talker, and been heard alone too, which babble and reverberation never are."""
-    return learned.remaining > 0 and learned.others.weight > 0
+    return learned.remaining > 0 and learned.others.weight > _HEARD_ALONE
 
 
 @inline
