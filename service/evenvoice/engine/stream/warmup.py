@@ -25,7 +25,7 @@ from evenvoice.engine.stream.processor import Processor, processor_on
 from evenvoice.engine.stream.state import import_state
 from evenvoice.presets import PRESETS, Seconds
 
-_NOTICE = "Compiling the kernels. This takes up to half a minute, once."
+_NOTICE = "Compiling the kernels. This takes up to a minute, once."
 _EVERY_KERNEL = (
     Config(target="neural", focus="near", layout="MMR"),
     Config(features="scale-cepstrum", deltas=1, audio=True, sample_rate=8000),

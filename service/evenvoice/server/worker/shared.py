@@ -101,7 +101,7 @@ class Worker:
     def check_ready(self) -> None:
         self.check_running()
         if not self._warm.is_set():
-            raise UnavailableError("The service is compiling its kernels. A first start takes up to half a minute.")
+            raise UnavailableError("The service is compiling its kernels. A first start takes up to a minute.")
         if self._failure:
             raise UnavailableError("The service could not load its model or its kernels. See its log.")
 
