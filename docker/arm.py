@@ -36,12 +36,12 @@ def main() -> None:
 
         speech = evenvoice.read_audio(PROJECT / "service/evenvoice/server/page/sample.flac")[0]
         np.save(work / "in.npy", speech + 0.3 * speech.std() * np.random.default_rng(0).standard_normal(len(speech)))
-        subprocess.run([sys.executable, "-c", RUN, work / "in.npy", work / "here.npz"], check=True)
         emulated = ["qemu-aarch64-static", "-cpu", "cortex-a72", "-L", root, root / "usr/bin" / python]
         there = {"PYTHONPATH": f"{work / 'site'}:{PROJECT / 'service'}", "NUMBA_CACHE_DIR": str(work / "kernels")}
         subprocess.run(
             [*emulated, "-c", RUN, work / "in.npy", work / "there.npz"], check=True, env=there | {"PATH": "/usr/bin"}
         )
+        subprocess.run([sys.executable, "-c", RUN, work / "in.npy", work / "here.npz"], check=True)
 
         with np.load(work / "here.npz") as wanted, np.load(work / "there.npz") as got:
             for name, values in wanted.items():

@@ -19,6 +19,7 @@ import yaml
 import in_process
 from clients import ask_wyoming, utterance, with_wyoming
 from evenvoice import Config
+from evenvoice.engine.compiled import cache
 from evenvoice.server.settings import Settings
 from evenvoice_client import Audio, Reconnecting, Status, Stream
 from support import (
@@ -63,6 +64,7 @@ def test_a_wheel_and_a_git_url_install_the_same_files_and_they_do_the_job(tmp_pa
 
     assert files(tmp_path / "wheel") == files(tmp_path / "git")
     env = {"PYTHONPATH": os.pathsep.join([str(tmp_path / "wheel"), sysconfig.get_path("purelib")])}
+    env["NUMBA_CACHE_DIR"] = str(cache.folders()[0])  # The same sources have the same kernels.
     alone = [sys.executable, "-S"]  # Without site, the checkout's editable install is out of sight.
     with Server(tmp_path, env=env, program=[*alone, tmp_path / "wheel/bin/evenvoice"]) as installed:
         assert installed.http.get("/page/sample.flac").content == SAMPLE.read_bytes()
