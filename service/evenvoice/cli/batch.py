@@ -151,9 +151,8 @@ class Batch:
         for utterance in takewhile(lambda _: not self._stopped.is_set(), utterances):
             try:
                 with read_file(self._piped, self._options) if self._piped else reader.read(utterance) as reading:
-                    processed = Processed(utterance.key, warnings=reading.warnings)
-                    processed.rate = reading.rate
-                    processed.frames = self._frames(processed, memory, reading.rate, reading.blocks)
+                    processed = Processed(utterance.key, rate=reading.rate, warnings=reading.warnings)
+                    processed.frames = self._frames(processed, memory, reading.blocks)
                     save(processed)
                 outcomes.append(replace(processed, frames=iter(())))
             except AudioError as error:
@@ -162,15 +161,13 @@ class Batch:
         keep = speaker in self._state_files and not all(processed.error for processed in outcomes)
         return outcomes, memory.state() if keep else None
 
-    def _frames(
-        self, processed: Processed, memory: SpeakerMemory, rate: int, blocks: Iterator[Block]
-    ) -> Iterator[Frames]:
+    def _frames(self, processed: Processed, memory: SpeakerMemory, blocks: Iterator[Block]) -> Iterator[Frames]:
         def timed() -> Iterator[Block]:
             for block in blocks:
-                processed.seconds += len(block) / rate
+                processed.seconds += len(block) / processed.rate
                 yield block
 
-        with memory.processor(rate) as processor:
+        with memory.processor(processed.rate) as processor:
             for frames in stream_utterance(processor, timed(), self._prime):
                 processed.rows += len(frames)
                 yield frames

@@ -65,11 +65,10 @@ def _first(blocks: Iterable[Floats], count: int) -> Floats:
 def _from_file(source: Path) -> tuple[Floats, int]:
     """It is opened twice, since the number of channels must be known to ask for them all."""
     piped = sys.stdin.buffer.read(_MOST_PIPED) if source == STANDARD else None
-    with open_audio(source if piped is None else io.BytesIO(piped), InputOptions(channel=0)) as recording:
+    first, second = (source, source) if piped is None else (io.BytesIO(piped), io.BytesIO(piped))
+    with open_audio(first, InputOptions(channel=0)) as recording:
         count = recording.channels
-    with open_audio(
-        source if piped is None else io.BytesIO(piped), InputOptions(layout="M".ljust(count, "N"))
-    ) as recording:
+    with open_audio(second, InputOptions(layout="M".ljust(count, "N"))) as recording:
         return _first(recording, round(_LONGEST * recording.rate)), recording.rate
 
 

@@ -193,8 +193,8 @@ def bind(config: Config, tables: ModelTables, learned: "Learned", features: Bind
     methods.prepare(stream.method, config.noise)
     modes.prepare(stream.warper, config)
     gains.prepare(stream.gains, config)
-    for estimate in stream.queue.frames:
-        estimate.focus_mask[:] = estimate.noise_mask[:] = 1
+    frames = np.asarray(stream.queue.frames)
+    frames["focus_mask"] = frames["noise_mask"] = 1
     stream.width, bindings = width, {"features": features}
     if config.focus == "near":
         bindings["focus"] = focus.bind(PRESETS[preset.model])

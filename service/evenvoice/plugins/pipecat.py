@@ -129,10 +129,8 @@ class EvenvoiceFilter(BaseAudioFilter):
     def _call_of(self, user_id: str, source: str | None) -> CallFilter:
         key = user_id, source
         if self._calls:
-            last, self._call = (
-                self._call,
-                self._calls.pop(key) if key in self._calls else self._new_call(self._call.first_state),
-            )
+            last = self._call
+            self._call = self._calls.pop(key) if key in self._calls else self._new_call(last.first_state)
             if last.playback:
                 self._call.expect_playback()
         self._calls[key] = self._call
