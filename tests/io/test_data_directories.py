@@ -34,6 +34,8 @@ SAVINGS = {
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
     "CR": lambda text: text.replace("\n", "\r").encode(),
     "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "zeros at the end": lambda text: text.encode() + bytes(333),
+    "UTF-16 and zeros at the end": lambda text: text.encode("utf-16-le") + bytes(333),
     "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
     "tabs": lambda text: "\n".join(line.replace(" ", "\t", 1) for line in text.splitlines()).encode(),
     "blank lines and spaces": lambda text: ("\n" + text.replace("\n", "  \n \n")).encode(),

@@ -7,6 +7,7 @@ import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from email.parser import BytesParser
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -21,10 +22,12 @@ from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice import Config, Frames, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.processor import stream_utterance
+from evenvoice.errors import ConfigError, RecognizerError
 from evenvoice.evaluation.trial import hear
-from evenvoice.recognizers.base import RecognitionOptions
+from evenvoice.recognizers.base import RecognitionOptions, joined
 from evenvoice.recognizers.languages import whisper_code
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.upstream import refusals
 from evenvoice.recognizers.upstream.openai import OpenAiUpstream
 from in_process import run
 from support import SAMPLE, Server, converse, encoded, eventually, free_port, pieces, process
@@ -226,9 +229,12 @@ def test_subtitles_fit_the_speech_whatever_times_the_upstream_gives(front, mock,
         if times == "refused" and call["response_format"] != ["json"]
         else (200, {"text": "Hello.", **answers.get(times, {})})
     )
-    srt = post(front, apart[0], response_format="srt", model="org/large").text
-    assert [float(f"{s}.{ms}") for s, ms in re.findall(r":(\d\d),(\d+)", srt)] == pytest.approx(wanted, abs=0.8)
+    for _ in range(2):
+        mock.calls = []
+        srt = post(front, apart[0], response_format="srt", model=times).text
+        assert [float(f"{s}.{ms}") for s, ms in re.findall(r":(\d\d),(\d+)", srt)] == pytest.approx(wanted, abs=0.8)
     assert (len(mock.calls) == 1) == (times in ("words", "end to end"))
+    assert sum(len(call["file"]) for call in mock.calls) == len(apart[0])  # Only the first recording is sent twice.
 
 
 def test_a_recording_that_is_too_large_is_cut_in_a_pause_and_the_answers_are_made_one(front, mock, speech):
@@ -241,7 +247,7 @@ def test_a_recording_that_is_too_large_is_cut_in_a_pause_and_the_answers_are_mad
         "logprobs": [{"token": "你好"}],
     }
     mock.behave = lambda call: (413, b"<html>") if len(call["file"]) == len(samples) else (200, answer)
-    got, (_, first, second) = post(front, samples, response_format="diarized_json").json(), mock.calls
+    got, (_, first, second) = post(front, samples, response_format="diarized_json", model="a").json(), mock.calls
     np.testing.assert_array_equal(np.append(first["file"], second["file"]), mock.calls[0]["file"])
     cut, last = len(first["file"]) / 16000, got["segments"][-1]
     assert half - 0.5 < cut < half + 1.3
@@ -252,7 +258,7 @@ def test_a_recording_that_is_too_large_is_cut_in_a_pause_and_the_answers_are_mad
     assert "several labels" in got["warnings"][0]
 
     mock.behave = lambda call: (413, b"<html>")
-    refused = post(front, speech[:80000])
+    refused = post(front, speech[:80000], model="a")
     assert (refused.status_code, "0.15 MB" in refused.text, "again" in refused.text) == (413, True, False)
 
 
@@ -352,15 +358,8 @@ def test_a_server_that_reads_only_wav_gets_that_and_one_recording_keeps_under_th
 
 
 def test_a_server_that_refuses_flac_is_still_asked_for_times(mock, apart):
-    async def transcribe():
-        upstream = OpenAiUpstream(RecognizerSettings(upstream=mock.url))
-        try:
-            return await upstream._transcribe(apart[0], 16000, RecognitionOptions(words=True))
-        finally:
-            await upstream.close()
-
     mock.behave = lambda call: (200, ANSWER) if mock.formats[-1] == b"RIFF" else (400, {"error": "Not a WAV."})
-    asyncio.run(transcribe())
+    heard_by(mock, (apart[0], RecognitionOptions(words=True)))
     assert (mock.formats[0], mock.calls[-1]["response_format"]) == (b"fLaC", ["verbose_json"])
 
 
@@ -427,3 +426,99 @@ def test_a_command_says_why_an_upstream_cannot_be_reached(scheme):
     done = run("transcribe", SAMPLE, "--upstream", f"{scheme}://127.0.0.1:{free_port()}/?key=hush-hush")
     assert (done.returncode, "cannot be reached" in done.stderr, "ConnectionRefused" in done.stderr) == (1, True, True)
     assert "hush" not in done.stderr
+
+
+def heard_by(mock, *requests, **settings):
+    """The results of some recordings, each with its options, through one upstream."""
+
+    async def transcribe():
+        upstream, results = OpenAiUpstream(RecognizerSettings(upstream=mock.url, withhold=False, **settings)), []
+        for samples, options in requests:
+            session, ones = await upstream.open(Config(), replace(options, whole=True)), np.ones(len(samples) // 160)
+            ones = ones.astype(np.float32)
+            frames = Frames(ones[:, None], ones, ones, ones, samples / np.float32(32768))
+            results.append(joined([*await session.accept(frames), await session.end_utterance()]))
+        await upstream.close()
+        return results
+
+    return asyncio.run(transcribe())
+
+
+def as_openai_after_whisper(call):
+    if call["model"] != ["gpt-transcribe"]:
+        return 404, {"error": {"message": "The model `whisper-1` has been deprecated.", "code": "model_not_found"}}
+    if call["response_format"] != ["json"]:
+        return 400, {"error": {"message": "response_format 'verbose_json' is not compatible with model 'gpt-x'."}}
+    return 200, {"text": "Hallo.", "languages": [{"code": "de"}]}
+
+
+@pytest.mark.parametrize("listed", [[], ["gpt-live-transcribe", "gpt-transcribe"], ["whisper-1", "gpt-transcribe"]])
+def test_the_default_goes_on_working_when_openai_ends_whisper(mock, speech, listed):
+    mock.behave, mock.models = as_openai_after_whisper, [{"id": name} for name in listed]
+    native = {"model": ["whisper-1"], "language": ["de"], "response_format": ["verbose_json"], "prompt": ["Hi"]}
+    clients = RecognitionOptions(segments=True, language="de", native={"openai": native})
+    results = heard_by(mock, (speech, clients), (speech, clients), (speech, RecognitionOptions(language="de")))
+    assert [(result.text, result.language) for result in results] == [("Hallo.", "de")] * 3
+    assert results[1].segments and len(mock.calls) == 5
+    for call in mock.calls[1:]:
+        assert (call["languages[]"], "language" in call) == (["de"], False)
+    assert mock.calls[3]["prompt"] == ["Hi"]
+
+
+@pytest.mark.parametrize("native", [{}, {"response_format": ["verbose_json"]}])
+def test_a_500_for_times_is_remembered_for_a_while_and_for_that_model(mock, speech, monkeypatch, native):
+    """As speaches answers for Parakeet."""
+    mock.behave = lambda call: (
+        (500, b"Internal Server Error")
+        if (call["model"], call["response_format"]) == (["parakeet"], ["verbose_json"])
+        else (200, {"text": "Hi."} if call["model"] == ["parakeet"] else ANSWER)
+    )
+    parakeet, whisper = (
+        (speech, RecognitionOptions(segments=True, native={"openai": native | {"model": [name]}}))
+        for name in ("parakeet", "whisper")
+    )
+    assert all(result.segments for result in heard_by(mock, parakeet, parakeet, whisper))
+    assert [call["response_format"][0] for call in mock.calls] == ["verbose_json", "json", "json", "verbose_json"]
+    monkeypatch.setattr(refusals, "MEMORY", 0)
+    heard_by(mock, parakeet, parakeet)
+    assert [call["response_format"][0] for call in mock.calls[4:]] == ["verbose_json", "json"] * 2
+
+
+def test_a_passing_500_is_not_blamed_on_times_that_the_model_has_given(mock, speech):
+    mock.behave = lambda call: (500, b"Out of memory") if len(mock.calls) == 2 else (200, ANSWER)
+    with pytest.raises(RecognizerError, match="HTTP 500"):
+        heard_by(mock, *[(speech, RecognitionOptions(segments=True))] * 2)
+    assert len(mock.calls) == 2
+
+
+def test_a_limit_on_the_duration_is_learned_from_one_refusal(mock, apart):
+    """vLLM's words, for a limit that its operator has lowered."""
+    said = "Audio exceeds maximum allowed duration of 20s (metadata reports 38.1s)."
+    mock.behave = lambda call: (400, {"error": {"message": said}}) if len(call["file"]) > 320000 else (200, ANSWER)
+    heard_by(mock, (apart[0], RecognitionOptions()), (apart[0][:400000], RecognitionOptions()))
+    taken = np.concatenate([call["file"] for call in mock.calls[1:]])
+    np.testing.assert_array_equal(taken, np.append(apart[0], apart[0][:400000]))
+    assert refusals.length_refused(400, "invalid or unsupported audio file.", 601) == 601
+    assert refusals.length_refused(400, "invalid or unsupported audio file.", 599) is None
+
+
+def test_a_phrase_list_that_is_too_long_for_groq_is_cut_between_phrases(mock, speech):
+    said = {"error": {"message": "prompt length must be 896 characters or fewer"}}
+    mock.behave = lambda call: (400, said) if len(call["prompt"][0].encode()) > 896 else (200, ANSWER)
+    phrases = tuple(f"Grüße {n}" for n in range(200))
+    for result in heard_by(mock, *[(speech, RecognitionOptions(phrase_list=phrases))] * 2):
+        assert "phrase list" in result.warnings[0]
+    sent = mock.calls[2]["prompt"][0].split(", ")
+    assert (len(mock.calls), tuple(sent)) == (3, phrases[: len(sent)]) and len(sent) > 70
+    with pytest.raises(ConfigError, match="896"):  # A client's own prompt is not cut.
+        heard_by(mock, (speech, RecognitionOptions(native={"openai": {"prompt": ["a" * 900]}})))
+
+
+def test_evaluate_and_transcribe_take_the_telephone_preset(mock, speech, tmp_path):
+    (tmp_path / "a.wav").write_bytes(encoded(speech[::2], 8000))
+    (tmp_path / "test.csv").write_bytes(b"path,text\na.wav,hi you\n" + bytes(301))
+    flags = ["--upstream", mock.url, "--preset", "telephone"]
+    assert run("evaluate", tmp_path / "test.csv", *flags, "--target", "neural", "--focus", "all").returncode == 0
+    assert run("transcribe", tmp_path / "a.wav", *flags).returncode == 0
+    assert [len(call["file"]) / len(speech) for call in mock.calls] == pytest.approx([1, 0.5, 0.5], abs=0.01)
+    assert "needs the preset sphinx" in run("evaluate", tmp_path / "test.csv", *flags[2:]).stderr

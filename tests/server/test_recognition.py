@@ -290,6 +290,10 @@ def like_the_cpp_server(socket, reply):
     ("talk", "wanted"),
     [
         (like_the_gpu_server, {"one", "two"}),
+        (
+            lambda socket: like_the_cpp_server(socket, r'{"text": "\ud83d \ud83d\ude00"}'),
+            {"\ufffd", "\U0001f600", "two"},
+        ),
         (lambda socket: like_the_cpp_server(socket, '{"partial": "one"}'), {"two"}),
         (lambda socket: like_the_cpp_server(socket, '{"text": "one"}'), {"one", "two"}),
     ],

@@ -41,12 +41,14 @@ def make_trial(
         raise ConfigError(
             "One recorded noise or room cannot stand for what each channel would hear. Leave it or --layout out."
         )
+    if config.preset != "sphinx" and not recognizer.upstream:
+        raise ConfigError(f"PocketSphinx's model needs the preset sphinx, not {config.preset}. Give --upstream too.")
     targets: list[Target] = [recognizer.recognizer_target]
     if recognizer.upstream and not recognizer.target:
         targets.append("classic")
     english = not verbatim and (recognizer.upstream_language or "en").lower().startswith("en")
     noise, room = _read_noise(noise_file) if noise_file else None, _read_room(room_file) if room_file else None
-    configs = [replace(config, target=target, focus=focus or "all") for target in targets]
+    configs = [replace(config, sample_rate=RATE, target=target, focus=focus or "all") for target in targets]
     return Trial(recognizer, configs, prime, english, noise, room, try_near=focus is None)
 
 

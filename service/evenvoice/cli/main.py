@@ -131,7 +131,7 @@ def _output_path(output: str) -> Path:
 @app.command()
 @input_flags
 @recognizer_flags
-@config_flags("preset", "bands", "target", *_FEATURE_FIELDS)
+@config_flags("bands", "target", *_FEATURE_FIELDS)
 def transcribe(
     source: flags.Source,
     *,
@@ -184,7 +184,7 @@ app.command()(train.train)
 
 @app.command()
 @recognizer_flags
-@config_flags("preset", "bands", "target", "focus", *_FEATURE_FIELDS)
+@config_flags("bands", "target", "focus", *_FEATURE_FIELDS)
 def evaluate(
     data_dir: Annotated[Path, typer.Argument(help="A Kaldi data directory or a manifest, with text and speakers.")],
     *,

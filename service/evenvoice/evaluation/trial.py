@@ -89,7 +89,7 @@ async def _hear_upstream(
     heard = []
     async with AsyncExitStack() as held:
         held.push_async_callback((recognizer := recognizer_for(settings)).close)
-        session = await recognizer.open(Config(), RecognitionOptions(whole=True))
+        session = await recognizer.open(config or Config(), RecognitionOptions(whole=True))
         held.push_async_callback(session.close)
         for frames in _normalized(recognizer.adapt(config), waveforms, whole) if config else map(_untouched, waveforms):
             heard.append(joined([*await session.accept(frames), await session.end_utterance()]).text)

@@ -17,7 +17,8 @@ HELP = {
     "upstream": "A recognizer in place of PocketSphinx: http(s)://HOST/v1 (OpenAI's API), "
     "http://HOST:PORT/inference (whisper.cpp), tcp://HOST:PORT (Wyoming) or ws(s)://HOST (Vosk).",
     "upstream_api_key": "Its key. Prefer the variable EVENVOICE_UPSTREAM_API_KEY, since other users can see a flag.",
-    "upstream_model": "The model to ask it for, unless a client names one. By default whisper-1, or its only one.",
+    "upstream_model": "The model to ask it for, unless a client names one. "
+    "By default whisper-1, or else gpt-transcribe or its only one.",
     "upstream_language": "The language to tell it, such as en, unless a client names one.",
     "upstream_timeout": "Seconds to wait for each of its answers, and as long again as the audio that it was sent.",
     "upstream_max_mb": "The largest request that it takes. A recording that needs more is cut at pauses.",

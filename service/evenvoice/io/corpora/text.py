@@ -14,21 +14,26 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_UNIT_BYTES = {"utf-16": 2, "utf-32": 4}
 _GZIP = b"\x1f\x8b"
 
 
 def _decode(data: bytes, errors: str = "strict") -> str:
+    """Zero bytes at the end are padding, as a crash or a fixed-size buffer leaves it."""
     marked = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
-    if marked is None and b"\0" in data:  # UTF-16 with no mark: ASCII's zero bytes show the order.
-        marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return data.decode(marked or "utf-8", errors)
+    filled = data.rstrip(b"\0")
+    if marked is None and b"\0" in filled:  # UTF-16 with no mark: ASCII's zero bytes show the order.
+        marked = "utf-16-le" if filled[1::2].count(0) > filled[::2].count(0) else "utf-16-be"
+    width = _UNIT_BYTES.get((marked or "")[:6], 1)
+    return (filled + bytes(-len(filled) % width)).decode(marked or "utf-8", errors).rstrip("\0")
 
 
 def holds_text(path: Path) -> bool:
     """Judged by its first kilobyte, in which audio has control characters."""
     with path.open("rb") as file:
         head = file.read(1024)
-    return head.startswith(_GZIP) or not re.search("[\0-\b]", _decode(head, "ignore"))
+    silence = bool(head) and not any(head)
+    return head.startswith(_GZIP) or not (silence or re.search("[\0-\b]", _decode(head, "ignore")))
 
 
 def read_lines(path: Path, *, trim: bool = True) -> list[tuple[int, str]]:

@@ -20,7 +20,7 @@ from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
 Transcribe = Callable[[Samples, int, RecognitionOptions], Awaitable[Result]]
 
 _FLAC_SHARE = 0.65  # FLAC's size over that of 16-bit PCM. Noisy speech seldom takes more.
-_MIN_SPLITTABLE: Seconds = 8  # A shorter piece that is too large is an error, since its halves would lack context.
+MIN_SPLITTABLE: Seconds = 8  # A shorter piece that is too large is an error, since its halves would lack context.
 _MAX_LEAD_IN_FRAMES = 300  # Kept before the first frame of a live utterance that may be speech.
 
 
@@ -61,7 +61,7 @@ class _Session:
             try:
                 result = await self._transcribe(piece.samples, self._rate, options)
             except TooLargeError:
-                if piece.seconds < _MIN_SPLITTABLE:
+                if piece.seconds < MIN_SPLITTABLE:
                     raise
                 cut = await asyncio.to_thread(piece.quietest, len(piece.speech) // 3, len(piece.speech) * 2 // 3)
                 results += await self._send(piece.part(0, cut), options)
@@ -89,7 +89,7 @@ class _Recording(_Session):
     async def accept(self, frames: Frames) -> list[Result]:
         self._backlog.add(frames)
         seconds = self._settings.upstream_max_mb * MEGABYTE / _FLAC_SHARE / (2 * self._rate)
-        longest, results = round(max(seconds, _MIN_SPLITTABLE) / FRAME_SHIFT), []
+        longest, results = round(max(seconds, MIN_SPLITTABLE) / FRAME_SHIFT), []
         while len(self._backlog) > longest:
             cut = await asyncio.to_thread(self._backlog.peek(longest).quietest, longest * 3 // 4, longest)
             results.append(await self._recognize(self._backlog.take(cut)))

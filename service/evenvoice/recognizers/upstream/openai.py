@@ -27,26 +27,38 @@ from evenvoice.recognizers.languages import whisper_code
 from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.segmentation.activity import Samples
 from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
-from evenvoice.recognizers.upstream import openai_answers
+from evenvoice.recognizers.upstream import openai_answers, refusals
 from evenvoice.recognizers.upstream.base import CLOSED, MAX_ANSWER_BYTES, UNREACHABLE, Upstream
 from evenvoice.recognizers.upstream.openai_answers import Models, api_error
+from evenvoice.recognizers.upstream.refusals import FLAC, Fields, Wish
 
 _ROUTE = "/audio/transcriptions"
 _WHISPER_CPP_ROUTE = "/inference"
 _DEFAULT_MODEL = "whisper-1"
-_BAD_FIELD_STATUSES = (400, 404, 422)  # An unknown model gives 404.
-_BAD_FORMAT_STATUSES = (400, 415, 422, 500)  # Servers differ in how they refuse an audio format.
+_SUCCESSOR = "gpt-transcribe"  # OpenAI ends whisper-1 on 2027-02-26. This one takes `languages[]`, and gives no times.
+_WHISPERS = ("language", "response_format", "timestamp_granularities[]")  # A client's fields that are remade for it.
+_BAD_FIELD_STATUSES = (400, 404, 410, 422)  # An unknown model gives 404.
 _MAX_WAV_BYTES = 1_000_000  # Longer audio goes as FLAC. Every server reads WAV, but this is nginx's default limit.
 _MIN_DURATION: Seconds = 0.1  # OpenAI refuses less.
 _MAX_MODELS_NAMED = 20  # In an error message.
-
-Fields = dict[str, list[str]]
 
 
 class _Reply(NamedTuple):
     status: int
     content: bytes
     headers: httpx.Headers
+
+
+class _Refusal(NamedTuple):
+    status: int
+    content: bytes
+    headers: httpx.Headers
+    model: str
+
+    @property
+    def reason(self) -> str:
+        """In lower case, or empty unless the fault lies in the request."""
+        return api_error(self.content).message.lower() if self.status in _BAD_FIELD_STATUSES else ""
 
 
 class OpenAiUpstream(Upstream):
@@ -59,7 +71,7 @@ class OpenAiUpstream(Upstream):
         self._route = _WHISPER_CPP_ROUTE if self._whisper_cpp else _ROUTE
         self._base = self.path.removesuffix(self._route) or ("" if self._whisper_cpp else "/v1")
         self._default_name = _DEFAULT_MODEL  # Replaced once the server has said that it lacks this model.
-        self._reads_flac: bool | None = None
+        self._experiences = refusals.Experiences()
         self._client = httpx.AsyncClient(
             headers=self.headers,
             verify=ssl.create_default_context(),
@@ -92,14 +104,24 @@ class OpenAiUpstream(Upstream):
         return [ModelInfo(name, ["en"] if name.endswith(".en") else default.languages) for name in names]
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session:
-        return utterances.session(self._transcribe, self.settings, config.output_rate, options)
+        fields, wishes = self._fields(options)
+        gives_times = self._experiences.of(fields["model"][-1]).gives_times(wishes)
+        return utterances.session(self._transcribe, self.settings, config.output_rate, options, gives_times)
 
-    def _fields(self, options: RecognitionOptions) -> Fields:
+    def _model_named(self, options: RecognitionOptions) -> str:
+        named = options.native.get("openai", {}).get("model")
+        return str(named[-1]) if named else default_model(self.settings, _DEFAULT_MODEL).name
+
+    def _fields(self, options: RecognitionOptions) -> tuple[Fields, list[Wish]]:
         """Only JSON is asked for, since not every server makes subtitles."""
-        native = options.native.get("openai", {})
-        fields = {"model": [default_model(self.settings, _DEFAULT_MODEL).name], "response_format": ["json"]}
+        native, model = options.native.get("openai", {}), self._model_named(options)
+        model = self._default_name if model == _DEFAULT_MODEL else model
+        for_another = model.startswith(_SUCCESSOR) and native.get("model") != [model]
+        native = {name: native[name] for name in native if name != "model" and not (for_another and name in _WHISPERS)}
+        fields = {"model": [model], "response_format": ["json"]}
         if language := options.language or ("languages[]" not in native and self.settings.upstream_language):
-            fields["language"] = [whisper_code(language)]
+            plural = model.startswith(_SUCCESSOR) and "language" not in native
+            fields["languages[]" if plural else "language"] = [whisper_code(language)]
         if options.words or options.segments:
             fields["response_format"] = ["verbose_json"]
         if options.words:
@@ -109,57 +131,81 @@ class OpenAiUpstream(Upstream):
         if self._whisper_cpp and fields["response_format"] != ["json"]:
             fields["no_language_probabilities"] = ["true"]  # Or it would run the model a second time.
             fields["split_on_word"] = ["true"]  # Or a segment could end within a word.
-        return fields | native
+        return fields | native, list(refusals.wishes_in(fields | native, native))
 
     async def _transcribe(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result:
-        """Retry if the server refuses a model, a language or a format that evenvoice chose and the client did not."""
-        fields, native, warnings = self._fields(options), options.native.get("openai", {}), []
-        wants_default, models = fields["model"] == [_DEFAULT_MODEL], None
-        fields["model"] = [self._default_name] if wants_default else fields["model"]
-        largest = self.settings.upstream_max_mb * MEGABYTE
-        flac = samples.nbytes > min(_MAX_WAV_BYTES, largest) and self._reads_flac is not False
-        tried_flac, seconds = flac, len(samples) / rate
-        timing = {name: fields[name] for name in ("response_format", "timestamp_granularities[]") if name in fields}
+        """If the server lacks whisper-1, ask once more, for the model that stands in for it."""
+        asked, models = self._default_name, None
+        for _ in range(2):
+            answer = await self._ask(samples, rate, options)
+            if isinstance(answer, Result):
+                return answer
+            if models is not None or not (_lacks_model(answer) or "model" in answer.reason):
+                break
+            models = await self._listed_models()
+            if openai_answers.is_retired(answer.content):  # A list may go on showing it.
+                models = models.without(answer.model)
+            if self._model_named(options) != _DEFAULT_MODEL or answer.model in models.names:
+                break
+            if (other := self._substitute_model(models, answer)) in (None, asked):
+                break
+            self._default_name = other
+        unknown = models and answer.model not in models.names and (models.transcribing or models.names)
+        raise self._refusal(answer, "openai" in options.native, unknown or [])
+
+    async def _ask(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result | _Refusal:
+        """Give up a wish after each refusal, until the server answers or none is left to blame."""
+        (wanted, wishes), seconds = self._fields(options), len(samples) / rate
+        experience, largest = self._experiences.of(wanted["model"][-1]), self.settings.upstream_max_mb * MEGABYTE
+        if experience.is_too_long(seconds):
+            raise _too_large(samples.nbytes, "it has refused less")
+        wishes += [FLAC] * (samples.nbytes > min(_MAX_WAV_BYTES, largest))
+        refused, suspected = experience.refused & set(wishes), set[Wish]()
         while True:
-            file = await asyncio.to_thread(_encoded, samples, rate, "flac" if flac else "wav")
+            kept = [wish for wish in wishes if wish not in refused | suspected]
+            fields, warnings = refusals.without(refused | suspected, wanted)
+            file = await asyncio.to_thread(_encoded, samples, rate, "flac" if FLAC in kept else "wav")
             if len(file[1]) > largest:
-                raise _too_large(file[1], f"upstream_max_mb is {self.settings.upstream_max_mb:g}")
+                raise _too_large(len(file[1]), f"upstream_max_mb is {self.settings.upstream_max_mb:g}")
             reply = await self._request("POST", self._route, seconds, files={"file": file}, data=fields)
             if reply.status == 200:
                 break
-            message = api_error(reply.content).message.lower() if reply.status in _BAD_FIELD_STATUSES else ""
-            if message and (reply.status == 404 or "model" in message) and models is None:
-                other = self._substitute_model(models := await self._listed_models())
-                if wants_default and other and fields["model"][-1] not in (other, *models.names):
-                    self._default_name, fields["model"] = other, [other]
-                    continue
-            if "language" in message and "language" in fields.keys() - native.keys():
-                warnings.append(f"The upstream refused the language {fields.pop('language')[0]}, and chose one itself.")
-            elif reply.status == 400 and fields["response_format"] != ["json"] and "response_format" not in native:
-                fields["response_format"] = ["json"]  # Not every model gives times.
-                fields.pop("timestamp_granularities[]", None)
-            elif reply.status in _BAD_FORMAT_STATUSES and flac and not self._reads_flac:
-                flac, fields = False, fields | timing  # It was the audio that was refused, and perhaps not the times.
-            else:
-                unknown = models and fields["model"][-1] not in models.names and (models.transcribing or models.names)
-                raise self._refusal(reply, file[1], "openai" in options.native, unknown or [])
-        self._reads_flac = flac if tried_flac else self._reads_flac
+            refusal = _Refusal(*reply, model=fields["model"][-1])
+            if limit := refusals.length_refused(reply.status, refusal.reason, seconds):
+                experience.note_length(seconds, limit)
+                raise _too_large(len(file[1]), f"HTTP {reply.status}")
+            wish, named = experience.blame(kept, reply.status, refusal.reason) or (None, False)
+            if wish is None or (not named and _lacks_model(refusal)):
+                return refusal
+            if wish == FLAC:  # Then it may have been the audio all along, and not the times.
+                suspected.clear()
+            (refused if named else suspected).add(wish)
         async with self.guarded():
-            return replace(openai_answers.transcript(reply.content, seconds, self._whisper_cpp), warnings=warnings)
+            result = openai_answers.transcript(reply.content, seconds, self._whisper_cpp)
+        experience.taken.update(kept)
+        experience.refused |= refused | suspected
+        if result.text and not result.segments:
+            experience.ignored.update(wish for wish in kept if wish.is_for_times)
+        return replace(result, warnings=warnings)
 
-    def _substitute_model(self, models: Models) -> str | None:
-        """The model to use when clients name whisper-1 out of habit: the operator's, or the server's only one."""
-        if _DEFAULT_MODEL in models.names or not (models.names or self.settings.upstream_model):
+    def _substitute_model(self, models: Models, refusal: _Refusal) -> str | None:
+        """The model to use when clients name whisper-1 out of habit: the operator's, its successor, or the only one."""
+        if _DEFAULT_MODEL in models.names:
             return _DEFAULT_MODEL
-        return self.settings.upstream_model or (models.transcribing[0] if len(models.transcribing) == 1 else None)
+        if self.settings.upstream_model not in (None, _DEFAULT_MODEL):
+            return self.settings.upstream_model
+        if not models.names:  # A key of OpenAI's may lack the right to list them.
+            retired = refusal.model == _DEFAULT_MODEL and openai_answers.is_retired(refusal.content)
+            return _SUCCESSOR if retired else _DEFAULT_MODEL
+        if _SUCCESSOR in models.names:
+            return _SUCCESSOR
+        return models.transcribing[0] if len(models.transcribing) == 1 else None
 
-    def _refusal(self, reply: _Reply, file: bytes, same_protocol: bool, offered: list[str]) -> EvenvoiceError:
+    def _refusal(self, reply: _Refusal, same_protocol: bool, offered: list[str]) -> EvenvoiceError:
         """`offered` are the server's models, if it lacks the one that was asked for."""
         message, code = api_error(reply.content)
         if reply.status in (401, 403):  # Its message may quote a part of the key.
             return self.failure("refused the service's key", f"HTTP {reply.status}. Check upstream_api_key.")
-        if reply.status == 413:
-            return _too_large(file, "HTTP 413")
         if reply.status == 429:
             error = RateLimitError(f"The upstream recognizer is at its limit: {self.quoted(message or 'HTTP 429')}")
             error.add_note(self.quoted(message or "HTTP 429"))
@@ -177,15 +223,21 @@ class OpenAiUpstream(Upstream):
         return self.failure(f"answered with HTTP {reply.status}", cause)
 
 
+def _lacks_model(refusal: _Refusal) -> bool:
+    """A refusal of a format may name the model too."""
+    named = refusal.model.lower() in refusal.reason and "format" not in refusal.reason
+    return bool(refusal.reason) and (refusal.status in (404, 410) or named)
+
+
 def _encoded(samples: Samples, rate: int, format: str) -> tuple[str, bytes, str]:
     padded = np.pad(samples, (0, max(round(_MIN_DURATION * rate) - len(samples), 0)))
     soundfile.write(file := io.BytesIO(), padded, rate, format=format)
     return f"audio.{format}", file.getvalue(), f"audio/{format}"
 
 
-def _too_large(file: bytes, why: str) -> TooLargeError:
+def _too_large(size: int, why: str) -> TooLargeError:
     error = TooLargeError(
-        f"A request of {len(file) / MEGABYTE:.2f} MB is too large for the upstream recognizer ({why}). "
+        f"A request of {size / MEGABYTE:.2f} MB is too large for the upstream recognizer ({why}). "
         "Have its operator raise the size limit."
     )
     error.add_note(str(error))

@@ -54,6 +54,8 @@ def transcript(content: bytes, seconds: Seconds, whisper_cpp: bool) -> Result:
     if not words:
         words = [word for segment in segments for word in segment.get("words") or ()]
         words = _from_tokens(words) if whisper_cpp else words
+    for found in (each for each in answer.get("languages") or () if isinstance(each, dict)):  # From gpt-transcribe.
+        language = language or found.get("code")
     text = join_texts(map(str.strip, text.splitlines())) if whisper_cpp else text  # It has a line for each segment.
     return Result(text.strip(), True, words, segments or _segments_of(words), language, {"openai": answer})
 
@@ -103,6 +105,9 @@ class Models(NamedTuple):
     names: list[str]
     transcribing: list[str]  # Servers list their models for chat and for speech synthesis too.
 
+    def without(self, name: str) -> "Models":
+        return Models(*([each for each in names if each != name] for names in self))
+
 
 def models(content: bytes) -> Models:
     """Not every server lists its models, and few say what each is for."""
@@ -129,3 +134,9 @@ def api_error(content: bytes) -> ApiError:
     message, code = (said.get("message", said), said.get("code")) if isinstance(said, dict) else (said, None)
     wrong_url = message == "Not Found"  # That is no fault of the client's.
     return ApiError("" if wrong_url else str(message), code if isinstance(code, str) else None)
+
+
+def is_retired(content: bytes) -> bool:
+    """Whether an error says that the model no longer exists."""
+    message, code = api_error(content)
+    return code == "model_not_found" or bool(re.search("deprecated|retired|shut down", message.lower()))

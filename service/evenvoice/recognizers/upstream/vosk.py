@@ -6,6 +6,7 @@ it closes only at the message after `eof`. The one for GPUs may answer `eof` wit
 
 import asyncio
 import json
+import re
 from contextlib import suppress
 from typing import Any, ClassVar
 
@@ -20,6 +21,7 @@ from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, de
 from evenvoice.recognizers.upstream.base import CLOSED, MAX_ANSWER_BYTES, UNREACHABLE, Upstream
 
 _EOF = '{"eof" : 1}'  # The stock server compares this as text, spaces and all.
+_LONE_SURROGATE = re.compile("[\ud800-\udfff]")
 _MAX_MESSAGE: Seconds = 0.25  # Of audio. The server can close only one utterance for each message.
 _CLOSE_WAIT: Seconds = 2  # After its final result for `eof`, a server gets this long to close or to say more.
 
@@ -67,6 +69,8 @@ class _Session:
 
     async def _reply(self, socket: ClientConnection) -> Result:
         reply = json.loads((await socket.recv()).strip() or '{"text": ""}')
+        # JSON can spell half a surrogate pair, which no answer of ours could hold.
+        reply = json.loads(_LONE_SURROGATE.sub("\N{REPLACEMENT CHARACTER}", json.dumps(reply, ensure_ascii=False)))
         if "error" in reply:  # Another evenvoice says so before it closes.
             said = self._upstream.quoted(reply["error"])
             raise self._upstream.failure(f"failed: {said.rstrip('.')}", said)
