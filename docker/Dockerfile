@@ -15,8 +15,10 @@ RUN python3 -m venv /opt/evenvoice \
 
 FROM ${BASE}
 COPY --from=build /opt/evenvoice /opt/evenvoice
+# Docker kills a container 10 s after SIGTERM, and streams and then uploads each get the drain timeout.
 ENV PATH=/opt/evenvoice/bin:$PATH \
     PYTHONDONTWRITEBYTECODE=1 \
+    EVENVOICE_DRAIN_TIMEOUT=4 \
     EVENVOICE_HOST=0.0.0.0 \
     EVENVOICE_PORT=8000
 USER 10001:10001

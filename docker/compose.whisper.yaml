@@ -10,6 +10,7 @@ services:
     environment:
       EVENVOICE_UPSTREAM: tcp://whisper:10300
       EVENVOICE_WYOMING_PORT: 10300
+      EVENVOICE_DRAIN_TIMEOUT: 20
       EVENVOICE_API_KEY: ${EVENVOICE_API_KEY:-}
     ports:
       - 127.0.0.1:8000:8000
@@ -17,8 +18,8 @@ services:
     depends_on:
       - whisper
     read_only: true
-    tmpfs:
-      - /tmp
+    volumes:
+      - /tmp  # On disk. Uploads wait here, and those that the service accepts can outgrow the memory of a tmpfs.
     stop_grace_period: 45s
 
   whisper:

@@ -12,18 +12,20 @@ services:
       # A Vosk server ignores the path. This image reads in it that the audio is normalized already.
       EVENVOICE_UPSTREAM: ws://recognizer:2700/vosk?noise=none&warp=none
       EVENVOICE_TARGET: ${EVENVOICE_TARGET:-classic}  # For PocketSphinx. With Vosk, try neural too.
+      EVENVOICE_DRAIN_TIMEOUT: 20
       EVENVOICE_API_KEY: ${EVENVOICE_API_KEY:-}
     ports:
       - 127.0.0.1:8000:8000
     depends_on:
       - recognizer
     read_only: true
-    tmpfs:
-      - /tmp
+    volumes:
+      - /tmp  # On disk. Uploads wait here, and those that the service accepts can outgrow the memory of a tmpfs.
     stop_grace_period: 45s
 
   recognizer:
     image: ${RECOGNIZER_IMAGE:-evenvoice}
     environment:
       EVENVOICE_PORT: 2700
+      EVENVOICE_DRAIN_TIMEOUT: 20
     stop_grace_period: 45s

@@ -157,7 +157,13 @@ def test_the_manifests_set_only_real_settings_and_leave_time_to_drain():
     assert most < 2**30 * float(pod["containers"][0]["resources"]["requests"]["ephemeral-storage"].removesuffix("Gi"))
     for path in (ROOT / "docker").glob("compose*.yaml"):
         for service in yaml.safe_load(path.read_text())["services"].values():
-            variables |= service.get("environment", {})
+            variables |= (own := service.get("environment", {}))
+            assert "tmpfs" not in service
+            assert not own or int(service["stop_grace_period"][:-1]) > 1 + 2 * own["EVENVOICE_DRAIN_TIMEOUT"]
+    assert 1 + 2 * int(re.search(r"DRAIN_TIMEOUT=(\d+)", (ROOT / "docker/Dockerfile").read_text())[1]) < 10
+    site, usual = (ROOT / "docker/nginx.conf").read_text(), Settings()
+    assert 3600 * int(re.search(r"proxy_read_timeout (\d+)h", site)[1]) > 2 * usual.max_duration
+    assert f"client_max_body_size {usual.max_body_mb}m" in site and f"body_timeout {usual.idle_timeout}s" in site
     assert {name.removeprefix("EVENVOICE_").lower() for name in variables} <= {each.name for each in fields(Settings)}
 
 
