@@ -1,31 +1,38 @@
-"""The README's clip, before and after: two synthetic voices in a simulated room, and what Whisper base writes.
+"""The page's samples and the README's clip: synthetic voices in a simulated room, and what Whisper base writes.
 
-The voices are Piper's (Rhasspy; MIT), trained on the public-domain LJ Speech and on LibriVox recordings.
+The voices are Piper's (Rhasspy; MIT), trained on the public-domain LJ Speech and on LibriVox recordings. The noise is
+generated. Each sample is made to show one thing, so none is a measurement.
 """
+
+import json
 
 import numpy as np
 import pyroomacoustics
+import scipy.signal
 import soundfile
 from huggingface_hub import hf_hub_download
 from piper import PiperVoice, SynthesisConfig
 
 from benchmarks import whisper
 from benchmarks.corpora import RATE
-from benchmarks.pages import DOCS, publish, table
+from benchmarks.pages import DOCS, PROJECT, publish, table
+from benchmarks.voices import rumble
 from evenvoice import Config, Processor
 from evenvoice.engine.spectrum.resample import at_rate
 
-_TALKER = "Set a timer for twelve minutes, and add olive oil and lemons to the shopping list."
-_BYSTANDER = (
+Place = tuple[float, float, float]  # Metres.
+
+SAMPLES = PROJECT / "service/evenvoice/server/page/samples"
+_FORECAST = (
     "Tomorrow will be cloudy in the north, with heavy showers along the coast, and a strong wind from the west. "
     "The weekend looks warmer, although there may be fog on the hills."
 )
-_GAP_DB = 9  # By which the bystander is weaker.
-_LEAD = 2 * RATE  # Samples for which the bystander is alone, before the talker and after.
-_ROOM = (5.0, 4.0, 2.6)  # Metres, as are the next three.
-_MICROPHONE = (1.5, 2.0, 1.2)
-_NEAR = (1.85, 2.1, 1.3)
-_FAR = (4.5, 0.8, 1.0)
+_TIMER = "Set a timer for twelve minutes, and add olive oil and lemons to the shopping list."
+_LEVEL = 0.05  # Of the talker: -26 dBFS.
+_ROOM = (5.0, 4.0, 2.6)
+_MICROPHONE = [(1.5, 2.0, 1.2)]
+_ARRAY = [(1.6, 2.0, 1.2), (1.5, 2.1, 1.2), (1.4, 2.0, 1.2), (1.5, 1.9, 1.2)]
+_LOUDSPEAKER, _NEAR, _MIDDLE, _FAR = (1.4, 1.9, 1.1), (1.85, 2.1, 1.3), (3.0, 3.1, 1.5), (4.5, 0.8, 1.0)
 _REVERBERATION_TIME = 0.4  # Seconds.
 
 
@@ -36,24 +43,98 @@ def _spoken(name: str, text: str) -> np.ndarray:
     return at_rate(np.concatenate(parts), voice.config.sample_rate, RATE)
 
 
-def _heard_from(place: tuple[float, ...], voice: np.ndarray) -> np.ndarray:
-    """At unit power."""
+def _heard_from(place: Place, sound: np.ndarray, microphones: list[Place] = _MICROPHONE) -> np.ndarray:
+    """Shape (samples, microphones), at unit power."""
     absorption, order = pyroomacoustics.inverse_sabine(_REVERBERATION_TIME, _ROOM)
     room = pyroomacoustics.ShoeBox(_ROOM, fs=RATE, materials=pyroomacoustics.Material(absorption), max_order=order)
-    room.add_source(place, signal=voice).add_microphone(_MICROPHONE).simulate()
-    return room.mic_array.signals[0] / room.mic_array.signals[0, : len(voice)].std()
+    room.add_source(place, signal=sound).add_microphone_array(np.transpose(microphones)).simulate()
+    return room.mic_array.signals.T / room.mic_array.signals[0, : len(sound)].std()
+
+
+def _talker(text: str, place: Place, pauses: tuple[float, float], microphones: list[Place] = _MICROPHONE) -> np.ndarray:
+    """`pauses` are the seconds before and after."""
+    heard = _heard_from(place, _spoken("ljspeech", text), microphones)
+    return np.pad(heard, ([round(RATE * seconds) for seconds in pauses], (0, 0)))
+
+
+def _mixed(talker: np.ndarray, other: np.ndarray, gap_db: float) -> np.ndarray:
+    return _LEVEL * (talker + np.resize(other, talker.shape) * 10 ** (-gap_db / 20))
+
+
+def _fan(samples: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    air = scipy.signal.lfilter([1], [1, -0.9], rng.standard_normal(samples))
+    return air / air.std() + 0.5 * rumble(samples, rng)
+
+
+def noise(text: str) -> np.ndarray:
+    talker = _talker(text, _MIDDLE, (1, 0))
+    return _mixed(talker, _heard_from(_FAR, _fan(len(talker))), -2)
+
+
+def bystander(text: str) -> np.ndarray:
+    return _mixed(_talker(text, _NEAR, (2, 2)), _heard_from(_FAR, _spoken("john", _FORECAST)), 9)
+
+
+def array(text: str) -> np.ndarray:
+    talker = _talker(text, _MIDDLE, (1, 0), _ARRAY)
+    return _mixed(talker, _heard_from(_FAR, _fan(len(talker)), _ARRAY), -3)
+
+
+def echo(text: str) -> np.ndarray:
+    talker = _talker(text, _NEAR, (3, 1))
+    played = 0.5 * np.resize(_spoken("john", _FORECAST), len(talker))
+    late = np.pad(np.tanh(2 * played), (RATE // 10, 0))
+    return np.column_stack([_mixed(talker, _heard_from(_LOUDSPEAKER, late), 0), played])
+
+
+_SCENES = {
+    noise: {
+        "title": "Noise",
+        "about": "One microphone, 2 m from the talker, beside a fan that is 2 dB louder.",
+        "said": "Please move the interview to Thursday morning, and ask the printer to deliver the posters by noon.",
+    },
+    bystander: {
+        "title": "A bystander",
+        "about": "A weather forecast runs across the room, 9 dB weaker than the talker.",
+        "said": _TIMER,
+        "focus": "near",
+    },
+    array: {
+        "title": "Four microphones",
+        "about": "A 20 cm circle of microphones, 2 m from the talker, beside a fan that is 3 dB louder.",
+        "said": "Turn off the lights in the kitchen, close the blinds upstairs, and lock the garden door.",
+        "layout": "MMMM",
+    },
+    echo: {
+        "title": "An echo",
+        "about": "The talker interrupts a device that reads a forecast. The second channel is what it plays.",
+        "said": "Stop the forecast, and play some quiet music in the living room.",
+        "layout": "MR",
+    },
+}
+
+
+def _before_and_after(sound: np.ndarray, focus: str, layout: str | None = None) -> dict[str, np.ndarray]:
+    processor = Processor(Config(target="neural", focus=focus, layout=layout, audio=True))
+    processor.prime(given := sound if layout else sound[:, 0])
+    return {"before": sound[:, 0], "after": processor.process(given).audio}
 
 
 def main() -> None:
-    talker = np.pad(_heard_from(_NEAR, _spoken("ljspeech", _TALKER)), _LEAD)
-    bystander = np.resize(_heard_from(_FAR, _spoken("john", _BYSTANDER)), len(talker))
-    before = 0.05 * (talker + bystander * 10 ** (-_GAP_DB / 20))
-    processor = Processor(Config(target="neural", focus="near", audio=True))
-    processor.prime(before)
+    SAMPLES.mkdir(exist_ok=True)
+    listed = [
+        {"file": f"{make.__name__}.flac", "focus": "all", "layout": ""} | about for make, about in _SCENES.items()
+    ]
+    (SAMPLES / "index.json").write_text(json.dumps(listed, indent=1) + "\n")
+    for make, about in zip(_SCENES, listed, strict=True):
+        soundfile.write(SAMPLES / about["file"], sound := make(about["said"]), RATE)
+        for side, heard in _before_and_after(sound, about["focus"], about["layout"] or None).items():
+            print(about["file"], side, whisper.hear("base", heard))
     rows = []
-    for name, sound in {"before": before, "after": processor.process(before).audio}.items():
-        soundfile.write(DOCS / f"clips/{name}.flac", sound, RATE)
-        rows.append([f"[{name}](docs/clips/{name}.flac)", whisper.hear("base", sound).strip()])
+    for side, sound in _before_and_after(bystander(_TIMER), "near").items():
+        soundfile.write(DOCS / f"clips/{side}.flac", sound, RATE)
+        rows.append([f"[{side}](docs/clips/{side}.flac)", whisper.hear("base", sound).strip()])
     publish("../README.md", "clip", table(["listen", "Whisper base writes"], rows))
 
 

@@ -1,170 +1,268 @@
-"""The page, in real Chromium."""
+"""The page and /docs, in real Chromium and Firefox."""
 
 import base64
 import io
+import json
 import re
-from contextlib import contextmanager
+import signal
 
 import matplotlib.image
 import numpy as np
+import pytest
 import soundfile
-from playwright.sync_api import expect, sync_playwright
+from selenium.webdriver import ActionChains, Keys
 
+from browsers import BROWSERS, Page
+from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
-from support import SAMPLE, Server, encoded, eventually, free_port, nginx, process, program
+from evenvoice.evaluation.scoring import word_errors
+from support import ROOT, SAMPLE, Server, encoded, eventually, free_port, nginx, read_sample, whisper_server
 
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-expect.set_options(timeout=60000)
+SAMPLES = json.loads((SAMPLE.parent / "samples/index.json").read_text())
+KEY, NEAR = "sésame", {"target": "neural", "focus": "near"}
+in_one_browser = pytest.mark.parametrize("page", ["chromium"], indirect=True)
 
 
-@contextmanager
-def opened(url, *flags, width=1100):
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), args=[*QUIET, *flags])
-        page, faults, asked = browser.new_page(viewport={"width": width, "height": 900}), [], []
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("request", lambda request: asked.append(request.url))
-        page.goto(url)
-        yield page
-        browser.close()
-    assert not faults
-    assert all(each.startswith((url, "blob:", "data:")) for each in asked)
+@pytest.fixture(scope="module", params=BROWSERS)
+def page(request, tmp_path_factory):
+    downloads, speech_file = tmp_path_factory.mktemp("downloads"), tmp_path_factory.mktemp("fake") / "speech.wav"
+    speech_file.write_bytes(encoded(read_sample()))
+    with BROWSERS[request.param](downloads, speech_file) as driver:
+        yield Page(driver, downloads)
+
+
+@pytest.fixture(scope="module")
+def whisper(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whisper")
+    with (
+        whisper_server("openai", folder) as url,
+        Server(folder, "--upstream", url, "--upstream-language", "en") as front,
+    ):
+        yield front
+
+
+@pytest.fixture(scope="module")
+def locked(tmp_path_factory):
+    flags = ["--api-key", KEY, "--focus", "near", "--max-body-mb", 1]
+    with Server(tmp_path_factory.mktemp("locked"), *flags) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def short(tmp_path_factory):
+    (path := tmp_path_factory.mktemp("short") / "short.wav").write_bytes(encoded(read_sample()[8000:11200]))
+    return path
 
 
 def brightness(page, canvas):
-    url = page.locator(canvas).evaluate("canvas => canvas.toDataURL()")
+    url = page.run("return arguments[0].toDataURL()", page[canvas])
     return matplotlib.image.imread(io.BytesIO(base64.b64decode(url.partition(",")[2])))[..., :3].mean()
 
 
 def drop(page, data, name):
-    script = """([text, name]) => {
-        const transfer = new DataTransfer();
-        transfer.items.add(new File([Uint8Array.from(atob(text), (c) => c.charCodeAt(0))], name));
-        return transfer;
-    }"""
-    page.dispatch_event(
-        "body", "drop", {"dataTransfer": page.evaluate_handle(script, [base64.b64encode(data).decode(), name])}
-    )
+    script = """const [text, name] = arguments;
+        const event = new Event("drop");
+        event.dataTransfer = { files: [new File([Uint8Array.from(atob(text), (c) => c.charCodeAt(0))], name)] };
+        dispatchEvent(event);"""
+    page.run(script, base64.b64encode(data).decode(), name)
 
 
-def downloaded(page):
-    with page.expect_download() as download:
-        page.get_by_role("button", name="Download features").click()
-    return np.load(download.value.path())
+def primed(samples, **fields):
+    processor = Processor(Config(**fields))
+    processor.prime(samples)
+    return processor.process(samples)
 
 
-def test_speaking_into_a_fake_microphone_by_keyboard(server, speech, tmp_path):
-    (tmp_path / "speech.wav").write_bytes(encoded(speech))
-    fake = [
-        "--use-fake-ui-for-media-stream",
-        "--use-fake-device-for-media-stream",
-        f"--use-file-for-fake-audio-capture={tmp_path}/speech.wav",
-    ]
-    with opened(server.url, *fake) as page:
-        expect(page.locator("#welcome")).to_be_visible()
-        expect(page.locator("#before")).to_be_hidden()
-        page.keyboard.press("Tab")
-        page.keyboard.press("Tab")
-        page.keyboard.press("Enter")
-        expect(page.locator("#record")).to_have_text("Stop")
-        expect(page.locator("#speech")).to_have_text(re.compile(r"9\d%|100%"))
-        expect(page.locator("#warp")).to_have_text(re.compile(r"\d\.\d\d"))
-        expect(page.locator("#heard p")).to_have_text([re.compile(r"\w+\s+\w+\s+\w+")] * 2)
-        page.keyboard.press("Space")
-        rows = downloaded(page)
+def words(page):
+    """Before and after, once both are there."""
+    page.wait_for("#message", "Play it")
+    eventually(lambda: page.text("#before-words") and page.text("#after-words"), 90)
+    return page.text("#before-words"), page.text("#after-words")
+
+
+def seconds_in(page, player):
+    eventually(lambda: page[player].get_property("readyState"))
+    return page[player].get_property("duration")
+
+
+def test_the_words_and_the_audio_come_from_one_processing(page, whisper):
+    clip = ROOT / "docs/clips/before.flac"
+    with page.opened(whisper.url):
+        page.select("#focus", "near")
+        page["#file"].send_keys(str(clip))
+        before, after = words(page)
+        assert "cloudy" in before and "cloudy" not in after and "timer" in after
+        audio, wanted = page.download("Download audio"), primed(soundfile.read(clip)[0], **NEAR, audio=True)
+        assert audio.name == "before-neural-near.wav"
+        np.testing.assert_array_equal(soundfile.read(audio, dtype="int16")[0], to_int16(wanted.audio))
+        assert page.text("#speech") == f"{np.mean(wanted.speech > 0.5):.0%}"
+        np.testing.assert_array_equal(np.load(page.download("Download features")), wanted.features)
+        page.select("#focus", "all")
+        assert page.download("Download audio").name == "before-neural-all.wav"
+
+
+@in_one_browser
+def test_each_sample_shows_fewer_errors_than_whisper_makes_alone(page, whisper):
+    with page.opened(whisper.url):
+        for sample in SAMPLES:
+            page.press(sample["title"])
+            page.wait_for("#message", f"{sample['file']}: ")
+            before, after = (word_errors(sample["said"], heard, english=True) for heard in words(page))
+            assert (page.text("#said"), after < before) == (sample["said"], True)
+
+
+def test_an_upload_can_be_given_a_layout_and_a_wrong_one_can_be_mended(page, server, tmp_path):
+    x = soundfile.read(SAMPLE.parent / "samples/echo.flac", dtype="int16", frames=24000)[0][:, ::-1]
+    (path := tmp_path / "device.wav").write_bytes(encoded(x))
+    with page.opened(server.url):
+        page["#layout"].send_keys("rmm")
+        page["#file"].send_keys(str(path))
+        page.wait_for("#problem", "RMM names 3 channels")
+        page["#layout"].send_keys(Keys.END, Keys.BACKSPACE, Keys.ENTER)
+        audio = page.download("Download audio")
+        assert audio.name == "device-classic-all-RM.wav"
+        wanted = to_int16(primed(x, layout="RM", audio=True).audio)
+        np.testing.assert_array_equal(soundfile.read(audio, dtype="int16")[0], wanted)
+
+
+@in_one_browser
+def test_speaking_by_keyboard_and_the_words_keep_their_end_in_view(page, server):
+    with page.opened(server.url):
+        assert page["#welcome"].is_displayed() and not page["#before"].is_displayed()
+        page.run("for (const box of document.querySelectorAll('#heard p')) box.style.cssText = 'width:3em;height:2em'")
+        ActionChains(page.driver).send_keys(Keys.TAB, Keys.TAB, Keys.ENTER).perform()
+        page.wait_for("#record", "Stop")
+        eventually(lambda: re.fullmatch(r"9\d%|100%", page.text("#speech")))
+        box = page["#heard section + section p"]
+        eventually(lambda: box.get_property("scrollTop") > 20, 60)
+        ActionChains(page.driver).send_keys(Keys.SPACE).perform()
+        rows = np.load(page.download("Download features"))
         assert 0.02 < brightness(page, "#after") < brightness(page, "#before")
         for side in ("before", "after"):
-            expect(page.locator(f"#{side}-audio")).to_have_js_property("readyState", 4)
-            assert abs(page.locator(f"#{side}-audio").evaluate("audio => audio.duration") - len(rows) / 100) < 0.05
+            assert abs(seconds_in(page, f"#{side}-audio") - len(rows) / 100) < 0.05
 
 
-def test_a_dropped_file_at_a_phones_width(server, speech):
-    with opened(server.url, width=360) as page:
+def test_a_recording_outlasts_a_service_that_hangs_and_then_dies(page, tmp_path):
+    upstream = ["--upstream", f"http://127.0.0.1:{free_port()}"]  # Quicker to start than PocketSphinx.
+    with Server(tmp_path, *upstream) as first, page.opened(first.url):
+        page.select("#focus", "near")
+        page.press("Start speaking")
+        page.wait_for("#record", "Stop")
+        first.process.send_signal(signal.SIGSTOP)
+        page.wait_for("#notice", "does not answer")
+        first.kill()
+        page.wait_for("#problem", "cannot be reached")
+        page.press("Stop")
+        page.wait_for("#message", "could not be used")
+        x, rate = soundfile.read(page.download("Save the recording"), dtype="int16")
+        assert len(x) > 3 * rate and x.std() > 30
+        with Server(tmp_path, *upstream, port=first.port):
+            page.press("Try microphone.wav again")
+            audio = page.download("Download audio")
+        assert audio.name == "microphone-neural-near.wav"
+        wanted = to_int16(primed(x, **NEAR, sample_rate=rate, audio=True).audio)
+        np.testing.assert_array_equal(soundfile.read(audio, dtype="int16")[0], wanted)
+
+
+def test_settings_that_change_while_the_microphone_opens_are_used_and_a_denial_is_explained(page, server):
+    asking = """const open = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
+        navigator.mediaDevices.getUserMedia = (wish) => new Promise((...both) => ([window.allow, window.deny] = both))
+            .then(() => open(wish));"""
+    with page.opened(server.url):
+        page.run(asking)
+        page.press("Start speaking")
+        page.run("deny(new DOMException('', 'NotAllowedError'))")
+        page.wait_for("#problem", "microphone was denied")
+        page.press("Start speaking")
+        page.select("#target", "neural")
+        page.run("allow()")
+        eventually(lambda: page.text("#warp") == "1.00")
+        page.press("Stop")
+        assert page.download("Download features").name == "microphone-neural-all.npy"
+
+
+@in_one_browser
+def test_a_dropped_file_at_a_phones_width(page, server, speech):
+    with page.opened(server.url):
+        phone = {"width": 360, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        page.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
         drop(page, b"not audio" * 9, "notes.txt")
-        expect(page.get_by_role("alert")).to_contain_text("not an audio file")
+        page.wait_for("#problem", "not an audio file")
         drop(page, SAMPLE.read_bytes(), "<img src=x>.flac")
-        expect(page.get_by_role("status")).to_contain_text("<img src=x>.flac: ")
-        wanted = process(speech)
-        expect(page.locator("#warp")).to_have_text(f"{np.median(wanted.warp[wanted.speech > 0.5]):.2f}")
-        expect(page.locator("#speech")).to_have_text(f"{np.mean(wanted.speech > 0.5):.0%}")
-        np.testing.assert_array_equal(downloaded(page), wanted.features)
+        page.wait_for("#message", "<img src=x>.flac: ")
+        wanted = primed(speech)
+        assert page.text("#warp") == f"{np.median(wanted.warp[wanted.speech > 0.5]):.2f}"
         assert 0.02 < brightness(page, "#after") < brightness(page, "#before")
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        page.locator("#after-audio").evaluate("audio => audio.play()")
-        expect(page.locator(".cursor").first).to_be_visible()
+        assert page.run("return document.documentElement.scrollWidth") <= 360
+        page.run("arguments[0].play()", page["#after-audio"])
+        eventually(page[".cursor"].is_displayed)
+        page.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
-def test_the_words_and_the_audio_follow_the_target_and_the_focus(server, speech):
-    with opened(server.url) as page:
-        page.get_by_role("button", name="Try the sample").click()
-        expect(page.locator("#download")).to_be_enabled()
-        page.get_by_label("Target").select_option("neural")
-        for side, query in {"before": "noise=none&warp=none", "after": "target=neural"}.items():
-            text = server.http.post(f"/v1/transcribe?{query}", content=SAMPLE.read_bytes()).json()["text"]
-            expect(page.locator(f"#{side}-words")).to_have_text(text)
-        with page.expect_download() as download:
-            page.get_by_role("button", name="Download audio").click()
-        wanted = to_int16(process(speech, audio=True, target="neural").audio)
-        np.testing.assert_array_equal(soundfile.read(download.value.path(), dtype="int16")[0], wanted)
-        asked = []
-        page.on("request", lambda request: asked.append(request.url))
-        with page.expect_response(re.compile("normalize.*focus=near")) as answer:
-            page.get_by_label("Focus").select_option("near")
-        assert answer.value.ok
-        sides = {("noise=none" in url, "focus=all" in url, "focus=near" in url) for url in asked if "/v1/" in url}
-        assert sides == {(True, True, False), (False, False, True)}
-
-
-def test_a_long_file_is_shown_a_part_at_a_time_and_its_work_ends_when_it_is_replaced(server, speech):
-    with opened(server.url) as page:
-        drop(page, encoded(np.resize(speech, 16000 * 300), format="FLAC"), "long.flac")
-        expect(page.locator("#span")).to_have_text("0:00 to 0:14 of 5:00")
-        page.get_by_label("The part that is shown").fill("12000")
-        expect(page.locator("#time span").first).to_have_text("2:00")
-        expect(page.locator(".hertz").first).to_contain_text("1 kHz")
-        eventually(lambda: page.wait_for_timeout(50) or server.metric("evenvoice_recognitions") == 2)
+@in_one_browser
+def test_a_long_file_is_shown_a_part_at_a_time_and_its_work_ends_when_it_is_replaced(page, server, speech, short):
+    with page.opened(server.url):
+        drop(page, encoded(np.resize(speech, 16000 * 150), format="FLAC"), "long.flac")
+        page.wait_for("#span", "0:00 to 0:14 of 2:30")
+        page.run("arguments[0].value = 12000; arguments[0].dispatchEvent(new Event('input'))", page["#position"])
+        page.wait_for("#time", "2:00")
+        page.wait_for("#message", "Play it")
+        eventually(lambda: server.metric("evenvoice_recognitions") == 2)
         given_up = server.log.count('"status": 499')
-        drop(page, SAMPLE.read_bytes(), "short.flac")
-        eventually(lambda: page.wait_for_timeout(50) or server.log.count('"status": 499') == given_up + 2)
-        expect(page.get_by_role("status")).to_contain_text("short.flac: ")
-        expect(page.get_by_role("alert")).to_be_hidden()
+        drop(page, short.read_bytes(), "short.wav")
+        eventually(lambda: server.log.count('"status": 499') == given_up + 2)
+        page.wait_for("#message", "short.wav: ")
+        assert not page["#problem"].is_displayed()
 
 
-def test_a_denied_microphone_is_said_so(server):
-    with opened(server.url, "--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream=deny") as page:
-        page.get_by_role("button", name="Start speaking").click()
-        expect(page.get_by_role("alert")).to_contain_text("microphone was denied")
+def test_the_right_key_keeps_the_settings_and_the_file_and_a_limit_is_named(page, locked, short):
+    with page.opened(locked.url):
+        page.select("#target", "classic")
+        page.select("#target", "neural")
+        page["#file"].send_keys(str(short))
+        page.wait_for("#problem", "API key")
+        page["#key"].send_keys(KEY, Keys.ENTER)
+        assert page.download("Download audio").name == "short-neural-near.wav"
+        drop(page, bytes(2 << 20), "large.wav")
+        page.wait_for("#problem", "at most 1 MB")
 
 
-def test_the_page_asks_for_a_key_and_the_docs_render(tmp_path):
-    with Server(tmp_path, "--api-key", "sesame", "--focus", "near") as locked, opened(locked.url) as page:
-        page.get_by_label("API key").fill("sesame")
-        page.keyboard.press("Enter")
-        expect(page.get_by_label("Focus")).to_have_value("near")
-        page.get_by_role("button", name="Try the sample").click()
-        expect(page.locator("#download")).to_be_enabled()
-        page.get_by_role("link", name="API").click()
-        expect(page.get_by_text("/v1/transcribe").first).to_be_visible()
+def try_it_out(page, operation, file):
+    """The status and the answer, with every field as /docs fills it."""
+    block = f"[id$={operation}_post]"
+    page[f"{block} .opblock-summary-control"].click()
+    page[f"{block} .try-out__btn"].click()
+    page[f"{block} input[type=file]"].send_keys(str(file))
+    page[f"{block} .execute"].click()
+    table = f"{block} .live-responses-table"
+    assert page.text(f"{table} tbody .response-col_status") == "200", (page.text(f"{block} .curl"), page.text(table))
+    return table
 
 
-def test_the_page_and_the_docs_work_under_a_prefix_behind_a_proxy_that_rewrites_host(server, tmp_path):
+def test_the_docs_take_a_key_and_each_upload_works_with_its_defaults(page, locked, short):
+    with page.opened(f"{locked.url}/docs"):
+        page.press("Authorize")
+        page[".auth-container input"].send_keys(KEY.encode().decode("latin-1"), Keys.ENTER)
+        page.press("Close")
+        assert seconds_in(page, f"{try_it_out(page, 'normalize', short)} audio") == pytest.approx(0.2, abs=0.01)
+        for operation, field in {"features": "dim", "transcribe": "text", "transcriptions": "text"}.items():
+            page.wait_for(table := try_it_out(page, operation, short), f'"{field}"')
+        assert "string" not in page.text(table.replace(".live-responses-table", ".curl"))
+
+
+def test_behind_a_proxy_under_a_prefix_that_rewrites_host_and_one_that_passes_no_socket(page, server, short, tmp_path):
     port, upgrade = free_port(), "proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection;"
-    location = f"location /a/b/ {{ proxy_pass {server.url}/; proxy_http_version 1.1; {upgrade} }}"
-    site = f"server {{ listen 127.0.0.1:{port}; {location} }}"
-    fake = ["--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream"]
-    with nginx(tmp_path, site, port) as url, opened(f"{url}/a/b/", *fake) as page:
-        page.get_by_role("button", name="Try the sample").click()
-        expect(page.locator("#download")).to_be_enabled()
-        page.get_by_role("button", name="Start speaking").click()
-        expect(page.locator("#record")).to_have_text("Stop", timeout=15000)
-        page.get_by_role("link", name="API").click()
-        page.get_by_text("/healthz").first.click()
-        page.get_by_role("button", name="Try it out").click()
-        page.get_by_role("button", name="Execute").click()
-        expect(page.locator(".live-responses-table")).to_contain_text('"ok"')
+    locations = [
+        f"location /{prefix}/ {{ proxy_pass {server.url}/; proxy_http_version 1.1; {more} }}"
+        for prefix, more in {"a/b": upgrade, "plain": ""}.items()
+    ]
+    with nginx(tmp_path, f"server {{ listen 127.0.0.1:{port}; {' '.join(locations)} }}", port) as url:
+        with page.opened(f"{url}/plain/"):
+            page.press("Start speaking")
+            page.wait_for("#problem", "The service is up, but its WebSocket")
+        with page.opened(f"{url}/a/b/"):
+            page.press("Start speaking")
+            page.press("Stop")
+            page.wait_for("#message", "Play it")
+            page["header a"].click()
+            try_it_out(page, "features", short)

@@ -10,13 +10,13 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from fastapi import FastAPI, Request
+from fastapi import FastAPI, Request, Security
 from fastapi.exceptions import RequestValidationError
-from fastapi.openapi.docs import get_swagger_ui_html
+from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
-from starlette.responses import FileResponse, HTMLResponse, JSONResponse
+from starlette.responses import FileResponse, JSONResponse
 from starlette.routing import WebSocketRoute
 from starlette.staticfiles import StaticFiles
 from starlette.websockets import WebSocket, WebSocketDisconnect
@@ -35,10 +35,9 @@ from evenvoice.server.worker.garbage import space_out_collections
 from evenvoice.server.worker.shared import Worker
 
 _PAGE = Path(__file__).parent / "page"
-_SWAGGER = "static-offline-docs"
 _PAGE_POLICY = "default-src 'self'; media-src blob:; img-src 'self' data:; connect-src 'self' ws: wss:"
 _SOCKET_ADVICE = "Use /vosk for Vosk's protocol, or /v1/stream for evenvoice's."
-_DESCRIPTION = """Speech features and audio, normalized for noise and speaker.
+_DESCRIPTION = """Speech without noise, bystanders or echo, as audio, features or words.
 
 Two WebSocket routes are not shown here: `/v1/stream` and `/vosk`. The project's docs/api.md describes them.
 """
@@ -70,12 +69,16 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
         lifespan=lifespan,
         docs_url=None,
         redoc_url=None,
-        static_url=f"/{_SWAGGER}",
+        static_url="/static-offline-docs",
         servers=[{"url": "."}],
     )
     app.state.worker = worker
-    for module in (stream, vosk, rest, openai, status):
+    # `Admission` checks the key. This only declares it, which gives /docs its Authorize button.
+    key = [Security(HTTPBearer(auto_error=False, scheme_name="API key"))] if settings.api_key else []
+    for module in (stream, vosk):
         app.include_router(module.router)
+    for module in (rest, openai, status):
+        app.include_router(module.router, dependencies=key)
     app.router.routes += [WebSocketRoute("/", _misdirected), WebSocketRoute("/{path:path}", _not_found)]
     app.mount("/page", StaticFiles(directory=_PAGE))
 
@@ -84,14 +87,8 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
         return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": _PAGE_POLICY})
 
     @app.get("/docs", include_in_schema=False)
-    async def docs() -> HTMLResponse:
-        return get_swagger_ui_html(
-            openapi_url="openapi.json",
-            title="evenvoice",
-            swagger_js_url=f"{_SWAGGER}/swagger-ui-bundle.js",
-            swagger_css_url=f"{_SWAGGER}/swagger-ui.css",
-            swagger_favicon_url="page/icon.svg",
-        )
+    async def docs() -> FileResponse:
+        return FileResponse(_PAGE / "docs.html")
 
     @app.exception_handler(EvenvoiceError)
     async def refused(request: Request, error: EvenvoiceError) -> JSONResponse:

@@ -1,42 +1,68 @@
-// The page's controls.
+// The page's controls: a recording comes from a file, a sample or the microphone, and is processed into a take.
 
 import { Microphone } from "./microphone.js";
 import { FRAMES_PER_SECOND } from "./picture.js";
-import { openStream, request, useKey } from "./service.js";
+import { openStream, request, useKey, watcher } from "./service.js";
+import { layout, queries, useDefaults } from "./settings.js";
 import { $, SIDES, redraw, show, showAudio, showLatest, showWords, sumUp } from "./view.js";
 
 const SPECTRA = { features: "fbank", cmn: false };
-const UNTOUCHED = { noise: "none", warp: "none", target: "classic", focus: "all" };
+const MEGABYTE = 2 ** 20;
 
-let take; // What is on show. Once it is whole it has its `recording`.
-let stopRecording = null;
-let canRecognize = false;
+let info; // What the service says of itself.
+let recording; // Its `body` and `name`, and a `sample`'s description. It is kept until another replaces it.
+let take; // What is on show.
+let listening = null; // While the microphone is open or opening, this stops it.
 
 function complain(error) {
   Object.assign($("problem"), { textContent: error.message, hidden: false });
   if (error.status === 401) $("key-form").hidden = false;
 }
 
+async function connect() {
+  info = await (await request("v1/info")).json();
+  useDefaults({ target: info.recognizer_target, focus: recording?.sample?.focus ?? info.defaults.focus });
+  $("heard").hidden = !info.recognizer;
+  $("key-form").hidden = true;
+}
+
 // The service stops work on a request that is aborted.
 function begin(message, live) {
   take?.work.abort();
-  const queries = { before: UNTOUCHED, after: { target: $("target").value, focus: $("focus").value } };
-  show((take = { before: [], after: [], points: [], live, queries, work: new AbortController() }));
+  show((take = { before: [], after: [], points: [], live, work: new AbortController() }));
   $("message").textContent = message;
-  $("problem").hidden = $("download").disabled = $("download-audio").disabled = true;
+  $("problem").hidden = $("rescue").hidden = $("download").disabled = $("download-audio").disabled = true;
   return take;
 }
 
+function offerRescue() {
+  $("retry").textContent = `Try ${recording.name} again`;
+  $("rescue").hidden = false;
+}
+
+function fail(own, message, error) {
+  if (own !== take) return;
+  own.work.abort();
+  show((take = undefined));
+  $("message").textContent = message;
+  if (recording) offerRescue();
+  complain(error);
+}
+
+// Every part of a take is asked for with the same query, so that all come from the same processing. A file is primed,
+// as the service does it for a recognizer. What was heard live was not.
 function post(own, side, path, query = {}) {
-  const { recording, queries, work } = own;
-  return request(path, { ...recording.query, ...queries[side], ...query }, recording.body, work.signal);
+  const prime = side === "after" && !own.wasLive;
+  return request(path, { ...own.queries[side], prime, ...query }, recording.body, own.work.signal);
 }
 
 async function offerPlayback(own) {
-  for (const side of SIDES) showAudio(side, await (await post(own, side, "v1/normalize")).blob());
+  const [before, after] = await Promise.all(SIDES.map(async (side) => (await post(own, side, "v1/normalize")).blob()));
+  showAudio("before", before);
+  showAudio("after", (own.audio = after));
   $("download").disabled = $("download-audio").disabled = false;
   const seconds = (own.after.length / FRAMES_PER_SECOND).toFixed(1);
-  $("message").textContent = `${own.recording.name}: ${seconds} s. Play it before and after.`;
+  $("message").textContent = `${recording.name}: ${seconds} s. Play it before and after.`;
 }
 
 async function recognize(own, side) {
@@ -45,132 +71,161 @@ async function recognize(own, side) {
     const { text } = await (await post(own, side, "v1/transcribe")).json();
     showWords(side, text, text ? "" : "No words were heard.");
   } catch (error) {
-    if (own === take) (showWords(side, ""), complain(error));
+    if (own !== take) return;
+    showWords(side, "");
+    complain(error);
+    offerRescue();
   }
 }
 
-async function showRecording(recording) {
-  await stopRecording?.();
-  const own = Object.assign(begin(`Working on ${recording.name}…`, false), { recording });
+async function showRecording() {
+  const { name, body, sample } = recording;
+  const own = begin(`Working on ${name}…`, false);
+  $("truth").hidden = !sample;
+  [$("said").textContent, $("scene").textContent] = [sample?.said, sample?.about];
   try {
-    for (const side of SIDES) {
+    await connect(); // The service may have restarted, with another recognizer.
+    const most = info.limits.max_body_mb;
+    if (body.size > most * MEGABYTE) throw new Error(`The service takes at most ${most} MB. Choose a smaller file.`);
+    own.queries = queries(layout());
+    for (const side of ["after", "before"]) {
       const result = await (await post(own, side, "v1/features", SPECTRA)).json();
       own[side] = result.features;
+      if (side === "before") continue;
       own.points = result.warp.map((warp, frame) => ({ frame, warp, snr: result.snr_db[frame], speech: result.speech[frame] }));
       if (result.warnings.length) complain(new Error(result.warnings.join(" ")));
     }
     sumUp();
     await offerPlayback(own);
-    if (canRecognize) SIDES.forEach((side) => recognize(own, side));
+    if (info.recognizer) SIDES.forEach((side) => recognize(own, side));
   } catch (error) {
-    if (own !== take) return;
-    $("message").textContent = `${recording.name} could not be used.`;
-    show((take = undefined));
-    complain(error);
+    fail(own, `${name} could not be used.`, error);
   }
 }
 
-async function openStreams(own, sample_rate, streams) {
-  const error = (problem) => (complain(problem), stopRecording?.());
+// A sample sets the layout. One that was typed stays, for more files from the same device.
+async function choose(body, name, sample = undefined) {
+  await listening?.(false);
+  if (sample || recording?.sample) $("layout").value = sample?.layout ?? "";
+  if (sample) $("focus").value = sample.focus;
+  recording = { body, name, sample };
+  await showRecording();
+}
+
+// A stream that fails does not stop the recording, which is processed as a file afterwards.
+async function openStreams(own, sample_rate) {
+  const streams = [];
+  const error = (problem) => own === take && ((own.broken = true), complain(problem));
   const status = ({ frames, warp, snr_db, speech }) => {
     own.points.push({ frame: frames, warp, snr: snr_db, speech });
     if (own === take) showLatest();
   };
-  await request("v1/info"); // The ticket changes when the service restarts.
+  const open = async (query, on) => streams.push(await openStream(query, { ...on, error }, own.work.signal));
   for (const side of SIDES) {
     const query = { sample_rate, ...own.queries[side] };
     const rows = (more) => (own[side].push(...more), redraw());
-    streams.push(await openStream({ ...query, ...SPECTRA }, { rows, error, ...(side === "after" && { status }) }));
-    if (!canRecognize) continue;
+    await open({ ...query, ...SPECTRA }, { rows, ...(side === "after" && { status }) });
     const partial = ({ text }) => own === take && showWords(side, "", text);
     const final = ({ text }) => own === take && showWords(side, text);
-    // The picture goes on even if the recognizer is busy.
-    await openStream({ ...query, output: "text" }, { partial, final, error: complain }).then((s) => streams.push(s), complain);
+    if (info.recognizer) await open({ ...query, output: "text" }, { partial, final }).catch(error);
   }
+  return streams;
+}
+
+async function finish(own, streams) {
+  $("message").textContent = "Stopped.";
+  offerRescue(); // For as long as the service may hang.
+  await Promise.all(streams.map((stream) => stream.end()));
+  if (own !== take) return;
+  if (own.broken) return showRecording();
+  Object.assign(own, { live: false, wasLive: true });
+  sumUp();
+  await offerPlayback(own).then(() => ($("rescue").hidden = true), (error) => own === take && complain(error));
 }
 
 async function record() {
   const own = begin("Opening the microphone…", true);
   const microphone = new Microphone();
-  const streams = [];
-  const close = async () => {
+  let streams = null;
+  const release = async (wanted) => {
+    listening = null;
+    $("record").textContent = "Start speaking";
+    $("settings").disabled = false;
     await microphone.close();
-    await Promise.all(streams.map((stream) => stream.end()));
+    if (!(streams && wanted)) return own.work.abort();
+    recording = { body: microphone.wav(), name: "microphone.wav" };
+    $("layout").value = "";
+    await finish(own, streams);
   };
+  listening = release;
+  $("truth").hidden = true;
+  $("record").textContent = "Cancel";
   try {
     await microphone.open();
-    await openStreams(own, microphone.rate, streams);
-    if (own !== take) return close();
+    own.work.signal.throwIfAborted();
+    await connect(); // The ticket changes when the service restarts.
+    own.work.signal.throwIfAborted();
+    $("settings").disabled = true;
+    own.queries = queries();
+    streams = await openStreams(own, microphone.rate);
   } catch (error) {
-    if (own === take) {
-      $("message").textContent = "Nothing was recorded.";
-      show((take = undefined));
-      complain(error);
-    }
-    return close();
+    await (listening === release ? release(false) : microphone.close());
+    return error.name === "AbortError" || fail(own, "Nothing was recorded.", error);
   }
   microphone.onblock = (samples) => streams.forEach((stream) => stream.send(samples));
-  microphone.onlost = () => (complain(new Error("The microphone was unplugged. Plug it in, and start again.")), stopRecording?.());
+  microphone.onlost = () => (complain(new Error("The microphone was unplugged. Plug it in, and start again.")), listening?.(true));
   microphone.start();
   $("record").textContent = "Stop";
   $("message").textContent = "Listening. Speak for a few seconds.";
-  $("settings").disabled = true;
-  stopRecording = async () => {
-    stopRecording = null;
-    $("record").textContent = "Start speaking";
-    $("message").textContent = "Stopped.";
-    await close();
-    $("settings").disabled = own.live = false;
-    own.recording = microphone.recording();
-    if (own !== take) return;
-    sumUp();
-    await offerPlayback(own).catch((error) => own === take && complain(error));
-  };
 }
 
-function save(href, ending) {
-  const download = `${take.recording.name.replace(/\.[^.]*$/, "")}${ending}`;
+function save(blob, download) {
+  const href = URL.createObjectURL(blob);
   Object.assign(document.createElement("a"), { href, download }).click();
-}
-
-async function downloadFeatures() {
-  const format = $("format").value;
-  const href = URL.createObjectURL(await (await post(take, "after", "v1/features", { format })).blob());
-  save(href, `.${format}`);
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-async function connect() {
-  const info = await (await request("v1/info")).json();
-  canRecognize = Boolean(info.recognizer);
-  if (!take) {
-    $("target").value = info.recognizer_target;
-    $("focus").value = info.defaults.focus;
-  }
-  $("heard").hidden = !canRecognize;
-  $("key-form").hidden = $("problem").hidden = true;
+// It tells the settings apart.
+const downloadName = (ending) => `${[recording.name.replace(/\.[^.]*$/, ""), ...Object.values(take.queries.after)].join("-")}.${ending}`;
+
+async function downloadFeatures() {
+  const format = $("format").value;
+  const name = downloadName(format);
+  save(await (await post(take, "after", "v1/features", { format })).blob(), name);
 }
 
-let switching = false;
+async function offerSamples() {
+  for (const sample of await (await request("page/samples/index.json")).json()) {
+    const button = Object.assign(document.createElement("button"), { type: "button", textContent: sample.title });
+    const fetched = async () => (await request(`page/samples/${sample.file}`)).blob();
+    button.onclick = () => fetched().then((body) => choose(body, sample.file, sample), complain);
+    $("samples").append(button);
+  }
+}
+
+watcher.onnotice = (text) => ($("notice").textContent = text);
 $("record").onclick = async () => {
-  if (switching) return;
-  switching = true;
-  await (stopRecording ?? record)().finally(() => (switching = false));
+  if (!listening) return record();
+  if ($("record").textContent === "Stop") return listening(true);
+  await listening(false);
+  show((take = undefined));
+  $("message").textContent = "Nothing was recorded.";
 };
 $("choose").onclick = () => $("file").click();
 $("file").onchange = ({ target }) => {
   const [file] = target.files;
   target.value = "";
-  if (file) showRecording({ body: file, name: file.name });
+  if (file) choose(file, file.name);
 };
-$("sample").onclick = () => request("page/sample.flac").then((r) => r.blob()).then((body) => showRecording({ body, name: "sample.flac" }), complain);
-$("settings").onchange = () => take?.recording && showRecording(take.recording);
+$("settings").onchange = $("retry").onclick = () => recording && !listening && showRecording();
+$("keep").onclick = () => save(recording.body, recording.name);
 $("download").onclick = () => downloadFeatures().catch(complain);
-$("download-audio").onclick = () => save($("after-audio").src, `-${take.queries.after.target}.wav`);
+$("download-audio").onclick = () => save(take.audio, downloadName("wav"));
 $("key-form").onsubmit = (event) => {
   event.preventDefault();
   useKey($("key").value);
-  connect().catch(complain);
+  $("problem").hidden = true;
+  (recording && !listening ? showRecording() : connect()).catch(complain);
 };
 addEventListener("dragover", (event) => (event.preventDefault(), document.body.classList.add("dragging")));
 addEventListener("dragleave", () => document.body.classList.remove("dragging"));
@@ -178,6 +233,7 @@ addEventListener("drop", (event) => {
   event.preventDefault();
   document.body.classList.remove("dragging");
   const [file] = event.dataTransfer.files;
-  if (file) showRecording({ body: file, name: file.name });
+  if (file) choose(file, file.name);
 });
+offerSamples().catch(complain);
 connect().catch((error) => (error.status === 401 ? ($("key-form").hidden = false) : complain(error)));

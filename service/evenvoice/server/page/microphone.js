@@ -1,5 +1,6 @@
 // The microphone, and what it has recorded.
 
+const START_WAIT = 5000; // Milliseconds.
 const REFUSALS = {
   NotAllowedError: "The microphone was denied. Allow it in this site's settings, or choose a file.",
   NotFoundError: "There is no microphone. Plug one in, or choose a file.",
@@ -23,6 +24,11 @@ export class Microphone {
     }
     this.media.getTracks()[0].onended = () => this.onlost();
     this.context = new AudioContext();
+    // Firefox never starts on a machine with no sound output.
+    await Promise.race([this.context.resume(), new Promise((resolve) => setTimeout(resolve, START_WAIT))]);
+    if (this.context.state !== "running") {
+      throw new Error("The browser's audio does not start. Connect a loudspeaker or headphones, or choose a file.");
+    }
     this.rate = this.context.sampleRate;
     await this.context.audioWorklet.addModule("page/capture.js");
     this.node = new AudioWorkletNode(this.context, "capture", { channelCount: 1, channelCountMode: "explicit" });
@@ -47,10 +53,13 @@ export class Microphone {
       this.node.port.postMessage("drain");
       await this.drained;
     }
-    await this.context?.close();
+    if (this.context?.state !== "closed") this.context?.close();
   }
 
-  recording() {
-    return { body: new Blob(this.blocks), name: "microphone", query: { sample_rate: this.rate, encoding: "s16le" } };
+  wav() {
+    const bytes = this.blocks.reduce((sum, block) => sum + block.byteLength, 0);
+    const words = (...values) => Uint32Array.from(values);
+    const format = [words(16), Uint16Array.of(1, 1), words(this.rate, 2 * this.rate), Uint16Array.of(2, 16)]; // Mono PCM.
+    return new Blob(["RIFF", words(36 + bytes), "WAVEfmt ", ...format, "data", words(bytes), ...this.blocks]);
   }
 }

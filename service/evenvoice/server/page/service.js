@@ -1,18 +1,54 @@
 // Calls to the service that served this page.
 
 const UNREACHABLE = "The service cannot be reached. Check that it is running, and try again.";
+const BROKEN = "The service is up, but the connection to it broke. A proxy may limit the size or the time of a request.";
+const NO_SOCKET = "The service is up, but its WebSocket was refused or cut. A proxy must pass on the header Upgrade.";
+const UNREADABLE = "The file cannot be read. It may be a folder, or have changed since it was chosen. Choose it again.";
+const PATIENCE = 4000; // Milliseconds between two checks of a service that is waited for, and for each one's answer.
+
 let key = "";
 let ticket = ""; // It shows that this page is the service's own, whatever a proxy calls the host.
+const waits = new Set();
+export const watcher = { onnotice: () => {} };
 
 export function useKey(value) {
-  key = value;
+  key = value.trim();
+}
+
+// While anything waits for the service, say whether it is working or hangs. An open stream is no news unless it hangs.
+async function watch() {
+  const [oldest] = [...waits].filter(({ stream }) => !stream);
+  const probe = waits.size && fetch("healthz", { signal: AbortSignal.timeout(PATIENCE), cache: "no-store" });
+  const hangs = probe && (await probe.then(() => false, ({ name }) => name === "TimeoutError"));
+  const waited = waits.has(oldest) ? performance.now() - oldest.since : 0;
+  if (hangs && waits.size) watcher.onnotice("The service does not answer. The page goes on waiting for it.");
+  else watcher.onnotice(waited > PATIENCE ? `The service has been working on this for ${Math.round(waited / 1000)} s.` : "");
+  setTimeout(watch, PATIENCE);
+}
+setTimeout(watch, PATIENCE);
+
+function watched(promise, stream = false) {
+  const wait = { since: performance.now(), stream };
+  waits.add(wait);
+  return promise.finally(() => (waits.delete(wait), waits.size || watcher.onnotice("")));
+}
+
+// A browser does not say why a request failed. This throws the reason: `otherwise`, if the service is well.
+async function diagnose(otherwise) {
+  await request("v1/info");
+  throw new Error(otherwise);
 }
 
 export async function request(path, query = {}, body = undefined, signal = undefined) {
-  const headers = { "Evenvoice-Ticket": ticket, ...(key && { Authorization: `Bearer ${key}` }) };
+  const bearer = String.fromCharCode(...new TextEncoder().encode(`Bearer ${key}`)); // A header holds bytes.
+  const headers = { "Evenvoice-Ticket": ticket, ...(key && { Authorization: bearer }) };
   const method = body ? "POST" : "GET";
-  const response = await fetch(`${path}?${new URLSearchParams(query)}`, { method, headers, body, signal }).catch(() => {
-    throw new Error(UNREACHABLE);
+  const answered = fetch(`${path}?${new URLSearchParams(query)}`, { method, headers, body, signal });
+  const response = await watched(answered).catch(async (error) => {
+    if (signal?.aborted) throw error;
+    if (!body) throw new Error(UNREACHABLE);
+    await body.slice(0, 1).arrayBuffer().catch(() => Promise.reject(new Error(UNREADABLE)));
+    await diagnose(BROKEN);
   });
   ticket = response.headers.get("Evenvoice-Ticket") ?? ticket;
   if (response.ok) return response;
@@ -21,16 +57,19 @@ export async function request(path, query = {}, body = undefined, signal = undef
 }
 
 // Resolves once the stream is ready. `on` may have `rows`, `error`, and a handler for any type of message.
-export async function openStream(query, on) {
+export async function openStream(query, on, signal) {
   const url = new URL(`v1/stream?${new URLSearchParams(key ? { ...query, api_key: key } : query)}`, location);
   url.protocol = url.protocol.replace("http", "ws");
   const socket = Object.assign(new WebSocket(url, ticket || []), { binaryType: "arraybuffer" });
   const send = (data) => socket.readyState === WebSocket.OPEN && socket.send(data);
-  const closed = new Promise((resolve) => socket.addEventListener("close", resolve));
   let dim = 0;
-  let reason = UNREACHABLE;
-  return new Promise((resolve, reject) => {
-    closed.then(({ code }) => code === 1000 || (dim ? on.error : reject)(new Error(reason)));
+  let reason; // The service's own, if it gave one.
+  const closed = watched(new Promise((resolve) => socket.addEventListener("close", resolve)), true);
+  const ended = closed.then(({ code }) => {
+    if (code !== 1000 && !signal.aborted) return reason ? Promise.reject(new Error(reason)) : diagnose(NO_SOCKET);
+  });
+  signal.addEventListener("abort", () => socket.close());
+  const ready = new Promise((resolve, reject) => {
     socket.onmessage = ({ data }) => {
       if (typeof data !== "string") {
         const values = new Float32Array(data);
@@ -38,14 +77,13 @@ export async function openStream(query, on) {
         return;
       }
       const message = JSON.parse(data);
-      if (message.type === "error") {
-        reason = message.error;
-      } else if (message.type === "ready") {
-        dim = message.dim;
-        resolve({ send, end: () => (send('{"type":"end"}'), closed) });
-      } else {
-        on[message.type]?.(message);
-      }
+      if (message.type === "error") reason = message.error;
+      else if (message.type === "ready") resolve((dim = message.dim));
+      else on[message.type]?.(message);
     };
+    ended.then(() => reject(signal.reason), reject);
   });
+  await watched(ready);
+  const over = ended.catch(on.error);
+  return { send, end: () => (send('{"type":"end"}'), watched(over)) };
 }

@@ -22,6 +22,7 @@ export function redraw() {
   drawing = true;
   requestAnimationFrame(() => {
     drawing = false;
+    if (!take) return;
     const { start, frames, last } = shownPart();
     $("scroll").hidden = take.live || !last;
     $("position").max = FRAMES_PER_SECOND * Math.ceil(last / FRAMES_PER_SECOND);
@@ -48,9 +49,13 @@ export function sumUp() {
   redraw();
 }
 
+// Live words keep their end in view, unless the reader has scrolled back.
 export function showWords(side, more, partial = "") {
+  const box = $(`${side}-words`).parentElement;
+  const following = take?.live && box.scrollHeight - box.scrollTop - box.clientHeight < 4;
   $(`${side}-words`).append(more && `${more} `);
   $(`${side}-partial`).textContent = partial;
+  if (following) box.scrollTop = box.scrollHeight;
 }
 
 export function showAudio(side, blob) {

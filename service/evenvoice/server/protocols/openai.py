@@ -40,7 +40,9 @@ class _Form(BaseModel):
 
     @classmethod
     def of(cls, body: Body) -> "_Form":
-        given = {name: values if name.endswith("[]") else values[-1] for name, values in body.fields.items()}
+        given = {
+            name: [*filter(None, values)] if name.endswith("[]") else values[-1] for name, values in body.fields.items()
+        }
         return schemas.validated(cls, {name: value for name, value in given.items() if value})
 
 
@@ -67,7 +69,11 @@ class OpenAiModels(BaseModel):
     data: list[OpenAiModel]
 
 
-_FORM = _Form.model_json_schema()["properties"] | {"file": {"type": "string", "format": "binary"}}
+# /docs sends each field's example, and would make up one that is missing. An empty field counts as left out.
+_FORM = {"file": {"type": "string", "format": "binary"}} | {
+    name: schema | ({} if schema.get("default") is not None else {"examples": [""]})
+    for name, schema in _Form.model_json_schema()["properties"].items()
+}
 _BODY = {"multipart/form-data": {"schema": {"type": "object", "required": ["file"], "properties": _FORM}}}
 router = APIRouter(
     prefix="/v1",

@@ -26,6 +26,7 @@ from evenvoice.server.worker.shared import Worker
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
 _STATE = {
     "type": "string",
+    "default": "",
     "description": "The speaker's state to start from, or empty. The answer then has the new one: "
     "in its JSON, or else in the header Evenvoice-State.",
 }
