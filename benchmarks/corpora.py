@@ -57,6 +57,7 @@ class Condition(NamedTuple):
     noises: Sequence[Path] = ()  # Each speaker gets the next.
     snr_db: float = 0
     channel: str | None = None
+    first_room: int = 0
 
     @staticmethod
     def named(name: str) -> "Condition":
@@ -91,7 +92,7 @@ class Condition(NamedTuple):
         for index, utterances in enumerate(by_speaker(list_utterances(root() / self.corpus))):
             takes, turn = [soundfile.read(utterance.path)[0] for utterance in utterances], index
             if self.channel == "room":
-                takes = add_room(takes, soundfile.read(rooms[index % len(rooms)])[0])
+                takes = add_room(takes, soundfile.read(rooms[(self.first_room + index) % len(rooms)])[0])
                 turn += index // len(rooms)  # Or a room would always have the same noise.
             if self.channel in ("bystander", "distances"):
                 takes = _with_bystander(takes, index, *positions(index, self.channel == "distances"), self.snr_db)

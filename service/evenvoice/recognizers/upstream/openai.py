@@ -135,21 +135,17 @@ class OpenAiUpstream(Upstream):
 
     async def _transcribe(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result:
         """If the server lacks whisper-1, ask once more, for the model that stands in for it."""
-        asked, models = self._default_name, None
-        for _ in range(2):
-            answer = await self._ask(samples, rate, options)
-            if isinstance(answer, Result):
-                return answer
-            if models is not None or not (_lacks_model(answer) or "model" in answer.reason):
-                break
+        answer, models = await self._ask(samples, rate, options), None
+        if isinstance(answer, _Refusal) and (_lacks_model(answer) or "model" in answer.reason):
             models = await self._listed_models()
             if openai_answers.is_retired(answer.content):  # A list may go on showing it.
                 models = models.without(answer.model)
-            if self._model_named(options) != _DEFAULT_MODEL or answer.model in models.names:
-                break
-            if (other := self._substitute_model(models, answer)) in (None, asked):
-                break
-            self._default_name = other
+            replaceable = self._model_named(options) == _DEFAULT_MODEL and answer.model not in models.names
+            if replaceable and (other := self._substitute_model(models, answer)) and other != answer.model:
+                self._default_name = other
+                answer = await self._ask(samples, rate, options)
+        if isinstance(answer, Result):
+            return answer
         unknown = models and answer.model not in models.names and (models.transcribing or models.names)
         raise self._refusal(answer, "openai" in options.native, unknown or [])
 
