@@ -49,6 +49,7 @@ arm-check: .venv/with-test
 benchmarks: speed papers
 	$(BIN)/python -m benchmarks.accuracy all
 	$(BIN)/python -m benchmarks.neural all
+	$(BIN)/python -m benchmarks.ablation all
 	$(BIN)/python -m benchmarks.bystanders all
 	$(BIN)/python -m benchmarks.channels all
 	$(BIN)/python -m benchmarks.interruptions

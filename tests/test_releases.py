@@ -53,5 +53,14 @@ def test_a_state_of_format_3_opens_whole(speech):
     assert np.isfinite(processor.process(speech).audio).all()
 
 
+def test_a_state_of_format_4_opens_whole(speech):
+    saved = json.loads((DATA / "state-4.json").read_text())
+    processor = Processor(Config(target="neural", focus="near", audio=True), saved)
+    state = processor.state()
+    then, now = (zlib.decompress(base64.b64decode(each["echoes"].pop("taps"))) for each in (saved, state))
+    assert ({**state, "version": 4}, now) == (saved, then) and saved["focus"]["remaining"] > 0
+    assert np.isfinite(processor.process(speech).audio).all()
+
+
 def test_an_hmm_of_format_1_recognizes(rng):
     assert HmmRecognizer.load(DATA / "hmm-1.npz").recognize(speak(rng, ["UE", "AI"], 1.05)) == "UE AI"

@@ -229,12 +229,13 @@ def test_subtitles_fit_the_speech_whatever_times_the_upstream_gives(front, mock,
         if times == "refused" and call["response_format"] != ["json"]
         else (200, {"text": "Hello.", **answers.get(times, {})})
     )
-    for _ in range(2):
+    for _ in range(1 if times == "refused" else 2):
         mock.calls = []
         srt = post(front, apart[0], response_format="srt", model=times).text
         assert [float(f"{s}.{ms}") for s, ms in re.findall(r":(\d\d),(\d+)", srt)] == pytest.approx(wanted, abs=0.8)
     assert (len(mock.calls) == 1) == (times in ("words", "end to end"))
-    assert sum(len(call["file"]) for call in mock.calls) == len(apart[0])  # Only the first recording is sent twice.
+    paid = mock.calls[1:] if times == "refused" else mock.calls  # A server that ignores the wish is paid twice, once.
+    assert sum(len(call["file"]) for call in paid) == len(apart[0])
 
 
 def test_a_recording_that_is_too_large_is_cut_in_a_pause_and_the_answers_are_made_one(front, mock, speech):
@@ -465,6 +466,15 @@ def test_the_default_goes_on_working_when_openai_ends_whisper(mock, speech, list
     assert mock.calls[3]["prompt"] == ["Hi"]
 
 
+def test_a_clients_own_mistake_does_not_bring_whisper_back(mock, speech):
+    mistake = (400, {"error": {"message": "temperature is not supported with this model."}})
+    mock.behave, mock.models = lambda call: mistake if "temperature" in call else as_openai_after_whisper(call), []
+    wrong = RecognitionOptions(native={"openai": {"temperature": ["9"]}})
+    with pytest.raises(ConfigError, match="temperature"):
+        heard_by(mock, (speech, RecognitionOptions()), (speech, wrong))
+    assert [call["model"][0] for call in mock.calls] == ["whisper-1", "gpt-transcribe", "gpt-transcribe"]
+
+
 @pytest.mark.parametrize("native", [{}, {"response_format": ["verbose_json"]}])
 def test_a_500_for_times_is_remembered_for_a_while_and_for_that_model(mock, speech, monkeypatch, native):
     """As speaches answers for Parakeet."""
@@ -498,8 +508,9 @@ def test_a_limit_on_the_duration_is_learned_from_one_refusal(mock, apart):
     heard_by(mock, (apart[0], RecognitionOptions()), (apart[0][:400000], RecognitionOptions()))
     taken = np.concatenate([call["file"] for call in mock.calls[1:]])
     np.testing.assert_array_equal(taken, np.append(apart[0], apart[0][:400000]))
-    assert refusals.length_refused(400, "invalid or unsupported audio file.", 601) == 601
-    assert refusals.length_refused(400, "invalid or unsupported audio file.", 599) is None
+    assert refusals.length_refused(400, "invalid or unsupported audio file.", {}, 601) == 601
+    assert refusals.length_refused(400, "invalid or unsupported audio file.", {}, 599) is None
+    assert not refusals.length_refused(400, "clips exceed the maximum duration", {"clips[]": []}, 30)
 
 
 def test_a_phrase_list_that_is_too_long_for_groq_is_cut_between_phrases(mock, speech):

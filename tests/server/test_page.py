@@ -115,13 +115,15 @@ def test_an_upload_can_be_given_a_layout_and_a_wrong_one_can_be_mended(page, ser
     x = soundfile.read(SAMPLE.parent / "samples/echo.flac", dtype="int16", frames=24000)[0][:, ::-1]
     (path := tmp_path / "device.wav").write_bytes(encoded(x))
     with page.opened(server.url):
+        page.press("A bystander")
+        page.wait_for("#message", "bystander.flac")
         page["#layout"].send_keys("rmm")
         page["#file"].send_keys(str(path))
         page.wait_for("#problem", "RMM names 3 channels")
         page["#layout"].send_keys(Keys.END, Keys.BACKSPACE, Keys.ENTER)
         audio = page.download("Download audio")
-        assert audio.name == "device-classic-all-RM.wav"
-        wanted = to_int16(primed(x, layout="RM", audio=True).audio)
+        assert audio.name == "device-classic-near-RM.wav"
+        wanted = to_int16(primed(x, layout="RM", focus="near", audio=True).audio)
         np.testing.assert_array_equal(soundfile.read(audio, dtype="int16")[0], wanted)
 
 
@@ -177,8 +179,13 @@ def test_settings_that_change_while_the_microphone_opens_are_used_and_a_denial_i
         page.select("#target", "neural")
         page.run("allow()")
         eventually(lambda: page.text("#warp") == "1.00")
-        page.press("Stop")
+        ActionChains(page.driver).double_click(page["#record"]).perform()
         assert page.download("Download features").name == "microphone-neural-all.npy"
+        page.press("Start speaking")
+        page.press("Cancel")
+        page.run("allow()")
+        assert page.download("Save the recording").name == "microphone.wav"
+        assert page.text("#record") == "Start speaking"
 
 
 @in_one_browser

@@ -93,7 +93,7 @@ def _shapes(bands: int) -> dict[str, tuple[int, ...]]:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The clean GMM, the band-gain network and the canonical GMMs of one preset. docs/training.md lists the arrays."""
+    """The clean GMM, the band-gain network and the canonical GMMs of one preset."""
 
     preset: str
     arrays: Arrays

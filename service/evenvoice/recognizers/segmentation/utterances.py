@@ -6,6 +6,7 @@ Whisper invents words for it, and the result says how much was.
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from evenvoice.engine.stream.frames import Frames
@@ -22,6 +23,10 @@ Transcribe = Callable[[Samples, int, RecognitionOptions], Awaitable[Result]]
 _FLAC_SHARE = 0.65  # FLAC's size over that of 16-bit PCM. Noisy speech seldom takes more.
 MIN_SPLITTABLE: Seconds = 8  # A shorter piece that is too large is an error, since its halves would lack context.
 _MAX_LEAD_IN_FRAMES = 300  # Kept before the first frame of a live utterance that may be speech.
+
+
+class NoTimesError(Exception):
+    """Raised by `Transcribe` for a whole recording that needs times, if the upstream is known to give none."""
 
 
 def session(
@@ -102,7 +107,9 @@ class _Recording(_Session):
         """If the client needs times and the upstream gives none, each utterance is sent in a request of its own."""
         if not await self._frames_to_send(piece, RECORDING_DB):
             return self._answer([])
-        results = await self._send(piece, self._options) if self._gives_times else []
+        results: list[Result] = []
+        with suppress(NoTimesError):
+            results = await self._send(piece, self._options) if self._gives_times else []
         if results and not any(result.estimated_times for result in results):
             return self._answer(results)
         parts = await asyncio.to_thread(piece.utterances) if self._options.segments else [piece]

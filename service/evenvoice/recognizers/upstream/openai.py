@@ -5,6 +5,7 @@ import io
 import re
 import ssl
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import httpx
@@ -40,6 +41,7 @@ _WHISPERS = ("language", "response_format", "timestamp_granularities[]")  # A cl
 _BAD_FIELD_STATUSES = (400, 404, 410, 422)  # An unknown model gives 404.
 _MAX_WAV_BYTES = 1_000_000  # Longer audio goes as FLAC. Every server reads WAV, but this is nginx's default limit.
 _MIN_DURATION: Seconds = 0.1  # OpenAI refuses less.
+_MAX_MODELS_REMEMBERED = 64  # Clients name them, so there must be a bound.
 _MAX_MODELS_NAMED = 20  # In an error message.
 
 
@@ -71,7 +73,7 @@ class OpenAiUpstream(Upstream):
         self._route = _WHISPER_CPP_ROUTE if self._whisper_cpp else _ROUTE
         self._base = self.path.removesuffix(self._route) or ("" if self._whisper_cpp else "/v1")
         self._default_name = _DEFAULT_MODEL  # Replaced once the server has said that it lacks this model.
-        self._experiences = refusals.Experiences()
+        self._experience_of = lru_cache(_MAX_MODELS_REMEMBERED)(lambda model: refusals.Experience())
         self._client = httpx.AsyncClient(
             headers=self.headers,
             verify=ssl.create_default_context(),
@@ -104,9 +106,7 @@ class OpenAiUpstream(Upstream):
         return [ModelInfo(name, ["en"] if name.endswith(".en") else default.languages) for name in names]
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session:
-        fields, wishes = self._fields(options)
-        gives_times = self._experiences.of(fields["model"][-1]).gives_times(wishes)
-        return utterances.session(self._transcribe, self.settings, config.output_rate, options, gives_times)
+        return utterances.session(self._transcribe, self.settings, config.output_rate, options)
 
     def _model_named(self, options: RecognitionOptions) -> str:
         named = options.native.get("openai", {}).get("model")
@@ -152,12 +152,14 @@ class OpenAiUpstream(Upstream):
     async def _ask(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result | _Refusal:
         """Give up a wish after each refusal, until the server answers or none is left to blame."""
         (wanted, wishes), seconds = self._fields(options), len(samples) / rate
-        experience, largest = self._experiences.of(wanted["model"][-1]), self.settings.upstream_max_mb * MEGABYTE
+        experience, largest = self._experience_of(wanted["model"][-1]), self.settings.upstream_max_mb * MEGABYTE
         if experience.is_too_long(seconds):
             raise _too_large(samples.nbytes, "it has refused less")
         wishes += [FLAC] * (samples.nbytes > min(_MAX_WAV_BYTES, largest))
-        refused, suspected = experience.refused & set(wishes), set[Wish]()
+        refused, suspected = set(experience.refused) & set(wishes), set[Wish]()
         while True:
+            if options.whole and options.segments and not experience.gives_times(wishes):
+                raise utterances.NoTimesError
             kept = [wish for wish in wishes if wish not in refused | suspected]
             fields, warnings = refusals.without(refused | suspected, wanted)
             file = await asyncio.to_thread(_encoded, samples, rate, "flac" if FLAC in kept else "wav")
@@ -167,7 +169,7 @@ class OpenAiUpstream(Upstream):
             if reply.status == 200:
                 break
             refusal = _Refusal(*reply, model=fields["model"][-1])
-            if limit := refusals.length_refused(reply.status, refusal.reason, seconds):
+            if limit := refusals.length_refused(reply.status, refusal.reason, fields, seconds):
                 experience.note_length(seconds, limit)
                 raise _too_large(len(file[1]), f"HTTP {reply.status}")
             wish, named = experience.blame(kept, reply.status, refusal.reason) or (None, False)
@@ -176,12 +178,14 @@ class OpenAiUpstream(Upstream):
             if wish == FLAC:  # Then it may have been the audio all along, and not the times.
                 suspected.clear()
             (refused if named else suspected).add(wish)
+            if named and wish.is_for_times:
+                experience.refused.add(wish)
         async with self.guarded():
             result = openai_answers.transcript(reply.content, seconds, self._whisper_cpp)
-        experience.taken.update(kept)
-        experience.refused |= refused | suspected
+        experience.taken.add(*kept)
+        experience.refused.add(*(refused | suspected).difference(experience.refused))
         if result.text and not result.segments:
-            experience.ignored.update(wish for wish in kept if wish.is_for_times)
+            experience.ignored.add(*(wish for wish in kept if wish.is_for_times))
         return replace(result, warnings=warnings)
 
     def _substitute_model(self, models: Models, refusal: _Refusal) -> str | None:
@@ -191,8 +195,9 @@ class OpenAiUpstream(Upstream):
         if self.settings.upstream_model not in (None, _DEFAULT_MODEL):
             return self.settings.upstream_model
         if not models.names:  # A key of OpenAI's may lack the right to list them.
-            retired = refusal.model == _DEFAULT_MODEL and openai_answers.is_retired(refusal.content)
-            return _SUCCESSOR if retired else _DEFAULT_MODEL
+            if refusal.model == _DEFAULT_MODEL:
+                return _SUCCESSOR if openai_answers.is_retired(refusal.content) else None
+            return _DEFAULT_MODEL if refusal.status == 404 else None
         if _SUCCESSOR in models.names:
             return _SUCCESSOR
         return models.transcribing[0] if len(models.transcribing) == 1 else None

@@ -5,17 +5,16 @@ refusal. What a model refused is left out of later requests. It is forgotten aft
 been a passing fault.
 """
 
-import math
 import re
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field
 from time import monotonic
-from typing import Literal, NamedTuple
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.segmentation.utterances import MIN_SPLITTABLE
 
 Fields = dict[str, list[str]]
+Item = TypeVar("Item")
 
 MEMORY: Seconds = 600
 _MAX_PROMPT_BYTES = 896  # Groq's limit.
@@ -71,34 +70,53 @@ def without(wishes: Collection[Wish], fields: Fields) -> tuple[Fields, list[str]
     return fields, warnings
 
 
-def length_refused(status: int, message: str, seconds: Seconds) -> Seconds | None:
+def length_refused(status: int, message: str, fields: Fields, seconds: Seconds) -> Seconds | None:
     """If `seconds` of audio were refused for their size, the least that would be: the limit, if one is named."""
-    about_size = re.search("duration|file size", message) and re.search("exceed|maximum", message)
-    if status != 413 and not (status == 400 and (about_size or (seconds > _VLLM_MAX_DURATION and "audio" in message))):
+    about_size = re.search(r"\bduration\b|file size", message) and re.search("exceed|maximum", message)
+    too_long = about_size or (seconds > _VLLM_MAX_DURATION and "audio" in message)
+    about_field = any(name.removesuffix("[]") in message for name in fields if name != "model")
+    if status != 413 and not (status == 400 and too_long and not about_field):
         return None
     named = map(float, re.findall(r"(\d+(?:\.\d+)?) ?s(?:econds)?\b", message))
     return min([seconds, *(limit for limit in named if limit >= MIN_SPLITTABLE)])
 
 
-@dataclass
+class Lately(Generic[Item]):
+    """A set that forgets an item `MEMORY` after it was last added."""
+
+    def __init__(self) -> None:
+        self._added: dict[Item, float] = {}
+
+    def add(self, *items: Item) -> None:
+        self._added = {item: self._added[item] for item in self} | dict.fromkeys(items, monotonic())
+
+    def clear(self) -> None:
+        self._added = {}
+
+    def __iter__(self) -> Iterator[Item]:
+        return (item for item, added in self._added.items() if monotonic() < added + MEMORY)
+
+
 class Experience:
     """What one model has lately taken and refused."""
 
-    too_long: Seconds = math.inf
-    taken: set[Wish] = field(default_factory=set)
-    refused: set[Wish] = field(default_factory=set)
-    ignored: set[Wish] = field(default_factory=set)  # Times that were asked for, and were not in the answer.
-    expires: float = field(default_factory=lambda: monotonic() + MEMORY)
+    def __init__(self) -> None:
+        self.taken, self.refused = Lately[Wish](), Lately[Wish]()
+        self.ignored = Lately[Wish]()  # Times that were asked for, and were not in the answer.
+        self._limits = Lately[Seconds]()
 
     def is_too_long(self, seconds: Seconds) -> bool:
-        return seconds >= max(self.too_long, MIN_SPLITTABLE)
+        return any(seconds >= limit for limit in self._limits)
 
     def note_length(self, seconds: Seconds, limit: Seconds) -> None:
         """A server that refuses even a few seconds has another fault, and its earlier refusals mean nothing."""
-        self.too_long = limit if seconds >= MIN_SPLITTABLE else math.inf
+        if seconds < MIN_SPLITTABLE:
+            self._limits.clear()
+        else:
+            self._limits.add(limit)
 
     def gives_times(self, wishes: Iterable[Wish]) -> bool:
-        return not any(wish.is_for_times and wish in self.refused | self.ignored for wish in wishes)
+        return not any(wish.is_for_times and wish in (*self.refused, *self.ignored) for wish in wishes)
 
     def blame(self, wishes: list[Wish], status: int, message: str) -> tuple[Wish, bool] | None:
         """The wish that a refusal may be for, and whether its message says so."""
@@ -110,12 +128,3 @@ class Experience:
             if not passing and status in _UNEXPLAINED.get(wish.kind, ()):
                 return wish, False
         return None
-
-
-class Experiences:
-    def __init__(self) -> None:
-        self._by_model: dict[str, Experience] = {}
-
-    def of(self, model: str) -> Experience:
-        self._by_model = {name: kept for name, kept in self._by_model.items() if kept.expires > monotonic()}
-        return self._by_model.setdefault(model, Experience())

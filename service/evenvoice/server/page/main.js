@@ -3,7 +3,7 @@
 import { Microphone } from "./microphone.js";
 import { FRAMES_PER_SECOND } from "./picture.js";
 import { openStream, request, useKey, watcher } from "./service.js";
-import { layout, queries, useDefaults } from "./settings.js";
+import { layout, queries, useDefaults, useFocus } from "./settings.js";
 import { $, SIDES, redraw, show, showAudio, showLatest, showWords, sumUp } from "./view.js";
 
 const SPECTRA = { features: "fbank", cmn: false };
@@ -21,7 +21,7 @@ function complain(error) {
 
 async function connect() {
   info = await (await request("v1/info")).json();
-  useDefaults({ target: info.recognizer_target, focus: recording?.sample?.focus ?? info.defaults.focus });
+  useDefaults({ target: info.recognizer_target, focus: info.defaults.focus });
   $("heard").hidden = !info.recognizer;
   $("key-form").hidden = true;
 }
@@ -106,8 +106,8 @@ async function showRecording() {
 // A sample sets the layout. One that was typed stays, for more files from the same device.
 async function choose(body, name, sample = undefined) {
   await listening?.(false);
-  if (sample || recording?.sample) $("layout").value = sample?.layout ?? "";
-  if (sample) $("focus").value = sample.focus;
+  if (sample || layout() === recording?.sample?.layout) $("layout").value = sample?.layout ?? "";
+  if (sample) useFocus(sample.focus);
   recording = { body, name, sample };
   await showRecording();
 }
@@ -115,7 +115,7 @@ async function choose(body, name, sample = undefined) {
 // A stream that fails does not stop the recording, which is processed as a file afterwards.
 async function openStreams(own, sample_rate) {
   const streams = [];
-  const error = (problem) => own === take && ((own.broken = true), complain(problem));
+  const error = (problem) => !own.work.signal.aborted && ((own.broken = true), complain(problem));
   const status = ({ frames, warp, snr_db, speech }) => {
     own.points.push({ frame: frames, warp, snr: snr_db, speech });
     if (own === take) showLatest();
@@ -151,8 +151,8 @@ async function record() {
     listening = null;
     $("record").textContent = "Start speaking";
     $("settings").disabled = false;
+    if (!(streams && wanted)) return own.work.abort(), microphone.close();
     await microphone.close();
-    if (!(streams && wanted)) return own.work.abort();
     recording = { body: microphone.wav(), name: "microphone.wav" };
     $("layout").value = "";
     await finish(own, streams);
@@ -168,6 +168,7 @@ async function record() {
     $("settings").disabled = true;
     own.queries = queries();
     streams = await openStreams(own, microphone.rate);
+    own.work.signal.throwIfAborted();
   } catch (error) {
     await (listening === release ? release(false) : microphone.close());
     return error.name === "AbortError" || fail(own, "Nothing was recorded.", error);
@@ -204,12 +205,14 @@ async function offerSamples() {
 }
 
 watcher.onnotice = (text) => ($("notice").textContent = text);
-$("record").onclick = async () => {
+$("record").onclick = async ({ detail: clicks }) => {
+  if (clicks > 1) return; // A double click on Stop must not start again.
   if (!listening) return record();
   if ($("record").textContent === "Stop") return listening(true);
   await listening(false);
   show((take = undefined));
   $("message").textContent = "Nothing was recorded.";
+  if (recording) offerRescue();
 };
 $("choose").onclick = () => $("file").click();
 $("file").onchange = ({ target }) => {

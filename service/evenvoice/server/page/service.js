@@ -58,6 +58,7 @@ export async function request(path, query = {}, body = undefined, signal = undef
 
 // Resolves once the stream is ready. `on` may have `rows`, `error`, and a handler for any type of message.
 export async function openStream(query, on, signal) {
+  signal.throwIfAborted();
   const url = new URL(`v1/stream?${new URLSearchParams(key ? { ...query, api_key: key } : query)}`, location);
   url.protocol = url.protocol.replace("http", "ws");
   const socket = Object.assign(new WebSocket(url, ticket || []), { binaryType: "arraybuffer" });
@@ -78,6 +79,7 @@ export async function openStream(query, on, signal) {
       }
       const message = JSON.parse(data);
       if (message.type === "error") reason = message.error;
+      else if (message.reason === "shutdown") reason = "The service is stopping. Try again when it is back.";
       else if (message.type === "ready") resolve((dim = message.dim));
       else on[message.type]?.(message);
     };

@@ -12,6 +12,12 @@ function explain() {
 }
 explain();
 
+export function useFocus(value) {
+  chosen.add("focus");
+  $("focus").value = value;
+  explain();
+}
+
 export function useDefaults(defaults) {
   for (const [id, value] of Object.entries(defaults)) if (!chosen.has(id)) $(id).value = value;
   explain();
