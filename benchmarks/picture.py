@@ -21,7 +21,7 @@ def main() -> None:
             expect(page.locator(f"#{side}-words")).not_to_be_empty(timeout=60000)
         bottom = page.locator("#after").bounding_box()
         clip = {"x": 0, "y": 0, "width": 1000, "height": bottom["y"] + bottom["height"] + 4}
-        page.screenshot(path=DOCS / "images/page.png", clip=clip)
+        page.screenshot(path=DOCS / "images/page.png", clip=clip, full_page=True)
 
 
 if __name__ == "__main__":

@@ -72,7 +72,8 @@ class Page:
         return eventually(lambda: self.driver.find_elements("css selector", selector))[0]
 
     def text(self, selector):
-        return self[selector].text.strip()
+        """WebDriver's own way to the visible text takes seconds on a large page."""
+        return self.run("return arguments[0].checkVisibility() ? arguments[0].innerText : ''", self[selector]).strip()
 
     def wait_for(self, selector, part, seconds=60):
         try:

@@ -1,6 +1,7 @@
 """Several microphones: WPE and the beamformer against independent truths, and the whole through faults and changes."""
 
 from importlib.util import find_spec
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from evenvoice.engine.front.beamformer import MASK_LAG, Beamformer, Mask
 from evenvoice.engine.front.spectra import Spectrum
 from evenvoice.engine.front.survey import proposed_layout, survey
 from evenvoice.evaluation.scoring import word_errors
+from in_process import run
 from support import command, decibels, encoded, lacking, made_up_room, process, whisper_weights
 
 RATE = 16000
@@ -185,7 +187,7 @@ def test_on_a_respeaker_the_noise_falls_and_the_speech_stays(corpora):
 def test_whisper_errs_less_behind_four_microphones(corpora):
     whisper_weights()
     errors = np.zeros(2)
-    for utterances, takes in list(DEVICES["w-array-4"].speakers())[:2]:
+    for utterances, takes in islice(DEVICES["w-array-4"].speakers(), 2):
         processor = Processor(Config(layout="MMMM", target="neural", audio=True))
         for utterance, x in zip(utterances[:2], takes, strict=False):
             heard = (whisper.hear("tiny", y) for y in (x[:, 0], processor.process(x).audio))
@@ -232,13 +234,14 @@ def test_more_than_two_channels_with_no_layout_are_averaged_with_a_warning(speec
 
 def test_evaluate_tells_whether_the_array_helps(corpora, tmp_path):
     rows = []
-    for utterances, takes in list(DEVICES["w-array-quiet"].speakers())[:1]:
+    for utterances, takes in islice(DEVICES["w-array-quiet"].speakers(), 1):
         for n, (utterance, x) in enumerate(
             sorted(zip(utterances, takes, strict=True), key=lambda pair: len(pair[1]))[:1]
         ):
             (tmp_path / f"{n}.wav").write_bytes(encoded(x))
             rows.append(f"{n}.wav\t{utterance.text}")
     (tmp_path / "list.tsv").write_text("\n".join(["path\ttext", *rows]))
-    done = command("evaluate", tmp_path / "list.tsv", "--layout", "MMMM", "--focus", "all", "-j", 1)
+    (grammar := tmp_path / "words.gram").write_text("#JSGF V1.0; grammar g; public <g> = (yes | no)+;")  # For speed.
+    done = run("evaluate", tmp_path / "list.tsv", "--layout", "MMMM", "--focus", "all", "--grammar", grammar, "-j", 1)
     assert done.returncode == 0 and b"classic, one microphone" in done.stdout and b"the layout MMMM" in done.stdout
-    assert command("plot", tmp_path / "0.wav", "--layout", "MMMM", "-o", tmp_path / "plot.png").returncode == 0
+    assert run("plot", tmp_path / "0.wav", "--layout", "MMMM", "-o", tmp_path / "plot.png").returncode == 0

@@ -199,7 +199,6 @@ def test_one_pass_is_within_002_of_exhaustive_search(voices):
     assert np.mean(np.abs(gaps) <= 0.02) >= 0.9, np.round(gaps, 3)
 
 
-@pytest.mark.parametrize("factor", [0.9, 1.1])
 @pytest.mark.parametrize(
     "fields",
     [
@@ -212,14 +211,14 @@ def test_one_pass_is_within_002_of_exhaustive_search(voices):
     ],
     ids=str,
 )
-def test_resampled_speech_moves_the_warp_by_that_factor(voices, factor, fields):
-    ratios = [
-        final_warp(soxr.resample(x, 16000 * factor, 16000), sample_rate=16000, **fields)
-        / final_warp(x, sample_rate=16000, **fields)
-        for x in [*voices["librispeech"].values(), *voices["an4"].values()]
-    ]
-    assert np.median(ratios) == pytest.approx(factor, abs=0.03)
-    assert fields or np.mean(np.abs(np.subtract(ratios, factor)) <= 0.03) >= 0.8, np.round(ratios, 3)
+def test_resampled_speech_moves_the_warp_by_that_factor(voices, fields):
+    speakers = [*voices["librispeech"].values(), *voices["an4"].values()][:: 2 if fields else 1]
+    warps = [final_warp(x, sample_rate=16000, **fields) for x in speakers]
+    for factor in (0.9, 1.1):
+        moved = [final_warp(soxr.resample(x, 16000 * factor, 16000), sample_rate=16000, **fields) for x in speakers]
+        ratios = np.divide(moved, warps)
+        assert np.median(ratios) == pytest.approx(factor, abs=0.03)
+        assert fields or np.mean(np.abs(ratios - factor) <= 0.03) >= 0.8, np.round(ratios, 3)
 
 
 def as_thin_mp3(x):

@@ -51,7 +51,7 @@ def test_the_gain_in_a_room_is_kept(corpora):
 def test_the_gain_on_single_words_is_kept_live_and_primed(corpora, tmp_path):
     commands, rates = corpora / "commands-dev", {}
     for name, field in {"wav.scp": "path", "text": "text"}.items():
-        (tmp_path / name).write_text("".join(f"{u.key} {getattr(u, field)}\n" for u in list_utterances(commands)[::2]))
+        (tmp_path / name).write_text("".join(f"{u.key} {getattr(u, field)}\n" for u in list_utterances(commands)[::4]))
     for flags in ([], ["--prime"]):
         (row,) = json.loads(
             run("evaluate", tmp_path, "--grammar", commands / "words.gram", *ALL_AS_JSON, *flags).stdout

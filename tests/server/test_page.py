@@ -237,6 +237,7 @@ def test_the_right_key_keeps_the_settings_and_the_file_and_a_limit_is_named(page
 def try_it_out(page, operation, file):
     """The status and the answer, with every field as /docs fills it."""
     block = f"[id$={operation}_post]"
+    page.run("document.querySelector('.opblock.is-open .opblock-summary-control')?.click()")  # An open one is slow.
     page[f"{block} .opblock-summary-control"].click()
     page[f"{block} .try-out__btn"].click()
     page[f"{block} input[type=file]"].send_keys(str(file))
