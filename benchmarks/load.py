@@ -37,15 +37,14 @@ class Traffic(NamedTuple):
     query: str
     seconds: float  # Of a chunk.
     unanswered: int  # Chunks at the start that are too short to bring anything out.
-    first_try: int  # Streams.
+    first_try: float  # Streams, as a share of those for which one core could compute plain MFCCs.
 
 
-_CALL = "preset=telephone&sample_rate=8000&encoding=mulaw&output=audio"
-FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 520)
-CALLS = Traffic("calls, 20 ms packets", _CALL, 0.02, 3, 200)
-NEURAL = Traffic("calls, neural", f"{_CALL}&target=neural", 0.02, 3, 150)
-NEAR = Traffic('calls, neural with `focus="near"`', f"{_CALL}&target=neural&focus=near", 0.02, 3, 100)
-_ECHO_FIRST_TRIES = {FEATURES: 1640, CALLS: 400}
+_CALL = "preset=telephone&sample_rate=8000&encoding=mulaw&output=audio&target=neural"
+FEATURES = Traffic("features, 100 ms chunks", f"sample_rate={RATE}", 0.1, 0, 0.5)
+CALLS = Traffic("calls, `neural`, 20 ms packets", _CALL, 0.02, 3, 0.16)
+NEAR = Traffic("the same with `near`", f"{_CALL}&focus=near", 0.02, 3, 0.11)
+_ECHO_FIRST_TRIES = {FEATURES: 1.6, CALLS: 0.4}
 
 
 @cache
@@ -143,10 +142,10 @@ def offer(traffic: Traffic, count: int, *, echo: bool = False, ramp: float = 1) 
 def most(traffic: Traffic, count: int, echo: bool = False) -> Outcome:
     """The largest load that is carried on time, going up or down from `count`."""
     outcome = offer(traffic, count, echo=echo)
-    while outcome.holds and (more := offer(traffic, int(round(outcome.offered * _STEP, -1)), echo=echo)).holds:
+    while outcome.holds and (more := offer(traffic, round(outcome.offered * _STEP), echo=echo)).holds:
         outcome = more
     while not outcome.holds:
-        outcome = offer(traffic, int(round(outcome.offered / _STEP, -1)), echo=echo)
+        outcome = offer(traffic, round(outcome.offered / _STEP), echo=echo)
     return outcome
 
 
@@ -159,28 +158,16 @@ def _plain_mfcc_share() -> float:
 def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     gc.disable()  # The generator's own pauses would count against the service.
-    capacities, delays, echoes, sizes, plain = [], [], {}, [], []
-    for traffic in (FEATURES, CALLS, NEURAL, NEAR):
-        full = most(traffic, traffic.first_try)
-        plain.append(_plain_mfcc_share())
-        if traffic.seconds not in echoes:  # All the calls are the same to it.
-            echoes[traffic.seconds] = most(traffic, _ECHO_FIRST_TRIES[traffic], echo=True).carried
-            outcomes = {
-                "a few": offer(traffic, 20),
-                "the most on time": full,
-                "twice that, arriving over 10 s": offer(traffic, 2 * full.offered, ramp=10),
-                "twice that, all at once": offer(traffic, 2 * full.offered, ramp=0),
-            }
-            delays += [[traffic.name, load, *outcome.cells()] for load, outcome in outcomes.items()]
-            sizes.append(full.kilobytes)
-        echo = echoes[traffic.seconds]
-        capacities.append([traffic.name, full.carried, echo, f"{full.carried / echo:.0%}", full.worker / full.carried])
-    # The peer's best time counts, since a slow moment of the host would flatter us.
-    capacities = [[*row, f"{share / min(plain):.2f}"] for *row, share in capacities]
-    header = ["traffic", "streams on time", "the echo's", "share of the echo's", "CPU for a stream, over plain MFCC's"]
-    publish("speed.md", "capacity", table(header, capacities))
-    header = ["traffic", "load", "offered", "carried", "median, ms", "p99, ms", "worker's core", "generator's core"]
-    publish("speed.md", "load", table(header, delays) + f"\n\nA stream takes about {round(max(sizes), -1):.0f} kB.")
+    rows, echoes, plain = [], {}, _plain_mfcc_share()
+    for traffic in (FEATURES, CALLS, NEAR):
+        full = most(traffic, int(round(traffic.first_try / plain, -1)))
+        if traffic in _ECHO_FIRST_TRIES:  # All the calls are the same to it.
+            echoes[traffic.seconds] = most(traffic, int(round(_ECHO_FIRST_TRIES[traffic] / plain, -1)), echo=True)
+        over = offer(traffic, 2 * full.offered, ramp=10)
+        on_time = [full.carried, echoes[traffic.seconds].carried, f"{full.median:.0f}, {full.p99:.0f}"]
+        rows.append([traffic.name, *on_time, f"{over.carried}, {over.p99:.0f}", f"{full.kilobytes:.0f}"])
+    header = ["traffic", "streams on time", "the bare server's", "median and p99, ms"]
+    publish("speed.md", "capacity", table([*header, "offered twice that: carried, and p99", "kB a stream"], rows))
 
 
 if __name__ == "__main__":

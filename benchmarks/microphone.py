@@ -90,10 +90,10 @@ def main() -> None:
             subprocess.run(["pactl", "set-default-sink", "speaker"], check=True)
             rows = [
                 [
-                    f"`{' '.join(flags)}`",
+                    f"`{' '.join(flags)}`" if flags else "the defaults",
                     *(f"{np.median(each):.0f}, at most {max(each):.0f}" for each in measure(Path(home), *flags)),
                 ]
-                for flags in (["--focus", "near"], ["--cancel-echo"])
+                for flags in ([], ["--cancel-echo"])
             ]
     publish("speed.md", "microphone", table(["with", "delay, ms", "from 2 s after the stall"], rows))
 

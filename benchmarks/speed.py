@@ -1,5 +1,6 @@
-"""CPU time beside the peers, delay, start-up and memory, for docs/speed.md. Run it on an idle machine."""
+"""CPU time beside the peers, start-up and memory, for docs/speed.md. Run it on an idle machine."""
 
+import json
 import os
 import subprocess
 import sys
@@ -21,12 +22,23 @@ from benchmarks.devices import Device
 from benchmarks.pages import PROJECT, publish, table
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
-from evenvoice.presets import PRESETS
+from evenvoice.engine.stream.processor import stream_utterance
+from evenvoice.plugins.call_filter import CallFilter
 
 CHUNK = 320  # Samples: 20 ms.
 ROUNDS = 15  # Of which the fastest counts.
 ONLY_AVX2 = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}  # Kernels as in the image.
 SAMPLE = PROJECT / "service/evenvoice/server/page/sample.flac"
+_UPLOAD = 10 * RATE  # Samples.
+_DESKTOP_RATE = 48000
+_USES = {
+    "upload": ("before a Whisper server: `neural`, primed, 10 s uploads", ["GTCRN", "DeepFilterNet 3"]),
+    "agent": ("a voice agent's plugin: `neural`, `near`", ["Hush"]),
+    "desktop": ("a virtual microphone: `neural`, at 48 kHz", ["RNNoise", "WebRTC's noise suppressor"]),
+    "features": ("features: `classic`, MFCCs", ["kaldi-native-fbank's MFCCs"]),
+    "lhotse": ("the same with `lhotse`", ["kaldi-native-fbank's 80 bands"]),
+    "classic": ("`classic` audio", ["WebRTC's noise suppressor"]),
+}
 EVENVOICE = [sys.executable, "-m", "evenvoice"]
 
 
@@ -47,28 +59,47 @@ def ours(x: np.ndarray, chunk: int, **fields: object) -> list:
     return [wanted(processor.push(x[at : at + chunk])) for at in range(0, len(x), chunk)] + [wanted(processor.flush())]
 
 
-def cpu_table(x: np.ndarray, brief: bool = False) -> str:
-    """Each side of a pair is a name, and a function of the samples."""
-    mfcc = "kaldi-native-fbank MFCC, 20 ms chunks", partial(peers.kaldi_features, chunk=CHUNK)
-    bands = "kaldi-native-fbank, 80 bands, 20 ms chunks", partial(peers.kaldi_features, chunk=CHUNK, lhotse=True)
-    pairs = []
-    for cut, chunk in [("20 ms chunks", CHUNK), ("a whole file", len(x))]:  # The peer is slower on a whole file.
-        own = partial(partial, ours, chunk=chunk)
-        neural = f"neural audio, {cut}", own(audio=True, target="neural")
-        pairs += [
-            ((f"default, {cut}", own()), mfcc),
-            ((f"`lhotse`, {cut}", own(preset="lhotse")), bands),
-            (neural, (f"classic audio, {cut}", own(audio=True))),
-            ((f'neural audio, `focus="near"`, {cut}', own(audio=True, target="neural", focus="near")), neural),
-        ]
-    slow = {"RNNoise": peers.rnnoise, "GTCRN": peers.gtcrn, "DeepFilterNet 3": peers.deepfilternet}
-    if not brief:
-        pairs += [(pairs[2][1], peer) for peer in {"WebRTC noise suppression": peers.webrtc, **slow}.items()]
-    heard = {name: x[: len(x) // 5] if name in slow else x for pair in pairs for name, _ in pair}
-    seconds = fastest({name: partial(run, heard[name]) for pair in pairs for name, run in pair})
-    cost = {name: 1e6 * seconds[name] / (len(samples) // 160) for name, samples in heard.items()}
-    rows = [[a, f"{cost[a]:.1f}", b, f"{cost[b]:.1f}", f"{cost[b] / cost[a]:.2f}"] for (a, _), (b, _) in pairs]
-    return table(["evenvoice", "µs per frame", "peer", "µs per frame", "times as fast"], rows)
+def in_a_call(x: np.ndarray) -> None:
+    """What both plugins run by default, in 20 ms frames."""
+    call, pcm = CallFilter({}), x.tobytes()
+    call._load.result()
+    for at in range(0, len(pcm), 2 * CHUNK):
+        call(pcm[at : at + 2 * CHUNK], RATE, 1)
+
+
+def primed(x: np.ndarray) -> None:
+    """As a service with an upstream treats uploads of 10 s."""
+    for at in range(0, len(x), _UPLOAD):
+        list(stream_utterance(Processor(Config(target="neural", audio=True)), [x[at : at + _UPLOAD]], prime=True))
+
+
+def uses_costs(x: np.ndarray, with_peers: bool = True) -> dict[str, float]:
+    """Microseconds for a frame, of each use and of each peer."""
+    wide = soxr.resample(x, RATE, _DESKTOP_RATE)
+    jobs = {
+        "upload": partial(primed, x),
+        "agent": partial(in_a_call, x),
+        "desktop": partial(ours, wide, _DESKTOP_RATE // 50, sample_rate=_DESKTOP_RATE, target="neural", audio=True),
+        "features": partial(ours, x, CHUNK),
+        "lhotse": partial(ours, x, CHUNK, preset="lhotse"),
+        "classic": partial(ours, x, CHUNK, audio=True),
+    }
+    short = x[: len(x) // 5]
+    slow = {"DeepFilterNet 3": peers.deepfilternet, "Hush": peers.hush, "RNNoise": peers.rnnoise, "GTCRN": peers.gtcrn}
+    if with_peers:
+        jobs |= {name: partial(peer, short) for name, peer in slow.items()}
+        jobs["kaldi-native-fbank's MFCCs"] = partial(peers.kaldi_features, x, CHUNK)
+        jobs["kaldi-native-fbank's 80 bands"] = partial(peers.kaldi_features, x, CHUNK, lhotse=True)
+        jobs["WebRTC's noise suppressor"] = partial(peers.webrtc, x)
+    return {name: 1e6 * s / (len(short if name in slow else x) // 160) for name, s in fastest(jobs).items()}
+
+
+def cpu_table(costs: dict[str, float], with_avx2: dict[str, float]) -> str:
+    rows = []
+    for use, (name, others) in _USES.items():
+        own = [f"{costs[use]:.0f}", f"{with_avx2[use]:.0f}", f"{1e4 / costs[use]:.0f}"]
+        rows.append([name, *own, "; ".join(f"{peer}, {costs[peer] / costs[use]:.1f}" for peer in others)])
+    return table(["use", "µs per frame", "with only AVX2", "times real time", "a peer's CPU over ours"], rows)
 
 
 def front_table() -> str:
@@ -98,25 +129,6 @@ def front_table() -> str:
     return f"{table(header, rows)}\n\nAEC3 took {1e6 * seconds['AEC3'] / (len(x) // 160):.0f} µs per frame."
 
 
-def delay_table(x: np.ndarray) -> str:
-    """Audio that has come in past the end of a frame's window when the frame leaves, at 1 ms pushes."""
-    rows, window = [], PRESETS["sphinx"].window / RATE
-    for rate, deltas in [(16000, 0), (16000, 2), (48000, 0), (44100, 0), (8000, 0)]:
-        samples, processor, step = (
-            soxr.resample(x[: 5 * RATE], RATE, rate),
-            Processor(Config(sample_rate=rate, deltas=deltas)),
-            rate // 1000,
-        )
-        left = [
-            (at + step) / rate
-            for at in range(0, len(samples), step)
-            for _ in range(len(processor.push(samples[at : at + step])))
-        ]
-        waits = 1000 * (np.array(left) - window - 0.01 * np.arange(len(left)))
-        rows.append([f"{rate} Hz", deltas, f"{np.median(waits):.0f}", f"{waits.max():.0f}"])
-    return table(["input", "deltas", "median, ms", "longest, ms"], rows)
-
-
 def run(*arguments: object) -> float:
     """Run the command, and return its peak memory in MB. A small parent keeps this process's size out of that."""
     script = (
@@ -127,17 +139,15 @@ def run(*arguments: object) -> float:
 
 
 def command_table(x: np.ndarray, folder: Path) -> str:
-    for minutes in (6, 60):
-        soundfile.write(folder / f"{minutes}.flac", np.resize(x, minutes * 60 * RATE), RATE)
-    recordings = sorted((root() / "librispeech-train").rglob("*.flac")) * 10
+    soundfile.write(folder / "60.flac", np.resize(x, 3600 * RATE), RATE)
+    recordings = sorted((root() / "librispeech-train").rglob("*.flac")) * 4
     (folder / "wav.scp").write_text("".join(f"{n} {path.resolve()}\n" for n, path in enumerate(recordings)))
+    hours = sum(soundfile.info(path).duration for path in recordings) / 3600
     commands = {
-        "`--help`": ["--help"],
         "`extract`, the sample": ["extract", SAMPLE, "-o", folder / "out.npy"],
-        "`extract`, a 6-minute file": ["extract", folder / "6.flac", "-o", folder / "out.npy"],
         "`extract`, a 60-minute file": ["extract", folder / "60.flac", "-o", folder / "out.npy"],
         **{
-            f"`extract`, 8.7 hours in {len(recordings)} files, `-j {n}`": [
+            f"`extract`, {hours:.1f} hours in {len(recordings)} files, `-j {n}`": [
                 "extract",
                 folder,
                 "-o",
@@ -150,20 +160,14 @@ def command_table(x: np.ndarray, folder: Path) -> str:
     }
     memory: dict[str, float] = {}
     seconds = fastest({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 3)
-    one, two = list(seconds.values())[-2:]
-    rows = [[name, f"{seconds[name]:.2f}", f"{memory[name]:.0f}"] for name in commands]
-    return table(["command", "seconds", "peak MB"], rows) + f"\n\nTwo cores are {one / two:.2f} times as fast as one."
+    rows = [[name, f"{seconds[name]:.1f}", f"{memory[name]:.0f}"] for name in commands]
+    return table(["command", "seconds", "peak MB"], rows)
 
 
 def cold_table() -> str:
-    first_audio = "import evenvoice as e, numpy; e.Filter(e.Config({}))(numpy.zeros(3200, numpy.int16))"
+    first_audio = "import evenvoice as e, numpy; e.Filter(e.Config(target='neural', focus='near'))(numpy.zeros(3200))"
     commands = {
-        "the first audio from `Filter`": [sys.executable, "-c", first_audio.format("")],
-        'the same, neural with `focus="near"`': [
-            sys.executable,
-            "-c",
-            first_audio.format("target='neural', focus='near'"),
-        ],
+        "a voice agent's first audio": [sys.executable, "-c", first_audio],
         "`evenvoice warm-up`": [*EVENVOICE, "warm-up"],
     }
     rows = []
@@ -178,15 +182,14 @@ def main() -> None:
     paths = sorted((root() / "librispeech-dev").rglob("*.flac"))[::6]
     x = np.concatenate([soundfile.read(path, dtype="int16")[0] for path in paths])
     if sys.argv[1:] == ["avx2"]:
-        return publish("speed.md", "avx2", cpu_table(x, brief=True))
-    publish("speed.md", "cpu", cpu_table(x))
-    publish("speed.md", "front", front_table())
-    publish("speed.md", "cold", cold_table())
-    publish("speed.md", "delay", delay_table(x))
+        return print(json.dumps(uses_costs(x, with_peers=False)))
     with tempfile.TemporaryDirectory() as folder:
+        as_in_the_image = os.environ | ONLY_AVX2 | {"NUMBA_CACHE_DIR": folder}
+        with_avx2 = subprocess.check_output([sys.executable, "-m", "benchmarks.speed", "avx2"], env=as_in_the_image)
+        publish("speed.md", "cpu", cpu_table(uses_costs(x), json.loads(with_avx2)))
+        publish("speed.md", "front", front_table())
         publish("speed.md", "commands", command_table(x, Path(folder)))
-        as_in_the_image = ONLY_AVX2 | {"NUMBA_CACHE_DIR": folder}
-        subprocess.run([sys.executable, "-m", "benchmarks.speed", "avx2"], env=os.environ | as_in_the_image, check=True)
+    publish("speed.md", "cold", cold_table())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What an upstream is not sent, and what noise it is sent, for docs/recognizers.md.
+"""What an upstream is not sent, and what noise it is sent, for docs/results.md.
 
 About ten minutes. Whisper's transcripts are kept in build/, so a second run takes about one.
 """
@@ -171,11 +171,11 @@ def main() -> None:
     }
     fates["all"] = [fate for some in fates.values() for fate in some]
     header = ["speech", "utterances", "upload unsent", "live, unsent", "live, cut", "live wait, s: median, 90%"]
-    publish("recognizers.md", "withheld-speech", table(header, (_speech_row(*each) for each in fates.items())))
+    publish("results.md", "withheld-speech", table(header, (_speech_row(*each) for each in fates.items())))
     counts = {name: _noise_counts(name) for name in ["hiss", "rumble", *(p.stem for p in noises() + noises("home"))]}
     counts[f"all {_NOISE_CLIPS * len(counts)}"] = sum(counts.values())
     header = ["noise", "alone: words", "upload: sent", "upload: words", "live: sent", "live: words"]
-    publish("recognizers.md", "sent-noise", table(header, ([name, *row] for name, row in counts.items())))
+    publish("results.md", "sent-noise", table(header, ([name, *row] for name, row in counts.items())))
 
 
 if __name__ == "__main__":

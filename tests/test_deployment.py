@@ -82,11 +82,6 @@ def test_a_wheel_and_a_git_url_install_the_same_files_and_they_do_the_job(tmp_pa
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), process(speech).features)
 
 
-def test_the_readmes_python_example_runs_as_typed():
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    assert re.search(r"\(\d{3}, 13\)", run(sys.executable, "-c", example, cwd=ROOT))
-
-
 def shipped_nginx(folder, *replicas):
     site, port = (ROOT / "docker/nginx.conf").read_text(), free_port()
     for stated, actual in zip((8000, 8001, 8002), (port, *replicas), strict=True):

@@ -249,4 +249,5 @@ def test_the_docs_examples_run_as_typed(pipecat_filter, livekit_processor):
     for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/agents.md").read_text(), re.DOTALL):
         exec(example, names)
     assert type(names["params"].audio_in_filter) is type(pipecat_filter())
-    assert type(names["options"].audio_input.noise_cancellation) is type(livekit_processor)
+    names["server"].setup_fnc(process := SimpleNamespace(userdata={}))
+    assert type(names["room_options"](process).audio_input.noise_cancellation) is type(livekit_processor)
