@@ -225,7 +225,8 @@ class CallFilter:
             return not self._load.exception()
         self._tell_once(
             "evenvoice's kernels are not ready, so audio passes unchanged until they are. "
-            "To shorten the wait, run `evenvoice warm-up` when you deploy."
+            "Loading takes seconds, so construct the plugin early. Compiling takes a minute, "
+            "unless you ran `evenvoice warm-up` when you deployed."
         )
         return False
 
