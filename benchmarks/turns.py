@@ -117,9 +117,11 @@ def shares(turns: Sequence[Turn], speakers: range, places: Callable[[int], dict]
 
 
 def main() -> None:
-    found = {name: shares(turns, range(len(talkers()))) for name, turns in (WANTED | UNSOLVED | UNWANTED).items()}
-    rows = [[name, f"{each.mean():.1f}", f"{each.min():.0f} to {each.max():.0f}"] for name, each in found.items()]
-    publish("results.md", "turns", table(["who speaks", "kept, %", "the ten talkers' range"], rows))
+    rows = []
+    for name, turns in (WANTED | UNSOLVED | UNWANTED).items():
+        found = (shares(turns, range(len(talkers())), places) for places in (places_in_room, places_at_array))
+        rows.append([name, *(f"{each.mean():.1f} ({each.min():.0f} to {each.max():.0f})" for each in found)])
+    publish("results.md", "turns", table(["who speaks", "one microphone", "an array"], rows))
 
 
 if __name__ == "__main__":

@@ -173,7 +173,7 @@ def test_with_the_focus_whoever_takes_part_is_kept(corpora, name):
 
 @pytest.mark.parametrize("name", turns.UNWANTED)
 def test_with_the_focus_a_television_mostly_stays_out(corpora, name):
-    """docs/devices.md says how often it does not."""
+    """docs/results.md says how much of it gets through."""
     assert np.median(turns.shares(turns.UNWANTED[name], range(4), turns.places_at_array)) < 10
 
 
