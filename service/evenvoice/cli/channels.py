@@ -42,7 +42,7 @@ def channels(source: Path | None, device: str | None, count: int | None) -> None
         raise AudioError("The audio is shorter than a second. Give several seconds, with speech and a pause.")
     check_floats(samples)
     found = survey(samples, rate)
-    print(f"{'channel':9}{'peak dBFS':11}{'range dB':10}{'late by ms':12}seems to be")
+    print(f"{'channel':9}{'peak dBFS':11}{'range dB':10}{'lag, ms':12}seems to be")
     for n, (kind, level_db, range_db, lag) in enumerate(found):
         late = "" if lag is None else f"{1000 * lag:.1f}"
         print(f"{n:<9}{level_db:<11.0f}{range_db:<10.0f}{late:12}{_SEEMS[kind]}")
