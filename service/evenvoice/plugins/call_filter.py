@@ -101,11 +101,15 @@ class _Stretch:
         self._share = float(enabled)  # Of the filters' output in the mix.
 
     def push(self, block: Block, played: Block | None, enabled: bool) -> Block:
-        parts = np.split(block, len(self.filters), axis=1)
-        if played is not None:
-            parts = [np.column_stack((part, played)) for part in parts]
-        filtered = np.column_stack([each(part) for each, part in zip(self.filters, parts, strict=True)])
-        bypassed, self._bypass = np.split(np.concatenate((self._bypass, block)), [len(block)])
+        filtered, width = np.empty_like(block), self.channels // len(self.filters)
+        for n, each in enumerate(self.filters):
+            columns = slice(n * width, (n + 1) * width)
+            heard = block[:, columns] if played is None else np.column_stack((block[:, columns], played))
+            filtered[:, columns] = each(heard).reshape(-1, 1)
+        late = np.concatenate((self._bypass, block))
+        bypassed, self._bypass = late[: len(block)], late[len(block) :]
+        if self._share == enabled:  # No fade is under way.
+            return filtered if enabled else bypassed
         share = np.clip(self._share + (1 if enabled else -1) * _ramp(0, len(block), self.rate), 0, 1)
         self._share = share[-1, 0]
         return share * filtered + (1 - share) * bypassed
