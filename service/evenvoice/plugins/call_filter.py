@@ -97,7 +97,7 @@ class _Stretch:
         self.filters = [evenvoice.Filter(replace(config, sample_rate=rate), state) for state in states]
         self.config = config
         self.rate, self.channels, self.delay = rate, channels, self.filters[0].delay
-        self._bypass = np.zeros((self.delay, self.channels))  # The input, made as late as the filters' output.
+        self._bypass: Block = np.zeros((self.delay, self.channels))  # The input, made as late as the filters' output.
         self._share = float(enabled)  # Of the filters' output in the mix.
 
     def push(self, block: Block, played: Block | None, enabled: bool) -> Block:
