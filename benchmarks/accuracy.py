@@ -24,7 +24,7 @@ PEERS = {
     "GTCRN": peers.gtcrn,
     "DeepFilterNet": peers.deepfilternet,
 }
-OURS = {"evenvoice": Config(), "evenvoice-audio": Config(audio=True)}
+OURS = {"evenvoice": Config(), "evenvoice-audio": Config(audio=True, target="classic")}
 WHOLE = {"PocketSphinx-whole": "PocketSphinx", "evenvoice-primed": "evenvoice"}
 """The systems that get each utterance whole, and their live selves."""
 ABLATION = {

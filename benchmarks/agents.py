@@ -51,7 +51,7 @@ def hush(x: np.ndarray) -> np.ndarray:
 
 
 def evenvoice(x: np.ndarray) -> np.ndarray:
-    """What both plugins give at their defaults, less its delay."""
+    """What both plugins give with `focus="near"`, less its delay."""
     normalize = Filter(Config(target="neural", focus="near", sample_rate=RATE))
     return np.append(normalize(x), normalize.flush())[normalize.delay :]
 

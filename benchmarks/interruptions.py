@@ -33,7 +33,7 @@ def calls() -> Iterator[tuple[np.ndarray, list[agents.Turn]]]:
 
 def evenvoice(x: np.ndarray) -> np.ndarray:
     """What both plugins give at their defaults, with its delay."""
-    return Filter(Config(target="neural", focus="near", layout="MR"))(x)
+    return Filter(Config(layout="MR"))(x)
 
 
 def main() -> None:

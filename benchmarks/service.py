@@ -107,7 +107,7 @@ def behind_pocketsphinx() -> None:
     ]
     with (
         serving(*flags) as (back, _),
-        serving("--upstream", f"ws://{back}/vosk?noise=none&warp=none", "--target", "classic") as (front, _),
+        serving("--upstream", f"ws://{back}/vosk") as (front, _),
     ):
         rows = [
             ["PocketSphinx alone, with its own front end", rate("PocketSphinx", CONDITION)],

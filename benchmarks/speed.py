@@ -61,7 +61,7 @@ def ours(x: np.ndarray, chunk: int, **fields: object) -> list:
 
 def in_a_call(x: np.ndarray) -> None:
     """What both plugins run by default, in 20 ms frames."""
-    call, pcm = CallFilter({}), x.tobytes()
+    call, pcm = CallFilter({"focus": "near"}), x.tobytes()
     call._load.result()
     for at in range(0, len(pcm), 2 * CHUNK):
         call(pcm[at : at + 2 * CHUNK], RATE, 1)
@@ -82,7 +82,7 @@ def uses_costs(x: np.ndarray, with_peers: bool = True) -> dict[str, float]:
         "desktop": partial(ours, wide, _DESKTOP_RATE // 50, sample_rate=_DESKTOP_RATE, target="neural", audio=True),
         "features": partial(ours, x, CHUNK),
         "lhotse": partial(ours, x, CHUNK, preset="lhotse"),
-        "classic": partial(ours, x, CHUNK, audio=True),
+        "classic": partial(ours, x, CHUNK, audio=True, target="classic"),
     }
     short = x[: len(x) // 5]
     slow = {"DeepFilterNet 3": peers.deepfilternet, "Hush": peers.hush, "RNNoise": peers.rnnoise, "GTCRN": peers.gtcrn}

@@ -131,7 +131,7 @@ async def _requests(x: np.ndarray, whole: bool) -> list[Request]:
 
     session = utterances.session(transcribe, RecognizerSettings(), RATE, RecognitionOptions(whole=whole))
     messages = np.split(x, range(_MESSAGE, len(x), _MESSAGE))
-    for n, frames in enumerate(stream_utterance(Processor(Config(audio=True, target="neural")), messages, whole), 1):
+    for n, frames in enumerate(stream_utterance(Processor(Config(audio=True)), messages, whole), 1):
         note(await session.accept(frames), min(n * _MESSAGE, len(x)))
     note([await session.end_utterance()], len(x))
     return requests

@@ -10,6 +10,7 @@ services:
     environment:
       EVENVOICE_UPSTREAM: tcp://whisper:10300
       EVENVOICE_WYOMING_PORT: 10300
+      EVENVOICE_WYOMING_HOST: 0.0.0.0  # Within the container. `ports` says who can reach it.
       EVENVOICE_DRAIN_TIMEOUT: 20
       EVENVOICE_API_KEY: ${EVENVOICE_API_KEY:-}
     ports:

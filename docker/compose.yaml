@@ -9,9 +9,8 @@ services:
       context: ..
       dockerfile: docker/Dockerfile
     environment:
-      # A Vosk server ignores the path. This image reads in it that the audio is normalized already.
-      EVENVOICE_UPSTREAM: ws://recognizer:2700/vosk?noise=none&warp=none
-      EVENVOICE_TARGET: ${EVENVOICE_TARGET:-classic}  # For PocketSphinx. With Vosk, try neural too.
+      EVENVOICE_UPSTREAM: ws://recognizer:2700/vosk  # A Vosk server ignores the path.
+      EVENVOICE_TARGET: ${EVENVOICE_TARGET:-}  # Set it to classic for a GMM recognizer.
       EVENVOICE_DRAIN_TIMEOUT: 20
       EVENVOICE_API_KEY: ${EVENVOICE_API_KEY:-}
     ports:

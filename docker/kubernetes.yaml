@@ -1,4 +1,5 @@
-# kubectl apply -f docker/kubernetes.yaml, once `image` names your registry.
+# kubectl apply -f docker/kubernetes.yaml, once `image` names your registry, and you have made the key:
+# kubectl create secret generic evenvoice --from-literal=api-key=KEY
 # Replicas share nothing, and need no session affinity: a stream's state travels with its client.
 apiVersion: apps/v1
 kind: Deployment
@@ -37,7 +38,7 @@ spec:
             - {name: EVENVOICE_MAX_DURATION, value: "3600"}
             - name: EVENVOICE_API_KEY
               valueFrom:
-                secretKeyRef: {name: evenvoice, key: api-key, optional: true}
+                secretKeyRef: {name: evenvoice, key: api-key}
           startupProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 1

@@ -1,45 +1,39 @@
 """A config's defaults when it is copied, and its warnings."""
 
-import copy
-import inspect
 import itertools
 import pickle
 import warnings
 from copy import deepcopy
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from typing import get_type_hints
 
 import numpy as np
 import pytest
-import yaml
 
 from evenvoice import Config, ConfigWarning, Processor
 from evenvoice.config import ConfigFields
 
 
-@pytest.mark.parametrize("carry", [lambda c: c, copy.deepcopy, lambda c: pickle.loads(pickle.dumps(c))])
-def test_features_that_were_left_out_follow_a_new_preset(carry):
-    wide = replace(carry(replace(Config(), deltas=0)), preset="lhotse")
-    assert (wide, wide.dim) == (Config(preset="lhotse"), 80)
-    assert replace(carry(wide), preset="kaldi").features == "mfcc"
-    assert replace(carry(Config(features="mfcc")), preset="lhotse").features == "mfcc"
+@pytest.mark.parametrize("carry", [lambda c: c, deepcopy, lambda c: pickle.loads(pickle.dumps(c))])
+def test_fields_that_were_left_out_follow_a_new_preset_and_those_that_were_named_stay(carry):
+    def in_force(config, **changes):
+        config = Processor(replace(carry(config), **changes)).config
+        return config.features, config.cmn, config.target
 
-
-def test_features_that_are_named_stay_and_the_default_reads_as_a_plain_string():
-    assert replace(Config(), preset="lhotse", features="mfcc").dim == 13
-    assert Config(preset="lhotse", features=Config().features).dim == 13
-    assert isinstance(Config().features, str) and repr(Config().features) == "'mfcc'"
-    assert type(asdict(Config())["features"]) is str
-    assert {Config(), Config(**asdict(Config()))} == {Config(features="mfcc")}
+    assert in_force(Config(), preset="lhotse") == ("fbank", False, "neural")
+    assert in_force(Config(preset="lhotse"), preset="kaldi") == ("mfcc", True, "classic")
+    assert in_force(Config(), audio=True) == ("mfcc", True, "neural")
+    named = Config(features="mfcc", cmn=True, target="classic")
+    assert in_force(named, preset="lhotse", audio=True) == ("mfcc", True, "classic")
 
 
 CONTEXTS = [
     {},
-    {"warp": "none"},
-    {"warp": 1.1},
-    {"target": "neural"},
+    {"target": "classic"},
+    {"target": "classic", "warp": "none"},
+    {"target": "classic", "warp": 1.1},
     {"target": "neural", "warp": 1.1},
-    {"features": "scale-cepstrum"},
+    {"target": "classic", "features": "scale-cepstrum"},
 ]
 SETTINGS = [{"warp": "local"}, {"warp": 0.9}, {"warp_method": "ife"}, {"warp_domain": "fbank"}, {"bands": 30}]
 
@@ -61,13 +55,5 @@ def test_the_warning_points_at_the_caller_and_a_copy_does_not_repeat_it():
     assert [each.filename for each in caught] == [__file__]
 
 
-def test_help_and_editors_see_the_fields_of_a_config_and_of_the_plugins():
-    assert list(inspect.signature(Config).parameters) == [field.name for field in fields(Config)]
+def test_editors_see_the_fields_of_a_config_in_the_plugins():
     assert get_type_hints(ConfigFields) == {field.name: field.type for field in fields(Config)}
-
-
-def test_a_presets_own_features_are_plain_data_and_follow_the_preset_only_in_a_copy():
-    assert yaml.safe_load(yaml.safe_dump(asdict(Config())))["features"] == "mfcc"
-    for each in (deepcopy(Config()), pickle.loads(pickle.dumps(Config()))):
-        assert replace(each, preset="lhotse").features == "fbank"
-    assert Config(preset="lhotse", features=Config().features).features == "mfcc"

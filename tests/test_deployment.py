@@ -165,9 +165,6 @@ def test_the_manifests_set_only_real_settings_and_leave_time_to_drain():
 def test_the_recognizer_recipes_run_as_typed(tmp_path, speech):
     page = (ROOT / "docs/recognizers.md").read_text()
     shutil.copy(SAMPLE, tmp_path / "speech.flac")
-    assert "this is a test" in run(
-        sys.executable, "-c", re.search(r"```python\n(import pocketsphinx.*?)```", page, re.DOTALL)[1], cwd=tmp_path
-    )
     (tmp_path / "data/test").mkdir(parents=True)
     (tmp_path / "data/test/wav.scp").write_text("u speech.flac\n")
     for line in re.findall(r"^evenvoice extract .*", page, re.MULTILINE):

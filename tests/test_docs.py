@@ -1,14 +1,18 @@
 """The docs' links lead somewhere, and their examples run as typed."""
 
+import asyncio
+import json
 import re
 import shlex
+import shutil
 
+import numpy as np
 import pytest
 
 import in_process
-from support import ROOT
+from support import ROOT, SAMPLE
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def anchors(page):
@@ -36,3 +40,30 @@ def test_the_readmes_examples_run_as_typed(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(from evenvoice import.*?)```", readme, re.DOTALL)[1], {})
     assert re.fullmatch(r"\(\d+, 13\)\n", capsys.readouterr().out)
+
+
+def run_examples(page, server):
+    """A page's Python examples, in order and in one namespace."""
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL):
+        exec(example.replace("127.0.0.1:8000", f"127.0.0.1:{server.port}"), names)
+    return names
+
+
+def test_the_apis_examples_run_as_typed(server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(SAMPLE, "speech.flac")
+    names = run_examples("api.md", server)
+    assert len(np.concatenate(names["rows"])) == len(names["again"]) and names["out"].shape == (320,)
+    audio, state = asyncio.run(names["normalized"](SAMPLE.read_bytes()))
+    usual = server.http.post("/v1/normalize", files={"file": SAMPLE.read_bytes()}, data={"state": ""})
+    assert (audio, state) == (usual.content, usual.headers["Evenvoice-State"]) and len(state) > 8190
+    _, later = asyncio.run(names["normalized"](SAMPLE.read_bytes(), state))
+    assert json.loads(later)["mean"]["frames"] > json.loads(state)["mean"]["frames"]
+
+
+def test_the_recognizers_examples_run_as_typed(server, tmp_path, monkeypatch, capsys, speech):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(SAMPLE, "speech.flac")
+    assert len(run_examples("recognizers.md", server)["audio"]) == len(speech)
+    assert "this is a test" in capsys.readouterr().out

@@ -86,7 +86,7 @@ def run(
         raise ClientError("--cancel-echo needs a live microphone. For a file that holds the reference, give --layout.")
     if virtual:
         devices.require(pulse.DEVICE, "Install ALSA's plugin for it (on Debian: apt install libasound2-plugins).")
-        play, target = pulse.DEVICE, target or "neural"
+        play = pulse.DEVICE
     settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
     settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
     settings |= {"target": target, "focus": focus, "layout": layout, "channel": None if file else channel}

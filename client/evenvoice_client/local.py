@@ -6,7 +6,6 @@ import queue
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -52,13 +51,13 @@ class LocalStream:
 
     def __enter__(self) -> Self:
         with _as_client_errors(), ExitStack() as held:
-            config = replace(self._query.as_config(focus="all"), audio=self._output == "audio")
+            config = self._query.as_config(audio=self._output == "audio")
             if self._output == "text":
                 chosen: dict[str, Any] = {
                     name: os.environ.get(f"EVENVOICE_{name.upper()}") for name in _UPSTREAM_FIELDS
                 }
-                recognizer = recognizer_for(settings := RecognizerSettings(**chosen))
-                config = recognizer.adapt(replace(config, target=self._query.target or settings.recognizer_target))
+                recognizer = recognizer_for(RecognizerSettings(**chosen))
+                config = recognizer.adapt(config)
             warm_up(config, tell=say)
             self._decoder, self._processor = StreamDecoder(self._query.as_input()), Processor(config, self.state)
             if self._output == "text":

@@ -1,16 +1,14 @@
 """The settings of a processor. The command's flags and the service's query parameters have the same names."""
 
-import inspect
 import os
 import warnings
 from collections.abc import Collection
 from dataclasses import InitVar, dataclass, replace
 from difflib import get_close_matches
-from functools import wraps
 from numbers import Real
-from typing import Any, Literal, TypedDict, TypeVar, get_args
+from typing import Any, Literal, TypedDict, get_args
 
-from evenvoice.errors import AudioError, ConfigError, ConfigWarning, UnknownFieldError
+from evenvoice.errors import AudioError, ConfigError, ConfigWarning
 from evenvoice.presets import CEPSTRA, MOST_BANDS, PRESETS, Preset
 
 PresetName = Literal["sphinx", "kaldi", "telephone", "kaldi-hires", "lhotse"]
@@ -22,7 +20,6 @@ WarpDomain = Literal["cepstral", "fbank"]
 Target = Literal["classic", "neural"]
 Focus = Literal["all", "near"]
 HmmMethod = Literal["plain", "vtln", "mate", "elastic"]
-_Class = TypeVar("_Class")
 
 RATE_RANGE = (4000, 384000)
 WARP_RANGE = (0.7, 1.5)
@@ -34,7 +31,8 @@ PRIMED = 30  # Seconds at the start of a recording that `prime` hears first. Mor
 
 HELP = {
     "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
-    "target": "The kind of recognizer: classic for a GMM-HMM such as PocketSphinx, or neural for Whisper and its like.",
+    "target": "The kind of recognizer: neural for Whisper and its like, or classic for a GMM-HMM such as PocketSphinx. "
+    "By default audio is neural, and features suit their preset's recognizer.",
     "focus": "Whose voice to keep: all, or near, which drops a weaker voice that talks on under the talker's words.",
     "layout": "A letter for each channel, such as MR or NMMMMR: M a microphone, R what is played, N unused.",
     "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
@@ -44,18 +42,12 @@ HELP = {
     "warp": f"auto (per speaker), local (per frame), none, or a factor from {WARP_RANGE[0]} to {WARP_RANGE[1]}.",
     "warp_method": "Band-limited matrices, interpolated filter energies, or moved filters.",
     "warp_domain": "Whether the warp is chosen on cepstra or on log Mel energies.",
-    "cmn": "Subtract a running mean from features; bring audio towards a usual level and colour.",
+    "cmn": "Subtract a running mean from features; bring classic audio towards a usual level and colour. "
+    "On by default, but for lhotse and kaldi-hires.",
     "deltas": "Append this many orders of differences.",
     "prime": f"Learn from the first {PRIMED} s before processing them. It helps short recordings most.",
     "model": "A model from `evenvoice train`, in place of the preset's own.",
 }
-
-
-class _PresetDefault(str):
-    """A `features` that the preset supplied. A copy with another preset takes that preset's own."""
-
-    def __deepcopy__(self, _: Any) -> str:
-        return str(self)  # So that `dataclasses.asdict` gives plain data.
 
 
 class ConfigFields(TypedDict, total=False):
@@ -69,39 +61,22 @@ class ConfigFields(TypedDict, total=False):
     warp: WarpMode | float
     warp_method: WarpMethod
     warp_domain: WarpDomain
-    cmn: bool
+    cmn: bool | None
     deltas: int
     audio: bool
     model: str | os.PathLike[str] | None
-    target: Target
+    target: Target | None
     focus: Focus
     layout: str | None
 
 
-def _naming_the_remedy(cls: type[_Class]) -> type[_Class]:
-    """Python's own complaint about a misspelled field would name no remedy."""
-    initialize, names = cls.__init__, list(ConfigFields.__annotations__)
-
-    @wraps(initialize)
-    def checked(self: _Class, *arguments: Any, **given: Any) -> None:
-        for name in given.keys() - {*names, "_warned"}:
-            raise UnknownFieldError(f"Config has no field {name!r}. {suggest(name, names)}")
-        initialize(self, *arguments, **given)
-
-    shown = inspect.signature(initialize)
-    checked.__signature__ = shown.replace(parameters=list(shown.parameters.values())[:-1])  # type: ignore[attr-defined]
-    cls.__init__ = checked  # type: ignore[assignment, method-assign]
-    return cls
-
-
-@_naming_the_remedy
 @dataclass(frozen=True, kw_only=True)
 class Config:
     """What a `Processor` computes. docs/api.md describes each field.
 
-    `sample_rate` is the input's. It, `bands` and `features` are the preset's own if left out. A
-    `warp` above 1 means formants higher than the reference speaker's. A setting that the others
-    leave with no effect is accepted, with a `ConfigWarning`.
+    A field that is None follows the others: see `with_defaults`. `sample_rate` is the input's. A `warp` above 1
+    means formants higher than the reference speaker's. A setting that the others leave with no effect is accepted,
+    with a `ConfigWarning`.
     """
 
     preset: PresetName = "sphinx"
@@ -112,20 +87,16 @@ class Config:
     warp: WarpMode | float = "auto"
     warp_method: WarpMethod = "sinc"
     warp_domain: WarpDomain = "cepstral"
-    cmn: bool = True
+    cmn: bool | None = None
     deltas: int = 0
     audio: bool = False
     model: str | os.PathLike[str] | None = None
-    target: Target = "classic"
+    target: Target | None = None
     focus: Focus = "all"
     layout: str | None = None
-    _warned: InitVar[tuple[str, ...] | None] = None  # `dataclasses.replace` hands it on, so a copy does not warn again.
+    _warned: InitVar[tuple[str, ...]] = ()  # `dataclasses.replace` hands it on, so a copy does not warn again.
 
-    def __post_init__(self, _warned: tuple[str, ...] | None) -> None:
-        is_copy = _warned is not None
-        by_default = self.features is None or (is_copy and isinstance(self.features, _PresetDefault))
-        if by_default and self.preset in get_args(PresetName):
-            object.__setattr__(self, "features", PRESETS[self.preset].features)
+    def __post_init__(self, _warned: tuple[str, ...]) -> None:
         choices: dict[str, Collection[Any]] = {
             "preset": get_args(PresetName),
             "features": get_args(FeatureKind),
@@ -140,6 +111,8 @@ class Config:
         }
         for name, allowed in choices.items():
             value = getattr(self, name)
+            if value is None and getattr(Config, name) is None:
+                continue
             if value not in allowed:
                 raise ConfigError(f"{name} cannot be {value!r}. {suggest(value, allowed)}")
             object.__setattr__(self, name, next(choice for choice in allowed if choice == value))
@@ -154,27 +127,38 @@ class Config:
             object.__setattr__(self, "model", os.fspath(self.model))
         if self.layout is not None:
             object.__setattr__(self, "layout", checked_layout(self.layout))
-        if by_default:
-            object.__setattr__(self, "features", _PresetDefault(self.features))
-        object.__setattr__(self, "_warned", ineffective := ineffective_settings(self))
+        ineffective = ineffective_settings(self)
+        object.__setattr__(self, "_warned", ineffective)
         for message in ineffective:
-            if message not in (_warned or ()):
-                warnings.warn(message, ConfigWarning, stacklevel=4)
-
-    def __deepcopy__(self, _: Any) -> "Config":
-        return self
+            if message not in _warned:
+                warnings.warn(message, ConfigWarning, stacklevel=3)
 
     @property
     def dim(self) -> int:
         """The length of a row of features."""
         preset = preset_of(self)
         widths = {"fbank": preset.bands, "mfcc": min(preset.cepstra, preset.bands)}
-        return widths.get(str(self.features), CEPSTRA) * (1 + self.deltas)
+        return widths.get(self.features or preset.features, CEPSTRA) * (1 + self.deltas)
 
     @property
     def output_rate(self) -> int:
         """The preset's rate, at which features are computed and audio comes out."""
         return PRESETS[self.preset].rate
+
+
+def target_of(config: Config) -> Target:
+    """The target that was named, or else the default, which is decided here for every way in.
+
+    Audio can reach any recognizer, and the classic target harms the neural ones. Features reach only their preset's.
+    """
+    return config.target or ("neural" if config.audio else PRESETS[config.preset].target)
+
+
+def with_defaults(config: Config) -> Config:
+    """The config with the `target`, `features` and `cmn` that it leaves open. Call it once `audio` is settled."""
+    preset = PRESETS[config.preset]
+    cmn = preset.cmn if config.cmn is None else config.cmn
+    return replace(config, target=target_of(config), features=config.features or preset.features, cmn=cmn)
 
 
 def preset_of(config: Config) -> Preset:
@@ -189,7 +173,7 @@ def first_microphone_only(layout: str | None) -> str | None:
 
 
 def has_masks(config: Config) -> bool:
-    return config.target == "neural" or config.focus == "near"
+    return target_of(config) == "neural" or config.focus == "near"
 
 
 def why_unwarped(config: Config) -> str | None:
@@ -198,7 +182,7 @@ def why_unwarped(config: Config) -> str | None:
         return "the scale cepstrum takes no warp"
     if config.warp == "none":
         return "warp is none"
-    if config.target == "neural" and isinstance(config.warp, str):
+    if target_of(config) == "neural" and isinstance(config.warp, str):
         return "the neural target applies only a fixed warp"
     return None
 

@@ -9,10 +9,6 @@ class ConfigError(EvenvoiceError, ValueError):
     """A setting is unknown, out of range, or at odds with another."""
 
 
-class UnknownFieldError(ConfigError, TypeError):
-    """A keyword names no setting."""
-
-
 class AudioError(EvenvoiceError, ValueError):
     """Samples or an audio file cannot be used."""
 

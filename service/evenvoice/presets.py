@@ -35,7 +35,10 @@ class Preset:
     low: Hertz
     high: Hertz
     energy_floor: float
-    features: Literal["mfcc", "fbank"] = "mfcc"  # Unless a config asks for others.
+    # What the preset's recognizer takes. A config may ask for something else.
+    features: Literal["mfcc", "fbank"] = "mfcc"
+    cmn: bool = True
+    target: Literal["classic", "neural"] = "classic"
     cepstra: int = CEPSTRA
     full_scale: float = FULL_SCALE
     snip_edges: bool = True
@@ -51,11 +54,12 @@ class Preset:
 
 
 _KALDI = Preset("kaldi", "kaldi", 16000, window=400, fft=512, bands=23, low=20, high=8000, energy_floor=2.0**-23)
+_KALDI_NETWORK = replace(_KALDI, high=7600, cmn=False, target="neural")
 PRESETS = {
     "sphinx": Preset("sphinx", "sphinx", 16000, window=410, fft=512, bands=25, low=130, high=6800, energy_floor=1e-4),
     "kaldi": _KALDI,
     "telephone": replace(_KALDI, model="telephone", rate=8000, window=200, fft=256, high=4000),
-    "kaldi-hires": replace(_KALDI, bands=40, high=7600, cepstra=40),
-    "lhotse": replace(_KALDI, bands=80, high=7600, features="fbank", full_scale=1, snip_edges=False),
+    "kaldi-hires": replace(_KALDI_NETWORK, bands=40, cepstra=40),
+    "lhotse": replace(_KALDI_NETWORK, bands=80, features="fbank", full_scale=1, snip_edges=False),
 }
 MODELS = [name for name, preset in PRESETS.items() if preset.model == name]

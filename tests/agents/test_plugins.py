@@ -5,6 +5,7 @@ import inspect
 import itertools
 import re
 import sys
+from dataclasses import asdict
 from functools import partial
 from importlib.util import find_spec
 from types import SimpleNamespace
@@ -32,7 +33,7 @@ def pipecat_filter():
         lacking("the package pipecat-ai")
     from evenvoice.pipecat import EvenvoiceFilter
 
-    return lambda **fields: ready(EvenvoiceFilter(**fields))
+    return lambda **fields: ready(EvenvoiceFilter(focus="near", **fields))
 
 
 @pytest.fixture
@@ -41,7 +42,7 @@ def livekit_processor():
         lacking("the package livekit-agents")
     from evenvoice.livekit import EvenvoiceProcessor
 
-    return ready(EvenvoiceProcessor())
+    return ready(EvenvoiceProcessor(focus="near"))
 
 
 def through_pipecat(audio_filter, frames):
@@ -132,7 +133,7 @@ print(np.any(np.concatenate(through_pipecat(each, pipecat_frames(x))).ravel() !=
 def test_help_lists_a_plugins_keywords(pipecat_filter, livekit_processor):
     for plugin in (pipecat_filter(), livekit_processor):
         shown = inspect.signature(type(plugin)).parameters
-        assert shown.keys() > inspect.signature(Config).parameters.keys() and shown["focus"].default == "near"
+        assert shown.keys() > asdict(Config()).keys() and shown["focus"].default == "all"
 
 
 def test_pipecats_transport_with_stereo_a_switch_and_a_new_rate(pipecat_filter, speech):
@@ -200,7 +201,9 @@ def through_livekit(processor, x, count, identity="caller"):
 def test_livekits_next_caller_begins_from_the_given_state_and_drops_are_told(livekit_processor, television):
     learner, told = plain_filter(16000), []
     learner(television.under_the_user)
-    each = ready(type(livekit_processor)(state=learner.state(), on_frames=lambda frames, _: told.append(frames)))
+    each = ready(
+        type(livekit_processor)(focus="near", state=learner.state(), on_frames=lambda frames, _: told.append(frames))
+    )
     for _ in range(2):
         frames, given = through_livekit(each, television.alone[:48000], 40)
         wanted = plain_filter(24000, learner.state())(np.concatenate(given[:40]))
@@ -248,6 +251,7 @@ def test_the_docs_examples_run_as_typed(pipecat_filter, livekit_processor):
     names = {}
     for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/agents.md").read_text(), re.DOTALL):
         exec(example, names)
+    exec(re.search(r"```python\n(from evenvoice.pipecat.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
     assert type(names["params"].audio_in_filter) is type(pipecat_filter())
     names["server"].setup_fnc(process := SimpleNamespace(userdata={}))
     assert type(names["room_options"](process).audio_input.noise_cancellation) is type(livekit_processor)

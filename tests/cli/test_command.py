@@ -180,7 +180,7 @@ def test_a_key_cannot_write_outside_the_folder(data_dir):
 
 def test_normalize_writes_the_librarys_audio(speech, tmp_path):
     done = run("normalize", SAMPLE, "-o", tmp_path / "out.wav")
-    assert done.returncode == 0 and "Target: classic" in done.stderr and "--target neural" in done.stderr
+    assert (done.returncode, done.stderr) == (0, "")
     assert soundfile.read(tmp_path / "out.wav", dtype="int16")[0].tobytes() == to_pcm(process(speech, audio=True).audio)
 
 
@@ -244,7 +244,10 @@ def test_normalize_makes_a_data_directory_with_state_carried_per_speaker(data_di
 
 def test_a_state_file_carries_a_speaker_from_one_command_to_the_next(speech, tmp_path):
     state, processor = tmp_path / "me.json", Processor()
-    for arguments in (["normalize", "-o", tmp_path / "a.wav"], ["extract", "-o", tmp_path / "a.npy"]):
+    for arguments in (
+        ["normalize", "-o", tmp_path / "a.wav", "--target", "classic"],
+        ["extract", "-o", tmp_path / "a.npy"],
+    ):
         assert run(*arguments, SAMPLE, "--state", state).returncode == 0
         wanted = processor.process(speech).features
         assert json.loads(state.read_text()) == processor.state()

@@ -130,7 +130,7 @@ def test_a_file_is_sent_and_each_kind_of_output_is_written(server, speech, tmp_p
     same, wanted = ["--url", server.ws_url, "--file", SAMPLE], process(speech, audio=True)
     for name in ("out.npy", "out.wav"):
         assert mic(*same, "-o", tmp_path / name).returncode == 0
-    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), wanted.features)
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), process(speech).features)
     assert soundfile.read(tmp_path / "out.wav", dtype="int16")[0].tobytes() == to_pcm(wanted.audio)
     piped = mic(*same, "--no-cmn", "--focus", "near")
     assert piped.stderr == ""

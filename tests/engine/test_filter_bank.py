@@ -8,9 +8,11 @@ import soxr
 from evenvoice import Config, Processor
 from support import PLAIN, process, speakers_of
 
+CLASSIC = {"preset": "lhotse", "target": "classic", "cmn": True}
+
 
 def lhotse(x, **fields):
-    return process(x, preset="lhotse", **PLAIN | fields).features
+    return process(x, **CLASSIC | PLAIN | fields).features
 
 
 def distance(a, b):
@@ -54,8 +56,8 @@ def test_resampled_speech_is_brought_back_towards_the_original(corpora, factor):
     for voice in speakers_of(corpora / "librispeech-dev").values():
         x, distances = voice[:320000], {}
         for warp in ("none", "auto"):
-            original = process(x, preset="lhotse", warp=warp)
-            moved = process(soxr.resample(x, 16000 * factor, 16000), preset="lhotse", warp=warp).features
+            original = process(x, **CLASSIC, warp=warp)
+            moved = process(soxr.resample(x, 16000 * factor, 16000), **CLASSIC, warp=warp).features
             spoken = np.flatnonzero(original.speech[:-5] > 0.9)
             distances[warp] = distance(moved[np.rint(spoken / factor).astype(int), :70], original.features[spoken, :70])
         shares.append(distances["auto"] / distances["none"])
@@ -65,14 +67,15 @@ def test_resampled_speech_is_brought_back_towards_the_original(corpora, factor):
 
 def test_the_mean_of_speech_is_taken_out_of_every_band_whatever_the_level(speech):
     x = np.tile(speech / 32768, 4)
-    loud, quiet = (process(y, preset="lhotse") for y in (x, x / 30))
+    loud, quiet = (process(y, **CLASSIC) for y in (x, x / 30))
     means = loud.features[loud.speech > 0.9][-600:].mean(axis=0)
     assert np.ptp(means) < 1.3 < np.ptp(lhotse(x, noise="vts")[loud.speech > 0.9].mean(axis=0)) / 3
     assert distance(loud.features, quiet.features) < 0.05
 
 
 def test_a_state_and_a_model_serve_all_presets_of_one_model(speech):
-    first = Processor(Config(preset="lhotse"))
+    first = Processor(Config(**CLASSIC))
     warp = first.process(speech).warp[-1]
-    for config in (Config(preset="kaldi"), Config(preset="kaldi-hires"), Config(preset="lhotse", bands=64)):
+    for fields in ({"preset": "kaldi"}, {"preset": "kaldi-hires"}, {"preset": "lhotse", "bands": 64}):
+        config = Config(**fields, target="classic")
         assert Processor(config, first.state()).process(speech).warp[0] == pytest.approx(warp, abs=0.011)

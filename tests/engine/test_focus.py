@@ -60,7 +60,9 @@ def test_once_the_talker_has_spoken_the_bystander_is_gone(scene, preset, target)
 
 @pytest.mark.parametrize("fields", [{"noise": "none"}, {"noise": "vts0"}, {"features": "scale-cepstrum", "cmn": False}])
 def test_it_works_with_other_noise_methods_and_features(scene, fields):
-    every, near = (process(sum(scene), audio=True, focus=focus, **fields) for focus in ("all", "near"))
+    every, near = (
+        process(sum(scene), audio=True, focus=focus, **{"target": "classic"} | fields) for focus in ("all", "near")
+    )
     assert decibels(during(LAST, near.audio)) < decibels(during(LAST, every.audio)) - 15
     assert np.abs(near.features[LAST] - every.features[LAST]).mean() > 0.2 * every.features.std(0).mean()
 

@@ -61,7 +61,7 @@ def test_the_features_are_those_of_the_audio(voices, rng):
 def test_with_no_noise_method_the_audio_is_the_input_unless_a_warp_is_fixed(speech):
     np.testing.assert_allclose(process(speech, noise="none", **NEURAL).audio, speech / 32768, atol=1e-5)
     warped = process(speech, noise="none", warp=1.2, **NEURAL).audio
-    assert snr_db(warped, process(speech, noise="none", warp=1.2, audio=True).audio) > 25
+    assert snr_db(warped, process(speech, noise="none", warp=1.2, audio=True, target="classic").audio) > 25
 
 
 def test_a_known_reflection_is_learned_and_so_is_the_next(rng):

@@ -145,7 +145,7 @@ def test_cleaned_pauses_are_no_emptier_than_the_floor(speech, rng):
 
 def test_audio_is_brought_to_one_level_and_colour_but_never_turned_up(speech):
     def spectrum(x, **fields):
-        audio = process(np.tile(x, 3), audio=True, **fields).audio[-len(x) :]
+        audio = process(np.tile(x, 3), audio=True, target="classic", **fields).audio[-len(x) :]
         return np.log(np.exp(energies(audio)).mean(axis=0))
 
     loud = speech / np.abs(speech).max() / 2

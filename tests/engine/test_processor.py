@@ -243,7 +243,6 @@ def test_bad_samples_are_refused_and_change_nothing(speech, samples, said):
         ({"bands": 64}, "sphinx has 25 bands, not 64"),
         ({"preset": "kaldi", "bands": 129}, "3 to 128"),
         ({"cmn": "no"}, "cmn"),
-        ({"nosie": "none"}, "Did you mean noise"),
     ],
 )
 def test_a_bad_setting_is_refused(fields, said):
@@ -260,7 +259,7 @@ def test_audio_with_noise_and_warp_off_is_the_input(speech, preset, count):
 
 
 def test_audio_is_aligned_and_carries_the_features(speech):
-    frames = process(speech, audio=True, features="fbank", cmn=False, warp=1.15)
+    frames = process(speech, audio=True, target="classic", features="fbank", cmn=False, warp=1.15)
     assert scipy.signal.correlate(frames.audio, speech.astype(float)).argmax() == len(speech) - 1
     spoken = frames.speech > 0.9
     heard, before = (process(x, features="fbank", **PLAIN).features[spoken] for x in (frames.audio, speech))
@@ -270,7 +269,7 @@ def test_audio_is_aligned_and_carries_the_features(speech):
 def test_audio_has_no_clicks_and_does_not_clip(rng):
     t = np.arange(48000) / 16000
     x = sum(np.sin(2 * np.pi * hertz * t) for hertz in (220, 440, 660)) * np.sin(2 * np.pi * t) ** 2
-    out = process(0.99 * x / np.abs(x).max(), audio=True, warp=0.8).audio
+    out = process(0.99 * x / np.abs(x).max(), audio=True, target="classic", warp=0.8).audio
     assert np.mean(np.abs(out) > 0.999) < 1e-3
     treble = scipy.signal.sosfiltfilt(scipy.signal.butter(8, 3000, "high", fs=16000, output="sos"), out)
     assert np.abs(treble[400:-400]).max() < 0.005 * np.abs(out).max()

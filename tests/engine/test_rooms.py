@@ -37,7 +37,7 @@ def test_the_strength_that_is_learned_grows_with_the_reverberation_time(speech, 
 
 
 def test_a_made_up_room_is_partly_taken_out(speech, rng):
-    assert error_left(process(speech, audio=True, warp="none").audio, made_up_room(rng, 0.6)) < 0.7
+    assert error_left(process(speech, audio=True, target="classic", warp="none").audio, made_up_room(rng, 0.6)) < 0.7
 
 
 @pytest.mark.parametrize("preset", MODELS)

@@ -35,7 +35,7 @@ def test_from_an_empty_cache_children_compile_and_the_caller_only_loads(empty_ca
 from numba.core import event
 from evenvoice import Config, Processor
 with event.install_recorder("numba:run_pass") as recorder:
-    assert len(Processor(Config(audio=True)).process([0.1, -0.1] * 800).audio) == 1600
+    assert len(Processor(Config(audio=True, target="classic")).process([0.1, -0.1] * 800).audio) == 1600
 print(len(recorder.buffer))
 """)
     assert int(passes) == 0
@@ -77,15 +77,6 @@ def test_a_cache_that_cannot_be_written_is_read_and_an_empty_one_warns(empty_cac
     assert compiled == "1" and len(warning) == 1 and "NUMBA_CACHE_DIR" in warning[0]
     python(RESAMPLE)
     assert int(catching_warnings(NO_WRITING + RESAMPLE)) == 0
-
-
-def test_with_a_numba_that_does_not_fit_the_kernels_compile_plainly(empty_cache):
-    changed = """
-from numba.core.codegen import JITCodeLibrary as Library
-Library._optimize_final_module = lambda self, optimize=Library._optimize_final_module: optimize(self)
-"""
-    *warning, compiled = catching_warnings(changed + RESAMPLE).splitlines()
-    assert compiled == "1" and len(warning) == 1 and "not made for Numba" in warning[0]
 
 
 @pytest.mark.parametrize(

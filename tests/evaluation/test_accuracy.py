@@ -33,9 +33,9 @@ def test_the_gain_in_noise_is_kept(corpora, tmp_path):
     clean, noisy = json.loads(
         evaluate(an4, utterances, tmp_path, *noise, *ALL_AS_JSON, "--insertion-penalty", 1e-5).stdout
     )
-    assert noisy["with_evenvoice"]["value"] < 0.7 * noisy["alone"]["value"]
-    assert noisy["change"]["high"] < 0
-    assert clean["change"]["value"] < 3
+    assert noisy["targets"]["classic"]["rate"]["value"] < 0.7 * noisy["alone"]["value"]
+    assert noisy["targets"]["classic"]["change"]["high"] < 0
+    assert clean["targets"]["classic"]["change"]["value"] < 3
 
 
 def test_the_gain_in_a_room_is_kept(corpora):
@@ -56,7 +56,7 @@ def test_the_gain_on_single_words_is_kept_live_and_primed(corpora, tmp_path):
         (row,) = json.loads(
             run("evaluate", tmp_path, "--grammar", commands / "words.gram", *ALL_AS_JSON, *flags).stdout
         )
-        rates[bool(flags)] = row["with_evenvoice"]["value"]
+        rates[bool(flags)] = row["targets"]["classic"]["rate"]["value"]
         assert rates[bool(flags)] < 0.85 * row["alone"]["value"]
     assert rates[True] < rates[False]
 
@@ -65,7 +65,7 @@ def test_the_gain_on_children_is_kept(corpora, tmp_path):
     children = corpora / "children-dev"
     utterances = [u for speaker in by_speaker(list_utterances(children))[::5] for u in speaker]
     (row,) = json.loads(evaluate(children, utterances, tmp_path, *ALL_AS_JSON, "--insertion-penalty", 1e-10).stdout)
-    assert row["change"]["value"] < -6
+    assert row["targets"]["classic"]["change"]["value"] < -6
 
 
 def test_evaluate_prints_a_table_and_reports_a_bad_file(corpora, tmp_path):

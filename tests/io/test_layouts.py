@@ -2,6 +2,7 @@
 
 import io
 import os
+from types import SimpleNamespace
 
 import httpx
 import numpy as np
@@ -24,7 +25,8 @@ def channels(speech):
 
 @pytest.fixture(scope="module")
 def wanted(channels):
-    return process(channels, layout=LAYOUT, audio=True)
+    features = process(channels, layout=LAYOUT).features
+    return SimpleNamespace(features=features, audio=process(channels, layout=LAYOUT, audio=True).audio)
 
 
 def test_a_channel_that_is_not_used_changes_nothing(speech, channels):

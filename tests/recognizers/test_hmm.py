@@ -2,11 +2,13 @@
 
 import itertools
 import json
+import re
 
 import numpy as np
 import pytest
 
 from evenvoice import Config, EvenvoiceError
+from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.recognizers.hmm import HmmRecognizer, training, two_pass
 from evenvoice.recognizers.hmm.graph import SILENCE, bigram_graph, sentence_graph
 from evenvoice.recognizers.hmm.language import count_bigram, read_arpa, read_lexicon
@@ -15,6 +17,7 @@ from evenvoice.recognizers.hmm.takes import make_take, observations
 from evenvoice.recognizers.hmm.viterbi import best_path
 from in_process import run
 from made_up_speech import LEXICON, PHONES, SPHINX, speak
+from support import ROOT
 
 
 @pytest.fixture(scope="module")
@@ -159,3 +162,15 @@ def test_the_command_trains_a_usable_recognizer_on_real_speech(corpora, tmp_path
     train, output = corpora / "an4-train", tmp_path / "hmm.npz"
     assert run("hmm", "train", train, "-o", output, "--dictionary", train / "words.dict").returncode == 0
     assert json.loads(run("hmm", "test", output, corpora / "an4-dev", "--json").stdout)["error_rate"]["value"] < 16
+
+
+def test_the_docs_example_runs_as_typed(corpora, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "words.dict").symlink_to(corpora / "an4-train/words.dict")
+    utterances = list_utterances(corpora / "an4-train")
+    for name, some in ("train", utterances[:40]), ("test", utterances[:1]):
+        (folder := tmp_path / "data" / name).mkdir(parents=True)
+        (folder / "wav.scp").write_text("".join(f"{u.key} {u.path}\n" for u in some))
+        (folder / "text").write_text("".join(f"{u.key} {u.text}\n" for u in some))
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/papers.md").read_text(), re.DOTALL)[1], {})
+    assert capsys.readouterr().out == f"{[utterances[0].text]}\n"

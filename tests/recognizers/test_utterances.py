@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import voices
+from benchmarks import voices, withholding
 from evenvoice import Config, Processor
 from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined
@@ -75,6 +75,13 @@ def test_speech_is_sent_even_if_the_speech_probability_is_nil(sentence, rng, kin
     if kind == "rumble":
         x = (x + 4 * said.std() * voices.rumble(len(x), rng)) / 4
     assert covered(run(x, whole, doubt=0), 2.1, 1.8 + len(said) / RATE)
+
+
+def test_live_speech_far_under_an_engines_rumble_is_sent(corpora):
+    """The speech probability misses these altogether."""
+    clips = list(withholding.spoken("rumble"))
+    for clip in (clips[n] for n in (80, 82, 87)):
+        assert covered(run(clip.stream), clip.start / RATE + 0.2, clip.end / RATE - 0.3)
 
 
 def test_a_quiet_party_after_a_loud_one_and_the_end_of_a_sentence_go_however_the_stream_is_cut(sentence, rng):

@@ -26,7 +26,7 @@ SIZES = [0, 1, 125, 126, 3200, 16000, 65535, 65536]
 CONFIGS = [
     {},
     {"preset": "lhotse", "deltas": 2},
-    {"audio": True, "sample_rate": 44100},
+    {"audio": True, "target": "classic", "sample_rate": 44100},
     {"preset": "telephone", "audio": True, "target": "neural", "focus": "near"},
 ]
 

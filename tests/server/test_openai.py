@@ -10,12 +10,15 @@ from contextlib import suppress
 from dataclasses import replace
 from email.parser import BytesParser
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.util import find_spec
+from typing import get_args
 
 import httpx
 import numpy as np
 import openai
 import pytest
 import soundfile
+from openai.types import AudioModel
 from wyoming.info import Describe
 
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
@@ -30,7 +33,7 @@ from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.upstream import refusals
 from evenvoice.recognizers.upstream.openai import OpenAiUpstream
 from in_process import run
-from support import SAMPLE, Server, converse, encoded, eventually, free_port, pieces, process
+from support import SAMPLE, Server, converse, encoded, eventually, free_port, lacking, pieces, process
 
 KEY = "sk-the-operators"
 ANSWER = {
@@ -371,7 +374,7 @@ def test_the_operators_choices_a_slow_upstream_and_the_errors_shape(mock, speech
         converse(own, pieces(speech.tobytes(), 3200), "sample_rate=16000&output=text&api_key=sesame")
         (call,) = mock.calls
         assert (call["model"], call["language"], call["key"]) == (["small"], ["fr"], None)
-        assert call["file"].tobytes() in to_int16(process(speech, audio=True).audio).tobytes()
+        assert call["file"].tobytes() in to_int16(process(speech, audio=True, target="classic").audio).tobytes()
 
         mock.behave = lambda call: mock.go.wait(100) and None
         for kind, code, fields in [
@@ -437,7 +440,7 @@ def heard_by(mock, *requests, **settings):
         for samples, options in requests:
             session, ones = await upstream.open(Config(), replace(options, whole=True)), np.ones(len(samples) // 160)
             ones = ones.astype(np.float32)
-            frames = Frames(ones[:, None], ones, ones, ones, samples / np.float32(32768))
+            frames = Frames(ones[:, None], ones, ones, ones, samples / np.float32(32768), 0 * ones)
             results.append(joined([*await session.accept(frames), await session.end_utterance()]))
         await upstream.close()
         return results
@@ -533,3 +536,50 @@ def test_evaluate_and_transcribe_take_the_telephone_preset(mock, speech, tmp_pat
     assert run("transcribe", tmp_path / "a.wav", *flags).returncode == 0
     assert [len(call["file"]) / len(speech) for call in mock.calls] == pytest.approx([1, 0.5, 0.5], abs=0.01)
     assert "needs the preset sphinx" in run("evaluate", tmp_path / "test.csv", *flags[2:]).stderr
+
+
+def test_our_own_settings_in_the_form_do_not_reach_the_upstream(front, mock, speech):
+    create(front, extra_body={"noise": "none", "focus": "all", "api_key": "secret", "hotwords": "evenvoice"})
+    assert mock.calls[0].keys() == {"path", "key", "file", "model", "response_format", "hotwords"}
+    np.testing.assert_array_equal(mock.calls[0]["file"], speech)
+
+
+def as_whisper_server(served):
+    def behave(call):
+        if call["model"] != [served]:
+            return 400, {"error": {"message": f"unknown model: {call['model'][0]}"}}
+        unknown = call.keys() - {"path", "key", "file", "model", "response_format", "language", "prompt"}
+        return (400, {"error": {"message": f"unknown param {unknown}"}}) if unknown else (200, ANSWER)
+
+    return behave
+
+
+@pytest.mark.parametrize("name", [*get_args(AudioModel), "gpt-live-transcribe", "gpt-realtime-whisper"][1:])
+@pytest.mark.parametrize(
+    ("listed", "served", "operators"),
+    [
+        (["org/whisper", "llama-70b"], "org/whisper", None),
+        (["org/large", "org/small"], "org/small", "org/small"),
+        (["org/large", "org/small"], "whisper-1", None),
+        ([], "whisper-1", None),
+    ],
+)
+def test_a_whisper_server_stands_in_for_any_of_openais_models(mock, speech, name, listed, served, operators):
+    mock.behave, mock.models = as_whisper_server(served), [{"id": each} for each in listed]
+    native = {"model": [name], "languages[]": ["de"], "keywords[]": ["Ada", "Ben"], "include[]": ["logprobs"]}
+    request = speech[:8000], RecognitionOptions(native={"openai": native})
+    assert all(result.text for result in heard_by(mock, request, request, upstream_model=operators))
+    assert [call["model"] for call in mock.calls].count([name]) == 1
+    for call in mock.calls[-2:]:
+        assert (call["model"], call["language"], call["prompt"]) == ([served], ["de"], ["Ada, Ben"])
+
+
+def test_pipecats_client_needs_only_the_base_url(front, mock, speech):
+    if not find_spec("pipecat"):
+        lacking("the package pipecat-ai")
+    from pipecat.services.openai.stt import OpenAISTTService
+
+    mock.behave = as_whisper_server("org/large")
+    client = OpenAISTTService(base_url=f"{front.url}/v1", api_key="none")
+    assert asyncio.run(client._transcribe(encoded(speech))).text == ANSWER["text"].strip()
+    assert mock.calls[0]["model"][0].startswith("gpt-") and mock.calls[-1]["language"] == ["en"]

@@ -123,7 +123,7 @@ def test_an_upload_can_be_given_a_layout_and_a_wrong_one_can_be_mended(page, ser
         page["#layout"].send_keys(Keys.END, Keys.BACKSPACE, Keys.ENTER)
         audio = page.download("Download audio")
         assert audio.name == "device-classic-near-RM.wav"
-        wanted = to_int16(primed(x, layout="RM", focus="near", audio=True).audio)
+        wanted = to_int16(primed(x, layout="RM", focus="near", target="classic", audio=True).audio)
         np.testing.assert_array_equal(soundfile.read(audio, dtype="int16")[0], wanted)
 
 

@@ -119,5 +119,5 @@ def test_evaluate_and_transcribe_use_the_users_own_recognizer(front, sentences, 
     manifest.write_text("".join(json.dumps({"path": str(u.path), "text": u.text}) + "\n" for u in sentences[:2]))
     (row,) = json.loads(run("evaluate", manifest, "--upstream", front.upstream, "--json", "-j", 1).stdout)
     assert (list(row["targets"]), row["use"]) == (["neural", "classic"], None)
-    assert max(row["alone"]["value"], row["with_evenvoice"]["value"]) < 25
+    assert max(row["alone"]["value"], row["targets"]["neural"]["rate"]["value"]) < 25
     assert near(said[0], run("transcribe", sentences[4].path, "--upstream", front.upstream).stdout.decode())

@@ -4,9 +4,11 @@ import io
 import itertools
 import json
 import subprocess
+from contextlib import ExitStack
 
 import kaldiio
 import numpy as np
+import psutil
 import pytest
 import soxr
 from hypothesis import given
@@ -138,7 +140,7 @@ def test_any_messages_end_in_done_or_an_error(server, messages):
         ("", {"content": encoded(np.array([np.nan]), subtype="FLOAT")}, 422, "NaN"),
         ("encoding=s16le", {"content": bytes(99)}, 422, "Give sample_rate"),
         ("", {"files": {"audio": b"x"}}, 400, "field named file"),
-        ("", {"files": {"file": b"x"}, "data": {"preset": "kaldi"}}, 400, "query string"),
+        ("", {"files": {"file": b"x"}, "data": {"prest": "kaldi"}}, 400, "Did you mean preset"),
         ("", {"content": b"x", "headers": {"content-type": "multipart/form-data; boundary=a"}}, 400, "form"),
         ("deltsa=1", {}, 400, "Did you mean deltas"),
         ("noise=loud", {}, 400, "noise cannot be 'loud'"),
@@ -161,7 +163,7 @@ def test_a_truncated_upload_is_answered_with_a_warning(server, speech):
 
 def test_info_and_docs(server):
     info = server.http.get("/v1/info").json()
-    assert Config(**info["defaults"]) == Config()
+    assert Config(**info["defaults"]) == Processor().config
     assert "LibriSpeech" in info["presets"]["telephone"]["credit"]
     assert "https://" not in server.http.get("/docs").text
     schemas = server.http.get("/openapi.json").json()["components"]["schemas"]
@@ -234,7 +236,7 @@ def test_wide_features_stream(server, speech, fields):
 )
 def test_only_words_are_primed_by_default(server, speech, route, hearings):
     response = server.http.post(f"/v1/{route}", files={"file": encoded(speech)}, data={"state": ""})
-    processor = Processor()
+    processor = Processor(Config(audio="normalize" in route))
     for _ in range(hearings):
         processor.process(speech)
     found = json.loads(response.headers["Evenvoice-State"]) if "normalize" in route else response.json()["state"]
@@ -244,3 +246,33 @@ def test_only_words_are_primed_by_default(server, speech, route, hearings):
 def test_tones_open_no_utterance(server):
     heard = converse(server, pieces(to_pcm(tone((440, 480), 2, 6, 12)), 3200), "sample_rate=16000&output=text")
     assert [(each["type"], each["text"]) for each in heard.messages if "text" in each] == [("final", "")]
+
+
+@pytest.mark.parametrize("route", ["/v1/features", "/v1/normalize", "/v1/transcribe", "/v1/audio/transcriptions"])
+def test_a_setting_in_the_form_counts_as_in_the_query(server, speech, route):
+    def post(query, form):
+        return server.http.post(route, params=query, data=form, files={"file": encoded(speech[:40000])})
+
+    settings = {"noise": "none", "warp": "0.7", "prime": "false"}
+    wanted = post(settings, {}).content
+    assert post({}, settings).content == post({"warp": "0.7"}, settings).content == wanted != post({}, {}).content
+    assert post(settings, {"noise": ""}).content == wanted
+    for query, form, said in (
+        ({"focus": "all"}, {"focus": "near"}, "focus is given twice"),
+        ({}, {"focus": ["all", "near"]}, "focus is given twice"),
+        ({}, {"focus": "nearby"}, "focus cannot be 'nearby'"),
+    ):
+        answer = post(query, form)
+        assert answer.status_code == 400 and said in answer.text
+
+
+def test_a_socket_takes_its_layouts_memory_only_once_it_sends_audio(server):
+    def megabytes():
+        return psutil.Process(server.process.pid).memory_info().rss / 1e6
+
+    with ExitStack() as held:
+        before = megabytes()
+        for _ in range(100):
+            socket = held.enter_context(server.connect("sample_rate=48000&layout=MMMMMMMMRR&output=audio"))
+            assert json.loads(socket.recv(60))["config"]["layout"] == "MMMMMMMMRR"
+        assert megabytes() - before < 60

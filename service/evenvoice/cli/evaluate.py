@@ -101,15 +101,11 @@ def as_json(comparisons: list[Comparison], unit: Unit) -> str:
 
 
 def _condition_as_json(comparison: Comparison, unit: Unit) -> dict[str, Any]:
-    """`with_evenvoice` and `change` are those of the target that `serve` would use."""
     condition, words, alone, targets, near, layout = comparison
-    usual = next(iter(targets.values()))
     result = condition._asdict() | {
         "words": words,
         "unit": unit,
         "alone": alone.rounded(),
-        "with_evenvoice": usual.rate.rounded(),
-        "change": usual.change.rounded(),
         "targets": {target: _outcome_as_json(outcome) for target, outcome in targets.items()},
         "use": comparison.choice,
     }

@@ -70,7 +70,7 @@ def flags_from(
 
 def _spelling(name: str, kind: Any) -> str:
     flag = name.replace("_", "-")
-    return f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
+    return f"--{flag}/--no-{flag}" if kind in (bool, bool | None) else f"--{flag}"
 
 
 def output_flag(help: str) -> Any:

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from evenvoice.cli.batch import STANDARD, Batch, Processed, open_output
-from evenvoice.cli.console import say
 from evenvoice.config import RATE_RANGE
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import Resampler
@@ -18,10 +17,6 @@ from evenvoice.io.corpora.listing import data_directory
 from evenvoice.io.corpora.writing import TABLES, carried_tables, path_in, write_data_directory
 
 _OF_OTHER_AUDIO = ("segments", "feats.scp")
-_TARGETS = {
-    "classic": "Target: classic, for a GMM-HMM such as PocketSphinx. It harms Whisper, which needs --target neural.",
-    "neural": "Target: neural, for Whisper and other neural recognizers.",
-}
 
 
 def _check_rate(output_rate: str | None) -> None:
@@ -63,7 +58,6 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int, raw: bool, ou
             else:
                 write_wav(file, rate, audio)
 
-    say(_TARGETS[batch.config.target])
     batch.run(save, "Normalizing", jobs)
     if batch.many:
         written = [replace(u, path=paths[u.key]) for u in batch.utterances if u.key in batch.done]

@@ -29,7 +29,7 @@ def transcribe(
 ) -> None:
     whole = can_seek(sys.stdin) if source == STANDARD else source.is_file()  # A pipe may be live, and should not wait.
     recognizer = recognizer_for(settings)
-    config = recognizer.adapt(replace(config, target=settings.recognizer_target))
+    config = recognizer.adapt(replace(config, target=settings.target))
     batch = Batch(source, config, options, state, whole if prime is None else prime)
     if batch.many:
         raise DataError("transcribe takes one recording, not a folder. Name a file, or score a corpus with evaluate.")

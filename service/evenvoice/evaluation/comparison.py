@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from evenvoice.config import Config, Target, first_microphone_only
+from evenvoice.config import Config, Target, first_microphone_only, target_of
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import DataError, RecognizerError
@@ -177,11 +177,11 @@ def compare(
 def judge(trial: Trial, condition: Condition, counts: Floats, speakers: list[str]) -> Comparison:
     """`counts` has a row for each utterance, as `Trial.run` gives it."""
     totals, alone, *others = counts.T
-    targets = {config.target: _outcome(others[n], alone, totals, speakers) for n, config in enumerate(trial.configs)}
+    targets = {target_of(each): _outcome(others[n], alone, totals, speakers) for n, each in enumerate(trial.configs)}
     near = None
     if trial.try_near:
         against = (_outcome(others[-1], baseline, totals, speakers) for baseline in (alone, others[0]))
-        near = FocusOutcome(trial.configs[0].target, *against)
+        near = FocusOutcome(target_of(trial.configs[0]), *against)
     layout = None
     if trial.has_device:
         one = others[len(trial.configs)]

@@ -80,7 +80,7 @@ def hear(settings: RecognizerSettings, config: Config | None, waveforms: Iterabl
 def _untouched(waveform: Floats) -> Frames:
     """Unprocessed audio as frames. Every frame is marked as speech, so that nothing is withheld."""
     ones = np.ones(round(len(waveform) / RATE / FRAME_SHIFT), np.float32)
-    return Frames(ones[:, None], ones, ones, ones, waveform)
+    return Frames(ones[:, None], ones, ones, ones, waveform, 0 * ones)
 
 
 async def _hear_upstream(

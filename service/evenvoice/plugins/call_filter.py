@@ -29,7 +29,6 @@ Listener = Callable[[Frames, str], object]
 
 _Function = TypeVar("_Function", bound=Callable[..., None])
 
-_DEFAULTS: ConfigFields = {"target": "neural", "focus": "near"}
 _FADE = 0.01  # Seconds. Long enough not to click, and shorter than any speech sound.
 _WORRYING_DROP: Seconds = 10  # Of speech that is dropped with none kept.
 _LONGEST_GAP: Seconds = 1  # Between two frames. In a longer one the microphone was off, and the loudspeaker went on.
@@ -74,9 +73,9 @@ def _without_voices(state: dict[str, Any] | None) -> dict[str, Any] | None:
 def showing_config_fields(initialize: _Function) -> _Function:
     """So that `help` lists the keywords that a plugin's `**fields` stands for."""
     shown = inspect.signature(initialize)
-    (*own, rest), fields = shown.parameters.values(), inspect.signature(Config).parameters.values()
-    fields_shown = [each.replace(default=_DEFAULTS.get(each.name, each.default)) for each in fields]
-    initialize.__signature__ = shown.replace(parameters=[*own, *fields_shown, rest])  # type: ignore[attr-defined]
+    *own, rest = shown.parameters.values()
+    fields = [each for each in inspect.signature(Config).parameters.values() if not each.name.startswith("_")]
+    initialize.__signature__ = shown.replace(parameters=[*own, *fields, rest])  # type: ignore[attr-defined]
     return initialize
 
 
@@ -131,7 +130,7 @@ class CallFilter:
         self, fields: ConfigFields, state: dict[str, Any] | None = None, on_frames: Listener | None = None
     ) -> None:
         self.enabled, self.sender = True, ""
-        self._config = Config(**_DEFAULTS | fields)
+        self._config = Config(**fields | {"audio": True})
         if self._config.model is not None or state is not None:  # Only these need the engine to check them.
             from evenvoice.engine.model.lookup import model_for
             from evenvoice.engine.stream.state import import_state

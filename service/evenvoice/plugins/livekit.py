@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 
 
 class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
-    """Keeps the near talker, and removes noise and bystanders. Set `enabled` to switch it off and on.
+    """Removes noise, and with `focus="near"` bystanders. Set `enabled` to switch it off and on.
 
-    `fields` are those of `Config`, with `target="neural"` and `focus="near"` by default. Each participant begins from
-    `state`. `on_frames` is called with the `Frames` of each piece of audio, and the participant's identity.
+    `fields` are those of `Config`. Each participant begins from `state`. `on_frames` is called with the `Frames` of
+    each piece of audio, and the participant's identity.
     """
 
     @showing_config_fields

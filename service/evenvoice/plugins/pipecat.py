@@ -60,12 +60,11 @@ class _PlaybackTap(FrameProcessor):
 
 
 class EvenvoiceFilter(BaseAudioFilter):
-    """Keeps the near talker, and removes noise and bystanders. A `FilterEnableFrame` switches it off and on.
+    """Removes noise, and with `focus="near"` bystanders. A `FilterEnableFrame` switches it off and on.
 
-    `fields` are those of `Config`, with `target="neural"` and `focus="near"` by default. The rate and channels are
-    those of each frame that the transport filters. Bytes from no frame have the rate of `start`, and `channels`.
-    Each `user_id` is filtered apart, and begins from `state`. `on_frames` is called with the `Frames` of each piece of
-    audio, and its `user_id`.
+    `fields` are those of `Config`. The rate and channels are those of each frame that the transport filters. Bytes
+    from no frame have the rate of `start`, and `channels`. Each `user_id` is filtered apart, and begins from `state`.
+    `on_frames` is called with the `Frames` of each piece of audio, and its `user_id`.
     """
 
     @showing_config_fields

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 from urllib.parse import urlsplit
 
-from evenvoice.config import Target
+from evenvoice import config
 from evenvoice.errors import ConfigError
 
 MEGABYTE = 1 << 20
@@ -18,12 +18,12 @@ HELP = {
     "http://HOST:PORT/inference (whisper.cpp), tcp://HOST:PORT (Wyoming) or ws(s)://HOST (Vosk).",
     "upstream_api_key": "Its key. Prefer the variable EVENVOICE_UPSTREAM_API_KEY, since other users can see a flag.",
     "upstream_model": "The model to ask it for, unless a client names one. "
-    "By default whisper-1, or else gpt-transcribe or its only one.",
+    "It also stands in for any of OpenAI's that the upstream lacks.",
     "upstream_language": "The language to tell it, such as en, unless a client names one.",
     "upstream_timeout": "Seconds to wait for each of its answers, and as long again as the audio that it was sent.",
     "upstream_max_mb": "The largest request that it takes. A recording that needs more is cut at pauses.",
     "withhold": "Keep audio with no speech in it from the upstream, which may invent words for it.",
-    "target": "classic or neural. By default an upstream gets neural, and all else classic.",
+    "target": config.HELP["target"],
     "lm": "PocketSphinx's language model, in ARPA or binary form.",
     "dictionary": "PocketSphinx's pronouncing dictionary.",
     "grammar": "A JSGF grammar, in place of a language model.",
@@ -40,7 +40,7 @@ class RecognizerSettings:
     upstream_timeout: float = 30
     upstream_max_mb: float = 25  # OpenAI's limit, and vLLM's.
     withhold: bool = True
-    target: Target | None = None
+    target: config.Target | None = None
     lm: Path | None = None
     dictionary: Path | None = None
     grammar: Path | None = None
@@ -79,5 +79,6 @@ class RecognizerSettings:
         )
 
     @property
-    def recognizer_target(self) -> Target:
-        return self.target or ("neural" if self.upstream else "classic")
+    def recognizer_target(self) -> config.Target:
+        """An upstream takes audio, and PocketSphinx features."""
+        return config.target_of(config.Config(target=self.target, audio=bool(self.upstream)))

@@ -1,6 +1,6 @@
 """The service's query parameters and JSON bodies, as /docs shows them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -14,6 +14,8 @@ from evenvoice.io.audio.options import Encoding, InputOptions
 from evenvoice.io.features.names import FeatureFormat
 
 Model = TypeVar("Model", bound=BaseModel)
+Query = TypeVar("Query", bound="AudioQuery")
+Output = Literal["features", "audio", "text"]
 
 _HELP = config.HELP | options.HELP | {"api_key": "For clients that cannot set an Authorization header."}
 
@@ -26,7 +28,7 @@ class AudioQuery(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     preset: PresetName = _field("preset")
-    target: Target | None = Field(default=None, description=f"{_HELP['target']} /v1/info has the defaults.")
+    target: Target | None = _field("target")
     focus: Focus | None = Field(default=None, description=f"{_HELP['focus']} /v1/info has the default.")
     sample_rate: int | None = _field("sample_rate", ge=config.RATE_RANGE[0], le=config.RATE_RANGE[1])
     encoding: Encoding | None = _field("encoding")
@@ -39,7 +41,7 @@ class AudioQuery(BaseModel):
     warp: str = _field("warp", examples=["auto", "1.1"])
     warp_method: WarpMethod = _field("warp_method")
     warp_domain: WarpDomain = _field("warp_domain")
-    cmn: bool = _field("cmn")
+    cmn: bool | None = _field("cmn")
     deltas: int = _field("deltas", ge=0, le=2)
     api_key: str | None = _field("api_key")
 
@@ -56,7 +58,7 @@ class AudioQuery(BaseModel):
 
     def as_config(self, **defaults: Any) -> Config:
         """`defaults` are the operator's, for the fields that the client left out."""
-        given = self.model_dump(include={field.name for field in fields(Config)} - {"audio"}, exclude_none=True)
+        given = self.model_dump(include={field.name for field in fields(Config)}, exclude_none=True)
         return Config(**defaults | given)
 
     def as_input(self) -> InputOptions:
@@ -77,9 +79,21 @@ class FeaturesQuery(UploadQuery):
 
 
 class StreamQuery(AudioQuery):
-    output: Literal["features", "audio", "text"] = "features"
-    audio: bool = False  # The Config field's way to say output=audio.
+    output: Output = "features"
     resume: bool = False
+
+
+def with_form(query: Query, in_url: Mapping[str, str], form: Mapping[str, Sequence[str]]) -> Query:
+    """The query, with a form's settings added. An empty field counts as left out."""
+    model = type(query)
+    for name, values in form.items():
+        for value in filter(None, values):
+            both = validated(model, query.model_dump(exclude_unset=True) | {name: value})
+            is_given = name in in_url or value != next(filter(None, values))
+            if is_given and both != query:
+                raise ConfigError(f"{name} is given twice, with different values. Give it once.")
+            query = both
+    return query
 
 
 def public_fields(config: Config) -> dict[str, Any]:

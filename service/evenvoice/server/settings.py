@@ -11,6 +11,7 @@ from evenvoice.errors import ConfigError
 from evenvoice.recognizers import settings as recognizers
 
 _PREFIX = "EVENVOICE_"
+_LOOPBACK = "127.0.0.1"
 _SPHINX_DECODERS = 8  # The default of max_decoders. Each recognition takes a process.
 _UPSTREAM_DECODERS = 256  # The default with an upstream, where a recognition takes only a socket.
 
@@ -23,7 +24,7 @@ HELP = {
     "api_key": "Require this key. Prefer the variable, since other users can see a flag.",
     "allow_origins": "Other sites whose pages may call the service, separated by commas; * for all.",
     "wyoming_port": "Also serve Wyoming, for Home Assistant, on this port. It has no authentication.",
-    "wyoming_host": "The address for that, if not --host's.",
+    "wyoming_host": "The address for that. Whoever reaches it can have audio transcribed, with no key.",
     "wyoming_endpointing": "End a Wyoming turn when the talker stops, though a television talks on.",
     "zeroconf": "Announce the Wyoming port on the local network, where Home Assistant finds it.",
     **recognizers.HELP,
@@ -43,7 +44,7 @@ LIMITS = tuple(name for name in HELP if name.startswith("max_") or name == "idle
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(recognizers.RecognizerSettings):
-    host: str = "127.0.0.1"
+    host: str = _LOOPBACK
     port: int = 8000
     workers: int = 1
     model: Path | None = None
@@ -51,7 +52,7 @@ class Settings(recognizers.RecognizerSettings):
     api_key: str | None = field(default=None, repr=False)
     allow_origins: str = ""
     wyoming_port: int | None = None
-    wyoming_host: str | None = None
+    wyoming_host: str = _LOOPBACK
     wyoming_endpointing: bool = False
     zeroconf: bool = False
     max_body_mb: float = 2048
@@ -80,7 +81,8 @@ class Settings(recognizers.RecognizerSettings):
 
     @property
     def wyoming_address(self) -> tuple[str, int] | None:
-        return (self.wyoming_host or self.host, self.wyoming_port) if self.wyoming_port else None
+        """An empty host would mean every address."""
+        return (self.wyoming_host or _LOOPBACK, self.wyoming_port) if self.wyoming_port else None
 
     @property
     def origins(self) -> list[str]:

@@ -17,7 +17,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
 
 @cache
 def dispatcher(function: Callable[..., Any]) -> Any:
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": linking.pipeline()}
+    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": linking.Linker}
     compiler = numba.njit(**options)(function)
     compiler._cache = KernelCache(function)
     return compiler

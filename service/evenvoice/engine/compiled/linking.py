@@ -2,12 +2,12 @@
 
 Numba would make machine code of every helper by itself, and again inside each of its callers, and theirs. Here a
 helper is only lowered to LLVM's intermediate form. The kernel that Python calls links all the helpers that it
-reaches, and that one module is optimized. With a Numba that this does not fit, its own slower way is used.
+reaches, and that one module is optimized. Numba does not promise to keep the methods that are overridden
+here, so pyproject.toml allows only the release that was tried.
 """
 
 import gc
 import inspect
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -17,31 +17,7 @@ from numba.core import compiler, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin, overload
-
-# What is overridden below, with its arguments. Numba does not promise to keep it.
-_OVERRIDDEN = {
-    (JITCodeLibrary, "_optimize_functions"): 2,
-    (JITCodeLibrary, "_optimize_final_module"): 1,
-    (JITCodeLibrary, "_get_module_for_linking"): 1,
-    (JITCodeLibrary, "finalize"): 1,
-    (compiler.Compiler, "compile_extra"): 2,
-    (compiler, "compile_extra"): 9,
-}
-
-
-@cache
-def _overrides_fit() -> bool:
-    found = {place: getattr(*place, None) for place in _OVERRIDDEN}
-    if all(each and len(inspect.signature(each).parameters) == _OVERRIDDEN[place] for place, each in found.items()):
-        return True
-    warnings.warn(
-        f"evenvoice was not made for Numba {numba.__version__}, so its kernels will take minutes to compile, once. "
-        "Upgrade evenvoice, or install the Numba that it asks for.",
-        RuntimeWarning,
-        stacklevel=1,
-    )
-    return False
+from numba.extending import lower_builtin
 
 
 class _Part(JITCodeLibrary):
@@ -73,7 +49,7 @@ class _Whole(JITCodeLibrary):
         super()._optimize_final_module()
 
 
-class _Linker(compiler.Compiler):
+class Linker(compiler.Compiler):
     """Numba's compiler, for a kernel that Python calls."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
@@ -88,15 +64,8 @@ class _Linker(compiler.Compiler):
                 gc.enable()
 
 
-def pipeline() -> Any:
-    return _Linker if _overrides_fit() else compiler.Compiler
-
-
 def make_callable(name: Callable[..., Any], function: Callable[..., Any], options: dict[str, Any]) -> None:
     """Where a kernel calls `name`, compile `function` for those arguments. They must be given by position."""
-    if not _overrides_fit():
-        overload(name, jit_options=options, strict=False)(lambda *_: function)
-        return
     defaults = [parameter.default for parameter in inspect.signature(function).parameters.values()]
 
     @cache

@@ -43,12 +43,22 @@ class Front:
                 own.learned = others.learned
 
     def push(self, samples: Floats, last: bool = False) -> Floats:
+        return self.combine(self.resample(samples, last), last)
+
+    def resample(self, samples: Floats, last: bool = False) -> Floats:
+        """At the preset's rate: (samples,), or with a layout (channels in use, samples)."""
         if samples.ndim == 1:
             return self._resamplers[0].push(samples, last) if self._resamplers else samples
         signal = samples.T.take(self._channels, axis=0)
         if self._resamplers:
             signal = np.array([each.push(row, last) for each, row in zip(self._resamplers, signal, strict=True)])
-        return self.device.push(signal, last) if self.device else signal[0]
+        return signal
+
+    def combine(self, signal: Floats, last: bool = False) -> Floats:
+        """One channel from what `resample` gave."""
+        if self.device:
+            return self.device.push(signal, last)
+        return signal if signal.ndim == 1 else signal[0]
 
 
 class _Device:

@@ -1,7 +1,7 @@
 """What a processor returns."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +29,7 @@ class Frames:
     speech: NDArray[np.float32]
     snr_db: NDArray[np.float32]
     audio: NDArray[np.float32]
-    dropped: NDArray[np.float32] = field(default_factory=lambda: np.empty(0, np.float32))
+    dropped: NDArray[np.float32]
 
     def __len__(self) -> int:
         return len(self.features)

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evenvoice.config import PRIMED, Config, preset_of
+from evenvoice.config import PRIMED, Config, preset_of, with_defaults
 from evenvoice.engine import pipeline
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import direct, kernel
@@ -75,7 +74,7 @@ class Processor:
         """`state`, from `Processor.state`, lets this one start with what another had learned."""
         from evenvoice.engine.stream.warmup import warm_up_once  # It runs processors itself.
 
-        config = checked_config(config)
+        config = with_defaults(checked_config(config))
         model, learned = model_for(config), import_state(state, config.preset)
         warm_up_once(config)
         self._build(config, model, learned, *_output_for(config))
@@ -83,6 +82,7 @@ class Processor:
 
     @property
     def config(self) -> Config:
+        """The settings in force, with the defaults filled in."""
         return self._config
 
     def prime(self, samples: ArrayLike) -> None:
@@ -90,13 +90,7 @@ class Processor:
 
         A short recording comes out far better if it is heard this way first. Frames that are held stay held.
         """
-        for_wpe = self._config.audio and self._config.target == "neural"  # Only WPE learns from the audio output.
-        other = processor_on(replace(self._config, audio=for_wpe), self._model, self._learned)
-        other._front.share_learning(self._front)
-        if other._guide and self._guide:
-            other._guide._learned = self._guide._learned
-            other._guide._begin()
-        other.process(samples)
+        self._rehearsal().process(samples)
 
     def push(self, samples: ArrayLike) -> Frames:
         """Take any number of samples, int16 or floats in [-1, 1], and return the frames that are ready.
@@ -129,6 +123,16 @@ class Processor:
         utterance, it leaves out the frames that are still held.
         """
         return export_state(self._learned, self._config.preset)
+
+    def _rehearsal(self) -> "Processor":
+        """Another processor, with a signal of its own, that teaches this one all that it learns."""
+        for_wpe = self._config.audio and self._config.target == "neural"  # Only WPE learns from the audio output.
+        other = processor_on(replace(self._config, audio=for_wpe), self._model, self._learned)
+        other._front.share_learning(self._front)
+        if other._guide and self._guide:
+            other._guide._learned = self._guide._learned
+            other._guide._begin()
+        return other
 
     def _build(self, config: Config, model: Model, learned: Learned, output: Output, width: int) -> None:
         self._config, self._model, self._learned, self._output, self._width = config, model, learned, output, width
@@ -165,7 +169,10 @@ class Processor:
         return room
 
     def _run(self, samples: Floats, last: bool) -> Frames:
-        samples, counts = self._front.push(samples, last), self._counts
+        return self._run_resampled(self._front.resample(samples, last), last)
+
+    def _run_resampled(self, signal: Floats, last: bool) -> Frames:
+        samples, counts = self._front.combine(signal, last), self._counts
         room = self._plan(len(samples), last)
         direct[_advance](self._job, samples, last, out := np.empty(counts[_FLOATS], _FLOAT32))
         return self._frames_in(out, 0, room, counts[_FRAMES], counts[_AUDIO], last)
@@ -194,6 +201,7 @@ class Processor:
 
 def processor_on(config: Config, model: Model, learned: Learned, output: tuple[Output, int] | None = None) -> Processor:
     """A processor on any model, which keeps what it learns in `learned`. `output` comes with the width of its rows."""
+    config = with_defaults(config)
     processor = Processor.__new__(Processor)
     processor._build(config, model, learned, *(output or _output_for(config)))
     return processor
@@ -243,13 +251,23 @@ def push_together(processors: Sequence[Processor], blocks: Sequence[Floats]) -> 
 
 def stream_utterance(processor: Processor, blocks: Iterable[Floats], prime: bool = False) -> Iterator[Frames]:
     """Push each block, and then flush. With `prime`, the first `PRIMED` seconds are heard once beforehand."""
-    blocks, first = iter(blocks), []
+    blocks = iter(blocks)
     if prime:
-        wanted = lacking = PRIMED * (processor.config.sample_rate or processor.config.output_rate)
-        while lacking > 0 and (block := next(blocks, None)) is not None:
-            first.append(block)
-            lacking -= len(block)
-        processor.prime(np.concatenate(first or [_NOTHING])[:wanted])
-    for block in chain(first, blocks):
+        for signal in _prime_on_first(processor, blocks):
+            yield processor._run_resampled(signal, False)
+    for block in blocks:
         yield processor.push(block)
     yield processor.flush()
+
+
+def _prime_on_first(processor: Processor, blocks: Iterator[Floats]) -> list[Floats]:
+    """Returns the blocks that it took, with only the channels in use and at the preset's rate, so they are small."""
+    config, rehearsal, taken = processor.config, processor._rehearsal(), []
+    lacking = PRIMED * (config.sample_rate or config.output_rate)
+    while lacking > 0 and (block := next(blocks, None)) is not None:
+        samples = on_int16_scale(block, config.layout)
+        rehearsal._run(samples[:lacking], False)
+        taken.append(processor._front.resample(samples))
+        lacking -= len(samples)
+    rehearsal.flush()
+    return taken

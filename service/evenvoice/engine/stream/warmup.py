@@ -28,14 +28,14 @@ from evenvoice.presets import PRESETS, Seconds
 _NOTICE = "Compiling the kernels. This takes up to a minute, once."
 _EVERY_KERNEL = (
     Config(target="neural", focus="near", layout="MMR"),
-    Config(features="scale-cepstrum", deltas=1, audio=True, sample_rate=8000),
+    Config(features="scale-cepstrum", deltas=1, audio=True, target="classic", sample_rate=8000),
     *(Config(preset=name) for name in PRESETS),  # type: ignore[arg-type]
 )
 _ENOUGH = 1600  # Samples that make a frame, at any usual rate.
 _PATIENCE: Seconds = 900  # With the children. A Raspberry Pi takes a few minutes.
 
 _one_at_a_time = threading.Lock()
-_loaded: set[tuple[str, str, bool, str | None]] = set()
+_loaded: set[tuple[str | None, str, bool, str | None]] = set()
 
 
 def warm_up(*configs: Config, tell: Callable[[str], None] = lambda notice: None) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from evenvoice.config import Config
+from evenvoice.config import Config, with_defaults
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.io.features.names import FeatureFormat
 from evenvoice.io.features.spool import Spool
@@ -31,6 +31,7 @@ class Extraction:
     state: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        self.config = with_defaults(self.config)
         self.features, self.tracks = Spool(self.config.dim), Spool(len(_TRACKS))
 
     def extend(self, parts: Iterable[Frames]) -> None:
@@ -78,7 +79,7 @@ def _mfc(extraction: Extraction) -> Iterator[bytes]:
 
 def _htk(extraction: Extraction) -> Iterator[bytes]:
     config, rows = extraction.config, extraction.features
-    kind = _HTK_KINDS[str(config.features)] | _HTK_DELTAS[config.deltas] | _HTK_ZERO_MEAN * config.cmn
+    kind = _HTK_KINDS[str(config.features)] | _HTK_DELTAS[config.deltas] | _HTK_ZERO_MEAN * bool(config.cmn)
     yield struct.pack(">iihH", rows.rows, round(FRAME_SHIFT * 1e7), 4 * rows.width, kind)
     for block in rows.blocks():
         orders = block.reshape(len(block), 1 + config.deltas, -1)

@@ -34,7 +34,8 @@ def front_end(config: Config) -> Config:
     """The config that gives a take's energies. Only the preset, noise and warp settings of `config` matter."""
     if config.features == "scale-cepstrum" or preset_of(config).bands < CEPSTRA:
         raise DataError(f"The HMM works on {CEPSTRA} MFCCs. Leave features out, and give at least that many bands.")
-    return replace(config, features="fbank", cmn=False, deltas=0, audio=False)
+    target = config.target or "classic"  # This recognizer is a GMM, whichever preset's bands it is given.
+    return replace(config, features="fbank", cmn=False, deltas=0, audio=False, target=target)
 
 
 def make_take(key: str, speaker: str, text: str, log_mel: Floats) -> Take:

@@ -27,8 +27,7 @@ _BACKGROUND_BLOCKS = 13  # Speech dips within this time in some band; a wave or 
 _BLOCKS_AT_ONCE = 500  # Bounds the memory for a long recording's spectra.
 
 # Thresholds on the rise over the background. Hiss and rumble reach about 6 dB, and rain and waves 9.
-UTTERANCE_DB = 11.5  # To send an utterance of a live stream, where most of the time nobody speaks.
-RECORDING_DB = 9.5  # To send a recording, which someone thought worth sending.
+_SPEECH_DB = 9.5  # To send a recording or an utterance. Higher loses words under rumble, and lower takes hiss.
 _SOUND_DB = 7.5  # On average over a syllable, to keep an utterance open.
 
 
@@ -56,13 +55,13 @@ def _divergence(over_background: Floats) -> Floats:
     return np.sort(over_background)[..., -_RISING_BANDS:].sum(axis=-1) / _RISING_BANDS
 
 
-def may_be_speech(levels: Floats, speech: Floats, threshold_db: float) -> NDArray[np.bool_]:
+def may_be_speech(levels: Floats, speech: Floats) -> NDArray[np.bool_]:
     """Decide for each frame of a finished piece. A rise must also fall again, so the onset of a noise is ignored."""
     padded = np.pad(levels, ((_BACKGROUND_BLOCKS, _BACKGROUND_BLOCKS), (0, 0)), "edge")
     background = ndimage.grey_opening(padded, (_BACKGROUND_BLOCKS, 1))[_BACKGROUND_BLOCKS:-_BACKGROUND_BLOCKS]
     rise = ndimage.minimum_filter1d(_divergence(levels - background), _SYLLABLE_BLOCKS)
     by_frame = rise[np.clip(np.arange(len(speech)) // BLOCK - 1, 0, len(rise) - 1)]
-    return is_speech(speech) | (by_frame > threshold_db)
+    return is_speech(speech) | (by_frame > _SPEECH_DB)
 
 
 class Activity:

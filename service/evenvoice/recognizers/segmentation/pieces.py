@@ -12,7 +12,7 @@ from evenvoice.engine.front.samples import to_pcm
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import Timed
-from evenvoice.recognizers.segmentation.activity import BLOCK, RECORDING_DB, Activity, Bands, Samples, may_be_speech
+from evenvoice.recognizers.segmentation.activity import BLOCK, Activity, Bands, Samples, may_be_speech
 from evenvoice.recognizers.segmentation.endpoints import Endpointer
 
 _SMOOTHING_BLOCKS = 11  # The level is averaged this long, so that a cut falls in a pause and not in a stop consonant.
@@ -37,19 +37,19 @@ class Piece:
         samples = self.samples[first * hop : None if end is None else end * hop]
         return replace(self, samples=samples, speech=self.speech[first:end], start=self.start + first * FRAME_SHIFT)
 
-    def spoken_frames(self, threshold_db: float) -> list[int]:
+    def spoken_frames(self) -> list[int]:
         """The indices of the frames that may be speech."""
         if not (len(self.speech) and len(self.samples)):
             return []
-        return np.flatnonzero(may_be_speech(Bands(self.rate).levels(self.samples), self.speech, threshold_db)).tolist()
+        return np.flatnonzero(may_be_speech(Bands(self.rate).levels(self.samples), self.speech)).tolist()
 
-    def spoken(self, threshold_db: float = RECORDING_DB) -> range:
+    def spoken(self) -> range:
         """The frames from the first that may be speech to the last."""
-        return range(frames[0], frames[-1] + 1) if (frames := self.spoken_frames(threshold_db)) else range(0)
+        return range(frames[0], frames[-1] + 1) if (frames := self.spoken_frames()) else range(0)
 
     def fitted(self, cues: Sequence[Timed]) -> list[Timed]:
         """Trim long pauses off subtitle cues. Whisper starts each segment where the last one ended."""
-        times, fitted = FRAME_SHIFT * np.array(self.spoken_frames(RECORDING_DB)), []
+        times, fitted = FRAME_SHIFT * np.array(self.spoken_frames()), []
         for cue in cues:
             start, end = cue["start"], min(cue["end"], self.seconds)
             if len(inner := times[(times > start + _CUE_ERROR) & (times < end - _CUE_ERROR)]):

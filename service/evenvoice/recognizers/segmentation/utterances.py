@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session, TooLargeError, joined, shifted
-from evenvoice.recognizers.segmentation.activity import RECORDING_DB, UTTERANCE_DB, Activity, Samples
+from evenvoice.recognizers.segmentation.activity import Activity, Samples
 from evenvoice.recognizers.segmentation.endpoints import MAX_UTTERANCE_FRAMES, Endpointer
 from evenvoice.recognizers.segmentation.pieces import Backlog, Piece
 from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
@@ -51,11 +51,11 @@ class _Session:
         self._backlog, self._endpointer, self._activity = Backlog(self._rate), Endpointer(), Activity(self._rate)
         self._withheld: Seconds = 0  # Since the last result.
 
-    async def _frames_to_send(self, piece: Piece, threshold_db: float) -> range:
+    async def _frames_to_send(self, piece: Piece) -> range:
         """The frames that may be speech, or all if the operator says so. With none, the piece counts as withheld."""
         if not self._settings.withhold:
             return range(len(piece.speech) + bool(len(piece.samples)))
-        spoken = await asyncio.to_thread(piece.spoken, threshold_db)
+        spoken = await asyncio.to_thread(piece.spoken)
         self._withheld += 0 if spoken else piece.seconds
         return spoken
 
@@ -76,7 +76,7 @@ class _Session:
                 return [*results, await _with_stream_times(result, piece, self._options)]
             cut = max(round(result.consumed / FRAME_SHIFT), 1)
             results.append(await _with_stream_times(result, piece.part(0, cut), self._options))
-            if not await self._frames_to_send(piece := piece.part(cut), UTTERANCE_DB):
+            if not await self._frames_to_send(piece := piece.part(cut)):
                 return results
 
     def _answer(self, results: list[Result]) -> Result:
@@ -105,7 +105,7 @@ class _Recording(_Session):
 
     async def _recognize(self, piece: Piece) -> Result:
         """If the client needs times and the upstream gives none, each utterance is sent in a request of its own."""
-        if not await self._frames_to_send(piece, RECORDING_DB):
+        if not await self._frames_to_send(piece):
             return self._answer([])
         results: list[Result] = []
         with suppress(NoTimesError):
@@ -145,7 +145,7 @@ class _Live(_Session):
             self._withheld += self._backlog.take(frames).seconds
 
     async def _recognize(self, piece: Piece) -> list[Result]:
-        if not (spoken := await self._frames_to_send(piece, UTTERANCE_DB)):
+        if not (spoken := await self._frames_to_send(piece)):
             return []
         start = max(spoken.start - _MAX_LEAD_IN_FRAMES, 0)
         self._withheld += start * FRAME_SHIFT
@@ -155,7 +155,7 @@ class _Live(_Session):
 async def _with_stream_times(result: Result, piece: Piece, options: RecognitionOptions) -> Result:
     """Shift the times to the stream's clock. If wanted segments are missing, the piece's speech becomes one."""
     if result.text and options.segments and not result.segments:
-        spoken = await asyncio.to_thread(piece.spoken, UTTERANCE_DB)
+        spoken = await asyncio.to_thread(piece.spoken)
         start, end = (spoken.start * FRAME_SHIFT, spoken.stop * FRAME_SHIFT) if spoken else (0, piece.seconds)
         result = replace(result, segments=[{"start": start, "end": end, "text": result.text}], estimated_times=True)
     elif options.subtitles:

@@ -28,16 +28,14 @@ from evenvoice.recognizers.languages import whisper_code
 from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.segmentation.activity import Samples
 from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
-from evenvoice.recognizers.upstream import openai_answers, refusals
+from evenvoice.recognizers.upstream import openai_answers, refusals, stand_ins
 from evenvoice.recognizers.upstream.base import CLOSED, MAX_ANSWER_BYTES, UNREACHABLE, Upstream
 from evenvoice.recognizers.upstream.openai_answers import Models, api_error
 from evenvoice.recognizers.upstream.refusals import FLAC, Fields, Wish
+from evenvoice.recognizers.upstream.stand_ins import DEFAULT_MODEL
 
 _ROUTE = "/audio/transcriptions"
 _WHISPER_CPP_ROUTE = "/inference"
-_DEFAULT_MODEL = "whisper-1"
-_SUCCESSOR = "gpt-transcribe"  # OpenAI ends whisper-1 on 2027-02-26. This one takes `languages[]`, and gives no times.
-_WHISPERS = ("language", "response_format", "timestamp_granularities[]")  # A client's fields that are remade for it.
 _BAD_FIELD_STATUSES = (400, 404, 410, 422)  # An unknown model gives 404.
 _MAX_WAV_BYTES = 1_000_000  # Longer audio goes as FLAC. Every server reads WAV, but this is nginx's default limit.
 _MIN_DURATION: Seconds = 0.1  # OpenAI refuses less.
@@ -72,7 +70,6 @@ class OpenAiUpstream(Upstream):
         self._whisper_cpp = self.path.endswith(_WHISPER_CPP_ROUTE)
         self._route = _WHISPER_CPP_ROUTE if self._whisper_cpp else _ROUTE
         self._base = self.path.removesuffix(self._route) or ("" if self._whisper_cpp else "/v1")
-        self._default_name = _DEFAULT_MODEL  # Replaced once the server has said that it lacks this model.
         self._experience_of = lru_cache(_MAX_MODELS_REMEMBERED)(lambda model: refusals.Experience())
         self._client = httpx.AsyncClient(
             headers=self.headers,
@@ -101,7 +98,7 @@ class OpenAiUpstream(Upstream):
         return openai_answers.models(reply.content if reply.status == 200 else b"")
 
     async def models(self) -> list[ModelInfo]:
-        default, models = default_model(self.settings, _DEFAULT_MODEL), await self._listed_models()
+        default, models = default_model(self.settings, DEFAULT_MODEL), await self._listed_models()
         names = list(dict.fromkeys(models.transcribing + models.names)) or [default.name]
         return [ModelInfo(name, ["en"] if name.endswith(".en") else default.languages) for name in names]
 
@@ -110,18 +107,17 @@ class OpenAiUpstream(Upstream):
 
     def _model_named(self, options: RecognitionOptions) -> str:
         named = options.native.get("openai", {}).get("model")
-        return str(named[-1]) if named else default_model(self.settings, _DEFAULT_MODEL).name
+        return str(named[-1]) if named else default_model(self.settings, DEFAULT_MODEL).name
 
-    def _fields(self, options: RecognitionOptions) -> tuple[Fields, list[Wish]]:
+    def _fields(self, options: RecognitionOptions, model: str) -> tuple[Fields, list[Wish]]:
         """Only JSON is asked for, since not every server makes subtitles."""
-        native, model = options.native.get("openai", {}), self._model_named(options)
-        model = self._default_name if model == _DEFAULT_MODEL else model
-        for_another = model.startswith(_SUCCESSOR) and native.get("model") != [model]
-        native = {name: native[name] for name in native if name != "model" and not (for_another and name in _WHISPERS)}
+        given = options.native.get("openai", {})
+        native = stand_ins.fields_for(model, given)
         fields = {"model": [model], "response_format": ["json"]}
-        if language := options.language or ("languages[]" not in native and self.settings.upstream_language):
-            plural = model.startswith(_SUCCESSOR) and "language" not in native
-            fields["languages[]" if plural else "language"] = [whisper_code(language)]
+        languages = [options.language] if options.language else given.get("languages[]")
+        if not native.keys() & refusals.LANGUAGE_FIELDS:
+            codes = [whisper_code(each) for each in languages or [self.settings.upstream_language] if each]
+            fields |= stand_ins.language_field(model, codes)
         if options.words or options.segments:
             fields["response_format"] = ["verbose_json"]
         if options.words:
@@ -134,25 +130,31 @@ class OpenAiUpstream(Upstream):
         return fields | native, list(refusals.wishes_in(fields | native, native))
 
     async def _transcribe(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result:
-        """If the server lacks whisper-1, ask once more, for the model that stands in for it."""
-        answer, models = await self._ask(samples, rate, options), None
+        """If the server lacks one of OpenAI's models, ask for those that can stand in, and remember which does."""
+        named = self._model_named(options)
+        experience = self._experience_of(named)
+        answer, models = await self._ask(samples, rate, options, experience.stand_in or named), None
         if isinstance(answer, _Refusal) and (_lacks_model(answer) or "model" in answer.reason):
             models = await self._listed_models()
             if openai_answers.is_retired(answer.content):  # A list may go on showing it.
                 models = models.without(answer.model)
-            replaceable = self._model_named(options) == _DEFAULT_MODEL and answer.model not in models.names
-            if replaceable and (other := self._substitute_model(models, answer)) and other != answer.model:
-                self._default_name = other
-                answer = await self._ask(samples, rate, options)
+            if answer.model not in models.names if models.names else _lacks_model(answer):
+                for other in stand_ins.candidates(named, answer.model, models, self.settings.upstream_model):
+                    experience.stand_in = other
+                    attempt = await self._ask(samples, rate, options, other)
+                    if isinstance(attempt, Result) or not _lacks_model(attempt):
+                        answer = attempt
+                        break
+                    experience.stand_in = None
         if isinstance(answer, Result):
             return answer
         unknown = models and answer.model not in models.names and (models.transcribing or models.names)
         raise self._refusal(answer, "openai" in options.native, unknown or [])
 
-    async def _ask(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result | _Refusal:
+    async def _ask(self, samples: Samples, rate: int, options: RecognitionOptions, model: str) -> Result | _Refusal:
         """Give up a wish after each refusal, until the server answers or none is left to blame."""
-        (wanted, wishes), seconds = self._fields(options), len(samples) / rate
-        experience, largest = self._experience_of(wanted["model"][-1]), self.settings.upstream_max_mb * MEGABYTE
+        (wanted, wishes), seconds = self._fields(options, model), len(samples) / rate
+        experience, largest = self._experience_of(model), self.settings.upstream_max_mb * MEGABYTE
         if experience.is_too_long(seconds):
             raise _too_large(samples.nbytes, "it has refused less")
         wishes += [FLAC] * (samples.nbytes > min(_MAX_WAV_BYTES, largest))
@@ -168,7 +170,7 @@ class OpenAiUpstream(Upstream):
             reply = await self._request("POST", self._route, seconds, files={"file": file}, data=fields)
             if reply.status == 200:
                 break
-            refusal = _Refusal(*reply, model=fields["model"][-1])
+            refusal = _Refusal(*reply, model=model)
             if limit := refusals.length_refused(reply.status, refusal.reason, fields, seconds):
                 experience.note_length(seconds, limit)
                 raise _too_large(len(file[1]), f"HTTP {reply.status}")
@@ -187,20 +189,6 @@ class OpenAiUpstream(Upstream):
         if result.text and not result.segments:
             experience.ignored.add(*(wish for wish in kept if wish.is_for_times))
         return replace(result, warnings=warnings)
-
-    def _substitute_model(self, models: Models, refusal: _Refusal) -> str | None:
-        """The model to use when clients name whisper-1 out of habit: the operator's, its successor, or the only one."""
-        if _DEFAULT_MODEL in models.names:
-            return _DEFAULT_MODEL
-        if self.settings.upstream_model not in (None, _DEFAULT_MODEL):
-            return self.settings.upstream_model
-        if not models.names:  # A key of OpenAI's may lack the right to list them.
-            if refusal.model == _DEFAULT_MODEL:
-                return _SUCCESSOR if openai_answers.is_retired(refusal.content) else None
-            return _DEFAULT_MODEL if refusal.status == 404 else None
-        if _SUCCESSOR in models.names:
-            return _SUCCESSOR
-        return models.transcribing[0] if len(models.transcribing) == 1 else None
 
     def _refusal(self, reply: _Refusal, same_protocol: bool, offered: list[str]) -> EvenvoiceError:
         """`offered` are the server's models, if it lacks the one that was asked for."""

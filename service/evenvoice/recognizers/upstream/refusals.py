@@ -19,8 +19,8 @@ Item = TypeVar("Item")
 MEMORY: Seconds = 600
 _MAX_PROMPT_BYTES = 896  # Groq's limit.
 _VLLM_MAX_DURATION: Seconds = 600  # Some of its releases call a longer file invalid, and not too long.
-_LANGUAGE_FIELDS = ("language", "languages[]")
-_TIME_FIELDS = ("response_format", "timestamp_granularities[]")
+LANGUAGE_FIELDS = ("language", "languages[]")
+TIME_FIELDS = ("response_format", "timestamp_granularities[]")
 
 
 class Wish(NamedTuple):
@@ -43,7 +43,7 @@ _UNEXPLAINED = {"times": (400, 500), "client's times": (500,), "flac": (400, 415
 
 def wishes_in(fields: Fields, clients: Collection[str]) -> Iterator[Wish]:
     """`clients` names the fields that the client chose."""
-    for name in _LANGUAGE_FIELDS:
+    for name in LANGUAGE_FIELDS:
         if name in fields and name not in clients:
             yield Wish("language", fields[name][0])
     if "prompt" not in clients and len(fields.get("prompt", [""])[0].encode()) > _MAX_PROMPT_BYTES:
@@ -58,14 +58,14 @@ def without(wishes: Collection[Wish], fields: Fields) -> tuple[Fields, list[str]
     warnings = []
     for wish in sorted(wishes):
         if wish.kind == "language":
-            fields = {name: values for name, values in fields.items() if name not in _LANGUAGE_FIELDS}
+            fields = {name: values for name, values in fields.items() if name not in LANGUAGE_FIELDS}
             warnings.append(f"The upstream refused the language {wish.value}, and chose one itself.")
         elif wish.kind == "prompt":
             start = fields["prompt"][0].encode()[:_MAX_PROMPT_BYTES].decode(errors="ignore")
             fields = fields | {"prompt": [start.rsplit(", ", 1)[0]]}
             warnings.append(f"The upstream refused so long a phrase list, and got its first {_MAX_PROMPT_BYTES} bytes.")
         elif wish.is_for_times:
-            fields = {name: values for name, values in fields.items() if name not in _TIME_FIELDS}
+            fields = {name: values for name, values in fields.items() if name not in TIME_FIELDS}
             fields["response_format"] = ["json"]
     return fields, warnings
 
@@ -103,6 +103,7 @@ class Experience:
     def __init__(self) -> None:
         self.taken, self.refused = Lately[Wish](), Lately[Wish]()
         self.ignored = Lately[Wish]()  # Times that were asked for, and were not in the answer.
+        self.stand_in: str | None = None  # The model that is asked for in its place, if the server lacks it.
         self._limits = Lately[Seconds]()
 
     def is_too_long(self, seconds: Seconds) -> bool:

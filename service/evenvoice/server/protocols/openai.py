@@ -16,6 +16,7 @@ from evenvoice.server.uploads.body import Body, received
 from evenvoice.server.uploads.processing import recognize
 
 _SUBTITLES = ("srt", "vtt")
+_SETTINGS = frozenset(schemas.TranscribeQuery.model_fields)
 # Clients expect these fields in every segment. The values are neutral, so that no client discards the segment.
 _SEGMENT_DEFAULTS = {
     "seek": 0,
@@ -28,7 +29,7 @@ _SEGMENT_DEFAULTS = {
 
 
 class _Form(BaseModel):
-    """The fields that the service reads. An OpenAI upstream is sent the others too."""
+    """The fields that the service reads. An OpenAI upstream is sent the others too, but for our own settings."""
 
     model: str | None = None
     language: str | None = None
@@ -105,6 +106,8 @@ async def transcriptions(request: Request, query: Annotated[schemas.TranscribeQu
     """The words of a recording, as OpenAI gives them. Times are those of the recording that was sent."""
     async with received(request) as body:
         form = _Form.of(body)
+        settings = {name: values for name, values in body.fields.items() if name in _SETTINGS}
+        query = schemas.with_form(query, request.query_params, settings)
         results, upload = await recognize(request.app.state.worker, body, query, _options(form, body))
     response = _render(form, results, round(upload.seconds, 3), upload.warnings)
     if upload.warnings:
@@ -114,8 +117,8 @@ async def transcriptions(request: Request, query: Annotated[schemas.TranscribeQu
 
 def _options(form: _Form, body: Body) -> RecognitionOptions:
     """Text, subtitles and events are made here, so an upstream is not asked for them."""
-    made_here = {"stream"} | (set() if form.response_format.endswith("json") else {"response_format"})
-    native = {name: values for name, values in body.fields.items() if name not in made_here and any(values)}
+    ours = _SETTINGS | {"stream"} | (set() if form.response_format.endswith("json") else {"response_format"})
+    native = {name: values for name, values in body.fields.items() if name not in ours and any(values)}
     timed = form.response_format in ("verbose_json", *_SUBTITLES)
     return RecognitionOptions(
         words=timed and "word" in form.granularities,

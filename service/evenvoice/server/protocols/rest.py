@@ -1,10 +1,10 @@
 """evenvoice's own REST routes, which take a whole recording."""
 
 import json
+import secrets
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
@@ -18,7 +18,6 @@ from evenvoice.io.features.encoders import Extraction
 from evenvoice.io.states import format_state, parse_state
 from evenvoice.recognizers.base import RecognitionOptions, joined
 from evenvoice.server import schemas
-from evenvoice.server.errors import ProtocolError
 from evenvoice.server.uploads.body import IN_MEMORY_BYTES, Body, received
 from evenvoice.server.uploads.processing import Upload, opened, recognize
 from evenvoice.server.worker.shared import Worker
@@ -28,17 +27,19 @@ _STATE = {
     "type": "string",
     "default": "",
     "description": "The speaker's state to start from, or empty. The answer then has the new one: "
-    "in its JSON, or else in the header Evenvoice-State.",
+    "in its JSON, or else in the header Evenvoice-State. With Accept: multipart/form-data, "
+    "the answer is a form with the fields state and file.",
 }
 _FORM = {"type": "object", "required": ["file"], "properties": {"file": _BINARY["schema"], "state": _STATE}}
 _BODY = {
     "requestBody": {
         "required": True,
-        "description": "An audio file of any format, which is told by content.",
+        "description": "An audio file of any format, which is told by content. A form may also hold any parameter.",
         "content": {"multipart/form-data": {"schema": _FORM}, "application/octet-stream": _BINARY},
     }
 }
 _DOWNLOAD_BLOCK_BYTES = 1 << 18
+_FORM_TYPE = "multipart/form-data"
 _MEDIA_TYPES = {"json": "application/json", "csv": "text/csv"}
 
 router = APIRouter(
@@ -50,10 +51,17 @@ router = APIRouter(
 class _Download(StreamingResponse):
     """Sends `content`, and then releases what it was read from, even if the client has gone."""
 
-    def __init__(self, content: Iterator[bytes], media_type: str, body: Body, upload: Upload, held: ExitStack) -> None:
+    def __init__(
+        self, request: Request, content: Iterator[bytes], media_type: str, body: Body, upload: Upload, held: ExitStack
+    ) -> None:
         headers = {"Evenvoice-Warnings": json.dumps(upload.warnings)} if upload.warnings else {}
         if (state := _new_state(body, upload)) and media_type != _MEDIA_TYPES["json"]:
-            headers["Evenvoice-State"] = format_state(state)
+            if _FORM_TYPE in request.headers.get("accept", "").lower():
+                boundary = secrets.token_hex(16)
+                content = _as_form(boundary, format_state(state), media_type, content)
+                media_type = f"{_FORM_TYPE}; boundary={boundary}"
+            else:
+                headers["Evenvoice-State"] = format_state(state)
         super().__init__(content, media_type=media_type, headers=headers)
         self._held = held.pop_all()
 
@@ -62,9 +70,21 @@ class _Download(StreamingResponse):
             await super().__call__(scope, receive, send)
 
 
+def _as_form(boundary: str, state: str, media_type: str, content: Iterator[bytes]) -> Iterator[bytes]:
+    """For a client that cannot read a header as long as a state. aiohttp's limit is 8,190 bytes."""
+    part = f"--{boundary}\r\nContent-Disposition: form-data; "
+    yield f'{part}name="state"\r\n\r\n{state}\r\n'.encode()
+    yield f'{part}name="file"; filename="file"\r\nContent-Type: {media_type}\r\n\r\n'.encode()
+    yield from content
+    yield f"\r\n--{boundary}--\r\n".encode()
+
+
+def _with_form(request: Request, query: schemas.Query, body: Body) -> schemas.Query:
+    settings = {name: values for name, values in body.fields.items() if name != "state"}
+    return schemas.with_form(query, request.query_params, settings)
+
+
 def _given_state(body: Body) -> Any:
-    if body.fields.keys() - {"state"}:
-        raise ProtocolError("The form has fields other than file and state. Put parameters in the query string.")
     return parse_state(body.fields.get("state", [""])[-1])
 
 
@@ -81,15 +101,17 @@ def _new_state(body: Body, upload: Upload) -> dict[str, Any] | None:
 async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Query()]) -> StreamingResponse:
     """Normalized features of a recording, one row every 10 ms."""
     worker: Worker = request.app.state.worker
-    config = worker.config_for(query)
     with ExitStack() as held:
-        extraction = Extraction(config, as_key(query.key))
-        held.callback(extraction.close)
-        async with received(request) as body, opened(worker, body, query, config, _given_state(body)) as upload:
-            await run_in_threadpool(extraction.extend, upload.frames(query.prime))
+        async with received(request) as body:
+            query = _with_form(request, query, body)
+            config = worker.config_for(query, "features")
+            extraction = Extraction(config, as_key(query.key))
+            held.callback(extraction.close)
+            async with opened(worker, body, query, config, _given_state(body)) as upload:
+                await run_in_threadpool(extraction.extend, upload.frames(query.prime))
         extraction.warnings, extraction.state = upload.warnings, _new_state(body, upload)
         media_type = _MEDIA_TYPES.get(query.format, "application/octet-stream")
-        return _Download(extraction.encode(query.format), media_type, body, upload, held)
+        return _Download(request, extraction.encode(query.format), media_type, body, upload, held)
 
 
 @router.post(
@@ -99,22 +121,26 @@ async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Que
     openapi_extra=_BODY,
 )
 async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Query()]) -> StreamingResponse:
-    """The recording with its noise removed and its speaker normalized: 16-bit WAV at the preset's rate."""
+    """The recording, cleaned for a recognizer: 16-bit WAV at the preset's rate."""
     worker: Worker = request.app.state.worker
-    config = replace(worker.config_for(query), audio=True)
     with ExitStack() as held:
         file = held.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))
-        async with received(request) as body, opened(worker, body, query, config, _given_state(body)) as upload:
-            parts = (frames.audio for frames in upload.frames(query.prime))
-            await run_in_threadpool(write_wav, file, config.output_rate, parts)
+        async with received(request) as body:
+            query = _with_form(request, query, body)
+            config = worker.config_for(query, "audio")
+            async with opened(worker, body, query, config, _given_state(body)) as upload:
+                parts = (frames.audio for frames in upload.frames(query.prime))
+                await run_in_threadpool(write_wav, file, config.output_rate, parts)
         file.seek(0)
-        return _Download(iter(lambda: file.read(_DOWNLOAD_BLOCK_BYTES), b""), "audio/wav", body, upload, held)
+        content = iter(lambda: file.read(_DOWNLOAD_BLOCK_BYTES), b"")
+        return _Download(request, content, "audio/wav", body, upload, held)
 
 
 @router.post("/transcribe", response_model_exclude_none=True, openapi_extra=_BODY)
 async def transcribe(request: Request, query: Annotated[schemas.TranscribeQuery, Query()]) -> schemas.Transcript:
     """The words that the service's recognizer hears behind the front end."""
     async with received(request) as body:
+        query = _with_form(request, query, body)
         worker, state = request.app.state.worker, _given_state(body)
         results, upload = await recognize(worker, body, query, RecognitionOptions(), state)
     return schemas.Transcript(

@@ -36,7 +36,7 @@ def info(request: Request, response: Response) -> schemas.Info:
         )
     return schemas.Info(
         version=__version__,
-        defaults=schemas.public_fields(worker.config_for(schemas.AudioQuery())),
+        defaults=schemas.public_fields(worker.config_for(schemas.AudioQuery(), "features")),
         presets=presets,
         recognizer="upstream" if worker.settings.upstream else "pocketsphinx" if find_spec("pocketsphinx") else None,
         recognizer_target=worker.settings.recognizer_target,

@@ -3,7 +3,6 @@
 import json
 import time
 from contextlib import AsyncExitStack, suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -47,9 +46,8 @@ class _Stream:
         if query.encoding is not None and query.sample_rate is None:
             raise ConfigError("Raw samples do not state their rate. Give sample_rate, such as 16000.")
         self._connection, self._query = connection, query
-        self._output = "audio" if query.audio and query.output == "features" else query.output
-        config = connection.worker.config_for(query, recognizing=self._output == "text")
-        config = replace(config, audio=True) if self._output == "audio" else config
+        self._output = query.output
+        config = connection.worker.config_for(query, query.output)
         self._input = LiveInput(connection, config, query.as_input())
         self._session: Session | None = None
         self._partial, self._focused = "", config.focus == "near"

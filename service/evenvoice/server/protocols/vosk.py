@@ -55,7 +55,7 @@ async def _converse(connection: Connection, last_words: list[Result]) -> int:
     """On any error but the recognizer's own, `last_words` gets the words of the open utterance."""
     query = validated(AudioQuery, dict(connection.socket.query_params))
     given: dict[str, Any] = {}
-    config = connection.worker.config_for(query, recognizing=True)
+    config = connection.worker.config_for(query, "text")
     while isinstance(message := await connection.receive(), dict) and "config" in message:
         given |= validated(_ClientConfig, message["config"], "config").model_dump(exclude_unset=True)
     asked = _ClientConfig(**given)

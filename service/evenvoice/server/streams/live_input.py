@@ -20,7 +20,10 @@ _PIECE_BYTES = 1 << 16  # A longer message is processed in pieces, so that no an
 
 
 class LiveInput:
-    """The processor is made at once, so that the first audio does not wait, and again if a WAV states another rate."""
+    """A mono processor is made at once, so that the first audio does not wait.
+
+    It is made again if a WAV states another rate. A layout takes megabytes, so it waits for the first samples.
+    """
 
     def __init__(self, conversation: Conversation, config: Config, options: InputOptions) -> None:
         self.config, self._conversation, self._capacity = config, conversation, conversation.worker.capacity
@@ -29,7 +32,7 @@ class LiveInput:
         self._weight, self._inline_bytes = weight_of(config.layout), MAX_INLINE_BYTES * len(config.layout or "M")
         self._gatherer = conversation.worker.gatherer
         self._decoder = StreamDecoder(options)
-        self._processor = Processor(replace(config, sample_rate=options.sample_rate or config.output_rate))
+        self._processor = Processor(replace(config, sample_rate=options.sample_rate or config.output_rate, layout=None))
 
     def restore(self, state: Any) -> None:
         self._processor = Processor(self._processor.config, {} if state is None else state)
@@ -66,12 +69,14 @@ class LiveInput:
         self._capacity.mark_active(self._conversation)
 
     def _decode(self, data: bytes, last: bool = False) -> Floats | None:
-        """Count the samples and return them, or None if their format is not yet known."""
+        """Count the samples and return them, or None if there have been none yet."""
         samples = self._decoder.feed_scaled(data, last)
-        if (pcm := self._decoder.pcm.format) is None:
+        if (pcm := self._decoder.pcm.format) is None or not (self.samples or len(samples)):
             return None
-        if pcm.rate != self._processor.config.sample_rate:
-            self._processor = Processor(replace(self.config, sample_rate=pcm.rate), self.state())
+        if not self.samples:
+            config = replace(self.config, sample_rate=pcm.rate)
+            if config != self._processor.config:
+                self._processor = Processor(config, self.state())
         self.samples, seconds = self.samples + len(samples), len(samples) / pcm.rate
         self._conversation.audio_seconds += seconds
         metrics.AUDIO.inc(seconds)

@@ -75,7 +75,7 @@ async def recognize(
     worker: Worker, body: Body, query: TranscribeQuery, options: RecognitionOptions, state: Any = None
 ) -> tuple[list[Result], Upload]:
     """The final result of each utterance. The upload's warnings include the recognizer's."""
-    config, results = worker.config_for(query, recognizing=True), []
+    config, results = worker.config_for(query, "text"), []
     async with worker.recognition(config, replace(options, whole=True)) as session:
         async with opened(worker, body, query, config, state) as upload:
             async for frames in iterate_in_threadpool(upload.frames(query.prime)):

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 
-from evenvoice.config import Config
+from evenvoice.config import Config, with_defaults
 from evenvoice.engine.model.file import read_model
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import LimitError
@@ -20,7 +20,7 @@ from evenvoice.recognizers.upstream.recent import Recent
 from evenvoice.server.errors import BusyError, UnavailableError
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.monitoring.logs import log
-from evenvoice.server.schemas import AudioQuery
+from evenvoice.server.schemas import AudioQuery, Output
 from evenvoice.server.settings import Settings
 from evenvoice.server.worker.capacity import Capacity
 from evenvoice.server.worker.gatherer import Gatherer
@@ -68,11 +68,11 @@ class Worker:
         fits = PRESETS[config.preset].model == self._own_preset
         return replace(config, model=self.settings.model) if fits else config
 
-    def config_for(self, query: AudioQuery, *, recognizing: bool = False) -> Config:
+    def config_for(self, query: AudioQuery, output: Output) -> Config:
         """A client's settings, with the operator's target and focus unless it names its own."""
-        target = self.settings.recognizer_target if recognizing else self.settings.target or "classic"
-        config = self.with_model(query.as_config(target=target, focus=self.settings.focus))
-        return self.recognizer.adapt(config) if recognizing else config
+        config = query.as_config(target=self.settings.target, focus=self.settings.focus, audio=output == "audio")
+        config = self.with_model(config)
+        return with_defaults(self.recognizer.adapt(config) if output == "text" else config)
 
     def check_size(self, size: int) -> None:
         if size > (limit := self.settings.max_body_mb) * MEGABYTE:
