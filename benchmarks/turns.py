@@ -49,6 +49,16 @@ WANTED = {
     "the user, by a television, after the gain drops 15 dB": [_BY_TELEVISION, Turn("user", "near", -15, 8, -27)],
     "the user, far and weak, 6 s after the television is off": [_BY_TELEVISION, Turn("nobody", "near", 0, 6), _FAR],
     "a second person, 4 dB weaker, by a television": [_BY_TELEVISION, Turn("other", "near", -4, 8, -14)],
+    "the user, after a louder voice has talked over them": [
+        Turn("other", "near", 8, 9),
+        Turn("user", "near", 0, 7, early=7),
+        _ALONE,
+    ],
+    "the user, after a loud voice across the room has": [
+        Turn("other", "far", 8, 9),
+        Turn("user", "near", 0, 7, early=7),
+        _ALONE,
+    ],
     "the bystander, who steps up": [_BY_TELEVISION, Turn("television", "near", 0, 8)],
 }
 # Only the voice differs from the television's here, and the network seldom tells that.

@@ -57,5 +57,12 @@ def test_a_state_of_format_4_opens_whole(speech):
     assert np.isfinite(processor.process(speech).audio).all()
 
 
+def test_a_state_of_format_5_opens_whole(speech):
+    saved = json.loads((DATA / "state-5.json").read_text())
+    processor = Processor(Config(focus="near"), saved)
+    assert {**processor.state(), "version": 5} == saved and saved["focus"]["solo"] > 0 < saved["focus"]["alone"]
+    assert np.isfinite(processor.process(speech).features).all()
+
+
 def test_an_hmm_of_format_1_recognizes(rng):
     assert HmmRecognizer.load(DATA / "hmm-1.npz").recognize(speak(rng, ["UE", "AI"], 1.05)) == "UE AI"

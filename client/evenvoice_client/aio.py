@@ -241,7 +241,10 @@ class AsyncStream:
                 self._backlog.answered(seconds - _MAX_UTTERANCE)
                 zero, runs = self._backlog.utterance_start - earlier_frames * shift, message.get("dropped", ())
                 dropped = tuple((round(zero + first * shift, 3), round(zero + end * shift, 3)) for first, end in runs)
-                emit(Status(message["warp"], message["speech"], message["snr_db"], self._backlog.delay, dropped))
+                echo = message.get("echo_delay"), message.get("erle_db")
+                emit(Status(message["warp"], message["speech"], message["snr_db"], self._backlog.delay, dropped, *echo))
+                for warning in message.get("warnings", ()):
+                    _LOGGER.warning("%s", warning)
             elif kind in ("partial", "final"):
                 self._backlog.answered(message.get("answered", 0))
                 emit(Words(message["text"], kind == "final"))

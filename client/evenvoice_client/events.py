@@ -34,6 +34,8 @@ class Status:
     snr_db: float
     delay: float  # Seconds of audio that `send` has taken and the service has not yet answered.
     dropped: tuple[tuple[float, float], ...] = ()  # Speech dropped since the last status: starts and ends, in seconds.
+    echo_delay: float | None = None  # These two are as in evenvoice's `Frames`, and None without a reference.
+    erle_db: float | None = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import queue
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from evenvoice.config import ineffective_settings
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import Processor
+from evenvoice.engine.stream.processor import Processor, flush_quietly, push_quietly
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.stream import StreamDecoder
@@ -77,11 +78,12 @@ class LocalStream:
 
     def send(self, samples: NDArray[Any], *, wait: bool = True) -> None:
         with self._reporting():
-            self._deliver(self._processor.push(self._decoder.feed(samples.tobytes())))
+            self._deliver(push_quietly(self._processor, self._decoder.feed_scaled(samples.tobytes())))
 
     def end(self) -> None:
         with self._reporting():
-            self._deliver(Frames.join([self._processor.push(self._decoder.feed(b"", True)), self._processor.flush()]))
+            self._deliver(push_quietly(self._processor, self._decoder.feed_scaled(b"", True)))
+            self._deliver(flush_quietly(self._processor))
             if self._session:
                 self._tell(self._wait(self._session.end_utterance()))
             self.state = self._processor.state()
@@ -113,8 +115,13 @@ class LocalStream:
             self._events.put(Audio(to_int16(frames.audio), self.ready["output_rate"]))
         else:
             self._events.put(Features(frames.features))
+        for warning in frames.warnings:
+            say(f"warning: {warning}")
         if len(frames):
-            self._events.put(Status(frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1), delay=0))
+            status = Status(frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1), delay=0)
+            if len(frames.erle_db):
+                status = replace(status, echo_delay=frames.echo_delay.item(-1), erle_db=frames.erle_db.item(-1))
+            self._events.put(status)
 
     def _tell(self, result: Result) -> None:
         self._events.put(Words(result.text, result.final))

@@ -57,5 +57,9 @@ class View:
             ("delay", status.delay, 0, 1, f"{status.delay * 1000:.0f} ms" if self._connected else "reconnecting"),
         ):
             table.add_row(name, ProgressBar(high - low, value - low, width=36), shown)
+        if status.erle_db is not None and status.echo_delay is not None:
+            shown = f"{status.erle_db:.0f} dB removed, at a delay of {status.echo_delay * 1000:.0f} ms"
+            is_found = status.erle_db or status.echo_delay
+            table.add_row("echo", ProgressBar(50, max(status.erle_db, 0), width=36), shown if is_found else "not heard")
         words = [*map(Text, self._finals.copy()), Text(self._partial, style="dim")]
         return Group(Text(self._title, style="bold"), table, *words)

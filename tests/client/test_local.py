@@ -6,7 +6,10 @@ import os
 import numpy as np
 import pytest
 import soundfile
+from rich.console import Console
 
+from evenvoice_client import Status
+from evenvoice_client.view import View
 from support import SAMPLE, command, free_port
 
 
@@ -42,3 +45,15 @@ def test_a_mistake_gets_one_line(flags, words):
     env = os.environ | {"EVENVOICE_UPSTREAM": f"http://127.0.0.1:{free_port()}/v1"}
     done = mic("--local", *flags.split(), env=env)
     assert done.returncode == 1 and words in done.stderr and done.stderr.count("\n") == 1
+
+
+def test_the_view_shows_the_echo_only_with_a_reference():
+    def shown(**echo):
+        view, console = View("title"), Console(width=120)
+        view.note(Status(warp=1, speech=0, snr_db=0, delay=0, **echo))
+        with console.capture() as captured:
+            console.print(view)
+        return captured.get()
+
+    assert "34 dB removed, at a delay of -20 ms" in shown(echo_delay=-0.02, erle_db=34.2)
+    assert "not heard" in shown(echo_delay=0, erle_db=0) and "echo" not in shown()

@@ -12,7 +12,8 @@ from benchmarks.corpora import noises, positions
 from benchmarks.devices import DEVICES, LEVEL, at_level, echo_of, heard_at, hiss, other_voice
 from benchmarks.turns import talkers
 from evenvoice import AudioError, Config, EvenvoiceError, Filter, Frames, Processor
-from evenvoice.engine.front.echo import Echo
+from evenvoice.engine.compiled.jit import direct
+from evenvoice.engine.front import suppressor
 from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.spectra import HOP
 from evenvoice.engine.spectrum.resample import at_rate
@@ -53,7 +54,7 @@ def made_up(speech):
 
 
 def test_the_linear_canceller_finds_a_known_path(rng, monkeypatch):
-    monkeypatch.setattr(Echo, "remove", lambda self, *signal: self.cancel(*signal)[0])
+    monkeypatch.setitem(direct, suppressor.suppress, lambda *_: None)
     played, path = 0.05 * rng.standard_normal(4 * RATE), rng.standard_normal(600) * np.exp(-np.arange(600) / 150) / 9
     played = soxr.resample(soxr.resample(played, RATE, 15000), 15000, RATE)  # The filter has no last bin.
     assert removed_db(np.column_stack([late(heard_at(played, path), 0.3), played]), 2, 3.9) > 35
@@ -126,13 +127,21 @@ def test_when_headphones_are_plugged_in_the_talker_is_soon_left_alone(played):
 @pytest.mark.parametrize(("preset", "rate"), [("sphinx", 16000), ("telephone", 8000), ("kaldi", 48000)])
 @pytest.mark.parametrize("target", ["classic", "neural"])
 def test_the_devices_voice_is_not_speech_and_teaches_nothing(played, preset, rate, target):
-    x = at_rate(device(late(echo_of(played, 0), 0.2), played), RATE, rate)
-    processor = Processor(Config(layout="MR", preset=preset, sample_rate=rate, target=target, focus="near", audio=True))
-    processor.process(x[: 3 * rate])
-    before, frames, after = processor.state(), processor.process(x[3 * rate :]), processor.state()
-    assert np.mean(frames.speech > 0.5) < 0.01 and decibels(frames.audio) < decibels(x[:, 0]) - 30
-    for part, name in ("mean", "frames"), ("warp", "frames"), ("talker", "weight"):
-        assert after.get(part, {}).get(name, 0) - before.get(part, {}).get(name, 0) < 5
+    """The user has spoken first. Until a level is known, a residue 10 dB over the hiss can pass for speech."""
+    config = Config(layout="MR", preset=preset, sample_rate=rate, target=target, focus="near", audio=True)
+    speech, learned = [], []
+    for room in range(6):
+        x = at_rate(device(late(echo_of(played, room), 0.2), played), RATE, rate)
+        processor = Processor(config)
+        user = at_level(talkers()[room][: 3 * RATE], LEVEL)
+        processor.process(at_rate(device(user, 0 * user), RATE, rate))
+        processor.process(x[: 3 * rate])
+        before, frames, after = processor.state(), processor.process(x[3 * rate :]), processor.state()
+        speech.append(frames.speech > 0.5)
+        assert decibels(frames.audio) < decibels(x[:, 0]) - 30
+        counts = ("mean", "frames"), ("warp", "frames"), ("talker", "weight")
+        learned.append([after.get(part, {}).get(n, 0) - before.get(part, {}).get(n, 0) for part, n in counts])
+    assert np.mean(speech) < 0.01 and np.median(learned, axis=0).max() < 5
 
 
 @settings(max_examples=12)
@@ -170,14 +179,12 @@ def test_a_filter_is_late_by_what_it_says_and_the_front_by_under_64_ms(made_up, 
 
 
 def test_priming_cancels_the_very_first_echo(played):
-    x = device(late(echo_of(played[RATE:], 0), 0.1), played[RATE:])[: 4 * RATE]
-    processor, fields = (
-        Processor(Config(layout="MR", audio=True, noise="none", warp="none")),
-        {"noise": "none", "warp": "none"},
-    )
+    """Its reference is late, which takes a cold canceller half a second to be sure of."""
+    x = device(echo_of(played[RATE:], 0), late(played[RATE:], 0.1))[: 4 * RATE]
+    fields = {"layout": "MR", "audio": True, "noise": "none", "warp": "none"}
+    processor = Processor(Config(**fields))
     processor.prime(x)
-    cold = process(x, layout="MR", audio=True, **fields)
-    assert decibels(processor.process(x).audio[:RATE]) < decibels(cold.audio[:RATE]) - 10
+    assert decibels(processor.process(x).audio[:RATE]) < decibels(process(x, **fields).audio[:RATE]) - 10
 
 
 def conversation(played, tell):

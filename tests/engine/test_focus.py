@@ -199,6 +199,16 @@ def test_whoever_takes_part_in_the_conversation_is_kept(corpora, name):
     assert np.median(kept) > 95 and sorted(kept)[1] > 80
 
 
+def test_a_near_voice_that_was_there_first_is_heard_again_once_a_louder_one_has_gone(corpora):
+    """Only its distance tells it from a television, and a talker's own colour can hide that."""
+    script = [
+        turns.Turn("user", "near", 0, 9),
+        turns.Turn("other", "near", 8, 7, early=7),
+        turns.Turn("user", "near", 0, 10),
+    ]
+    assert np.sort(turns.shares(script, range(10)))[1] > 80
+
+
 @pytest.mark.parametrize("name", turns.UNWANTED)
 def test_a_television_that_talked_under_the_user_stays_out(corpora, name):
     assert turns.shares(turns.UNWANTED[name], range(5)).mean() < 10

@@ -17,7 +17,7 @@ from evenvoice import Config, EvenvoiceError, Frames, Processor, config
 from evenvoice.engine.stream import state
 from support import PLAIN, ROOT, process, python, spread_error
 
-FIELDS = list(Frames.__annotations__)
+FIELDS = ["features", "warp", "speech", "snr_db", "audio", "dropped"]
 
 
 def config_of(preset, bands, **fields):
@@ -130,7 +130,7 @@ def test_any_accepted_state_gives_finite_output(speech, data):
     [
         (lambda s: [], "not an evenvoice state"),
         (lambda s: {"format": "other"}, "not an evenvoice state"),
-        (lambda s: s | {"version": 99}, "version 99.*up to 4"),
+        (lambda s: s | {"version": 99}, "version 99.*up to 5"),
         (lambda s: s | {"preset": "kaldi"}, "'kaldi'.*'sphinx'"),
         (lambda s: s | {"noise": None}, "damaged"),
         (lambda s: s | {"corrector": {"memory": [0.0]}}, "damaged: corrector.memory"),

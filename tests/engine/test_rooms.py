@@ -5,9 +5,12 @@ import pytest
 import scipy.signal
 import soundfile
 
+from benchmarks.corpora import positions
+from benchmarks.devices import LEVEL, at_level, heard_at, hiss
+from benchmarks.turns import talkers
 from evenvoice import Processor
 from evenvoice.presets import MODELS
-from support import PLAIN, made_up_room, process, speakers_of
+from support import PLAIN, decibels, made_up_room, process, speakers_of
 
 
 def in_room(x, response):
@@ -45,3 +48,9 @@ def test_real_rooms_are_partly_taken_out(corpora, preset):
     voices, rooms = speakers_of(corpora / "an4-dev").values(), sorted(corpora.glob("rooms-dev/*.flac"))
     left = [error_left(x[:240000], soundfile.read(room)[0], preset) for x, room in zip(voices, rooms, strict=False)]
     assert np.mean(left) < 0.5, left
+
+
+def test_the_equalizer_takes_little_from_a_voice_at_arms_length(corpora):
+    """This one has its loudest vowels in a band that it cuts."""
+    x = at_level(heard_at(talkers()[0][:320000], positions(0)[0]), LEVEL) + hiss(0, 320000)
+    assert decibels(x[160000:]) - decibels(process(x, audio=True).audio[160000:]) < 2

@@ -10,6 +10,8 @@ import pytest
 
 from evenvoice import AudioError, Config, EvenvoiceError, Filter, Processor, read_audio
 from evenvoice.engine.front.samples import to_pcm
+from evenvoice.plugins.call_filter import CallFilter
+from in_process import run
 from support import command, converse, encoded, pieces, process
 
 LAYOUT = "NMR"
@@ -113,3 +115,35 @@ def test_a_pipe_that_claims_to_seek_as_on_windows_is_read_as_a_pipe(speech):
     os.close(writer)
     with Claims(io.FileIO(reader)) as pipe:
         np.testing.assert_array_equal(read_audio(pipe)[0] * 32768, speech[:8000])
+
+
+def test_a_stream_and_the_metrics_tell_the_echos_delay_and_erle(server, channels):
+    before = server.metric("evenvoice_erle_db_count")
+    statuses = converse(server, pieces(channels.tobytes(), 1920), f"sample_rate=16000&layout={LAYOUT}").of("status")
+    assert statuses[-1]["echo_delay"] == pytest.approx(900 / 16000, abs=2e-4) and statuses[-1]["erle_db"] > 0
+    assert not any("warnings" in status for status in statuses)
+    assert server.metric("evenvoice_erle_db_count") > before and server.metric("evenvoice_echo_delay_seconds_sum") > 0
+    assert "erle_db" not in converse(server, [channels[:, 1].tobytes()]).of("status")[0]
+
+
+@pytest.mark.parametrize("seconds", [2, 7])
+def test_every_way_in_warns_once_of_a_reference_that_is_never_heard(server, speech, rng, tmp_path, caplog, seconds):
+    x = np.column_stack([speech, rng.integers(-999, 999, len(speech), np.int16)])[: seconds * 16000]
+    (path := tmp_path / "headphones.wav").write_bytes(encoded(x))
+    before, messages = server.metric("evenvoice_unheard_references_total"), pieces(x.tobytes(), 1280)
+    microphone = ["--file", path, "--layout", "MR", "-o", tmp_path / "out.wav"]
+    said = [
+        server.http.post("/v1/normalize?layout=MR", content=encoded(x)).headers["Evenvoice-Warnings"],
+        server.http.post("/v1/transcribe?layout=MR", content=encoded(x)).text,
+        converse(server, messages, "sample_rate=16000&layout=MR").messages,
+        converse(server, [*messages, {"eof": 1}], "sample_rate=16000&layout=MR", end=False, path="/vosk").messages,
+        command(*microphone, "--url", server.ws_url, module="evenvoice_client").stderr,
+        command(*microphone, "--local", module="evenvoice_client").stderr,
+        run("normalize", path, "--layout", "MR", "-o", tmp_path / "out.wav").stderr,
+    ]
+    assert [str(each).count("never heard in the microphone") for each in said] == [1] * len(said)
+    assert server.metric("evenvoice_unheard_references_total") == before + 5
+    call = CallFilter({"layout": "MR"})
+    call._load.result()
+    call(x.tobytes(), 16000, 2)
+    assert caplog.text.count("never heard") == (seconds > 5)  # A call has no end at which to say so.

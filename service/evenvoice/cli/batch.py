@@ -16,7 +16,7 @@ from evenvoice.cli.pipes import StandardInput
 from evenvoice.config import Config
 from evenvoice.engine.front.mixing import Block
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import reference_warnings, stream_utterance
+from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.engine.stream.speakers import SpeakerMemory
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import AudioError, DataError, StateError
@@ -170,8 +170,8 @@ class Batch:
         with memory.processor(processed.rate) as processor:
             for frames in stream_utterance(processor, timed(), self._prime):
                 processed.rows += len(frames)
+                processed.warnings += frames.warnings
                 yield frames
-            processed.warnings += reference_warnings(processor)
 
     def durations(self) -> dict[str, str]:
         return {key: f"{processed.seconds:.6f}".rstrip("0").rstrip(".") for key, processed in self.done.items()}

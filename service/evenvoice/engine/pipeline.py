@@ -136,9 +136,9 @@ def _remove_noise(tables: ModelTables, learned: "Learned", stream: _Stream, esti
 def _keep_talker(learned: "Learned", stream: _Stream) -> None:
     """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
     if stream.focus[0]:
-        known = profiles.knows_bystander(learned.focus)
+        known = profiles.has_heard_other(learned.focus)
         stages.run(stream.focus, stream.queue)  # `focus.keep_talker`.
-        if profiles.knows_bystander(learned.focus) and not known:
+        if profiles.has_heard_other(learned.focus) and not known:
             mean.discount_history(learned.mean)
             selection.keep_at_most(learned.warp, learned.mean.frames)
             learned.snr.frames = min(learned.snr.frames, learned.mean.frames)
@@ -186,7 +186,9 @@ def filter_waveform(
         wpe.end_utterance(learned.wpe)
 
 
-def bind(config: Config, tables: ModelTables, learned: "Learned", features: Binding, width: int) -> dict[str, Binding]:
+def bind(
+    config: Config, tables: ModelTables, learned: "Learned", features: Binding, width: int, dereverberated: bool
+) -> dict[str, Binding]:
     """New memory for an utterance, with each of its stages linked. `advance` itself is left for the caller to link."""
     stream, preset = allocate(_Stream), PRESETS[config.preset]
     framing.prepare(stream.queue.window, preset)
@@ -197,7 +199,7 @@ def bind(config: Config, tables: ModelTables, learned: "Learned", features: Bind
     frames["focus_mask"] = frames["noise_mask"] = 1
     stream.width, bindings = width, {"features": features}
     if config.focus == "near":
-        bindings["focus"] = focus.bind(PRESETS[preset.model])
+        bindings["focus"] = focus.bind(PRESETS[preset.model], dereverberated)
     if config.target == "neural":
         bindings["mask"] = mask.bind(config, PRESETS[preset.model], tables.analysis.usual_channel)
     if config.audio:

@@ -12,7 +12,7 @@ from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.samples import to_int16, to_pcm
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import Processor, stream_utterance
+from evenvoice.engine.stream.processor import Processor, stream_utterance, warn_of
 from evenvoice.presets import FRAME_SHIFT
 from evenvoice.recognizers.base import RecognitionOptions, joined
 from evenvoice.recognizers.choice import recognizer_for
@@ -46,7 +46,8 @@ def hear_audio(settings: SphinxSettings, waveforms: Iterable[Floats], whole: boo
 
 def _normalized(config: Config, waveforms: Iterable[Floats], whole: bool) -> Iterator[Frames]:
     processor = Processor(config)
-    return (Frames.join(stream_utterance(processor, [to_int16(waveform) / 32768], whole)) for waveform in waveforms)
+    for waveform in waveforms:
+        yield warn_of(Frames.join(stream_utterance(processor, [to_int16(waveform) / 32768], whole)))
 
 
 def hear_normalized(

@@ -4,7 +4,6 @@ import inspect
 import logging
 import os
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import replace
@@ -12,26 +11,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 import soxr
-from numpy.typing import NDArray
 
 import evenvoice
 from evenvoice.config import Config, ConfigFields, check_layout_fits, checked_rate
-from evenvoice.engine.front.playback import Playback, takes_playback
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import Frames, seconds_of
 from evenvoice.errors import AudioError, ConfigError
+from evenvoice.plugins.loudspeaker import Loudspeaker
+from evenvoice.plugins.stretch import FADE, Block, Stretch, ramp
 from evenvoice.presets import FULL_SCALE, Seconds
 
-Block = NDArray[np.floating[Any]]
-"""Shape (samples, channels), in [-1, 1]."""
 Listener = Callable[[Frames, str], object]
 """Is given the frames that a piece of audio completes, and the framework's name for whoever sent it."""
 
 _Function = TypeVar("_Function", bound=Callable[..., None])
 
-_FADE = 0.01  # Seconds. Long enough not to click, and shorter than any speech sound.
 _WORRYING_DROP: Seconds = 10  # Of speech that is dropped with none kept.
-_LONGEST_GAP: Seconds = 1  # Between two frames. In a longer one the microphone was off, and the loudspeaker went on.
 _RESAMPLED_RATE = 48000  # Hz. No preset has this rate, so a filter at it needs the resampler's kernels too.
 
 _LOGGER = logging.getLogger("evenvoice")
@@ -79,45 +74,6 @@ def showing_config_fields(initialize: _Function) -> _Function:
     return initialize
 
 
-def _ramp(start: int, count: int, rate: int) -> Block:
-    """Gains for `count` samples from number `start` on: 0 before sample 0, and 1 a fade later."""
-    return np.clip(np.arange(start + 1, start + count + 1) / (_FADE * rate), 0, 1)[:, None]
-
-
-class _Stretch:
-    """A part of a call with one rate and one number of channels.
-
-    With no layout each channel has a filter of its own. With one, a single filter's output goes to every channel.
-    """
-
-    def __init__(
-        self, config: Config, rate: int, channels: int, states: list[dict[str, Any] | None], enabled: bool
-    ) -> None:
-        self.filters = [evenvoice.Filter(replace(config, sample_rate=rate), state) for state in states]
-        self.config = config
-        self.rate, self.channels, self.delay = rate, channels, self.filters[0].delay
-        self._bypass: Block = np.zeros((self.delay, self.channels))  # The input, made as late as the filters' output.
-        self._share = float(enabled)  # Of the filters' output in the mix.
-
-    def push(self, block: Block, played: Block | None, enabled: bool) -> Block:
-        filtered, width = np.empty_like(block), self.channels // len(self.filters)
-        for n, each in enumerate(self.filters):
-            columns = slice(n * width, (n + 1) * width)
-            heard = block[:, columns] if played is None else np.column_stack((block[:, columns], played))
-            filtered[:, columns] = each(heard).reshape(-1, 1)
-        late = np.concatenate((self._bypass, block))
-        bypassed, self._bypass = late[: len(block)], late[len(block) :]
-        if self._share == enabled:  # No fade is under way.
-            return filtered if enabled else bypassed
-        share = np.clip(self._share + (1 if enabled else -1) * _ramp(0, len(block), self.rate), 0, 1)
-        self._share = share[-1, 0]
-        return share * filtered + (1 - share) * bypassed
-
-    def flush(self) -> Block:
-        filtered = np.stack([each.flush() for each in self.filters], axis=1)
-        return self._share * filtered + (1 - self._share) * self._bypass
-
-
 class CallFilter:
     """Gives back each frame of interleaved int16 samples at its own size, and never waits for the kernels.
 
@@ -131,6 +87,7 @@ class CallFilter:
     ) -> None:
         self.enabled, self.sender = True, ""
         self._config = Config(**fields | {"audio": True})
+        self.output_rate = self._config.output_rate
         if self._config.model is not None or state is not None:  # Only these need the engine to check them.
             from evenvoice.engine.model.lookup import model_for
             from evenvoice.engine.stream.state import import_state
@@ -138,14 +95,13 @@ class CallFilter:
             model_for(self._config)
             import_state(state, self._config.preset)
         self.first_state, self._on_frames, self._layout = state, on_frames, self._config.layout
-        self.playback: Playback | None = None  # Of the agent's own output, once it is handed over.
-        self._caught_up = time.monotonic()
+        self.loudspeaker: Loudspeaker | None = None  # With the agent's own output, once that is handed over.
         self._last_state = state  # Of the stream that has ended.
         self._dropped: Seconds = 0  # Since any speech was kept.
         self._load = _loading(replace(self._config, sample_rate=None))
         self._told: set[str] = set()
         self._states: dict[int, dict[str, Any] | None] = {0: state}  # By channel.
-        self._stretch: _Stretch | None = None
+        self._stretch: Stretch | None = None
         self._passing = False  # Whether the audio before the seam passed with no delay.
         self._since_seam: int | None = None  # Samples, or None if no fade is under way.
         self._owed: Block = np.zeros((0, 1))  # The end of the last stretch, which fills this one's delay.
@@ -156,63 +112,60 @@ class CallFilter:
                 f"A frame of {len(pcm)} bytes is not whole 16-bit samples in {channels} channels. "
                 "Check the stream's encoding and its number of channels."
             )
-        self._catch_up(heard=True)
+        if self.loudspeaker:
+            self.loudspeaker.note_microphone()
+            self._use_references(self.loudspeaker.references)
         if not pcm or not self._is_ready():
             self._passing |= bool(pcm)
-            if self.playback:
-                self.playback.skip(len(pcm) / (2 * channels * rate))
+            if self.loudspeaker:
+                self.loudspeaker.skip(len(pcm) / (2 * channels * rate))
             return pcm
         stretch = self._stretch
         if stretch is None or (stretch.rate, stretch.channels, stretch.config) != (rate, channels, self._config):
             stretch = self._begin(rate, channels)
         block = np.frombuffer(pcm, "<i2").reshape(-1, channels) / FULL_SCALE
-        played = self.playback.take(len(block), rate) if self.playback else None
-        out = self._across_seam(block, stretch.push(block, played, self.enabled), stretch)
+        out = self._across_seam(block, stretch.push(block, self.loudspeaker, self.enabled), stretch)
         self._report([each.frames for each in stretch.filters])
         return to_int16(out).tobytes()
 
-    def expect_playback(self) -> Playback:
-        """From now on the reference is what `played` is given, and no channel of the frames."""
-        if self.playback is None:
+    def expect_playback(self) -> Loudspeaker:
+        """From now on the references are what the loudspeaker is given, and no channel of the frames."""
+        if self.loudspeaker is None:
+            if "R" in (self._layout or "").removesuffix("R"):
+                raise ConfigError(f"The layout {self._layout} has references of its own. Mark them N.")
             self._layout = self._layout and self._layout.removesuffix("R")
-            if not takes_playback(layout := f"{self._layout or 'M'}R"):
-                raise ConfigError(f"The layout {self._config.layout} has references of its own. Mark them N.")
-            self._config, self.playback = replace(self._config, layout=layout), Playback()
+            self.loudspeaker = Loudspeaker()
+            self._use_references(1)
             self._load = _loading(replace(self._config, sample_rate=None))
-        return self.playback
+        return self.loudspeaker
 
-    def played(self, pcm: bytes, rate: int, channels: int) -> None:
-        self._catch_up(heard=False)
-        self.expect_playback().add(np.frombuffer(pcm, "<i2").reshape(-1, channels).mean(axis=1) / FULL_SCALE, rate)
-
-    def _catch_up(self, heard: bool) -> None:
-        gap = time.monotonic() - self._caught_up
-        if self.playback and gap > _LONGEST_GAP:
-            self.playback.skip(gap)
-        if heard or gap > _LONGEST_GAP:
-            self._caught_up += gap
+    def _use_references(self, count: int) -> None:
+        if (layout := (self._layout or "M") + "R" * count) != self._config.layout:
+            self._config = replace(self._config, layout=layout)
 
     def end(self) -> None:
         """The stream is over. The next may be another caller's, so it begins as the first did."""
         self._last_state, self._stretch, self._states = self.state(), None, {0: self.first_state}
         self._passing, self._since_seam, self._dropped = False, None, 0
         self._told.clear()
-        if self.playback:
-            self.playback.clear()
+        if self.loudspeaker:
+            self.loudspeaker.reset()
 
     def state(self) -> dict[str, Any] | None:
-        return self._stretch.filters[0].state() if self._stretch else self._last_state
+        return self._stretch.filters[0].processor.state() if self._stretch else self._last_state
 
     def forget(self) -> None:
         """The voices go from the kept states too, or the next caller would begin with them."""
         for each in self._stretch.filters if self._stretch else ():
-            each.forget()
+            each.processor.forget()
         self.first_state, self._last_state = _without_voices(self.first_state), _without_voices(self._last_state)
         self._states = {channel: _without_voices(state) for channel, state in self._states.items()}
 
     def _report(self, channels: list[Frames]) -> None:
         if self._on_frames and len(channels[0]):
             self._on_frames(channels[0], self.sender)
+        for warning in channels[0].warnings:
+            self._tell_once(warning)
         if not self.enabled or any(seconds_of(frames.speech) for frames in channels):
             self._dropped = 0
         else:
@@ -244,10 +197,10 @@ class CallFilter:
         if stretch is None:
             return None
         held = stretch.flush()
-        self._states |= {channel: each.state() for channel, each in enumerate(stretch.filters)}
+        self._states |= {channel: each.processor.state() for channel, each in enumerate(stretch.filters)}
         return held
 
-    def _begin(self, rate: int, channels: int) -> _Stretch:
+    def _begin(self, rate: int, channels: int) -> Stretch:
         if self._config.sample_rate not in (None, checked_rate(rate)):
             self._tell_once(f"evenvoice follows the stream's {rate} Hz, and not sample_rate. Leave sample_rate out.")
         if layout := self._layout:
@@ -256,21 +209,21 @@ class CallFilter:
         self._owed = np.zeros((0, channels))
         if last is not None and held is not None:
             held = soxr.resample(held if last.channels == channels else held.mean(1, keepdims=True), last.rate, rate)
-            self._owed = held * _ramp(0, len(held), rate)[::-1]
+            self._owed = held * ramp(0, len(held), rate)[::-1]
             self._passing = False
         self._since_seam = 0 if last or self._passing else None
         states = [self._states.get(channel, self._states[0]) for channel in range(1 if layout else channels)]
-        self._stretch = _Stretch(self._config, rate, channels, states, self.enabled)
+        self._stretch = Stretch(self._config, rate, channels, states, self.enabled)
         return self._stretch
 
-    def _across_seam(self, block: Block, out: Block, stretch: _Stretch) -> Block:
+    def _across_seam(self, block: Block, out: Block, stretch: Stretch) -> Block:
         if (at := self._since_seam) is None:
             return out
-        out = out * _ramp(at - stretch.delay, len(out), stretch.rate)
+        out = out * ramp(at - stretch.delay, len(out), stretch.rate)
         if self._passing:
-            out += block * (1 - _ramp(at, len(out), stretch.rate))
+            out += block * (1 - ramp(at, len(out), stretch.rate))
         owed = self._owed[at : at + len(out)]
         out[: len(owed)] += owed
         at += len(out)
-        self._since_seam = at if at < max(stretch.delay + _FADE * stretch.rate, len(self._owed)) else None
+        self._since_seam = at if at < max(stretch.delay + FADE * stretch.rate, len(self._owed)) else None
         return out

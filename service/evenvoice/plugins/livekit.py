@@ -7,7 +7,9 @@ from evenvoice.config import ConfigFields
 from evenvoice.plugins.call_filter import CallFilter, Listener, showing_config_fields
 
 try:
-    from livekit.rtc import AudioFrame, AudioStream, FrameProcessor
+    from livekit.rtc import AudioFrame, AudioStream, FrameProcessor, Room
+
+    from evenvoice.plugins.livekit_room import RoomTap
 except ImportError as error:
     raise ImportError('evenvoice.livekit needs LiveKit. Install it with: pip install "evenvoice[livekit]"') from error
 
@@ -36,8 +38,12 @@ class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
         """As `Processor.forget`."""
         self._call.forget()
 
+    def listen_to(self, room: Room) -> None:
+        """Cancel, in the input, every track that the agent plays in the room. Call it before `session.start`."""
+        RoomTap(self._call.expect_playback(), room, self._call.output_rate)  # The room's handlers keep it alive.
+
     def playback(self, output: "AudioOutput") -> "AudioOutput":
-        """Wraps an agent's output, whose voice is then cancelled in the input. Once the session has started:
+        """For an output that is no track of the room, such as an avatar's. What it plays is cancelled in the input.
 
         `session.output.audio = processor.playback(session.output.audio)`
         """
@@ -50,6 +56,7 @@ class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
         """What was set, except that an `AudioStream` always reads True.
 
         A stream goes around a processor that is off. The audio would then jump by the filter's delay, with a click.
+        LiveKit has no public way to prevent that, so pyproject.toml allows only the release that this is tested with.
         """
         return self._call.enabled or sys._getframe(1).f_globals.get("__name__") == AudioStream.__module__
 

@@ -13,17 +13,17 @@ _ROOM_QUEUE: Seconds = 0.2  # What a room's output has queued, and throws away w
 class PlaybackTap(AudioOutput):
     def __init__(self, call: CallFilter, output: AudioOutput | None) -> None:
         if output is None:
-            raise ConfigError("The session has no audio output yet. Call playback after session.start.")
+            raise ConfigError("The session has no audio output. In a room, call listen_to(room) before session.start.")
         can_pause = AudioOutputCapabilities(pause=True)  # If the next can.
         super().__init__(
             label="evenvoice", capabilities=can_pause, next_in_chain=output, sample_rate=output.sample_rate
         )
-        self._call, self._playback = call, call.expect_playback()
+        self._loudspeaker = call.expect_playback()
 
     async def capture_frame(self, frame: AudioFrame) -> None:
         await super().capture_frame(frame)
         samples = frame.data[: frame.samples_per_channel * frame.num_channels]
-        self._call.played(samples.tobytes(), frame.sample_rate, frame.num_channels)
+        self._loudspeaker.play(self, samples.tobytes(), frame.sample_rate, frame.num_channels)
         await self.next_in_chain.capture_frame(frame)
 
     def flush(self) -> None:
@@ -31,14 +31,14 @@ class PlaybackTap(AudioOutput):
         self.next_in_chain.flush()
 
     def clear_buffer(self) -> None:
-        self._playback.clear()
+        self._loudspeaker.track(self).clear()
         self.next_in_chain.clear_buffer()
 
     def pause(self) -> None:
-        self._playback.skip(_ROOM_QUEUE)
-        self._playback.paused = True
+        self._loudspeaker.track(self).skip(_ROOM_QUEUE)
+        self._loudspeaker.track(self).paused = True
         super().pause()
 
     def resume(self) -> None:
-        self._playback.paused = False
+        self._loudspeaker.track(self).paused = False
         super().resume()

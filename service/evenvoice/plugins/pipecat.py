@@ -1,5 +1,6 @@
 """evenvoice on a Pipecat transport's input: `TransportParams(audio_in_filter=EvenvoiceFilter())`."""
 
+import asyncio
 import inspect
 import logging
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any, Unpack
 from evenvoice.config import ConfigFields, checked_rate
 from evenvoice.errors import ConfigError, EvenvoiceError
 from evenvoice.plugins.call_filter import CallFilter, Listener, showing_config_fields
+from evenvoice.presets import Seconds
 
 try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
@@ -26,11 +28,15 @@ except ImportError as error:
 
 
 _CALLERS_SEARCHED = 5  # Enough to reach the transport through a subclass and a chain of filters.
+_ON_ITS_WAY: Seconds = 0.2  # Of the audio that has been sent, this much is still played after an interruption.
 _MOST_SENDERS = 100  # Pipecat does not tell a filter who has left, so the one who was heard longest ago is forgotten.
 
 
 def _frame_holding(audio: bytes) -> AudioRawFrame | None:
-    """Pipecat hands a filter the bytes alone. Their rate and channels are in a frame among the caller's variables."""
+    """Pipecat hands a filter the bytes alone. Their rate and channels are in a frame among the caller's variables.
+
+    There is no public way to them, so pyproject.toml allows only the Pipecat that this is tested with.
+    """
     caller = inspect.currentframe()
     for _ in range(_CALLERS_SEARCHED):
         if caller is None or (caller := caller.f_back) is None:
@@ -48,14 +54,22 @@ class _PlaybackTap(FrameProcessor):
         super().__init__()
         self._calls = calls
 
-    async def process_frame(self, frame: Frame, direction: FrameDirection) -> None:
-        await super().process_frame(frame, direction)
+    async def queue_frame(
+        self, frame: Frame, direction: FrameDirection = FrameDirection.DOWNSTREAM, callback: Any = None
+    ) -> None:
+        """Each destination's own task calls this. That tells the tracks apart where a mixer's frames name none."""
         if isinstance(frame, OutputAudioRawFrame) and direction == FrameDirection.DOWNSTREAM:
+            track = asyncio.current_task(), frame.transport_destination
             for call in self._calls():
-                call.played(frame.audio, frame.sample_rate, frame.num_channels)
+                call.expect_playback().play(track, frame.audio, frame.sample_rate, frame.num_channels)
         elif isinstance(frame, InterruptionFrame):
             for call in self._calls():
-                call.expect_playback().clear()
+                for queue in call.expect_playback().queues:
+                    queue.clear(keep=_ON_ITS_WAY)
+        await super().queue_frame(frame, direction, callback)
+
+    async def process_frame(self, frame: Frame, direction: FrameDirection) -> None:
+        await super().process_frame(frame, direction)
         await self.push_frame(frame, direction)
 
 
@@ -130,7 +144,7 @@ class EvenvoiceFilter(BaseAudioFilter):
         if self._calls:
             last = self._call
             self._call = self._calls.pop(key) if key in self._calls else self._new_call(last.first_state)
-            if last.playback:
+            if last.loudspeaker:
                 self._call.expect_playback()
         self._calls[key] = self._call
         if len(self._calls) > _MOST_SENDERS:

@@ -27,6 +27,11 @@ _OVERLAP: Seconds = 2.0  # Of the talker's speech: with a voice under it, to fin
 LONGEST_QUIET: Seconds = 5.0  # With no speech for longer, the bystander has stopped, and the next voice takes a turn.
 _START: Seconds = 0.4  # Of an utterance. The network would take this for a new scene, and forget the bystander.
 LONGEST_DROP: Seconds = 180.0  # Of a bystander's speech with no talker's over it. By then the talker has left.
+_NOBODY_ELSE = 0.1  # Under this probability of a bystander, the talker is alone.
+_MOST_SOLO: Seconds = profiles.BROKE_IN + 1  # So that one second more of the talker's speech overrules it.
+_MOST_ALONE: Seconds = profiles.LONGEST_PAUSE + 1.5  # So that one frame that is taken for the talker's changes nothing.
+PATIENCE: Seconds = 2.5  # A talker who has come back over the bystander before may pause this much longer.
+_RETURN_RATE = 3.0  # Seconds of the other voice's time alone that one of the talker's speech cancels.
 
 _MASK_RANGE = (0.03, 0.9)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
 _LEAST_MASK = 0.08  # In amplitude. Under the talker's words a little is left in, which hides the mask's errors.
@@ -40,6 +45,7 @@ _TABLES = layout(features=input_features.FeatureTables, network=focus_network.NE
 class Memory:
     inputs: focus_inputs.FocusInputs
     work: focus_network.FocusWork
+    dereverberated: bool
 
 
 @cache
@@ -85,6 +91,24 @@ def _weigh_evidence(learned: profiles.Voices, memory: Memory, speech: float) -> 
 
 
 @inline
+def _follow_turns(learned: profiles.Voices, memory: Memory, speech: float) -> None:
+    """Time the talker's speech before the other voice began, and that voice's since the talker stopped.
+
+    If the talker goes on once the other has been heard alone, it no longer matters how that began.
+    """
+    work = memory.work
+    seconds = speech * _RUN
+    is_talker = work.talker > SURE[1]
+    if not profiles.has_heard_other(learned):
+        learned.solo = min(learned.solo + seconds * (work.bystander < _NOBODY_ELSE), _MOST_SOLO)
+    elif is_talker:
+        learned.solo = max(learned.solo - seconds, 0.0)
+    change = -_RETURN_RATE * seconds if is_talker else seconds
+    least = -PATIENCE if profiles.knows_bystander(learned, memory.dereverberated) else 0.0
+    learned.alone = min(max(learned.alone + change, least), _MOST_ALONE) * (learned.remaining > 0)
+
+
+@inline
 def _may_be_the_bystander(learned: profiles.Voices, inputs: focus_inputs.FocusInputs) -> bool:
     """Whether one is known, and the newest frame is nearer to their level than to the talker's."""
     return learned.remaining > 0 and 2 * inputs.levels[-1] < learned.talker.level + learned.others.level
@@ -109,7 +133,8 @@ def keep_talker(tables: Record, memory: Memory, learned: "Learned", queue: Queue
         if features.frames * FRAME_SHIFT < _START and _may_be_the_bystander(learned.focus, memory.inputs):
             store(learned.focus.scene, scene)
         _weigh_evidence(learned.focus, memory, estimate.frame_speech)
-    if not profiles.knows_bystander(learned.focus):
+        _follow_turns(learned.focus, memory, estimate.speech)
+    if not profiles.knows_bystander(learned.focus, memory.dereverberated):
         store(estimate.focus_mask, 1)
         store(estimate.focus_gain, 0)
         estimate.dropped = 0
@@ -123,5 +148,7 @@ def keep_talker(tables: Record, memory: Memory, learned: "Learned", queue: Queue
     estimate.frame_speech *= ramp(memory.work.talker, SURE)
 
 
-def bind(preset: Preset) -> Binding:
-    return Binding(keep_talker, tables_of(preset), allocate(Memory))
+def bind(preset: Preset, dereverberated: bool) -> Binding:
+    memory = allocate(Memory)
+    memory.dereverberated = dereverberated
+    return Binding(keep_talker, tables_of(preset), memory)

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _MIN_GAIN = 0.15  # In amplitude. The noise that is left hides the mask's errors.
 _SNR_RANGE_DB = (27.0, 20.0)  # The mask comes in as the SNR falls between these, so clean speech passes unchanged.
 _ROOM_RANGE = (-0.8, -0.3)  # Nepers. It also comes in as the room's strength rises between these.
+_MAKE_UP = 0.35  # Nepers, or 1.5 dB, that the equalizer adds, since the bands that it cuts are a voice's loudest.
 _ROOM_FRAMES_RANGE = (120.0, 240.0)  # Frames before the strength is trusted. At first any room looks live.
 # Frames of speech over which the mask first comes in. A sound in which no speech has been found may still be a song or
 # a whisper, which the network would take for noise.
@@ -64,10 +65,10 @@ def _depth(memory: Record, estimate: Estimate, reverberant: float) -> float:
 
 @inline
 def _colour(memory: Record, estimate: Estimate, used: Vector) -> Vector:
-    """The speaker's long-term spectrum over the usual one at the same power, in nepers."""
+    """The speaker's long-term spectrum over the usual one at the same power, less the make-up gain, in nepers."""
     usual, mean = load(memory.usual), load(estimate.mean)
     level = math.log(total(used * exp(mean)) / total(used * exp(usual)))
-    return used * clip(mean - usual - level, -MAX_EQUALIZATION, MAX_EQUALIZATION)
+    return used * (clip(mean - usual - level, -MAX_EQUALIZATION, MAX_EQUALIZATION) - _MAKE_UP)
 
 
 @inline

@@ -26,6 +26,12 @@ LOUDNESS_RANGE = (-3.0, 2.5)  # Nepers. Bounds that ratio, so that one shout can
 SURE = (0.5, 0.9)  # Probabilities that a frame is the talker's. Below the first it adds nothing, and so cannot pile up.
 CERTAIN = (0.85, 0.98)  # The same for the bystander's. A user who was taken into that profile would not get out again.
 _HEARD_ALONE = 7.0  # The weight from which a bystander is dropped. Less can come from a user's first, weaker words.
+_LEAST_DRR_GAP = 0.05  # Bels by which a bystander's DRR is under the talker's, at least.
+# A voice's own colour moves its DRR's estimate by about 0.3 bels, so neither the talker's nor a fixed one is a safe
+# measure. A voice is surely far if it is this much under the mean of the talker's DRR and 0.
+_FAR_MARGIN = 0.12
+BROKE_IN = 1.4  # Seconds of `solo`. A voice that was there from the start is heard under the talker sooner than this.
+LONGEST_PAUSE = 1.8  # Seconds of another's speech that may fall between two of the talker's sentences.
 FIRST_LEVEL = 3.0  # Nepers over the noise at which a talker is expected, until one is heard.
 BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
 
@@ -49,6 +55,8 @@ class Voices:
     overlap: float  # The evidence that one talks on under the talker's words, from 0 to 1, which is enough.
     remaining: float  # Seconds of the bystander's speech that will yet be dropped. 0 while none is known.
     quiet: float  # Seconds since any speech.
+    solo: float  # Seconds for which the talker spoke with no voice under them, before the other began.
+    alone: float  # Seconds for which the other voice has now gone on without the talker, less `focus.PATIENCE`.
 
 
 @inline
@@ -84,14 +92,33 @@ def add(profile: Profile, speech: float, usual: float, frame: tuple[Vector, Vect
 
 
 @inline
-def knows_bystander(learned: Voices) -> bool:
-    """One must have talked on under the talker, and been heard alone too, which babble and reverberation never are."""
+def has_heard_other(learned: Voices) -> bool:
+    """Another voice must have talked on under the talker, and alone too, which babble and reverberation never do."""
     return learned.remaining > 0 and learned.others.weight > _HEARD_ALONE
+
+
+@inline
+def knows_bystander(learned: Voices, dereverberated: bool) -> bool:
+    """Whether the other voice is to be dropped now.
+
+    One that broke into the talker's words and then took the turn never is, nor one that is as near as the talker's.
+    One that may be near is dropped only for as long as the talker might be pausing. Behind an array's WPE every voice
+    sounds near, so there its distance is not judged.
+    """
+    if not has_heard_other(learned) or learned.solo > BROKE_IN:
+        return False
+    if dereverberated:
+        return True
+    talker_drr, drr = learned.talker.drr, learned.others.drr
+    if drr > talker_drr - _LEAST_DRR_GAP:
+        return learned.alone < 0  # It was judged far before, and the estimates wander with the words.
+    return drr < 0.5 * talker_drr - _FAR_MARGIN or learned.alone < LONGEST_PAUSE
 
 
 @inline
 def forget_bystander(learned: Voices) -> None:
     learned.others.weight = learned.bystander = learned.overlap = learned.remaining = learned.quiet = 0
+    learned.solo = learned.alone = 0
     store(learned.scene, 0)
 
 

@@ -2,8 +2,9 @@
 
 The steering vector is found by covariance whitening (Markovich-Golan and Gannot, 2015): it is the speech covariance
 times the leading generalized eigenvector of the two covariances, of which each hop takes one power iteration.
-The noise covariance has a long memory. So has the speech covariance, until the beam is heard to weaken the speech.
-The talker has then moved, or another has begun, and it is soon forgotten.
+Both hold frames relative to the recent level, so that a loud stretch does not outweigh the quiet ones after it, and
+both remember a few seconds. When the beam is heard to weaken the speech, the talker has moved, or another has begun,
+and the speech covariance is forgotten sooner.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from evenvoice.engine.compiled.jit import direct, inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log
 from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record, scratch
-from evenvoice.engine.compiled.simd import load, maximum, minimum, segment, sqrt, store, store_segment, total
+from evenvoice.engine.compiled.simd import load, maximum, minimum, segment, store, store_segment, total
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.hermitian import RUNS, Entry, get, place, put
 from evenvoice.engine.front.spectra import (
@@ -34,10 +35,15 @@ from evenvoice.presets import PRESETS
 
 MASK_LAG = 4  # Hops by which a frame's mask follows it.
 _RING = MASK_LAG + 1
-_NOISE_FRAMES = 250.0  # The noise covariance's memory, in frames of noise: 4 s.
-_SPEECH_FRAMES = 250.0  # The speech covariance's, in frames of speech.
+_NOISE_KEPT = 0.994  # Of the frames that the noise covariance rests on, in a hop: a memory of 2.7 s.
+_LEAST_NOISE_FRAMES = 10.0  # So many are kept through unbroken speech, or that would take the noise's place.
+_SPEECH_FRAMES = 250.0  # The speech covariance's memory, in frames of speech: 4 s.
+_LEVEL_RATE = 0.03  # At which a bin's level follows its log power, in a hop.
+_SPEECH_RANGE = 30.0  # A bin of speech counts by its power up to this much over the level, or 15 dB,
+_NOISE_RANGE = 3.0  # and one of noise up to 5 dB.
 _TRUSTED_FRAMES = 10.0  # With this much speech, the output is half the beam and half the first microphone.
 _LOADING = 2e-4  # Of the noise covariance's diagonal.
+_LEAST_LOADING = 1e-7  # Beside a diagonal of about 0.05.
 # A bin counts as speech by its share of speech to this power, and as noise by the rest of its power to the next.
 # Speech that gets into the noise covariance is cancelled, so only a bin that is almost wholly noise may count as it.
 _SPEECH_EXPONENT = 8.0
@@ -49,6 +55,7 @@ _GAIN_RATES = (0.4, 0.02)  # At which the recent and the usual gain follow a fra
 _LEAST_GAIN = -3.0  # Nepers, of one bin.
 _GAIN_MARGIN = 0.15  # Nepers by which the recent gain may fall short of the usual one.
 _FORGETTING = 0.25  # Of the speech covariance in a frame, for each neper more.
+_NOISE_FORGETTING = 0.2  # The same of the noise covariance, since it may be the microphones that have changed.
 
 
 @record
@@ -67,6 +74,7 @@ class _Progress:
     noise_frames: Floats = floats(BINS)
     recent_gain: float  # Nepers by which the beam has changed the speech, in the last few frames and in the long run.
     usual_gain: float
+    level: Floats = floats(BINS)  # The running mean of the log power.
 
 
 class Beamformer:
@@ -123,22 +131,26 @@ def _learn(progress: _Progress, speech: Floats, noise: Floats, frame: Floats, ma
     fine_bands.to_bins(progress.axis, exp(_SPEECH_EXPONENT * log(share) + _FOCUS_EXPONENTS[0] * focus), of_speech)
     rest = maximum(1 - share * share * exp(_FOCUS_EXPONENTS[1] * focus), 1e-9)
     fine_bands.to_bins(progress.axis, exp(_NOISE_EXPONENT * log(rest)) + _LEAST_NOISE, of_noise)
-    forgetting = mask.talking / _SPEECH_FRAMES + _FORGETTING * _shortfall(progress, frame[0], frame[-1], of_speech)
+    shortfall = _shortfall(progress, frame[0], frame[-1], of_speech)
+    forgetting = mask.talking / _SPEECH_FRAMES + _FORGETTING * shortfall
+    noise_kept = _NOISE_KEPT * (1 - _NOISE_FORGETTING * shortfall)
     progress.speech_frames = min(progress.speech_frames + mask.talking, 1e4)
     for run in range(RUNS):
-        at, level = run * RUN, TINY + 0 * segment(of_speech, 0, RUN)  # Loud bins count for more, but not in full.
+        at, heard = run * RUN, TINY + 0 * segment(of_speech, 0, RUN)
         for m in range(microphones):
-            level += power(run_of(frame[m], at)) + load(noise[run, place(m, m)].real)
-        frames = minimum(segment(progress.noise_frames, at, RUN) + segment(of_noise, at, RUN), _NOISE_FRAMES)
+            heard += power(run_of(frame[m], at))
+        level = segment(progress.level, at, RUN)
+        store_segment(progress.level, at, level + _LEVEL_RATE * (log(heard) - level))
+        frames = segment(progress.noise_frames, at, RUN)
+        frames = maximum(noise_kept * frames, minimum(frames, _LEAST_NOISE_FRAMES)) + segment(of_noise, at, RUN)
         store_segment(progress.noise_frames, at, frames)
-        to_speech, to_noise = (
-            segment(of_speech, at, RUN) * (1 / sqrt(sqrt(level))),
-            segment(of_noise, at, RUN) / frames,
-        )
+        to_speech = segment(of_speech, at, RUN) / (heard + _SPEECH_RANGE * exp(level))
+        to_noise = segment(of_noise, at, RUN) / frames
+        new_noise = to_noise / (heard + _NOISE_RANGE * exp(level))
         for i in range(microphones):
             for j in range(i + 1):
                 z, n = times_conjugate(run_of(frame[i], at), run_of(frame[j], at)), place(i, j)
-                put(noise[run, n], _dithered(plus(scaled(get(noise[run, n]), 1 - to_noise), scaled(z, to_noise))))
+                put(noise[run, n], _dithered(plus(scaled(get(noise[run, n]), 1 - to_noise), scaled(z, new_noise))))
                 put(speech[run, n], _dithered(plus(scaled(get(speech[run, n]), 1 - forgetting), scaled(z, to_speech))))
 
 
@@ -189,7 +201,7 @@ def _mvdr(speech: Floats, noise: Floats, eigenvector: Floats, work: Floats) -> F
     for n in range(len(noise)):
         put(work[n], get(noise[n]))
     for m in range(microphones):
-        store(work[place(m, m)].real, (1 + _LOADING) * load(work[place(m, m)].real) + TINY)
+        store(work[place(m, m)].real, (1 + _LOADING) * load(work[place(m, m)].real) + _LEAST_LOADING)
         put(weights[m], get(steering[m]))
     hermitian.solve(work, microphones, microphones + 1)
     _normalize(weights)

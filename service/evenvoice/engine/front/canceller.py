@@ -63,7 +63,7 @@ class Path:
 
 
 @kernel
-def restart(path: Path, references: int, coupling: float) -> None:
+def restart(path: Path, references: int, coupling: float, drift: float) -> None:
     """Forget the path. `coupling` is a guess at the echo's power over the reference's."""
     for n in range(references * PARTITIONS):
         part = path.partitions[n]
@@ -72,6 +72,7 @@ def restart(path: Path, references: int, coupling: float) -> None:
         store(part.variance, _PRIOR * coupling * _PRIOR_DECAY ** abs(n % PARTITIONS - EARLY))
     store(path.error_power, 0)
     path.echo_power = path.error_with_echo = path.mismatch = 0
+    path.drift = drift
 
 
 @kernel

@@ -2,15 +2,16 @@
 
 The late reverberation in each microphone is predicted from `taps` earlier frames of them all, and subtracted. The
 filter is solved from running correlations, in which a frame is weighted by its `inverse_power`. In each hop one run of
-bins takes in the frames since its last turn, and is solved, so every hop costs the same.
+bins takes in the frames since its last turn, and is solved, so every hop costs the same. The
+correlations are soon forgotten once their filter no longer fits.
 """
 
 import numpy as np
 
 from evenvoice.engine.compiled.jit import direct, inline, kernel
-from evenvoice.engine.compiled.maths import clip
+from evenvoice.engine.compiled.maths import clip, exp, log
 from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record
-from evenvoice.engine.compiled.simd import Vector, load, segment, sqrt, store, store_segment
+from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, sqrt, store, store_segment, total
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.hermitian import DITHER, RUNS, Entry, get, place, put
 from evenvoice.engine.front.spectra import (
@@ -32,9 +33,18 @@ DELAY = 1  # Frames. The usual 2 spares the early reflections, and leaves a reco
 _MOST_TAPS = 12
 _MOST_WEIGHTS = 32  # Taps times microphones. The work grows with the cube of this.
 _KEPT = 0.98  # Of the correlations, in a turn: a memory of 13 s.
+_FIT_KEPT = 0.96  # Of the sums that show whether the filter still fits, in a hop.
+_USUAL_MISMATCH = 0.45  # The share by which a fitting filter's prediction may need scaling.
+_FORGETTING = 1.5  # Of the correlations in a turn, for each unit of mismatch beyond that,
+_LEAST_KEPT = 0.5  # though this much is kept,
+_LEAST_FRAMES = 100  # and all of it in a filter so young that it fits badly for want of frames.
+_LEVEL_RATE = 0.03  # At which a bin's level follows its log power, in a hop.
+_LOUDEST = 1e3  # A power that is more than this over the level counts as this.
 _PRIOR_FRAMES = 3.0  # The diagonal is loaded by this over the frames that were heard, so a young filter stays small.
 _LEAST_LOADING = 1e-4
 _POWER_FLOOR = 0.1  # Share of the power that was heard, which is added to what is left. It keeps the weights bounded.
+_SILENCE = 1.0  # A power under the rounding of int16 samples.
+_FASTEST_DECAY = 0.2  # Of a power in a hop, or 7 dB.
 _AGREEMENT_KEPT = 0.8  # In a hop.
 _RING = 32  # Frames, for a turn's and the taps before them.
 
@@ -48,6 +58,15 @@ class _Weights:
 class _Agreement:
     along: Floats = floats(RUN)  # Running sums: of the prediction times what was heard, and of its own power.
     strength: Floats = floats(RUN)
+    level: Floats = floats(RUN)  # The running mean of the log power.
+    recent: Floats = floats(RUN)  # The power, falling no faster than a room's.
+
+
+@record
+class _Fit:
+    frames: Floats = floats(RUNS)  # That each run's correlations rest on.
+    along: float  # As in `_Agreement`, but over all bins, each by its weight.
+    strength: float
 
 
 def taps_for(microphones: int) -> int:
@@ -61,7 +80,7 @@ class Dereverberator:
         size = taps_for(microphones) * microphones
         entries = hermitian.entries(size + microphones)
         correlations, filters = allocate_array(Entry, RUNS, entries), allocate_array(Entry, RUNS, microphones, size)
-        self.learned = [correlations, filters, np.zeros(RUNS, np.float32)]
+        self.learned = [correlations, filters, allocate_array(_Fit, 1)]
         self.memory = [
             allocate_array(Spectrum, _RING, microphones),
             allocate_array(_Weights, _RING),
@@ -76,17 +95,24 @@ class Dereverberator:
 
 
 @inline
-def _inverse_power(power: Vector) -> Vector:
-    """To the power of 3/4, as for a super-Gaussian source (Jukić et al., 2015). In noise that does better than 1."""
-    root = sqrt(power)
-    return 1 / (root * sqrt(root))
+def _inverse_power(power: Vector, agreement: _Agreement) -> Vector:
+    """To the power of 3/4, as for a super-Gaussian source (Jukić et al., 2015). In noise that does better than 1.
+
+    The last quarter goes to the recent level, so that a loud stretch does not outweigh the quiet ones after it.
+    Digital silence, as from a noise gate, says nothing of the room, and has no weight.
+    """
+    sounding = power / (power + _SILENCE)
+    store(agreement.level, load(agreement.level) + _LEVEL_RATE * sounding * (log(power) - load(agreement.level)))
+    store(agreement.recent, maximum(_FASTEST_DECAY * load(agreement.recent), power))
+    power = load(agreement.recent)
+    return sounding * sounding / (power * sqrt(sqrt(exp(load(agreement.level)) / power + 1 / _LOUDEST)))
 
 
 @kernel
 def _dereverberate(
     correlations: Floats,
     filters: Floats,
-    counts: Floats,
+    boxed_fit: Floats,
     past: Floats,
     weights: Floats,
     agreement: Floats,
@@ -95,24 +121,37 @@ def _dereverberate(
     heard: Floats,
     out: Floats,
 ) -> None:
-    microphones, size = filters.shape[1:]
+    (microphones, size), fit = filters.shape[1:], boxed_fit[0]
     for frame in range(len(heard)):
         hop = hops[0]
+        fit.along = _FIT_KEPT * fit.along + TINY
+        fit.strength = _FIT_KEPT * fit.strength + TINY
         for at in range(0, BINS, RUN):
             _predict(filters[at // RUN], past, hop, at, work)
-            share, left = _safe_share(heard[frame], work, at, agreement[at // RUN])
+            share, left = _safe_share(heard[frame], work, at, agreement[at // RUN], fit)
             for m in range(microphones):
                 z = run_of(heard[frame, m], at)
                 store_run(past[hop % _RING, m], at, z)
                 z = minus(z, scaled(get(work[m]), share))
                 store_run(out[frame, m], at, z)
                 left += power(z)
-            store_segment(weights[hop % _RING].inverse_power, at, _inverse_power(left))
+            store_segment(weights[hop % _RING].inverse_power, at, _inverse_power(left, agreement[at // RUN]))
         run = hop % RUNS
-        _correlate(correlations[run], past, weights, hop, run * RUN, size, work)
-        counts[run] = _KEPT * counts[run] + min(hop + 1, RUNS)
-        _solve(correlations[run], _LEAST_LOADING + _PRIOR_FRAMES / counts[run], work, filters[run])
+        kept = _share_kept(fit, run)
+        _correlate(correlations[run], kept, past, weights, hop, run * RUN, size, work)
+        fit.frames[run] = kept * fit.frames[run] + min(hop + 1, RUNS)
+        _solve(correlations[run], _LEAST_LOADING + _PRIOR_FRAMES / fit.frames[run], work, filters[run])
         hops[0] += 1
+
+
+@inline
+def _share_kept(fit: _Fit, run: int) -> float:
+    """Of a run's correlations, in this turn.
+
+    The right filter's prediction is wholly borne out. If it needs scaling, up or down, something has changed.
+    """
+    mismatch = max(abs(1 - fit.along / fit.strength) - _USUAL_MISMATCH, 0.0) * (fit.frames[run] > _LEAST_FRAMES)
+    return float(_KEPT * max(1 - _FORGETTING * mismatch, _LEAST_KEPT))
 
 
 @inline
@@ -128,7 +167,7 @@ def _predict(filters: Floats, past: Floats, hop: int, at: int, out: Floats) -> N
 
 
 @inline
-def _safe_share(heard: Floats, predicted: Floats, at: int, agreement: _Agreement) -> tuple[Vector, Vector]:
+def _safe_share(heard: Floats, predicted: Floats, at: int, agreement: _Agreement, fit: _Fit) -> tuple[Vector, Vector]:
     """The share of the prediction that the last few frames bear out, and the floor on the power that is left.
 
     A filter that has not yet heard this talker's place would add more reverberation than it takes away.
@@ -141,13 +180,17 @@ def _safe_share(heard: Floats, predicted: Floats, at: int, agreement: _Agreement
             strength + power(prediction),
             whole + power(z),
         )
+    fit.along += total(along / (whole + strength))
+    fit.strength += total(strength / (whole + strength))
     store(agreement.along, _AGREEMENT_KEPT * load(agreement.along) + along)
     store(agreement.strength, _AGREEMENT_KEPT * load(agreement.strength) + strength)
     return clip(load(agreement.along) / load(agreement.strength), 0, 1), _POWER_FLOOR * whole
 
 
 @kernel
-def _correlate(sums: Floats, past: Floats, weights: Floats, hop: int, at: int, size: int, work: Floats) -> None:
+def _correlate(
+    sums: Floats, kept: float, past: Floats, weights: Floats, hop: int, at: int, size: int, work: Floats
+) -> None:
     """Add the latest frames to the correlations of the stacked taps, which the microphones' own frames follow."""
     microphones = past.shape[1]
     rows = size + microphones
@@ -160,7 +203,7 @@ def _correlate(sums: Floats, past: Floats, weights: Floats, hop: int, at: int, s
             put(weighted[row, n], scaled(z, segment(weights[(hop - n) % _RING].inverse_power, at, RUN)))
     for row in range(rows):
         for column in range(min(row + 1, size)):
-            z = scaled(get(sums[place(row, column)]), _KEPT)
+            z = scaled(get(sums[place(row, column)]), kept)
             for n in range(RUNS):
                 z = plus(z, times_conjugate(get(weighted[row, n]), get(plain[column, n])))
             put(sums[place(row, column)], (z[0] + DITHER, z[1] + DITHER))

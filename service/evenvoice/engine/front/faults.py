@@ -10,9 +10,10 @@ from evenvoice.engine.front.spectra import HOP, TINY
 _POWER_KEPT = 0.7  # In a hop.
 _DEAD = 0.003  # A microphone with this share of the middle one's power, or -25 dB, is dead.
 _DEAD_HOPS = 120  # It counts as dead for 2 s more, since in a pause it may hiss as loudly as the others hear.
+_REVIVED = 100.0  # With this much more power than it had then, or 20 dB, it is alive at once.
 _PEAK_KEPT = 0.999  # In a hop.
 _NEAR_PEAK = 0.9
-_CLIPPED = 0.01  # A microphone with this much more of its samples near its peak than the best one has is clipped.
+_CLIPPED = 0.01  # A microphone is clipped with this share of its samples near its peak, over twice the best one's.
 _CLIPPING_HOPS = 100  # The memory of that share.
 
 
@@ -23,6 +24,7 @@ class Health:
     clipping: float  # The running share of samples that are near the peak.
     hops: int  # That it rests on.
     dead_for: int  # Hops.
+    dead_power: float  # When it was last far under the others.
 
 
 @kernel
@@ -42,9 +44,12 @@ def replace_faulty(microphones: Floats, signal: Floats, start: int, hops: int) -
             far_louder = 0
             for other in microphones:
                 far_louder += each.power < _DEAD * other.power
-            each.dead_for = _DEAD_HOPS if 2 * far_louder >= len(microphones) else max(each.dead_for - 1, 0)
+            if 2 * far_louder >= len(microphones):
+                each.dead_for, each.dead_power = _DEAD_HOPS, each.power
+            else:
+                each.dead_for = 0 if each.power > _REVIVED * each.dead_power else max(each.dead_for - 1, 0)
             if not each.dead_for and each.clipping + _CLIPPED < least_clipping:
                 least_clipping, sound = each.clipping, m
         for m, each in enumerate(microphones):
-            if each.dead_for or each.clipping > least_clipping + _CLIPPED:
+            if each.dead_for or each.clipping > 2 * least_clipping + _CLIPPED:
                 store_segment(signal[m], at, segment(signal[sound], at, HOP))

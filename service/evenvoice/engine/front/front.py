@@ -7,13 +7,13 @@ import numpy as np
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import direct
 from evenvoice.engine.compiled.records import Floats, boxed, copied_array
-from evenvoice.engine.front import echo, faults, spectra
+from evenvoice.engine.front import echo, faults, meter, spectra
 from evenvoice.engine.front.beamformer import Beamformer, Mask
 from evenvoice.engine.front.dereverberation import Dereverberator
 from evenvoice.engine.front.masks import Guide, MaskQueue
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.presets import PRESETS
+from evenvoice.presets import FRAME_SHIFT, PRESETS
 
 _MOST_FRAMES = 64  # That are processed at once, so that a long push needs little memory.
 _NO_SAMPLES = np.empty(0, np.float32)
@@ -30,11 +30,7 @@ class Front:
         resampled = max(len(self._channels), 1) * (rate != config.output_rate)
         self._resamplers = [Resampler(rate, config.output_rate) for _ in range(resampled)]
         self.device = _Device(config, guide) if len(self._channels) > 1 else None
-
-    @property
-    def echo_is_lost(self) -> bool:
-        """Whether the reference was found in the microphone, and is no longer heard there."""
-        return bool(self.device and self.device.echo and self.device.echo.is_lost)
+        self.echo = self.device.echo if self.device else None
 
     def share_learning(self, other: "Front") -> None:
         """From now on, go on from what `other` has learned, and teach it what this one hears."""
@@ -73,7 +69,10 @@ class _Device:
         self._health = np.zeros(microphones, faults.Health)
         self._context = hold_back(config) * self._stride - HOP  # Samples that a frame needs besides its own hop.
         self._early = self._context  # Samples that come out next, and are not wanted.
+        self.log = meter.Log(round(FRAME_SHIFT * RATE))
+        self.log.begin(self._early)
         self._held = np.zeros((microphones + references, self._context), np.float32)
+        self._waiting = 0  # Hops among those that have been looked at, and wait for a late reference.
         self._overlap, self._guide_overlap = np.zeros((2, HOP), np.float32)
 
     @property
@@ -85,30 +84,50 @@ class _Device:
             signal, narrow = np.zeros((len(signal), self._stride * signal.shape[1]), np.float32), signal
             signal[:, :: self._stride] = narrow
         out = self._advance(signal)
-        if last:  # A copy is drained with silence, and what that gives is left out when it comes again.
-            rest = self._copy()._advance(np.zeros((len(signal), self._context + HOP), np.float32))
-            out, self._early = np.concatenate((out, rest[: self._held.shape[1] - self._early])), self._held.shape[1]
+        if last:  # What was drained is left out when it comes again.
+            out, self._early = np.concatenate((out, self._drained())), self._held.shape[1]
         return out if self._stride == 1 else out[:: self._stride].copy()
+
+    def take_readings(self, frames: int, last: bool) -> Floats:
+        """The echo meter's, for the processor's next `frames`, which may be an utterance's `last`."""
+        readings = self.log.take(frames)
+        if last:
+            self.log.begin(self._early)
+        return readings
+
+    def _drained(self) -> Floats:
+        """The output that is still owed. It comes from a copy that is fed silence, so that this one can go on."""
+        other, owed, parts = self._copy(), self._held.shape[1] - self._early, [_NO_SAMPLES]
+        while sum(map(len, parts)) < owed:
+            parts.append(other._advance(np.zeros((len(self._held), self._context + HOP), np.float32)))
+        return np.concatenate(parts)[:owed]
 
     def _advance(self, signal: Floats) -> Floats:
         self._held = held = np.concatenate((self._held, signal), axis=1)
-        if not (hops := (held.shape[1] - self._context) // HOP):
+        seen = self._context + self._waiting * HOP
+        if not (hops := (held.shape[1] - seen) // HOP):
             return _NO_SAMPLES
         if self._array:
-            direct[faults.replace_faulty](self._health, held, self._context, hops)
-        if hops <= _MOST_FRAMES:
-            out = self._process(held, hops)
-        else:
-            parts = (held[:, n * HOP : (n + _MOST_FRAMES) * HOP + self._context] for n in range(0, hops, _MOST_FRAMES))
-            out = np.concatenate([self._process(x.copy(), (x.shape[1] - self._context) // HOP) for x in parts])
-        self._held = held[:, hops * HOP :].copy()
+            direct[faults.replace_faulty](self._health, held, seen, hops)
+        parts = []
+        for start in range(0, hops, _MOST_FRAMES):
+            frames = self._waiting + min(hops - start, _MOST_FRAMES)
+            parts.append(out := self._process(np.ascontiguousarray(held[:, : frames * HOP + self._context]), frames))
+            self._waiting = frames - len(out) // HOP
+            held = held[:, len(out) :]
+        self._held, out = held.copy(), parts[0] if len(parts) == 1 else np.concatenate(parts)
         out, self._early = out[self._early :], max(self._early - len(out), 0)
         return out
 
     def _process(self, signal: Floats, frames: int) -> Floats:
-        heard = wanted = spectra.spectra_of(self._tables, signal, frames, len(self._health))
+        """Fewer than `frames` come out while the echo canceller waits for a late reference."""
         if self.echo:
-            wanted = self.echo.remove(self._tables, signal, heard)
+            heard, wanted, readings = self.echo.remove(self._tables, signal)
+            self.log.add(readings)
+            if not len(heard):
+                return _NO_SAMPLES
+        else:
+            heard = wanted = spectra.spectra_of(self._tables, signal, frames, len(self._health))
         if self._array:
             dereverberator, beamformer = self._array
             wanted, masks = dereverberator.process(wanted), _NO_MASKS
@@ -120,6 +139,7 @@ class _Device:
     def _copy(self) -> "_Device":
         """One that can go on without changing this one. It has no guide, so its beam stays as it is."""
         other = copy(self)
+        other.log = copy(self.log)
         other.echo, other._array = copy(self.echo), self._array and (copy(self._array[0]), copy(self._array[1]))
         other._masks, other._health, other._overlap = None, self._health.copy(), self._overlap.copy()
         for stage in other.stages:

@@ -41,6 +41,7 @@ _NOISE_BIAS = 1.5  # The noise's mean over that minimum.
 _LOUDEST_FILL = 2e-4  # Of the power that is heard: -37 dB.
 _TAIL_KEPT = 0.7  # Of the reference's power in a hop, as in a room with a reverberation time of 0.6 s.
 _COUPLING_STEPS = (0.25, 0.08)  # Nepers in a hop, down and up. A talker can only add to the power that is heard.
+_LEAST_OF_ECHO = (0.001, 1.0)  # Shares of the linear echo's power that are surely in the error, and in what is heard.
 _PHASES = 4096
 _OVER_NOISE, _OVER_HEARD, _OVER_ECHO, _OVER_DOUBT, _OVER_PLAYED, _OVER_NEARBY, _NEXT, _NEXT_OVER_ECHO = range(SPECTRAL)
 _SCORE, _MISMATCH, _CANCELLED, _LEVEL = range(SCALARS)
@@ -76,6 +77,8 @@ class Inputs:
     scalars: Floats = floats(SCALARS)
     noise: Floats = floats(FINE_BANDS)
     active: bool  # Whether the frame can hold any echo.
+    found: bool  # These two are the alignment's, for the meter.
+    delay: int
 
 
 @record
@@ -118,6 +121,13 @@ def track_noise(levels: Levels, error: Floats, playing: bool) -> None:
         store(levels.noise, minimum(risen, load(levels.smoothed)))
 
 
+@kernel
+def expect_coupling(levels: Levels, coupling: float) -> None:
+    """`coupling` is the echo's power over the reference's. A filter that has just begun leaves a tenth of it."""
+    store_row(levels.coupling, 0, np.log(0.1 * coupling))
+    store_row(levels.coupling, 1, np.log(coupling))
+
+
 @inline
 def _set_ratio(inputs: Inputs, row: int, over: Vector, under: Vector) -> None:
     store_row(inputs.spectral, row, clip(log((over + TINY) / (under + TINY)) * (1 / 3), -3, 3))
@@ -133,7 +143,11 @@ def set_inputs(levels: Levels, now: Powers, ahead: Powers, score: float, mismatc
         expected = source * exp(load(levels.coupling, row))
         _set_ratio(inputs, _OVER_PLAYED + row, error, expected + noise)
         step = clip(log((result + TINY) / (expected + noise + TINY)), -_COUPLING_STEPS[0], _COUPLING_STEPS[1])
-        store_row(levels.coupling, row, load(levels.coupling, row) + step * expected / (expected + 0.1 * noise + TINY))
+        # An echo that is expected under the noise says nothing, unless the linear filter shows that it must be more.
+        at_least = maximum(expected, _LEAST_OF_ECHO[row] * load(now.echo))
+        down = minimum(step, 0) * expected / (expected + 0.1 * noise + TINY)
+        up = maximum(step, 0) * at_least / (at_least + 0.1 * noise + TINY)
+        store_row(levels.coupling, row, load(levels.coupling, row) + down + up)
     _set_ratio(inputs, _OVER_NOISE, error, 10 * noise)
     _set_ratio(inputs, _OVER_HEARD, error, load(now.heard))
     _set_ratio(inputs, _OVER_ECHO, error, load(now.echo) + 0.1 * noise)

@@ -1,7 +1,7 @@
 """What a processor returns."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from evenvoice.presets import FRAME_SHIFT, Seconds
 
 LIKELY = 0.5
+NOTHING = np.empty(0, np.float32)
 
 
 @dataclass(slots=True, eq=False)
@@ -22,6 +23,11 @@ class Frames:
         snr_db: (n,), the running level of speech over that of the noise.
         audio: normalized samples in [-1, 1] at the preset's rate; none unless the config asks for audio.
         dropped: (n,), the probability that speech was heard, and `focus="near"` dropped it as a bystander's.
+        echo_delay: (n,), the seconds by which the echo follows its reference, or 0 while none is found. Like the
+            next, it is empty unless the layout has a reference.
+        erle_db: (n,), the echo return loss enhancement: the microphone's power over what the canceller leaves of it,
+            in the last second in which an echo was due.
+        warnings: what has just been found wrong with the input. Each is given once.
     """
 
     features: NDArray[np.float32]
@@ -30,6 +36,9 @@ class Frames:
     snr_db: NDArray[np.float32]
     audio: NDArray[np.float32]
     dropped: NDArray[np.float32]
+    echo_delay: NDArray[np.float32] = field(default_factory=lambda: NOTHING)
+    erle_db: NDArray[np.float32] = field(default_factory=lambda: NOTHING)
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.features)
@@ -38,7 +47,9 @@ class Frames:
     def join(parts: Iterable["Frames"]) -> "Frames":
         """One or more results, end to end."""
         parts = list(parts)
-        return Frames(*(np.concatenate([getattr(part, name) for part in parts]) for name in Frames.__annotations__))
+        names = [name for name in Frames.__annotations__ if name != "warnings"]
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return Frames(**arrays, warnings=tuple(warning for part in parts for warning in part.warnings))
 
 
 def seconds_of(track: NDArray[np.float32]) -> Seconds:

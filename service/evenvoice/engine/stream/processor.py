@@ -1,5 +1,6 @@
 """The streaming processor, which does all of evenvoice's signal work, and the one compiled call that advances it."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from evenvoice.engine.compiled.stages import HANDLE, Binding
 from evenvoice.engine.enhance import focus
 from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.estimate import RING
+from evenvoice.engine.front.echo import Echo
 from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.samples import on_int16_scale
 from evenvoice.engine.model.file import Model
@@ -25,17 +27,23 @@ from evenvoice.engine.outputs import filter_bank, model_bands, scale_cepstrum
 from evenvoice.engine.outputs.deltas import Deltas
 from evenvoice.engine.pipeline import FRAME_STATS
 from evenvoice.engine.stream import guide
-from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.frames import NOTHING, Frames
 from evenvoice.engine.stream.state import Learned, export_state, import_state
-from evenvoice.errors import ConfigError
-from evenvoice.presets import PRESETS
+from evenvoice.errors import AudioWarning, ConfigError
+from evenvoice.presets import PRESETS, Seconds
 
 # A job is a stream's handle, the samples that go in, the floats that are set aside for what comes out, and the two
 # counts of `pipeline.advance`.
 _SAMPLES, _FLOATS, _FRAMES, _AUDIO, _JOB_SIZE = range(HANDLE, HANDLE + 5)
 _HELD = RING + 2  # Hops that the look-ahead and a window can hold back until the utterance ends.
 _FLOAT32 = np.dtype(np.float32)
-_NOTHING = np.empty(0, _FLOAT32)
+# Of playing with no echo, after which the user is warned: in the middle of an utterance, and at its end.
+_UNHEARD_LIVE: Seconds = 5
+_UNHEARD_AT_END: Seconds = 1
+_UNHEARD = (
+    "The reference was never heard in the microphone, so no echo is cancelled. That is right with headphones. "
+    "Otherwise the reference may be late or the layout wrong, and `evenvoice channels` proposes one."
+)
 
 Output = Callable[[Config, Record, Record], Binding]
 """Binds a feature output's stage, given the model's tables and what is learned."""
@@ -90,20 +98,20 @@ class Processor:
 
         A short recording comes out far better if it is heard this way first. Frames that are held stay held.
         """
-        self._rehearsal().process(samples)
+        rehearsal = self._rehearsal()
+        rehearsal._run(on_int16_scale(samples, self._config.layout), False)
+        rehearsal._finish()
 
     def push(self, samples: ArrayLike) -> Frames:
         """Take any number of samples, int16 or floats in [-1, 1], and return the frames that are ready.
 
         They are mono, or with a layout (samples, channels). If they are refused, the processor is left as it was.
         """
-        return self._run(on_int16_scale(samples, self._config.layout), False)
+        return warn_of(self._run(on_int16_scale(samples, self._config.layout), False))
 
     def flush(self) -> Frames:
         """End the utterance, and return its remaining frames. What was learned of noise and speaker is kept."""
-        frames = self._run(on_int16_scale(_NOTHING, self._config.layout), True)
-        self._begin()
-        return frames
+        return warn_of(self._finish())
 
     def process(self, samples: ArrayLike) -> Frames:
         """`push` and then `flush`: all the frames of one utterance."""
@@ -146,6 +154,7 @@ class Processor:
         self._floats_per_frame = width + FRAME_STATS + config.audio * self._hop
         self._deltas = Deltas(config.deltas, width) if config.deltas else None
         self._late_stats = np.empty((FRAME_STATS, 0), _FLOAT32)
+        self._has_warned = False
         self._job = np.zeros((1, _JOB_SIZE), np.intp)
         self._counts = self._job[0].data  # Quicker to set than the array.
         self._begin()
@@ -153,7 +162,8 @@ class Processor:
     def _begin(self) -> None:
         """Each utterance has new memory, so that nothing but `learned` can reach from one into the next."""
         features = self._output(self._config, self._tables, self._learned)
-        self._bindings = pipeline.bind(self._config, self._tables, self._learned, features, self._width)
+        in_array = self._guide is not None or self._output is guide.bind
+        self._bindings = pipeline.bind(self._config, self._tables, self._learned, features, self._width, in_array)
         self._job[:] = 0
 
     def _link(self) -> None:
@@ -175,7 +185,13 @@ class Processor:
         samples, counts = self._front.combine(signal, last), self._counts
         room = self._plan(len(samples), last)
         direct[_advance](self._job, samples, last, out := np.empty(counts[_FLOATS], _FLOAT32))
-        return self._frames_in(out, 0, room, counts[_FRAMES], counts[_AUDIO], last)
+        frames = self._frames_in(out, 0, room, counts[_FRAMES], counts[_AUDIO], last)
+        return self._with_echo(frames, last) if self._front.echo else frames
+
+    def _finish(self) -> Frames:
+        frames = self._run(on_int16_scale(NOTHING, self._config.layout), True)
+        self._begin()
+        return frames
 
     def _masks_of(self, samples: Floats) -> Floats:
         return self._run(np.ascontiguousarray(samples), False).features
@@ -183,12 +199,12 @@ class Processor:
     def _frames_in(self, out: Floats, start: int, room: int, count: int, samples: int, last: bool) -> Frames:
         features, at = out[start : start + count * self._width].reshape(count, self._width), start + room * self._width
         speech, snr, dropped, sound = at + room, at + 2 * room, at + 3 * room, at + FRAME_STATS * room
-        audio = out[sound : sound + samples] if samples else _NOTHING
+        audio = out[sound : sound + samples] if samples else NOTHING
         if self._deltas:  # They hold the features back, and the rest waits with them.
             features = self._deltas.push(features, last)
             stats = np.concatenate((self._late_stats, out[at:sound].reshape(FRAME_STATS, room)[:, :count]), axis=1)
             stats, self._late_stats = stats[:, : len(features)], stats[:, len(features) :].copy()
-            return Frames(features, stats[0], stats[1], stats[2], audio, stats[3])
+            return Frames(features, stats[0], stats[1], stats[2], audio, stats[3], NOTHING, NOTHING)
         return Frames(
             features,
             out[at : at + count],
@@ -196,7 +212,26 @@ class Processor:
             out[snr : snr + count],
             audio,
             out[dropped : dropped + count],
+            NOTHING,
+            NOTHING,
         )
+
+    def _with_echo(self, frames: Frames, last: bool) -> Frames:
+        """With its letters swapped, a layout would give the loudspeaker's sound in the talker's place, so say so."""
+        device = self._front.device
+        assert device and device.echo
+        frames.echo_delay, frames.erle_db = device.take_readings(len(frames), last)
+        if not self._has_warned and device.echo.unheard_for > (_UNHEARD_AT_END if last else _UNHEARD_LIVE):
+            self._has_warned = True
+            frames.warnings = (_UNHEARD,)
+        return frames
+
+
+def warn_of(frames: Frames) -> Frames:
+    """For the library's calls. Every other way in passes on the frames' `warnings` in its own way."""
+    for message in frames.warnings:
+        warnings.warn(message, AudioWarning, stacklevel=3)
+    return frames
 
 
 def processor_on(config: Config, model: Model, learned: Learned, output: tuple[Output, int] | None = None) -> Processor:
@@ -221,15 +256,18 @@ def talker_probability(processor: Processor) -> float:
     return float(memory.work.talker)
 
 
-def reference_warnings(processor: Processor) -> list[str]:
-    """With its letters swapped, a layout would give the loudspeaker's sound in the place of the talker's."""
-    device = processor._front.device
-    if not (device and device.echo and device.echo.is_unheard):
-        return []
-    return [
-        "The reference was never heard in the microphone, so no echo was cancelled. That is right with headphones. "
-        "Otherwise the layout may be wrong, and `evenvoice channels` proposes one."
-    ]
+def push_quietly(processor: Processor, samples: Floats) -> Frames:
+    """`push`, of samples that are checked and on the int16 scale. The caller passes on the frames' `warnings`."""
+    return processor._run(samples, False)
+
+
+def flush_quietly(processor: Processor) -> Frames:
+    """`flush`. The caller passes on the frames' `warnings`."""
+    return processor._finish()
+
+
+def echo_canceller(processor: Processor) -> Echo | None:
+    return processor._front.echo
 
 
 def push_together(processors: Sequence[Processor], blocks: Sequence[Floats]) -> list[Frames]:
@@ -246,18 +284,25 @@ def push_together(processors: Sequence[Processor], blocks: Sequence[Floats]) -> 
     jobs, out = np.frombuffer(packed, np.intp).reshape(-1, _JOB_SIZE), np.empty(end, _FLOAT32)
     direct[_advance](jobs, np.concatenate(blocks, dtype=_FLOAT32), False, out)
     given = zip(places, jobs[:, _FRAMES:].tolist(), strict=True)
-    return [each._frames_in(out, start, room, count, samples, False) for (each, start, room), (count, samples) in given]
+    results = [each._frames_in(out, start, room, count, n, False) for (each, start, room), (count, n) in given]
+    for processor, frames in zip(processors, results, strict=True):
+        if processor._front.echo:
+            processor._with_echo(frames, False)
+    return results
 
 
 def stream_utterance(processor: Processor, blocks: Iterable[Floats], prime: bool = False) -> Iterator[Frames]:
-    """Push each block, and then flush. With `prime`, the first `PRIMED` seconds are heard once beforehand."""
+    """Push each block, and then flush. With `prime`, the first `PRIMED` seconds are heard once beforehand.
+
+    The caller passes on the frames' `warnings`.
+    """
     blocks = iter(blocks)
     if prime:
         for signal in _prime_on_first(processor, blocks):
             yield processor._run_resampled(signal, False)
     for block in blocks:
-        yield processor.push(block)
-    yield processor.flush()
+        yield processor._run(on_int16_scale(block, processor.config.layout), False)
+    yield processor._finish()
 
 
 def _prime_on_first(processor: Processor, blocks: Iterator[Floats]) -> list[Floats]:
@@ -269,5 +314,5 @@ def _prime_on_first(processor: Processor, blocks: Iterator[Floats]) -> list[Floa
         rehearsal._run(samples[:lacking], False)
         taken.append(processor._front.resample(samples))
         lacking -= len(samples)
-    rehearsal.flush()
+    rehearsal._finish()
     return taken

@@ -25,7 +25,7 @@ from evenvoice.errors import StateError
 from evenvoice.presets import MOST_BANDS, PRESETS
 
 FORMAT = "evenvoice-state"
-VERSION = 4
+VERSION = 5
 
 
 @record
@@ -101,13 +101,15 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
         "overlap": (0, 1),
         "remaining": (0, focus.LONGEST_DROP),
         "quiet": (0, focus.LONGEST_QUIET),
+        "solo": _COUNT,
+        "alone": (-focus.PATIENCE, 1e4),
         "voice": (-1, 1),
         "scene": (-1, 1),
     },
     "talker": _PROFILE,
     "others": _PROFILE,
 }
-# What versions 2 to 4 added. Such a field is left out while it is all 0, which is how it starts.
+# What versions 2 to 5 added. Such a field is left out while it is all 0, which is how it starts.
 _LATER_PARTS = ("room", "filter_bank", "echoes", "focus", "talker", "others")
 _OPTIONAL = {(part, name) for part in _LATER_PARTS for name in _FIELDS[part]} | {("warp", "doubted")}
 # Long fields that are written as deflated bytes, with their steps per unit.

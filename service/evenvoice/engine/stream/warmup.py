@@ -71,6 +71,15 @@ def _silence(config: Config) -> Floats:
 def _run(configs: Sequence[Config]) -> None:
     for config in configs:
         _processor(config).process(_silence(config))
+        if config.layout:
+            _run_front(config)
+
+
+def _run_front(config: Config) -> None:
+    front = Front(config)
+    front.push(_silence(config), True)
+    if front.echo:
+        front.echo.forget_delay()
 
 
 def _are_cached(configs: Sequence[Config]) -> bool:
@@ -112,7 +121,7 @@ def _work_as_child() -> None:
         # This links every stage but `pipeline.advance`, which waits for the first push.
         _processor(config)
         if config.layout:
-            Front(config).push(_silence(config), True)
+            _run_front(config)
     if not configs:
         _processor(Config()).flush()
     os._exit(0)  # Freeing the compiler's objects would take a second.

@@ -34,15 +34,29 @@ _WARP = _histogram(
     "Warp, sampled at each status and upload.",
     buckets=(0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.4),
 )
+_ECHO_DELAY = _histogram(
+    "evenvoice_echo_delay_seconds",
+    "How long after its reference an echo comes, sampled at each status and upload while one is found.",
+    buckets=(-0.25, 0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1),
+)
+_ERLE = _histogram(
+    "evenvoice_erle_db", "Echo return loss enhancement, sampled with the delay.", buckets=(3, 10, 20, 30, 40)
+)
+_UNHEARD = _counter("evenvoice_unheard_references_total", "Streams and uploads whose reference was never heard.")
 
 
 def sample(frames: Frames) -> None:
     if len(frames):
         _SNR.observe(frames.snr_db.item(-1))
         _WARP.observe(frames.warp.item(-1))
+    if len(frames.erle_db) and (frames.erle_db.item(-1) or frames.echo_delay.item(-1)):
+        _ECHO_DELAY.observe(frames.echo_delay.item(-1))
+        _ERLE.observe(frames.erle_db.item(-1))
 
 
-def count_dropped(frames: Frames) -> Frames:
+def count_faults(frames: Frames) -> Frames:
+    if frames.warnings:
+        _UNHEARD.inc()
     if seconds := seconds_of(frames.dropped):
         DROPPED.inc(seconds)
     return frames

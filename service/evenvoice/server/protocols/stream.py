@@ -25,6 +25,7 @@ from evenvoice.server.streams.websocket import Connection
 _STATUS_FRAMES = 25  # Between two status messages.
 _CHECKPOINT_FRAMES = 100  # With `resume`, between two status messages that carry the speaker's state.
 _STATUS = '{"type":"status","frames":%d,"warp":%.3f,"speech":%.3f,"snr_db":%.3f%s}'
+_ECHO = ',"echo_delay":%.4f,"erle_db":%.1f'
 _FEATURE = np.dtype("<f4")
 _JSON = json.JSONEncoder(separators=(",", ":"))
 
@@ -52,6 +53,7 @@ class _Stream:
         self._session: Session | None = None
         self._partial, self._focused = "", config.focus == "near"
         self._dropped: list[list[int]] = []  # Runs of frames, as [first, end], that no status has told of yet.
+        self._warnings: list[str] = []  # Nor of these.
         self._frames = self._utterance_start = self._next_status = self._next_checkpoint = 0
 
     async def run(self) -> int:
@@ -134,6 +136,7 @@ class _Stream:
             messages.append(to_pcm(frames.audio))
         elif self._output == "features" and len(frames.features):
             messages.append(frames.features.astype(_FEATURE, copy=False).tobytes())
+        self._warnings += frames.warnings
         if len(frames):
             self._latest = frames
             if self._focused:
@@ -155,6 +158,10 @@ class _Stream:
         tracks, more = (frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1)), ""
         if self._dropped:
             more, self._dropped = ',"dropped":' + _JSON.encode(self._dropped), []
+        if len(frames.erle_db):
+            more += _ECHO % (frames.echo_delay.item(-1), frames.erle_db.item(-1))
+        if self._warnings:
+            more, self._warnings = more + ',"warnings":' + _JSON.encode(self._warnings), []
         if self._query.resume and self._frames >= self._next_checkpoint:
             self._next_checkpoint = self._frames + _CHECKPOINT_FRAMES
             more += ',"state":' + _JSON.encode(self._input.state())
@@ -172,7 +179,7 @@ class _Stream:
     async def _end_utterance(self) -> None:
         if (frames := self._input.flush()) is not None:
             await self._deliver(frames)
-        if self._dropped:
+        if self._dropped or self._warnings:
             await self._connection.send(self._status(self._latest))
         if self._session is not None:
             await self._send_result(await self._session.end_utterance())

@@ -71,7 +71,7 @@ async def _converse(connection: Connection, last_words: list[Result]) -> int:
         except EvenvoiceError as error:
             if source.samples and not isinstance(error, RecognizerError):
                 with suppress(EvenvoiceError):
-                    last_words += await _finish(source, session)
+                    last_words += await _finish(source, session, [])
             raise
 
 
@@ -79,8 +79,10 @@ async def _answer_each(
     connection: Connection, message: _Message, source: LiveInput, session: Session, options: RecognitionOptions
 ) -> int:
     partial, results = Result("", final=False), list[Result]()
+    warnings: list[str] = []  # The processor's, until a reply takes them.
 
     async def recognize(frames: Frames) -> None:
+        warnings.extend(frames.warnings)
         results.extend(await session.accept(frames))
 
     while True:
@@ -92,10 +94,12 @@ async def _answer_each(
             await source.feed(message, recognize)
             partial = results[-1] if results else partial
             partial = Result("", final=False) if partial.final else partial
-            await connection.send(_reply([result for result in results if result.final] or [partial], options))
+            await connection.send(
+                _reply([result for result in results if result.final] or [partial], options, warnings)
+            )
             _LATENCY.observe(time.perf_counter() - began)
         elif message is None or "eof" in message or "reset" in message:
-            await connection.send(_reply(await _finish(source, session), options))
+            await connection.send(_reply(await _finish(source, session, warnings), options, warnings))
             partial = Result("", final=False)
             if message is None or "eof" in message:
                 return CloseCode.SERVICE_RESTART if message is None else CloseCode.NORMAL_CLOSURE
@@ -104,19 +108,22 @@ async def _answer_each(
         message = await connection.receive()
 
 
-async def _finish(source: LiveInput, session: Session) -> list[Result]:
+async def _finish(source: LiveInput, session: Session, warnings: list[str]) -> list[Result]:
     results = []
     if (frames := source.flush()) is not None:
         metrics.sample(frames)
+        warnings += frames.warnings
         results = [result for result in await session.accept(frames) if result.final]
     return [*results, await session.end_utterance()]
 
 
-def _reply(results: list[Result], options: RecognitionOptions) -> str:
-    """One partial result, or any number of final ones joined."""
+def _reply(results: list[Result], options: RecognitionOptions, warnings: list[str]) -> str:
+    """One partial result, or any number of final ones joined. A final one takes the `warnings` out of their list."""
     if not results[0].final:
         return _dump({"partial": results[0].text, **results[0].native.get("vosk", {})})
     result = joined(results)
+    result = replace(result, warnings=[*warnings, *result.warnings])
+    warnings.clear()
     reply = result.native.get("vosk", {}) | logs.note_result(result)
     if "alternatives" in reply:
         return _dump(reply)

@@ -8,7 +8,7 @@ from typing import Any
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import Processor, push_together
+from evenvoice.engine.stream.processor import Processor, flush_quietly, push_together
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.server.monitoring import metrics
@@ -60,7 +60,7 @@ class LiveInput:
 
     def flush(self) -> Frames | None:
         held = self._push(b"", last=True)
-        return None if held is None else Frames.join([held, metrics.count_dropped(self._processor.flush())])
+        return None if held is None else Frames.join([held, metrics.count_faults(flush_quietly(self._processor))])
 
     def _note_audio(self) -> None:
         if not self.has_audio:
@@ -86,4 +86,4 @@ class LiveInput:
 
     def _push(self, data: bytes, last: bool = False) -> Frames | None:
         samples = self._decode(data, last)
-        return None if samples is None else metrics.count_dropped(push_together([self._processor], [samples])[0])
+        return None if samples is None else metrics.count_faults(push_together([self._processor], [samples])[0])

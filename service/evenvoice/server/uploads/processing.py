@@ -42,7 +42,8 @@ class Upload:
                     raise ClientDisconnect
                 if (step := next(steps, None)) is None:
                     break
-            yield (frames := metrics.count_dropped(step))
+            self.warnings += step.warnings
+            yield (frames := metrics.count_faults(step))
         metrics.sample(frames)
 
     def abandon(self) -> None:

@@ -42,5 +42,5 @@ class Gatherer:
         processors, blocks, answers = zip(*self._waiting, strict=True)
         self._waiting, self._due, began = [], None, time.perf_counter()
         for processor, answer, frames in zip(processors, answers, push_together(processors, blocks), strict=True):
-            answer(metrics.count_dropped(frames) if processor.config.focus == "near" else frames)
+            answer(metrics.count_faults(frames) if processor.config.focus == "near" or frames.warnings else frames)
             metrics.STREAM_LATENCY.observe(time.perf_counter() - began)

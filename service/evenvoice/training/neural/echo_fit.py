@@ -58,7 +58,9 @@ def draw_example(maker: DeviceMaker) -> _Example:
         signal[:, 1::2] = 0
     signal, tables = np.pad(signal, ((0, 0), (2 * HOP, 0))).astype(np.float32), boxed(spectra.transformer_for(rate))
     parts = spectra.spectra_of(tables, signal, SCENE // HOP, len(signal))
-    errors, inputs = echo.Echo(1, len(scene.played)).cancel(tables, signal[:-3], parts[:, :1].copy())
+    canceller = echo.Echo(1, len(scene.played))
+    canceller.wait_at_most(0)
+    _, errors, inputs = canceller.cancel(tables, signal[:-3])
     error, (talker, noise, sound) = _powers(errors[:, 0]), _powers(parts[:, -3:]).swapaxes(0, 1)
     of_talker, of_noise, of_echo = (each @ _WIDTHS.numpy() for each in (talker, noise, sound))
     of_echo = maximum_filter1d(of_echo, _ECHO_HOLD, origin=_ECHO_HOLD // 2)
