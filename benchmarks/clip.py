@@ -104,32 +104,29 @@ _SCENES = {
         "title": "Four microphones",
         "about": "A 20 cm circle of microphones, 2 m from the talker, beside a fan that is 3 dB louder.",
         "said": "Turn off the lights in the kitchen, close the blinds upstairs, and lock the garden door.",
-        "layout": "MMMM",
     },
     echo: {
         "title": "An echo",
         "about": "The talker interrupts a device that reads a forecast. The second channel is what it plays.",
         "said": "Stop the forecast, and play some quiet music in the living room.",
-        "layout": "MR",
+        "loudspeaker": "R",
     },
 }
 
 
 def _before_and_after(sound: np.ndarray, focus: str, layout: str | None = None) -> dict[str, np.ndarray]:
     processor = Processor(Config(target="neural", focus=focus, layout=layout, audio=True))
-    processor.prime(given := sound if layout else sound[:, 0])
+    processor.prime(given := sound)
     return {"before": sound[:, 0], "after": processor.process(given).audio}
 
 
 def main() -> None:
     SAMPLES.mkdir(exist_ok=True)
-    listed = [
-        {"file": f"{make.__name__}.flac", "focus": "all", "layout": ""} | about for make, about in _SCENES.items()
-    ]
+    listed = [{"file": f"{make.__name__}.flac", "focus": "all"} | about for make, about in _SCENES.items()]
     (SAMPLES / "index.json").write_text(json.dumps(listed, indent=1) + "\n")
     for make, about in zip(_SCENES, listed, strict=True):
         soundfile.write(SAMPLES / about["file"], sound := make(about["said"]), RATE)
-        for side, heard in _before_and_after(sound, about["focus"], about["layout"] or None).items():
+        for side, heard in _before_and_after(sound, about["focus"], "MR" if "loudspeaker" in about else None).items():
             print(about["file"], side, whisper.hear("base", heard))
     rows = []
     for side, sound in _before_and_after(bystander(_TIMER), "near").items():

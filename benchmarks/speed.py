@@ -1,12 +1,12 @@
 """CPU time beside the peers, start-up and memory, for docs/speed.md. Run it on an idle machine."""
 
+import io
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
@@ -23,6 +23,8 @@ from benchmarks.pages import PROJECT, publish, table
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.processor import stream_utterance
+from evenvoice.io.audio.files import open_audio
+from evenvoice.io.audio.options import InputOptions
 from evenvoice.plugins.call_filter import CallFilter
 
 CHUNK = 320  # Samples: 20 ms.
@@ -102,6 +104,51 @@ def cpu_table(costs: dict[str, float], with_avx2: dict[str, float]) -> str:
     return table(["use", "µs per frame", "with only AVX2", "times real time", "a peer's CPU over ours"], rows)
 
 
+def _megabytes(layout: str, x: np.ndarray) -> float:
+    """What a stream keeps resident, in a new process."""
+    script = (
+        "import sys, numpy, psutil, evenvoice; layout = sys.argv[1];"
+        "config = evenvoice.Config(layout=layout, audio=True);"
+        "x = numpy.frombuffer(sys.stdin.buffer.read(), 'int16').reshape(-1, len(layout));"
+        "start = lambda: (each := evenvoice.Processor(config), each.push(x))[0]; start();"
+        "before = psutil.Process().memory_info().rss; kept = [start() for _ in range(40)];"
+        "print((psutil.Process().memory_info().rss - before) / len(kept) / 1e6)"
+    )
+    return float(subprocess.check_output([sys.executable, "-c", script, layout], input=x.tobytes()))
+
+
+def blocks_table() -> str:
+    """What small blocks, 48 kHz and a stereo file cost."""
+    x = to_int16(np.concatenate(next(Device("NMMMMR", 15).speakers())[1]))[: 40 * RATE]
+    rows, frames = [], len(x) // 160
+    for layout, columns in {"M": 1, "MR": [1, 5], "MMMM": [1, 2, 3, 4]}.items():
+        heard, fields = np.ascontiguousarray(x[:, columns]), {"layout": layout, "audio": True}
+        jobs = {
+            "small": partial(ours, heard, RATE // 100, **fields),
+            "large": partial(ours, heard, RATE, **fields),
+            "wide": partial(ours, soxr.resample(heard, RATE, 48000), 480, sample_rate=48000, **fields),
+        }
+        rows.append([f"`{layout}`", *(f"{1e6 * seconds / frames:.0f}" for seconds in fastest(jobs).values())])
+    call = np.column_stack([x[:, 1], x[::-1, 5]])
+    files = {"mono": _wav(x[:, 1], RATE), "stereo": _wav(soxr.resample(call, RATE, 44100), 44100)}
+    seconds = fastest({name: partial(_normalize, data) for name, data in files.items()})
+    ratio = seconds["stereo"] / seconds["mono"]
+    listed = table(["layout", "in 10 ms blocks", "in 1 s blocks", "in 10 ms blocks at 48 kHz"], rows)
+    return (
+        f"{listed}\n\nA 44.1 kHz WAV with a voice on each of two tracks costs {ratio:.1f} times a mono one at 16 kHz."
+    )
+
+
+def _wav(x: np.ndarray, rate: int) -> bytes:
+    soundfile.write(file := io.BytesIO(), x, rate, format="WAV")
+    return file.getvalue()
+
+
+def _normalize(data: bytes) -> None:
+    with open_audio(io.BytesIO(data), InputOptions()) as recording:
+        list(stream_utterance(Processor(Config(audio=True, sample_rate=recording.rate)), recording))
+
+
 def front_table() -> str:
     """What a layout adds to the neural target's audio, in 20 ms chunks, beside AEC3 on one microphone."""
     x = to_int16(np.concatenate(next(Device("NMMMMMMMMR", 15).speakers())[1]))[: 20 * RATE]
@@ -118,11 +165,7 @@ def front_table() -> str:
     seconds = fastest(jobs | {"AEC3": partial(peers.aec3, heard["MR"])})
     rows = []
     for layout in heard:
-        tracemalloc.start()
-        processor = Processor(Config(layout=layout, audio=True, target="neural"))
-        processor.push(heard[layout][:CHUNK])
-        megabytes, added = tracemalloc.get_traced_memory()[0] / 1e6, seconds[layout] - seconds["M"]
-        tracemalloc.stop()
+        megabytes, added = _megabytes(layout, heard[layout][:RATE]), seconds[layout] - seconds["M"]
         cells = f"{1e6 * seconds[layout] / (len(x) // 160):.0f}", f"{added / seconds['AEC3']:.2f}", f"{megabytes:.1f}"
         rows.append([f"`{layout}`", *cells, f"{len(x) / RATE / seconds[layout]:.0f}"])
     header = ["layout", "µs per frame", "added, as a share of AEC3's", "MB a stream", "streams a core"]
@@ -188,6 +231,7 @@ def main() -> None:
         with_avx2 = subprocess.check_output([sys.executable, "-m", "benchmarks.speed", "avx2"], env=as_in_the_image)
         publish("speed.md", "cpu", cpu_table(uses_costs(x), json.loads(with_avx2)))
         publish("speed.md", "front", front_table())
+        publish("speed.md", "blocks", blocks_table())
         publish("speed.md", "commands", command_table(x, Path(folder)))
     publish("speed.md", "cold", cold_table())
 

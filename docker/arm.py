@@ -8,18 +8,34 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import soxr
 
 import evenvoice
 
 PROJECT = Path(__file__).parents[1]
-LEAST_AGREEMENT_DB = 50
+# The canceller and the beam amplify rounding. On one machine, a change in the input's last bit shows as much.
+LEAST_AGREEMENT_DB = {"mono": 50, "device": 35}
 # With no children, since they could not be started outside the emulator.
 RUN = """
 import sys, numpy as np, evenvoice
 sys.executable = ""
-frames = evenvoice.Processor(evenvoice.Config(target="neural", audio=True)).process(np.load(sys.argv[1]))
-np.savez(sys.argv[2], features=frames.features, audio=frames.audio)
+x = np.load(sys.argv[1])
+mono = evenvoice.Processor(evenvoice.Config(audio=True, sample_rate=48000)).process(x[:, 0])
+device = evenvoice.Processor(evenvoice.Config(audio=True, focus="near", layout="MMR", sample_rate=48000)).process(x)
+assert device.channels.layout == "MMR" and device.erle_db.max() > 10, "The echo was not cancelled."
+results = {"mono": mono, "device": device}
+kinds = "features", "audio"
+np.savez(sys.argv[2], **{f"{name}_{kind}": getattr(results[name], kind) for name in results for kind in kinds})
 """
+
+
+def device() -> np.ndarray:
+    """Two microphones that hear a talker in noise and an echo, and what is played, at 48 kHz."""
+    samples = PROJECT / "service/evenvoice/server/page/samples"
+    array, echo = (evenvoice.read_audio(samples / name, layout="auto")[0] for name in ("array.flac", "echo.flac"))
+    played = echo[: len(array), 1]
+    heard = 0.2 * array[:, :2] + np.column_stack([np.roll(played, 800), np.roll(played, 803)]) / 2
+    return soxr.resample(np.column_stack([heard, played]), 16000, 48000)
 
 
 def main() -> None:
@@ -34,8 +50,7 @@ def main() -> None:
         pip += ["--only-binary=:all:", "--platform=manylinux_2_28_aarch64", "--platform=manylinux2014_aarch64"]
         subprocess.run([*pip, *(f"{name}=={version(name)}" for name in ("numba", "numpy"))], check=True)
 
-        speech = evenvoice.read_audio(PROJECT / "service/evenvoice/server/page/sample.flac")[0]
-        np.save(work / "in.npy", speech + 0.3 * speech.std() * np.random.default_rng(0).standard_normal(len(speech)))
+        np.save(work / "in.npy", device())
         emulated = ["qemu-aarch64-static", "-cpu", "cortex-a72", "-L", root, root / "usr/bin" / python]
         there = {"PYTHONPATH": f"{work / 'site'}:{PROJECT / 'service'}", "NUMBA_CACHE_DIR": str(work / "kernels")}
         subprocess.run(
@@ -47,8 +62,8 @@ def main() -> None:
             for name, values in wanted.items():
                 agreement = 10 * np.log10(np.sum(values**2) / (np.sum((got[name] - values) ** 2) + 1e-30))
                 print(f"{name} on a Cortex-A72 agree with this machine's to {agreement:.0f} dB", flush=True)
-                if not agreement >= LEAST_AGREEMENT_DB:
-                    sys.exit(f"They should agree to {LEAST_AGREEMENT_DB} dB.")
+                if not agreement >= (least := LEAST_AGREEMENT_DB[name.partition("_")[0]]):
+                    sys.exit(f"They should agree to {least} dB.")
 
 
 if __name__ == "__main__":

@@ -54,7 +54,9 @@ class AsyncStream:
     ) -> None:
         if encoding not in ("s16le", "f32le"):
             raise ClientError(f"encoding cannot be {encoding!r}. Choose s16le or f32le.")
-        channels = len(settings.get("layout") or "M") if channels is None else channels
+        if channels is None:
+            layout = settings.get("layout") or "auto"
+            channels = 1 if layout.lower() == "auto" else len(layout)
         settings |= {"sample_rate": sample_rate, "output": output, "channels": channels, "encoding": encoding}
         self._url, self._api_key, self._retry_for = stream_url(url, settings | {"resume": "true"}), api_key, retry_for
         self._channels, self._floats = channels, encoding == "f32le"
@@ -219,6 +221,7 @@ class AsyncStream:
     async def _read(self, socket: ClientConnection) -> None:
         shift, rate, emit = self.ready["frame_shift"], self.ready["output_rate"], self._events.put_nowait
         answered, earlier_frames = 0.0, 0  # Seconds of this utterance, and the frames of those before it.
+        channels = None
         while True:
             data = await socket.recv()
             if isinstance(data, bytes):
@@ -242,7 +245,9 @@ class AsyncStream:
                 zero, runs = self._backlog.utterance_start - earlier_frames * shift, message.get("dropped", ())
                 dropped = tuple((round(zero + first * shift, 3), round(zero + end * shift, 3)) for first, end in runs)
                 echo = message.get("echo_delay"), message.get("erle_db")
-                emit(Status(message["warp"], message["speech"], message["snr_db"], self._backlog.delay, dropped, *echo))
+                channels = (message.get("channels") or {}).get("description", channels)
+                tracks = message["warp"], message["speech"], message["snr_db"]
+                emit(Status(*tracks, self._backlog.delay, dropped, *echo, channels))
                 for warning in message.get("warnings", ()):
                     _LOGGER.warning("%s", warning)
             elif kind in ("partial", "final"):

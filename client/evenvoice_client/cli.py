@@ -41,7 +41,7 @@ def run(
     device: Annotated[str | None, typer.Option(help="The microphone: a number, or part of a name.")] = None,
     channel: Annotated[int | None, typer.Option(min=0, help="Use only this channel, counted from 0.")] = None,
     layout: Annotated[
-        str | None, typer.Option(help="A letter for each channel: M a microphone, R what is played, N unused.")
+        str | None, typer.Option(help="What the channels are, which by default is found. As for `evenvoice extract`.")
     ] = None,
     list_devices: Annotated[bool, typer.Option("--list-devices", help="List the devices, and stop.")] = False,
     audio: Annotated[bool, typer.Option("--audio", help="Ask for audio. Piped, it is a WAV.")] = False,
@@ -80,6 +80,8 @@ def run(
     if list_devices:
         print("\n".join(devices.describe_devices()))
         return
+    if layout and layout.lower() == "auto":
+        layout = None
     if virtual and play is not None:
         raise ClientError("--virtual plays the audio into its own device. Leave out --play.")
     if cancel_echo and file:

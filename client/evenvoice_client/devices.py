@@ -80,7 +80,7 @@ def _running(
 
 
 class Microphone:
-    """Records at the device's own rate. With no layout two channels are taken, in case only one is live."""
+    """Records at the device's own rate. With no layout it takes every channel, and the service finds what they are."""
 
     encoding, can_wait = "s16le", False
 
@@ -88,16 +88,12 @@ class Microphone:
         self._device = _find(name, "input")
         self.name, self.rate = self._device["name"], round(self._device["default_samplerate"])
         offered = self._device["max_input_channels"]
-        self.channels = len(layout) if layout else min(offered, max(2, (channel or 0) + 1))
+        every = offered if offered <= _MOST_REAL_CHANNELS else 2
+        self.channels = len(layout) if layout else min(offered, max(every, (channel or 0) + 1))
         if self.channels > offered:
             raise ClientError(
                 f"The layout {layout} names {self.channels} channels, but {self.name} has {offered}. "
                 "Pick another device from --list-devices, or give a letter for each of its channels."
-            )
-        if not layout and channel is None and self.channels < offered <= _MOST_REAL_CHANNELS:
-            say(
-                f"warning: {self.name} has {offered} channels, and only the first {self.channels} are used. "
-                "To use them all, give --layout. `evenvoice channels --device` proposes one."
             )
         self.overflows = 0
         self._blocks: queue.SimpleQueue[NDArray[np.int16]] = queue.SimpleQueue()

@@ -36,6 +36,7 @@ class Status:
     dropped: tuple[tuple[float, float], ...] = ()  # Speech dropped since the last status: starts and ends, in seconds.
     echo_delay: float | None = None  # These two are as in evenvoice's `Frames`, and None without a reference.
     erle_db: float | None = None
+    channels: str | None = None  # What several channels have been found to be, in words.
 
 
 @dataclass(frozen=True)

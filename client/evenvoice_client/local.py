@@ -12,9 +12,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.config import ineffective_settings
+from evenvoice.config import AUTO, ineffective_settings
 from evenvoice.engine.front.samples import to_int16
-from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.frames import Frames, has_echo_reading
 from evenvoice.engine.stream.processor import Processor, flush_quietly, push_quietly
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import EvenvoiceError
@@ -59,7 +59,8 @@ class LocalStream:
                 }
                 recognizer = recognizer_for(RecognizerSettings(**chosen))
                 config = recognizer.adapt(config)
-            warm_up(config, tell=say)
+            has_several = self._query.as_input().raw_channels > 1 and self._query.channel is None
+            warm_up(replace(config, layout=AUTO) if has_several else config, tell=say)
             self._decoder, self._processor = StreamDecoder(self._query.as_input()), Processor(config, self.state)
             if self._output == "text":
                 self._wait = held.enter_context(asyncio.Runner()).run
@@ -119,7 +120,9 @@ class LocalStream:
             say(f"warning: {warning}")
         if len(frames):
             status = Status(frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1), delay=0)
-            if len(frames.erle_db):
+            if frames.channels:
+                status = replace(status, channels=frames.channels.description)
+            if has_echo_reading(frames, self._query.layout):
                 status = replace(status, echo_delay=frames.echo_delay.item(-1), erle_db=frames.erle_db.item(-1))
             self._events.put(status)
 

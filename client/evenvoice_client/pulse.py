@@ -92,8 +92,9 @@ class WithReference:
         if "R" in (layout or ""):
             raise ClientError(f"The layout {layout} has a reference. Leave out --cancel-echo, or write N for R.")
         self._microphone, self.name, self.rate = microphone, microphone.name, microphone.rate
-        self._mixed = None if layout else slice(channel, None if channel is None else channel + 1)
-        self.layout = (layout or "M") + "R"
+        self._used = slice(None) if channel is None else slice(channel, channel + 1)
+        is_single = channel is not None or microphone.channels == 1
+        self.layout = (layout or ("M" if is_single else "?" * microphone.channels)) + "R"
         self.channels = len(self.layout)
         self._command = [_program("parec"), f"--device={_pactl('get-default-sink')}.monitor", f"--rate={self.rate}"]
         self._command += ["--channels=1", "--format=s16le", "--latency-msec=10", "--client-name=evenvoice"]
@@ -111,8 +112,7 @@ class WithReference:
                     played.write(np.frombuffer(data, "<i2").astype(np.float32))
 
         def joined(block: NDArray[Any]) -> NDArray[Any]:
-            heard = block if self._mixed is None else block[:, self._mixed].mean(axis=1)
-            return np.column_stack((heard, played.read(len(block)))).round().astype(np.int16)
+            return np.column_stack((block[:, self._used], played.read(len(block)))).round().astype(np.int16)
 
         # In a session of its own, Ctrl-C does not reach it. If we are killed, its next write ends it.
         with (

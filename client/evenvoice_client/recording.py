@@ -28,7 +28,7 @@ class Recording:
             self._file = self._held.enter_context(open_audio(path, InputOptions(channel=channel, layout=layout)))
         except EvenvoiceError as error:
             raise ClientError(f"{self.name}: {error}") from None
-        self.rate, self.channels = self._file.rate, len(layout or "M")
+        self.rate, self.channels = self._file.rate, self._file.channels if channel is None else 1
 
     def _equal_blocks(self) -> Iterator[NDArray[Any]]:
         size, rest = round(_BLOCK_SECONDS * self.rate), np.empty((0, self.channels), np.float32)

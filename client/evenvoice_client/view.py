@@ -41,6 +41,8 @@ class View:
         self._connected = not isinstance(event, Reconnecting)
         self.answered |= self._connected
         if isinstance(event, Status):
+            if event.channels and event.channels != self._status.channels:
+                say(f"The channels are {event.channels}.")
             self._status = event
         elif isinstance(event, Words):
             self._partial = "" if event.final else event.text

@@ -27,6 +27,8 @@ BANDS_RANGE = (3, MOST_BANDS)
 MOST_CHANNELS = 64
 MOST_MICROPHONES = 8
 MOST_REFERENCES = 2
+AUTO = "auto"  # The layout that states nothing.
+UNSTATED = "?"  # The letter that does.
 PRIMED = 30  # Seconds at the start of a recording that `prime` hears first. More would teach little, and must be held.
 
 HELP = {
@@ -34,7 +36,8 @@ HELP = {
     "target": "The kind of recognizer: neural for Whisper and its like, or classic for a GMM-HMM such as PocketSphinx. "
     "By default audio is neural, and features suit their preset's recognizer.",
     "focus": "Whose voice to keep: all, or near, which drops a weaker voice that talks on under the talker's words.",
-    "layout": "A letter for each channel, such as MR or NMMMMR: M a microphone, R what is played, N unused.",
+    "layout": "What the channels are, which by default is found from the audio. A letter for each, such as MR or "
+    "NMMMMR: M a microphone, R what is played, T a track with its own talker, N unused.",
     "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
     "sample_rate": "Of raw samples, in Hz. An audio file states its own.",
     "features": "Cepstra, log Mel energies, or the scale cepstrum. By default mfcc, and fbank for lhotse.",
@@ -167,9 +170,16 @@ def preset_of(config: Config) -> Preset:
     return preset if config.bands is None else replace(preset, bands=config.bands)
 
 
+def stated_layout(layout: str | None) -> str | None:
+    """Its letters, if it has any."""
+    return None if layout == AUTO else layout
+
+
 def first_microphone_only(layout: str | None) -> str | None:
-    """The layout with which a device would be one microphone."""
-    return layout and "".join("M" if n == layout.index("M") else "N" for n in range(len(layout)))
+    """The layout with which a stated device would be one microphone. Any other layout stays as it is."""
+    if not layout or "M" not in layout:
+        return layout
+    return "".join("M" if n == layout.index("M") else "N" for n in range(len(layout)))
 
 
 def has_masks(config: Config) -> bool:
@@ -220,10 +230,13 @@ def checked_rate(rate: Any) -> int:
 
 def checked_layout(layout: Any) -> str:
     letters = layout.upper() if isinstance(layout, str) else ""
-    if set(letters) - set("MRN") or "M" not in letters:
+    if letters == AUTO.upper():
+        return AUTO
+    if set(letters) - set("MRTN" + UNSTATED) or not set(letters) - set("RN"):
         raise ConfigError(
-            f"layout cannot be {layout!r}. Give a letter for each channel, such as MR or MMMM: M for a microphone, "
-            "R for what the loudspeaker is sent, and N for a channel that is not used. At least one must be M."
+            f"layout cannot be {layout!r}. Give auto, or a letter for each channel, such as MR or MMMM: M for a "
+            "microphone, R for what the loudspeaker is sent, T for a track with its own talker, and N for a channel "
+            "that is not used. At least one must be M or T."
         )
     for what, count, most, remedy in (
         ("microphones", letters.count("M"), MOST_MICROPHONES, "Mark the others N"),
@@ -235,8 +248,8 @@ def checked_layout(layout: Any) -> str:
     return letters
 
 
-def check_layout_fits(layout: str, channels: int) -> None:
-    if len(layout) != channels:
+def check_layout_fits(layout: str | None, channels: int) -> None:
+    if layout and layout != AUTO and len(layout) != channels:
         raise AudioError(
             f"The layout {layout} names {len(layout)} channel{'s' * (len(layout) > 1)}, but the audio has {channels}. "
             "Give one letter for each channel, with N for those that are not used."

@@ -49,9 +49,9 @@ def held_load(monkeypatch):
 
 
 @pytest.mark.parametrize("size", [37, 800, 16000])
-def test_each_channel_is_filtered_apart_whatever_the_frame_size(speech, size):
+def test_every_channel_gets_what_a_filter_makes_of_them_all_whatever_the_frame_size(speech, size):
     x = np.stack([speech[:16000], speech[16000:32000]], axis=1)
-    np.testing.assert_array_equal(run(ready(), x, size=size).T, [plain_filter()(channel) for channel in x.T])
+    np.testing.assert_array_equal(run(ready(), x, size=size).T, [plain_filter()(x)] * 2)
 
 
 def test_fields_reach_the_filter_but_the_stream_sets_the_rate(speech, caplog):
@@ -122,9 +122,10 @@ def test_a_failed_load_is_logged_and_the_next_call_tries_again(held_load, monkey
 def test_what_was_learned_survives_a_new_rate_and_more_channels(speech):
     call, first, wide = ready(), plain_filter(), soxr.resample(speech[:16000], 16000, 48000)
     run(call, speech), first(speech), first.flush()
-    out, wanted = run(call, np.stack([wide, wide], axis=1), 48000), plain_filter(48000, first.state())(wide)
-    np.testing.assert_array_equal(out[4800:].T, [wanted[4800:]] * 2)
-    assert not np.array_equal(wanted[4800:], plain_filter(48000)(wide)[4800:])
+    wide = np.stack([wide, wide], axis=1)
+    out, wanted = run(call, wide, 48000), plain_filter(48000, first.state())(wide)
+    np.testing.assert_array_equal(out[7200:].T, [wanted[7200:]] * 2)
+    assert not np.array_equal(wanted[7200:], plain_filter(48000)(wide)[7200:])
 
 
 def test_the_held_audio_comes_out_after_a_change_of_rate():

@@ -145,10 +145,10 @@ def test_pipecats_transport_with_stereo_a_switch_and_a_new_rate(pipecat_filter, 
         pipecat_filter(), [*first, FilterEnableFrame(False), *shorter, *pipecat_frames(speech[:8000])]
     )
     assert [frame.shape for frame in heard] == [(960, 2)] * 50 + [(480, 2)] * 50 + [(320, 1)] * 25
-    wide, narrow = plain_filter(48000).delay, plain_filter(16000).delay
-    np.testing.assert_array_equal(np.concatenate(heard[:50]).T, [plain_filter(48000)(x) for x in stereo[:48000].T])
+    np.testing.assert_array_equal(np.concatenate(heard[:50]).T, [(plain := plain_filter(48000))(stereo[:48000])] * 2)
+    wide, narrow = plain.delay, plain_filter(16000).delay
     np.testing.assert_array_equal(np.concatenate(heard[51:100]), stereo[48480 - wide : -wide])
-    np.testing.assert_array_equal(np.concatenate(heard[105:]).ravel(), speech[1600 - narrow : 8000 - narrow])
+    np.testing.assert_array_equal(np.concatenate(heard[107:]).ravel(), speech[2240 - narrow : 8000 - narrow])
 
 
 def test_pipecats_filter_on_bytes_from_no_frame(pipecat_filter, speech, caplog):
@@ -159,7 +159,7 @@ def test_pipecats_filter_on_bytes_from_no_frame(pipecat_filter, speech, caplog):
         asyncio.run(each.filter(stereo.tobytes()))
     asyncio.run(each.start(8000))
     out = np.frombuffer(asyncio.run(each.filter(stereo.tobytes())), "<i2").reshape(-1, 2)
-    np.testing.assert_array_equal(out.T, [plain_filter(8000)(x) for x in stereo.T])
+    np.testing.assert_array_equal(out.T, [plain_filter(8000)(stereo)] * 2)
     asyncio.run(each.process_frame(FilterUpdateSettingsFrame({"focus": "all"})))
     assert "ignores a FilterUpdateSettingsFrame" in caplog.text
     with pytest.raises(EvenvoiceError, match="channels cannot be 0"):

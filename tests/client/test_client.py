@@ -210,7 +210,7 @@ def test_a_service_that_stays_away_is_given_up_on(restartable):
             list(stream)
 
 
-def test_an_arrays_channels_are_all_recorded_with_a_layout_and_are_pointed_out_without(monkeypatch, capsys):
+def test_an_arrays_channels_are_all_recorded(monkeypatch, capsys):
     def open_stream(rate, size, index, channels, *_, callback):
         block, status = np.ones((size, channels), np.int16), types.SimpleNamespace(input_overflow=False)
         return types.SimpleNamespace(start=lambda: callback(block, size, None, status), close=lambda: None)
@@ -219,9 +219,8 @@ def test_an_arrays_channels_are_all_recorded_with_a_layout_and_are_pointed_out_w
     monkeypatch.setitem(
         sys.modules, "sounddevice", types.SimpleNamespace(query_devices=lambda *_: device, InputStream=open_stream)
     )
-    for microphone in (devices.Microphone(None, None, "NMMMMR"), devices.Microphone.whole(None, None)):
+    for microphone in (devices.Microphone(None, None, "NMMMMR"), devices.Microphone(None, None)):
         assert next(microphone.blocks(threading.Event())).shape == (320, 6) and not capsys.readouterr().err
-    assert devices.Microphone(None, None).channels == 2 and "--layout" in capsys.readouterr().err
     with pytest.raises(ClientError, match="names 8 channels, but ReSpeaker has 6"):
         devices.Microphone(None, None, "M" * 8)
 

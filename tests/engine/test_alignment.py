@@ -93,7 +93,7 @@ def test_a_talker_whose_voice_comes_back_in_the_reference_is_left_alone(played, 
         "sidetone": heard,
         "faint sidetone": heard / 10 + hiss(1, len(heard)),
         "under the far end": heard / 2 + at_level(played[::-1], LEVEL),
-        "the far end's echo": near(heard, seed=2),
+        "the far end's echo": np.roll(near(heard, seed=2), 80),  # With no delay, it would be a second microphone.
     }[way]
     x = np.column_stack([heard, np.pad(reference, (round(seconds * RATE), 0))[: len(heard)]])
     assert decibels(process(x, audio=True, **PLAIN).audio - heard) < decibels(heard) - 20

@@ -10,17 +10,19 @@ import soundfile
 from benchmarks import turns, whisper
 from benchmarks.corpora import noises
 from benchmarks.devices import DEVICES, LEVEL, array_places, at_level, heard_at, hiss
-from evenvoice import AudioWarning, Config, Processor, read_audio
-from evenvoice.engine.compiled.records import boxed
-from evenvoice.engine.front import dereverberation, spectra
-from evenvoice.engine.front.beamformer import MASK_LAG, Beamformer, Mask
+from evenvoice import Config, Processor, read_audio
+from evenvoice.engine.front import dereverberation
+from evenvoice.engine.front.beamformer import MASK_LAG, beamformer
+from evenvoice.engine.front.frame import Mask
 from evenvoice.engine.front.spectra import Spectrum
-from evenvoice.engine.front.survey import proposed_layout, survey
 from evenvoice.evaluation.scoring import word_errors
+from evenvoice.training.neural.estimates import spectra_of
+from front import through
 from in_process import run
 from support import command, decibels, encoded, lacking, made_up_room, process, whisper_weights
 
 RATE = 16000
+pytestmark = pytest.mark.filterwarnings("ignore:The layout")
 PLAIN = {"noise": "none", "warp": "none", "audio": True}  # Only the front changes the sound.
 
 
@@ -45,8 +47,8 @@ def test_wpe_comes_to_what_nara_wpe_gives(speech, rng):
 
     dry = np.concatenate([np.roll(speech, 7000 * n)[:: (-1) ** n] for n in range(8)])[: 25 * RATE].astype(float)
     x = np.array([heard_at(dry, made_up_room(rng, 0.5)) for _ in range(4)], np.float32)
-    heard = spectra.spectra_of(boxed(spectra.transformer_for(RATE)), x, x.shape[1] // 256 - 1, 4)
-    before, got = as_complex(heard), as_complex(dereverberation.Dereverberator(4).process(heard))
+    heard = spectra_of(x, RATE)
+    before, got = as_complex(heard), as_complex(through(dereverberation.dereverberator(), heard))
     wanted = wpe(before.T[4:128], dereverberation.taps_for(4), dereverberation.DELAY, iterations=3).T
 
     def gap_db(z):
@@ -67,7 +69,7 @@ def test_the_beam_is_the_closed_forms_mvdr(rng):
     masks = np.zeros(1500, Mask)
     masks["talking"], masks["speech"], masks["focus"] = np.roll(talking, MASK_LAG), 1, 1
     heard = source * steering + noise
-    got = as_complex(Beamformer(4).process(as_records(heard), masks))[500:, 0]
+    got = as_complex(through(beamformer(), as_records(heard), masks))[500:, 0]
     relative = (steering / steering[0]).T[..., None]
     weights = np.linalg.solve(mixing @ mixing.conj().swapaxes(1, 2), relative)
     weights /= relative.conj().swapaxes(1, 2) @ weights
@@ -128,8 +130,9 @@ def test_a_faulty_channel_does_no_harm(dry, room, channel, fault):
         "weak": own / 4,
         "strong": own * 3,
     }[fault]
-    without = likeness(steered(np.delete(room, channel, axis=1)), dry)
-    assert likeness(steered(x), dry) > without - 0.03 > likeness(room[:, 1], dry)
+    later = slice(RATE // 4, None)  # The survey's first look is over, and the talker has not begun.
+    without = likeness(steered(np.delete(room, channel, axis=1))[later], dry[later])
+    assert likeness(steered(x)[later], dry[later]) > without - 0.03 > likeness(room[later, 1], dry[later])
 
 
 @pytest.mark.parametrize("channel", [0, 2])
@@ -208,28 +211,16 @@ def test_the_command_finds_a_respeakers_layout_and_real_devices(corpora, tmp_pat
     told = proposal(tmp_path / "in.wav")
     assert "--layout NMMMMRNN" in told and all(kind in told for kind in ("processed", "reference", "copy", "silent"))
     assert "--layout MMMM\n" in proposal(noises("respeaker-dev")[0])
-    assert b"--layout MR\n" in command("channels", "-", input=noises("double-talk-dev")[0].read_bytes()).stdout
-
-
-def test_a_real_reference_is_found_when_its_lag_moves_or_is_as_short_as_an_arrays(corpora):
-    for path in noises("double-talk-dev"):
-        assert proposed_layout(survey(*read_audio(path, layout="MR"))) == "MR", path
-    for path in noises("echoes-dev"):
-        x, rate = read_audio(path, layout="MR")
-        x[:, 1] = np.roll(x[:, 1], round(-(survey(x, rate)[1].lag + 0.001) * rate))
-        assert proposed_layout(survey(x, rate)) == "MR", path
+    assert (
+        b"leave out what the loudspeaker says, give --layout MR\n"
+        in command("channels", "-", input=noises("double-talk-dev")[0].read_bytes()).stdout
+    )
 
 
 def test_a_layout_whose_letters_are_swapped_gets_a_warning(corpora, tmp_path):
     for layout in ("MR", "RM"):
         done = command("normalize", noises("double-talk-dev")[1], "--layout", layout, "-o", tmp_path / f"{layout}.wav")
         assert done.returncode == 0 and ("never heard in the microphone" in done.stderr) == (layout == "RM")
-
-
-def test_more_than_two_channels_with_no_layout_are_averaged_with_a_warning(speech):
-    with pytest.warns(AudioWarning, match="3 channels were averaged.*evenvoice channels"):
-        samples, _ = read_audio(encoded(np.column_stack([speech] * 3)))
-    np.testing.assert_allclose(32768 * samples, speech, atol=0.01)
 
 
 def test_evaluate_tells_whether_the_array_helps(corpora, tmp_path):

@@ -12,19 +12,18 @@ from benchmarks.corpora import noises, positions
 from benchmarks.devices import DEVICES, LEVEL, at_level, echo_of, heard_at, hiss, other_voice
 from benchmarks.turns import talkers
 from evenvoice import AudioError, Config, EvenvoiceError, Filter, Frames, Processor
-from evenvoice.engine.compiled.jit import direct
-from evenvoice.engine.front import suppressor
-from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.spectra import HOP
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.evaluation.scoring import word_errors, words
+from evenvoice.training.neural.estimates import cancelled, spectra_of
+from front import front_of
 from support import decibels, made_up_room, process, whisper_weights
 
 RATE = 16000
 
 
 def fronted(x, layout="MR"):
-    return Front(Config(layout=layout)).push(np.float32(32768 * x), True) / 32768
+    return front_of(layout=layout).push(np.float32(32768 * x), True) / 32768
 
 
 def late(x, seconds):
@@ -53,11 +52,12 @@ def made_up(speech):
     return np.column_stack([at_level(echo, LEVEL) + np.pad(speech[:16000], (24000, 0)) / 32768, played])
 
 
-def test_the_linear_canceller_finds_a_known_path(rng, monkeypatch):
-    monkeypatch.setitem(direct, suppressor.suppress, lambda *_: None)
+def test_the_linear_canceller_finds_a_known_path(rng):
     played, path = 0.05 * rng.standard_normal(4 * RATE), rng.standard_normal(600) * np.exp(-np.arange(600) / 150) / 9
     played = soxr.resample(soxr.resample(played, RATE, 15000), 15000, RATE)  # The filter has no last bin.
-    assert removed_db(np.column_stack([late(heard_at(played, path), 0.3), played]), 2, 3.9) > 35
+    signal = np.float32(32768 * np.array([late(heard_at(played, path), 0.3), played]))
+    before, after = (z[125:240] for z in (spectra_of(signal, RATE)[:, 0], cancelled(signal, RATE)[0]))
+    assert decibels(np.hypot(after["real"], after["imag"])) < decibels(np.hypot(before["real"], before["imag"])) - 35
 
 
 @pytest.mark.parametrize("seconds", [0, 0.01, 0.25, 1])
@@ -89,9 +89,9 @@ def test_it_follows_a_change(played, change):
 @pytest.mark.parametrize(("preset", "rate"), [("sphinx", 16000), ("telephone", 8000)])
 @pytest.mark.parametrize("ppm", [0, 200])
 def test_the_drift_that_it_finds_is_the_true_one(played, preset, rate, ppm):
-    front = Front(Config(layout="MR", preset=preset))
+    front = front_of(layout="MR", preset=preset)
     front.push(np.float32(32768 * at_rate(device(late(echo_of(played, 0, ppm), 0.1), played), RATE, rate)))
-    assert abs(front.device.echo.learned[1][0].drift) / HOP * 1e6 == pytest.approx(ppm, abs=25)
+    assert abs(front.echo.learned.paths[0].drift) / HOP * 1e6 == pytest.approx(ppm, abs=25)
 
 
 def test_music_in_stereo(corpora):
@@ -162,7 +162,7 @@ def test_the_output_does_not_depend_on_the_cuts(made_up, cuts, preset, layout):
 
 @pytest.mark.parametrize("layout", ["MR", "MM", "MMR"])
 def test_utterances_of_any_length_come_out_whole_and_aligned(rng, layout):
-    front = Front(Config(layout=layout))
+    front = front_of(layout=layout)
     for length in (0, 1, 100, 255, 256, 257, 0, 700):  # Too short for an array to learn from.
         x = np.zeros((length, len(layout)), np.float32)
         x[:, : layout.count("M")] = rng.integers(-999, 999, (length, 1))

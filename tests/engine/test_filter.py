@@ -75,6 +75,6 @@ def test_it_is_the_processors_audio_and_goes_on_after_a_flush_or_from_a_state(sp
 
 def test_a_column_stays_a_column_and_a_refused_block_changes_nothing(speech):
     each = Filter()
-    with pytest.raises(EvenvoiceError, match="one channel"):
-        each(np.zeros((10, 2), np.int16))
+    with pytest.raises(EvenvoiceError, match="Put time first"):
+        each(np.zeros((2, 160), np.int16))
     np.testing.assert_array_equal(each(speech[:, None]), Filter()(speech)[:, None])

@@ -219,7 +219,7 @@ def test_other_rates_give_the_same_features(speech, rate):
         (np.array([0.1, np.nan]), "NaN"),
         (np.array([0.1, np.inf], np.float32), "infinity"),
         (np.array([12000.0, -3.0]), "divide them by 32768"),
-        (np.zeros((100, 2), np.int16), "one channel"),
+        (np.zeros((100, 2), np.int16), "have 2 channels, and those before them had 1"),
         (np.zeros(100, np.int32), "int32"),
         (b"\0\0", "frombuffer"),
     ],

@@ -12,9 +12,9 @@ from benchmarks.corpora import noises
 from benchmarks.devices import LEVEL, array_places, at_level, echo_of, heard_at, hiss, other_voice
 from benchmarks.turns import talkers
 from evenvoice import AudioWarning, Config, Processor
-from evenvoice.engine.compiled.records import boxed
-from evenvoice.engine.front import spectra
-from evenvoice.engine.front.dereverberation import Dereverberator
+from evenvoice.engine.front.dereverberation import dereverberator
+from evenvoice.training.neural.estimates import spectra_of
+from front import through
 from support import decibels
 
 RATE = 16000
@@ -129,16 +129,15 @@ def spectrogram(x):
 
 
 def dereverberated(x):
-    tables = boxed(spectra.transformer_for(RATE))
     signal = np.ascontiguousarray(32768 * np.pad(x, ((0, 512), (0, 0))).T, np.float32)
-    heard = spectra.spectra_of(tables, signal, signal.shape[1] // 256 - 1, len(signal))
-    wanted = Dereverberator(len(signal)).process(heard)
-    return spectra.synthesize(tables, signal, heard, wanted, np.zeros(256, np.float32))[: len(x)]
+    first = through(dereverberator(), spectra_of(signal, RATE))[:, 0]
+    frames = np.fft.irfft(first["real"] + 1j * first["imag"], 512) * np.sin(np.pi * (np.arange(512) + 0.5) / 512)
+    return (np.pad(frames[:, :256], ((0, 1), (0, 0))) + np.pad(frames[:, 256:], ((1, 0), (0, 0)))).ravel()[: len(x)]
 
 
 @pytest.mark.parametrize(
     ("stage", "noise_db", "most_loss_db"),
-    [(dereverberated, -30, 2.5), (lambda x: fronted(x, "M" * x.shape[1]), -10, 3)],
+    [(dereverberated, -30, 2.5), (lambda x: fronted(x, "M" * x.shape[1]), -10, 2.5)],
     ids=["WPE", "WPE and the beam"],
 )
 def test_the_array(corpora, stage, noise_db, most_loss_db):
@@ -149,3 +148,12 @@ def test_the_array(corpora, stage, noise_db, most_loss_db):
         old, fresh = (clarity_db(spectrogram(stage(y)), spectrogram(dry)) for y in (x, x[-AFTER:]))
         losses.append(fresh - old)
     assert max(losses) < most_loss_db and np.mean(losses) < 0.5, np.round(losses, 1)
+
+
+def test_in_noise_speech_is_heard_again_soon_after_the_gain_is_turned_down(corpora):
+    heard = []
+    for cast in range(10):
+        x = at_array([("gain", 1, -1)], cast, 2, -10)[0][:, 0]
+        old, fresh = (Processor().process(y).speech[-500:] > 0.5 for y in (x, x[-AFTER:]))
+        heard.append(np.mean(old[fresh]))
+    assert np.mean(heard) > 0.85, heard

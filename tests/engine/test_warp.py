@@ -13,10 +13,10 @@ from numba import njit
 
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.compiled.records import allocate, fill
+from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.model.tables import build_tables
 from evenvoice.engine.spectrum import mel
-from evenvoice.engine.stream.state import Learned
 from evenvoice.engine.warp import apply, canonical, functions, local, selection
 from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import PRESETS

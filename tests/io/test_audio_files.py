@@ -236,9 +236,9 @@ def test_a_header_outranks_a_stated_rate_and_says_so(speech):
 def test_a_small_file_that_decodes_to_long_is_stopped_at_the_limit():
     with (
         pytest.raises(LimitError, match="5 s"),
-        open_audio(io.BytesIO(encoded(np.zeros((960000, 2)), format="FLAC")), InputOptions(), 5),
+        open_audio(io.BytesIO(encoded(np.zeros((960000, 2)), format="FLAC")), InputOptions(), 5) as recording,
     ):
-        pass
+        list(recording)
 
 
 @given(
@@ -248,7 +248,7 @@ def test_a_small_file_that_decodes_to_long_is_stopped_at_the_limit():
 def test_a_wav_stream_may_be_cut_anywhere(speech, how, size):
     x = speech[:17000]
     data = encoded(np.stack([x, -x], 1), subtype="PCM_24") if how == "stereo" else HAND_MADE[how](x.tobytes())
-    decoder = StreamDecoder(InputOptions())
+    decoder = StreamDecoder(InputOptions(channel=0))
     parts = [decoder.feed(piece) for piece in pieces(data, size)] + [decoder.feed(b"", last=True)]
     np.testing.assert_array_equal(np.concatenate(parts) * 32768, x)
 

@@ -1,18 +1,24 @@
-"""Every way in passes a layout to the one front."""
+"""Every way in passes its channels, and any layout, to the one front."""
 
+import asyncio
 import io
+import json
+import logging
 import os
 from types import SimpleNamespace
 
 import httpx
 import numpy as np
 import pytest
+from wyoming.audio import AudioChunk, AudioStop
+from wyoming.client import AsyncTcpClient
 
 from evenvoice import AudioError, Config, EvenvoiceError, Filter, Processor, read_audio
 from evenvoice.engine.front.samples import to_pcm
 from evenvoice.plugins.call_filter import CallFilter
 from in_process import run
-from support import command, converse, encoded, pieces, process
+from rigs import rig
+from support import Server, command, converse, encoded, free_port, pieces, process
 
 LAYOUT = "NMR"
 
@@ -147,3 +153,53 @@ def test_every_way_in_warns_once_of_a_reference_that_is_never_heard(server, spee
     call._load.result()
     call(x.tobytes(), 16000, 2)
     assert caplog.text.count("never heard") == (seconds > 5)  # A call has no end at which to say so.
+
+
+def test_every_way_in_finds_the_channels_and_says_so(server, tmp_path, caplog):
+    x, words = rig("a board that talks")[:64000], "four microphones and a reference; channel 0 is already processed"
+    (path := tmp_path / "board.wav").write_bytes(encoded(x))
+    messages, query = pieces(x.tobytes(), 3840), "sample_rate=16000&channels=6"
+    stream = converse(server, messages, query)
+    np.testing.assert_array_equal(stream.rows(), process(x).features)
+    upload = server.http.post("/v1/normalize", content=encoded(x))
+    assert json.loads(upload.headers["Evenvoice-Channels"])["layout"] == "NMMMMR"
+    microphone = ["--file", path, "-o", tmp_path / "out.wav"]
+    call = CallFilter({})
+    call._load.result()
+    with caplog.at_level(logging.INFO, "evenvoice"):
+        call(x.tobytes(), 16000, 6)
+    said = [
+        stream.messages,
+        upload.headers["Evenvoice-Channels"],
+        server.http.post("/v1/features", content=encoded(x)).json()["channels"],
+        server.http.post("/v1/transcribe", content=encoded(x)).text,
+        server.http.post("/v1/audio/transcriptions", files={"file": encoded(x)}).headers["Evenvoice-Channels"],
+        converse(server, [*messages, {"eof": 1}], query, end=False, path="/vosk").messages,
+        command(*microphone, "--url", server.ws_url, module="evenvoice_client").stderr,
+        command(*microphone, "--local", module="evenvoice_client").stderr,
+        run("normalize", path, "-o", tmp_path / "out.wav").stderr,
+        caplog.text,
+    ]
+    assert [str(each).count(words) for each in said] == [1] * len(said)
+
+
+def test_the_operators_layout_holds_for_whoever_has_that_many_channels_and_names_none(tmp_path):
+    x, port = rig("a meeting's remote side on both tracks"), free_port()
+
+    async def by_wyoming():
+        async with AsyncTcpClient("127.0.0.1", port) as client:
+            await client.write_event(AudioChunk(16000, 2, 2, x.tobytes()).event())
+            await client.write_event(AudioStop().event())
+            return (await client.read_event()).data["channels"]["layout"]
+
+    with Server(tmp_path, "--layout", "mr", "--wyoming-port", port) as server:
+
+        def found(samples, query=""):
+            answer = server.http.post(f"/v1/features?{query}", content=encoded(samples)).json()
+            return answer.get("channels", {}).get("layout")
+
+        assert [found(x), found(x, "layout=auto"), found(x, "channel=1"), found(x[:, 0])] == ["MR", "MT", None, None]
+        assert found(rig("four microphones")) == "MMMM"
+        heard = converse(server, pieces(x.tobytes(), 6400), "sample_rate=16000&channels=2")
+        np.testing.assert_array_equal(heard.rows(), process(x, layout="MR").features)
+        assert asyncio.run(by_wyoming()) == "MR"

@@ -17,15 +17,15 @@ from support import Server, Transcript, converse, eventually, pieces, process
 SLOW_MACHINE = """
 import time
 from evenvoice.cli.main import main
-from evenvoice.engine.stream.processor import Processor
+from evenvoice.engine.mono import MonoProcessor
 
-def plan(self, samples, last, plan=Processor._plan):
+def plan(self, samples, last, from_source, plan=MonoProcessor._plan):
     until = time.thread_time() + samples / 16000 / 40
     while time.thread_time() < until:
         pass
-    return plan(self, samples, last)
+    return plan(self, samples, last, from_source)
 
-Processor._plan = plan
+MonoProcessor._plan = plan
 main()
 """
 """One that carries 40 streams at the very most."""

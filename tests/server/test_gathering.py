@@ -38,7 +38,7 @@ def test_a_batch_gives_what_each_stream_gives_alone(speech, rng):
         blocks = [speech[rng.integers(30000) :][: rng.choice([0, 7, 160, 1600, 2999])] for _ in chosen]
         for n, block, got in zip(chosen, blocks, push_together([together[n] for n in chosen], blocks), strict=True):
             wanted = alone[n].push(block)
-            for name in Frames.__annotations__:
+            for name in Frames.__annotations__.keys() - {"channels"}:
                 np.testing.assert_array_equal(getattr(got, name), getattr(wanted, name), strict=True)
     assert [each.state() for each in together] == [each.state() for each in alone]
 

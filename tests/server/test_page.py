@@ -111,20 +111,33 @@ def test_each_sample_shows_fewer_errors_than_whisper_makes_alone(page, whisper):
             assert (page.text("#said"), after < before) == (sample["said"], True)
 
 
-def test_an_upload_can_be_given_a_layout_and_a_wrong_one_can_be_mended(page, server, tmp_path):
-    x = soundfile.read(SAMPLE.parent / "samples/echo.flac", dtype="int16", frames=24000)[0][:, ::-1]
+def test_it_says_what_an_uploads_channels_are_and_offers_the_other_reading(page, server, tmp_path):
+    x = soundfile.read(SAMPLE.parent / "samples/echo.flac", dtype="int16", frames=56000)[0][:, ::-1]
     (path := tmp_path / "device.wav").write_bytes(encoded(x))
     with page.opened(server.url):
-        page.press("A bystander")
-        page.wait_for("#message", "bystander.flac")
-        page["#layout"].send_keys("rmm")
         page["#file"].send_keys(str(path))
-        page.wait_for("#problem", "RMM names 3 channels")
-        page["#layout"].send_keys(Keys.END, Keys.BACKSPACE, Keys.ENTER)
+        page.wait_for("#channels", "a microphone and a track that the microphone also hears")
+        assert page.download("Download audio").name == "device-classic-all.wav"
+        assert not page["#problem"].is_displayed()
+        page["#loudspeaker"].send_keys("Leave")
         audio = page.download("Download audio")
-        assert audio.name == "device-classic-near-RM.wav"
-        wanted = to_int16(primed(x, layout="RM", focus="near", target="classic", audio=True).audio)
+        assert audio.name == "device-classic-all-RM.wav"
+        wanted = to_int16(primed(x, layout="RM", target="classic", audio=True).audio)
         np.testing.assert_array_equal(soundfile.read(audio, dtype="int16")[0], wanted)
+        page.press("Noise")
+        page.wait_for("#message", "noise.flac")
+        assert not page["#channels"].is_displayed() and not page["#loudspeaker"].is_displayed()
+
+
+def test_an_arrays_speech_over_noise_is_that_of_its_first_microphone(page, server):
+    x = soundfile.read(SAMPLE.parent / "samples/array.flac", dtype="int16")[0]
+    first, steered = primed(x[:, 0]), primed(x)
+    with page.opened(server.url):
+        page.press("Four microphones")
+        page.wait_for("#message", "Play it before and after")
+        shown = int(page["#snr"].text.split()[0])
+    talks = steered.speech > 0.5
+    assert abs(shown - np.median(first.snr_db[talks])) <= 1 and shown < np.median(steered.snr_db[talks]) - 3
 
 
 @in_one_browser

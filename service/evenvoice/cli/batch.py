@@ -13,19 +13,21 @@ from typing import IO, Any
 from evenvoice.cli.console import Progress, say
 from evenvoice.cli.parallel import results_of, sharing
 from evenvoice.cli.pipes import StandardInput
-from evenvoice.config import Config
-from evenvoice.engine.front.mixing import Block
+from evenvoice.config import AUTO, Config
+from evenvoice.engine.front.survey.findings import Channels
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.engine.stream.speakers import SpeakerMemory
-from evenvoice.engine.stream.warmup import warm_up
+from evenvoice.engine.stream.warmup import warm_up, warm_up_once
 from evenvoice.errors import AudioError, DataError, StateError
 from evenvoice.io.atomic import atomic_write, refuse_to_overwrite
+from evenvoice.io.audio.blocks import Block
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.listing import input_files, is_corpus, list_utterances
 from evenvoice.io.corpora.reading import CorpusReader, read_file
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.io.corpora.writing import path_in
+from evenvoice.io.seeking import can_seek
 from evenvoice.io.states import load_state, save_state
 
 STANDARD = Path("-")
@@ -46,6 +48,7 @@ class Processed:
     rows: int = 0
     seconds: float = 0
     warnings: list[str] = field(default_factory=list)
+    channels: Channels | None = None
     error: str = ""
     place: tuple[int, int] = (0, 0)  # The byte range of its entry, if the output is an archive.
 
@@ -68,6 +71,8 @@ class Batch:
         self.config, self._options, self.many = config, options, is_corpus(source)
         self._prime, self._stdin, self.utterances = prime, StandardInput(), [_STANDARD_INPUT]
         self._piped = self._stdin.open() if source == STANDARD else None
+        self._is_live = not (can_seek(sys.stdin) if source == STANDARD else source.is_file() or self.many)
+        self._described: set[Channels] = set()
         if source != STANDARD:
             self.utterances = list_utterances(
                 source, allow_commands=allow_commands, raw=options.encoding is not None, note=say
@@ -136,6 +141,9 @@ class Batch:
             say(f"error: {processed.key}: {processed.error}")
         else:
             self.done[processed.key] = processed
+            if (channels := processed.channels) and channels not in self._described:
+                self._described.add(channels)
+                say(f"{processed.key}: {channels.description} (layout {channels.layout}).")
             for warning in processed.warnings:
                 progress.warn(f"{processed.key}: {warning}")
 
@@ -164,13 +172,16 @@ class Batch:
     def _frames(self, processed: Processed, memory: SpeakerMemory, blocks: Iterator[Block]) -> Iterator[Frames]:
         def timed() -> Iterator[Block]:
             for block in blocks:
+                if block.ndim > 1 and not processed.seconds:
+                    warm_up_once(replace(self.config, layout=AUTO), tell=say)
                 processed.seconds += len(block) / processed.rate
                 yield block
 
         with memory.processor(processed.rate) as processor:
-            for frames in stream_utterance(processor, timed(), self._prime):
+            for frames in stream_utterance(processor, timed(), self._prime, is_live=self._is_live):
                 processed.rows += len(frames)
                 processed.warnings += frames.warnings
+                processed.channels = frames.channels
                 yield frames
 
     def durations(self) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """`evenvoice channels`."""
 
-import io
 import sys
 import threading
 from collections.abc import Iterable
@@ -10,47 +9,44 @@ import numpy as np
 
 from evenvoice.cli.batch import STANDARD
 from evenvoice.cli.console import say
+from evenvoice.config import UNSTATED
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.front.samples import check_floats
-from evenvoice.engine.front.survey import Kind, proposed_layout, survey
+from evenvoice.engine.front.survey.evidence import SILENT_DB
+from evenvoice.engine.front.survey.findings import summary
+from evenvoice.engine.front.survey.recording import surveyed
 from evenvoice.errors import AudioError, ConfigError
 from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import FULL_SCALE, Seconds
 
 _LONGEST: Seconds = 30  # Of a recording, that is looked at.
-_MOST_PIPED = 24 << 20  # Bytes, which is 30 s of eight channels at 48 kHz.
 _RECORDED: Seconds = 8
-_SEEMS: dict[Kind, str] = {
-    "microphone": "a microphone",
-    "reference": "a reference: what is played",
-    "processed": "already processed",
-    "copy": "a copy of an earlier channel",
-    "silent": "silent",
-    "unrelated": "unrelated to the microphones",
-}
 
 
 def channels(source: Path | None, device: str | None, count: int | None) -> None:
     if source and device is None:
-        samples, rate = _from_file(source)
+        with open_audio(sys.stdin.buffer if source == STANDARD else source, InputOptions()) as recording:
+            samples, rate = _first(recording, round(_LONGEST * recording.rate)), recording.rate
     elif device is not None and not source:
         samples, rate = _from_device(device, count)
     else:
         raise ConfigError("Name either a recording, or a device with --device. `--device default` is the usual one.")
     if len(samples) < rate:
         raise AudioError("The audio is shorter than a second. Give several seconds, with speech and a pause.")
-    check_floats(samples)
-    found = survey(samples, rate)
-    print(f"{'channel':9}{'peak dBFS':11}{'range dB':10}{'lag, ms':12}seems to be")
-    for n, (kind, level_db, range_db, lag) in enumerate(found):
-        late = "" if lag is None else f"{1000 * lag:.1f}"
-        print(f"{n:<9}{level_db:<11.0f}{range_db:<10.0f}{late:12}{_SEEMS[kind]}")
-    if "M" not in (layout := proposed_layout(found)):
+    samples = samples.reshape(len(samples), -1)
+    *_, survey = surveyed([samples], rate, samples.shape[1])
+    levels_db = 20 * np.log10(samples.std(axis=0) + 1 / FULL_SCALE**2)
+    if levels_db.max() < SILENT_DB:
         raise AudioError("Every channel is silent. Check that the microphone is on, and talk while it records.")
-    print(f"\nUse --layout {layout}")
-    if any(each.kind in ("silent", "unrelated") for each in found):
-        print("A reference shows only while the device plays aloud. If one is missing, play something and try again.")
+    print(f"{'channel':9}{'dBFS':6}found")
+    for n, role in enumerate(survey.findings.roles):
+        print(f"{n:<9}{levels_db[n]:<6.0f}{role.words(1)}")
+    found = summary(survey.findings.roles, UNSTATED * samples.shape[1])
+    print(f"\nThis is {found.description}.")
+    print(f"That is found without asking. To state it, give --layout {found.layout}")
+    if found.alternative:
+        verb = "leave out" if "R" in found.alternative else "keep"
+        print(f"To {verb} what the loudspeaker says, give --layout {found.alternative}")
 
 
 def _first(blocks: Iterable[Floats], count: int) -> Floats:
@@ -60,16 +56,6 @@ def _first(blocks: Iterable[Floats], count: int) -> Floats:
         if (length := length + len(block)) >= count:
             break
     return np.concatenate(taken)[:count]
-
-
-def _from_file(source: Path) -> tuple[Floats, int]:
-    """It is opened twice, since the number of channels must be known to ask for them all."""
-    piped = sys.stdin.buffer.read(_MOST_PIPED) if source == STANDARD else None
-    first, second = (source, source) if piped is None else (io.BytesIO(piped), io.BytesIO(piped))
-    with open_audio(first, InputOptions(channel=0)) as recording:
-        count = recording.channels
-    with open_audio(second, InputOptions(layout="M".ljust(count, "N"))) as recording:
-        return _first(recording, round(_LONGEST * recording.rate)), recording.rate
 
 
 def _from_device(name: str, count: int | None) -> tuple[Floats, int]:

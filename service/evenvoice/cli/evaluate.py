@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from evenvoice.cli.console import Progress, say
-from evenvoice.config import Config, Focus, Target
+from evenvoice.config import Config, Focus, Target, stated_layout
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.engine.stream.warmup import warm_up
@@ -37,7 +37,7 @@ def make_trial(
     noise_file: Path | None,
     room_file: Path | None,
 ) -> Trial:
-    if config.layout and (noise_file or room_file):
+    if stated_layout(config.layout) and (noise_file or room_file):
         raise ConfigError(
             "One recorded noise or room cannot stand for what each channel would hear. Leave it or --layout out."
         )

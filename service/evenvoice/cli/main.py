@@ -173,7 +173,7 @@ def channels(
         int | None, typer.Option(min=1, max=MOST_CHANNELS, help="How many to record.", show_default="all")
     ] = None,
 ) -> None:
-    """Say what each channel of a recording or a device seems to be, and propose a layout."""
+    """Say what each channel of a recording or a device is found to be, and give its layout."""
     from evenvoice.cli import channels as command
 
     command.channels(source, device, channels)

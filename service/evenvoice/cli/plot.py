@@ -8,13 +8,14 @@ import numpy as np
 
 from evenvoice.cli.batch import STANDARD, open_output
 from evenvoice.cli.console import say
-from evenvoice.config import Config, first_microphone_only, preset_of
+from evenvoice.config import Config, preset_of
 from evenvoice.engine.spectrum.mel import band_position
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import AudioError, DataError, EvenvoiceError
 from evenvoice.io.atomic import refuse_to_overwrite
+from evenvoice.io.audio.blocks import Block
 from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import FRAME_SHIFT
@@ -58,14 +59,21 @@ def plot(source: Path, output: Path, config: Config, options: InputOptions) -> N
         figure.savefig(file, format=kind, dpi=110)
 
 
+def _as_it_came(block: Block, config: Config) -> Block:
+    """The first microphone, if one is stated, and else the channels' mean."""
+    if block.ndim == 1:
+        return block
+    first = (config.layout or "").find("M")
+    return block[:, first] if first >= 0 else block.mean(axis=1)
+
+
 def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[Frames, Frames]:
     with open_audio(sys.stdin.buffer if source == STANDARD else source, options) as recording:
         warm_up(config, tell=say)
         cleaned = replace(config, features="fbank", cmn=False, sample_rate=recording.rate)
         plain = replace(cleaned, noise="none", warp="none", warp_method="sinc", warp_domain="cepstral", focus="all")
-        plain = replace(plain, layout=first_microphone_only(config.layout))
-        processors = [Processor(plain), Processor(cleaned)]
-        parts = [[processor.push(block) for processor in processors] for block in recording]
+        processors = [Processor(replace(plain, layout=None)), Processor(cleaned)]
+        parts = [[processors[0].push(_as_it_came(block, config)), processors[1].push(block)] for block in recording]
     for warning in recording.warnings:
         say(f"warning: {warning}")
     before, after = map(Frames.join, zip(*parts, [processor.flush() for processor in processors], strict=True))

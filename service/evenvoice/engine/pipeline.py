@@ -7,10 +7,8 @@
 
 `advance` takes a frame from its samples to its estimate, which holds all its gains, and then has an output render that.
 Audio also needs the frame's phase, so `filter_waveform` takes its own transform, and runs WPE on it. `bind` chooses
-the stages that a config wants, and `stream/processor.py` calls `advance` for each stream.
+the stages that a config wants, and `mono.py` calls `advance` for each stream.
 """
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +21,7 @@ from evenvoice.engine.compiled.simd import load, store, total
 from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus, mask, profiles, wpe
 from evenvoice.engine.estimate import LOOK_AHEAD, RING, Estimate, Queue, denoised, normalized
+from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.tables import ModelTables
 from evenvoice.engine.noise import gain_network, methods, tones, tracker
 from evenvoice.engine.outputs import audio
@@ -31,10 +30,9 @@ from evenvoice.engine.spectrum import fft, framing
 from evenvoice.engine.warp import modes, selection
 from evenvoice.presets import PRESETS
 
-if TYPE_CHECKING:
-    from evenvoice.engine.stream.state import Learned
-
 FRAME_STATS = 4  # A frame's warp, speech presence, SNR and dropped speech.
+_NOISY_DB = 20.0  # An SNR.
+_ENOUGH_SPEECH = 50  # Frames, before which the noise may yet turn out to have been speech.
 
 
 @record
@@ -45,6 +43,7 @@ class _Stream:
     warper: modes.Warper
     gains: Record = field(gains.CHOICE)
     queue: Queue
+    is_noisy: bool  # Whether the latest speech was. Only then is a drop in the gain followed at once.
     width: int  # Features in a frame.
     focus: Floats = field(np.intp, stages.HANDLE)
     mask: Floats = field(np.intp, stages.HANDLE)
@@ -61,7 +60,7 @@ class _Waveform:
 
 @stage(FLOATS, FLAG, FLOATS, COUNTS)
 def advance(
-    tables: ModelTables, stream: _Stream, learned: "Learned", x: Floats, last: bool, out: Floats, given: Floats
+    tables: ModelTables, stream: _Stream, learned: Learned, x: Floats, last: bool, out: Floats, given: Floats
 ) -> None:
     """Take in samples `x`, and give out the frames that have waited long enough, which is all of them if `last`.
 
@@ -104,11 +103,13 @@ def advance(
 
 
 @kernel
-def _analyse(tables: ModelTables, learned: "Learned", stream: _Stream, estimate: Estimate) -> None:
+def _analyse(tables: ModelTables, learned: Learned, stream: _Stream, estimate: Estimate) -> None:
     """As a frame arrives: take its spectrum, track the noise and the room, and take VTS's gain."""
     work, frame, window = stream.analysis, stream.analysis.frame, stream.queue.window
     samples, estimate.start = framing.between(window, window.start - 1, window.start + window.length), window.start
     analysis.analyse(tables.analysis, learned.noise, learned.room, work, samples)
+    if tracker.follow_gain(tables.analysis.clean, learned.noise, work.tracker, stream.is_noisy and not frame.silent):
+        store(learned.gain_network.memory, 0)  # It remembers a talker who was far louder.
     gain_network.advance(tables.gain_network, work.gain_network, learned.gain_network.memory)
     methods.baseline_gain(tables.analysis.clean, tables.cepstral, stream.method, learned.noise, work.tracker, frame)
     tones.observe(tables.tones, stream.tones, frame.power)
@@ -120,7 +121,7 @@ def _analyse(tables: ModelTables, learned: "Learned", stream: _Stream, estimate:
 
 
 @kernel
-def _remove_noise(tables: ModelTables, learned: "Learned", stream: _Stream, estimate: Estimate, age: int) -> None:
+def _remove_noise(tables: ModelTables, learned: Learned, stream: _Stream, estimate: Estimate, age: int) -> None:
     """`age` frames later, knowing what came next: decide whether the frame is speech, and clean it."""
     used, network = tables.analysis.spectrum.used, stream.analysis.gain_network
     gain_network.predict(tables.gain_network, network, age)
@@ -133,7 +134,7 @@ def _remove_noise(tables: ModelTables, learned: "Learned", stream: _Stream, esti
 
 
 @kernel
-def _keep_talker(learned: "Learned", stream: _Stream) -> None:
+def _keep_talker(learned: Learned, stream: _Stream) -> None:
     """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
     if stream.focus[0]:
         known = profiles.has_heard_other(learned.focus)
@@ -145,7 +146,7 @@ def _keep_talker(learned: "Learned", stream: _Stream) -> None:
 
 
 @kernel
-def _adapt_to_speaker(tables: ModelTables, learned: "Learned", stream: _Stream, estimate: Estimate) -> None:
+def _adapt_to_speaker(tables: ModelTables, learned: Learned, stream: _Stream, estimate: Estimate) -> None:
     """Learn the speaker's mean, level and warp from the clean frame, and warp it."""
     used, tuned, speech = tables.analysis.spectrum.used, methods.is_tuned(stream.method), estimate.frame_speech
     level, warper = stream.analysis.gain_network.level, stream.warper
@@ -155,6 +156,8 @@ def _adapt_to_speaker(tables: ModelTables, learned: "Learned", stream: _Stream, 
     store(estimate.mean, load(learned.mean.mean))
     estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, denoised(estimate), speech)
     estimate.speech_frames = learned.snr.frames
+    if (speech > 0.5 and not stream.analysis.tracker.is_falling) or estimate.start <= 0:
+        stream.is_noisy = learned.snr.frames > _ENOUGH_SPEECH and estimate.snr_db < _NOISY_DB
     if tuned:
         over_mean = denoised(estimate) - load(estimate.mean)
         store(estimate.restoration_gain, restoration.restoration_gain(over_mean, estimate.snr_db, used))
@@ -167,7 +170,7 @@ def _adapt_to_speaker(tables: ModelTables, learned: "Learned", stream: _Stream, 
 
 @stage(Queue, FLAG, FLOATS)
 def filter_waveform(
-    tables: audio.AudioTables, stream: _Waveform, learned: "Learned", queue: Queue, ended: bool, out: Floats
+    tables: audio.AudioTables, stream: _Waveform, learned: Learned, queue: Queue, ended: bool, out: Floats
 ) -> None:
     """Dereverberate the frames up to the queue's oldest, and apply its gains.
 
@@ -186,9 +189,7 @@ def filter_waveform(
         wpe.end_utterance(learned.wpe)
 
 
-def bind(
-    config: Config, tables: ModelTables, learned: "Learned", features: Binding, width: int, dereverberated: bool
-) -> dict[str, Binding]:
+def bind(config: Config, tables: ModelTables, learned: Learned, features: Binding, width: int) -> dict[str, Binding]:
     """New memory for an utterance, with each of its stages linked. `advance` itself is left for the caller to link."""
     stream, preset = allocate(_Stream), PRESETS[config.preset]
     framing.prepare(stream.queue.window, preset)
@@ -199,7 +200,7 @@ def bind(
     frames["focus_mask"] = frames["noise_mask"] = 1
     stream.width, bindings = width, {"features": features}
     if config.focus == "near":
-        bindings["focus"] = focus.bind(PRESETS[preset.model], dereverberated)
+        bindings["focus"] = focus.bind(PRESETS[preset.model])
     if config.target == "neural":
         bindings["mask"] = mask.bind(config, PRESETS[preset.model], tables.analysis.usual_channel)
     if config.audio:

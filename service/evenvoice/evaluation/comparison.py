@@ -14,6 +14,7 @@ import numpy as np
 
 from evenvoice.config import Config, Target, first_microphone_only, target_of
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.front.survey.recording import mixed
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import DataError, RecognizerError
 from evenvoice.evaluation.mixing import add_noise, add_room
@@ -108,11 +109,12 @@ class Trial:
     def run(self, index: int, references: list[str], waveforms: list[Floats], condition: Condition) -> list[list[int]]:
         """A row for each utterance of a run: its word count, its errors alone, and its errors behind each config."""
         snr_db, in_the_room = condition
+        first = (self.layout or "").find("M")
+        alone = [mixed(x, RATE) if x.ndim == 1 or first < 0 else np.ascontiguousarray(x[:, first]) for x in waveforms]
         if self.room is not None and in_the_room:
-            waveforms = add_room(waveforms, self.room)
+            waveforms = alone = add_room(alone, self.room)
         if self.noise is not None and snr_db is not None:
-            waveforms = add_noise(waveforms, self.noise, snr_db, index)
-        alone = [np.ascontiguousarray(x[:, self.layout.index("M")]) for x in waveforms] if self.layout else waveforms
+            waveforms = alone = add_noise(alone, self.noise, snr_db, index)
         outputs = [
             hear(self.recognizer, each, waveforms if each else alone, self.whole) for each in (None, *self.tried)
         ]
@@ -142,7 +144,7 @@ def compare(
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, quiet)
     try:
         with CorpusReader(
-            (utterance for run in runs for utterance in run), InputOptions(layout=trial.layout, warn_of_mixing=False)
+            (utterance for run in runs for utterance in run), InputOptions(layout=trial.layout)
         ) as reader:
             for index, run in enumerate(runs):
                 references, waveforms = [], []

@@ -47,7 +47,7 @@ def hear_audio(settings: SphinxSettings, waveforms: Iterable[Floats], whole: boo
 def _normalized(config: Config, waveforms: Iterable[Floats], whole: bool) -> Iterator[Frames]:
     processor = Processor(config)
     for waveform in waveforms:
-        yield warn_of(Frames.join(stream_utterance(processor, [to_int16(waveform) / 32768], whole)))
+        yield warn_of(Frames.join(stream_utterance(processor, [to_int16(waveform)], whole, is_live=not whole)))
 
 
 def hear_normalized(

@@ -13,7 +13,7 @@ import numpy as np
 import soxr
 
 import evenvoice
-from evenvoice.config import Config, ConfigFields, check_layout_fits, checked_rate
+from evenvoice.config import AUTO, UNSTATED, Config, ConfigFields, check_layout_fits, checked_rate, stated_layout
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import Frames, seconds_of
 from evenvoice.errors import AudioError, ConfigError
@@ -38,8 +38,12 @@ def _load(config: Config, done: Future[None]) -> None:
     try:
         for rate in (_RESAMPLED_RATE, config.output_rate):
             trial = evenvoice.Filter(replace(config, sample_rate=rate))
-            trial(np.zeros((2 * trial.delay, len(config.layout or "M")), np.int16))
+            trial(np.zeros(2 * trial.delay, np.int16))
             trial.flush()
+        from evenvoice.engine.stream.warmup import are_cached
+
+        if are_cached([several := replace(config, layout=AUTO)]):  # Then frames in stereo need no second wait.
+            _loads.setdefault(several, done)
     except Exception as error:
         _LOGGER.exception("evenvoice's kernels failed to load, so audio passes unchanged. Try `evenvoice warm-up`.")
         done.set_exception(error)
@@ -49,6 +53,7 @@ def _load(config: Config, done: Future[None]) -> None:
 
 def _loading(config: Config) -> Future[None]:
     """The calls of a process share one load, in a thread. A new call tries a failed one again."""
+    config = replace(config, sample_rate=None, layout=config.layout and AUTO)
     load = _loads.get(config)
     if load is None or (load.done() and load.exception()):
         load = _loads[config] = Future()
@@ -94,13 +99,13 @@ class CallFilter:
 
             model_for(self._config)
             import_state(state, self._config.preset)
-        self.first_state, self._on_frames, self._layout = state, on_frames, self._config.layout
+        self.first_state, self._on_frames, self._layout = state, on_frames, stated_layout(self._config.layout)
         self.loudspeaker: Loudspeaker | None = None  # With the agent's own output, once that is handed over.
         self._last_state = state  # Of the stream that has ended.
         self._dropped: Seconds = 0  # Since any speech was kept.
-        self._load = _loading(replace(self._config, sample_rate=None))
+        self._load = _loading(self._config)
         self._told: set[str] = set()
-        self._states: dict[int, dict[str, Any] | None] = {0: state}  # By channel.
+        self._state = state  # From which the next stretch starts.
         self._stretch: Stretch | None = None
         self._passing = False  # Whether the audio before the seam passed with no delay.
         self._since_seam: int | None = None  # Samples, or None if no fade is under way.
@@ -114,7 +119,7 @@ class CallFilter:
             )
         if self.loudspeaker:
             self.loudspeaker.note_microphone()
-            self._use_references(self.loudspeaker.references)
+        self._follow_channels(channels)
         if not pcm or not self._is_ready():
             self._passing |= bool(pcm)
             if self.loudspeaker:
@@ -125,7 +130,7 @@ class CallFilter:
             stretch = self._begin(rate, channels)
         block = np.frombuffer(pcm, "<i2").reshape(-1, channels) / FULL_SCALE
         out = self._across_seam(block, stretch.push(block, self.loudspeaker, self.enabled), stretch)
-        self._report([each.frames for each in stretch.filters])
+        self._report(stretch.filter.frames)
         return to_int16(out).tobytes()
 
     def expect_playback(self) -> Loudspeaker:
@@ -135,41 +140,47 @@ class CallFilter:
                 raise ConfigError(f"The layout {self._layout} has references of its own. Mark them N.")
             self._layout = self._layout and self._layout.removesuffix("R")
             self.loudspeaker = Loudspeaker()
-            self._use_references(1)
-            self._load = _loading(replace(self._config, sample_rate=None))
+            self._follow_channels(1)
         return self.loudspeaker
 
-    def _use_references(self, count: int) -> None:
-        if (layout := (self._layout or "M") + "R" * count) != self._config.layout:
-            self._config = replace(self._config, layout=layout)
+    def _follow_channels(self, channels: int) -> None:
+        """Keep the config's layout to what the filter is given: the frames' channels, and then the references."""
+        references = self.loudspeaker.references if self.loudspeaker else 0
+        layout = (self._layout or (UNSTATED * channels if channels > 1 else "M")) + "R" * references
+        wanted = None if layout == "M" else layout
+        if wanted != self._config.layout:
+            self._config = replace(self._config, layout=wanted)
+            self._load = _loading(self._config)
 
     def end(self) -> None:
         """The stream is over. The next may be another caller's, so it begins as the first did."""
-        self._last_state, self._stretch, self._states = self.state(), None, {0: self.first_state}
+        self._last_state, self._stretch, self._state = self.state(), None, self.first_state
         self._passing, self._since_seam, self._dropped = False, None, 0
         self._told.clear()
         if self.loudspeaker:
             self.loudspeaker.reset()
 
     def state(self) -> dict[str, Any] | None:
-        return self._stretch.filters[0].processor.state() if self._stretch else self._last_state
+        return self._stretch.filter.processor.state() if self._stretch else self._last_state
 
     def forget(self) -> None:
         """The voices go from the kept states too, or the next caller would begin with them."""
-        for each in self._stretch.filters if self._stretch else ():
-            each.processor.forget()
+        if self._stretch:
+            self._stretch.filter.processor.forget()
         self.first_state, self._last_state = _without_voices(self.first_state), _without_voices(self._last_state)
-        self._states = {channel: _without_voices(state) for channel, state in self._states.items()}
+        self._state = _without_voices(self._state)
 
-    def _report(self, channels: list[Frames]) -> None:
-        if self._on_frames and len(channels[0]):
-            self._on_frames(channels[0], self.sender)
-        for warning in channels[0].warnings:
+    def _report(self, frames: Frames) -> None:
+        if self._on_frames and len(frames):
+            self._on_frames(frames, self.sender)
+        for warning in frames.warnings:
             self._tell_once(warning)
-        if not self.enabled or any(seconds_of(frames.speech) for frames in channels):
+        if frames.channels and UNSTATED in (self._config.layout or ""):
+            self._tell_once(f"evenvoice finds {frames.channels.description}.", logging.INFO)
+        if not self.enabled or seconds_of(frames.speech):
             self._dropped = 0
         else:
-            self._dropped += max(seconds_of(frames.dropped) for frames in channels)
+            self._dropped += seconds_of(frames.dropped)
         if self._dropped >= _WORRYING_DROP:
             self._tell_once(
                 f"evenvoice has dropped {_WORRYING_DROP} s of speech as a bystander's, and kept none meanwhile. "
@@ -186,10 +197,10 @@ class CallFilter:
         )
         return False
 
-    def _tell_once(self, message: str) -> None:
+    def _tell_once(self, message: str, level: int = logging.WARNING) -> None:
         if message not in self._told:
             self._told.add(message)
-            _LOGGER.warning(message)
+            _LOGGER.log(level, message)
 
     def _finish(self) -> Block | None:
         """Keep what the stretch has learned, and return the samples that it still held."""
@@ -197,14 +208,13 @@ class CallFilter:
         if stretch is None:
             return None
         held = stretch.flush()
-        self._states |= {channel: each.processor.state() for channel, each in enumerate(stretch.filters)}
+        self._state = stretch.filter.processor.state()
         return held
 
     def _begin(self, rate: int, channels: int) -> Stretch:
         if self._config.sample_rate not in (None, checked_rate(rate)):
             self._tell_once(f"evenvoice follows the stream's {rate} Hz, and not sample_rate. Leave sample_rate out.")
-        if layout := self._layout:
-            check_layout_fits(layout, channels)
+        check_layout_fits(self._layout, channels)
         last, held = self._stretch, self._finish()
         self._owed = np.zeros((0, channels))
         if last is not None and held is not None:
@@ -212,8 +222,7 @@ class CallFilter:
             self._owed = held * ramp(0, len(held), rate)[::-1]
             self._passing = False
         self._since_seam = 0 if last or self._passing else None
-        states = [self._states.get(channel, self._states[0]) for channel in range(1 if layout else channels)]
-        self._stretch = Stretch(self._config, rate, channels, states, self.enabled)
+        self._stretch = Stretch(self._config, rate, channels, self._state, self.enabled)
         return self._stretch
 
     def _across_seam(self, block: Block, out: Block, stretch: Stretch) -> Block:

@@ -22,37 +22,37 @@ def ramp(start: int, count: int, rate: int) -> Block:
 
 
 class Stretch:
-    """With no layout each channel has a filter of its own. With one, a single filter's output goes to every channel."""
+    """One filter hears all the channels, and its output goes to each of them."""
 
-    def __init__(
-        self, config: Config, rate: int, channels: int, states: list[dict[str, Any] | None], enabled: bool
-    ) -> None:
+    def __init__(self, config: Config, rate: int, channels: int, state: dict[str, Any] | None, enabled: bool) -> None:
         from evenvoice.engine.stream.realignment import Realigner  # These import Numba, which is loaded by now.
         from evenvoice.engine.stream.steady import Steady
 
-        self.filters = [Steady(replace(config, sample_rate=rate), state) for state in states]
-        self.config, self.rate, self.channels = config, rate, channels
-        cancellers = [each.echo for each in self.filters if each.echo]
-        self._realigner = Realigner(cancellers, rate) if cancellers else None
-        self._bypass: Block = np.zeros((self.delay, self.channels))  # The input, made as late as the filters' output.
-        self._share = float(enabled)  # Of the filters' output in the mix.
+        self.filter = Steady(replace(config, sample_rate=rate), state)
+        self.config = config
+        self.rate = rate
+        self.channels = channels
+        front = self.filter.front
+        self._realigner = Realigner(front) if front and "R" in front.stated else None
+        if front and len(front.stated) > channels:
+            front.trust_references()
+        self._bypass: Block = np.zeros((self.delay, self.channels))  # The input, made as late as the filter's output.
+        self._share = float(enabled)  # Of the filter's output in the mix.
 
     @property
     def delay(self) -> int:
-        return self.filters[0].delay
+        return self.filter.delay
 
     def push(self, block: Block, loudspeaker: Loudspeaker | None, enabled: bool) -> Block:
-        filtered, width = np.empty_like(block), self.channels // len(self.filters)
-        scaled = np.multiply(block, FULL_SCALE, dtype=np.float32)
-        played = loudspeaker.take(len(block), self.rate) if loudspeaker else []
-        for n, each in enumerate(self.filters):
-            columns = slice(n * width, (n + 1) * width)
-            heard = np.column_stack([scaled[:, columns], *played]) if self.config.layout else scaled[:, n].copy()
-            filtered[:, columns] = each.push(heard)[:, None]
+        heard = np.multiply(block, FULL_SCALE, dtype=np.float32)
+        if loudspeaker:
+            heard = np.column_stack([heard, *loudspeaker.take(len(block), self.rate)])
+        filtered = np.empty_like(block)
+        filtered[:] = self.filter.push(heard if heard.shape[1] > 1 else heard.ravel())[:, None]
         late = np.concatenate((self._bypass, block))
         bypassed, self._bypass = late[: len(block)], late[len(block) :]
         if self._realigner:
-            self._realigner.note(self.filters[0].frames)
+            self._realigner.note(self.filter.frames)
             self._shift(self._realigner.realign(loudspeaker.queues if loudspeaker else []))
         if self._share == enabled:  # No fade is under way.
             return filtered if enabled else bypassed
@@ -61,10 +61,9 @@ class Stretch:
         return share * filtered + (1 - share) * bypassed
 
     def flush(self) -> Block:
-        filtered = np.stack([each.flush() for each in self.filters], axis=1)
+        filtered = self.filter.flush()[:, None]
         return self._share * filtered + (1 - self._share) * self._bypass
 
     def _shift(self, samples: int) -> None:
-        for each in self.filters:
-            each.shift(samples)
+        self.filter.shift(samples)
         self._bypass = np.pad(self._bypass, ((0, samples), (0, 0))) if samples > 0 else self._bypass[-samples:]

@@ -110,7 +110,13 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
             allow_origins=settings.origins,
             allow_methods=["GET", "POST"],
             allow_headers=["*"],
-            expose_headers=["Evenvoice-Warnings", "Evenvoice-State", "X-Request-ID", "Retry-After"],
+            expose_headers=[
+                "Evenvoice-Warnings",
+                "Evenvoice-Channels",
+                "Evenvoice-State",
+                "X-Request-ID",
+                "Retry-After",
+            ],
         )
     return app
 

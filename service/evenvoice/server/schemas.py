@@ -129,6 +129,7 @@ STATUSES = {
     503: "The service is stopping, or the recognizer failed.",
 }
 _STATE: Any = Field(None, description="What is now known of the speaker, if the form had the field state.")
+_CHANNELS: Any = Field(None, description="If there are several: their layout, its description, and any alternative.")
 
 
 class Error(BaseModel):
@@ -145,6 +146,7 @@ class Features(BaseModel):
     speech: list[float]
     snr_db: list[float]
     dropped: list[float]
+    channels: dict[str, Any] | None = _CHANNELS
     state: dict[str, Any] | None = _STATE
 
 
@@ -152,6 +154,7 @@ class Transcript(BaseModel):
     text: str
     utterances: list[str] = Field(description="The same words, as they fell between pauses.")
     warnings: list[str]
+    channels: dict[str, Any] | None = _CHANNELS
     state: dict[str, Any] | None = _STATE
 
 

@@ -21,6 +21,7 @@ HELP = {
     "workers": "Processes. Each uses one core for streams, and has its own limits.",
     "model": "A model from `evenvoice train`, served in place of its preset's own.",
     "focus": f"{config.HELP['focus']} It holds for every client that names none.",
+    "layout": "What the channels are, for every client that names no layout and has that many. By default it is found.",
     "api_key": "Require this key. Prefer the variable, since other users can see a flag.",
     "allow_origins": "Other sites whose pages may call the service, separated by commas; * for all.",
     "wyoming_port": "Also serve Wyoming, for Home Assistant, on this port. It has no authentication.",
@@ -49,6 +50,7 @@ class Settings(recognizers.RecognizerSettings):
     workers: int = 1
     model: Path | None = None
     focus: config.Focus = "all"
+    layout: str | None = None
     api_key: str | None = field(default=None, repr=False)
     allow_origins: str = ""
     wyoming_port: int | None = None
@@ -67,6 +69,8 @@ class Settings(recognizers.RecognizerSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.layout is not None:
+            object.__setattr__(self, "layout", config.checked_layout(self.layout))
         if self.max_decoders is None:
             object.__setattr__(self, "max_decoders", _UPSTREAM_DECODERS if self.upstream else _SPHINX_DECODERS)
         self._require_positive(*LIMITS, "drain_timeout", "workers")

@@ -9,8 +9,11 @@ from inspect import get_annotations
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numba import carray, types
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
+
+from evenvoice.engine.compiled.jit import inline
 
 Record: TypeAlias = Any
 """A NumPy record of a `layout` that no class declares. Python and kernels alike reach its fields as attributes."""
@@ -70,6 +73,47 @@ def allocate_array(record_type: Any, *shape: int) -> Floats:
 
 def allocate(record_type: type[Declared]) -> Declared:
     return cast(Declared, allocate_array(record_type, 1)[0])
+
+
+def reserve(record_type: type[Declared]) -> Declared:
+    """`allocate`, for a record with room for the most channels. Its pages take no memory until they are used."""
+    kind = cast(Any, record_type)
+    memory = np.zeros(kind.itemsize + _CACHE_LINE, np.uint8)
+    return cast(Declared, np.ndarray(1, kind, memory.data, -memory.ctypes.data % _CACHE_LINE)[0])
+
+
+@record
+class Matrix:
+    """Points to floats whose number is not fixed. Whoever calls `point` must keep them alive."""
+
+    address: int = field(np.intp)
+    rows: int
+    columns: int
+
+
+def point(matrix: Matrix, array: NDArray[np.float32]) -> None:
+    matrix.address = array.ctypes.data
+    matrix.rows, matrix.columns = array.shape
+
+
+@intrinsic
+def _pointer(_: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.float32)(types.intp), emit
+
+
+@inline
+def pointed_to(matrix: Matrix) -> Floats:
+    floats: Floats = carray(_pointer(matrix.address), (np.intp(matrix.rows), np.intp(matrix.columns)))
+    return floats
+
+
+@inline
+def shaped(pool: Floats, rows: int, columns: int) -> Floats:
+    """The start of a field that has room for the most channels, as a matrix."""
+    return pool[: rows * columns].reshape(rows, columns)
 
 
 @intrinsic

@@ -18,7 +18,7 @@ from evenvoice.engine.compiled.jit import dispatcher
 from evenvoice.engine.compiled.records import Record, boxed
 
 HANDLE = 4  # Addresses in a handle: of the stage's machine code, or 0 while it has none, and of its three records.
-FLOATS, FLAG, COUNTS = types.float32[::1], types.boolean, types.intp[::1]
+FLOATS, ROWS, FLAG, COUNTS = types.float32[::1], types.float32[:, ::1], types.boolean, types.intp[::1]
 
 
 class Binding(NamedTuple):

@@ -20,7 +20,7 @@ from evenvoice.engine.estimate import Estimate, Queue
 from evenvoice.presets import FRAME_SHIFT, Preset, Seconds
 
 if TYPE_CHECKING:
-    from evenvoice.engine.stream.state import Learned
+    from evenvoice.engine.learned import Learned
 
 _RUN: Seconds = mask_network.STRIDE * FRAME_SHIFT  # One evaluation of the network answers for this long.
 _OVERLAP: Seconds = 2.0  # Of the talker's speech: with a voice under it, to find a bystander; with none, to lose them.
@@ -45,7 +45,7 @@ _TABLES = layout(features=input_features.FeatureTables, network=focus_network.NE
 class Memory:
     inputs: focus_inputs.FocusInputs
     work: focus_network.FocusWork
-    dereverberated: bool
+    dereverberated: bool  # Whether the signal has been through an array's WPE.
 
 
 @cache
@@ -148,7 +148,5 @@ def keep_talker(tables: Record, memory: Memory, learned: "Learned", queue: Queue
     estimate.frame_speech *= ramp(memory.work.talker, SURE)
 
 
-def bind(preset: Preset, dereverberated: bool) -> Binding:
-    memory = allocate(Memory)
-    memory.dereverberated = dereverberated
-    return Binding(keep_talker, tables_of(preset), memory)
+def bind(preset: Preset) -> Binding:
+    return Binding(keep_talker, tables_of(preset), allocate(Memory))

@@ -21,7 +21,7 @@ from evenvoice.engine.gains import MAX_EQUALIZATION
 from evenvoice.presets import Preset
 
 if TYPE_CHECKING:
-    from evenvoice.engine.stream.state import Learned
+    from evenvoice.engine.learned import Learned
 
 _MIN_GAIN = 0.15  # In amplitude. The noise that is left hides the mask's errors.
 _SNR_RANGE_DB = (27.0, 20.0)  # The mask comes in as the SNR falls between these, so clean speech passes unchanged.

@@ -9,11 +9,14 @@ and the speech covariance is forgotten sooner.
 
 import numpy as np
 
-from evenvoice.engine.compiled.jit import direct, inline, kernel
+from evenvoice.config import MOST_MICROPHONES
+from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log
-from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record, scratch
+from evenvoice.engine.compiled.records import Floats, field, floats, record, reserve, scratch, shaped
 from evenvoice.engine.compiled.simd import load, maximum, minimum, segment, store, store_segment, total
+from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.front import hermitian
+from evenvoice.engine.front.frame import Frame, Mask, Stage
 from evenvoice.engine.front.hermitian import RUNS, Entry, get, place, put
 from evenvoice.engine.front.spectra import (
     RUN,
@@ -30,7 +33,6 @@ from evenvoice.engine.front.spectra import (
 )
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
-from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 from evenvoice.presets import PRESETS
 
 MASK_LAG = 4  # Hops by which a frame's mask follows it.
@@ -56,20 +58,14 @@ _LEAST_GAIN = -3.0  # Nepers, of one bin.
 _GAIN_MARGIN = 0.15  # Nepers by which the recent gain may fall short of the usual one.
 _FORGETTING = 0.25  # Of the speech covariance in a frame, for each neper more.
 _NOISE_FORGETTING = 0.2  # The same of the noise covariance, since it may be the microphones that have changed.
+_MOST_ENTRIES = hermitian.entries(MOST_MICROPHONES)
 
 
 @record
-class Mask:
-    """What the guide says of one frame."""
-
-    speech: Floats = floats(FINE_BANDS)  # The share of each fine band's amplitude that is anyone's speech.
-    focus: Floats = floats(FINE_BANDS)  # The share that is not a bystander's.
-    talking: float  # The probability that the talker speaks.
-
-
-@record
-class _Progress:
-    axis: fine_bands.Axis
+class Learned:
+    speech: Floats = field(Entry, RUNS * _MOST_ENTRIES)  # The two covariances, each shaped (runs, entries).
+    noise: Floats = field(Entry, RUNS * _MOST_ENTRIES)
+    eigenvectors: Floats = field(Entry, RUNS * MOST_MICROPHONES)
     speech_frames: float
     noise_frames: Floats = floats(BINS)
     recent_gain: float  # Nepers by which the beam has changed the speech, in the last few frames and in the long run.
@@ -77,73 +73,58 @@ class _Progress:
     level: Floats = floats(BINS)  # The running mean of the log power.
 
 
-class Beamformer:
-    """`learned` may be shared with another. `memory` holds the recent signal."""
-
-    def __init__(self, microphones: int) -> None:
-        progress, entries = allocate_array(_Progress, 1), hermitian.entries(microphones)
-        progress[0].axis = fine_bands.axis_of(PRESETS["sphinx"])
-        covariances = [allocate_array(Entry, RUNS, entries) for _ in range(2)]
-        self.learned = [progress, *covariances, allocate_array(Entry, RUNS, microphones)]
-        work = allocate_array(Entry, hermitian.entries(microphones + 1) + microphones)
-        self.memory = [allocate_array(Spectrum, _RING, microphones + 1), np.zeros(1, np.int64), work]
-
-    def process(self, heard: Floats, masks: Floats) -> Floats:
-        """The beam, as the first microphone would hear its talker. With no `masks` nothing is learned."""
-        direct[_steer](*self.learned, *self.memory, heard, masks, out := np.empty((len(heard), 1), Spectrum))
-        return out
+@record
+class _Memory:
+    hop: int = field(np.int64)
+    past: Floats = field(Spectrum, _RING * (MOST_MICROPHONES + 1))  # Each frame's microphones, and then its beam.
+    work: Floats = field(Entry, hermitian.entries(MOST_MICROPHONES + 1) + MOST_MICROPHONES)
 
 
-@kernel
-def _steer(
-    boxed_progress: Floats,
-    speech: Floats,
-    noise: Floats,
-    eigenvectors: Floats,
-    past: Floats,
-    hops: Floats,
-    work: Floats,
-    heard: Floats,
-    masks: Floats,
-    out: Floats,
-) -> None:
-    progress, microphones = boxed_progress[0], heard.shape[1]
-    for frame in range(len(heard)):
-        if len(masks):
-            _learn(progress, speech, noise, past[(hops[0] - MASK_LAG) % _RING], masks[frame])
-        trust, kept = progress.speech_frames / (progress.speech_frames + _TRUSTED_FRAMES), past[hops[0] % _RING]
-        for run in range(RUNS):
-            at, weights = run * RUN, _mvdr(speech[run], noise[run], eigenvectors[run], work)
-            beam = scaled(run_of(heard[frame, 0], at), 1 - trust)
-            for m in range(microphones):
-                store_run(kept[m], at, run_of(heard[frame, m], at))
-                beam = plus(beam, scaled(times(get(weights[m]), run_of(heard[frame, m], at)), trust))
-            store_run(out[frame, 0], at, beam)
-            store_run(kept[microphones], at, beam)
-        hops[0] += 1
+@stage(Frame)
+def steer(axis: fine_bands.Axis, memory: _Memory, learned: Learned, frame: Frame) -> None:
+    """The first spectrum becomes the beam, as the first microphone would hear its talker."""
+    microphones, entries = frame.microphones, hermitian.entries(frame.microphones)
+    speech, noise = shaped(learned.speech, RUNS, entries), shaped(learned.noise, RUNS, entries)
+    eigenvectors, past = shaped(learned.eigenvectors, RUNS, microphones), shaped(memory.past, _RING, microphones + 1)
+    if frame.guided:
+        _learn(axis, learned, speech, noise, past[(memory.hop - MASK_LAG) % _RING], frame.mask)
+    trust, kept = learned.speech_frames / (learned.speech_frames + _TRUSTED_FRAMES), past[memory.hop % _RING]
+    for run in range(RUNS):
+        at, weights = run * RUN, _mvdr(speech[run], noise[run], eigenvectors[run], memory.work[:])
+        beam = scaled(run_of(frame.spectra[0], at), 1 - trust)
+        for m in range(microphones):
+            store_run(kept[m], at, run_of(frame.spectra[m], at))
+            beam = plus(beam, scaled(times(get(weights[m]), run_of(frame.spectra[m], at)), trust))
+        store_run(frame.spectra[0], at, beam)
+        store_run(kept[microphones], at, beam)
+    memory.hop += 1
+
+
+def beamformer() -> Stage[Learned]:
+    return Stage(Binding(steer, fine_bands.axis_of(PRESETS["sphinx"]), reserve(_Memory)), reserve(Learned))
 
 
 @kernel
-def _learn(progress: _Progress, speech: Floats, noise: Floats, frame: Floats, mask: Mask) -> None:
+def _learn(axis: fine_bands.Axis, learned: Learned, speech: Floats, noise: Floats, frame: Floats, mask: Mask) -> None:
     """`frame` holds each microphone's spectrum, and then the beam's. A bin counts only if it is surely one or other."""
     microphones, of_speech, of_noise = len(frame) - 1, scratch(SPECTRUM).bins, scratch(SPECTRUM).bins
     share, focus = mask.talking * load(mask.speech) + 1e-9, log(load(mask.focus))
-    fine_bands.to_bins(progress.axis, exp(_SPEECH_EXPONENT * log(share) + _FOCUS_EXPONENTS[0] * focus), of_speech)
+    fine_bands.to_bins(axis, exp(_SPEECH_EXPONENT * log(share) + _FOCUS_EXPONENTS[0] * focus), of_speech)
     rest = maximum(1 - share * share * exp(_FOCUS_EXPONENTS[1] * focus), 1e-9)
-    fine_bands.to_bins(progress.axis, exp(_NOISE_EXPONENT * log(rest)) + _LEAST_NOISE, of_noise)
-    shortfall = _shortfall(progress, frame[0], frame[-1], of_speech)
+    fine_bands.to_bins(axis, exp(_NOISE_EXPONENT * log(rest)) + _LEAST_NOISE, of_noise)
+    shortfall = _shortfall(learned, frame[0], frame[-1], of_speech)
     forgetting = mask.talking / _SPEECH_FRAMES + _FORGETTING * shortfall
     noise_kept = _NOISE_KEPT * (1 - _NOISE_FORGETTING * shortfall)
-    progress.speech_frames = min(progress.speech_frames + mask.talking, 1e4)
+    learned.speech_frames = min(learned.speech_frames + mask.talking, 1e4)
     for run in range(RUNS):
         at, heard = run * RUN, TINY + 0 * segment(of_speech, 0, RUN)
         for m in range(microphones):
             heard += power(run_of(frame[m], at))
-        level = segment(progress.level, at, RUN)
-        store_segment(progress.level, at, level + _LEVEL_RATE * (log(heard) - level))
-        frames = segment(progress.noise_frames, at, RUN)
+        level = segment(learned.level, at, RUN)
+        store_segment(learned.level, at, level + _LEVEL_RATE * (log(heard) - level))
+        frames = segment(learned.noise_frames, at, RUN)
         frames = maximum(noise_kept * frames, minimum(frames, _LEAST_NOISE_FRAMES)) + segment(of_noise, at, RUN)
-        store_segment(progress.noise_frames, at, frames)
+        store_segment(learned.noise_frames, at, frames)
         to_speech = segment(of_speech, at, RUN) / (heard + _SPEECH_RANGE * exp(level))
         to_noise = segment(of_noise, at, RUN) / frames
         new_noise = to_noise / (heard + _NOISE_RANGE * exp(level))
@@ -155,7 +136,7 @@ def _learn(progress: _Progress, speech: Floats, noise: Floats, frame: Floats, ma
 
 
 @inline
-def _shortfall(progress: _Progress, heard: Spectrum, beam: Spectrum, of_speech: Floats) -> float:
+def _shortfall(learned: Learned, heard: Spectrum, beam: Spectrum, of_speech: Floats) -> float:
     """Nepers by which the beam now weakens the speech more than it usually does."""
     gain = weight = 0 * segment(of_speech, 0, RUN)
     for at in range(0, BINS, RUN):
@@ -163,9 +144,9 @@ def _shortfall(progress: _Progress, heard: Spectrum, beam: Spectrum, of_speech: 
         gain += segment(of_speech, at, RUN) * clip(change, _LEAST_GAIN, 0)
         weight += segment(of_speech, at, RUN)
     evidence, now = total(weight) / (total(weight) + _EVIDENCE_BINS), total(gain) / (total(weight) + 1e-9)
-    progress.recent_gain += _GAIN_RATES[0] * evidence * (now - progress.recent_gain)
-    progress.usual_gain += _GAIN_RATES[1] * evidence * (now - progress.usual_gain)
-    return float(evidence * max(progress.usual_gain - progress.recent_gain - _GAIN_MARGIN, 0.0))
+    learned.recent_gain += _GAIN_RATES[0] * evidence * (now - learned.recent_gain)
+    learned.usual_gain += _GAIN_RATES[1] * evidence * (now - learned.usual_gain)
+    return float(evidence * max(learned.usual_gain - learned.recent_gain - _GAIN_MARGIN, 0.0))
 
 
 @inline

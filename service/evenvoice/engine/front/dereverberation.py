@@ -6,18 +6,25 @@ bins takes in the frames since its last turn, and is solved, so every hop costs 
 correlations are soon forgotten once their filter no longer fits.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from evenvoice.engine.compiled.jit import direct, inline, kernel
+from evenvoice.config import MOST_MICROPHONES
+from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log
-from evenvoice.engine.compiled.records import Floats, allocate_array, floats, record
+from evenvoice.engine.compiled.records import Floats, field, floats, record, reserve, shaped
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, sqrt, store, store_segment, total
+from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.front import hermitian
+from evenvoice.engine.front.frame import Frame, Stage
 from evenvoice.engine.front.hermitian import DITHER, RUNS, Entry, get, place, put
 from evenvoice.engine.front.spectra import (
+    RATE,
     RUN,
     TINY,
     Spectrum,
+    Transformer,
     minus,
     plus,
     power,
@@ -26,12 +33,14 @@ from evenvoice.engine.front.spectra import (
     store_run,
     times,
     times_conjugate,
+    transformer_for,
 )
 from evenvoice.engine.spectrum.fft import BINS
 
 DELAY = 1  # Frames. The usual 2 spares the early reflections, and leaves a recognizer a fifth more errors.
 _MOST_TAPS = 12
 _MOST_WEIGHTS = 32  # Taps times microphones. The work grows with the cube of this.
+_MOST_ENTRIES = hermitian.entries(_MOST_WEIGHTS + MOST_MICROPHONES)
 _KEPT = 0.98  # Of the correlations, in a turn: a memory of 13 s.
 _FIT_KEPT = 0.96  # Of the sums that show whether the filter still fits, in a hop.
 _USUAL_MISMATCH = 0.45  # The share by which a fitting filter's prediction may need scaling.
@@ -63,35 +72,26 @@ class _Agreement:
 
 
 @record
-class _Fit:
+class Learned:
+    correlations: Floats = field(Entry, RUNS * _MOST_ENTRIES)  # Shaped (runs, entries).
+    filters: Floats = field(Entry, RUNS * MOST_MICROPHONES * _MOST_WEIGHTS)  # Shaped (runs, microphones, weights).
     frames: Floats = floats(RUNS)  # That each run's correlations rest on.
     along: float  # As in `_Agreement`, but over all bins, each by its weight.
     strength: float
 
 
+@record
+class _Memory:
+    hop: int = field(np.int64)
+    agreement: Floats = field(_Agreement, RUNS)
+    weights: Floats = field(_Weights, _RING)
+    past: Floats = field(Spectrum, _RING * MOST_MICROPHONES)  # Shaped (frames, microphones).
+    work: Floats = field(Entry, max(_MOST_ENTRIES, 2 * RUNS * (_MOST_WEIGHTS + MOST_MICROPHONES)))
+
+
+@inline
 def taps_for(microphones: int) -> int:
     return min(_MOST_WEIGHTS // microphones, _MOST_TAPS)
-
-
-class Dereverberator:
-    """`learned` may be shared with another. `memory` holds the recent signal."""
-
-    def __init__(self, microphones: int) -> None:
-        size = taps_for(microphones) * microphones
-        entries = hermitian.entries(size + microphones)
-        correlations, filters = allocate_array(Entry, RUNS, entries), allocate_array(Entry, RUNS, microphones, size)
-        self.learned = [correlations, filters, allocate_array(_Fit, 1)]
-        self.memory = [
-            allocate_array(Spectrum, _RING, microphones),
-            allocate_array(_Weights, _RING),
-            allocate_array(_Agreement, RUNS),
-            np.zeros(1, np.int64),
-            allocate_array(Entry, max(entries, 2 * RUNS * (size + microphones))),  # Room to work in.
-        ]
-
-    def process(self, heard: Floats) -> Floats:
-        direct[_dereverberate](*self.learned, *self.memory, heard, out := np.empty_like(heard))
-        return out
 
 
 @inline
@@ -108,44 +108,40 @@ def _inverse_power(power: Vector, agreement: _Agreement) -> Vector:
     return sounding * sounding / (power * sqrt(sqrt(exp(load(agreement.level)) / power + 1 / _LOUDEST)))
 
 
-@kernel
-def _dereverberate(
-    correlations: Floats,
-    filters: Floats,
-    boxed_fit: Floats,
-    past: Floats,
-    weights: Floats,
-    agreement: Floats,
-    hops: Floats,
-    work: Floats,
-    heard: Floats,
-    out: Floats,
-) -> None:
-    (microphones, size), fit = filters.shape[1:], boxed_fit[0]
-    for frame in range(len(heard)):
-        hop = hops[0]
-        fit.along = _FIT_KEPT * fit.along + TINY
-        fit.strength = _FIT_KEPT * fit.strength + TINY
-        for at in range(0, BINS, RUN):
-            _predict(filters[at // RUN], past, hop, at, work)
-            share, left = _safe_share(heard[frame], work, at, agreement[at // RUN], fit)
-            for m in range(microphones):
-                z = run_of(heard[frame, m], at)
-                store_run(past[hop % _RING, m], at, z)
-                z = minus(z, scaled(get(work[m]), share))
-                store_run(out[frame, m], at, z)
-                left += power(z)
-            store_segment(weights[hop % _RING].inverse_power, at, _inverse_power(left, agreement[at // RUN]))
-        run = hop % RUNS
-        kept = _share_kept(fit, run)
-        _correlate(correlations[run], kept, past, weights, hop, run * RUN, size, work)
-        fit.frames[run] = kept * fit.frames[run] + min(hop + 1, RUNS)
-        _solve(correlations[run], _LEAST_LOADING + _PRIOR_FRAMES / fit.frames[run], work, filters[run])
-        hops[0] += 1
+@stage(Frame)
+def dereverberate(tables: Transformer, memory: _Memory, learned: Learned, frame: Frame) -> None:
+    microphones, hop, work = frame.microphones, memory.hop, memory.work[:]
+    size, spectra = taps_for(microphones) * microphones, frame.spectra[:microphones]
+    past = shaped(memory.past, _RING, microphones)
+    filters = shaped(learned.filters, RUNS * microphones, size).reshape(RUNS, microphones, size)
+    learned.along = _FIT_KEPT * learned.along + TINY
+    learned.strength = _FIT_KEPT * learned.strength + TINY
+    for run in range(RUNS):
+        at, agreement = run * RUN, memory.agreement[run]
+        _predict(filters[run], past, hop, at, work)
+        share, left = _safe_share(spectra, work, at, agreement, learned)
+        for m in range(microphones):
+            z = run_of(spectra[m], at)
+            store_run(past[hop % _RING, m], at, z)
+            z = minus(z, scaled(get(work[m]), share))
+            store_run(spectra[m], at, z)
+            left += power(z)
+        store_segment(memory.weights[hop % _RING].inverse_power, at, _inverse_power(left, agreement))
+    run = hop % RUNS
+    kept = _share_kept(learned, run)
+    correlations = shaped(learned.correlations, RUNS, hermitian.entries(size + microphones))[run]
+    _correlate(correlations, kept, past, memory.weights[:], hop, run * RUN, size, work)
+    learned.frames[run] = kept * learned.frames[run] + min(hop + 1, RUNS)
+    _solve(correlations, _LEAST_LOADING + _PRIOR_FRAMES / learned.frames[run], work, filters[run])
+    memory.hop += 1
+
+
+def dereverberator() -> Stage[Learned]:
+    return Stage(Binding(dereverberate, transformer_for(RATE), reserve(_Memory)), reserve(Learned))
 
 
 @inline
-def _share_kept(fit: _Fit, run: int) -> float:
+def _share_kept(fit: Learned, run: int) -> float:
     """Of a run's correlations, in this turn.
 
     The right filter's prediction is wholly borne out. If it needs scaling, up or down, something has changed.
@@ -167,7 +163,9 @@ def _predict(filters: Floats, past: Floats, hop: int, at: int, out: Floats) -> N
 
 
 @inline
-def _safe_share(heard: Floats, predicted: Floats, at: int, agreement: _Agreement, fit: _Fit) -> tuple[Vector, Vector]:
+def _safe_share(
+    heard: Sequence[Spectrum], predicted: Floats, at: int, agreement: _Agreement, fit: Learned
+) -> tuple[Vector, Vector]:
     """The share of the prediction that the last few frames bear out, and the floor on the power that is left.
 
     A filter that has not yet heard this talker's place would add more reverberation than it takes away.

@@ -5,15 +5,19 @@ the reference comes after its echo, the microphones wait for it, and the output 
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
+from evenvoice.config import MOST_MICROPHONES, MOST_REFERENCES
 from evenvoice.engine.compiled.jit import direct, inline, kernel
-from evenvoice.engine.compiled.records import Floats, allocate, allocate_array, boxed, field, floats, record, scratch
+from evenvoice.engine.compiled.records import Floats, allocate, boxed, field, floats, record, reserve, scratch, shaped
 from evenvoice.engine.compiled.simd import Vector, load, segment, store, store_row, store_segment, total
+from evenvoice.engine.compiled.stages import ROWS, Binding, stage
 from evenvoice.engine.front import alignment, canceller, delay, meter, spectra, suppressor
 from evenvoice.engine.front.alignment import Alignment
 from evenvoice.engine.front.canceller import Path
+from evenvoice.engine.front.frame import Frame, Stage
 from evenvoice.engine.front.spectra import HOP, RATE, RUN, TINY, Spectrum, Transformer, minus, run_of, store_run
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS
@@ -21,6 +25,7 @@ from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 from evenvoice.presets import PRESETS, Seconds
 
 LOOK_AHEAD = 1  # Hops.
+LONGEST_WAIT = delay.EARLIEST + canceller.EARLY  # Hops, for a late reference.
 _REPLAYED = 24  # Hops from which the canceller learns when it starts afresh.
 _RING = 128  # Hops of the reference that are kept, for the longest lag, the partitions and the replay.
 _NEARBY = 4  # Hops on each side of the lag, within which a jump of the delay is still suppressed at once.
@@ -33,21 +38,10 @@ _BETTER = 0.7  # A fresh filter wins if it leaves less than this share of what t
 
 @record
 class Learned:
-    """What is learned besides the paths."""
-
     alignment: Alignment
     levels: suppressor.Levels
     moves: int  # The alignment's count when the paths last followed it.
-
-
-@record
-class _History:
-    hop: int = field(np.int64)  # Hops that have been cancelled. The alignment may have heard more.
-    alignment: alignment.Memory
-    axis: fine_bands.Axis
-    played: Floats = floats(_RING, FINE_BANDS)  # Powers.
-    powers: Sequence[suppressor.Powers] = field(suppressor.Powers, 2)
-    fresh: Path
+    paths: Floats = field(Path, MOST_MICROPHONES)
 
 
 @record
@@ -58,32 +52,50 @@ class _Microphone:
     left: Floats = floats(_REPLAYED)  # The energy of each hop's error.
 
 
-class Echo:
-    """`learned` may be shared with another. `memory` holds the recent signal."""
+@record
+class _History:
+    hop: int = field(np.int64)  # Hops that have been cancelled. The alignment may have heard more.
+    alignment: alignment.Memory
+    axis: fine_bands.Axis
+    played: Floats = floats(_RING, FINE_BANDS)  # Powers.
+    powers: Sequence[suppressor.Powers] = field(suppressor.Powers, 2)
+    fresh: Path
+    inputs: suppressor.Inputs
+    work: suppressor.SuppressorWork
+    meter: meter.Meter
+    microphones: Floats = field(_Microphone, MOST_MICROPHONES)
+    ring: Floats = field(Spectrum, _RING * MOST_REFERENCES)  # Shaped (hops, references).
 
-    def __init__(self, microphones: int, references: int) -> None:
-        self.learned = [boxed(allocate(Learned)), allocate_array(Path, microphones)]
-        self.memory = [
-            boxed(allocate(_History)),
-            allocate_array(_Microphone, microphones),
-            allocate_array(Spectrum, _RING, references),
-            boxed(allocate(suppressor.SuppressorWork)),
-            boxed(allocate(meter.Meter)),
-        ]
-        self.memory[0][0].axis = fine_bands.axis_of(PRESETS["sphinx"])
-        self.wait_at_most(delay.EARLIEST + canceller.EARLY)
+
+@record
+class _Tables:
+    transformer: Transformer
+    suppressor: suppressor.Suppressor
+
+
+@cache
+def _tables_for(rate: int) -> _Tables:
+    tables = allocate(_Tables)
+    tables.transformer = spectra.transformer_for(rate)
+    tables.suppressor = suppressor.shipped()
+    return tables
+
+
+class Echo(Stage[Learned]):
+    def __init__(self, rate: int) -> None:
+        super().__init__(Binding(_remove, _tables_for(rate), reserve(_History)), reserve(Learned))
+        self.memory.axis = fine_bands.axis_of(PRESETS["sphinx"])
+        self.alignment = self.learned.alignment
+        self._listening = self.memory.alignment
+        self.wait_at_most(LONGEST_WAIT)
 
     def wait_at_most(self, hops: int) -> None:
         """An echo that needs a longer wait for its reference is left alone, and only sets `wanted_wait`."""
-        self.memory[0][0].alignment.most_wait = hops
+        self._listening.most_wait = hops
 
     def forget_delay(self) -> None:
         """For a caller that has shifted the reference."""
-        direct[_forget_delay](self.learned[0])
-
-    @property
-    def alignment(self) -> Alignment:
-        return self.learned[0][0].alignment
+        direct[_forget_delay](boxed(self.learned))
 
     @property
     def wait(self) -> int:
@@ -105,30 +117,13 @@ class Echo:
         return bool(self.alignment.found and self.alignment.score < delay.LOST)
 
     @property
+    def is_heard(self) -> bool:
+        return bool(self.alignment.score > delay.CLEAR)
+
+    @property
     def unheard_for(self) -> Seconds:
         """How much has been played, if none of it was ever found in the microphone."""
-        return 0 if self.alignment.ever_found else int(self.memory[0][0].alignment.played_hops) * HOP / RATE
-
-    def cancel(self, tables: Floats, signal: Floats) -> tuple[Floats, Floats, Floats]:
-        """For the frames that need wait no longer: the microphones' spectra, those less the linear echo, and the
-        suppressor's inputs.
-
-        `signal` holds the microphones and then the references. It begins with the first frame that is still due, and
-        goes on for `LOOK_AHEAD` past the last.
-        """
-        frames = signal.shape[1] // HOP - 1 - LOOK_AHEAD
-        heard, errors = np.empty((2, frames, len(self.learned[1])), Spectrum)
-        inputs = np.empty(frames, suppressor.Inputs)
-        done = direct[_advance](tables, *self.learned, *self.memory[:3], signal, heard, errors, inputs)
-        return heard[:done], errors[:done], inputs[:done]
-
-    def remove(self, tables: Floats, signal: Floats) -> tuple[Floats, Floats, Floats]:
-        """As `cancel`, but with the residual echo suppressed, and the meter's readings in the inputs' place."""
-        heard, errors, inputs = self.cancel(tables, signal)
-        direct[suppressor.suppress](boxed(suppressor.shipped()), self.memory[3], inputs, errors)
-        readings = np.empty((meter.READINGS, len(heard)), np.float32)
-        direct[meter.read](self.memory[4], inputs, heard, errors, readings)
-        return heard, errors, readings
+        return 0 if self.alignment.ever_found else int(self._listening.played_hops) * HOP / RATE
 
 
 @kernel
@@ -136,38 +131,41 @@ def _forget_delay(boxed_learned: Floats) -> None:
     alignment.forget_delay(boxed_learned[0].alignment)
 
 
+@stage(ROWS, Frame)
+def _remove(tables: _Tables, history: _History, learned: Learned, signal: Floats, frame: Frame) -> None:
+    cancel(tables.transformer, history, learned, signal, frame)
+    if frame.ready:
+        suppressor.suppress(tables.suppressor, history.work, history.inputs, frame.spectra[: frame.microphones])
+        meter.read(history.meter, learned.alignment, history.inputs.active, frame)
+
+
 @kernel
-def _advance(
-    boxed_tables: Floats,
-    boxed_learned: Floats,
-    paths: Floats,
-    boxed_history: Floats,
-    microphones: Floats,
-    ring: Floats,
-    signal: Floats,
-    heard: Floats,
-    errors: Floats,
-    inputs: Floats,
-) -> int:
-    """Listen to each new hop, and cancel those whose reference has come. Returns how many frames those are."""
-    tables, learned, history, done = boxed_tables[0], boxed_learned[0], boxed_history[0], 0
-    for frame in range(history.alignment.hop - history.hop, len(heard)):
-        _listen(tables, learned.alignment, history, ring, signal, (frame + LOOK_AHEAD) * HOP)
-        while done <= frame + min(learned.alignment.first_lag, 0):
-            for m in range(len(microphones)):
-                spectra.analyse(tables, signal[m, done * HOP :], heard[done, m])
-                for at in range(0, BINS, RUN):
-                    error = minus(run_of(heard[done, m], at), run_of(microphones[m].late_echo, at))
-                    store_run(errors[done, m], at, error)
-            active = _is_active(learned.alignment, history)
-            if active:
-                _renew_paths(tables, learned, history, paths, microphones, ring)
-            start = (done + LOOK_AHEAD) * HOP
-            _estimate_echoes(tables, learned.alignment, history, paths, microphones, ring, signal, start, active)
-            _describe(tables, learned, history, paths[0], microphones[0], signal[0, start:], active, inputs[done])
-            history.hop += 1
-            done += 1
-    return done
+def cancel(tables: Transformer, history: _History, learned: Learned, signal: Floats, frame: Frame) -> None:
+    """Listen to the newest hop, and take the linear echo from the oldest frame if its reference has come.
+
+    `signal` holds the microphones and then the references. It begins with that frame, and goes on for `LOOK_AHEAD` past
+    the last one that is waiting.
+    """
+    aligned, newest = learned.alignment, frame.waiting - 1
+    ring = shaped(history.ring, _RING, frame.references)
+    paths, microphones = learned.paths[: frame.microphones], history.microphones[: frame.microphones]
+    if history.alignment.hop <= history.hop + newest:
+        _listen(tables, aligned, history, ring, signal, (newest + LOOK_AHEAD) * HOP)
+    frame.ready = newest + aligned.first_lag >= 0
+    if not frame.ready:
+        return
+    for m, each in enumerate(microphones):
+        spectra.analyse(tables, signal[m], frame.spectra[m])
+        if m == 0:
+            frame.heard = frame.spectra[0]
+        for at in range(0, BINS, RUN):
+            store_run(frame.spectra[m], at, minus(run_of(frame.spectra[m], at), run_of(each.late_echo, at)))
+    active, start = _is_active(aligned, history), LOOK_AHEAD * HOP
+    if active:
+        _renew_paths(tables, learned, history, paths, microphones, ring)
+    _estimate_echoes(tables, aligned, history, paths, microphones, ring, signal, start, active)
+    _describe(tables, learned, history, paths[0], microphones[0], signal[0, start:], active, history.inputs)
+    history.hop += 1
 
 
 @kernel
@@ -296,7 +294,5 @@ def _describe(
         store(now.nearby, load(now.nearby) + load(history.played, (hop - 1 - lag) % _RING) * (1 / (3 * _NEARBY)))
     suppressor.track_noise(learned.levels, now.error, active)
     inputs.active = active
-    inputs.found = aligned.found
-    inputs.delay = aligned.delay
     if active:
         suppressor.set_inputs(learned.levels, now, ahead, aligned.score, path.mismatch, inputs)

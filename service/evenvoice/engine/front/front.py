@@ -1,153 +1,238 @@
-"""The front's steps, in order: choose the channels and resample them, cancel the echo, and steer the array."""
+"""Any channels in, and one signal at the preset's rate out.
 
-from copy import copy
+The channels are resampled into a history. The survey looks at that, and a device carries out its plan. When the plan
+changes, a new device first learns from the history, and the output then fades over to it.
+"""
 
 import numpy as np
 
-from evenvoice.config import Config
-from evenvoice.engine.compiled.jit import direct
-from evenvoice.engine.compiled.records import Floats, boxed, copied_array
-from evenvoice.engine.front import echo, faults, meter, spectra
-from evenvoice.engine.front.beamformer import Beamformer, Mask
-from evenvoice.engine.front.dereverberation import Dereverberator
-from evenvoice.engine.front.masks import Guide, MaskQueue
-from evenvoice.engine.front.spectra import HOP, RATE
-from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.presets import FRAME_SHIFT, PRESETS
+from evenvoice.config import MOST_MICROPHONES, Config
+from evenvoice.engine.compiled import stages
+from evenvoice.engine.compiled.jit import direct, kernel
+from evenvoice.engine.compiled.records import Floats, allocate, field, pointed_to, record
+from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, HANDLE, Binding, stage
+from evenvoice.engine.enhance.profiles import Voices
+from evenvoice.engine.front.device import READINGS_KEPT, Device, Timeline, new_timeline
+from evenvoice.engine.front.echo import LONGEST_WAIT, Echo
+from evenvoice.engine.front.survey.evidence import WINDOW
+from evenvoice.engine.front.survey.findings import UNHEARD_REFERENCE, Channels, Plan, Role, summary, warnings_of
+from evenvoice.engine.front.survey.survey import FIRST_GLANCE, GLANCE, Survey
+from evenvoice.engine.model.file import Model
+from evenvoice.engine.spectrum.resample import Polyphase, Resampler, resample
+from evenvoice.presets import Seconds
 
-_MOST_FRAMES = 64  # That are processed at once, so that a long push needs little memory.
-_NO_SAMPLES = np.empty(0, np.float32)
-_NO_MASKS = np.empty(0, Mask)
+_HISTORY: Seconds = WINDOW + 2 * GLANCE
+# Of playing with no echo, after which the user is warned: in the middle of an utterance, and at its end.
+_UNHEARD_LIVE: Seconds = 5
+_UNHEARD_AT_END: Seconds = 1
+
+
+@record
+class _Memory:
+    of_device: Floats = field(np.intp, HANDLE)  # The handle of its stage.
+
+
+@stage(FLOATS, FLAG, FLOATS, COUNTS)
+def _advance(
+    resampler: Polyphase, memory: _Memory, timeline: Timeline, samples: Floats, last: bool, out: Floats, given: Floats
+) -> None:
+    """`samples` are interleaved. `given[0]` is set to the number that come `out`."""
+    if memory.of_device[0]:
+        timeline.written += resample(resampler, samples, last, pointed_to(timeline.history), timeline.written)
+        stages.run(memory.of_device, out, given)
+    else:
+        given[0] = resample(resampler, samples, last, out.reshape(1, -1), 0)
+
+
+@kernel
+def _run(handle: Floats, samples: Floats, last: bool, out: Floats, given: Floats) -> None:
+    stages.run(handle, samples, last, out, given)
 
 
 class Front:
-    """Takes samples on the int16 scale: (samples,), or (samples, channels) with a layout. Its output is aligned."""
+    """Takes float32 samples on the int16 scale. Its output is aligned with them.
 
-    def __init__(self, config: Config, guide: Guide | None = None) -> None:
-        """Several microphones need a `guide`."""
-        rate, layout = config.sample_rate or config.output_rate, config.layout or ""
-        self._channels = np.array([n for letter in "MR" for n in range(len(layout)) if layout[n] == letter], np.intp)
-        resampled = max(len(self._channels), 1) * (rate != config.output_rate)
-        self._resamplers = [Resampler(rate, config.output_rate) for _ in range(resampled)]
-        self.device = _Device(config, guide) if len(self._channels) > 1 else None
-        self.echo = self.device.echo if self.device else None
+    `handle` is its stage, which a caller may run within its own compiled call. That caller gives it at most `room`
+    samples at a time, and calls `expect` before each run and `note` after it.
+    """
 
-    def share_learning(self, other: "Front") -> None:
-        """From now on, go on from what `other` has learned, and teach it what this one hears."""
-        if self.device and other.device:
-            for own, others in zip(self.device.stages, other.device.stages, strict=True):
-                own.learned = others.learned
-
-    def push(self, samples: Floats, last: bool = False) -> Floats:
-        return self.combine(self.resample(samples, last), last)
-
-    def resample(self, samples: Floats, last: bool = False) -> Floats:
-        """At the preset's rate: (samples,), or with a layout (channels in use, samples)."""
-        if samples.ndim == 1:
-            return self._resamplers[0].push(samples, last) if self._resamplers else samples
-        signal = samples.T.take(self._channels, axis=0)
-        if self._resamplers:
-            signal = np.array([each.push(row, last) for each, row in zip(self._resamplers, signal, strict=True)])
-        return signal
-
-    def combine(self, signal: Floats, last: bool = False) -> Floats:
-        """One channel from what `resample` gave."""
-        if self.device:
-            return self.device.push(signal, last)
-        return signal if signal.ndim == 1 else signal[0]
-
-
-class _Device:
-    """Several channels at the preset's rate in, and one out. Its sound runs on from one utterance into the next."""
-
-    def __init__(self, config: Config, guide: Guide | None) -> None:
-        microphones, references = ((config.layout or "").count(letter) for letter in "MR")
-        self._tables, self._stride = boxed(spectra.transformer_for(config.output_rate)), RATE // config.output_rate
-        self.echo = echo.Echo(microphones, references) if references else None
-        self._array = (Dereverberator(microphones), Beamformer(microphones)) if microphones > 1 else None
-        self._masks = MaskQueue(guide, PRESETS[PRESETS[config.preset].model]) if guide else None
-        self._health = np.zeros(microphones, faults.Health)
-        self._context = hold_back(config) * self._stride - HOP  # Samples that a frame needs besides its own hop.
-        self._early = self._context  # Samples that come out next, and are not wanted.
-        self.log = meter.Log(round(FRAME_SHIFT * RATE))
-        self.log.begin(self._early)
-        self._held = np.zeros((microphones + references, self._context), np.float32)
-        self._waiting = 0  # Hops among those that have been looked at, and wait for a late reference.
-        self._overlap, self._guide_overlap = np.zeros((2, HOP), np.float32)
+    def __init__(self, config: Config, stated: str, rate: int, model: Model, voices: Voices) -> None:
+        """`stated` is a layout, and `rate` the input's. A guide starts from the `voices` that are known by then."""
+        self.stated = stated
+        self.rate = rate
+        self.channels: Channels | None = None  # Once the survey has settled.
+        self.may_add_references = True
+        self._config = config
+        self._output_rate = config.output_rate
+        self._model = model
+        self._voices = voices
+        self._most_wait = LONGEST_WAIT
+        self._reported: tuple[Role, ...] = ()
+        self._told: set[str] = set()
+        self.warnings: tuple[str, ...] = ()  # That are new. The caller takes them.
+        self._taken = 0  # Samples of input in this utterance, and of output.
+        self._given = 0
+        used = [n for n, letter in enumerate(stated) if letter != "N"]
+        # Where they are few, unused channels are surveyed too, in case the layout is shifted.
+        self._columns = list(range(len(stated))) if len(used) > 1 and len(stated) <= MOST_MICROPHONES else used
+        self._resampler = Resampler(rate, config.output_rate, len(stated), self._columns)
+        self._memory = allocate(_Memory)
+        self._history = np.zeros(
+            (len(self._columns), round(_HISTORY * config.output_rate) * (len(used) > 1)), np.float32
+        )
+        self._timeline = new_timeline(self._history)
+        self._delays, self._erles = np.asarray(self._timeline.readings)
+        self.handle = np.zeros(HANDLE, np.intp)
+        stages.link(self.handle, Binding(_advance, self._resampler.state, self._memory), self._timeline)
+        self.room = np.iinfo(np.intp).max
+        self._device: Device | None = None
+        self._survey: Survey | None = None
+        self.has_meter = len(used) > 1 and not set(stated) <= set("MN")
+        if len(used) > 1:
+            self._survey = Survey("".join(stated[n] for n in self._columns), config, model)
+            self._rest: Seconds = 0  # For which the survey has already heard what is to come.
+            self._interval = FIRST_GLANCE
+            self.room = round(FIRST_GLANCE * rate)
+            self._follow(self._survey.findings.plan)
 
     @property
-    def stages(self) -> list[echo.Echo | Dereverberator | Beamformer]:
-        return [*[self.echo] * bool(self.echo), *(self._array or ())]  # type: ignore[list-item]
+    def echo(self) -> Echo | None:
+        return self._device.echo if self._device else None
 
-    def push(self, signal: Floats, last: bool) -> Floats:
-        if self._stride > 1:
-            signal, narrow = np.zeros((len(signal), self._stride * signal.shape[1]), np.float32), signal
-            signal[:, :: self._stride] = narrow
-        out = self._advance(signal)
-        if last:  # What was drained is left out when it comes again.
-            out, self._early = np.concatenate((out, self._drained())), self._held.shape[1]
-        return out if self._stride == 1 else out[:: self._stride].copy()
+    @property
+    def dereverberates(self) -> bool:
+        return bool(self._device and self._device.guide)
 
-    def take_readings(self, frames: int, last: bool) -> Floats:
-        """The echo meter's, for the processor's next `frames`, which may be an utterance's `last`."""
-        readings = self.log.take(frames)
-        if last:
-            self.log.begin(self._early)
-        return readings
+    def trust_references(self) -> None:
+        """They come from the loudspeaker's own queue, so they are no microphones, whatever they sound like."""
+        if self._survey:
+            self._survey.trusts_references = True
 
-    def _drained(self) -> Floats:
-        """The output that is still owed. It comes from a copy that is fed silence, so that this one can go on."""
-        other, owed, parts = self._copy(), self._held.shape[1] - self._early, [_NO_SAMPLES]
-        while sum(map(len, parts)) < owed:
-            parts.append(other._advance(np.zeros((len(self._held), self._context + HOP), np.float32)))
-        return np.concatenate(parts)[:owed]
-
-    def _advance(self, signal: Floats) -> Floats:
-        self._held = held = np.concatenate((self._held, signal), axis=1)
-        seen = self._context + self._waiting * HOP
-        if not (hops := (held.shape[1] - seen) // HOP):
-            return _NO_SAMPLES
-        if self._array:
-            direct[faults.replace_faulty](self._health, held, seen, hops)
-        parts = []
-        for start in range(0, hops, _MOST_FRAMES):
-            frames = self._waiting + min(hops - start, _MOST_FRAMES)
-            parts.append(out := self._process(np.ascontiguousarray(held[:, : frames * HOP + self._context]), frames))
-            self._waiting = frames - len(out) // HOP
-            held = held[:, len(out) :]
-        self._held, out = held.copy(), parts[0] if len(parts) == 1 else np.concatenate(parts)
-        out, self._early = out[self._early :], max(self._early - len(out), 0)
-        return out
-
-    def _process(self, signal: Floats, frames: int) -> Floats:
-        """Fewer than `frames` come out while the echo canceller waits for a late reference."""
+    def wait_at_most(self, hops: int) -> None:
+        """As `Echo.wait_at_most`, for every canceller from now on."""
+        self._most_wait = hops
         if self.echo:
-            heard, wanted, readings = self.echo.remove(self._tables, signal)
-            self.log.add(readings)
-            if not len(heard):
-                return _NO_SAMPLES
-        else:
-            heard = wanted = spectra.spectra_of(self._tables, signal, frames, len(self._health))
-        if self._array:
-            dereverberator, beamformer = self._array
-            wanted, masks = dereverberator.process(wanted), _NO_MASKS
-            if self._masks:
-                masks = self._masks.push(spectra.synthesize(self._tables, signal, heard, wanted, self._guide_overlap))
-            wanted = beamformer.process(wanted, masks)
-        return spectra.synthesize(self._tables, signal, heard, wanted, self._overlap)
+            self.echo.wait_at_most(hops)
 
-    def _copy(self) -> "_Device":
-        """One that can go on without changing this one. It has no guide, so its beam stays as it is."""
-        other = copy(self)
-        other.log = copy(self.log)
-        other.echo, other._array = copy(self.echo), self._array and (copy(self._array[0]), copy(self._array[1]))
-        other._masks, other._health, other._overlap = None, self._health.copy(), self._overlap.copy()
-        for stage in other.stages:
-            stage.learned, stage.memory = [*map(copied_array, stage.learned)], [*map(copied_array, stage.memory)]
-        return other
+    def forget_voices(self) -> None:
+        if self._device and self._device.guide:
+            self._device.guide.learned.focus = allocate(Voices)
 
+    def expect(self, samples: int) -> int:
+        """Note that so many are to go in, and return a number over 0 that the output cannot exceed."""
+        self.room -= samples
+        self._taken += samples
+        return self._taken * self._output_rate // self.rate + 1 - self._given
 
-def hold_back(config: Config) -> int:
-    """The most samples at the preset's rate that the front holds back, besides those of resampling."""
-    layout = (config.layout or "").replace("N", "")
-    return HOP * (2 + echo.LOOK_AHEAD * ("R" in layout)) * config.output_rate // RATE if len(layout) > 1 else 0
+    def note(self, given: int) -> None:
+        """Note how many samples came out, and have the survey look if its turn has come."""
+        self._given += given
+        if not self.room and self._survey:
+            self._rest -= self._interval
+            if self._rest < 0:
+                self._survey.glance(self._recent, self._interval, bool(self.echo and self.echo.is_heard))
+                self._follow(self._survey.findings.plan)
+            self._interval = GLANCE
+            self.room = round(GLANCE * self.rate)
+            self._report(False)
+
+    def push(self, samples: Floats, last: bool = False) -> Floats:
+        """The output for any number of samples, as (samples, channels). `last` ends an utterance."""
+        parts = []
+        while len(samples) > self.room:
+            piece, samples = samples[: self.room], samples[self.room :]
+            parts.append(self._push(piece, False))
+        parts.append(self._push(samples, last))
+        if last:
+            parts.append(self._end_utterance())
+        return np.concatenate(parts)
+
+    def readings(self, first: int, count: int) -> tuple[Floats, Floats]:
+        """The echo's delay and the ERLE, for that many of the utterance's latest frames."""
+        start = first % READINGS_KEPT
+        return self._delays[start : start + count].copy(), self._erles[start : start + count].copy()
+
+    def look_ahead(self, window: Floats) -> bool:
+        """Survey the next window of a recording before any is processed. Returns whether more would be of use.
+
+        `window` is (samples, channels), at the preset's rate, and up to `WINDOW` long.
+        """
+        if not self._survey:
+            return False
+        seconds = len(window) / self._output_rate
+        self._rest += seconds
+        self._survey.examine(window.T[self._columns], seconds)
+        return not self._survey.has_heard_enough
+
+    def follow_survey(self) -> None:
+        if self._survey:
+            self._follow(self._survey.findings.plan)
+
+    def learn_from(self, other: "Front") -> None:
+        """Go on from what another front with the same channels has found and learned."""
+        if other._survey and other._device:
+            self._survey = other._survey
+            self._follow(other._device.plan)
+            assert self._device
+            self._device.learn_from(other._device)
+
+    def _push(self, samples: Floats, last: bool) -> Floats:
+        out, given = np.empty(self.expect(len(samples)), np.float32), np.zeros(1, np.intp)
+        direct[_run](self.handle, samples.ravel(), last, out, given)
+        self.note(int(given[0]))
+        return out[: given[0]]
+
+    def _end_utterance(self) -> Floats:
+        """The device's sound runs on into the next utterance. What is given now is left out when it comes again."""
+        self._taken = self._given = 0
+        if not self._device:
+            return np.empty(0, np.float32)
+        timeline = self._timeline
+        if self._survey and not self.channels and self._rest <= 0:
+            self._survey.examine(self._recent(round(WINDOW * self._output_rate)), 0)
+            self.follow_survey()
+        owed, timeline.readings = self._device.drained(timeline)
+        timeline.given = timeline.origin = timeline.written
+        timeline.fade = timeline.faded = 0
+        self._report(True)
+        return owed
+
+    def _recent(self, count: int) -> Floats:
+        written, size = int(self._timeline.written), self._history.shape[1]
+        end, count = written % size, min(count, written)
+        if count <= end:
+            return self._history[:, end - count : end]
+        return np.concatenate((self._history[:, end - count :], self._history[:, :end]), axis=1)
+
+    def _follow(self, plan: Plan) -> None:
+        if not self.may_add_references:
+            plan = plan._replace(references=())
+        old, timeline = self._device, self._timeline
+        if old and old.plan == plan:
+            return
+        written = int(timeline.written)
+        start = max(written - round(WINDOW * self._output_rate), 0)
+        self._device = new = Device(plan, self._config, self._model, self._voices, start)
+        self.wait_at_most(self._most_wait)
+        if old:
+            new.learn_from(old)
+        if old and written > timeline.given > timeline.origin:
+            fading = old.drained(timeline)[0][: len(timeline.fading)]
+            timeline.fading[: len(fading)] = fading
+            timeline.fade = len(fading)
+            timeline.faded = 0
+        new.link(self._memory.of_device, timeline)
+
+    def _report(self, last: bool) -> None:
+        assert self._survey
+        messages = []
+        if (last or self._survey.is_settled) and self._survey.findings.roles != self._reported:
+            self._reported = self._survey.findings.roles
+            found = dict(zip(self._columns, self._reported, strict=True))
+            roles = tuple(found.get(n, Role.SPARE) for n in range(len(self.stated)))
+            self.channels = summary(roles, self.stated)
+            messages = warnings_of(roles, self.stated)
+        if "R" in self.stated and self.echo and self.echo.unheard_for > (_UNHEARD_AT_END if last else _UNHEARD_LIVE):
+            messages.append(UNHEARD_REFERENCE)
+        self.warnings += tuple(message for message in messages if message not in self._told)
+        self._told.update(messages)

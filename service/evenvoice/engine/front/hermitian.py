@@ -16,6 +16,7 @@ class Entry:
     imag: Floats = floats(RUN)
 
 
+@inline
 def entries(rows: int) -> int:
     return rows * (rows + 1) // 2
 

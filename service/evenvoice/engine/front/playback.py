@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from evenvoice.config import checked_rate
 from evenvoice.engine.front.samples import on_int16_scale
-from evenvoice.errors import AudioWarning
+from evenvoice.errors import AudioError, AudioWarning
 from evenvoice.presets import Seconds
 
 if TYPE_CHECKING:
@@ -42,6 +42,9 @@ class Playback:
     def add(self, samples: ArrayLike, rate: int) -> None:
         """A full queue loses its oldest audio, which has most likely been played with no microphone running."""
         rate, samples = checked_rate(rate), on_int16_scale(samples)
+        if samples.size not in samples.shape:
+            raise AudioError(f"What is played must be one channel, but has shape {samples.shape}. Pass their mean.")
+        samples = samples.ravel()
         with self._lock:
             if len(samples):
                 self._queue.append((rate, samples))

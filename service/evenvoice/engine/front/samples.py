@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.config import MOST_CHANNELS, check_layout_fits
+from evenvoice.config import MOST_CHANNELS
 from evenvoice.errors import AudioError
 from evenvoice.presets import FULL_SCALE
 
@@ -31,10 +31,14 @@ def check_floats(samples: NDArray[Any]) -> None:
     )
 
 
-def on_int16_scale(samples: Any, layout: str | None = None) -> NDArray[Any]:
-    """A caller's samples, checked, as a new float32 array on the int16 scale. With a layout, it has two dimensions."""
-    if type(samples) is np.ndarray and samples.dtype is _INT16 and samples.ndim == 1 and not layout:  # The usual case.
-        return samples.astype(_FLOAT32)
+def _is_usual(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 1 or (len(shape) == 2 and 1 < shape[1] <= MOST_CHANNELS)
+
+
+def on_int16_scale(samples: Any) -> NDArray[Any]:
+    """A caller's samples, checked, as a new float32 array on the int16 scale. Mono has one dimension."""
+    if type(samples) is np.ndarray and samples.dtype is _INT16 and _is_usual(samples.shape):
+        return samples.astype(_FLOAT32, order="C")
     if not isinstance(samples, np.ndarray):
         if not isinstance(samples, list | tuple) and not hasattr(samples, "__array__"):
             raise AudioError(
@@ -42,24 +46,17 @@ def on_int16_scale(samples: Any, layout: str | None = None) -> NDArray[Any]:
                 "Use numpy.frombuffer(data, '<i2') for raw bytes, or evenvoice.read_audio for a file."
             )
         samples = np.asarray(samples)
-    if layout:
-        if samples.ndim == 1:
-            samples = samples.reshape(-1, 1 if samples.size else len(layout))
-        if samples.ndim != 2 or samples.shape[1] > MOST_CHANNELS:
+    if not _is_usual(samples.shape):
+        if samples.ndim == 2 and (samples.shape[1] == 1 or (len(samples) == 1 and samples.size > MOST_CHANNELS)):
+            samples = samples.reshape(-1)
+        else:
             raise AudioError(
-                f"Samples must have the shape (samples, {len(layout)}), not {samples.shape}. Put time first."
+                f"Samples must be mono, or (samples, channels) with at most {MOST_CHANNELS} channels, but have shape "
+                f"{samples.shape}. Put time first."
             )
-        check_layout_fits(layout, samples.shape[1])
-    elif samples.ndim != 1:
-        if samples.ndim != 2 or 1 not in samples.shape:
-            raise AudioError(
-                f"Samples must be one channel, but have shape {samples.shape}. "
-                "Give Config a layout, pass one column, or let evenvoice.read_audio mix the channels."
-            )
-        samples = samples.reshape(-1)
     kind = samples.dtype
     if kind.kind == "i" and kind.itemsize == 2:
-        return np.asarray(samples).astype(np.float32, order="C")
+        return np.asarray(samples).astype(_FLOAT32, order="C")
     if kind.kind != "f":
         raise AudioError(f"Samples must be int16, or floats in [-1, 1], not {kind}. Convert them to either.")
     check_floats(samples)

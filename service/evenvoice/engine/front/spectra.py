@@ -1,7 +1,7 @@
 """The front's short-time spectra, and complex arithmetic on runs of their bins.
 
-Frames are 512 samples at 16 kHz, a hop of 256 apart, under a square-root Hann window. Signals are (channels, samples),
-and their spectra are (frames, channels). Audio at 8 kHz comes with a zero after each sample, and its mirrored upper
+Frames are 512 samples at 16 kHz, a hop of 256 apart, under a square-root Hann window. Signals are (channels, samples).
+Audio at 8 kHz comes with a zero after each sample, and its mirrored upper
 half is left out.
 """
 
@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from evenvoice.engine.compiled.jit import direct, inline, kernel
+from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import Floats, Record, allocate, floats, record, scratch
 from evenvoice.engine.compiled.simd import Vector, load, segment, store, store_segment
 from evenvoice.engine.spectrum import fft
@@ -111,38 +111,19 @@ def analyse(tables: Transformer, samples: Floats, out: Spectrum) -> None:
 
 
 @kernel
-def _analyse_all(tables: Floats, signal: Floats, out: Floats) -> None:
-    for frame in range(len(out)):
-        for channel in range(out.shape[1]):
-            analyse(tables[0], signal[channel, frame * HOP :], out[frame, channel])
-
-
-def spectra_of(tables: Floats, signal: Floats, frames: int, channels: int) -> Floats:
-    """Of the first frames and channels of `signal`. `tables` is a boxed `Transformer`."""
-    direct[_analyse_all](tables, signal, out := np.empty((frames, channels), Spectrum))
-    return out
-
-
-@kernel
-def _synthesize(
-    boxed_tables: Floats, signal: Floats, before: Floats, after: Floats, overlap: Floats, out: Floats
+def synthesize(
+    tables: Transformer, samples: Floats, before: Spectrum, after: Spectrum, overlap: Floats, out: Floats
 ) -> None:
-    tables, t = boxed_tables[0], scratch(fft.Transform)
-    for frame in range(len(before)):
-        for at in range(0, BINS, RUN):
-            store_run(t, at, minus(run_of(after[frame, 0], at), run_of(before[frame, 0], at)))
-        t.last_real, t.last_imag, t.imag[0] = t.imag[0], 0, 0
-        fft.inverse(tables.plan, t)
-        for at in range(0, HOP, RUN):
-            change = segment(overlap, at, RUN) + segment(t.samples, at, RUN) * segment(tables.window, at, RUN)
-            store_segment(out, frame * HOP + at, segment(signal, frame * HOP + at, RUN) + tables.gain * change)
-            store_segment(overlap, at, segment(t.samples, HOP + at, RUN) * segment(tables.window, HOP + at, RUN))
-
-
-def synthesize(tables: Floats, signal: Floats, before: Floats, after: Floats, overlap: Floats) -> Floats:
-    """The first channel of `signal`, once its spectra `before` are changed to the first of `after`.
+    """The first hop of `samples`, once their spectrum `before` is changed to `after`.
 
     Only the change is overlap-added, so where there is none the samples are exactly those that came.
     """
-    direct[_synthesize](tables, signal, before, after, overlap, out := np.empty(len(before) * HOP, np.float32))
-    return out
+    t = scratch(fft.Transform)
+    for at in range(0, BINS, RUN):
+        store_run(t, at, minus(run_of(after, at), run_of(before, at)))
+    t.last_real, t.last_imag, t.imag[0] = t.imag[0], 0, 0
+    fft.inverse(tables.plan, t)
+    for at in range(0, HOP, RUN):
+        change = segment(overlap, at, RUN) + segment(t.samples, at, RUN) * segment(tables.window, at, RUN)
+        store_segment(out, at, segment(samples, at, RUN) + tables.gain * change)
+        store_segment(overlap, at, segment(t.samples, HOP + at, RUN) * segment(tables.window, HOP + at, RUN))

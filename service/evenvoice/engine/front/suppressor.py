@@ -77,8 +77,6 @@ class Inputs:
     scalars: Floats = floats(SCALARS)
     noise: Floats = floats(FINE_BANDS)
     active: bool  # Whether the frame can hold any echo.
-    found: bool  # These two are the alignment's, for the meter.
-    delay: int
 
 
 @record
@@ -163,22 +161,18 @@ def set_inputs(levels: Levels, now: Powers, ahead: Powers, score: float, mismatc
 
 
 @kernel
-def suppress(boxed_tables: Floats, boxed_work: Floats, inputs: Sequence[Inputs], errors: Floats) -> None:
-    """Change the spectra `errors` in place. Every microphone gets the first one's gains."""
-    tables, work = boxed_tables[0], boxed_work[0]
+def suppress(tables: Suppressor, work: SuppressorWork, inputs: Inputs, errors: Sequence[Spectrum]) -> None:
+    """Change the microphones' spectra in place. Every one gets the first one's gains."""
+    if not inputs.active:
+        return
     gains, fill = scratch(SPECTRUM).bins, scratch(SPECTRUM).bins
-    for frame in range(len(inputs)):
-        if not inputs[frame].active:
-            continue
-        mask_network.encode(tables.network, work.network, inputs[frame])
-        mask_network.decode(tables.network, work.network)
-        gain = clip(
-            (sigmoid(load(work.network.logits)) - _GAIN_RANGE[0]) * (1 / (_GAIN_RANGE[1] - _GAIN_RANGE[0])), 0, 1
-        )
-        fine_bands.to_bins(tables.axis, gain, gains)
-        fine_bands.to_bins(tables.axis, sqrt((1 - gain * gain) * load(inputs[frame].noise)), fill)
-        for error in errors[frame]:
-            work.phase = (work.phase * 1229 + 311) % _PHASES  # A generator that visits every place.
-            for at in range(0, BINS, RUN):
-                noise = spectra.scaled(run_of(tables, work.phase + at), segment(fill, at, RUN))
-                store_run(error, at, plus(spectra.scaled(run_of(error, at), segment(gains, at, RUN)), noise))
+    mask_network.encode(tables.network, work.network, inputs)
+    mask_network.decode(tables.network, work.network)
+    gain = clip((sigmoid(load(work.network.logits)) - _GAIN_RANGE[0]) * (1 / (_GAIN_RANGE[1] - _GAIN_RANGE[0])), 0, 1)
+    fine_bands.to_bins(tables.axis, gain, gains)
+    fine_bands.to_bins(tables.axis, sqrt((1 - gain * gain) * load(inputs.noise)), fill)
+    for error in errors:
+        work.phase = (work.phase * 1229 + 311) % _PHASES  # A generator that visits every place.
+        for at in range(0, BINS, RUN):
+            noise = spectra.scaled(run_of(tables, work.phase + at), segment(fill, at, RUN))
+            store_run(error, at, plus(spectra.scaled(run_of(error, at), segment(gains, at, RUN)), noise))

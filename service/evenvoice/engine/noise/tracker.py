@@ -39,6 +39,9 @@ _DISCOUNT = 10.0  # When a bound moves the noise by one neper, its information i
 _PEAK_RANGE = (1.0, 3.8)  # Nepers. The loudest recent frame lies this far over the channel, the mean of speech.
 _PEAK_DECAY = 0.03  # Nepers in an audible frame. A pause leaves the peak alone.
 _AUDIBLE = 1.5  # Nepers over the noise.
+_USUAL_NOISE_RATES = (0.005, 0.02)  # In a frame, down and up.
+_FOLLOWED = 40  # Frames. The noise's estimate takes a few steps to fall all the way.
+_GAIN_DROP = 2.3  # Nepers, or 10 dB. If the noise suddenly falls by this much, the gain may have been turned down.
 
 
 @record
@@ -64,6 +67,9 @@ class Tracker:
     count: int
     gain: Floats = floats(BANDS)
     speech: float
+    usual_noise: float  # Its level of late, over all bands.
+    is_falling: bool  # Whether the noise is well under that.
+    following: int  # Frames for which it is yet followed down.
     gradients: Floats = floats(3, BANDS)
     curvatures: Floats = floats(3, BANDS)
 
@@ -89,9 +95,35 @@ def start(clean: vts.CleanModel, learned: Noise, y: Floats, usual_channel: Float
 
 
 @kernel
+def _noise_level(clean: vts.CleanModel, learned: Noise) -> float:
+    return float(total(load(clean.used) * load(learned.noise)) / clean.bands)
+
+
+@kernel
+def follow_gain(clean: vts.CleanModel, learned: Noise, tracker: Tracker, is_noisy: bool) -> bool:
+    """Expect the speech to fall as the noise has, and return whether it has just been moved.
+
+    In noise few frames are audible enough to bring the channel down, and a talker far under it would not be heard for
+    many seconds. If it was only the noise that stopped, the next word's peak brings the channel back.
+    """
+    change = _noise_level(clean, learned) - tracker.usual_noise
+    tracker.is_falling = change < -_GAIN_DROP / 4
+    tracker.following = _FOLLOWED if change < -_GAIN_DROP else max(tracker.following - 1, 0)
+    if not (tracker.following and tracker.is_falling):
+        tracker.usual_noise += _USUAL_NOISE_RATES[int(change > 0)] * change
+        return False
+    tracker.usual_noise += change
+    if is_noisy:
+        store(learned.channel, load(clean.used) * (load(learned.channel) + change))
+        store(learned.channel_information, load(learned.channel_information) * (1 / (1 - change)) + _MIN_INFORMATION)
+    return is_noisy
+
+
+@kernel
 def begin_utterance(clean: vts.CleanModel, learned: Noise, tracker: Tracker) -> None:
     store(tracker.noisy.posteriors, exp(load(clean.log_weights)))
     tracker.count = 0
+    tracker.usual_noise = _noise_level(clean, learned)
     vts.linearize(clean, tracker.noisy, learned.channel, learned.noise, learned.noise_variance)
 
 

@@ -26,7 +26,7 @@ from evenvoice.engine.warp.functions import piecewise_linear
 from evenvoice.presets import FULL_SCALE, MOST_BANDS, PRESETS, Preset
 
 if TYPE_CHECKING:
-    from evenvoice.engine.stream.state import Learned
+    from evenvoice.engine.learned import Learned
 
 _MEMORY = 1500  # Speech frames that the fine mean remembers.
 _PRIOR = 100  # Frames' worth of belief that it is 0.

@@ -12,7 +12,7 @@ from evenvoice.engine.model.tables import ModelTables
 from evenvoice.engine.warp import apply
 
 if TYPE_CHECKING:
-    from evenvoice.engine.stream.state import Learned
+    from evenvoice.engine.learned import Learned
 
 _MEMORY = layout(cmn=integers(), warped=integers(), cepstral=integers(), row=floats(BANDS), frame=apply.WarpFrame)
 

@@ -24,7 +24,7 @@ from evenvoice.engine.spectrum import framing, mel
 from evenvoice.presets import CEPSTRA, PRESETS, Preset, Seconds
 
 if TYPE_CHECKING:
-    from evenvoice.engine.stream.state import Learned
+    from evenvoice.engine.learned import Learned
 
 _EDGES = (100, 240, 550, 1280, 3000, 7000)  # Hz, of the paper's five bands.
 _SAMPLES_PER_BAND = (8, 12, 21, 35, 52)

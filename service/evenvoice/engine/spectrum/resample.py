@@ -5,12 +5,25 @@ by FFT, such as soxr, are as clean but answer in bursts, up to 0.1 s late.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
+from evenvoice.config import MOST_CHANNELS
 from evenvoice.engine.compiled.jit import direct, inline, kernel
-from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.compiled.records import (
+    Floats,
+    Matrix,
+    allocate,
+    allocate_array,
+    boxed,
+    field,
+    integers,
+    point,
+    pointed_to,
+    record,
+)
 from evenvoice.engine.compiled.simd import segment, total
 from evenvoice.presets import Seconds
 
@@ -19,6 +32,20 @@ _MAX_LOOK_AHEAD: Seconds = 0.006  # Below 10.7 kHz this makes the filter shorter
 _KAISER_BETA = 8.0
 _PHASES = 512  # Tabulated between two samples at the lower rate, at most. A line between two is exact to 5e-6.
 _LANES = 32
+_PIECE = 1024  # Samples that are taken in at once.
+
+
+@record
+class Polyphase:
+    filters: Matrix
+    held: Matrix  # A row of recent input for each channel.
+    columns: Floats = integers(MOST_CHANNELS)  # Of the input, for those rows.
+    width: int  # Columns in the input.
+    filled: int  # Samples in each row.
+    reach: int
+    rate_in: int
+    rate_out: int
+    time: int = field(np.int64)  # Of the next output, in units of which an input has `rate_out`, so it never drifts.
 
 
 def look_ahead(rate_in: int, rate_out: int) -> int:
@@ -33,55 +60,121 @@ def _filters(rate_in: int, rate_out: int) -> Floats:
     phases = min(rate_out // math.gcd(rate_in, rate_out), math.ceil(_PHASES * cutoff))
     distance = np.arange(1 - reach, reach + 1) - np.linspace(0, 1, phases + 1)[:, None]
     filters = np.sinc(cutoff * distance) * np.i0(_KAISER_BETA * np.sqrt(1 - (distance / reach) ** 2))
-    return np.pad(filters / filters.sum(axis=1, keepdims=True), ((0, 0), (-2 * reach % _LANES, 0))).astype(np.float32)
+    aligned = allocate_array(np.dtype(np.float32), phases + 1, 2 * reach + -2 * reach % _LANES)
+    aligned[:, -2 * reach :] = filters / filters.sum(axis=1, keepdims=True)
+    return aligned
 
 
 @inline
-def _dot(taps: Floats, x: Floats) -> float:
-    sums = segment(taps, 0, _LANES) * segment(x, 0, _LANES)
+def _dot(taps: Floats, x: Floats, start: int) -> np.float32:
+    sums = segment(taps, 0, _LANES) * segment(x, start, _LANES)
     for at in range(_LANES, len(taps), _LANES):
-        sums += segment(taps, at, _LANES) * segment(x, at, _LANES)
-    return float(total(sums))
+        sums += segment(taps, at, _LANES) * segment(x, start + at, _LANES)
+    return np.float32(total(sums))
 
 
 @kernel
-def _resample(filters: Floats, x: Floats, time: int, rate_in: int, rate_out: int, out: Floats) -> None:
-    """`time` is the first output's, in units of which an input sample has `rate_out`, so that it never drifts."""
-    for n in range(len(out)):
-        start, between = divmod(time + n * rate_in, rate_out)
-        place, rest = divmod(between * (len(filters) - 1), rate_out)
-        value = _dot(filters[place], x[start:])
-        out[n] = value + rest / rate_out * (_dot(filters[place + 1], x[start:]) - value) if rest else value
+def _interpolate(state: Polyphase, last: bool, out: Floats, at: int) -> int:
+    """Give all that the held input allows, and drop the input that is no longer needed."""
+    filters, held = pointed_to(state.filters), pointed_to(state.held)
+    phases, rate_in, rate_out = len(filters) - 1, state.rate_in, state.rate_out
+    span = (state.filled - filters.shape[1] + 1) * rate_out - state.time
+    count = max((span + (rate_in // 2 if last else rate_in - 1)) // rate_in, 0)
+    start, between = divmod(state.time, rate_out)
+    step, part_step = divmod(rate_in, rate_out)
+    place = at % max(out.shape[1], 1)
+    for _ in range(count):
+        phase = between * phases / rate_out
+        below, share = int(phase), np.float32(phase - int(phase))
+        for row in range(len(held)):
+            value = _dot(filters[below], held[row], start)
+            if share:
+                value += share * (_dot(filters[below + 1], held[row], start) - value)
+            out[row, place] = value
+        place = place + 1 if place + 1 < out.shape[1] else 0
+        start, between = start + step, between + part_step
+        if between >= rate_out:
+            start, between = start + 1, between - rate_out
+    used = min(start, state.filled)
+    state.time = (start - used) * rate_out + between
+    state.filled -= used
+    for samples in held:
+        kept = samples[used:]
+        for n in range(state.filled):
+            samples[n] = kept[n]
+    return int(count)
+
+
+@inline
+def _copy(state: Polyphase, samples: Floats, out: Floats, at: int) -> None:
+    """From the columns of `samples` to the rows of the ring `out`."""
+    start = at % max(out.shape[1], 1)
+    before_end = min(len(samples), out.shape[1] - start)
+    for row in range(len(out)):
+        column, target = samples[:, state.columns[row]], out[row, start:]
+        for n in range(before_end):
+            target[n] = column[n]
+        for n in range(before_end, len(samples)):
+            out[row, n - before_end] = column[n]
+
+
+@kernel
+def resample(state: Polyphase, interleaved: Floats, last: bool, out: Floats, at: int) -> int:
+    """`out` is a ring with a row for each channel. Write to it from sample number `at` on, and return how many."""
+    samples, held, count = interleaved.reshape(-1, state.width), pointed_to(state.held), 0
+    if state.rate_in == state.rate_out:
+        _copy(state, samples, out, at)
+        return len(samples)
+    for start in range(0, len(samples), _PIECE):
+        piece = samples[start : start + _PIECE]
+        _copy(state, piece, held, state.filled)
+        state.filled += len(piece)
+        count += _interpolate(state, False, out, at + count)
+    if last:
+        held[:, state.filled :] = 0
+        state.filled += state.reach
+        count += _interpolate(state, True, out, at + count)
+        held[:] = 0
+        state.filled = state.filters.columns - state.reach - 1
+        state.time = 0
+    return count
+
+
+@kernel
+def _resample(boxed_state: Floats, interleaved: Floats, last: bool, out: Floats) -> int:
+    return resample(boxed_state[0], interleaved, last, out.reshape(-1, boxed_state[0].held.rows).T, 0)
 
 
 class Resampler:
     """The output is aligned with the input, and does not depend on how that is cut."""
 
-    def __init__(self, rate_in: int, rate_out: int) -> None:
-        self._in, self._out, self._filters = rate_in, rate_out, _filters(rate_in, rate_out)
-        self._reach, self._taps = look_ahead(rate_in, rate_out), self._filters.shape[1]
-        self._begin()
-
-    def _begin(self) -> None:
-        self._held, self._time = np.zeros(self._taps - self._reach - 1, np.float32), 0
+    def __init__(self, rate_in: int, rate_out: int, width: int = 1, columns: Sequence[int] | None = None) -> None:
+        """The input has `width` columns, of which those `columns` are wanted, or else all."""
+        columns = range(width) if columns is None else columns
+        self._ratio = rate_out / rate_in
+        self._reach = look_ahead(rate_in, rate_out)
+        self._filters = _filters(rate_in, rate_out)
+        taps = self._filters.shape[1]
+        self._held = np.zeros((len(columns), taps + max(_PIECE, self._reach)), np.float32)
+        self.state = state = allocate(Polyphase)
+        point(state.filters, self._filters)
+        point(state.held, self._held)
+        state.columns[: len(columns)] = columns
+        state.width = width
+        state.reach = self._reach
+        state.filled = taps - self._reach - 1
+        state.rate_in, state.rate_out = rate_in, rate_out
+        self._boxed = boxed(state)
 
     def push(self, samples: Floats, last: bool = False) -> Floats:
-        """After the `last` samples of an utterance, the stream starts afresh."""
-        parts = (self._held, samples, np.zeros(self._reach)) if last else (self._held, samples)
-        held = np.concatenate(parts, dtype=np.float32)
-        span = (len(held) - self._taps + 1) * self._out - self._time
-        out = np.empty(max((span + (self._in // 2 if last else self._in - 1)) // self._in, 0), np.float32)
-        direct[_resample](self._filters, held, self._time, self._in, self._out, out)
-        if last:
-            self._begin()
-        else:
-            used, self._time = divmod(self._time + len(out) * self._in, self._out)
-            self._held = held[used:].copy()
-        return out
+        """Mono, or (samples, channels). After the `last` samples of an utterance, the stream starts afresh."""
+        channels = len(self._held)
+        room = int((len(samples) + last * self._reach) * self._ratio) + 2
+        out = np.empty(room * channels, np.float32)
+        count = direct[_resample](self._boxed, np.ascontiguousarray(samples, np.float32).ravel(), last, out)
+        return out[:count] if samples.ndim == 1 else out[: count * channels].reshape(count, channels)
 
 
 def at_rate(samples: Floats, rate: int, wanted: int) -> Floats:
     """`samples` are mono, or (samples, channels)."""
-    if samples.ndim > 1:
-        return np.column_stack([at_rate(channel, rate, wanted) for channel in samples.T])
-    return samples if rate == wanted else Resampler(rate, wanted).push(samples, last=True)
+    return samples if rate == wanted else Resampler(rate, wanted, math.prod(samples.shape[1:])).push(samples, True)

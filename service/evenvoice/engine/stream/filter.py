@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from evenvoice.config import Config
+from evenvoice.config import Config, check_layout_fits, stated_layout
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.playback import Playback, takes_playback
-from evenvoice.engine.front.samples import on_int16_scale, to_int16
+from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import checked_config, warn_of
+from evenvoice.engine.stream.processor import checked_config, checked_samples, warn_of
 from evenvoice.engine.stream.realignment import Realigner
 from evenvoice.engine.stream.steady import Steady
 from evenvoice.errors import AudioError, ConfigError
@@ -31,18 +31,21 @@ class Filter:
         config = checked_config(config)
         self._steady = Steady(config, state)
         self._frames = self._steady.frames
-        self._layout, self._rate = config.layout or "", config.sample_rate or config.output_rate
+        self._layout = stated_layout(config.layout) or ""
+        self._rate = config.sample_rate or config.output_rate
         self._dtype = np.dtype(np.float32)
         self._playback = Playback()
         self._since_played: int | None = None  # Samples, once `played` has been called.
-        self._realigner = Realigner([self._steady.echo], self._rate) if self._steady.echo else None
+        self._front = self._steady.front if "R" in self._layout else None
+        self._realigner = Realigner(self._front) if self._front else None
         self._until_realigned = self._period = round(_REALIGNED_EVERY * self._rate)  # Samples.
 
     @property
     def delay(self) -> int:
-        """In samples at the input's rate. It is under 80 ms, and a layout adds up to 48 ms.
+        """In samples at the input's rate. It is under 80 ms, and several channels add up to 48 ms.
 
-        It changes only while a reference is found to come after its echo, and has to be waited for.
+        With no layout, the first block shows whether there are several. After that the delay changes only while a
+        stated reference is found to come after its echo, and has to be waited for.
         """
         return self._steady.delay
 
@@ -52,17 +55,17 @@ class Filter:
         return self._frames
 
     def __call__(self, block: ArrayLike) -> NDArray[Any]:
-        """`block` is int16, or floats in [-1, 1], of any length. It is mono, or with a layout (samples, channels)."""
-        samples = on_int16_scale(block, self._layout_of(block))
+        """`block` is int16, or floats in [-1, 1], of any length. It is mono, or (samples, channels)."""
+        samples = checked_samples(self._steady.processor, block)
         if self._realigner:
-            out = self._push_realigning(samples, self._realigner)
+            out = self._push_realigning(self._with_columns(samples), self._realigner)
         else:
             out = self._steady.push(samples)
             self._frames = self._steady.frames
         like = np.asarray(block)
         self._dtype = like.dtype
         warn_of(self._frames)
-        return self._typed(out if self._layout else out.reshape(like.shape))
+        return self._typed(out if self._layout or samples.ndim > 1 else out.reshape(like.shape))
 
     def played(self, samples: ArrayLike, sample_rate: int) -> None:
         """Take mono audio that has just been handed to the loudspeaker, at any rate and up to five minutes ahead.
@@ -73,7 +76,9 @@ class Filter:
             raise ConfigError(
                 f'played needs a layout that ends in its only R, such as "MR", not {self._layout or None!r}.'
             )
-        if (self._since_played or 0) > _BURST_GAP * self._rate and self._steady.echo and self._steady.echo.is_lost:
+        assert self._front
+        self._front.trust_references()
+        if (self._since_played or 0) > _BURST_GAP * self._rate and (echo := self._front.echo) and echo.is_lost:
             self._playback.clear()  # The last turn was cut short, and nobody said so.
         self._playback.add(samples, sample_rate)
         self._since_played = 0
@@ -96,16 +101,18 @@ class Filter:
         """As `Processor.forget`."""
         self._steady.processor.forget()
 
-    def _layout_of(self, block: ArrayLike) -> str:
-        """The layout, less its reference if that comes from `played`."""
-        if not takes_playback(self._layout):
-            return self._layout
-        columns = np.shape(block)[1:] or (1,)
-        if self._since_played is not None and columns == (len(self._layout),):
+    def _with_columns(self, samples: Floats) -> Floats:
+        """As (samples, channels): a column for each letter, or for all but a reference that comes from `played`."""
+        if samples.ndim == 1:
+            samples = samples.reshape(-1, 1 if len(samples) else len(self._layout) - (self._since_played is not None))
+        columns = samples.shape[1]
+        if self._since_played is not None and columns == len(self._layout):
             raise AudioError(
                 "The reference comes from played, so blocks must not hold it too. Leave their last column out."
             )
-        return self._layout[:-1] if columns == (len(self._layout) - 1,) else self._layout
+        if not (takes_playback(self._layout) and columns == len(self._layout) - 1):
+            check_layout_fits(self._layout, columns)
+        return samples
 
     def _push_realigning(self, samples: Floats, realigner: Realigner) -> Floats:
         queues = [self._playback] if samples.shape[1] < len(self._layout) else []

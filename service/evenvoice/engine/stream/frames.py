@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from evenvoice.engine.front.survey.findings import Channels
 from evenvoice.presets import FRAME_SHIFT, Seconds
 
 LIKELY = 0.5
@@ -24,10 +25,11 @@ class Frames:
         audio: normalized samples in [-1, 1] at the preset's rate; none unless the config asks for audio.
         dropped: (n,), the probability that speech was heard, and `focus="near"` dropped it as a bystander's.
         echo_delay: (n,), the seconds by which the echo follows its reference, or 0 while none is found. Like the
-            next, it is empty unless the layout has a reference.
+            next, it is empty for mono input, and with a layout that has only microphones.
         erle_db: (n,), the echo return loss enhancement: the microphone's power over what the canceller leaves of it,
             in the last second in which an echo was due.
         warnings: what has just been found wrong with the input. Each is given once.
+        channels: what the input's channels have been found to be. It is None for mono, and until that has settled.
     """
 
     features: NDArray[np.float32]
@@ -39,6 +41,7 @@ class Frames:
     echo_delay: NDArray[np.float32] = field(default_factory=lambda: NOTHING)
     erle_db: NDArray[np.float32] = field(default_factory=lambda: NOTHING)
     warnings: tuple[str, ...] = ()
+    channels: Channels | None = None
 
     def __len__(self) -> int:
         return len(self.features)
@@ -47,9 +50,19 @@ class Frames:
     def join(parts: Iterable["Frames"]) -> "Frames":
         """One or more results, end to end."""
         parts = list(parts)
-        names = [name for name in Frames.__annotations__ if name != "warnings"]
-        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        return Frames(**arrays, warnings=tuple(warning for part in parts for warning in part.warnings))
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
+        warnings = tuple(warning for part in parts for warning in part.warnings)
+        return Frames(**arrays, warnings=warnings, channels=parts[-1].channels)
+
+
+_ARRAYS = [name for name in Frames.__annotations__ if name not in ("warnings", "channels")]
+
+
+def has_echo_reading(frames: Frames, layout: str | None) -> bool:
+    """Whether the last frame's is worth showing: an echo is found, or the stated `layout` has a reference."""
+    if not len(frames.erle_db):
+        return False
+    return bool(frames.erle_db.item(-1) or frames.echo_delay.item(-1)) or "R" in (layout or "")
 
 
 def seconds_of(track: NDArray[np.float32]) -> Seconds:

@@ -1,73 +1,39 @@
-"""The streaming processor, which does all of evenvoice's signal work, and the one compiled call that advances it."""
+"""The processor that users call: a front, if the input needs one, and behind it the processor of one signal."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evenvoice.config import PRIMED, Config, preset_of, with_defaults
-from evenvoice.engine import pipeline
-from evenvoice.engine.compiled import stages
-from evenvoice.engine.compiled.jit import direct, kernel
-from evenvoice.engine.compiled.records import Floats, Record, allocate
-from evenvoice.engine.compiled.stages import HANDLE, Binding
+from evenvoice.config import PRIMED, UNSTATED, Config, check_layout_fits, stated_layout, with_defaults
+from evenvoice.engine import mono
+from evenvoice.engine.compiled.records import Floats, allocate
 from evenvoice.engine.enhance import focus
 from evenvoice.engine.enhance.profiles import Voices
-from evenvoice.engine.estimate import RING
-from evenvoice.engine.front.echo import Echo
 from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.samples import on_int16_scale
+from evenvoice.engine.front.survey.evidence import WINDOW
+from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.model.tables import build_tables
-from evenvoice.engine.outputs import filter_bank, model_bands, scale_cepstrum
+from evenvoice.engine.mono import Given, MonoProcessor, Output
 from evenvoice.engine.outputs.deltas import Deltas
 from evenvoice.engine.pipeline import FRAME_STATS
-from evenvoice.engine.stream import guide
+from evenvoice.engine.spectrum.resample import Resampler
 from evenvoice.engine.stream.frames import NOTHING, Frames
-from evenvoice.engine.stream.state import Learned, export_state, import_state
-from evenvoice.errors import AudioWarning, ConfigError
-from evenvoice.presets import PRESETS, Seconds
-
-# A job is a stream's handle, the samples that go in, the floats that are set aside for what comes out, and the two
-# counts of `pipeline.advance`.
-_SAMPLES, _FLOATS, _FRAMES, _AUDIO, _JOB_SIZE = range(HANDLE, HANDLE + 5)
-_HELD = RING + 2  # Hops that the look-ahead and a window can hold back until the utterance ends.
-_FLOAT32 = np.dtype(np.float32)
-# Of playing with no echo, after which the user is warned: in the middle of an utterance, and at its end.
-_UNHEARD_LIVE: Seconds = 5
-_UNHEARD_AT_END: Seconds = 1
-_UNHEARD = (
-    "The reference was never heard in the microphone, so no echo is cancelled. That is right with headphones. "
-    "Otherwise the reference may be late or the layout wrong, and `evenvoice channels` proposes one."
-)
-
-Output = Callable[[Config, Record, Record], Binding]
-"""Binds a feature output's stage, given the model's tables and what is learned."""
-
-
-@kernel
-def _advance(jobs: Floats, samples: Floats, last: bool, out: Floats) -> None:
-    """The streams' samples lie end to end, and so do their results."""
-    for job in jobs:
-        stages.run(job, samples[: job[_SAMPLES]], last, out[: job[_FLOATS]], job[_FRAMES:])
-        samples, out = samples[job[_SAMPLES] :], out[job[_FLOATS] :]
+from evenvoice.engine.stream.state import export_state, import_state
+from evenvoice.errors import AudioError, AudioWarning, ConfigError
 
 
 def checked_config(config: Any) -> Config:
     if not isinstance(config, Config | None):
         raise ConfigError(f"The settings must be a Config, not a {type(config).__name__}. Pass Config(...).")
     return config or Config()
-
-
-def _output_for(config: Config) -> tuple[Output, int]:
-    preset, width = preset_of(config), config.dim // (1 + config.deltas)
-    if config.features == "scale-cepstrum":
-        return scale_cepstrum.bind, width
-    return model_bands.bind if preset == PRESETS[preset.model] else filter_bank.bind, width
 
 
 class Processor:
@@ -85,8 +51,8 @@ class Processor:
         config = with_defaults(checked_config(config))
         model, learned = model_for(config), import_state(state, config.preset)
         warm_up_once(config)
-        self._build(config, model, learned, *_output_for(config))
-        self._link()
+        self._build(config, model, learned, None)
+        self._mono.handle()
 
     @property
     def config(self) -> Config:
@@ -94,20 +60,19 @@ class Processor:
         return self._config
 
     def prime(self, samples: ArrayLike) -> None:
-        """Learn the noise, the room and the speaker from `samples`, as from an utterance, and give no output.
+        """Learn the channels, the noise, the room and the speaker from `samples`, and give no output.
 
         A short recording comes out far better if it is heard this way first. Frames that are held stay held.
         """
-        rehearsal = self._rehearsal()
-        rehearsal._run(on_int16_scale(samples, self._config.layout), False)
-        rehearsal._finish()
+        checked = self._checked(samples)
+        self._prime(list(_at_output_rate(self._config, [checked])), self._rate)
 
     def push(self, samples: ArrayLike) -> Frames:
         """Take any number of samples, int16 or floats in [-1, 1], and return the frames that are ready.
 
-        They are mono, or with a layout (samples, channels). If they are refused, the processor is left as it was.
+        They are mono, or (samples, channels). If they are refused, the processor is left as it was.
         """
-        return warn_of(self._run(on_int16_scale(samples, self._config.layout), False))
+        return warn_of(self._run(self._checked(samples)))
 
     def flush(self) -> Frames:
         """End the utterance, and return its remaining frames. What was learned of noise and speaker is kept."""
@@ -121,8 +86,8 @@ class Processor:
         """Have the focus forget the talker and the bystander, and keep every voice until it has new evidence."""
         if self._config.focus == "near":
             self._learned.focus = allocate(Voices)
-        if self._guide:
-            self._guide.forget()
+        if self._front:
+            self._front.forget_voices()
 
     def state(self) -> dict[str, Any]:
         """What has been learned, as a few kilobytes of JSON-ready data.
@@ -132,99 +97,109 @@ class Processor:
         """
         return export_state(self._learned, self._config.preset)
 
-    def _rehearsal(self) -> "Processor":
-        """Another processor, with a signal of its own, that teaches this one all that it learns."""
+    def _build(self, config: Config, model: Model, learned: Learned, output: Output | None) -> None:
+        self._config = config
+        self._model = model
+        self._learned = learned
+        self._mono = MonoProcessor(config, model, learned, output)
+        self._rate = config.sample_rate or config.output_rate
+        self._front: Front | None = None
+        self._shape: tuple[int, ...] | None = None  # Of one instant's samples, once some have come.
+        self._frames: int | None = None  # That the front has had readings for in this utterance, once that has begun.
+        self._deltas = Deltas(config.deltas, config.dim // (1 + config.deltas)) if config.deltas else None
+        self._late_stats = np.empty((FRAME_STATS, 0), np.float32)
+
+    def _checked(self, samples: ArrayLike) -> Floats:
+        checked = on_int16_scale(samples)
+        if checked.ndim > 1 and len(checked) == 1 and self._shape == ():  # A row, as PyTorch keeps mono audio.
+            return checked.ravel()
+        return checked
+
+    def _open(self, shape: tuple[int, ...], rate: int) -> None:
+        """Make ready for input of which one instant has that shape."""
+        channels = math.prod(shape)
+        layout = stated_layout(self._config.layout) or UNSTATED * channels
+        check_layout_fits(layout, channels)
+        if self._frames is not None and self._shape is not None and shape != self._shape:
+            raise AudioError(
+                f"These samples have {channels} channels, and those before them had {math.prod(self._shape)}. "
+                "Call flush before the number changes."
+            )
+        self._shape = shape
+        if channels == 1 and rate == self._config.output_rate:
+            self._front = None
+        elif not self._front or (self._front.stated, self._front.rate) != (layout, rate):
+            self._front = Front(self._config, layout, rate, self._model, self._learned.focus)
+            self._mono.take_from(self._front.handle)
+        self._mono.expect_dereverberated(bool(self._front and self._front.dereverberates))
+
+    def _begin(self, samples: Floats, rate: int) -> None:
+        """Begin an utterance with these samples, unless one is under way."""
+        self._open(samples.shape[1:], rate)
+        self._frames = self._frames or 0
+
+    def _prime(self, blocks: list[Floats], rate: int) -> None:
+        """`blocks` are at the preset's rate. Another processor hears them, and teaches this one all that it learns."""
+        if not any(map(len, blocks)):
+            return
+        self._open(blocks[0].shape[1:], rate)
         for_wpe = self._config.audio and self._config.target == "neural"  # Only WPE learns from the audio output.
-        other = processor_on(replace(self._config, audio=for_wpe), self._model, self._learned)
-        other._front.share_learning(self._front)
-        if other._guide and self._guide:
-            other._guide._learned = self._guide._learned
-            other._guide._begin()
-        return other
+        other = processor_on(replace(self._config, audio=for_wpe, sample_rate=None), self._model, self._learned)
+        other._open(blocks[0].shape[1:], other._rate)
+        if self._front and other._front:
+            other._front.learn_from(self._front)
+        for block in _surveyed(other, iter(blocks)):
+            other._begin(block, other._rate)
+            other._run(block)
+        other._finish()
+        if self._front and other._front:
+            self._front.learn_from(other._front)
+            self._mono.expect_dereverberated(self._front.dereverberates)
 
-    def _build(self, config: Config, model: Model, learned: Learned, output: Output, width: int) -> None:
-        self._config, self._model, self._learned, self._output, self._width = config, model, learned, output, width
-        remove_dc_offset = config.noise != "none"  # With no compensation, the features are exactly the preset's.
-        self._tables = build_tables(model, remove_dc_offset, config.warp_method, config.warp_domain)
-        self._guide = _guide_for(config, model, learned) if (config.layout or "").count("M") > 1 else None
-        self._front, self._hop = (
-            Front(config, self._guide._masks_of if self._guide else None),
-            PRESETS[config.preset].hop,
-        )
-        self._floats_per_frame = width + FRAME_STATS + config.audio * self._hop
-        self._deltas = Deltas(config.deltas, width) if config.deltas else None
-        self._late_stats = np.empty((FRAME_STATS, 0), _FLOAT32)
-        self._has_warned = False
-        self._job = np.zeros((1, _JOB_SIZE), np.intp)
-        self._counts = self._job[0].data  # Quicker to set than the array.
-        self._begin()
+    def _run(self, samples: Floats) -> Frames:
+        if self._frames is None or samples.shape[1:] != self._shape:
+            if not len(samples):
+                return self._frames_of(self._mono.push(NOTHING), False)
+            self._begin(samples, self._rate)
+        if not (front := self._front):
+            return self._frames_of(self._mono.push(samples), False)
+        if len(samples) <= front.room:
+            return self._through_front(self._mono.push(samples.ravel(), False, front.expect(len(samples))))
+        parts = []
+        while len(samples):  # The survey looks between the pieces.
+            piece, samples = samples[: front.room], samples[front.room :]
+            parts.append(self._run(piece))
+        return Frames.join(parts)
 
-    def _begin(self) -> None:
-        """Each utterance has new memory, so that nothing but `learned` can reach from one into the next."""
-        features = self._output(self._config, self._tables, self._learned)
-        in_array = self._guide is not None or self._output is guide.bind
-        self._bindings = pipeline.bind(self._config, self._tables, self._learned, features, self._width, in_array)
-        self._job[:] = 0
-
-    def _link(self) -> None:
-        """It is put off until needed, so that one process can compile `advance` while another compiles the rest."""
-        stages.link(self._job[0], self._bindings["advance"], self._learned)
-
-    def _plan(self, samples: int, last: bool) -> int:
-        """Set the job, and return the most frames that can come out. One more covers the first frame's longer audio."""
-        counts, room = self._counts, -(-samples // self._hop) + (_HELD if last else 1)
-        if not counts[0]:
-            self._link()
-        counts[_SAMPLES], counts[_FLOATS], counts[_FRAMES] = samples, room * self._floats_per_frame, room
-        return room
-
-    def _run(self, samples: Floats, last: bool) -> Frames:
-        return self._run_resampled(self._front.resample(samples, last), last)
-
-    def _run_resampled(self, signal: Floats, last: bool) -> Frames:
-        samples, counts = self._front.combine(signal, last), self._counts
-        room = self._plan(len(samples), last)
-        direct[_advance](self._job, samples, last, out := np.empty(counts[_FLOATS], _FLOAT32))
-        frames = self._frames_in(out, 0, room, counts[_FRAMES], counts[_AUDIO], last)
-        return self._with_echo(frames, last) if self._front.echo else frames
+    def _through_front(self, given: Given) -> Frames:
+        assert self._front
+        is_surveyed = not self._front.room
+        self._front.note(given[-1])
+        if is_surveyed:
+            self._mono.expect_dereverberated(self._front.dereverberates)
+        return self._frames_of(given, False)
 
     def _finish(self) -> Frames:
-        frames = self._run(on_int16_scale(NOTHING, self._config.layout), True)
-        self._begin()
+        owed = self._front.push(NOTHING, True) if self._front else NOTHING
+        frames = self._frames_of(self._mono.push(owed, True), True)
+        self._mono.begin()
+        self._frames = None
         return frames
 
-    def _masks_of(self, samples: Floats) -> Floats:
-        return self._run(np.ascontiguousarray(samples), False).features
-
-    def _frames_in(self, out: Floats, start: int, room: int, count: int, samples: int, last: bool) -> Frames:
-        features, at = out[start : start + count * self._width].reshape(count, self._width), start + room * self._width
-        speech, snr, dropped, sound = at + room, at + 2 * room, at + 3 * room, at + FRAME_STATS * room
-        audio = out[sound : sound + samples] if samples else NOTHING
+    def _frames_of(self, given: Given, last: bool) -> Frames:
+        features, stats, audio, _ = given
         if self._deltas:  # They hold the features back, and the rest waits with them.
             features = self._deltas.push(features, last)
-            stats = np.concatenate((self._late_stats, out[at:sound].reshape(FRAME_STATS, room)[:, :count]), axis=1)
+            stats = np.concatenate((self._late_stats, stats), axis=1)
             stats, self._late_stats = stats[:, : len(features)], stats[:, len(features) :].copy()
+        if not (self._shape and (front := self._front)):
             return Frames(features, stats[0], stats[1], stats[2], audio, stats[3], NOTHING, NOTHING)
-        return Frames(
-            features,
-            out[at : at + count],
-            out[speech : speech + count],
-            out[snr : snr + count],
-            audio,
-            out[dropped : dropped + count],
-            NOTHING,
-            NOTHING,
-        )
-
-    def _with_echo(self, frames: Frames, last: bool) -> Frames:
-        """With its letters swapped, a layout would give the loudspeaker's sound in the talker's place, so say so."""
-        device = self._front.device
-        assert device and device.echo
-        frames.echo_delay, frames.erle_db = device.take_readings(len(frames), last)
-        if not self._has_warned and device.echo.unheard_for > (_UNHEARD_AT_END if last else _UNHEARD_LIVE):
-            self._has_warned = True
-            frames.warnings = (_UNHEARD,)
-        return frames
+        delay = erle_db = NOTHING
+        if front.has_meter and self._frames is not None:
+            delay, erle_db = front.readings(self._frames, len(features))
+            self._frames += len(features)
+        warnings, front.warnings = front.warnings, ()
+        return Frames(features, stats[0], stats[1], stats[2], audio, stats[3], delay, erle_db, warnings, front.channels)
 
 
 def warn_of(frames: Frames) -> Frames:
@@ -234,31 +209,27 @@ def warn_of(frames: Frames) -> Frames:
     return frames
 
 
-def processor_on(config: Config, model: Model, learned: Learned, output: tuple[Output, int] | None = None) -> Processor:
-    """A processor on any model, which keeps what it learns in `learned`. `output` comes with the width of its rows."""
-    config = with_defaults(config)
+def processor_on(config: Config, model: Model, learned: Learned, output: Output | None = None) -> Processor:
+    """A processor on any model, which keeps what it learns in `learned`."""
     processor = Processor.__new__(Processor)
-    processor._build(config, model, learned, *(output or _output_for(config)))
+    processor._build(with_defaults(config), model, learned, output)
     return processor
-
-
-def _guide_for(config: Config, model: Model, learned: Learned) -> Processor:
-    """It starts from the voices that are known. The rest was learned behind the beam, where there is less noise."""
-    own = allocate(Learned)
-    own.focus = learned.focus
-    plain = Config(preset=PRESETS[config.preset].model, focus=config.focus, warp="none")  # type: ignore[arg-type]
-    return processor_on(plain, model, own, (guide.bind, guide.WIDTH))
 
 
 def talker_probability(processor: Processor) -> float:
     """That the last frame's voice is no bystander's, by the focus network alone. It needs `focus="near"`."""
-    memory: focus.Memory = processor._bindings["focus"].memory
+    memory: focus.Memory = processor._mono.bindings["focus"].memory
     return float(memory.work.talker)
+
+
+def checked_samples(processor: Processor, samples: ArrayLike) -> Floats:
+    """A caller's samples, as `push_quietly` takes them."""
+    return processor._checked(samples)
 
 
 def push_quietly(processor: Processor, samples: Floats) -> Frames:
     """`push`, of samples that are checked and on the int16 scale. The caller passes on the frames' `warnings`."""
-    return processor._run(samples, False)
+    return processor._run(np.array(samples, np.float32))
 
 
 def flush_quietly(processor: Processor) -> Frames:
@@ -266,53 +237,102 @@ def flush_quietly(processor: Processor) -> Frames:
     return processor._finish()
 
 
-def echo_canceller(processor: Processor) -> Echo | None:
-    return processor._front.echo
+def front_for(processor: Processor, shape: tuple[int, ...]) -> Front | None:
+    """The front that will take input of which one instant has that shape, if any is needed."""
+    processor._open(shape, processor._rate)
+    return processor._front
 
 
 def push_together(processors: Sequence[Processor], blocks: Sequence[Floats]) -> list[Frames]:
-    """What `push` would give for each, by one compiled call. The blocks are checked, and on the int16 scale.
+    """What `push` would give for each, by as few compiled calls as may be. The blocks are checked and scaled.
 
-    A processor may come several times. The results share one array's memory.
+    A processor may come several times.
     """
-    blocks = [processor._front.push(block) for processor, block in zip(processors, blocks, strict=True)]
-    packed, places, end = bytearray(), [], 0
+    results: list[Frames] = []
+    batch: list[Processor] = []
+    pushes: list[tuple[MonoProcessor, Floats, int]] = []
+
+    def run_batch() -> None:
+        for each, given in zip(batch, mono.push_together(pushes) if batch else [], strict=True):
+            results.append(each._through_front(given) if each._front else each._frames_of(given, False))
+        batch.clear()
+        pushes.clear()
+
     for processor, block in zip(processors, blocks, strict=True):
-        places.append((processor, end, processor._plan(len(block), False)))
-        packed += processor._counts
-        end += processor._counts[_FLOATS]
-    jobs, out = np.frombuffer(packed, np.intp).reshape(-1, _JOB_SIZE), np.empty(end, _FLOAT32)
-    direct[_advance](jobs, np.concatenate(blocks, dtype=_FLOAT32), False, out)
-    given = zip(places, jobs[:, _FRAMES:].tolist(), strict=True)
-    results = [each._frames_in(out, start, room, count, n, False) for (each, start, room), (count, n) in given]
-    for processor, frames in zip(processors, results, strict=True):
-        if processor._front.echo:
-            processor._with_echo(frames, False)
+        front = processor._front
+        if processor._frames is None or block.shape[1:] != processor._shape or (front and len(block) >= front.room):
+            run_batch()
+            results.append(push_quietly(processor, block))
+        else:
+            batch.append(processor)
+            pushes.append((processor._mono, block.ravel(), front.expect(len(block)) if front else 0))
+    run_batch()
     return results
 
 
-def stream_utterance(processor: Processor, blocks: Iterable[Floats], prime: bool = False) -> Iterator[Frames]:
-    """Push each block, and then flush. With `prime`, the first `PRIMED` seconds are heard once beforehand.
+def stream_utterance(
+    processor: Processor, blocks: Iterable[Floats], prime: bool = False, is_live: bool = False
+) -> Iterator[Frames]:
+    """Push each block, and then flush. The caller passes on the frames' `warnings`.
 
-    The caller passes on the frames' `warnings`.
+    Unless the blocks are live, their channels are surveyed before the first is processed. With `prime`, the first
+    `PRIMED` seconds are heard once beforehand.
     """
-    blocks = iter(blocks)
+    config = processor.config
+    resampled = _at_output_rate(config, map(on_int16_scale, blocks))
     if prime:
-        for signal in _prime_on_first(processor, blocks):
-            yield processor._run_resampled(signal, False)
-    for block in blocks:
-        yield processor._run(on_int16_scale(block, processor.config.layout), False)
+        first = _take(resampled, PRIMED * config.output_rate)
+        processor._prime(_cut(first, PRIMED * config.output_rate), config.output_rate)
+        resampled = chain(first, resampled)
+    elif not is_live:
+        resampled = _surveyed(processor, resampled)
+    for block in resampled:
+        processor._begin(block, config.output_rate)
+        yield processor._run(block)
     yield processor._finish()
 
 
-def _prime_on_first(processor: Processor, blocks: Iterator[Floats]) -> list[Floats]:
-    """Returns the blocks that it took, with only the channels in use and at the preset's rate, so they are small."""
-    config, rehearsal, taken = processor.config, processor._rehearsal(), []
-    lacking = PRIMED * (config.sample_rate or config.output_rate)
-    while lacking > 0 and (block := next(blocks, None)) is not None:
-        samples = on_int16_scale(block, config.layout)
-        rehearsal._run(samples[:lacking], False)
-        taken.append(processor._front.resample(samples))
-        lacking -= len(samples)
-    rehearsal._finish()
+def _at_output_rate(config: Config, blocks: Iterable[Floats]) -> Iterator[Floats]:
+    """So that they are small to hold. None is empty."""
+    rate, resampler = config.sample_rate or config.output_rate, None
+    for block in filter(len, blocks):
+        if rate == config.output_rate:
+            yield block
+            continue
+        resampler = resampler or Resampler(rate, config.output_rate, math.prod(block.shape[1:]))
+        if len(resampled := resampler.push(block)):
+            yield resampled
+    if resampler and len(resampled := resampler.push(block[:0], True)):
+        yield resampled
+
+
+def _take(blocks: Iterator[Floats], samples: int) -> list[Floats]:
+    """The next blocks, until they hold that many samples."""
+    taken = []
+    while samples > 0 and (block := next(blocks, None)) is not None:
+        taken.append(block)
+        samples -= len(block)
     return taken
+
+
+def _cut(blocks: list[Floats], samples: int) -> list[Floats]:
+    """Without what the last one has beyond that many samples in all."""
+    excess = max(sum(map(len, blocks)) - samples, 0)
+    return [*blocks[:-1], *(last[: len(last) - excess] for last in blocks[-1:])]
+
+
+def _surveyed(processor: Processor, blocks: Iterator[Floats]) -> Iterator[Floats]:
+    """The same blocks, which are at the preset's rate, once the front has heard enough of their start."""
+    rate, held = processor.config.output_rate, _take(blocks, 1)
+    if held and held[0].ndim > 1 and processor._frames is None:
+        processor._open(held[0].shape[1:], rate)
+        assert processor._front
+        size, unheard = round(WINDOW * rate), held[0]
+        for _ in range(math.ceil(PRIMED / WINDOW)):
+            held += (more := _take(blocks, size - len(unheard)))
+            unheard = np.concatenate([unheard, *more]) if more else unheard
+            window, unheard = unheard[:size], unheard[size:]
+            if not len(window) or not processor._front.look_ahead(window):
+                break
+        processor._front.follow_survey()
+    return chain(held, blocks)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evenvoice.engine.front.echo import Echo
+from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.playback import Playback
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.stream.frames import LIKELY, Frames
@@ -21,13 +21,10 @@ _PAUSE: Seconds = 0.2  # With no speech for this much longer than the wait that 
 
 
 class Realigner:
-    """For the cancellers of one sound's channels, which move together. The first one's findings count."""
-
-    def __init__(self, cancellers: Sequence[Echo], rate: int) -> None:
-        self._cancellers, self._rate = cancellers, rate
+    def __init__(self, front: Front) -> None:
+        self._front = front
         self._quiet: Seconds = 0
         self._wait = 0  # Hops.
-        self._allow_wait()
 
     def note(self, frames: Frames) -> None:
         if self._wait:
@@ -37,26 +34,21 @@ class Realigner:
 
     def realign(self, queues: Sequence[Playback]) -> int:
         """Returns the samples by which the output must become later, or if it is negative, sooner."""
-        first, before = self._cancellers[0], self._wait
-        if (early := first.early_by) and any(queue.queued > early for queue in queues):
+        echo, before = self._front.echo, self._wait
+        if echo is None:
+            return 0
+        if (early := echo.early_by) and any(queue.queued > early for queue in queues):
             for queue in queues:
                 queue.skip(early + _LEAD)
-            for each in self._cancellers:
-                each.forget_delay()
-        elif first.wanted_wait > before:
-            if not queues or first.wanted_wait <= _MOST_WAIT_FOR_QUEUE:
-                self._wait, self._quiet = first.wanted_wait, 0
-        else:
-            wanted = max(max(each.wanted_wait, each.wait) for each in self._cancellers)
-            if wanted < before and self._quiet > _PAUSE + before * HOP / RATE:
-                self._wait = wanted
+            echo.forget_delay()
+        elif echo.wanted_wait > before:
+            if not queues or echo.wanted_wait <= _MOST_WAIT_FOR_QUEUE:
+                self._wait, self._quiet = echo.wanted_wait, 0
+        elif self._quiet > _PAUSE + before * HOP / RATE:
+            self._wait = min(max(echo.wanted_wait, echo.wait), before)
         if self._wait != before:
-            self._allow_wait()
+            self._front.wait_at_most(self._wait)
         return self._samples(self._wait) - self._samples(before)
 
-    def _allow_wait(self) -> None:
-        for each in self._cancellers:
-            each.wait_at_most(self._wait)
-
     def _samples(self, hops: int) -> int:
-        return math.ceil(hops * HOP * self._rate / RATE)
+        return math.ceil(hops * HOP * self._front.rate / RATE)

@@ -9,39 +9,17 @@ import numpy as np
 
 from evenvoice.engine.compiled.records import (
     Floats,
-    Record,
     allocate,
     boxed,
-    floats,
-    layout,
-    record,
 )
 from evenvoice.engine.enhance import focus, profiles, wpe
-from evenvoice.engine.noise import gain_network, reverberation, tracker
-from evenvoice.engine.outputs import filter_bank, scale_cepstrum
-from evenvoice.engine.speaker import mean, snr
-from evenvoice.engine.warp import selection
+from evenvoice.engine.learned import Learned
+from evenvoice.engine.noise import reverberation
 from evenvoice.errors import StateError
 from evenvoice.presets import MOST_BANDS, PRESETS
 
 FORMAT = "evenvoice-state"
 VERSION = 5
-
-
-@record
-class Learned:
-    """What outlives an utterance, and so what a saved state holds."""
-
-    noise: tracker.Noise
-    room: reverberation.Room
-    gain_network: Record = layout(memory=floats(gain_network.WIDTH))
-    mean: mean.RunningMean
-    warp: selection.WarpStatistics
-    snr: snr.SpeechLevel
-    scale_cepstrum: Record = scale_cepstrum.LEARNED
-    filter_bank: Record = filter_bank.LEARNED
-    wpe: Record = wpe.LEARNED
-    focus: profiles.Voices
 
 
 # The keys of the format that the records call by another name.

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from evenvoice.config import Config
+from evenvoice.config import AUTO, UNSTATED, Config, stated_layout
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.estimate import LOOK_AHEAD
-from evenvoice.engine.front.front import hold_back
+from evenvoice.engine.front.device import hold_back
+from evenvoice.engine.front.front import Front
+from evenvoice.engine.front.spectra import RATE
 from evenvoice.engine.spectrum.resample import Resampler, look_ahead
-from evenvoice.engine.stream.processor import Processor, echo_canceller, flush_quietly, push_quietly
+from evenvoice.engine.stream.processor import Processor, flush_quietly, front_for, push_quietly
 from evenvoice.presets import PRESETS
 
 
@@ -19,21 +21,49 @@ class Steady:
     """A processor whose audio leaves at the input's rate and pace, `delay` samples late."""
 
     def __init__(self, config: Config, state: dict[str, Any] | None) -> None:
-        preset, rate = PRESETS[config.preset], config.sample_rate or config.output_rate
         self.processor = Processor(replace(config, audio=True, deltas=0), state)
-        self.echo = echo_canceller(self.processor)
-        self.delay = preset.window + LOOK_AHEAD * preset.hop  # The first sample waits longest: for the first frame.
-        self.delay += hold_back(config)
-        self._back = None
-        if rate != preset.rate:
-            self._back = Resampler(preset.rate, rate)
-            there = self.delay + look_ahead(preset.rate, rate)
-            self.delay = math.ceil(there * rate / preset.rate) + look_ahead(rate, preset.rate)
+        self.front: Front | None = None  # If there are several channels.
+        self._preset = PRESETS[config.preset]
+        self._rate = config.sample_rate or config.output_rate
+        self._back = Resampler(self._preset.rate, self._rate) if self._rate != self._preset.rate else None
+        self._shape: tuple[int, ...] = ()
+        layout = stated_layout(config.layout) or UNSTATED
+        self._may_cancel = bool(set(layout) - set("MN"))
+        self._has_device = config.layout == AUTO or len(layout.replace("N", "")) > 1
+        self.delay = self._least_delay()
         self._ready = np.zeros(self.delay, np.float32)
         self.frames = self.processor.push(self._ready[:0])
+        if len(layout) > 1:
+            self._open((len(layout),))
+
+    def _least_delay(self) -> int:
+        preset, rate = self._preset, self._rate
+        delay = preset.window + LOOK_AHEAD * preset.hop  # The first sample waits longest: for the first frame.
+        if self._has_device:
+            delay += hold_back(self._may_cancel) * preset.rate // RATE
+        if rate == preset.rate:
+            return delay
+        there = delay + look_ahead(preset.rate, rate)
+        return math.ceil(there * rate / preset.rate) + look_ahead(rate, preset.rate)
+
+    def _open(self, shape: tuple[int, ...]) -> None:
+        """Whatever the survey comes to find must fit in the delay."""
+        front = front_for(self.processor, shape)
+        self._shape = shape
+        if not (shape and front):
+            self.front = None
+            return
+        self.front = front
+        front.may_add_references = self._may_cancel
+        front.wait_at_most(0)
+        if not self._has_device and not self.processor.config.layout:
+            self._has_device = True
+            self.shift(self._least_delay() - self.delay)
 
     def push(self, samples: Floats) -> Floats:
         """Takes checked samples on the int16 scale, and gives as many in [-1, 1]."""
+        if samples.shape[1:] != self._shape and len(samples):
+            self._open(samples.shape[1:])
         self.frames = push_quietly(self.processor, samples)
         return self._give(len(samples), False)
 

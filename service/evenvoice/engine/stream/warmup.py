@@ -16,12 +16,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from evenvoice.config import Config
+from evenvoice.config import Config, stated_layout
 from evenvoice.engine.compiled.cache import NotCompiledError, is_writable, loading_only
-from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.front.front import Front
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.stream.processor import Processor, processor_on
+from evenvoice.engine.spectrum.resample import at_rate
+from evenvoice.engine.stream.processor import Processor, front_for, processor_on
 from evenvoice.engine.stream.state import import_state
 from evenvoice.presets import PRESETS, Seconds
 
@@ -35,7 +34,7 @@ _ENOUGH = 1600  # Samples that make a frame, at any usual rate.
 _PATIENCE: Seconds = 900  # With the children. A Raspberry Pi takes a few minutes.
 
 _one_at_a_time = threading.Lock()
-_loaded: set[tuple[str | None, str, bool, str | None]] = set()
+_loaded: set[tuple[str | None, str, bool, bool]] = set()
 
 
 def warm_up(*configs: Config, tell: Callable[[str], None] = lambda notice: None) -> None:
@@ -44,19 +43,19 @@ def warm_up(*configs: Config, tell: Callable[[str], None] = lambda notice: None)
     If they have to be compiled, `tell` is given a notice that explains the wait.
     """
     configs = configs or _EVERY_KERNEL
-    if not _are_cached(configs):
+    if not are_cached(configs):
         tell(_NOTICE)
         with _one_at_a_time:
             # Another thread may have compiled them meanwhile. A frozen or embedded Python can start no child.
-            if is_writable() and sys.executable and not hasattr(sys, "frozen") and not _are_cached(configs):
+            if is_writable() and sys.executable and not hasattr(sys, "frozen") and not are_cached(configs):
                 _compile_in_children(configs)
             _run(configs)  # If a child has failed, this compiles what it left.
 
 
-def warm_up_once(config: Config) -> None:
+def warm_up_once(config: Config, tell: Callable[[str], None] = lambda notice: None) -> None:
     """`warm_up`, unless this kind of config has its large kernels loaded. A small one loads when first called."""
-    if (kind := (config.target, config.focus, config.audio, config.layout)) not in _loaded:
-        warm_up(config)
+    if (kind := (config.target, config.focus, config.audio, bool(config.layout))) not in _loaded:
+        warm_up(config, tell=tell)
         _loaded.add(kind)
 
 
@@ -64,25 +63,27 @@ def _processor(config: Config) -> Processor:
     return processor_on(config, model_for(config), import_state(None, config.preset))
 
 
-def _silence(config: Config) -> Floats:
-    return np.zeros((_ENOUGH, len(config.layout or "M")), np.float32)
-
-
 def _run(configs: Sequence[Config]) -> None:
     for config in configs:
-        _processor(config).process(_silence(config))
-        if config.layout:
-            _run_front(config)
+        _run_front(config)
+        _processor(config).process(np.zeros((_ENOUGH, len(stated_layout(config.layout) or "M")), np.float32))
 
 
 def _run_front(config: Config) -> None:
-    front = Front(config)
-    front.push(_silence(config), True)
-    if front.echo:
-        front.echo.forget_delay()
+    """With any layout, the survey may come to need each of the front's kernels."""
+    if config.layout or config.sample_rate not in (None, config.output_rate):
+        at_rate(np.zeros(_ENOUGH, np.float32), 48000, config.output_rate)
+        front = front_for(_processor(replace(config, layout=config.layout and "MMR")), (3,) if config.layout else ())
+        assert front
+        front.push(np.zeros((_ENOUGH, len(front.stated)), np.float32), True)
+        if front.echo:
+            front.echo.forget_delay()
+    if config.layout:
+        _processor(Config(preset=PRESETS[config.preset].model))  # type: ignore[arg-type]
 
 
-def _are_cached(configs: Sequence[Config]) -> bool:
+def are_cached(configs: Sequence[Config]) -> bool:
+    """If they are, their kernels are now loaded."""
     with suppress(NotCompiledError), loading_only():
         _run(configs)
         return True
@@ -120,8 +121,7 @@ def _work_as_child() -> None:
     for config in configs:
         # This links every stage but `pipeline.advance`, which waits for the first push.
         _processor(config)
-        if config.layout:
-            _run_front(config)
+        _run_front(config)
     if not configs:
         _processor(Config()).flush()
     os._exit(0)  # Freeing the compiler's objects would take a second.

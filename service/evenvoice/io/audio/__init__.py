@@ -1,1 +1,1 @@
-"""Bytes to one channel of samples, and back."""
+"""Bytes to samples, and back."""

@@ -7,9 +7,9 @@ from typing import IO
 
 import soundfile
 
-from evenvoice.engine.front.mixing import Decoded
 from evenvoice.errors import AudioError
 from evenvoice.io.audio import containers
+from evenvoice.io.audio.blocks import Decoded
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import PcmDecoder
 from evenvoice.io.audio.wav_parser import CompressedWavError

@@ -10,8 +10,8 @@ from typing import IO, Any
 import av
 import numpy as np
 
-from evenvoice.engine.front.mixing import Block, Decoded
 from evenvoice.errors import AudioError
+from evenvoice.io.audio.blocks import Block, Decoded
 from evenvoice.io.audio.containers import AAC, MP3, WAV, Container
 from evenvoice.presets import Seconds
 

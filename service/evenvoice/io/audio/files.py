@@ -15,22 +15,20 @@ import numpy as np
 import soxr
 
 from evenvoice.config import check_layout_fits
-from evenvoice.engine.front import mixing
-from evenvoice.engine.front.mixing import Block
 from evenvoice.engine.front.samples import check_floats
 from evenvoice.errors import AudioError, AudioWarning, LimitError
 from evenvoice.io.audio import containers, decoders
+from evenvoice.io.audio.blocks import Block, select
 from evenvoice.io.audio.options import Encoding, InputOptions
 from evenvoice.io.audio.stream import StreamDecoder, checked_file_rate
 from evenvoice.io.seeking import can_seek
 
 Source = str | os.PathLike[str] | IO[bytes]
 _Blocks = Generator[tuple[int, Block], None, None]
-_STEREO = 2
 
 
 class Recording:
-    """Float blocks at `rate`, to be read once: mono, or with a layout all channels. Then `warnings` is complete."""
+    """Float blocks at `rate`, to be read once: mono, or (samples, channels). Then `warnings` is complete."""
 
     def __init__(self, file: IO[bytes], options: InputOptions, max_seconds: float) -> None:
         self.warnings: list[str] = []
@@ -42,11 +40,6 @@ class Recording:
         if first is None:
             raise AudioError("The file holds no audio. Check that the recording worked.")
         self._blocks = chain([first], (block for _, block in blocks))
-        if self.channels > _STEREO and options.channel is None and not options.layout and options.warn_of_mixing:
-            self.warnings.append(
-                f"The {self.channels} channels were averaged. With a layout, a device's microphones are steered at the "
-                "talker, and its own sound is cancelled. `evenvoice channels` proposes one."
-            )
         if options.sample_rate not in (None, self.rate):
             self.warnings.append(f"The file states {self.rate} Hz, so sample_rate={options.sample_rate} was ignored.")
 
@@ -72,25 +65,25 @@ class Recording:
             self.warnings.append(warning)
 
     def _from_file(self, file: IO[bytes]) -> _Blocks:
-        """Several channels are decoded twice: first to learn how to mix them."""
+        """Channels that are to be mixed are decoded twice: first to learn how."""
         blocks = self._decoded(file)
         if (first := next(blocks, None)) is None:
             return
-        self.channels = first[1].shape[1]
-        weights = mixing.named_weights(self.channels, self._options.channel, self._options.layout)
-        blocks = chain([first], blocks)
-        if weights is None:
-            statistics = mixing.ChannelStatistics(first[0], first[1].shape[1])
-            for _, block in blocks:
-                statistics.add(block)
-            weights, blocks = statistics.weights(), self._decoded(file)
-        for rate, block in blocks:
-            yield rate, mixing.mix(block, weights)
+        rate, self.channels = first[0], first[1].shape[1]
+        selected = (select(block, self._options) for _, block in chain([first], blocks))
+        if self._options.mixed and select(first[1], self._options).ndim > 1:
+            from evenvoice.engine.front.survey.recording import mixing_weights  # It imports Numba.
+
+            weights = mixing_weights(selected, rate, self.channels)
+            selected = (block @ weights for _, block in self._decoded(file))
+        for block in selected:
+            yield rate, block
 
     def _from_pipe(self, pipe: IO[bytes]) -> _Blocks:
-        """WAV and raw samples are passed on as they come. Other formats need the whole file."""
+        """WAV and raw samples are passed on as they come. Other formats need the whole file, and so does a mix."""
         data = pipe.read(containers.SIGNATURE_BYTES)
-        if not data or (self._options.encoding is None and containers.identify(data) != containers.WAV):
+        is_plain = self._options.encoding is not None or containers.identify(data) == containers.WAV
+        if not data or not is_plain or self._options.mixed:
             with tempfile.TemporaryFile() as copy:
                 copy.write(data)
                 shutil.copyfileobj(pipe, copy)
@@ -114,8 +107,7 @@ def _in_first_format(blocks: Iterator[tuple[int, Block]], layout: str | None) ->
     wanted = None
     for (rate, width), part in groupby(blocks, lambda each: (checked_file_rate(each[0]), each[1].shape[1])):
         wanted = wanted or (rate, width)
-        if layout:
-            check_layout_fits(layout, width)
+        check_layout_fits(layout, width)
         resampler = soxr.ResampleStream(rate, wanted[0], wanted[1]) if rate != wanted[0] else None
         for _, block in part:
             if width != wanted[1]:
@@ -148,12 +140,12 @@ def read_audio(
 ) -> tuple[Block, int]:
     """A recording's samples, as one channel of float32, and its rate.
 
-    With a `layout` they are (samples, channels), for a processor that has that layout.
+    With a `layout`, which may be "auto", they are (samples, channels), and a processor makes the most of them.
     The format is told by content. `sample_rate`, `encoding` and `channels` describe raw samples. A
     truncated file gives what it holds, with an `AudioWarning`.
     """
     options = InputOptions(
-        sample_rate=sample_rate, encoding=encoding, channels=channels, channel=channel, layout=layout
+        sample_rate=sample_rate, encoding=encoding, channels=channels, channel=channel, layout=layout, mixed=not layout
     )
     if isinstance(source, bytes | bytearray | memoryview):
         source = io.BytesIO(source)
@@ -164,4 +156,4 @@ def read_audio(
     check_floats(samples)
     for warning in recording.warnings:
         warnings.warn(warning, AudioWarning, stacklevel=2)
-    return samples, recording.rate
+    return samples[:, None] if layout and samples.ndim == 1 else samples, recording.rate

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from evenvoice.config import checked_layout, checked_rate, suggest
+from evenvoice.config import checked_layout, checked_rate, stated_layout, suggest
 from evenvoice.errors import ConfigError
 
 Encoding = Literal["s16le", "f32le", "mulaw", "alaw"]
@@ -11,7 +11,7 @@ Encoding = Literal["s16le", "f32le", "mulaw", "alaw"]
 HELP = {
     "encoding": "Of raw samples. Leave it out for an audio file.",
     "channels": "How many channels raw samples interleave. By default 1, or as many as the layout names.",
-    "channel": "Use only this channel, counted from 0. By default the live channels are mixed.",
+    "channel": "Use only this channel, counted from 0. By default the audio shows which to use, and how.",
 }
 
 
@@ -21,8 +21,8 @@ class InputOptions:
     encoding: Encoding | None = None
     channels: int | None = None
     channel: int | None = None
-    layout: str | None = None  # With one, every channel is passed on as it is.
-    warn_of_mixing: bool = True  # Off where a warning would count as a failure.
+    layout: str | None = None
+    mixed: bool = False  # Several channels are brought down to one, for a caller that runs no front.
 
     def __post_init__(self) -> None:
         if self.sample_rate is not None:
@@ -32,7 +32,8 @@ class InputOptions:
         if self.channels is not None and self.channels < 1:
             raise ConfigError(f"channels cannot be {self.channels}. Give 1 or more.")
         if self.layout is not None:
-            object.__setattr__(self, "layout", layout := checked_layout(self.layout))
+            object.__setattr__(self, "layout", checked_layout(self.layout))
+        if layout := stated_layout(self.layout):
             if self.channel is not None:
                 raise ConfigError("channel and layout cannot both be given. Mark the channels that are not wanted N.")
             if self.channels not in (None, len(layout)):
@@ -43,4 +44,4 @@ class InputOptions:
 
     @property
     def raw_channels(self) -> int:
-        return self.channels or len(self.layout or "M")
+        return self.channels or len(stated_layout(self.layout) or "M")

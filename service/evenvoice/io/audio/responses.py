@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from evenvoice.engine.front.mixing import Block
 from evenvoice.errors import AudioError
+from evenvoice.io.audio.blocks import Block
 from evenvoice.presets import Seconds
 
 _ONSET_SHARE = 0.3  # The direct sound is the first to reach this share of the peak. A reflection can be stronger.

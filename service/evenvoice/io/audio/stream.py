@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from evenvoice.config import RATE_RANGE
-from evenvoice.engine.front.mixing import Block, LiveMixer
 from evenvoice.engine.front.samples import on_int16_scale
 from evenvoice.errors import AudioError
 from evenvoice.io.audio import containers
+from evenvoice.io.audio.blocks import Block, select
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.pcm import QUICK_DECODERS, RAW_ENCODINGS, PcmFormat
 from evenvoice.io.audio.wav_parser import WavParser
@@ -85,23 +85,18 @@ class PcmDecoder:
 
 
 class StreamDecoder:
-    """Bytes to one channel, live, or with a layout to all of them."""
+    """Bytes to the samples of the channels that are wanted, live."""
 
     def __init__(self, options: InputOptions) -> None:
         self.pcm = PcmDecoder(options)
-        self._channel, self._layout = options.channel, options.layout
-        self._mixer: LiveMixer | None = None
+        self._options = options
 
     def feed(self, data: bytes, last: bool = False) -> Block:
         """`last` ends an utterance, and gives up all whole samples that were held back."""
         samples = self.pcm.feed(data, last)
-        if samples is None or self.pcm.format is None:
-            return np.empty(0, np.float32)
-        if self._mixer is None:
-            self._mixer = LiveMixer(self.pcm.format.rate, self.pcm.format.channels, self._channel, self._layout)
-        return self._mixer.push(samples, last)
+        return np.empty(0, np.float32) if samples is None else select(samples, self._options)
 
     def feed_scaled(self, data: bytes, last: bool = False) -> Block:
         """What `feed` gives, checked and on the int16 scale. The usual raw formats need only one step for that."""
-        decode = None if self._layout else self.pcm.quick_decoder(len(data))
-        return decode(data) if decode else on_int16_scale(self.feed(data, last), self._layout)
+        decode = self.pcm.quick_decoder(len(data))
+        return decode(data) if decode else on_int16_scale(self.feed(data, last))

@@ -13,9 +13,10 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from evenvoice.engine.front.mixing import Block
+from evenvoice.config import stated_layout
 from evenvoice.engine.front.samples import check_floats
 from evenvoice.errors import AudioError
+from evenvoice.io.audio.blocks import Block
 from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.utterance import Utterance
@@ -41,7 +42,7 @@ class CorpusReader(ExitStack):
 
     def __init__(self, utterances: Iterable[Utterance], options: InputOptions | None = None) -> None:
         super().__init__()
-        self._options, groups = options or InputOptions(warn_of_mixing=False), dict[object, list[Utterance]]()
+        self._options, groups = options or InputOptions(mixed=True), dict[object, list[Utterance]]()
         for u in utterances:
             if not u.fault and (u.start, u.end, u.channel) != (0, math.inf, None):
                 groups.setdefault((u.path, u.command, u.offset), []).append(u)
@@ -124,6 +125,7 @@ def _copy_entry(utterance: Utterance, copy: IO[bytes]) -> None:
 class _Decoded(NamedTuple):
     rate: int
     length: int
+    shape: tuple[int, ...]  # Of one instant's samples.
     warnings: list[str]
 
 
@@ -132,8 +134,6 @@ class _Segmented:
 
     def __init__(self, segments: list[Utterance], folder: Path, options: InputOptions) -> None:
         self.segments, self._folder, self._options = segments, folder, options
-        self._shape = (-1, len(options.layout)) if options.layout else (-1,)
-        self._stride = 4 * len(options.layout or "M")  # Bytes of one instant's samples.
         self._unread, self._lock = len(segments), threading.Lock()
         self._channels: dict[int | None, _Decoded | str] = {}
 
@@ -152,18 +152,19 @@ class _Segmented:
 
     def _decode_channel(self, file: Path | IO[bytes], channel: int | None) -> _Decoded:
         """What no segment needs is left as a hole in the file, which takes no room."""
-        options = self._options if channel is None or self._options.layout else replace(self._options, channel=channel)
+        is_chosen = channel is not None and not stated_layout(self._options.layout)
+        options = replace(self._options, channel=channel) if is_chosen else self._options
         with open_audio(file, options) as recording, (self._folder / str(channel)).open("wb") as kept:
             spans = np.array([_span(u, recording.rate) for u in self.segments if u.channel == channel])
             length = 0
             for block in recording:
                 if ((spans[:, 0] < length + len(block)) & (spans[:, 1] > length)).any():
-                    kept.seek(self._stride * length)
+                    kept.seek(4 * math.prod(block.shape[1:]) * length)
                     kept.write(block.astype(np.float32).tobytes())
                 length += len(block)
                 if length >= spans.max():
                     break
-        return _Decoded(recording.rate, length, recording.warnings)
+        return _Decoded(recording.rate, length, block.shape[1:], recording.warnings)
 
     @contextmanager
     def read(self, segment: Utterance) -> Iterator[Reading]:
@@ -184,9 +185,10 @@ class _Segmented:
             if seconds + _MAX_OVERSHOOT < ends_at < math.inf:
                 warnings.append(f"It should end at {ends_at:g} s, but the recording ends at {seconds:.2f} s.")
             with (self._folder / str(segment.channel)).open("rb") as kept:
-                kept.seek(self._stride * start)
+                stride, shape = 4 * math.prod(decoded.shape), (-1, *decoded.shape)
+                kept.seek(stride * start)
                 sizes = (min(_BLOCK, end - at) for at in range(start, end, _BLOCK))
-                blocks = (np.frombuffer(kept.read(self._stride * n), np.float32).reshape(self._shape) for n in sizes)
+                blocks = (np.frombuffer(kept.read(stride * n), np.float32).reshape(shape) for n in sizes)
                 yield Reading(decoded.rate, blocks, warnings)
         finally:
             with self._lock:

@@ -29,6 +29,7 @@ class Extraction:
     key: str
     warnings: list[str] = field(default_factory=list)
     state: dict[str, Any] | None = None
+    channels: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         self.config = with_defaults(self.config)
@@ -100,6 +101,7 @@ def _csv(extraction: Extraction) -> Iterator[bytes]:
 
 def _json(extraction: Extraction) -> Iterator[bytes]:
     facts = {"dim": extraction.config.dim, "frame_shift": FRAME_SHIFT, "warnings": extraction.warnings}
+    facts |= {"channels": extraction.channels} if extraction.channels else {}
     facts |= {"state": extraction.state} if extraction.state else {}
     yield json.dumps(facts).removesuffix("}").encode() + b', "features": ['
     yield from _text(extraction.features, "[{}]", ",")

@@ -5,9 +5,11 @@ import logging
 import re
 import secrets
 from contextvars import ContextVar
+from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.recognizers.base import Result
 
 _LOGGER = logging.getLogger("evenvoice")
@@ -55,6 +57,14 @@ def begin(given_id: str = "") -> str:
     """Start a request or a stream, and return its id. The client's own id is used if it is safe to log."""
     REQUEST.set({"id": given_id if re.fullmatch(r"[\w.:-]{1,64}", given_id, re.ASCII) else secrets.token_hex(8)})
     return REQUEST.get()["id"]
+
+
+def note_channels(frames: Frames) -> dict[str, Any] | None:
+    """Note what the channels were found to be, and return it as a client is told it."""
+    if frames.channels is None:
+        return None
+    note(channels=frames.channels.description)
+    return asdict(frames.channels)
 
 
 def note(**fields: Any) -> None:

@@ -7,7 +7,8 @@ from pathlib import Path
 import psutil
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
 
-from evenvoice.engine.stream.frames import Frames, seconds_of
+from evenvoice.engine.front.survey.findings import UNHEARD_REFERENCE
+from evenvoice.engine.stream.frames import Frames, has_echo_reading, seconds_of
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _REGISTRY = CollectorRegistry()
@@ -49,13 +50,13 @@ def sample(frames: Frames) -> None:
     if len(frames):
         _SNR.observe(frames.snr_db.item(-1))
         _WARP.observe(frames.warp.item(-1))
-    if len(frames.erle_db) and (frames.erle_db.item(-1) or frames.echo_delay.item(-1)):
+    if has_echo_reading(frames, None):
         _ECHO_DELAY.observe(frames.echo_delay.item(-1))
         _ERLE.observe(frames.erle_db.item(-1))
 
 
 def count_faults(frames: Frames) -> Frames:
-    if frames.warnings:
+    if UNHEARD_REFERENCE in frames.warnings:
         _UNHEARD.inc()
     if seconds := seconds_of(frames.dropped):
         DROPPED.inc(seconds)

@@ -3,14 +3,14 @@
 import { Microphone } from "./microphone.js";
 import { FRAMES_PER_SECOND } from "./picture.js";
 import { openStream, request, useKey, watcher } from "./service.js";
-import { layout, queries, useDefaults, useFocus } from "./settings.js";
+import { queries, showChannels, useDefaults, useFocus } from "./settings.js";
 import { $, SIDES, redraw, show, showAudio, showLatest, showWords, sumUp } from "./view.js";
 
 const SPECTRA = { features: "fbank", cmn: false };
 const MEGABYTE = 2 ** 20;
 
 let info; // What the service says of itself.
-let recording; // Its `body` and `name`, and a `sample`'s description. It is kept until another replaces it.
+let recording; // Its `body` and `name`, a `sample`'s description, and its `channels`. It is kept until another replaces it.
 let take; // What is on show.
 let listening = null; // While the microphone is open or opening, this stops it.
 
@@ -52,7 +52,7 @@ function fail(own, message, error) {
 // Every part of a take is asked for with the same query, so that all come from the same processing. A file is primed,
 // as the service does it for a recognizer. What was heard live was not.
 function post(own, side, path, query = {}) {
-  const prime = side === "after" && !own.wasLive;
+  const prime = side !== "before" && !own.wasLive;
   return request(path, { ...own.queries[side], prime, ...query }, recording.body, own.work.signal);
 }
 
@@ -87,14 +87,22 @@ async function showRecording() {
     await connect(); // The service may have restarted, with another recognizer.
     const most = info.limits.max_body_mb;
     if (body.size > most * MEGABYTE) throw new Error(`The service takes at most ${most} MB. Choose a smaller file.`);
-    own.queries = queries(layout());
-    for (const side of ["after", "before"]) {
-      const result = await (await post(own, side, "v1/features", SPECTRA)).json();
-      own[side] = result.features;
-      if (side === "before") continue;
-      own.points = result.warp.map((warp, frame) => ({ frame, warp, snr: result.snr_db[frame], speech: result.speech[frame] }));
-      if (result.warnings.length) complain(new Error(result.warnings.join(" ")));
+    const spectra = async (side) => (await post(own, side, "v1/features", SPECTRA)).json();
+    own.queries = queries(recording.channels);
+    let after = await spectra("after");
+    if (after.channels && $("channels").hidden) {
+      showChannels((recording.channels ??= after.channels), sample?.loudspeaker);
+      own.queries = queries(recording.channels);
+      if (own.queries.after.layout) after = await spectra("after");
     }
+    // The front has already removed noise from what follows it, so the input's own SNR is asked for.
+    const { snr_db } = own.queries.input ? await spectra("input") : after;
+    own.after = after.features;
+    own.before = (await spectra("before")).features;
+    own.points = after.warp.map((warp, frame) => ({ frame, warp, snr: snr_db[frame], speech: after.speech[frame] }));
+    const other = recording.channels?.alternative; // The page offers that itself.
+    const warnings = after.warnings.filter((warning) => !(other && warning.endsWith(`${other}.`)));
+    if (warnings.length) complain(new Error(warnings.join(" ")));
     sumUp();
     await offerPlayback(own);
     if (info.recognizer) SIDES.forEach((side) => recognize(own, side));
@@ -103,10 +111,9 @@ async function showRecording() {
   }
 }
 
-// A sample sets the layout. One that was typed stays, for more files from the same device.
 async function choose(body, name, sample = undefined) {
   await listening?.(false);
-  if (sample || layout() === recording?.sample?.layout) $("layout").value = sample?.layout ?? "";
+  showChannels(undefined);
   if (sample) useFocus(sample.focus);
   recording = { body, name, sample };
   await showRecording();
@@ -154,10 +161,10 @@ async function record() {
     if (!(streams && wanted)) return own.work.abort(), microphone.close();
     await microphone.close();
     recording = { body: microphone.wav(), name: "microphone.wav" };
-    $("layout").value = "";
     await finish(own, streams);
   };
   listening = release;
+  showChannels(undefined);
   $("truth").hidden = true;
   $("record").textContent = "Cancel";
   try {

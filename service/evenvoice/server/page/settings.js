@@ -8,7 +8,7 @@ const chosen = new Set(); // The controls that the service's defaults may no lon
 $("settings").addEventListener("change", ({ target }) => (chosen.add(target.id), explain()));
 
 function explain() {
-  for (const id of ["target", "focus"]) $(`${id}-hint`).textContent = $(id).selectedOptions[0].dataset.hint;
+  for (const id of ["target", "focus", "loudspeaker"]) $(`${id}-hint`).textContent = $(id).selectedOptions[0].dataset.hint;
 }
 explain();
 
@@ -23,13 +23,23 @@ export function useDefaults(defaults) {
   explain();
 }
 
-// The query for each side. "Before" is the first microphone as it is.
-export function queries(layout = "") {
-  const first = layout.indexOf("M");
-  return {
-    before: { ...UNTOUCHED, ...(first >= 0 && { channel: first }) },
-    after: { target: $("target").value, focus: $("focus").value, ...(layout && { layout }) },
-  };
+// Say what a recording's channels were found to be, and offer the other reading if there is one.
+export function showChannels(found, loudspeaker = undefined) {
+  $("channels").hidden = !found;
+  $("channels").textContent = found ? `This recording has ${found.description}.` : "";
+  $("readings").hidden = !found?.alternative;
+  if (found?.alternative) $("loudspeaker").value = loudspeaker ?? (found.layout.includes("R") ? "R" : "T");
+  explain();
 }
 
-export const layout = () => $("layout").value.trim().toUpperCase();
+// The query for each side. "Before" is the first microphone as it is, or else the tracks' mix.
+export function queries(found = undefined) {
+  const isOther = found?.alternative && found.layout.includes("R") !== ($("loudspeaker").value === "R");
+  const first = found?.layout.indexOf("M");
+  const input = found && (first >= 0 ? { channel: first } : { layout: found.layout });
+  return {
+    input,
+    before: { ...UNTOUCHED, ...input },
+    after: { target: $("target").value, focus: $("focus").value, ...(isOther && { layout: found.alternative }) },
+  };
+}

@@ -110,8 +110,7 @@ async def transcriptions(request: Request, query: Annotated[schemas.TranscribeQu
         query = schemas.with_form(query, request.query_params, settings)
         results, upload = await recognize(request.app.state.worker, body, query, _options(form, body))
     response = _render(form, results, round(upload.seconds, 3), upload.warnings)
-    if upload.warnings:
-        response.headers["Evenvoice-Warnings"] = json.dumps(upload.warnings)
+    response.headers.update(upload.headers)
     return response
 
 

@@ -1,6 +1,5 @@
 """evenvoice's own REST routes, which take a whole recording."""
 
-import json
 import secrets
 import tempfile
 from collections.abc import Iterator
@@ -54,7 +53,7 @@ class _Download(StreamingResponse):
     def __init__(
         self, request: Request, content: Iterator[bytes], media_type: str, body: Body, upload: Upload, held: ExitStack
     ) -> None:
-        headers = {"Evenvoice-Warnings": json.dumps(upload.warnings)} if upload.warnings else {}
+        headers = upload.headers
         if (state := _new_state(body, upload)) and media_type != _MEDIA_TYPES["json"]:
             if _FORM_TYPE in request.headers.get("accept", "").lower():
                 boundary = secrets.token_hex(16)
@@ -110,6 +109,7 @@ async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Que
             async with opened(worker, body, query, config, _given_state(body)) as upload:
                 await run_in_threadpool(extraction.extend, upload.frames(query.prime))
         extraction.warnings, extraction.state = upload.warnings, _new_state(body, upload)
+        extraction.channels = upload.channels
         media_type = _MEDIA_TYPES.get(query.format, "application/octet-stream")
         return _Download(request, extraction.encode(query.format), media_type, body, upload, held)
 
@@ -147,5 +147,6 @@ async def transcribe(request: Request, query: Annotated[schemas.TranscribeQuery,
         text=joined(results).text,
         utterances=[result.text for result in results if result.text],
         warnings=upload.warnings,
+        channels=upload.channels,
         state=_new_state(body, upload),
     )

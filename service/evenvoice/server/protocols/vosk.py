@@ -7,7 +7,7 @@ without `partial` is final. `eof` closes the connection and `reset` does not.
 import json
 import time
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from fastapi import APIRouter, WebSocket
@@ -15,6 +15,7 @@ from pydantic import BaseModel, Field
 from websockets import CloseCode
 
 from evenvoice.config import RATE_RANGE
+from evenvoice.engine.front.survey.findings import Channels
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session, joined
@@ -38,6 +39,19 @@ class _ClientConfig(BaseModel):
     words: bool = True
     phrase_list: list[str] | None = None
     max_alternatives: int = Field(0, ge=0)
+
+
+class _News:
+    """What the processor has found, until a final reply tells it."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.channels: Channels | None = None
+        self.told_channels: Channels | None = None
+
+    def note(self, frames: Frames) -> None:
+        self.warnings += frames.warnings
+        self.channels = frames.channels
 
 
 @router.websocket("/vosk")
@@ -71,7 +85,7 @@ async def _converse(connection: Connection, last_words: list[Result]) -> int:
         except EvenvoiceError as error:
             if source.samples and not isinstance(error, RecognizerError):
                 with suppress(EvenvoiceError):
-                    last_words += await _finish(source, session, [])
+                    last_words += await _finish(source, session, _News())
             raise
 
 
@@ -79,10 +93,10 @@ async def _answer_each(
     connection: Connection, message: _Message, source: LiveInput, session: Session, options: RecognitionOptions
 ) -> int:
     partial, results = Result("", final=False), list[Result]()
-    warnings: list[str] = []  # The processor's, until a reply takes them.
+    news = _News()
 
     async def recognize(frames: Frames) -> None:
-        warnings.extend(frames.warnings)
+        news.note(frames)
         results.extend(await session.accept(frames))
 
     while True:
@@ -94,12 +108,10 @@ async def _answer_each(
             await source.feed(message, recognize)
             partial = results[-1] if results else partial
             partial = Result("", final=False) if partial.final else partial
-            await connection.send(
-                _reply([result for result in results if result.final] or [partial], options, warnings)
-            )
+            await connection.send(_reply([result for result in results if result.final] or [partial], options, news))
             _LATENCY.observe(time.perf_counter() - began)
         elif message is None or "eof" in message or "reset" in message:
-            await connection.send(_reply(await _finish(source, session, warnings), options, warnings))
+            await connection.send(_reply(await _finish(source, session, news), options, news))
             partial = Result("", final=False)
             if message is None or "eof" in message:
                 return CloseCode.SERVICE_RESTART if message is None else CloseCode.NORMAL_CLOSURE
@@ -108,23 +120,26 @@ async def _answer_each(
         message = await connection.receive()
 
 
-async def _finish(source: LiveInput, session: Session, warnings: list[str]) -> list[Result]:
+async def _finish(source: LiveInput, session: Session, news: _News) -> list[Result]:
     results = []
     if (frames := source.flush()) is not None:
         metrics.sample(frames)
-        warnings += frames.warnings
+        news.note(frames)
         results = [result for result in await session.accept(frames) if result.final]
     return [*results, await session.end_utterance()]
 
 
-def _reply(results: list[Result], options: RecognitionOptions, warnings: list[str]) -> str:
-    """One partial result, or any number of final ones joined. A final one takes the `warnings` out of their list."""
+def _reply(results: list[Result], options: RecognitionOptions, news: _News) -> str:
+    """One partial result, or any number of final ones joined. A final one also tells the `news`."""
     if not results[0].final:
         return _dump({"partial": results[0].text, **results[0].native.get("vosk", {})})
     result = joined(results)
-    result = replace(result, warnings=[*warnings, *result.warnings])
-    warnings.clear()
+    result = replace(result, warnings=[*news.warnings, *result.warnings])
     reply = result.native.get("vosk", {}) | logs.note_result(result)
+    if news.channels and news.channels != news.told_channels:
+        reply["channels"] = asdict(news.channels)
+    news.warnings.clear()
+    news.told_channels = news.channels
     if "alternatives" in reply:
         return _dump(reply)
     reply.pop("result", None)

@@ -1,17 +1,18 @@
 """Decode a socket's bytes, and process them into frames."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any
 
-from evenvoice.config import Config
+from evenvoice.config import UNSTATED, Config, stated_layout
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor, flush_quietly, push_together
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
-from evenvoice.server.monitoring import metrics
+from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.streams.conversation import Conversation
 from evenvoice.server.streams.shortcut import MAX_INLINE_BYTES
 from evenvoice.server.worker.capacity import weight_of
@@ -20,19 +21,20 @@ _PIECE_BYTES = 1 << 16  # A longer message is processed in pieces, so that no an
 
 
 class LiveInput:
-    """A mono processor is made at once, so that the first audio does not wait.
+    """A processor is made at once, so that the first audio does not wait.
 
-    It is made again if a WAV states another rate. A layout takes megabytes, so it waits for the first samples.
+    It is made again if a WAV states another rate, or if the operator's layout fits.
     """
 
     def __init__(self, conversation: Conversation, config: Config, options: InputOptions) -> None:
         self.config, self._conversation, self._capacity = config, conversation, conversation.worker.capacity
         self.has_audio = False
         self.samples = 0
-        self._weight, self._inline_bytes = weight_of(config.layout), MAX_INLINE_BYTES * len(config.layout or "M")
+        self._weight = self._begun_weight = 0
+        self._expect(config, options.raw_channels if options.channel is None else 1)
         self._gatherer = conversation.worker.gatherer
         self._decoder = StreamDecoder(options)
-        self._processor = Processor(replace(config, sample_rate=options.sample_rate or config.output_rate, layout=None))
+        self._processor = Processor(replace(config, sample_rate=options.sample_rate or config.output_rate))
 
     def restore(self, state: Any) -> None:
         self._processor = Processor(self._processor.config, {} if state is None else state)
@@ -60,11 +62,25 @@ class LiveInput:
 
     def flush(self) -> Frames | None:
         held = self._push(b"", last=True)
-        return None if held is None else Frames.join([held, metrics.count_faults(flush_quietly(self._processor))])
+        if held is None:
+            return None
+        frames = Frames.join([held, metrics.count_faults(flush_quietly(self._processor))])
+        logs.note_channels(frames)
+        return frames
+
+    @property
+    def layout(self) -> str:
+        """As it was stated, by the client or the operator."""
+        return stated_layout(self._processor.config.layout) or ""
+
+    def _expect(self, config: Config, channels: int) -> None:
+        self._weight = weight_of(stated_layout(config.layout) or UNSTATED * channels)
+        self._inline_bytes = MAX_INLINE_BYTES * channels
 
     def _note_audio(self) -> None:
-        if not self.has_audio:
+        if self._weight > self._begun_weight:  # It can rise once, when a WAV has stated its channels.
             self._capacity.begin(self._conversation, self._weight)
+            self._begun_weight = self._weight
             self.has_audio = True
         self._capacity.mark_active(self._conversation)
 
@@ -74,7 +90,9 @@ class LiveInput:
         if (pcm := self._decoder.pcm.format) is None or not (self.samples or len(samples)):
             return None
         if not self.samples:
-            config = replace(self.config, sample_rate=pcm.rate)
+            channels = math.prod(samples.shape[1:])
+            config = self._conversation.worker.with_input(self.config, pcm.rate, channels)
+            self._expect(config, channels)
             if config != self._processor.config:
                 self._processor = Processor(config, self.state())
         self.samples, seconds = self.samples + len(samples), len(samples) / pcm.rate

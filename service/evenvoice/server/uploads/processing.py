@@ -1,6 +1,7 @@
 """Turn a recording into frames, and the frames into words. The signal work runs in threads, a block at a time."""
 
 import asyncio
+import json
 import threading
 from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import ExitStack, asynccontextmanager
@@ -11,9 +12,9 @@ from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
 from starlette.requests import ClientDisconnect
 
 from evenvoice.config import Config, ineffective_settings
-from evenvoice.engine.front.mixing import Block
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor, stream_utterance
+from evenvoice.io.audio.blocks import Block
 from evenvoice.io.audio.files import Recording, open_audio
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
 from evenvoice.server.monitoring import logs, metrics
@@ -25,11 +26,12 @@ Answer = TypeVar("Answer")
 
 
 class Upload:
-    """A recording and its processor. `warnings` and `seconds` are complete once the frames have been read."""
+    """A recording and its processor. Its other fields are complete once the frames have been read."""
 
     def __init__(self, recording: Recording, processor: Processor, disconnected: asyncio.Future[Any]) -> None:
         self._recording, self.processor, self.warnings = recording, processor, recording.warnings
         self.warnings += ineffective_settings(processor.config)
+        self.channels: dict[str, Any] | None = None
         self._disconnected, self.seconds = disconnected, 0.0
         self._working, self._abandoned = threading.Lock(), False
 
@@ -45,6 +47,13 @@ class Upload:
             self.warnings += step.warnings
             yield (frames := metrics.count_faults(step))
         metrics.sample(frames)
+        self.channels = logs.note_channels(frames)
+
+    @property
+    def headers(self) -> dict[str, str]:
+        """What any answer says besides its body."""
+        told = {"Evenvoice-Warnings": self.warnings, "Evenvoice-Channels": self.channels}
+        return {name: json.dumps(value) for name, value in told.items() if value}
 
     def abandon(self) -> None:
         """Stop the thread of a cancelled request, and wait until it no longer reads the recording."""
@@ -67,7 +76,8 @@ async def opened(
     with ExitStack() as held:
         opening = open_audio(body.file, query.as_input(), worker.settings.max_duration)
         recording = await run_in_threadpool(held.enter_context, opening)
-        upload = Upload(recording, Processor(replace(config, sample_rate=recording.rate), state), body.disconnected)
+        config = worker.with_input(config, recording.rate, recording.channels if query.channel is None else 1)
+        upload = Upload(recording, Processor(config, state), body.disconnected)
         held.callback(upload.abandon)
         yield upload
 

@@ -10,6 +10,7 @@ import math
 import time
 from typing import Protocol
 
+from evenvoice.config import MOST_MICROPHONES, MOST_REFERENCES, UNSTATED
 from evenvoice.presets import Seconds
 from evenvoice.server.errors import BusyError
 
@@ -32,7 +33,9 @@ _SHEDDABLE_AGE: Seconds = 5.0  # From its first audio. An older stream is never 
 
 def weight_of(layout: str | None) -> int:
     """How many streams of one microphone cost a worker as much as one with this layout. See docs/speed.md."""
-    microphones, references = (layout or "M").count("M"), (layout or "").count("R")
+    layout = (layout or "M").replace(UNSTATED, "M")
+    microphones = min(layout.count("M"), MOST_MICROPHONES)
+    references = min(layout.count("R") + layout.count("T"), MOST_REFERENCES) if microphones else 0
     return 1 + references * (1 + microphones // 4) + (2 + microphones // 4) * (microphones > 1)
 
 

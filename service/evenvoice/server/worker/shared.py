@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 
-from evenvoice.config import Config, with_defaults
+from evenvoice.config import Config, stated_layout, with_defaults
 from evenvoice.engine.model.file import read_model
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import LimitError
@@ -73,6 +73,12 @@ class Worker:
         config = query.as_config(target=self.settings.target, focus=self.settings.focus, audio=output == "audio")
         config = self.with_model(config)
         return with_defaults(self.recognizer.adapt(config) if output == "text" else config)
+
+    def with_input(self, config: Config, rate: int, channels: int) -> Config:
+        """For audio of that rate, with the operator's layout if it fits and the client names none."""
+        layout = stated_layout(self.settings.layout)
+        fits = layout is not None and len(layout) == channels
+        return replace(config, sample_rate=rate, layout=config.layout or (layout if fits else None))
 
     def check_size(self, size: int) -> None:
         if size > (limit := self.settings.max_body_mb) * MEGABYTE:

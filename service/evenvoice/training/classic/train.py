@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from evenvoice.config import Config, PresetName, WarpDomain
 from evenvoice.engine import analysis
 from evenvoice.engine.compiled.records import COMPONENTS, Floats, allocate
+from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.stream.processor import Processor, processor_on
-from evenvoice.engine.stream.state import Learned
 from evenvoice.engine.warp.canonical import projection
 from evenvoice.engine.warp.local import STATES
 from evenvoice.errors import DataError

@@ -8,12 +8,12 @@ import torch
 from scipy.ndimage import maximum_filter1d
 from torch import Tensor
 
-from evenvoice.engine.compiled.records import Floats, boxed
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, STRIDE
-from evenvoice.engine.front import echo, spectra
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.training.neural.estimates import cancelled, spectra_of
 from evenvoice.training.neural.mask_network import MaskNetwork
 from evenvoice.training.neural.teacher import FAST_FLOAT
 from evenvoice.training.simulation.devices import DeviceMaker
@@ -56,12 +56,10 @@ def draw_example(maker: DeviceMaker) -> _Example:
     if rate != RATE:
         signal = np.array([maker.signals.filtered(row, maker.signals.hertz < rate / 2.1) for row in signal])
         signal[:, 1::2] = 0
-    signal, tables = np.pad(signal, ((0, 0), (2 * HOP, 0))).astype(np.float32), boxed(spectra.transformer_for(rate))
-    parts = spectra.spectra_of(tables, signal, SCENE // HOP, len(signal))
-    canceller = echo.Echo(1, len(scene.played))
-    canceller.wait_at_most(0)
-    _, errors, inputs = canceller.cancel(tables, signal[:-3])
-    error, (talker, noise, sound) = _powers(errors[:, 0]), _powers(parts[:, -3:]).swapaxes(0, 1)
+    signal = np.pad(signal, ((0, 0), (2 * HOP, 0))).astype(np.float32)
+    errors, inputs = cancelled(signal[:-3], rate)
+    error = _powers(errors)
+    talker, noise, sound = _powers(spectra_of(signal[-3:], rate)[: len(errors)]).swapaxes(0, 1)
     of_talker, of_noise, of_echo = (each @ _WIDTHS.numpy() for each in (talker, noise, sound))
     of_echo = maximum_filter1d(of_echo, _ECHO_HOLD, origin=_ECHO_HOLD // 2)
     alone = (maximum_filter1d(of_talker, 5) < 3e-3 * of_talker.mean()) & (of_echo > 4 * of_noise)

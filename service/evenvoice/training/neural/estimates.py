@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.config import Config, preset_of
-from evenvoice.engine.compiled.records import Floats, Record, allocate, layout
+from evenvoice.engine.compiled.jit import kernel
+from evenvoice.engine.compiled.records import Floats, Record, allocate, boxed, layout
 from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus_inputs, input_features
 from evenvoice.engine.estimate import Estimate, Queue
+from evenvoice.engine.front import echo, spectra, suppressor
+from evenvoice.engine.front.frame import Frame
+from evenvoice.engine.front.spectra import HOP, Spectrum
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.stream.frames import Frames
-from evenvoice.engine.stream.processor import processor_on, push_together
+from evenvoice.engine.mono import MonoProcessor, Output
 
 _ROW = layout(estimate=Estimate, inputs=focus_inputs.FocusInputs)
 
@@ -33,7 +36,45 @@ def estimates_of(samples: Floats, learned: Record, warp: Any = "none", **fields:
     """
     config, width = Config(warp=warp, **fields), _ROW.itemsize // np.float32().itemsize
     output = Binding(_render, input_features.tables_of(preset_of(config)), allocate(focus_inputs.FocusInputs))
-    processor = processor_on(config, model_for(config), learned, (lambda *_: output, width))
-    parts = push_together([processor], [samples.astype(np.float32)])[0], processor.flush()
-    rows = Frames.join(parts).features.view(_ROW)[:, 0]
+    processor = MonoProcessor(config, model_for(config), learned, Output(lambda *_: output, width))
+    features, *_ = processor.push(samples.astype(np.float32), True)
+    rows = features.view(_ROW)[:, 0]
     return rows["estimate"], rows["inputs"]
+
+
+@kernel
+def _analyse(tables: Floats, signal: Floats, out: Floats) -> None:
+    for frame in range(len(out)):
+        for channel in range(len(signal)):
+            spectra.analyse(tables[0], signal[channel, frame * HOP :], out[frame, channel])
+
+
+def spectra_of(signal: Floats, rate: int) -> Floats:
+    """The front's spectra of (channels, samples), as (frames, channels)."""
+    out = np.empty((signal.shape[1] // HOP - 1, len(signal)), Spectrum)
+    _analyse(boxed(spectra.transformer_for(rate)), signal, out)
+    return out
+
+
+@kernel
+def _cancel(
+    tables: Floats, history: Floats, learned: Floats, frame: Floats, signal: Floats, errors: Floats, inputs: Floats
+) -> None:
+    for n in range(len(errors)):
+        samples = np.ascontiguousarray(signal[:, n * HOP : (n + 2 + echo.LOOK_AHEAD) * HOP])
+        echo.cancel(tables[0], history[0], learned[0], samples, frame[0])
+        errors[n] = frame[0].spectra[0]
+        inputs[n] = history[0].inputs
+
+
+def cancelled(signal: Floats, rate: int) -> tuple[Floats, Floats]:
+    """For a microphone and then its references: each frame less the linear echo, and the suppressor's inputs."""
+    canceller, frame = echo.Echo(rate), allocate(Frame)
+    canceller.wait_at_most(0)
+    frame.microphones = frame.waiting = 1
+    frame.references = len(signal) - 1
+    count = signal.shape[1] // HOP - 1 - echo.LOOK_AHEAD
+    errors, inputs = np.empty(count, Spectrum), np.empty(count, suppressor.Inputs)
+    tables = boxed(spectra.transformer_for(rate))
+    _cancel(tables, boxed(canceller.memory), boxed(canceller.learned), boxed(frame), signal, errors, inputs)
+    return errors, inputs

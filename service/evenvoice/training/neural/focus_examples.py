@@ -13,9 +13,9 @@ from evenvoice.engine.compiled.records import Floats, allocate
 from evenvoice.engine.enhance.input_features import AHEAD
 from evenvoice.engine.enhance.mask_network import STRIDE
 from evenvoice.engine.estimate import RING
+from evenvoice.engine.learned import Learned
 from evenvoice.engine.spectrum import fft, mel
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, averaging, axis_of
-from evenvoice.engine.stream.state import Learned
 from evenvoice.presets import PRESETS
 from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.neural.mask_examples import draw_line

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from evenvoice.config import PresetName
 from evenvoice.engine.compiled.records import Floats, allocate
-from evenvoice.engine.stream.state import Learned
+from evenvoice.engine.learned import Learned
 from evenvoice.presets import PRESETS, Seconds
 from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.sampling import Material

@@ -128,7 +128,7 @@ class _Connection(Conversation):
                 self._utterance.held.close()
             if starts or not self._utterance:
                 self._utterance, self._has_heard = Utterance(self.worker, format), True
-                self._turn = Turn(format) if self.worker.settings.wyoming_endpointing else None
+                self._turn = Turn(self.worker, format) if self.worker.settings.wyoming_endpointing else None
             self._utterance.add(format, samples)
 
     @staticmethod
@@ -138,7 +138,7 @@ class _Connection(Conversation):
     async def _answer(self) -> None:
         began, utterance, request = time.monotonic(), self._utterance, self._request
         language = request["language"] if isinstance(request.get("language"), str) else None
-        result, warnings = Result("", final=True), list[str]()
+        result, told = Result("", final=True), dict[str, Any]()
         if utterance:
             with temporary_space(), utterance.held:
                 utterance.wav.close()
@@ -146,10 +146,11 @@ class _Connection(Conversation):
                     body = Body(utterance.file, {}, asyncio.Future(), utterance.held)
                     options = RecognitionOptions(language=language, native={"wyoming": request})
                     results, upload = await recognize(self.worker, body, TranscribeQuery(), options)
-                    result, warnings = joined(results), upload.warnings
+                    result = joined(results)
+                    told = {"warnings": upload.warnings, "channels": upload.channels}
         self._utterance, self._request = None, {}
         transcript = Transcript(result.text, language=language).event()
-        extra = {"warnings": warnings} if warnings else {}
+        extra = {name: value for name, value in told.items() if value}
         transcript.data = result.native.get("wyoming", {}) | transcript.data | extra
         await self._send(transcript)
         metrics.LATENCY.labels(_ROUTE).observe(time.monotonic() - began)

@@ -1,0 +1,248 @@
+"""Carry out one plan: cancel the echo, steer the array, and add the tracks. Its output is aligned with its input."""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from evenvoice.config import MOST_CHANNELS, MOST_MICROPHONES, MOST_REFERENCES, Config
+from evenvoice.engine.compiled import stages
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.records import (
+    Floats,
+    Matrix,
+    allocate,
+    copied,
+    field,
+    floats,
+    integers,
+    point,
+    pointed_to,
+    record,
+    reserve,
+)
+from evenvoice.engine.compiled.simd import segment, store_segment
+from evenvoice.engine.compiled.stages import COUNTS, FLOATS, HANDLE, Binding, stage
+from evenvoice.engine.enhance.profiles import Voices
+from evenvoice.engine.front import spectra
+from evenvoice.engine.front.beamformer import beamformer
+from evenvoice.engine.front.dereverberation import dereverberator
+from evenvoice.engine.front.echo import LONGEST_WAIT, LOOK_AHEAD, Echo
+from evenvoice.engine.front.frame import Frame, Stage
+from evenvoice.engine.front.guide import Guide
+from evenvoice.engine.front.spectra import HOP, RATE, Transformer
+from evenvoice.engine.front.survey.findings import Plan
+from evenvoice.engine.model.file import Model
+from evenvoice.presets import FRAME_SHIFT
+
+READINGS_KEPT = 512  # Frames of the processor's.
+_MOST_ROWS = MOST_MICROPHONES + MOST_REFERENCES
+_MOST_HELD = (LONGEST_WAIT + LOOK_AHEAD + 2) * HOP  # Samples.
+_SHIFT = round(FRAME_SHIFT * RATE)  # Samples between two of the processor's frames.
+
+
+@record
+class Timeline:
+    """What goes on when one device takes over from another. Places are in samples at the preset's rate."""
+
+    history: Matrix  # A ring with a row for each channel.
+    written: int = field(np.int64)  # Samples that have been put into it.
+    given: int = field(np.int64)  # The place of the next output.
+    origin: int = field(np.int64)  # The place of the utterance's first sample.
+    fading: Floats = floats(HOP)  # What the last device would have given next.
+    fade: int  # Samples of that, and how many of them have been used.
+    faded: int
+    readings: Floats = floats(2, 2 * READINGS_KEPT)  # Delay and ERLE by frame, in rings that are written twice over.
+
+
+@record
+class _Memory:
+    echo: Floats = field(np.intp, HANDLE)
+    dereverberator: Floats = field(np.intp, HANDLE)
+    guide: Floats = field(np.intp, HANDLE)
+    beamformer: Floats = field(np.intp, HANDLE)
+    channels: Floats = integers(_MOST_ROWS)  # The microphones' and then the references'.
+    weights: Floats = floats(MOST_CHANNELS)  # Of each channel in the tracks' sum.
+    gain: float  # Of the microphones' signal.
+    stride: int  # The front's samples in one of the preset's. The others are zeros.
+    context: int  # Samples that a frame needs besides its own hop.
+    read: int = field(np.int64)  # The place in the history of the next sample to take.
+    filled: int  # Samples in each row of `held`.
+    frame: Frame
+    overlap: Floats = floats(HOP)
+    hop: Floats = floats(HOP)
+    held: Floats = floats(1 + _MOST_ROWS, _MOST_HELD)  # The tracks' sum, and then `channels`.
+
+
+@stage(FLOATS, COUNTS)
+def _advance(tables: Transformer, memory: _Memory, timeline: Timeline, out: Floats, given: Floats) -> None:
+    """Take all of the history that is new. `given[0]` is set to the number of samples that come `out`."""
+    frame, first = memory.frame, timeline.given
+    while memory.read < timeline.written:
+        if not _fill_hop(memory, timeline):
+            continue
+        frame.waiting += 1
+        while frame.waiting and _process_frame(tables, memory):
+            _give_hop(memory, timeline, out[timeline.given - first :])
+            _drop_hop(memory)
+    given[0] = timeline.given - first
+
+
+@kernel
+def _fill_hop(memory: _Memory, timeline: Timeline) -> bool:
+    """Take samples up to the end of the next frame, or of the ring. Returns whether that frame is whole."""
+    history, frame, stride = pointed_to(timeline.history), memory.frame, memory.stride
+    end, start = memory.context + (frame.waiting + 1) * HOP, memory.read % history.shape[1]
+    count = min((end - memory.filled) // stride, timeline.written - memory.read, history.shape[1] - start)
+    new = slice(memory.filled, memory.filled + count * stride)
+    for row in range(1 + frame.microphones + frame.references):
+        _clear(memory.held[row, new])
+    for channel in range(len(history)):
+        if memory.weights[channel]:
+            _add(history[channel, start : start + count], memory.weights[channel], stride, memory.held[0, new])
+    for row in range(frame.microphones + frame.references):
+        _add(history[memory.channels[row], start : start + count], 1.0, stride, memory.held[1 + row, new])
+    memory.read += count
+    memory.filled += count * stride
+    return bool(memory.filled == end)
+
+
+@inline
+def _clear(samples: Floats) -> None:
+    for n in range(len(samples)):
+        samples[n] = 0
+
+
+@inline
+def _add(samples: Floats, weight: float, stride: int, out: Floats) -> None:
+    if stride == 1:  # On its own, so that it is vectorized.
+        for n in range(len(samples)):
+            out[n] += np.float32(weight) * samples[n]
+    else:
+        for n in range(len(samples)):
+            out[n * stride] += np.float32(weight) * samples[n]
+
+
+@kernel
+def _process_frame(tables: Transformer, memory: _Memory) -> bool:
+    """Set `memory.hop` from the oldest frame, unless that must wait for its reference."""
+    frame, tracks = memory.frame, segment(memory.held[0], 0, HOP)
+    if not frame.microphones:
+        store_segment(memory.hop, 0, tracks)
+        return True
+    signal = memory.held[1 : 1 + frame.microphones + frame.references]
+    if frame.references:
+        stages.run(memory.echo, signal, frame)
+        if not frame.ready:
+            return False
+    else:
+        for m in range(frame.microphones):
+            spectra.analyse(tables, signal[m], frame.spectra[m])
+        frame.heard = frame.spectra[0]
+    if frame.microphones > 1:
+        stages.run(memory.dereverberator, frame)
+        frame.guided = False
+        if memory.guide[0]:
+            stages.run(memory.guide, signal[0], frame)
+        stages.run(memory.beamformer, frame)
+    spectra.synthesize(tables, signal[0], frame.heard, frame.spectra[0], memory.overlap, memory.hop)
+    store_segment(memory.hop, 0, memory.gain * segment(memory.hop, 0, HOP) + tracks)
+    return True
+
+
+@kernel
+def _give_hop(memory: _Memory, timeline: Timeline, out: Floats) -> None:
+    """Leave out what has been given before, and note the echo's readings for the frames that begin in the rest."""
+    stride = memory.stride
+    skipped = timeline.given - (memory.read - memory.filled // stride)
+    samples = memory.hop[skipped * stride :: stride]
+    for n in range(len(samples)):
+        out[n] = samples[n]
+    for n in range(min(timeline.fade - timeline.faded, len(samples))):
+        timeline.faded += 1
+        old = timeline.fading[timeline.faded - 1]
+        out[n] = old + (out[n] - old) * timeline.faded / (timeline.fade + 1)
+    start = (timeline.given - timeline.origin) * stride
+    for number in range(-(-start // _SHIFT), -(-(start + len(samples) * stride) // _SHIFT)):
+        for place in range(number % READINGS_KEPT, 2 * READINGS_KEPT, READINGS_KEPT):
+            timeline.readings[0, place] = memory.frame.echo_delay
+            timeline.readings[1, place] = memory.frame.erle_db
+    timeline.given += len(samples)
+
+
+@kernel
+def _drop_hop(memory: _Memory) -> None:
+    frame = memory.frame
+    frame.waiting -= 1
+    memory.filled -= HOP
+    for row in range(1 + frame.microphones + frame.references):
+        for at in range(0, memory.filled, HOP):
+            store_segment(memory.held[row], at, segment(memory.held[row], at + HOP, HOP))
+
+
+@kernel
+def _run(handle: Floats, out: Floats, given: Floats) -> None:
+    stages.run(handle, out, given)
+
+
+def hold_back(has_references: bool) -> int:
+    """The most samples at the front's rate that a device holds back, while no reference is late."""
+    return HOP * (2 + LOOK_AHEAD * has_references)
+
+
+class Device:
+    def __init__(self, plan: Plan, config: Config, model: Model, voices: Voices, start: int) -> None:
+        """It reads the history from the place `start` on."""
+        self.plan = plan
+        self._tables = spectra.transformer_for(config.output_rate)
+        self._memory = memory = reserve(_Memory)
+        channels = plan.microphones + plan.references
+        memory.channels[: len(channels)] = channels
+        memory.weights[: len(plan.weights)] = plan.weights
+        memory.gain = plan.gain
+        memory.stride = RATE // config.output_rate
+        memory.filled = memory.context = hold_back(bool(plan.references)) - HOP
+        memory.read = start
+        memory.frame.microphones = len(plan.microphones)
+        memory.frame.references = len(plan.references)
+        self.echo = Echo(config.output_rate) if plan.references else None
+        self.guide = Guide(config, model, voices) if len(plan.microphones) > 1 else None
+        self._stages: dict[str, Stage[Any]] = {"echo": self.echo} if self.echo else {}
+        if self.guide:
+            self._stages |= {"dereverberator": dereverberator(), "guide": self.guide, "beamformer": beamformer()}
+
+    def link(self, handle: Floats, timeline: Timeline) -> None:
+        for name, each in self._stages.items():
+            each.link(getattr(self._memory, name))
+        stages.link(handle, Binding(_advance, self._tables, self._memory), timeline)
+
+    def learn_from(self, other: "Device") -> None:
+        """Take over what its stages have learned of the same channels."""
+        if self.plan.microphones == other.plan.microphones:
+            for name, each in self._stages.items():
+                if each is not self.echo or self.plan.references == other.plan.references:
+                    each.learn_from(other._stages[name])
+
+    def drained(self, timeline: Timeline) -> tuple[Floats, Floats]:
+        """The output that is still owed, and the readings with its own among them.
+
+        They come from a copy that is fed silence, so that this one can go on. It has no guide, so its beam stays.
+        """
+        other, ahead = copy(self), copied(timeline)
+        other._memory = copied(self._memory)
+        other._memory.guide[:] = 0
+        other._stages = {name: each.copy() for name, each in self._stages.items() if each is not self.guide}
+        other.link(handle := np.zeros(HANDLE, np.intp), ahead)
+        out, given = np.empty(timeline.written - timeline.given + 2 * _MOST_HELD, np.float32), np.zeros(1, np.intp)
+        _run(handle, out, given)  # The history that it has yet to read.
+        point(ahead.history, silence := np.zeros((timeline.history.rows, HOP), np.float32))
+        while ahead.given < timeline.written:
+            ahead.written += silence.shape[1]
+            _run(handle, out[ahead.given - timeline.given :], given)
+        return out[: timeline.written - timeline.given], ahead.readings
+
+
+def new_timeline(history: Floats) -> Timeline:
+    timeline = allocate(Timeline)
+    point(timeline.history, history)
+    return timeline

@@ -1,0 +1,90 @@
+"""Tell the beamformer what is speech.
+
+The guide is a processor whose output is a mask. It hears the first microphone before the beam, so a beam that points
+the wrong way cannot hide the talker from it.
+"""
+
+import numpy as np
+
+from evenvoice.config import Config
+from evenvoice.engine.compiled import stages
+from evenvoice.engine.compiled.records import Floats, Record, allocate, field, floats, record
+from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.compiled.stages import FLOATS, HANDLE, Binding, stage
+from evenvoice.engine.enhance import mask
+from evenvoice.engine.enhance.profiles import Voices
+from evenvoice.engine.estimate import Queue
+from evenvoice.engine.front import spectra
+from evenvoice.engine.front.beamformer import MASK_LAG
+from evenvoice.engine.front.frame import Frame, Mask, Stage
+from evenvoice.engine.front.spectra import HOP, RATE, Transformer
+from evenvoice.engine.learned import Learned
+from evenvoice.engine.model.file import Model
+from evenvoice.engine.mono import MonoProcessor, Output
+from evenvoice.engine.pipeline import FRAME_STATS
+from evenvoice.presets import PRESETS
+
+_WIDTH = field(Mask).itemsize // 4  # Floats in a mask.
+_MOST_IN_A_HOP = 2  # Of the guide's frames, which are 10 ms apart.
+_RING = 8  # Masks that are kept.
+
+
+@record
+class _Memory:
+    processor: Floats = field(np.intp, HANDLE)
+    counts: Floats = field(np.intp, 2)
+    stride: int  # The front's samples in one of the preset's.
+    shift: int  # Between the guide's frames, in the front's samples.
+    first_middle: int  # Of those frames.
+    hop: int = field(np.int64)
+    given: int = field(np.int64)  # Masks so far.
+    overlap: Floats = floats(HOP)
+    samples: Floats = floats(HOP)
+    out: Floats = floats(_MOST_IN_A_HOP * (_WIDTH + FRAME_STATS))
+    masks: Floats = field(Mask, _RING)
+
+
+@stage(Queue, FLOATS)
+def _render(tables: Record, memory: Record, learned: Record, queue: Queue, out: Floats) -> None:
+    row, estimate = out.view(Mask)[0], queue.frames[queue.oldest]
+    store(row.speech, mask.speech_share(tables, memory, queue))
+    store(row.focus, load(estimate.focus_mask))
+    row.talking = estimate.frame_speech
+
+
+def _bind(config: Config, tables: Record, learned: Record) -> Binding:
+    return mask.bind(config, PRESETS[config.preset], tables.analysis.usual_channel)._replace(stage=_render)
+
+
+@stage(FLOATS, Frame)
+def _guide(tables: Transformer, memory: _Memory, learned: Learned, samples: Floats, frame: Frame) -> None:
+    """Hear this frame, and give it the mask for the moment `MASK_LAG` frames earlier."""
+    spectra.synthesize(tables, samples, frame.heard, frame.spectra[0], memory.overlap, memory.samples)
+    count = HOP // memory.stride
+    for n in range(count):
+        memory.samples[n] = memory.samples[n * memory.stride]
+    memory.counts[0] = _MOST_IN_A_HOP
+    stages.run(memory.processor, memory.samples[:count], False, memory.out[:], memory.counts[:])
+    for each in memory.out[: memory.counts[0] * _WIDTH].view(Mask):
+        memory.masks[memory.given % _RING] = each
+        memory.given += 1
+    middle = (memory.hop - MASK_LAG + 1) * HOP
+    nearest = (middle - memory.first_middle + memory.shift // 2) // memory.shift
+    frame.mask = memory.masks[max(nearest, -1) % _RING]  # Before any sound, that one is still empty.
+    frame.guided = True
+    memory.hop += 1
+
+
+class Guide(Stage[Learned]):
+    def __init__(self, config: Config, model: Model, voices: Voices) -> None:
+        """It starts from the `voices` that are known. The rest was learned behind the beam, with less noise."""
+        preset, memory = PRESETS[PRESETS[config.preset].model], allocate(_Memory)
+        memory.stride = RATE // preset.rate
+        memory.shift = preset.hop * memory.stride
+        memory.first_middle = (preset.window // 2 - preset.overhang) * memory.stride
+        super().__init__(Binding(_guide, spectra.transformer_for(preset.rate), memory), allocate(Learned))
+        self.learned.focus = voices
+        plain = Config(preset=preset.model, focus=config.focus, warp="none")  # type: ignore[arg-type]
+        self._processor = MonoProcessor(plain, model, self.learned, Output(_bind, _WIDTH))
+        self._processor.expect_dereverberated(True)
+        memory.processor = self._processor.handle()

@@ -1,0 +1,1 @@
+"""Find what each channel is, as the audio arrives: evidence from a window, beliefs from those, and then findings."""

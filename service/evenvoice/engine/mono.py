@@ -1,0 +1,145 @@
+"""The processor of one signal at the preset's rate. It knows of no channels."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenvoice.config import Config, preset_of, with_defaults
+from evenvoice.engine import pipeline
+from evenvoice.engine.compiled import stages
+from evenvoice.engine.compiled.jit import direct, kernel
+from evenvoice.engine.compiled.records import Floats, Record
+from evenvoice.engine.compiled.stages import HANDLE, Binding
+from evenvoice.engine.estimate import RING
+from evenvoice.engine.learned import Learned
+from evenvoice.engine.model.file import Model
+from evenvoice.engine.model.tables import build_tables
+from evenvoice.engine.outputs import filter_bank, model_bands, scale_cepstrum
+from evenvoice.engine.pipeline import FRAME_STATS
+from evenvoice.presets import PRESETS
+
+# A job is one push. It begins with the handles of the processor and of its source. Then come the floats that go in,
+# those that are set aside for what comes out, and the counts of frames, of audio, and of the source's samples.
+_SOURCE = HANDLE
+_FLOATS_IN, _FLOATS_OUT, _FRAMES, _AUDIO, _SIGNAL, _JOB_SIZE = range(2 * HANDLE, 2 * HANDLE + 6)
+_HELD = RING + 2  # Hops that the look-ahead and a window can hold back until the utterance ends.
+_FLOAT32 = np.dtype(np.float32)
+
+
+class Output(NamedTuple):
+    """A feature output."""
+
+    bind: Callable[[Config, Record, Record], Binding]  # Is given the model's tables, and what is learned.
+    width: int  # Floats in a frame.
+
+
+Given = tuple[Floats, Floats, Floats, int]
+"""Features, a row for each of `FRAME_STATS`, audio, and the number of samples that the source gave."""
+
+
+def output_for(config: Config) -> Output:
+    preset, width = preset_of(config), config.dim // (1 + config.deltas)
+    if config.features == "scale-cepstrum":
+        return Output(scale_cepstrum.bind, width)
+    return Output(model_bands.bind if preset == PRESETS[preset.model] else filter_bank.bind, width)
+
+
+@kernel
+def _advance(jobs: Floats, samples: Floats, last: bool, out: Floats) -> None:
+    """The jobs' samples lie end to end, and so do their results."""
+    for job in jobs:
+        signal, results = samples[: job[_FLOATS_IN]], out[: job[_FLOATS_OUT]]
+        if job[_SIGNAL]:
+            room = results[-job[_SIGNAL] :]
+            stages.run(job[_SOURCE:], signal, last, room, job[_SIGNAL:])
+            signal = room[: job[_SIGNAL]]
+        stages.run(job, signal, last, results, job[_FRAMES:])
+        samples, out = samples[job[_FLOATS_IN] :], out[job[_FLOATS_OUT] :]
+
+
+class MonoProcessor:
+    """Takes float32 samples on the int16 scale, and keeps what it learns in `learned`.
+
+    It may be given a source: a stage that makes its signal out of other samples, within the same compiled call.
+    """
+
+    def __init__(self, config: Config, model: Model, learned: Learned, output: Output | None = None) -> None:
+        self.config = config = with_defaults(config)
+        self.learned = learned
+        self._output = output or output_for(config)
+        self._width = self._output.width
+        remove_dc_offset = config.noise != "none"  # With no compensation, the features are exactly the preset's.
+        self._tables = build_tables(model, remove_dc_offset, config.warp_method, config.warp_domain)
+        self._hop = PRESETS[config.preset].hop
+        self._floats_per_frame = self._width + FRAME_STATS + config.audio * self._hop
+        self._dereverberated = False
+        self._job = np.zeros((1, _JOB_SIZE), np.intp)
+        self._counts = self._job[0].data  # Quicker to set than the array.
+        self.begin()
+
+    def begin(self) -> None:
+        """Each utterance has new memory, so that nothing but `learned` can reach from one into the next."""
+        features = self._output.bind(self.config, self._tables, self.learned)
+        self.bindings = pipeline.bind(self.config, self._tables, self.learned, features, self._width)
+        self._job[0, :HANDLE] = 0
+        self.expect_dereverberated(self._dereverberated)
+
+    def handle(self) -> NDArray[np.intp]:
+        """Of `pipeline.advance`, which is linked only when needed, so that another process can compile it meanwhile."""
+        if not self._counts[0]:
+            stages.link(self._job[0], self.bindings["advance"], self.learned)
+        return self._job[0, :HANDLE]
+
+    def take_from(self, source: NDArray[np.intp]) -> None:
+        self._job[0, _SOURCE : _SOURCE + HANDLE] = source
+
+    def expect_dereverberated(self, dereverberated: bool) -> None:
+        self._dereverberated = dereverberated
+        if "focus" in self.bindings:
+            self.bindings["focus"].memory.dereverberated = dereverberated
+
+    def push(self, samples: Floats, last: bool = False, from_source: int = 0) -> Given:
+        """If `from_source` is not 0, `samples` are the source's input, and it will give at most so many."""
+        counts, room = self._counts, self._plan(len(samples), last, from_source)
+        direct[_advance](self._job, samples, last, out := np.empty(counts[_FLOATS_OUT], _FLOAT32))
+        return self._given(out, 0, room, counts[_FRAMES], counts[_AUDIO], counts[_SIGNAL])
+
+    def _plan(self, floats: int, last: bool, from_source: int) -> int:
+        """Set the job, and return the most frames that can come out. One more covers the first frame's longer audio."""
+        counts = self._counts
+        if not counts[0]:
+            self.handle()
+        room = -(-(from_source or floats) // self._hop) + (_HELD if last else 1)
+        counts[_FLOATS_IN] = floats
+        counts[_FLOATS_OUT] = room * self._floats_per_frame + from_source
+        counts[_FRAMES] = room
+        counts[_SIGNAL] = from_source
+        return room
+
+    def _given(self, out: Floats, start: int, room: int, frames: int, samples: int, from_source: int) -> Given:
+        stats = start + room * self._width
+        audio = stats + FRAME_STATS * room
+        return (
+            out[start : start + frames * self._width].reshape(frames, self._width),
+            out[stats:audio].reshape(FRAME_STATS, room)[:, :frames],
+            out[audio : audio + samples],
+            from_source,
+        )
+
+
+def push_together(pushes: Sequence[tuple[MonoProcessor, Floats, int]]) -> list[Given]:
+    """What each processor's `push` would give for those samples and `from_source`, by one compiled call.
+
+    A processor may come several times. The results share one array's memory.
+    """
+    packed, places, end = bytearray(), [], 0
+    for processor, samples, from_source in pushes:
+        places.append((processor, end, processor._plan(len(samples), False, from_source)))
+        packed += processor._counts
+        end += processor._counts[_FLOATS_OUT]
+    jobs, out = np.frombuffer(packed, np.intp).reshape(-1, _JOB_SIZE), np.empty(end, _FLOAT32)
+    direct[_advance](jobs, np.concatenate([samples for _, samples, _ in pushes], dtype=_FLOAT32), False, out)
+    counts = jobs[:, _FRAMES:].tolist()
+    return [each._given(out, start, room, *given) for (each, start, room), given in zip(places, counts, strict=True)]
