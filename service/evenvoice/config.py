@@ -235,9 +235,11 @@ def checked_layout(layout: Any) -> str:
     if set(letters) - set("MRTN" + UNSTATED) or not set(letters) - set("RN"):
         raise ConfigError(
             f"layout cannot be {layout!r}. Give auto, or a letter for each channel, such as MR or MMMM: M for a "
-            "microphone, R for what the loudspeaker is sent, T for a track with its own talker, and N for a channel "
-            "that is not used. At least one must be M or T."
+            "microphone, R for what the loudspeaker is sent, T for a track with its own talker, N for a channel that "
+            "is not used, and ? for one that is to be found. At least one must be M, T or ?."
         )
+    if "R" in letters and not set(letters) & {"M", UNSTATED}:
+        raise ConfigError(f"The layout {letters} has a reference, and no microphone to cancel it from. Mark that M.")
     for what, count, most, remedy in (
         ("microphones", letters.count("M"), MOST_MICROPHONES, "Mark the others N"),
         ("references", letters.count("R"), MOST_REFERENCES, "Mark the others N"),

@@ -78,3 +78,4 @@ def test_a_column_stays_a_column_and_a_refused_block_changes_nothing(speech):
     with pytest.raises(EvenvoiceError, match="Put time first"):
         each(np.zeros((2, 160), np.int16))
     np.testing.assert_array_equal(each(speech[:, None]), Filter()(speech)[:, None])
+    assert each.flush().shape == (each.delay, 1)

@@ -226,3 +226,16 @@ def test_whisper_errs_less_beside_a_bystander(corpora):
             heard.append(at_rate(processor.process(takes[1]).audio, processor.config.output_rate, RATE))
         errors += [word_errors(utterances[1].text, whisper.hear("tiny", x), english=True) for x in heard]
     assert errors[1] < 0.8 * errors[0] and errors[2] < errors[0]
+
+
+def test_a_television_that_was_heard_first_has_not_been_broken_in_on(corpora):
+    """Each recording opens with it alone, and priming should drop it there wherever it is found at all."""
+    found = kept = 0
+    for _, takes in Condition.named("w-bystander-8").speakers():
+        for take in takes[:3]:
+            processor = Processor(Config(focus="near"))
+            processor.prime(take)
+            if processor.state().get("others", {}).get("weight", 0) > 10:
+                found += 1
+                kept += processor.process(take).dropped[20:140].mean() < 0.2
+    assert found > 10 and kept < found / 5

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import soundfile
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.corpora import noises
@@ -196,12 +196,24 @@ def test_read_audio_mixes_what_has_a_voice_and_gives_every_channel_on_request(na
     np.testing.assert_array_equal(32768 * read_audio(encoded(x), layout="auto")[0], x)
 
 
+def test_a_track_with_one_word_is_a_track():
+    studio = Studio(0)
+    x = np.column_stack([studio.voice(), studio.voice(1, slice(6 * RATE, 6 * RATE + 7000))])
+    assert as_file(x).channels.layout == layouts(x)[-1] == "TT"
+
+
+def test_a_recording_is_warned_of_its_last_findings_alone_and_a_stream_at_most_twice():
+    (warning,) = as_file(rig("a call"), layout="MM").warnings
+    live = process(rig("a call"), layout="MM").warnings
+    assert "TT is used instead" in warning == live[-1] and len(live) <= 2
+
+
 def test_many_channels_and_none_with_any_sound(rng):
     x = LEVEL / 100 * rng.standard_normal((4 * RATE, 24))
     x[:, 17] += Studio(0).voice(0, FIRST)[: len(x)]
     assert as_file(x).channels.layout == "N" * 17 + "M" + "N" * 6
     silent = process(np.zeros((RATE, 3)), audio=True)
-    assert not silent.audio.any() and silent.channels.layout == "MNN"
+    assert not silent.audio.any() and silent.channels is None
 
 
 @pytest.mark.parametrize(
@@ -227,3 +239,33 @@ def test_measured_arrays_are_found_within_three_seconds_and_kept(corpora, name):
     for _, takes in DEVICES[name].speakers():
         with warnings.catch_warnings(action="error", category=AudioWarning):
             assert set(layouts(np.concatenate(takes)[: 15 * RATE])[3:]) == {DEVICES[name].layout}
+
+
+@settings(max_examples=60)
+@given(
+    st.text("MMMRTN??", min_size=2, max_size=6),
+    st.lists(st.tuples(st.sampled_from(["push", "prime", "flush", "file"]), st.sampled_from([0, 1, 500, 9000, 40000]))),
+    st.sampled_from([("sphinx", 16000), ("telephone", 16000), ("kaldi", 44100)]),
+    st.randoms(),
+)
+def test_any_layout_on_any_channels_gives_whole_and_finite_output(layout, steps, setting, random):
+    assume(set(layout) & set("M?") and layout.count("R") <= 2)
+    columns = [column for name in RIGS for column in rig(name).T] + [np.full(12 * RATE, 32767, np.int16)]
+    processor = Processor(Config(layout=layout, preset=setting[0], sample_rate=setting[1], audio=True, deltas=1))
+    parts, taken = [], 0
+    for step, length in [*steps[:6], ("flush", 0)]:
+        first, start = random.randrange(len(columns)), random.randrange(6 * RATE)
+        x = np.column_stack([columns[(first + n) % len(columns)][start : start + length] for n in range(len(layout))])
+        if step == "prime":
+            processor.prime(x)
+        elif step == "push":
+            parts.append(processor.push(x))
+            taken += length
+        else:
+            frames = Frames.join([*parts, processor.flush()])
+            assert abs(len(frames.audio) - taken * processor.config.output_rate / setting[1]) < 1
+            assert np.isfinite(frames.audio).all() and np.isfinite(frames.features).all()
+            assert len(frames.erle_db) in (0, len(frames))
+            parts, taken = [], 0
+            if step == "file":
+                assert np.isfinite(Frames.join(stream_utterance(processor, [x], prime=length > 500)).audio).all()

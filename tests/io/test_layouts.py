@@ -100,6 +100,7 @@ def test_a_layout_that_does_not_fit_gives_both_counts(server, channels):
     [
         ("", "At least one must be M"),
         ("R", "must be M"),
+        ("TR", "no microphone to cancel it from"),
         ("MX", "a letter"),
         (2, "a letter"),
         ("M" * 9, "9 microphones, and at most 8"),

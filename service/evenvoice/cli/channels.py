@@ -38,9 +38,9 @@ def channels(source: Path | None, device: str | None, count: int | None) -> None
     levels_db = 20 * np.log10(samples.std(axis=0) + 1 / FULL_SCALE**2)
     if levels_db.max() < SILENT_DB:
         raise AudioError("Every channel is silent. Check that the microphone is on, and talk while it records.")
-    print(f"{'channel':9}{'dBFS':6}found")
+    print(f"{'channel':9}dBFS")
     for n, role in enumerate(survey.findings.roles):
-        print(f"{n:<9}{levels_db[n]:<6.0f}{role.words(1)}")
+        print(f"{n:<9}{levels_db[n]:<6.0f}{'' if role.letter == 'N' else 'is a '}{role.words(1)}")
     found = summary(survey.findings.roles, UNSTATED * samples.shape[1])
     print(f"\nThis is {found.description}.")
     print(f"That is found without asking. To state it, give --layout {found.layout}")

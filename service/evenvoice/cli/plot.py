@@ -77,6 +77,8 @@ def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[
     for warning in recording.warnings:
         say(f"warning: {warning}")
     before, after = map(Frames.join, zip(*parts, [processor.flush() for processor in processors], strict=True))
+    if after.channels:
+        say(f"{source.stem}: {after.channels.description} (layout {after.channels.layout}).")
     if not len(after):
         raise AudioError("The audio is shorter than one frame, so there is nothing to draw. Give a longer recording.")
     return before, after

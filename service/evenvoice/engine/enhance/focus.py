@@ -100,7 +100,9 @@ def _follow_turns(learned: profiles.Voices, memory: Memory, speech: float) -> No
     seconds = speech * _RUN
     is_talker = work.talker > SURE[1]
     if not profiles.has_heard_other(learned):
-        learned.solo = min(learned.solo + seconds * (work.bystander < _NOBODY_ELSE), _MOST_SOLO)
+        more = seconds * (work.bystander < _NOBODY_ELSE)
+        learned.solo = min(learned.solo + more, _MOST_SOLO)
+        learned.solo_level += (learned.talker.level - learned.solo_level) * more / (learned.solo + 1e-6)
     elif is_talker:
         learned.solo = max(learned.solo - seconds, 0.0)
     change = -_RETURN_RATE * seconds if is_talker else seconds
@@ -146,6 +148,13 @@ def keep_talker(tables: Record, memory: Memory, learned: "Learned", queue: Queue
     estimate.dropped = estimate.speech * max(1 - memory.work.talker / SURE[1], 0.0)
     estimate.speech -= estimate.dropped
     estimate.frame_speech *= ramp(memory.work.talker, SURE)
+
+
+def expect_talker(learned: profiles.Voices, dereverberated: bool) -> None:
+    """After priming. The recording is about to begin again, so its talker will come back."""
+    learned.alone = 0
+    if profiles.knows_bystander(learned, dereverberated):
+        learned.alone = -PATIENCE
 
 
 def bind(preset: Preset) -> Binding:

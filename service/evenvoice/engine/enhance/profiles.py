@@ -56,6 +56,7 @@ class Voices:
     remaining: float  # Seconds of the bystander's speech that will yet be dropped. 0 while none is known.
     quiet: float  # Seconds since any speech.
     solo: float  # Seconds for which the talker spoke with no voice under them, before the other began.
+    solo_level: float  # The mean level of whoever that was, in nepers.
     alone: float  # Seconds for which the other voice has now gone on without the talker, less `focus.PATIENCE`.
 
 
@@ -105,7 +106,8 @@ def knows_bystander(learned: Voices, dereverberated: bool) -> bool:
     One that may be near is dropped only for as long as the talker might be pausing. Behind an array's WPE every voice
     sounds near, so there its distance is not judged.
     """
-    if not has_heard_other(learned) or learned.solo > BROKE_IN:
+    was_the_talkers = 2 * learned.solo_level > learned.talker.level + learned.others.level
+    if not has_heard_other(learned) or (learned.solo > BROKE_IN and was_the_talkers):
         return False
     if dereverberated:
         return True
@@ -118,7 +120,7 @@ def knows_bystander(learned: Voices, dereverberated: bool) -> bool:
 @inline
 def forget_bystander(learned: Voices) -> None:
     learned.others.weight = learned.bystander = learned.overlap = learned.remaining = learned.quiet = 0
-    learned.solo = learned.alone = 0
+    learned.solo = learned.solo_level = learned.alone = 0
     store(learned.scene, 0)
 
 

@@ -68,6 +68,7 @@ class Front:
         self._voices = voices
         self._most_wait = LONGEST_WAIT
         self._reported: tuple[Role, ...] = ()
+        self._may_warn_early = True  # A stream is warned once before its end, since the findings may change again.
         self._told: set[str] = set()
         self.warnings: tuple[str, ...] = ()  # That are new. The caller takes them.
         self._taken = 0  # Samples of input in this utterance, and of output.
@@ -161,6 +162,7 @@ class Front:
             return False
         seconds = len(window) / self._output_rate
         self._rest += seconds
+        self._may_warn_early = False
         self._survey.examine(window.T[self._columns], seconds)
         return not self._survey.has_heard_enough
 
@@ -172,6 +174,7 @@ class Front:
         """Go on from what another front with the same channels has found and learned."""
         if other._survey and other._device:
             self._survey = other._survey
+            self._may_warn_early &= other._may_warn_early
             self._follow(other._device.plan)
             assert self._device
             self._device.learn_from(other._device)
@@ -225,13 +228,15 @@ class Front:
 
     def _report(self, last: bool) -> None:
         assert self._survey
-        messages = []
-        if (last or self._survey.is_settled) and self._survey.findings.roles != self._reported:
-            self._reported = self._survey.findings.roles
+        survey, messages = self._survey, []
+        if survey.has_heard_sound and (last or survey.is_settled) and (last or survey.findings.roles != self._reported):
+            self._reported = survey.findings.roles
             found = dict(zip(self._columns, self._reported, strict=True))
             roles = tuple(found.get(n, Role.SPARE) for n in range(len(self.stated)))
             self.channels = summary(roles, self.stated)
-            messages = warnings_of(roles, self.stated)
+            if last or self._may_warn_early:
+                messages = warnings_of(roles, self.stated)
+                self._may_warn_early &= not messages
         if "R" in self.stated and self.echo and self.echo.unheard_for > (_UNHEARD_AT_END if last else _UNHEARD_LIVE):
             messages.append(UNHEARD_REFERENCE)
         self.warnings += tuple(message for message in messages if message not in self._told)

@@ -34,6 +34,7 @@ class Filter:
         self._layout = stated_layout(config.layout) or ""
         self._rate = config.sample_rate or config.output_rate
         self._dtype = np.dtype(np.float32)
+        self._axis: int | None = None  # The spare one, if mono comes as a column or a row.
         self._playback = Playback()
         self._since_played: int | None = None  # Samples, once `played` has been called.
         self._front = self._steady.front if "R" in self._layout else None
@@ -65,7 +66,11 @@ class Filter:
         like = np.asarray(block)
         self._dtype = like.dtype
         warn_of(self._frames)
-        return self._typed(out if self._layout or samples.ndim > 1 else out.reshape(like.shape))
+        is_mono = not self._layout and samples.ndim == 1
+        self._axis = None
+        if is_mono and like.ndim > 1:
+            self._axis = 1 if like.shape[1] == 1 else 0
+        return self._typed(out)
 
     def played(self, samples: ArrayLike, sample_rate: int) -> None:
         """Take mono audio that has just been handed to the loudspeaker, at any rate and up to five minutes ahead.
@@ -73,9 +78,8 @@ class Filter:
         The layout must end in its only R, and blocks then come without that column. Any thread may call this.
         """
         if not takes_playback(self._layout):
-            raise ConfigError(
-                f'played needs a layout that ends in its only R, such as "MR", not {self._layout or None!r}.'
-            )
+            layout = self._steady.processor.config.layout
+            raise ConfigError(f'played needs a layout that ends in its only R, such as "MR", not {layout!r}.')
         assert self._front
         self._front.trust_references()
         if (self._since_played or 0) > _BURST_GAP * self._rate and (echo := self._front.echo) and echo.is_lost:
@@ -134,4 +138,6 @@ class Filter:
         return np.concatenate(out)
 
     def _typed(self, out: Floats) -> NDArray[Any]:
+        if self._axis is not None:
+            out = np.expand_dims(out, self._axis)
         return (to_int16(out) if self._dtype.kind == "i" else out).astype(self._dtype, copy=False)

@@ -152,6 +152,7 @@ class Processor:
             other._begin(block, other._rate)
             other._run(block)
         other._finish()
+        focus.expect_talker(self._learned.focus, bool(other._front and other._front.dereverberates))
         if self._front and other._front:
             self._front.learn_from(other._front)
             self._mono.expect_dereverberated(self._front.dereverberates)

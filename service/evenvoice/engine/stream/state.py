@@ -80,6 +80,7 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
         "remaining": (0, focus.LONGEST_DROP),
         "quiet": (0, focus.LONGEST_QUIET),
         "solo": _COUNT,
+        "solo_level": _LEVEL,
         "alone": (-focus.PATIENCE, 1e4),
         "voice": (-1, 1),
         "scene": (-1, 1),

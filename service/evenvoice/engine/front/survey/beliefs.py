@@ -34,7 +34,7 @@ _PLAYING_DB = -45.0  # dBFS. A reference that is steadily louder than this is pl
 _TWIN_AFTER: Seconds = 1.1  # The first moments of an echo have no gaps yet.
 _PROVEN_FOR: Seconds = 120  # A reference that has shown itself to be one must sound like a microphone for this long.
 _TURN: Seconds = 120  # Two channels that have each led the other within this time are two people's microphones.
-_CLIPPED = 0.01  # A channel is clipped with this share of its samples near its peak, over twice another's share.
+_CLIPPED = 0.03  # A channel is clipped with this share of its samples near its peak, over twice another's share.
 _CLIPPED_FOR: Seconds = 10  # It is held to be for this much longer, since it does not clip in a pause.
 _JUNK_RISE_DB = 15.0  # A channel whose steady noise has risen by this much since it spoke has lost its talker.
 _NOISE_RISE_DB = 0.2  # In a second.
@@ -138,7 +138,7 @@ class Beliefs:
         for until in (self.speaks_until, self.own_speech_until)[: 1 + is_own]:
             until[channel] = min(max(until[channel], self.clock) + CREDIT * seconds, self.clock + MOST_CREDIT)
         self._spoke_at[channel] = self.clock
-        self.has_spoken |= self.surely_speaks
+        self.has_spoken[channel] = True
         self.speech_db[channel] = max(self.speech_db[channel] - _SPEECH_FALL_DB * seconds, self.levels.peak[channel])
         self.floor_db[channel] = self.levels.floor[channel]
 

@@ -81,7 +81,7 @@ def warnings_of(roles: tuple[Role, ...], stated: str) -> list[str]:
     if any(letter not in (UNSTATED, role.letter) for letter, role in zip(stated, roles, strict=True)):
         return [
             f"The layout {stated} does not fit the audio, which has {found.description}. "
-            f"{found.layout} is used instead. Give that, or leave the layout out."
+            f"{found.layout} is used instead, for as long as that holds. Leave the layout out, and it is found."
         ]
     if found.alternative and Role.REMOTE in roles:
         return [

@@ -56,6 +56,7 @@ class Survey:
         self._jumped_at: Seconds = -WINDOW
         self._doubted_at: Seconds = 0
         self._changed_at: Seconds = 0
+        self.has_heard_sound = False
         self._heard: Seconds = 0  # Of windows with some event in them.
 
     @property
@@ -154,6 +155,7 @@ class Survey:
             self._doubted_at = beliefs.clock
         if (found.levels.range > ACTIVE_DB).any():
             self._heard += min(beliefs.clock - self._examined_at, WINDOW)
+        self.has_heard_sound |= not beliefs.is_silent.all()
         self._examined_at = beliefs.clock
         for channel in self._in_question():
             is_own = self._would_be_own(channel, found)
