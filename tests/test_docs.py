@@ -32,11 +32,11 @@ def test_the_readmes_examples_run_as_typed(tmp_path, monkeypatch, capsys):
     for name in ("docs", "service"):
         (tmp_path / name).symlink_to(ROOT / name)
     said = ""
-    for line in re.findall(r"^evenvoice ((?:channels|normalize|extract) .*)", readme, re.MULTILINE):
+    for line in re.findall(r"^evenvoice ((?:normalize|extract) .*)", readme, re.MULTILINE):
         done = in_process.run(*shlex.split(line, comments=True), cwd=tmp_path)
         assert done.returncode == 0, done.stderr
-        said += done.stdout.decode()
-    assert "--layout MR" in said and (tmp_path / "clean.wav").exists() and (tmp_path / "features.npy").exists()
+        said += str(done.stderr)
+    assert "four microphones" in said and (tmp_path / "clean.wav").exists() and (tmp_path / "features.npy").exists()
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(from evenvoice import.*?)```", readme, re.DOTALL)[1], {})
     assert re.fullmatch(r"\(\d+, 13\)\n", capsys.readouterr().out)

@@ -211,7 +211,8 @@ def test_a_recording_is_warned_of_its_last_findings_alone_and_a_stream_at_most_t
 def test_many_channels_and_none_with_any_sound(rng):
     x = LEVEL / 100 * rng.standard_normal((4 * RATE, 24))
     x[:, 17] += Studio(0).voice(0, FIRST)[: len(x)]
-    assert as_file(x).channels.layout == "N" * 17 + "M" + "N" * 6
+    found = as_file(x).channels
+    assert (found.layout, found.description) == ("N" * 17 + "M" + "N" * 6, "a microphone; 23 channels hold no speech")
     silent = process(np.zeros((RATE, 3)), audio=True)
     assert not silent.audio.any() and silent.channels is None
 

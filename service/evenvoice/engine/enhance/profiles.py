@@ -102,16 +102,18 @@ def has_heard_other(learned: Voices) -> bool:
 def knows_bystander(learned: Voices, dereverberated: bool) -> bool:
     """Whether the other voice is to be dropped now.
 
-    One that broke into the talker's words and then took the turn never is, nor one that is as near as the talker's.
-    One that may be near is dropped only for as long as the talker might be pausing. Behind an array's WPE every voice
-    sounds near, so there its distance is not judged.
+    It is not if one of the two broke in on the other, unless it was there first and is far by any measure.
+    Nor is one that is as near as the talker's. One that may be near is dropped only for as long as the talker might be
+    pausing. Behind an array's WPE every voice sounds near, so there its distance is not judged.
     """
-    was_the_talkers = 2 * learned.solo_level > learned.talker.level + learned.others.level
-    if not has_heard_other(learned) or (learned.solo > BROKE_IN and was_the_talkers):
+    if not has_heard_other(learned):
         return False
     if dereverberated:
-        return True
+        return learned.solo <= BROKE_IN
     talker_drr, drr = learned.talker.drr, learned.others.drr
+    was_first = 2 * learned.solo_level < learned.talker.level + learned.others.level
+    if learned.solo > BROKE_IN and not (was_first and drr < -_FAR_MARGIN):
+        return False
     if drr > talker_drr - _LEAST_DRR_GAP:
         return learned.alone < 0  # It was judged far before, and the estimates wander with the words.
     return drr < 0.5 * talker_drr - _FAR_MARGIN or learned.alone < LONGEST_PAUSE

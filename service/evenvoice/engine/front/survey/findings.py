@@ -104,7 +104,9 @@ def _described(roles: tuple[Role, ...]) -> str:
     for role in Role:
         channels = [str(n) for n, each in enumerate(roles) if each is role]
         count = len(channels)
-        if count and role.letter == "N":
+        if count >= len(_NUMBERS) and role.letter == "N":
+            left_out.append(f"{count} channels {role.words(count)}")
+        elif count and role.letter == "N":
             left_out.append(f"channel{'s' * (count > 1)} {_listed(channels)} {role.words(count)}")
         elif count:
             used.append(f"{_NUMBERS[count] if count < len(_NUMBERS) else count} {role.words(count)}")
