@@ -175,6 +175,11 @@ def stated_layout(layout: str | None) -> str | None:
     return None if layout == AUTO else layout
 
 
+def may_have_reference(letters: str) -> bool:
+    """Whether any channel is, or may turn out to be, a loudspeaker's."""
+    return not set(letters) <= set("MN")
+
+
 def first_microphone_only(layout: str | None) -> str | None:
     """The layout with which a stated device would be one microphone. Any other layout stays as it is."""
     if not layout or "M" not in layout:

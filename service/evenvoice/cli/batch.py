@@ -34,6 +34,15 @@ STANDARD = Path("-")
 _STANDARD_INPUT = Utterance("stdin", "stdin", STANDARD)
 
 
+def is_whole(source: Path) -> bool:
+    """Whether all of it is there already. A pipe may be live, and should not wait."""
+    return can_seek(sys.stdin) if source == STANDARD else source.is_file() or is_corpus(source)
+
+
+def say_channels(name: str, channels: Channels) -> None:
+    say(f"{name}: {channels.description} (layout {channels.layout}).")
+
+
 def open_output(output: Path) -> AbstractContextManager[IO[bytes]]:
     return nullcontext(sys.stdout.buffer) if output == STANDARD else atomic_write(output)
 
@@ -71,7 +80,7 @@ class Batch:
         self.config, self._options, self.many = config, options, is_corpus(source)
         self._prime, self._stdin, self.utterances = prime, StandardInput(), [_STANDARD_INPUT]
         self._piped = self._stdin.open() if source == STANDARD else None
-        self._is_live = not (can_seek(sys.stdin) if source == STANDARD else source.is_file() or self.many)
+        self._is_live = not is_whole(source)
         self._described: set[Channels] = set()
         if source != STANDARD:
             self.utterances = list_utterances(
@@ -143,7 +152,7 @@ class Batch:
             self.done[processed.key] = processed
             if (channels := processed.channels) and channels not in self._described:
                 self._described.add(channels)
-                say(f"{processed.key}: {channels.description} (layout {channels.layout}).")
+                say_channels(processed.key, channels)
             for warning in processed.warnings:
                 progress.warn(f"{processed.key}: {warning}")
 

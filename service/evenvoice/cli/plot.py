@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evenvoice.cli.batch import STANDARD, open_output
+from evenvoice.cli.batch import STANDARD, open_output, say_channels
 from evenvoice.cli.console import say
 from evenvoice.config import Config, preset_of
 from evenvoice.engine.spectrum.mel import band_position
@@ -78,7 +78,7 @@ def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[
         say(f"warning: {warning}")
     before, after = map(Frames.join, zip(*parts, [processor.flush() for processor in processors], strict=True))
     if after.channels:
-        say(f"{source.stem}: {after.channels.description} (layout {after.channels.layout}).")
+        say_channels(source.stem, after.channels)
     if not len(after):
         raise AudioError("The audio is shorter than one frame, so there is nothing to draw. Give a longer recording.")
     return before, after

@@ -1,18 +1,16 @@
 """`evenvoice transcribe`."""
 
 import asyncio
-import sys
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from evenvoice.cli.batch import STANDARD, Batch, Processed
+from evenvoice.cli.batch import STANDARD, Batch, Processed, is_whole
 from evenvoice.cli.console import say
 from evenvoice.config import Config
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.io.seeking import can_seek
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.focused import open_session
@@ -27,7 +25,7 @@ def transcribe(
     prime: bool | None,
     settings: RecognizerSettings,
 ) -> None:
-    whole = can_seek(sys.stdin) if source == STANDARD else source.is_file()  # A pipe may be live, and should not wait.
+    whole = is_whole(source)
     recognizer = recognizer_for(settings)
     config = recognizer.adapt(replace(config, target=settings.target))
     batch = Batch(source, config, options, state, whole if prime is None else prime)

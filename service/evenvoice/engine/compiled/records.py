@@ -65,10 +65,15 @@ def record(declared: type[Declared]) -> type[Declared]:
     return cast(type[Declared], layout(**fields))
 
 
+def _aligned(memory: NDArray[np.uint8], record_type: Any, *shape: int) -> Floats:
+    """Records that start on the first cache line of `memory`, which has one to spare."""
+    return np.ndarray(shape, record_type, memory.data, -memory.ctypes.data % _CACHE_LINE)
+
+
 def allocate_array(record_type: Any, *shape: int) -> Floats:
     """Records of zeros that start on a cache line. They are written, so that their first use finds their pages."""
     memory = np.full(math.prod(shape) * record_type.itemsize + _CACHE_LINE, 0, np.uint8)
-    return np.ndarray(shape, record_type, memory.data, -memory.ctypes.data % _CACHE_LINE)
+    return _aligned(memory, record_type, *shape)
 
 
 def allocate(record_type: type[Declared]) -> Declared:
@@ -79,7 +84,7 @@ def reserve(record_type: type[Declared]) -> Declared:
     """`allocate`, for a record with room for the most channels. Its pages take no memory until they are used."""
     kind = cast(Any, record_type)
     memory = np.zeros(kind.itemsize + _CACHE_LINE, np.uint8)
-    return cast(Declared, np.ndarray(1, kind, memory.data, -memory.ctypes.data % _CACHE_LINE)[0])
+    return cast(Declared, _aligned(memory, kind, 1)[0])
 
 
 @record

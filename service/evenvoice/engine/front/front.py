@@ -6,7 +6,7 @@ changes, a new device first learns from the history, and the output then fades o
 
 import numpy as np
 
-from evenvoice.config import MOST_MICROPHONES, Config
+from evenvoice.config import MOST_MICROPHONES, Config, may_have_reference
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import direct, kernel
 from evenvoice.engine.compiled.records import Floats, allocate, field, pointed_to, record
@@ -88,13 +88,13 @@ class Front:
         self.room = np.iinfo(np.intp).max
         self._device: Device | None = None
         self._survey: Survey | None = None
-        self.has_meter = len(used) > 1 and not set(stated) <= set("MN")
+        self.has_meter = len(used) > 1 and may_have_reference(stated)
         if len(used) > 1:
             self._survey = Survey("".join(stated[n] for n in self._columns), config, model)
             self._rest: Seconds = 0  # For which the survey has already heard what is to come.
             self._interval = FIRST_GLANCE
             self.room = round(FIRST_GLANCE * rate)
-            self._follow(self._survey.findings.plan)
+            self.follow_survey()
 
     @property
     def echo(self) -> Echo | None:
@@ -132,7 +132,7 @@ class Front:
             self._rest -= self._interval
             if self._rest < 0:
                 self._survey.glance(self._recent, self._interval, bool(self.echo and self.echo.is_heard))
-                self._follow(self._survey.findings.plan)
+                self.follow_survey()
             self._interval = GLANCE
             self.room = round(GLANCE * self.rate)
             self._report(False)

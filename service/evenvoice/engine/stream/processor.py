@@ -21,7 +21,7 @@ from evenvoice.engine.front.survey.evidence import WINDOW
 from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.model.lookup import model_for
-from evenvoice.engine.mono import Given, MonoProcessor, Output
+from evenvoice.engine.mono import Given, MonoProcessor
 from evenvoice.engine.outputs.deltas import Deltas
 from evenvoice.engine.pipeline import FRAME_STATS
 from evenvoice.engine.spectrum.resample import Resampler
@@ -51,7 +51,7 @@ class Processor:
         config = with_defaults(checked_config(config))
         model, learned = model_for(config), import_state(state, config.preset)
         warm_up_once(config)
-        self._build(config, model, learned, None)
+        self._build(config, model, learned)
         self._mono.handle()
 
     @property
@@ -97,11 +97,11 @@ class Processor:
         """
         return export_state(self._learned, self._config.preset)
 
-    def _build(self, config: Config, model: Model, learned: Learned, output: Output | None) -> None:
+    def _build(self, config: Config, model: Model, learned: Learned) -> None:
         self._config = config
         self._model = model
         self._learned = learned
-        self._mono = MonoProcessor(config, model, learned, output)
+        self._mono = MonoProcessor(config, model, learned)
         self._rate = config.sample_rate or config.output_rate
         self._front: Front | None = None
         self._shape: tuple[int, ...] | None = None  # Of one instant's samples, once some have come.
@@ -149,7 +149,6 @@ class Processor:
         if self._front and other._front:
             other._front.learn_from(self._front)
         for block in _surveyed(other, iter(blocks)):
-            other._begin(block, other._rate)
             other._run(block)
         other._finish()
         focus.expect_talker(self._learned.focus, bool(other._front and other._front.dereverberates))
@@ -210,10 +209,10 @@ def warn_of(frames: Frames) -> Frames:
     return frames
 
 
-def processor_on(config: Config, model: Model, learned: Learned, output: Output | None = None) -> Processor:
+def processor_on(config: Config, model: Model, learned: Learned) -> Processor:
     """A processor on any model, which keeps what it learns in `learned`."""
     processor = Processor.__new__(Processor)
-    processor._build(with_defaults(config), model, learned, output)
+    processor._build(with_defaults(config), model, learned)
     return processor
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from evenvoice.config import AUTO, UNSTATED, Config, stated_layout
+from evenvoice.config import AUTO, UNSTATED, Config, may_have_reference, stated_layout
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.estimate import LOOK_AHEAD
 from evenvoice.engine.front.device import hold_back
@@ -28,7 +28,7 @@ class Steady:
         self._back = Resampler(self._preset.rate, self._rate) if self._rate != self._preset.rate else None
         self._shape: tuple[int, ...] = ()
         layout = stated_layout(config.layout) or UNSTATED
-        self._may_cancel = bool(set(layout) - set("MN"))
+        self._may_cancel = may_have_reference(layout)
         self._has_device = config.layout == AUTO or len(layout.replace("N", "")) > 1
         self.delay = self._least_delay()
         self._ready = np.zeros(self.delay, np.float32)

@@ -3,7 +3,6 @@
 import json
 import time
 from contextlib import AsyncExitStack, suppress
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,6 @@ from websockets import CloseCode
 
 from evenvoice.config import ineffective_settings, suggest
 from evenvoice.engine.front.samples import to_pcm
-from evenvoice.engine.front.survey.findings import Channels
 from evenvoice.engine.stream.frames import LIKELY, Frames, has_echo_reading
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT
@@ -22,6 +20,7 @@ from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import StreamQuery, public_fields, validated
 from evenvoice.server.streams.live_input import LiveInput
+from evenvoice.server.streams.news import News
 from evenvoice.server.streams.websocket import Connection
 
 _STATUS_FRAMES = 25  # Between two status messages.
@@ -55,9 +54,7 @@ class _Stream:
         self._session: Session | None = None
         self._partial, self._focused = "", config.focus == "near"
         self._dropped: list[list[int]] = []  # Runs of frames, as [first, end], that no status has told of yet.
-        self._warnings: list[str] = []  # Nor of these.
-        self._channels: Channels | None = None
-        self._told_channels: Channels | None = None
+        self._news = News()
         self._latest: Frames | None = None
         self._frames = self._utterance_start = self._next_status = self._next_checkpoint = 0
 
@@ -141,8 +138,7 @@ class _Stream:
             messages.append(to_pcm(frames.audio))
         elif self._output == "features" and len(frames.features):
             messages.append(frames.features.astype(_FEATURE, copy=False).tobytes())
-        self._warnings += frames.warnings
-        self._channels = frames.channels
+        self._news.note(frames)
         if len(frames):
             self._latest = frames
             if self._focused:
@@ -164,13 +160,10 @@ class _Stream:
         tracks, more = (frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1)), ""
         if self._dropped:
             more, self._dropped = ',"dropped":' + _JSON.encode(self._dropped), []
-        if self._channels != self._told_channels:
-            more += ',"channels":' + _JSON.encode(self._channels and asdict(self._channels))
-            self._told_channels = self._channels
+        for name, value in self._news.take().items():
+            more += f',"{name}":{_JSON.encode(value)}'
         if has_echo_reading(frames, self._input.layout):
             more += _ECHO % (frames.echo_delay.item(-1), frames.erle_db.item(-1))
-        if self._warnings:
-            more, self._warnings = more + ',"warnings":' + _JSON.encode(self._warnings), []
         if self._query.resume and self._frames >= self._next_checkpoint:
             self._next_checkpoint = self._frames + _CHECKPOINT_FRAMES
             more += ',"state":' + _JSON.encode(self._input.state())
@@ -188,7 +181,7 @@ class _Stream:
     async def _end_utterance(self) -> None:
         if (frames := self._input.flush()) is not None:
             await self._deliver(frames)
-        if self._latest and (self._dropped or self._warnings or self._channels != self._told_channels):
+        if self._latest and (self._dropped or self._news):
             await self._connection.send(self._status(self._latest))
         if self._session is not None:
             await self._send_result(await self._session.end_utterance())

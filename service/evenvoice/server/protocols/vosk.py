@@ -7,7 +7,7 @@ without `partial` is final. `eof` closes the connection and `reset` does not.
 import json
 import time
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from fastapi import APIRouter, WebSocket
@@ -15,7 +15,6 @@ from pydantic import BaseModel, Field
 from websockets import CloseCode
 
 from evenvoice.config import RATE_RANGE
-from evenvoice.engine.front.survey.findings import Channels
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session, joined
@@ -23,6 +22,7 @@ from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import AudioQuery, validated
 from evenvoice.server.streams.live_input import LiveInput
+from evenvoice.server.streams.news import News
 from evenvoice.server.streams.websocket import Connection
 
 _DEFAULT_RATE = 8000  # Hz, as on the stock server.
@@ -39,19 +39,6 @@ class _ClientConfig(BaseModel):
     words: bool = True
     phrase_list: list[str] | None = None
     max_alternatives: int = Field(0, ge=0)
-
-
-class _News:
-    """What the processor has found, until a final reply tells it."""
-
-    def __init__(self) -> None:
-        self.warnings: list[str] = []
-        self.channels: Channels | None = None
-        self.told_channels: Channels | None = None
-
-    def note(self, frames: Frames) -> None:
-        self.warnings += frames.warnings
-        self.channels = frames.channels
 
 
 @router.websocket("/vosk")
@@ -85,7 +72,7 @@ async def _converse(connection: Connection, last_words: list[Result]) -> int:
         except EvenvoiceError as error:
             if source.samples and not isinstance(error, RecognizerError):
                 with suppress(EvenvoiceError):
-                    last_words += await _finish(source, session, _News())
+                    last_words += await _finish(source, session, News())
             raise
 
 
@@ -93,7 +80,7 @@ async def _answer_each(
     connection: Connection, message: _Message, source: LiveInput, session: Session, options: RecognitionOptions
 ) -> int:
     partial, results = Result("", final=False), list[Result]()
-    news = _News()
+    news = News()
 
     async def recognize(frames: Frames) -> None:
         news.note(frames)
@@ -120,7 +107,7 @@ async def _answer_each(
         message = await connection.receive()
 
 
-async def _finish(source: LiveInput, session: Session, news: _News) -> list[Result]:
+async def _finish(source: LiveInput, session: Session, news: News) -> list[Result]:
     results = []
     if (frames := source.flush()) is not None:
         metrics.sample(frames)
@@ -129,17 +116,16 @@ async def _finish(source: LiveInput, session: Session, news: _News) -> list[Resu
     return [*results, await session.end_utterance()]
 
 
-def _reply(results: list[Result], options: RecognitionOptions, news: _News) -> str:
+def _reply(results: list[Result], options: RecognitionOptions, news: News) -> str:
     """One partial result, or any number of final ones joined. A final one also tells the `news`."""
     if not results[0].final:
         return _dump({"partial": results[0].text, **results[0].native.get("vosk", {})})
     result = joined(results)
-    result = replace(result, warnings=[*news.warnings, *result.warnings])
+    found = news.take()
+    result = replace(result, warnings=[*found.get("warnings", []), *result.warnings])
     reply = result.native.get("vosk", {}) | logs.note_result(result)
-    if news.channels and news.channels != news.told_channels:
-        reply["channels"] = asdict(news.channels)
-    news.warnings.clear()
-    news.told_channels = news.channels
+    if channels := found.get("channels"):
+        reply["channels"] = channels
     if "alternatives" in reply:
         return _dump(reply)
     reply.pop("result", None)

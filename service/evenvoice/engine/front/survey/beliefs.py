@@ -171,14 +171,15 @@ class Beliefs:
         is_apart, leads = seen == Relation.APART, self.relations == Relation.LEADS
         is_in_array = (seen == Relation.ARRAY).any(axis=1)
         apart_db = np.where(is_in_array != is_in_array[:, None], _ODD_DB, _FAR_APART_DB)
-        is_odd = np.abs(mean - mean[:, None]) > apart_db
+        gap_db = np.abs(mean - mean[:, None])
+        is_odd = gap_db > apart_db
         shares[is_apart] = _USUAL_VOTE * (either_is_active | is_odd)[is_apart]
-        shares[is_apart & (np.abs(mean - mean[:, None]) > _DEAD_DB)] = _AFTER_CHANGE_VOTE
-        is_alike = is_active & is_active[:, None] & (np.abs(mean - mean[:, None]) < _ODD_DB)
+        shares[is_apart & (gap_db > _DEAD_DB)] = _AFTER_CHANGE_VOTE
+        is_alike = is_active & is_active[:, None] & (gap_db < _ODD_DB)
         shares[is_apart & is_alike & (self.relations == Relation.ARRAY)] = 0  # Reverberation alone is diffuse.
         is_playing = is_active | (~is_in_array & (mean > _PLAYING_DB))
         is_unheard = leads & is_playing[:, None] & can_miss_echo
-        is_proven = (self._leading_for > WINDOW) | (self._leading_for > WINDOW).T
+        is_proven = np.maximum(self._leading_for, self._leading_for.T) > WINDOW
         unheard = np.where(is_proven, _UNHEARD_VOTE, _USUAL_VOTE) * (is_unheard | is_unheard.T)
         shares = np.where(is_apart & (leads | leads.T), unheard, shares)
         return seen, shares * (seen != Relation.UNKNOWN)
