@@ -52,6 +52,7 @@ benchmarks: speed papers
 	$(BIN)/python -m benchmarks.ablation all
 	$(BIN)/python -m benchmarks.bystanders all
 	$(BIN)/python -m benchmarks.channels all
+	$(BIN)/python -m benchmarks.talkers all
 	$(BIN)/python -m benchmarks.interruptions
 	$(BIN)/python -m benchmarks.turns
 	$(BIN)/python -m benchmarks.activity

@@ -33,6 +33,7 @@ _ROOM = (5.0, 4.0, 2.6)
 _MICROPHONE = [(1.5, 2.0, 1.2)]
 _ARRAY = [(1.6, 2.0, 1.2), (1.5, 2.1, 1.2), (1.4, 2.0, 1.2), (1.5, 1.9, 1.2)]
 _LOUDSPEAKER, _NEAR, _MIDDLE, _FAR = (1.4, 1.9, 1.1), (1.85, 2.1, 1.3), (3.0, 3.1, 1.5), (4.5, 0.8, 1.0)
+_ACROSS = (2.2, 0.7, 1.4)
 _REVERBERATION_TIME = 0.4  # Seconds.
 
 
@@ -88,6 +89,17 @@ def echo(text: str) -> np.ndarray:
     return np.column_stack([_mixed(talker, _heard_from(_LOUDSPEAKER, late), 0), played])
 
 
+def talkers(text: str) -> np.ndarray:
+    """The second begins while the first is still talking."""
+    first, second = text.split("\n")
+    voices = [_talker(first, _MIDDLE, (0.5, 0), _ARRAY), _heard_from(_ACROSS, _spoken("john", second), _ARRAY)]
+    start = len(voices[0]) * 2 // 5
+    mixed = np.zeros((max(len(voices[0]), start + len(voices[1])), len(_ARRAY)))
+    mixed[: len(voices[0])] += voices[0]
+    mixed[start : start + len(voices[1])] += voices[1]
+    return _mixed(mixed, _heard_from(_FAR, _fan(len(mixed)), _ARRAY)[: len(mixed)], 25)
+
+
 _SCENES = {
     noise: {
         "title": "Noise",
@@ -110,6 +122,12 @@ _SCENES = {
         "about": "The talker interrupts a device that reads a forecast. The second channel is what it plays.",
         "said": "Stop the forecast, and play some quiet music in the living room.",
         "loudspeaker": "R",
+    },
+    talkers: {
+        "title": "Two at once",
+        "about": "Two people talk over each other, on either side of the same four microphones.",
+        "said": "I think we should move the launch to the first week of March, and tell the customers today.\n"
+        "But the factory has not shipped the new batteries, and the manual is still missing.",
     },
 }
 

@@ -16,7 +16,7 @@ LEVEL = 0.05  # Of the talker's speech: -26 dBFS.
 HISS = LEVEL / 100  # In each microphone.
 AGENT_ALONE = 3 * RATE  # Samples before the talker breaks in.
 _AGENT_TURN = 5 * RATE
-_DIFFUSE_FROM = RATE // 20  # Samples of a response, after which its sound comes from all sides.
+DIFFUSE_FROM = RATE // 20  # Samples of a response, after which its sound comes from all sides.
 _STRIDE = 37003  # Samples between the places at which a noise or a voice is begun.
 
 
@@ -53,7 +53,7 @@ class Device(NamedTuple):
             files = noises("home") if self.kind == "quiet" else noises("noise") + noises("home")
             noise = soundfile.read(files[index % len(files)])[0]
             *around, spot = (np.resize(np.roll(noise, -_STRIDE * (index + 7 * n)), len(talker)) for n in range(5))
-            late = (response[_DIFFUSE_FROM:] for response in (here, there, *nearer))
+            late = (response[DIFFUSE_FROM:] for response in (here, there, *nearer))
             other = at_level(sum(map(heard_at, around, late)), 1) + (self.kind != "turns") * at_level(
                 heard_at(spot, there), 1
             )

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import moonshine, peers, wav2vec2, whisper
+from benchmarks import moonshine, parakeet, peers, wav2vec2, whisper
 from benchmarks.corpora import Condition, cut_like
 from benchmarks.counts import Counts, cell, measure_missing, remembered
 from benchmarks.pages import publish, table
@@ -53,8 +53,8 @@ hush = partial(_peer, "Hush", peers.hush, 0)
 
 
 def hear(recognizer: str, take: np.ndarray, language: str = "en") -> str:
-    """`recognizer` is Moonshine, wav2vec2 or a size of Whisper."""
-    english_only = {"Moonshine": moonshine.hear, "wav2vec2": wav2vec2.hear}
+    """`recognizer` is Moonshine, Parakeet, wav2vec2 or a size of Whisper."""
+    english_only = {"Moonshine": moonshine.hear, "Parakeet": parakeet.hear, "wav2vec2": wav2vec2.hear}
     listen = english_only.get(recognizer) or partial(whisper.hear, recognizer, language=language)
     return remembered(recognizer.lower(), take, lambda x: listen(x).encode()).decode()
 

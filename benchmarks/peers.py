@@ -155,14 +155,28 @@ def delay_and_sum(x: np.ndarray) -> np.ndarray:
     return np.fft.irfft(aligned.mean(axis=1), len(x))
 
 
+def _after_wpe(x: np.ndarray) -> np.ndarray:
+    """The spectra of (samples, channels) behind nara_wpe, as pyroomacoustics takes them: (frames, bins, channels)."""
+    from nara_wpe.wpe import wpe
+
+    spectra = wpe(scipy.signal.stft(x.T, nperseg=512)[2].swapaxes(0, 1), taps=8, delay=2, iterations=3)
+    return scipy.signal.stft(scipy.signal.istft(spectra.swapaxes(0, 1))[1], nperseg=1024)[2].T
+
+
+def wpe_and_separation(x: np.ndarray, talkers: int) -> np.ndarray:
+    """Offline, by FastMNMF2. On these scenes it does better than pyroomacoustics' AuxIVA and ILRMA."""
+    import pyroomacoustics
+
+    np.random.seed(0)
+    sources = pyroomacoustics.bss.fastmnmf2(_after_wpe(x), n_src=talkers)
+    return scipy.signal.istft(sources.T)[1].T[: len(x)]
+
+
 def wpe_and_auxiva(x: np.ndarray) -> np.ndarray:
     """Offline, on the whole recording. Of the sources that AuxIVA finds, the one whose level varies most is taken."""
     import pyroomacoustics
-    from nara_wpe.wpe import wpe
 
-    spectra = wpe(scipy.signal.stft(x.T / 32768, nperseg=512)[2].swapaxes(0, 1), taps=8, delay=2, iterations=3)
-    dry = scipy.signal.istft(spectra.swapaxes(0, 1))[1]
-    sources = pyroomacoustics.bss.auxiva(scipy.signal.stft(dry, nperseg=1024)[2].T, n_iter=20)
+    sources = pyroomacoustics.bss.auxiva(_after_wpe(x / 32768), n_iter=20)
     levels = np.linalg.norm(sources[:, 13:256], axis=1)  # From 200 Hz to 4 kHz.
     return 32768 * scipy.signal.istft(sources[..., np.argmax(levels.std(axis=0))].T)[1][: len(x)]
 

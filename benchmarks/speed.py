@@ -16,7 +16,7 @@ import numpy as np
 import soundfile
 import soxr
 
-from benchmarks import peers
+from benchmarks import meetings, peers
 from benchmarks.corpora import RATE, root
 from benchmarks.devices import Device
 from benchmarks.pages import PROJECT, publish, table
@@ -172,6 +172,25 @@ def front_table() -> str:
     return f"{table(header, rows)}\n\nAEC3 took {1e6 * seconds['AEC3'] / (len(x) // 160):.0f} µs per frame."
 
 
+def talkers_table() -> str:
+    """What four microphones add to mono audio, by the number of talkers. They speak nearly all the time."""
+    scenes = {"one": (0,), "two": (0, -4), "four": (0, -2, 2, 0)}
+    heard = {name: to_int16(meetings.table(0, levels_db).samples) for name, levels_db in scenes.items()}
+    fields = {"layout": "MMMM", "audio": True}
+    jobs = {
+        (name, split): partial(ours, x, CHUNK, split=split, **fields) for name, x in heard.items() for split in (0, 1)
+    }
+    echo = to_int16(meetings.laptop(0).samples)
+    mono = np.ascontiguousarray(heard["two"][:, 0])
+    seconds = fastest(jobs | {"M": partial(ours, mono, CHUNK, audio=True), "AEC3": partial(peers.aec3, echo)})
+
+    def added(name: str, split: int) -> str:
+        share = (seconds[name, split] / len(heard[name]) - seconds["M"] / len(mono)) / (seconds["AEC3"] / len(echo))
+        return f"{share:.2f}"
+
+    return table(["talkers", "mono", "with `split`"], [[name, added(name, 0), added(name, 1)] for name in scenes])
+
+
 def run(*arguments: object) -> float:
     """Run the command, and return its peak memory in MB. A small parent keeps this process's size out of that."""
     script = (
@@ -231,6 +250,7 @@ def main() -> None:
         with_avx2 = subprocess.check_output([sys.executable, "-m", "benchmarks.speed", "avx2"], env=as_in_the_image)
         publish("speed.md", "cpu", cpu_table(uses_costs(x), json.loads(with_avx2)))
         publish("speed.md", "front", front_table())
+        publish("speed.md", "talkers", talkers_table())
         publish("speed.md", "blocks", blocks_table())
         publish("speed.md", "commands", command_table(x, Path(folder)))
     publish("speed.md", "cold", cold_table())

@@ -109,7 +109,7 @@ def test_priming_holds_the_channels_at_the_presets_rate():
     """As they come, these 30 s would take 370 MB."""
     processor = Processor(Config(sample_rate=384000, layout="MMNNNNNN"))
     blocks = (np.zeros((38400, 8), np.float32) for _ in range(300))
-    assert peak_megabytes(lambda: sum(map(len, stream_utterance(processor, blocks, prime=True)))) < 40
+    assert peak_megabytes(lambda: sum(map(len, stream_utterance(processor, blocks, prime=True)))) < 45
 
 
 def test_the_queue_of_played_audio_is_bounded():

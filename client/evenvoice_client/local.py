@@ -52,7 +52,7 @@ class LocalStream:
 
     def __enter__(self) -> Self:
         with _as_client_errors(), ExitStack() as held:
-            config = self._query.as_config(audio=self._output == "audio")
+            config = self._query.as_config(audio=self._output == "audio", split=self._output == "text")
             if self._output == "text":
                 chosen: dict[str, Any] = {
                     name: os.environ.get(f"EVENVOICE_{name.upper()}") for name in _UPSTREAM_FIELDS

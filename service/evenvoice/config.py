@@ -52,6 +52,11 @@ HELP = {
     "model": "A model from `evenvoice train`, in place of the preset's own.",
 }
 
+SPLIT_HELP = {
+    "audio": "Give a channel for each talker: each place at an array, or each track.",
+    "text": "Where an array or tracks hold several talkers, have each one heard separately.",
+}
+
 
 class ConfigFields(TypedDict, total=False):
     """The fields of `Config`, for what takes them as keywords."""
@@ -71,6 +76,7 @@ class ConfigFields(TypedDict, total=False):
     target: Target | None
     focus: Focus
     layout: str | None
+    split: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +103,7 @@ class Config:
     target: Target | None = None
     focus: Focus = "all"
     layout: str | None = None
+    split: bool = False
     _warned: InitVar[tuple[str, ...]] = ()  # `dataclasses.replace` hands it on, so a copy does not warn again.
 
     def __post_init__(self, _warned: tuple[str, ...]) -> None:
@@ -111,6 +118,7 @@ class Config:
             "cmn": (True, False),
             "deltas": (0, 1, 2),
             "audio": (False, True),
+            "split": (False, True),
         }
         for name, allowed in choices.items():
             value = getattr(self, name)

@@ -12,8 +12,8 @@ from benchmarks.corpora import noises
 from benchmarks.devices import DEVICES, LEVEL, array_places, at_level, heard_at, hiss
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.front import dereverberation
-from evenvoice.engine.front.beamformer import MASK_LAG, beamformer
-from evenvoice.engine.front.frame import Mask
+from evenvoice.engine.front.frame import MASK_LAG, Mask
+from evenvoice.engine.front.places.separation import Separator
 from evenvoice.engine.front.spectra import Spectrum
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice.training.neural.estimates import spectra_of
@@ -67,14 +67,14 @@ def test_the_beam_is_the_closed_forms_mvdr(rng):
     source = 300 * gaussian(rng, 1500, 1, 256) * talking[:, None, None]
     noise = 30 * np.einsum("kij,tjk->tik", mixing, gaussian(rng, 1500, 4, 256))
     masks = np.zeros(1500, Mask)
-    masks["talking"], masks["speech"], masks["focus"] = np.roll(talking, MASK_LAG), 1, 1
+    masks["talking"], masks["speech"] = np.roll(talking, MASK_LAG), np.roll(talking, MASK_LAG)[:, None]
     heard = source * steering + noise
-    got = as_complex(through(beamformer(), as_records(heard), masks))[500:, 0]
+    got = as_complex(through(Separator(), as_records(heard), masks))[1000:, 0]
     relative = (steering / steering[0]).T[..., None]
     weights = np.linalg.solve(mixing @ mixing.conj().swapaxes(1, 2), relative)
     weights /= relative.conj().swapaxes(1, 2) @ weights
-    wanted, talker = np.einsum("ki,tik->tk", weights[..., 0].conj(), heard[500:]), (source * steering)[500:, 0]
-    errors = [np.median(decibels(np.abs(y - talker).T, axis=1)) for y in (got, wanted, heard[500:, 0])]
+    wanted, talker = np.einsum("ki,tik->tk", weights[..., 0].conj(), heard[1000:]), (source * steering)[1000:, 0]
+    errors = [np.median(decibels(np.abs(y - talker).T, axis=1)) for y in (got, wanted, heard[1000:, 0])]
     assert abs(errors[0] - errors[1]) < 1 and errors[0] < errors[2] - 10
 
 

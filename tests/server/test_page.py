@@ -111,6 +111,19 @@ def test_each_sample_shows_fewer_errors_than_whisper_makes_alone(page, whisper):
             assert (page.text("#said"), after < before) == (sample["said"], True)
 
 
+def test_it_shows_each_talkers_words_and_sound(page, server):
+    with page.opened(server.url):
+        page.press("Two at once")
+        before, after = words(page)
+        assert ":" not in before and [line[:2] for line in after.splitlines()] == ["A:", "B:"]
+        first, second = (f"#cards [data-speaker={label}]" for label in "AB")
+        assert "launch" in page.text(first) and "batteries" in page.text(second) and "launch" not in page.text(second)
+        assert seconds_in(page, f"{second} audio") == pytest.approx(seconds_in(page, "#after-audio"))
+        page.press("Four microphones")
+        page.wait_for("#message", "array.flac: ")
+        assert not page["#talkers"].is_displayed()
+
+
 def test_it_says_what_an_uploads_channels_are_and_offers_the_other_reading(page, server, tmp_path):
     x = soundfile.read(SAMPLE.parent / "samples/echo.flac", dtype="int16", frames=56000)[0][:, ::-1]
     (path := tmp_path / "device.wav").write_bytes(encoded(x))

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from evenvoice.cli.console import Progress, say
-from evenvoice.config import Config, Focus, Target, stated_layout
+from evenvoice.config import AUTO, Config, Focus, Target, stated_layout
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.engine.stream.warmup import warm_up
-from evenvoice.errors import AudioError, ConfigError
+from evenvoice.errors import AudioError, ConfigError, DataError
+from evenvoice.evaluation import talkers
 from evenvoice.evaluation.comparison import Comparison, Condition, FocusOutcome, Outcome, Trial, compare, runs_of
-from evenvoice.evaluation.scoring import Unit, rate_name, unit_of
+from evenvoice.evaluation.scoring import Estimate, Unit, rate_name, unit_of
 from evenvoice.evaluation.trial import RATE
 from evenvoice.io.audio.files import read_audio
 from evenvoice.io.audio.responses import from_direct_sound
@@ -59,6 +60,8 @@ def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_comm
     conditions = [Condition(), *[Condition(room=True)] * room, *(Condition(snr_db, room) for snr_db in snrs)]
     with Progress() as progress:
         utterances = list_transcribed(data_dir, progress.warn, allow_commands=allow_commands)
+        if talkers.conversations(utterances):
+            say("Each segment is heard by itself. To hear the recordings whole, with all their talkers, give --split.")
         runs, unit = runs_of(utterances), unit_of(utterance.text or "" for utterance in utterances)
         if not trial.recognizer.upstream:
             SphinxSettings.of(trial.recognizer).decoder()
@@ -69,6 +72,42 @@ def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_comm
     print(as_json(comparisons, unit) if in_json else as_text(trial, comparisons, unit))
     if progress.warned:
         raise SystemExit(1)
+
+
+def evaluate_talkers(data_dir: Path, trial: Trial, snr: list[str], allow_commands: bool, in_json: bool) -> None:
+    if snr or trial.noise is not None or trial.room is not None:
+        raise ConfigError("One recorded noise or room cannot stand for what each channel would hear. Leave it out.")
+    with Progress() as progress:
+        utterances = list_transcribed(data_dir, progress.warn, allow_commands=allow_commands)
+        if not (recordings := talkers.conversations(utterances)):
+            raise DataError(
+                f"No recording in {data_dir} has several speakers. List each one's segments, or leave --split out."
+            )
+        config = trial.configs[0]
+        warm_up(replace(config, audio=bool(trial.recognizer.upstream), layout=AUTO), tell=say)
+        progress.begin("Recognizing", len(recordings))
+        scores = talkers.score(recordings, trial.recognizer, config, trial.english, progress.advance, progress.warn)
+    unit = unit_of(utterance.text or "" for utterance in utterances)
+    if in_json:
+        fields = {
+            name: each.rounded() if isinstance(each, Estimate) else each for name, each in scores._asdict().items()
+        }
+        print(json.dumps(fields | {"unit": unit}, indent=1))
+    else:
+        print(_talkers_as_text(scores, unit))
+    if progress.warned:
+        raise SystemExit(1)
+
+
+def _talkers_as_text(scores: talkers.Scores, unit: Unit) -> str:
+    return (
+        f"{rate_name(unit)} in percent, with 95% confidence intervals, on {scores.words} {unit}\n\n"
+        f"the recognizer alone, on a mix    {scores.alone}\n"
+        f"behind evenvoice, mono            {scores.mono}\n"
+        f"behind evenvoice, split           {scores.split}\n"
+        f"the same, with labels (cpWER)     {scores.labelled}\n\n"
+        f"The number of talkers is right in {scores.talkers_right} of {scores.recordings} recordings."
+    )
 
 
 def _parse_snrs(given: list[str]) -> list[float]:

@@ -16,7 +16,7 @@ from evenvoice import __version__
 from evenvoice.cli import flags, hmm, train
 from evenvoice.cli.console import cores, say
 from evenvoice.cli.flags import config_flags, input_flags, output_flag, recognizer_flags, settings_flags
-from evenvoice.config import HELP, MOST_CHANNELS, Config, Focus
+from evenvoice.config import HELP, MOST_CHANNELS, SPLIT_HELP, Config, Focus
 from evenvoice.cpu import check_numpy_runs
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
@@ -97,6 +97,7 @@ def normalize(
     *,
     output: Annotated[str, output_flag("A .wav file, or - for standard output. For many inputs, a folder.")],
     raw: Annotated[bool, typer.Option("--raw", help="Write 16-bit little-endian samples with no header.")] = False,
+    split: Annotated[bool, typer.Option("--split", help=SPLIT_HELP["audio"])] = False,
     output_rate: Annotated[
         str | None, typer.Option(help="The output's sample rate in Hz, or `input`. By default the preset's.")
     ] = None,
@@ -112,7 +113,7 @@ def normalize(
     from evenvoice.cli.batch import Batch
     from evenvoice.cli.normalize import normalize
 
-    batch = Batch(source, replace(config, audio=True), options, state, prime, allow_commands)
+    batch = Batch(source, replace(config, audio=True, split=split), options, state, prime, allow_commands)
     normalize(source, batch, _output_path(output), jobs or cores(), raw, output_rate)
 
 
@@ -139,6 +140,7 @@ def transcribe(
     prime: Annotated[
         bool | None, typer.Option("--prime/--no-prime", help=HELP["prime"], show_default="on, but not in a pipe")
     ] = None,
+    split: Annotated[bool, typer.Option("--split/--no-split", help=SPLIT_HELP["text"])] = True,
     recognizer: RecognizerSettings,
     config: Config,
     options: InputOptions,
@@ -146,7 +148,7 @@ def transcribe(
     """Print what PocketSphinx, or an upstream recognizer, hears behind evenvoice: a line for each utterance."""
     from evenvoice.cli.transcribe import transcribe
 
-    transcribe(source, config, options, state, prime, recognizer)
+    transcribe(source, replace(config, split=split), options, state, prime, recognizer)
 
 
 @app.command()
@@ -202,6 +204,9 @@ def evaluate(
     focus: Annotated[
         Focus | None, typer.Option(help="Try only this focus.", show_default="both", rich_help_panel="Processing")
     ] = None,
+    split: Annotated[
+        bool, typer.Option("--split", help="Hear whole recordings with several talkers, and score the labels too.")
+    ] = False,
     as_json: flags.AsJson = False,
     recognizer: RecognizerSettings,
     jobs: flags.Jobs = None,
@@ -213,10 +218,13 @@ def evaluate(
     It is PocketSphinx, or with --upstream your own, which is tried behind each target.
     It also tries --focus near, and says whether to use it.
     """
-    from evenvoice.cli.evaluate import evaluate, make_trial
+    from evenvoice.cli.evaluate import evaluate, evaluate_talkers, make_trial
 
     trial = make_trial(recognizer, config, focus, prime, verbatim, noise_file, room_file)
-    evaluate(data_dir, trial, snr or [], jobs or cores(), allow_commands, as_json)
+    if split:
+        evaluate_talkers(data_dir, trial, snr or [], allow_commands, as_json)
+    else:
+        evaluate(data_dir, trial, snr or [], jobs or cores(), allow_commands, as_json)
 
 
 @app.command()

@@ -10,8 +10,8 @@ from evenvoice.cli.batch import STANDARD, Batch, Processed, open_output
 from evenvoice.config import RATE_RANGE
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import ConfigError, DataError
+from evenvoice.io.audio.split import audio_of
 from evenvoice.io.audio.wav_writer import write_pcm, write_wav
 from evenvoice.io.corpora.listing import data_directory
 from evenvoice.io.corpora.writing import TABLES, carried_tables, path_in, write_data_directory
@@ -25,13 +25,13 @@ def _check_rate(output_rate: str | None) -> None:
         raise ConfigError(f"--output-rate cannot be {output_rate!r:.40}. Give `input`, or {low} to {high} Hz.")
 
 
-def _audio(parts: Iterable[Frames], rate: int, wanted: int) -> Iterator[Floats]:
+def _resampled(blocks: Iterable[Floats], rate: int, wanted: int, channels: int) -> Iterator[Floats]:
     if rate == wanted:
-        yield from (frames.audio for frames in parts)
+        yield from blocks
         return
-    resampler = Resampler(rate, wanted)
-    yield from (resampler.push(frames.audio) for frames in parts)
-    yield resampler.push(np.empty(0, np.float32), last=True)
+    resampler = Resampler(rate, wanted, channels)
+    yield from map(resampler.push, blocks)
+    yield resampler.push(np.empty((0, channels), np.float32), last=True)
 
 
 def normalize(source: Path, batch: Batch, output: Path, jobs: int, raw: bool, output_rate: str | None) -> None:
@@ -39,6 +39,8 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int, raw: bool, ou
     is_folder = batch.many or output.is_dir()
     if raw and (is_folder or output.suffix.lower() == ".wav"):
         raise DataError("--raw writes one recording with no header. Give one input, and -o - or -o NAME.raw.")
+    if raw and batch.config.split:
+        raise DataError("--raw would not say how many talkers --split has found. Leave one of them out.")
     if batch.many and (output == STANDARD or output.suffix.lower() == ".wav" or output.is_file()):
         raise DataError(f"{source} holds many recordings, and {output} would hold one. Name a folder.")
     if not (is_folder or raw) and output.suffix.lower() not in ("", ".wav"):
@@ -51,12 +53,12 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int, raw: bool, ou
 
     def save(processed: Processed) -> None:
         rate = processed.rate if output_rate == "input" else int(output_rate or batch.config.output_rate)
-        audio = _audio(processed.frames, batch.config.output_rate, rate)
-        with open_output(paths[processed.key]) as file:
+        with audio_of(processed.frames, batch.config) as (channels, blocks), open_output(paths[processed.key]) as file:
+            audio = _resampled(blocks, batch.config.output_rate, rate, channels)
             if raw:
                 write_pcm(file, audio)
             else:
-                write_wav(file, rate, audio)
+                write_wav(file, rate, audio, channels)
 
     batch.run(save, "Normalizing", jobs)
     if batch.many:

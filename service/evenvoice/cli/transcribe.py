@@ -1,6 +1,7 @@
 """`evenvoice transcribe`."""
 
 import asyncio
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from evenvoice.config import Config
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.recognizers.base import RecognitionOptions, Result, joined, warnings_of
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined, labelled_segments, warnings_of
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.focused import open_session
 from evenvoice.recognizers.settings import RecognizerSettings
@@ -36,21 +37,41 @@ def transcribe(
     with ExitStack() as held:
         wait = held.enter_context(asyncio.Runner()).run
         held.callback(lambda: wait(recognizer.close()))
-        session = wait(open_session(recognizer, config, RecognitionOptions(whole=whole)))
+        session = wait(open_session(recognizer, config, RecognitionOptions(whole=whole, speakers=True)))
         held.callback(lambda: wait(session.close()))
 
+        def results_of(processed: Processed) -> Iterator[Result]:
+            for frames in processed.frames:
+                yield from (result for result in wait(session.accept(frames)) if result.final)
+            yield wait(session.end_utterance())
+
         def print_words(processed: Processed) -> None:
-            notices = [notice for frames in processed.frames for notice in _print(wait(session.accept(frames)))]
-            for warning in warnings_of(joined([*notices, *_print([wait(session.end_utterance())])])):
+            for warning in warnings_of(joined(_print(results_of(processed), whole))):
                 say(f"warning: {warning}")
 
         batch.run(print_words, "Transcribing")
     batch.finish(STANDARD)
 
 
-def _print(results: list[Result]) -> list[Result]:
-    """Print the final words, and return the results that have warnings."""
+def _print(results: Iterator[Result], may_wait: bool) -> list[Result]:
+    """Print the words, and return the results that have warnings.
+
+    With several talkers each line has a label. So if it `may_wait`, a lone talker's lines do, until that is known.
+    """
+    waiting, warned = [], []
     for result in results:
-        if result.final and result.text:
-            print(result.text, flush=True)
-    return [result for result in results if warnings_of(result)]
+        waiting.append(result)
+        if warnings_of(result):
+            warned.append(result)
+        if result.talkers > 1 or not (may_wait and any(each.talkers for each in waiting)):
+            _print_lines(waiting, result.talkers > 1)
+            waiting.clear()
+    _print_lines(waiting, False)
+    return warned
+
+
+def _print_lines(results: list[Result], has_labels: bool) -> None:
+    for result in results:
+        labelled = [f"{each['speaker']}: {each['text']}" for each in labelled_segments(result) if has_labels]
+        for line in filter(None, labelled or [result.text]):
+            print(line, flush=True)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 from evenvoice.config import Config
@@ -49,6 +50,8 @@ class Result:
     warnings: Sequence[str] = ()
     consumed: Seconds | None = None  # How much audio the upstream took, if it answered before the end.
     estimated_times: bool = False  # The recognizer gave no times, so voice activity detection supplied them.
+    answered: Seconds | None = None  # Of a final result: no words are owed for the stream before this time.
+    talkers: int = 0  # That evenvoice has told apart so far. If there are any, each segment's `speaker` is its label.
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class RecognitionOptions:
     words: bool = False  # Give word times.
     segments: bool = False  # Give segment times.
     subtitles: bool = False  # The segments are to be shown, so their times should be those of the speech.
+    speakers: bool = False  # Where there are several talkers, say whose each word is, even if that takes more requests.
     phrase_list: tuple[str, ...] | None = None
     max_alternatives: int = 0
     language: str | None = None
@@ -112,18 +116,36 @@ def joined(results: Sequence[Result]) -> Result:
     if extras := [result.native["openai"] for result in finals if "openai" in result.native]:
         native["openai"] = reduce(merged, extras)
     warnings = [warning for result in finals for warning in result.warnings]
-    if sum(any("speaker" in segment for segment in result.segments) for result in spoken) > 1:
+    words = [word for result in spoken for word in result.words]
+    segments = [segment for result in spoken for segment in result.segments]
+    talkers = max((result.talkers for result in finals), default=0)
+    if talkers:  # Their utterances overlap, and their labels hold throughout.
+        words.sort(key=itemgetter("start"))
+        segments.sort(key=itemgetter("start"))
+    elif sum(any("speaker" in segment for segment in result.segments) for result in spoken) > 1:
+        segments = list(with_own_speakers(result.segments for result in spoken))
         warnings.append(_SPEAKERS_CUT)
     return Result(
         join_texts(result.text for result in spoken),
         final=True,
-        words=[word for result in spoken for word in result.words],
-        segments=list(with_own_speakers(result.segments for result in spoken)),
+        words=words,
+        segments=segments,
         language=next((result.language for result in spoken if result.language), None),
         native=native,
         withheld=sum(result.withheld for result in finals),
         warnings=list(dict.fromkeys(warnings)),
+        answered=finals[-1].answered if finals else None,
+        talkers=talkers,
     )
+
+
+def labelled_segments(result: Result) -> list[Timed]:
+    """Who said what, and when. There are none unless evenvoice has labelled the talkers."""
+    return [
+        {"speaker": each["speaker"], "start": each["start"], "end": each["end"], "text": each["text"].strip()}
+        for each in result.segments
+        if result.talkers and "speaker" in each
+    ]
 
 
 def warnings_of(result: Result) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from evenvoice.config import Config
 from evenvoice.engine.stream.frames import Frames, seconds_of
 from evenvoice.recognizers.base import RecognitionOptions, Recognizer, Result, Session
+from evenvoice.recognizers.talkers import TalkersSession
 
 
 class _FocusedSession:
@@ -34,4 +35,6 @@ class _FocusedSession:
 
 async def open_session(recognizer: Recognizer, config: Config, options: RecognitionOptions) -> Session:
     session = await recognizer.open(config, options)
+    if config.split:
+        session = TalkersSession(session, recognizer, config, options)
     return _FocusedSession(session) if config.focus == "near" else session

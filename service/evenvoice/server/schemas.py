@@ -69,7 +69,15 @@ class UploadQuery(AudioQuery):
     prime: bool = Field(False, description=_HELP["prime"])
 
 
-class TranscribeQuery(UploadQuery):
+class NormalizeQuery(UploadQuery):
+    split: bool = Field(False, description=config.SPLIT_HELP["audio"])
+
+
+class TextQuery(AudioQuery):
+    split: bool = Field(default=True, description=config.SPLIT_HELP["text"])
+
+
+class TranscribeQuery(TextQuery):
     prime: bool = Field(default=True, description=_HELP["prime"])
 
 
@@ -81,6 +89,13 @@ class FeaturesQuery(UploadQuery):
 class StreamQuery(AudioQuery):
     output: Output = "features"
     resume: bool = False
+    split: bool | None = None
+
+    @model_validator(mode="after")
+    def _refuse_split(self) -> "StreamQuery":
+        if self.split and self.output != "text":
+            raise ConfigError("A stream can split only its text. Give output=text, or use /v1/normalize?split=true.")
+        return self
 
 
 def with_form(query: Query, in_url: Mapping[str, str], form: Mapping[str, Sequence[str]]) -> Query:
@@ -150,9 +165,17 @@ class Features(BaseModel):
     state: dict[str, Any] | None = _STATE
 
 
+class Segment(BaseModel):
+    speaker: str = Field(description="A, B and so on. It names a place or a track, and not a person.")
+    start: float
+    end: float
+    text: str
+
+
 class Transcript(BaseModel):
     text: str
     utterances: list[str] = Field(description="The same words, as they fell between pauses.")
+    segments: list[Segment] | None = Field(None, description="If there are several channels: who said what, and when.")
     warnings: list[str]
     channels: dict[str, Any] | None = _CHANNELS
     state: dict[str, Any] | None = _STATE

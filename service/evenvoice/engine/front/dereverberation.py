@@ -18,7 +18,7 @@ from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, sqrt,
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.frame import Frame, Stage
-from evenvoice.engine.front.hermitian import DITHER, RUNS, Entry, get, place, put
+from evenvoice.engine.front.hermitian import DITHER, RUNS, Entry, get, index, put
 from evenvoice.engine.front.spectra import (
     RATE,
     RUN,
@@ -201,10 +201,10 @@ def _correlate(
             put(weighted[row, n], scaled(z, segment(weights[(hop - n) % _RING].inverse_power, at, RUN)))
     for row in range(rows):
         for column in range(min(row + 1, size)):
-            z = scaled(get(sums[place(row, column)]), kept)
+            z = scaled(get(sums[index(row, column)]), kept)
             for n in range(RUNS):
                 z = plus(z, times_conjugate(get(weighted[row, n]), get(plain[column, n])))
-            put(sums[place(row, column)], (z[0] + DITHER, z[1] + DITHER))
+            put(sums[index(row, column)], (z[0] + DITHER, z[1] + DITHER))
 
 
 @kernel
@@ -213,8 +213,8 @@ def _solve(sums: Floats, loading: float, work: Floats, filters: Floats) -> None:
     for n in range(len(sums)):
         put(work[n], get(sums[n]))
     for n in range(size):
-        store(work[place(n, n)].real, (1 + loading) * load(work[place(n, n)].real) + TINY)
+        store(work[index(n, n)].real, (1 + loading) * load(work[index(n, n)].real) + TINY)
     hermitian.solve(work, size, size + microphones)
     for m in range(microphones):
         for n in range(size):
-            put(filters[m, n], get(work[place(size + m, n)]))
+            put(filters[m, n], get(work[index(size + m, n)]))

@@ -1,4 +1,4 @@
-"""Carry out one plan: cancel the echo, steer the array, and add the tracks. Its output is aligned with its input."""
+"""Carry out one plan: cancel the echo, separate the places, and add the tracks. Output and input are aligned."""
 
 from copy import copy
 from typing import Any
@@ -20,17 +20,19 @@ from evenvoice.engine.compiled.records import (
     pointed_to,
     record,
     reserve,
+    scratch,
 )
 from evenvoice.engine.compiled.simd import segment, store_segment
 from evenvoice.engine.compiled.stages import COUNTS, FLOATS, HANDLE, Binding, stage
 from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.front import spectra
-from evenvoice.engine.front.beamformer import beamformer
 from evenvoice.engine.front.dereverberation import dereverberator
 from evenvoice.engine.front.echo import LONGEST_WAIT, LOOK_AHEAD, Echo
-from evenvoice.engine.front.frame import Frame, Stage
+from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG, Frame, Stage
 from evenvoice.engine.front.guide import Guide
-from evenvoice.engine.front.spectra import HOP, RATE, Transformer
+from evenvoice.engine.front.places.bystanders import has_turn_taker
+from evenvoice.engine.front.places.separation import Separator
+from evenvoice.engine.front.spectra import HOP, RATE, Spectrum, Transformer
 from evenvoice.engine.front.survey.findings import Plan
 from evenvoice.engine.model.file import Model
 from evenvoice.presets import FRAME_SHIFT
@@ -43,16 +45,23 @@ _SHIFT = round(FRAME_SHIFT * RATE)  # Samples between two of the processor's fra
 
 @record
 class Timeline:
-    """What goes on when one device takes over from another. Places are in samples at the preset's rate."""
+    """What goes on when one device takes over from another. Positions are in samples at the preset's rate."""
 
     history: Matrix  # A ring with a row for each channel.
     written: int = field(np.int64)  # Samples that have been put into it.
-    given: int = field(np.int64)  # The place of the next output.
-    origin: int = field(np.int64)  # The place of the utterance's first sample.
+    given: int = field(np.int64)  # The position of the next output.
+    origin: int = field(np.int64)  # The position of the utterance's first sample.
     fading: Floats = floats(HOP)  # What the last device would have given next.
     fade: int  # Samples of that, and how many of them have been used.
     faded: int
-    readings: Floats = floats(2, 2 * READINGS_KEPT)  # Delay and ERLE by frame, in rings that are written twice over.
+    readings: Floats = floats(3, 2 * READINGS_KEPT)  # Echo delay, ERLE and dropped speech, in rings written twice over.
+    talkers: Matrix  # If they are wanted, a ring like the history, with a row for each slot that a place can have.
+    turns: Matrix  # For each hop of that ring and each slot: the number of the talker in it, or 0.
+
+
+@record
+class _Hop:
+    samples: Floats = floats(HOP)
 
 
 @record
@@ -60,17 +69,21 @@ class _Memory:
     echo: Floats = field(np.intp, HANDLE)
     dereverberator: Floats = field(np.intp, HANDLE)
     guide: Floats = field(np.intp, HANDLE)
-    beamformer: Floats = field(np.intp, HANDLE)
+    separator: Floats = field(np.intp, HANDLE)
     channels: Floats = integers(_MOST_ROWS)  # The microphones' and then the references'.
     weights: Floats = floats(MOST_CHANNELS)  # Of each channel in the tracks' sum.
     gain: float  # Of the microphones' signal.
     stride: int  # The front's samples in one of the preset's. The others are zeros.
     context: int  # Samples that a frame needs besides its own hop.
-    read: int = field(np.int64)  # The place in the history of the next sample to take.
+    read: int = field(np.int64)  # The position in the history of the next sample to take.
     filled: int  # Samples in each row of `held`.
     frame: Frame
     overlap: Floats = floats(HOP)
     hop: Floats = floats(HOP)
+    was_muted: bool  # In the last frame.
+    talkers_overlap: Floats = floats(MOST_PLACES, HOP)
+    talkers_numbers: Floats = integers(MOST_PLACES)  # In the last frame.
+    silence: Spectrum
     held: Floats = floats(1 + _MOST_ROWS, _MOST_HELD)  # The tracks' sum, and then `channels`.
 
 
@@ -83,6 +96,9 @@ def _advance(tables: Transformer, memory: _Memory, timeline: Timeline, out: Floa
             continue
         frame.waiting += 1
         while frame.waiting and _process_frame(tables, memory):
+            if frame.splits and frame.microphones:
+                _give_talkers(tables, memory, timeline)
+            _add_tracks(memory)
             _give_hop(memory, timeline, out[timeline.given - first :])
             _drop_hop(memory)
     given[0] = timeline.given - first
@@ -125,10 +141,9 @@ def _add(samples: Floats, weight: float, stride: int, out: Floats) -> None:
 
 @kernel
 def _process_frame(tables: Transformer, memory: _Memory) -> bool:
-    """Set `memory.hop` from the oldest frame, unless that must wait for its reference."""
-    frame, tracks = memory.frame, segment(memory.held[0], 0, HOP)
+    """Set `memory.hop` from the microphones' oldest frame, unless that must wait for its reference."""
+    frame = memory.frame
     if not frame.microphones:
-        store_segment(memory.hop, 0, tracks)
         return True
     signal = memory.held[1 : 1 + frame.microphones + frame.references]
     if frame.references:
@@ -144,15 +159,52 @@ def _process_frame(tables: Transformer, memory: _Memory) -> bool:
         frame.guided = False
         if memory.guide[0]:
             stages.run(memory.guide, signal[0], frame)
-        stages.run(memory.beamformer, frame)
+        stages.run(memory.separator, frame)
     spectra.synthesize(tables, signal[0], frame.heard, frame.spectra[0], memory.overlap, memory.hop)
-    store_segment(memory.hop, 0, memory.gain * segment(memory.hop, 0, HOP) + tracks)
+    if frame.is_muted and memory.was_muted:
+        _clear(memory.hop[:])  # Digital silence, from which the processor learns nothing of the noise.
+    memory.was_muted = frame.is_muted
     return True
 
 
 @kernel
+def _add_tracks(memory: _Memory) -> None:
+    store_segment(memory.hop, 0, memory.gain * segment(memory.hop, 0, HOP) + segment(memory.held[0], 0, HOP))
+
+
+@kernel
+def _give_talkers(tables: Transformer, memory: _Memory, timeline: Timeline) -> None:
+    """A lone microphone is one talker. A track's talker has the number of that microphone, counted from 1."""
+    frame, turns, samples = memory.frame, pointed_to(timeline.turns), scratch(_Hop).samples
+    hop = (memory.read * memory.stride - memory.filled) // HOP - TALKER_LAG * (frame.microphones > 1)
+    row = turns[hop % len(turns)]
+    _clear(row)
+    if frame.microphones == 1:
+        row[0] = 1
+        _write_talker(memory.hop, memory.stride, pointed_to(timeline.talkers)[0], hop % len(turns))
+        return
+    for slot in range(MOST_PLACES):
+        talker, overlap = frame.talkers[slot], memory.talkers_overlap[slot]
+        number = (talker.microphone + 1 if frame.are_tracks else talker.number) * (talker.number > 0)
+        row[slot] = number or memory.talkers_numbers[slot]  # The hop after a turn's last frame fades it out.
+        memory.talkers_numbers[slot] = number
+        if row[slot]:
+            _clear(samples[:])
+            spectrum = talker.spectrum if number else memory.silence
+            spectra.synthesize(tables, samples, memory.silence, spectrum, overlap, samples)
+            _write_talker(samples, memory.stride, pointed_to(timeline.talkers)[slot], hop % len(turns))
+
+
+@inline
+def _write_talker(samples: Floats, stride: int, ring: Floats, hop: int) -> None:
+    count = HOP // stride
+    for n in range(count):
+        ring[hop * count + n] = samples[n * stride]
+
+
+@kernel
 def _give_hop(memory: _Memory, timeline: Timeline, out: Floats) -> None:
-    """Leave out what has been given before, and note the echo's readings for the frames that begin in the rest."""
+    """Leave out what has been given before, and note the readings for the frames that begin in the rest."""
     stride = memory.stride
     skipped = timeline.given - (memory.read - memory.filled // stride)
     samples = memory.hop[skipped * stride :: stride]
@@ -164,9 +216,10 @@ def _give_hop(memory: _Memory, timeline: Timeline, out: Floats) -> None:
         out[n] = old + (out[n] - old) * timeline.faded / (timeline.fade + 1)
     start = (timeline.given - timeline.origin) * stride
     for number in range(-(-start // _SHIFT), -(-(start + len(samples) * stride) // _SHIFT)):
-        for place in range(number % READINGS_KEPT, 2 * READINGS_KEPT, READINGS_KEPT):
-            timeline.readings[0, place] = memory.frame.echo_delay
-            timeline.readings[1, place] = memory.frame.erle_db
+        for at in range(number % READINGS_KEPT, 2 * READINGS_KEPT, READINGS_KEPT):
+            timeline.readings[0, at] = memory.frame.echo_delay
+            timeline.readings[1, at] = memory.frame.erle_db
+            timeline.readings[2, at] = memory.frame.dropped
     timeline.given += len(samples)
 
 
@@ -192,7 +245,7 @@ def hold_back(has_references: bool) -> int:
 
 class Device:
     def __init__(self, plan: Plan, config: Config, model: Model, voices: Voices, start: int) -> None:
-        """It reads the history from the place `start` on."""
+        """It reads the history from the position `start` on, which must be a whole number of hops."""
         self.plan = plan
         self._tables = spectra.transformer_for(config.output_rate)
         self._memory = memory = reserve(_Memory)
@@ -205,11 +258,27 @@ class Device:
         memory.read = start
         memory.frame.microphones = len(plan.microphones)
         memory.frame.references = len(plan.references)
+        memory.frame.are_tracks = not plan.gain
+        memory.frame.is_focused = config.focus == "near"
+        memory.frame.splits = config.split
         self.echo = Echo(config.output_rate) if plan.references else None
-        self.guide = Guide(config, model, voices) if len(plan.microphones) > 1 else None
         self._stages: dict[str, Stage[Any]] = {"echo": self.echo} if self.echo else {}
-        if self.guide:
-            self._stages |= {"dereverberator": dereverberator(), "guide": self.guide, "beamformer": beamformer()}
+        self._guide = self.separator = None
+        if len(plan.microphones) > 1:
+            self._guide = Guide(config, model, voices)
+            self.separator = Separator()
+            self._stages |= {"dereverberator": dereverberator(), "guide": self._guide, "separator": self.separator}
+
+    @property
+    def rules_out_bystander(self) -> bool:
+        if not (self._guide and self.separator) or self._memory.frame.are_tracks:
+            return False
+        return bool(self._memory.frame.has_bystander) or has_turn_taker(self.separator.learned.sources)
+
+    def forget_bystanders(self) -> None:
+        if self._guide and self.separator:
+            self._guide.forget_voices()
+            self.separator.forget_bystanders()
 
     def link(self, handle: Floats, timeline: Timeline) -> None:
         for name, each in self._stages.items():
@@ -226,17 +295,19 @@ class Device:
     def drained(self, timeline: Timeline) -> tuple[Floats, Floats]:
         """The output that is still owed, and the readings with its own among them.
 
-        They come from a copy that is fed silence, so that this one can go on. It has no guide, so its beam stays.
+        They come from a copy that is fed silence, so that this one can go on. It has no guide, so its places stay.
+        It also completes the talkers' signals.
         """
         other, ahead = copy(self), copied(timeline)
         other._memory = copied(self._memory)
         other._memory.guide[:] = 0
-        other._stages = {name: each.copy() for name, each in self._stages.items() if each is not self.guide}
+        other._stages = {name: each.copy() for name, each in self._stages.items() if each is not self._guide}
         other.link(handle := np.zeros(HANDLE, np.intp), ahead)
-        out, given = np.empty(timeline.written - timeline.given + 2 * _MOST_HELD, np.float32), np.zeros(1, np.intp)
+        end = timeline.written + TALKER_LAG * HOP // self._memory.stride * self._memory.frame.splits
+        out, given = np.empty(end - timeline.given + 2 * _MOST_HELD, np.float32), np.zeros(1, np.intp)
         _run(handle, out, given)  # The history that it has yet to read.
         point(ahead.history, silence := np.zeros((timeline.history.rows, HOP), np.float32))
-        while ahead.given < timeline.written:
+        while ahead.given < end:
             ahead.written += silence.shape[1]
             _run(handle, out[ahead.given - timeline.given :], given)
         return out[: timeline.written - timeline.given], ahead.readings

@@ -15,20 +15,36 @@ from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 
 Learned = TypeVar("Learned")
 
+MOST_PLACES = 8
+MASK_LAG = 4  # Hops by which a frame's mask follows it.
+TALKER_LAG = 24  # Hops by which the talkers' signals follow the mono one: 384 ms, in which a new place is found.
+
 
 @record
 class Mask:
     """What the guide says of one frame."""
 
     speech: Floats = floats(FINE_BANDS)  # The share of each fine band's amplitude that is anyone's speech.
-    focus: Floats = floats(FINE_BANDS)  # The share that is not a bystander's.
-    talking: float  # The probability that the talker speaks.
+    talking: float  # The probability that someone speaks.
+    hears_bystander: bool  # Whether the guide's focus has found one by their voice.
+
+
+@record
+class Talker:
+    """One place's part of a frame."""
+
+    number: int  # The place's, or 0 while it has no turn.
+    microphone: int  # As which it is heard.
+    spectrum: Spectrum
 
 
 @record
 class Frame:
     microphones: int
     references: int
+    are_tracks: bool  # Whether the microphones are far apart, each near a talker. The mono signal is then their sum.
+    splits: bool  # Whether the `talkers` are wanted.
+    is_focused: bool  # Whether bystanders are to be dropped.
     waiting: int  # Whole frames that the samples hold, this one first. There are more while a reference is late.
     ready: bool  # Set by the echo canceller: whether this frame's reference has come.
     heard: Spectrum  # Of the first microphone, as it came.
@@ -37,6 +53,10 @@ class Frame:
     erle_db: float
     guided: bool  # Whether there is a mask.
     mask: Mask  # Of the frame `MASK_LAG` before this one.
+    has_bystander: bool  # Whether a place is known to be one's.
+    is_muted: bool  # Whether the mono signal is, since at most a bystander speaks,
+    dropped: bool  # and whether one does.
+    talkers: Sequence[Talker] = field(Talker, MOST_PLACES)  # Of the frame `TALKER_LAG` before this one.
 
 
 class Stage(Generic[Learned]):

@@ -1,4 +1,4 @@
-"""Any channels in, and one signal at the preset's rate out.
+"""Any channels in. Out comes one signal at the preset's rate, and if they are wanted, one for each talker.
 
 The channels are resampled into a history. The survey looks at that, and a device carries out its plan. When the plan
 changes, a new device first learns from the history, and the output then fades over to it.
@@ -14,14 +14,16 @@ from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, HANDLE, Bindi
 from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.front.device import READINGS_KEPT, Device, Timeline, new_timeline
 from evenvoice.engine.front.echo import LONGEST_WAIT, Echo
+from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.front.survey.evidence import WINDOW
 from evenvoice.engine.front.survey.findings import UNHEARD_REFERENCE, Channels, Plan, Role, summary, warnings_of
 from evenvoice.engine.front.survey.survey import FIRST_GLANCE, GLANCE, Survey
+from evenvoice.engine.front.talkers import Stretch, TalkerSignals
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.spectrum.resample import Polyphase, Resampler, resample
 from evenvoice.presets import Seconds
 
-_HISTORY: Seconds = WINDOW + 2 * GLANCE
+_HISTORY: Seconds = WINDOW + 2 * GLANCE  # A whole number of hops.
 # Of playing with no echo, after which the user is warned: in the middle of an utterance, and at its end.
 _UNHEARD_LIVE: Seconds = 5
 _UNHEARD_AT_END: Seconds = 1
@@ -82,7 +84,8 @@ class Front:
             (len(self._columns), round(_HISTORY * config.output_rate) * (len(used) > 1)), np.float32
         )
         self._timeline = new_timeline(self._history)
-        self._delays, self._erles = np.asarray(self._timeline.readings)
+        self._delays, self._erles, self._dropped = np.asarray(self._timeline.readings)
+        self._talkers: TalkerSignals | None = None
         self.handle = np.zeros(HANDLE, np.intp)
         stages.link(self.handle, Binding(_advance, self._resampler.state, self._memory), self._timeline)
         self.room = np.iinfo(np.intp).max
@@ -91,6 +94,8 @@ class Front:
         self.has_meter = len(used) > 1 and may_have_reference(stated)
         if len(used) > 1:
             self._survey = Survey("".join(stated[n] for n in self._columns), config, model)
+            if config.split:
+                self._talkers = TalkerSignals(self._timeline, self._history, config.output_rate)
             self._rest: Seconds = 0  # For which the survey has already heard what is to come.
             self._interval = FIRST_GLANCE
             self.room = round(FIRST_GLANCE * rate)
@@ -102,7 +107,7 @@ class Front:
 
     @property
     def dereverberates(self) -> bool:
-        return bool(self._device and self._device.guide)
+        return bool(self._device and len(self._device.plan.microphones) > 1 and self._device.plan.gain)
 
     def trust_references(self) -> None:
         """They come from the loudspeaker's own queue, so they are no microphones, whatever they sound like."""
@@ -115,9 +120,14 @@ class Front:
         if self.echo:
             self.echo.wait_at_most(hops)
 
-    def forget_voices(self) -> None:
-        if self._device and self._device.guide:
-            self._device.guide.learned.focus = allocate(Voices)
+    @property
+    def rules_out_bystander(self) -> bool:
+        """In its output: either the bystander's place is dropped, or the weaker voice is known to take turns."""
+        return bool(self._device and self._device.rules_out_bystander)
+
+    def forget_bystanders(self) -> None:
+        if self._device:
+            self._device.forget_bystanders()
 
     def expect(self, samples: int) -> int:
         """Note that so many are to go in, and return a number over 0 that the output cannot exceed."""
@@ -153,6 +163,17 @@ class Front:
         start = first % READINGS_KEPT
         return self._delays[start : start + count].copy(), self._erles[start : start + count].copy()
 
+    def dropped(self, first: int, count: int) -> Floats:
+        """For the same frames, 1 where a bystander's place was speaking, and was muted."""
+        start = first % READINGS_KEPT
+        return self._dropped[start : start + count]
+
+    def stretches(self, last: bool = False) -> list[Stretch]:
+        """The talkers' new samples. Take them before each `note`, and with `last` once an utterance has ended."""
+        if not (self._talkers and self._survey and self._device):
+            return []
+        return self._talkers.take(self._survey.findings, self._device.plan, last)
+
     def look_ahead(self, window: Floats) -> bool:
         """Survey the next window of a recording before any is processed. Returns whether more would be of use.
 
@@ -168,7 +189,8 @@ class Front:
 
     def follow_survey(self) -> None:
         if self._survey:
-            self._follow(self._survey.findings.plan)
+            plan, crosstalk = self._survey.findings.plan, self._survey.findings.crosstalk
+            self._follow(plan._replace(microphones=crosstalk) if self._talkers and crosstalk else plan)
 
     def learn_from(self, other: "Front") -> None:
         """Go on from what another front with the same channels has found and learned."""
@@ -215,6 +237,7 @@ class Front:
             return
         written = int(timeline.written)
         start = max(written - round(WINDOW * self._output_rate), 0)
+        start -= start % (HOP * self._output_rate // RATE)
         self._device = new = Device(plan, self._config, self._model, self._voices, start)
         self.wait_at_most(self._most_wait)
         if old:

@@ -1,23 +1,23 @@
-"""Tell the beamformer what is speech.
+"""Tell the places what is speech.
 
-The guide is a processor whose output is a mask. It hears the first microphone before the beam, so a beam that points
-the wrong way cannot hide the talker from it.
+The guide is a processor whose output is a mask. It hears the first microphone before any beam, so a beam that points
+the wrong way cannot hide a talker from it. Of tracks it hears the sum.
 """
 
 import numpy as np
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled import stages
-from evenvoice.engine.compiled.records import Floats, Record, allocate, field, floats, record
-from evenvoice.engine.compiled.simd import load, store
+from evenvoice.engine.compiled.records import Floats, Record, allocate, field, floats, record, scratch
+from evenvoice.engine.compiled.simd import store
 from evenvoice.engine.compiled.stages import FLOATS, HANDLE, Binding, stage
 from evenvoice.engine.enhance import mask
-from evenvoice.engine.enhance.profiles import Voices
+from evenvoice.engine.enhance.profiles import Voices, knows_bystander
 from evenvoice.engine.estimate import Queue
 from evenvoice.engine.front import spectra
-from evenvoice.engine.front.beamformer import MASK_LAG
-from evenvoice.engine.front.frame import Frame, Mask, Stage
-from evenvoice.engine.front.spectra import HOP, RATE, Transformer
+from evenvoice.engine.front.frame import MASK_LAG, Frame, Mask, Stage
+from evenvoice.engine.front.hermitian import get, put
+from evenvoice.engine.front.spectra import HOP, RATE, Spectrum, Transformer, plus
 from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.mono import MonoProcessor, Output
@@ -45,11 +45,11 @@ class _Memory:
 
 
 @stage(Queue, FLOATS)
-def _render(tables: Record, memory: Record, learned: Record, queue: Queue, out: Floats) -> None:
+def _render(tables: Record, memory: Record, learned: Learned, queue: Queue, out: Floats) -> None:
     row, estimate = out.view(Mask)[0], queue.frames[queue.oldest]
     store(row.speech, mask.speech_share(tables, memory, queue))
-    store(row.focus, load(estimate.focus_mask))
-    row.talking = estimate.frame_speech
+    row.talking = max(estimate.frame_speech, estimate.dropped)
+    row.hears_bystander = knows_bystander(learned.focus, True)
 
 
 def _bind(config: Config, tables: Record, learned: Record) -> Binding:
@@ -59,7 +59,11 @@ def _bind(config: Config, tables: Record, learned: Record) -> Binding:
 @stage(FLOATS, Frame)
 def _guide(tables: Transformer, memory: _Memory, learned: Learned, samples: Floats, frame: Frame) -> None:
     """Hear this frame, and give it the mask for the moment `MASK_LAG` frames earlier."""
-    spectra.synthesize(tables, samples, frame.heard, frame.spectra[0], memory.overlap, memory.samples)
+    spectrum = scratch(Spectrum)
+    put(spectrum, get(frame.spectra[0]))
+    for m in range(1, frame.microphones * frame.are_tracks):
+        put(spectrum, plus(get(spectrum), get(frame.spectra[m])))
+    spectra.synthesize(tables, samples, frame.heard, spectrum, memory.overlap, memory.samples)
     count = HOP // memory.stride
     for n in range(count):
         memory.samples[n] = memory.samples[n * memory.stride]
@@ -88,3 +92,6 @@ class Guide(Stage[Learned]):
         self._processor = MonoProcessor(plain, model, self.learned, Output(_bind, _WIDTH))
         self._processor.expect_dereverberated(True)
         memory.processor = self._processor.handle()
+
+    def forget_voices(self) -> None:
+        self.learned.focus = allocate(Voices)

@@ -42,6 +42,21 @@ class Deltas:
         return out
 
 
+class DeltasAndStats:
+    """The differences hold the features back, and the frames' other values wait with them."""
+
+    def __init__(self, orders: int, width: int) -> None:
+        self._deltas = Deltas(orders, width)
+        self._held: list[Floats] = []
+
+    def push(self, rows: Floats, stats: Floats, last: bool) -> tuple[Floats, Floats]:
+        """`stats` has a column for each row."""
+        rows = self._deltas.push(rows, last)
+        stats = np.concatenate([*self._held, stats], axis=1)
+        self._held = [stats[:, len(rows) :].copy()]
+        return rows, stats[:, : len(rows)]
+
+
 def with_deltas(rows: Floats, orders: int = 2) -> Floats:
     """A whole utterance's (frames, width) rows with their differences."""
     return Deltas(orders, rows.shape[1]).push(rows.astype(np.float32), last=True)

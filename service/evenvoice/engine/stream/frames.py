@@ -1,7 +1,7 @@
 """What a processor returns."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,7 @@ class Frames:
             in the last second in which an echo was due.
         warnings: what has just been found wrong with the input. Each is given once.
         channels: what the input's channels have been found to be. It is None for mono, and until that has settled.
+        turns: with `split=True` and several channels, each talker's own frames. They are 384 ms later than these.
     """
 
     features: NDArray[np.float32]
@@ -42,6 +43,7 @@ class Frames:
     erle_db: NDArray[np.float32] = field(default_factory=lambda: NOTHING)
     warnings: tuple[str, ...] = ()
     channels: Channels | None = None
+    turns: tuple["Turn", ...] = ()
 
     def __len__(self) -> int:
         return len(self.features)
@@ -52,10 +54,44 @@ class Frames:
         parts = list(parts)
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
         warnings = tuple(warning for part in parts for warning in part.warnings)
-        return Frames(**arrays, warnings=warnings, channels=parts[-1].channels)
+        turns = (turn for part in parts for turn in part.turns)
+        return Frames(**arrays, warnings=warnings, channels=parts[-1].channels, turns=joined_turns(turns))
 
 
-_ARRAYS = [name for name in Frames.__annotations__ if name not in ("warnings", "channels")]
+@dataclass(slots=True, eq=False)
+class Turn:
+    """One talker's frames, from when they begin to speak until they have stopped and someone else has begun.
+
+    A live turn comes in parts, which have the same `speaker` and `start`, and whose frames follow each other.
+
+    Attributes:
+        speaker: "A", "B" and so on. It names a place or a track, and not a person.
+        start: of the whole turn, in seconds since the utterance began.
+        frames: those of this part.
+        has_ended: whether this part is the last.
+    """
+
+    speaker: str
+    start: Seconds
+    frames: Frames
+    has_ended: bool
+
+
+def joined_turns(parts: Iterable[Turn]) -> tuple[Turn, ...]:
+    """Each turn's parts end to end, in the order in which the turns began."""
+    turns: list[list[Turn]] = []
+    latest: dict[str, list[Turn]] = {}
+    for part in parts:
+        if part.speaker not in latest or latest[part.speaker][-1].has_ended:
+            latest[part.speaker] = []
+            turns.append(latest[part.speaker])
+        latest[part.speaker].append(part)
+    return tuple(
+        replace(each[-1], frames=Frames.join(part.frames for part in each)) if each[1:] else each[0] for each in turns
+    )
+
+
+_ARRAYS = [name for name in Frames.__annotations__ if name not in ("warnings", "channels", "turns")]
 
 
 def has_echo_reading(frames: Frames, layout: str | None) -> bool:

@@ -22,11 +22,11 @@ from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.mono import Given, MonoProcessor
-from evenvoice.engine.outputs.deltas import Deltas
-from evenvoice.engine.pipeline import FRAME_STATS
+from evenvoice.engine.outputs.deltas import DeltasAndStats
 from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.engine.stream.frames import NOTHING, Frames
+from evenvoice.engine.stream.frames import NOTHING, Frames, joined_turns
 from evenvoice.engine.stream.state import export_state, import_state
+from evenvoice.engine.stream.talkers import Talkers
 from evenvoice.errors import AudioError, AudioWarning, ConfigError
 
 
@@ -87,7 +87,7 @@ class Processor:
         if self._config.focus == "near":
             self._learned.focus = allocate(Voices)
         if self._front:
-            self._front.forget_voices()
+            self._front.forget_bystanders()
 
     def state(self) -> dict[str, Any]:
         """What has been learned, as a few kilobytes of JSON-ready data.
@@ -106,8 +106,9 @@ class Processor:
         self._front: Front | None = None
         self._shape: tuple[int, ...] | None = None  # Of one instant's samples, once some have come.
         self._frames: int | None = None  # That the front has had readings for in this utterance, once that has begun.
-        self._deltas = Deltas(config.deltas, config.dim // (1 + config.deltas)) if config.deltas else None
-        self._late_stats = np.empty((FRAME_STATS, 0), np.float32)
+        self._deltas = DeltasAndStats(config.deltas, config.dim // (1 + config.deltas)) if config.deltas else None
+        self._talkers = Talkers(config, model, learned) if config.split else None
+        self._is_focused = config.focus == "near"
 
     def _checked(self, samples: ArrayLike) -> Floats:
         checked = on_int16_scale(samples)
@@ -145,6 +146,7 @@ class Processor:
         self._open(blocks[0].shape[1:], rate)
         for_wpe = self._config.audio and self._config.target == "neural"  # Only WPE learns from the audio output.
         other = processor_on(replace(self._config, audio=for_wpe, sample_rate=None), self._model, self._learned)
+        other._talkers = None
         other._open(blocks[0].shape[1:], other._rate)
         if self._front and other._front:
             other._front.learn_from(self._front)
@@ -159,7 +161,7 @@ class Processor:
     def _run(self, samples: Floats) -> Frames:
         if self._frames is None or samples.shape[1:] != self._shape:
             if not len(samples):
-                return self._frames_of(self._mono.push(NOTHING), False)
+                return self._with_findings(self._frames_of(self._mono.push(NOTHING), False))
             self._begin(samples, self._rate)
         if not (front := self._front):
             return self._frames_of(self._mono.push(samples), False)
@@ -173,33 +175,47 @@ class Processor:
 
     def _through_front(self, given: Given) -> Frames:
         assert self._front
+        frames = self._frames_of(given, False)
         is_surveyed = not self._front.room
         self._front.note(given[-1])
         if is_surveyed:
-            self._mono.expect_dereverberated(self._front.dereverberates)
-        return self._frames_of(given, False)
+            self._after_glance(self._front)
+        return self._with_findings(frames)
+
+    def _after_glance(self, front: Front) -> None:
+        self._mono.expect_dereverberated(front.dereverberates)
+        if self._talkers:
+            self._talkers.start_from(self._learned)
+        if self._is_focused and front.rules_out_bystander:
+            self._learned.focus.remaining = self._learned.focus.overlap = 0
 
     def _finish(self) -> Frames:
         owed = self._front.push(NOTHING, True) if self._front else NOTHING
-        frames = self._frames_of(self._mono.push(owed, True), True)
+        frames = self._with_findings(self._frames_of(self._mono.push(owed, True), True))
         self._mono.begin()
         self._frames = None
         return frames
 
     def _frames_of(self, given: Given, last: bool) -> Frames:
         features, stats, audio, _ = given
-        if self._deltas:  # They hold the features back, and the rest waits with them.
-            features = self._deltas.push(features, last)
-            stats = np.concatenate((self._late_stats, stats), axis=1)
-            stats, self._late_stats = stats[:, : len(features)], stats[:, len(features) :].copy()
-        if not (self._shape and (front := self._front)):
-            return Frames(features, stats[0], stats[1], stats[2], audio, stats[3], NOTHING, NOTHING)
-        delay = erle_db = NOTHING
-        if front.has_meter and self._frames is not None:
-            delay, erle_db = front.readings(self._frames, len(features))
+        if self._deltas:
+            features, stats = self._deltas.push(features, stats, last)
+        frames = Frames(features, stats[0], stats[1], stats[2], audio, stats[3], NOTHING, NOTHING)
+        if self._shape and (front := self._front) and self._frames is not None:
+            if front.has_meter:
+                frames.echo_delay, frames.erle_db = front.readings(self._frames, len(features))
+            if self._is_focused:
+                frames.dropped = np.maximum(frames.dropped, front.dropped(self._frames, len(features)))
+            if self._talkers:
+                frames.turns = joined_turns(self._talkers.push(front.stretches(last), last))
             self._frames += len(features)
-        warnings, front.warnings = front.warnings, ()
-        return Frames(features, stats[0], stats[1], stats[2], audio, stats[3], delay, erle_db, warnings, front.channels)
+        return frames
+
+    def _with_findings(self, frames: Frames) -> Frames:
+        if self._shape and (front := self._front):
+            frames.channels = front.channels
+            frames.warnings, front.warnings = front.warnings, ()
+        return frames
 
 
 def warn_of(frames: Frames) -> Frames:

@@ -12,9 +12,10 @@ from evenvoice.io.seeking import can_seek
 _UNKNOWN = 0xFFFFFFFF  # The size that tells a reader to go on to the end.
 
 
-def wav_header(rate: int, size: int) -> bytes:
+def wav_header(rate: int, size: int, channels: int = 1) -> bytes:
     riff, data = (size + 36, size) if size + 36 < _UNKNOWN else (_UNKNOWN, _UNKNOWN)
-    return struct.pack("<4sI8sIHHIIHH4sI", b"RIFF", riff, b"WAVEfmt ", 16, 1, 1, rate, 2 * rate, 2, 16, b"data", data)
+    format = struct.pack("<HHIIHH", 1, channels, rate, 2 * channels * rate, 2 * channels, 16)
+    return struct.pack("<4sI8sI16s4sI", b"RIFF", riff, b"WAVEfmt ", len(format), format, b"data", data)
 
 
 def write_pcm(file: IO[bytes], parts: Iterable[Floats]) -> int:
@@ -26,12 +27,12 @@ def write_pcm(file: IO[bytes], parts: Iterable[Floats]) -> int:
     return size
 
 
-def write_wav(file: IO[bytes], rate: int, parts: Iterable[Floats]) -> None:
+def write_wav(file: IO[bytes], rate: int, parts: Iterable[Floats], channels: int = 1) -> None:
     """The true size is written at the end, unless `file` is a pipe or standard output."""
     start = file.tell() if can_seek(file) and file is not sys.stdout.buffer else None
-    file.write(wav_header(rate, _UNKNOWN))
+    file.write(wav_header(rate, _UNKNOWN, channels))
     size = write_pcm(file, parts)
     if start is not None:
         file.seek(start)
-        file.write(wav_header(rate, size))
+        file.write(wav_header(rate, size, channels))
         file.seek(0, 2)

@@ -8,7 +8,7 @@ from evenvoice.engine.compiled.records import Floats
 
 _SPEECH_THRESHOLD = 0.5  # On a frame's probability of speech.
 _ONSET_FRAMES = 3  # This many in a row above the threshold are surely speech.
-_LEAD_IN_FRAMES = 50  # Kept from before the onset.
+LEAD_IN_FRAMES = 50  # Kept from before the onset.
 _PAUSE_FRAMES = 90  # Trailing silence that closes an utterance.
 MAX_UTTERANCE_FRAMES = 3000  # Then any quiet frame closes an utterance. After twice as many, any frame does.
 # Sound that goes on with no pause and no sure speech, such as music, is taken for background after this long.
@@ -24,7 +24,7 @@ def is_speech(speech: Floats) -> NDArray[np.bool_]:
 class Endpointer:
     def __init__(self, frame: int = 0) -> None:
         self._run = 0  # Frames in a row above the threshold.
-        self._quiet = 0  # Frames in a row with neither sure speech nor other sound.
+        self.quiet = 0  # Frames in a row with neither sure speech nor other sound.
         self._background = 0  # Frames that were not sure speech, since the last pause.
         self._last_speech = -1  # The last frame of sure speech.
         self.frame = frame  # The index of the next frame.
@@ -42,16 +42,16 @@ class Endpointer:
         if sure and self._last_speech < self.start and self._background >= _LEADING_BACKGROUND_FRAMES:
             self._background = _BACKGROUND_FRAMES
         self._last_speech = self.frame - 1 if sure else self._last_speech
-        self._quiet = 0 if sure or sound else self._quiet + 1
-        self._background = 0 if self._quiet >= _PAUSE_FRAMES else self._background + (not sure)
+        self.quiet = 0 if sure or sound else self.quiet + 1
+        self._background = 0 if self.quiet >= _PAUSE_FRAMES else self._background + (not sure)
         if not self.open:
-            self.start, self.open = max(self.start, self.frame - _LEAD_IN_FRAMES - _ONSET_FRAMES), sure or sound
+            self.start, self.open = max(self.start, self.frame - LEAD_IN_FRAMES - _ONSET_FRAMES), sure or sound
             return False
         in_gap = not (self._run or sound)
         too_long = self.frame - self.start >= MAX_UTTERANCE_FRAMES * (1 if in_gap else 2)
         wait = _PAUSE_FRAMES if in_gap else _PAUSE_FRAMES + _GAP_WAIT_FRAMES
         speech_ended = self.start <= self._last_speech < self.frame - wait
-        return self._quiet >= _PAUSE_FRAMES or too_long or (speech_ended and self._background >= _BACKGROUND_FRAMES)
+        return self.quiet >= _PAUSE_FRAMES or too_long or (speech_ended and self._background >= _BACKGROUND_FRAMES)
 
     def close(self) -> None:
         self.start, self.open = self.frame, False

@@ -85,6 +85,10 @@ class Backlog:
     def __len__(self) -> int:
         return len(self._speech) // np.float32().nbytes
 
+    @property
+    def start(self) -> Seconds:
+        return self._samples_taken / self._rate
+
     def add(self, frames: Frames) -> Samples:
         """Append the frames, and return their samples."""
         self._pcm += (pcm := to_pcm(frames.audio))
@@ -95,7 +99,7 @@ class Backlog:
         """A copy of the first `frames` frames, or of all."""
         whole = Piece(np.frombuffer(self._pcm, "<i2"), np.frombuffer(self._speech, np.float32), self._rate, 0)
         first = whole.part(0, frames)
-        return Piece(first.samples.copy(), first.speech.copy(), self._rate, self._samples_taken / self._rate)
+        return Piece(first.samples.copy(), first.speech.copy(), self._rate, self.start)
 
     def take(self, frames: int | None = None) -> Piece:
         piece = self.peek(frames)

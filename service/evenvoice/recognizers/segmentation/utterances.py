@@ -81,7 +81,7 @@ class _Session:
 
     def _answer(self, results: list[Result]) -> Result:
         withheld, self._withheld = self._withheld, 0
-        return replace(joined(results), withheld=withheld)
+        return replace(joined(results), withheld=withheld, answered=self._backlog.start)
 
     async def keep_alive(self) -> None:
         """No connection is open between requests."""

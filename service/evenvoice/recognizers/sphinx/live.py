@@ -54,8 +54,8 @@ class LiveDecoder:
             self._decoder.process_cep(rows[start : start + _BLOCK_FRAMES].tobytes())
         if last:
             self._decoder.end_utt()
-        words = self._timed_words()
-        return Result(" ".join(word["word"] for word in words), last, words, language="english")
+        words, answered = self._timed_words(), self._endpointer.frame * FRAME_SHIFT
+        return Result(" ".join(word["word"] for word in words), last, words, language="english", answered=answered)
 
     def end_utterance(self) -> Result:
         if not self._endpointer.open:

@@ -121,7 +121,7 @@ class OpenAiUpstream(Upstream):
         if options.words or options.segments:
             fields["response_format"] = ["verbose_json"]
         if options.words:
-            fields["timestamp_granularities[]"] = ["word"]
+            fields["timestamp_granularities[]"] = ["word", "segment"] if options.speakers else ["word"]
         if options.phrase_list:
             fields["prompt"] = [", ".join(phrase for phrase in options.phrase_list if phrase != "[unk]")]
         if self._whisper_cpp and fields["response_format"] != ["json"]:

@@ -8,6 +8,7 @@ import asyncio
 import json
 import re
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from websockets.asyncio.client import ClientConnection, connect
@@ -74,7 +75,7 @@ class _Session:
         if "error" in reply:  # Another evenvoice says so before it closes.
             said = self._upstream.quoted(reply["error"])
             raise self._upstream.failure(f"failed: {said.rstrip('.')}", said)
-        return _parse(reply, self._sent_before / self._rate)
+        return replace(_parse(reply, self._sent_before / self._rate), answered=self._sent / self._rate)
 
     async def _exchange(self, message: bytes | str) -> None:
         socket = await self.connect()
@@ -85,8 +86,9 @@ class _Session:
     async def accept(self, frames: Frames) -> list[Result]:
         step = round(_MAX_MESSAGE * self._rate)
         for samples in (frames.audio[start : start + step] for start in range(0, len(frames.audio), step)):
-            await self._exchange(to_pcm(samples))
+            await self.connect()
             self._sent += len(samples)
+            await self._exchange(to_pcm(samples))
         results, self._pending = self._pending, []
         return results
 
@@ -104,7 +106,7 @@ class _Session:
                     async with asyncio.timeout(_CLOSE_WAIT if self._pending[-1].final else None):
                         self._pending.append(await self._reply(socket))
             if not (last := self._pending[-1]).final:
-                self._pending.append(Result(last.text, final=True))
+                self._pending.append(Result(last.text, final=True, answered=last.answered))
             await self.close()
         results, self._pending = self._pending, []
         return joined(results)

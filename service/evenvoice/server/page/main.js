@@ -4,7 +4,8 @@ import { Microphone } from "./microphone.js";
 import { FRAMES_PER_SECOND } from "./picture.js";
 import { openStream, request, useKey, watcher } from "./service.js";
 import { queries, showChannels, useDefaults, useFocus } from "./settings.js";
-import { $, SIDES, redraw, show, showAudio, showLatest, showWords, sumUp } from "./view.js";
+import { $, SIDES, redraw, show, showAudio, showLatest, showTalkers, showTalkersWords, showWords, sumUp } from "./view.js";
+import { channelsOf } from "./wav.js";
 
 const SPECTRA = { features: "fbank", cmn: false };
 const MEGABYTE = 2 ** 20;
@@ -58,6 +59,10 @@ function post(own, side, path, query = {}) {
 
 async function offerPlayback(own) {
   const [before, after] = await Promise.all(SIDES.map(async (side) => (await post(own, side, "v1/normalize")).blob()));
+  if (recording.channels) {
+    const split = await (await post(own, "after", "v1/normalize", { split: true })).arrayBuffer();
+    showTalkers(channelsOf(split));
+  }
   showAudio("before", before);
   showAudio("after", (own.audio = after));
   $("download").disabled = $("download-audio").disabled = false;
@@ -68,8 +73,11 @@ async function offerPlayback(own) {
 async function recognize(own, side) {
   showWords(side, "", "Listening…");
   try {
-    const { text } = await (await post(own, side, "v1/transcribe")).json();
-    showWords(side, text, text ? "" : "No words were heard.");
+    const { text, segments = [] } = await (await post(own, side, "v1/transcribe", { split: side === "after" })).json();
+    const hasSeveral = new Set(segments.map(({ speaker }) => speaker)).size > 1;
+    const lines = segments.map((segment) => `${segment.speaker}: ${segment.text}`).join("\n");
+    showWords(side, hasSeveral ? lines : text, text ? "" : "No words were heard.");
+    if (side === "after") showTalkersWords(segments);
   } catch (error) {
     if (own !== take) return;
     showWords(side, "");

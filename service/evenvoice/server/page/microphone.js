@@ -1,5 +1,7 @@
 // The microphone, and what it has recorded.
 
+import { wav } from "./wav.js";
+
 const START_WAIT = 5000; // Milliseconds.
 const REFUSALS = {
   NotAllowedError: "The microphone was denied. Allow it in this site's settings, or choose a file.",
@@ -57,9 +59,6 @@ export class Microphone {
   }
 
   wav() {
-    const bytes = this.blocks.reduce((sum, block) => sum + block.byteLength, 0);
-    const words = (...values) => Uint32Array.from(values);
-    const format = [words(16), Uint16Array.of(1, 1), words(this.rate, 2 * this.rate), Uint16Array.of(2, 16)]; // Mono PCM.
-    return new Blob(["RIFF", words(36 + bytes), "WAVEfmt ", ...format, "data", words(bytes), ...this.blocks]);
+    return wav(this.blocks, this.rate);
   }
 }

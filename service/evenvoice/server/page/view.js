@@ -62,6 +62,31 @@ export function showAudio(side, blob) {
   Object.assign($(`${side}-audio`), { src: URL.createObjectURL(blob), hidden: false });
 }
 
+// A card for each of several talkers' sounds.
+export function showTalkers(sounds) {
+  for (const player of $("cards").querySelectorAll("audio")) {
+    player.pause();
+    URL.revokeObjectURL(player.src);
+  }
+  $("talkers").hidden = sounds.length < 2;
+  $("cards").replaceChildren(...sounds.map(card));
+}
+
+function card(sound, n) {
+  const made = $("card").content.firstElementChild.cloneNode(true);
+  made.dataset.speaker = String.fromCharCode("A".charCodeAt(0) + n);
+  made.querySelector("h3").textContent = made.dataset.speaker;
+  Object.assign(made.querySelector("audio"), { src: URL.createObjectURL(sound), ariaLabel: `Talker ${made.dataset.speaker}` });
+  return made;
+}
+
+export function showTalkersWords(segments) {
+  for (const each of $("cards").children) {
+    const own = segments.filter(({ speaker }) => speaker === each.dataset.speaker);
+    each.querySelector("p").textContent = own.map(({ text }) => text).join(" ");
+  }
+}
+
 export function show(next) {
   take = next;
   [$("welcome").hidden, $("results").hidden] = [Boolean(take), !take];
@@ -73,6 +98,7 @@ export function show(next) {
     player.hidden = true;
     $(`${side}-words`).textContent = $(`${side}-partial`).textContent = "";
   }
+  showTalkers([]);
   cursors.forEach((cursor) => (cursor.hidden = true));
   showMeters({}, "");
   redraw();
@@ -80,7 +106,7 @@ export function show(next) {
 
 // The pictures turn a page when the sound leaves them.
 function follow(player) {
-  if (player.hidden) return;
+  if (player.hidden || !player.isConnected) return;
   const frame = player.currentTime * FRAMES_PER_SECOND;
   const { start, frames } = shownPart();
   if (frame < start || frame > start + frames) {
@@ -94,15 +120,14 @@ function follow(player) {
   if (!player.paused) requestAnimationFrame(() => follow(player));
 }
 
-const players = document.querySelectorAll("audio");
-for (const player of players) {
-  player.onplay = () => {
-    players.forEach((other) => other === player || other.pause());
-    follow(player);
-  };
+const players = () => document.querySelectorAll("audio");
+function playAlone({ target }) {
+  players().forEach((other) => other === target || other.pause());
+  follow(target);
 }
+addEventListener("play", playAlone, true);
 $("position").oninput = () => {
-  players.forEach((player) => player.hidden || (player.currentTime = shownPart().start / FRAMES_PER_SECOND));
+  players().forEach((player) => player.hidden || (player.currentTime = shownPart().start / FRAMES_PER_SECOND));
   cursors.forEach((cursor) => (cursor.hidden = true));
   redraw();
 };

@@ -123,6 +123,7 @@ def _options(form: _Form, body: Body) -> RecognitionOptions:
         words=timed and "word" in form.granularities,
         segments=timed,
         subtitles=form.response_format in _SUBTITLES,
+        speakers=form.response_format == "diarized_json",
         language=form.language,
         native={"openai": native},
     )

@@ -4,18 +4,21 @@ import secrets
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Annotated, Any
+from typing import IO, Annotated, Any
 
 from fastapi import APIRouter, Query, Request
 from starlette.concurrency import run_in_threadpool
 from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
+from evenvoice.config import Config
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.io.audio.split import audio_of
 from evenvoice.io.audio.wav_writer import write_wav
 from evenvoice.io.corpora.utterance import as_key
 from evenvoice.io.features.encoders import Extraction
 from evenvoice.io.states import format_state, parse_state
-from evenvoice.recognizers.base import RecognitionOptions, joined
+from evenvoice.recognizers.base import RecognitionOptions, joined, labelled_segments
 from evenvoice.server import schemas
 from evenvoice.server.uploads.body import IN_MEMORY_BYTES, Body, received
 from evenvoice.server.uploads.processing import Upload, opened, recognize
@@ -114,13 +117,18 @@ async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Que
         return _Download(request, extraction.encode(query.format), media_type, body, upload, held)
 
 
+def _write_audio(file: IO[bytes], config: Config, parts: Iterator[Frames]) -> None:
+    with audio_of(parts, config) as (channels, blocks):
+        write_wav(file, config.output_rate, blocks, channels)
+
+
 @router.post(
     "/normalize",
     response_class=StreamingResponse,
     responses={200: {"content": {"audio/wav": _BINARY}}},
     openapi_extra=_BODY,
 )
-async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Query()]) -> StreamingResponse:
+async def normalize(request: Request, query: Annotated[schemas.NormalizeQuery, Query()]) -> StreamingResponse:
     """The recording, cleaned for a recognizer: 16-bit WAV at the preset's rate."""
     worker: Worker = request.app.state.worker
     with ExitStack() as held:
@@ -129,8 +137,7 @@ async def normalize(request: Request, query: Annotated[schemas.UploadQuery, Quer
             query = _with_form(request, query, body)
             config = worker.config_for(query, "audio")
             async with opened(worker, body, query, config, _given_state(body)) as upload:
-                parts = (frames.audio for frames in upload.frames(query.prime))
-                await run_in_threadpool(write_wav, file, config.output_rate, parts)
+                await run_in_threadpool(_write_audio, file, config, upload.frames(query.prime))
         file.seek(0)
         content = iter(lambda: file.read(_DOWNLOAD_BLOCK_BYTES), b"")
         return _Download(request, content, "audio/wav", body, upload, held)
@@ -142,10 +149,13 @@ async def transcribe(request: Request, query: Annotated[schemas.TranscribeQuery,
     async with received(request) as body:
         query = _with_form(request, query, body)
         worker, state = request.app.state.worker, _given_state(body)
-        results, upload = await recognize(worker, body, query, RecognitionOptions(), state)
+        results, upload = await recognize(worker, body, query, RecognitionOptions(speakers=True), state)
+    whole = joined(results)
+    segments = [schemas.Segment(**each) for each in labelled_segments(whole)]
     return schemas.Transcript(
-        text=joined(results).text,
-        utterances=[result.text for result in results if result.text],
+        text=whole.text,
+        utterances=[each.text for each in (segments if whole.talkers > 1 and segments else results) if each.text],
+        segments=segments or None,
         warnings=upload.warnings,
         channels=upload.channels,
         state=_new_state(body, upload),

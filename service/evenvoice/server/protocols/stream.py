@@ -15,7 +15,7 @@ from evenvoice.engine.front.samples import to_pcm
 from evenvoice.engine.stream.frames import LIKELY, Frames, has_echo_reading
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import RecognitionOptions, Result, Session
+from evenvoice.recognizers.base import RecognitionOptions, Result, Session, labelled_segments, shifted
 from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import StreamQuery, public_fields, validated
@@ -172,8 +172,14 @@ class _Stream:
     async def _send_result(self, result: Result, unsure: int = 0) -> None:
         """The latest `unsure` frames may hold the next utterance's start, so they do not count as answered."""
         if result.final:
-            answered = round((self._frames - unsure - self._utterance_start) * FRAME_SHIFT, 2)
-            await self._send("final", text=result.text, answered=answered, **logs.note_result(result))
+            answered = (self._frames - unsure) * FRAME_SHIFT
+            if result.talkers > 1 and result.answered is not None and unsure:  # Another's utterance may be waiting.
+                answered = min(answered, result.answered)
+            start = self._utterance_start * FRAME_SHIFT
+            fields = logs.note_result(result)
+            if segments := labelled_segments(result):
+                fields["segments"] = shifted(segments, -start)
+            await self._send("final", text=result.text, answered=round(answered - start, 2), **fields)
         elif result.text != self._partial:
             await self._send("partial", text=result.text)
         self._partial = "" if result.final else result.text

@@ -6,22 +6,36 @@ from collections.abc import Iterator, Sequence
 from evenvoice.recognizers.base import Timed
 
 
-def _cues(segments: Sequence[Timed], point: str) -> Iterator[tuple[str, str]]:
-    """Each one's times and text. A blank line would end a cue, and an arrow start another."""
+def _cues(segments: Sequence[Timed], point: str) -> Iterator[tuple[str, str, str]]:
+    """Each one's times, its speaker if there are several, and its text."""
+    has_several = len({str(segment.get("speaker")) for segment in segments}) > 1
 
     def clock(seconds: float) -> str:
         minutes, thousandths = divmod(round(1000 * seconds), 60_000)
         return f"{minutes // 60:02}:{minutes % 60:02}:{thousandths // 1000:02}{point}{thousandths % 1000:03}"
 
     for segment in segments:
-        if text := " ".join(segment["text"].split()):
-            yield f"{clock(segment['start'])} --> {clock(segment['end'])}", text.replace("-->", "- ->")
+        if text := _one_line(segment["text"]):
+            speaker = _one_line(str(segment.get("speaker") or "")) if has_several else ""
+            yield f"{clock(segment['start'])} --> {clock(segment['end'])}", speaker, text
+
+
+def _one_line(text: str) -> str:
+    """A blank line would end a cue, and an arrow start another."""
+    return " ".join(text.split()).replace("-->", "- ->")
 
 
 def srt(segments: Sequence[Timed]) -> str:
-    return "".join(f"{n}\n{times}\n{text}\n\n" for n, (times, text) in enumerate(_cues(segments, ","), 1))
+    cues = []
+    for number, (times, speaker, text) in enumerate(_cues(segments, ","), 1):
+        label = f"{speaker}: " if speaker else ""
+        cues.append(f"{number}\n{times}\n{label}{text}\n\n")
+    return "".join(cues)
 
 
 def vtt(segments: Sequence[Timed]) -> str:
-    cues = (f"{times}\n{html.escape(text, quote=False)}\n\n" for times, text in _cues(segments, "."))
+    cues = []
+    for times, speaker, text in _cues(segments, "."):
+        voice = f"<v {html.escape(speaker, quote=False)}>" if speaker else ""
+        cues.append(f"{times}\n{voice}{html.escape(text, quote=False)}\n\n")
     return "WEBVTT\n\n" + "".join(cues)

@@ -20,7 +20,7 @@ from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.recognizers.base import RecognitionOptions, Result, Session, joined
 from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
-from evenvoice.server.schemas import AudioQuery, validated
+from evenvoice.server.schemas import TextQuery, validated
 from evenvoice.server.streams.live_input import LiveInput
 from evenvoice.server.streams.news import News
 from evenvoice.server.streams.websocket import Connection
@@ -54,7 +54,7 @@ async def vosk(socket: WebSocket) -> None:
 
 async def _converse(connection: Connection, last_words: list[Result]) -> int:
     """On any error but the recognizer's own, `last_words` gets the words of the open utterance."""
-    query = validated(AudioQuery, dict(connection.socket.query_params))
+    query = validated(TextQuery, dict(connection.socket.query_params))
     given: dict[str, Any] = {}
     config = connection.worker.config_for(query, "text")
     while isinstance(message := await connection.receive(), dict) and "config" in message:

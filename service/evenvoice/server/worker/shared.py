@@ -70,7 +70,8 @@ class Worker:
 
     def config_for(self, query: AudioQuery, output: Output) -> Config:
         """A client's settings, with the operator's target and focus unless it names its own."""
-        config = query.as_config(target=self.settings.target, focus=self.settings.focus, audio=output == "audio")
+        defaults = {"target": self.settings.target, "focus": self.settings.focus}
+        config = query.as_config(**defaults, audio=output == "audio", split=output == "text")
         config = self.with_model(config)
         return with_defaults(self.recognizer.adapt(config) if output == "text" else config)
 

@@ -62,6 +62,8 @@ class Plan(NamedTuple):
 class Findings(NamedTuple):
     roles: tuple[Role, ...]
     plan: Plan
+    tracks: tuple[tuple[int, ...], ...]  # The channels of each track that has a voice.
+    crosstalk: tuple[int, ...]  # The first channels of those tracks that hear each other's talkers.
 
 
 def layout_of(roles: tuple[Role, ...]) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from evenvoice.config import MOST_MICROPHONES, MOST_REFERENCES, UNSTATED
-from evenvoice.engine.front.survey.beliefs import TOGETHER, Beliefs
+from evenvoice.engine.front.survey.beliefs import TOGETHER, Beliefs, is_linked
 from evenvoice.engine.front.survey.evidence import ACROSS_A_ROOM, Relation
 from evenvoice.engine.front.survey.findings import Findings, Plan, Role
 from evenvoice.presets import Seconds
@@ -62,9 +62,14 @@ class _Assignment:
         for channel in microphones:
             self._roles[channel] = Role.MICROPHONE
         tracks += [(n,) for n in self._kept_references + self._with_letter("T")]
-        gain = self._mix(tracks, bool(microphones))
+        gain, voiced = self._mix(tracks, bool(microphones))
         plan = Plan(microphones, references, gain * bool(microphones), tuple(self._weights.tolist()))
-        return Findings(tuple(self._roles), plan)
+        return Findings(tuple(self._roles), plan, tuple(voiced), () if microphones else self._with_crosstalk(voiced))
+
+    def _with_crosstalk(self, tracks: list[Group]) -> Group:
+        firsts, nearer = [group[0] for group in tracks], self._beliefs.has_been_nearer
+        is_shared = is_linked(self._beliefs.relations) | nearer | nearer.T
+        return tuple(a for a in firsts if any(is_shared[a, b] for b in firsts if b != a))[:MOST_MICROPHONES]
 
     def _with_letter(self, letters: str) -> list[int]:
         return [n for n, letter in enumerate(self._stated) if letter in letters]
@@ -238,14 +243,14 @@ class _Assignment:
         for n in group:
             self._roles[n] = role
 
-    def _mix(self, tracks: list[Group], has_device: bool) -> float:
-        """Set the tracks' weights and roles, and return each source's share of the output.
+    def _mix(self, tracks: list[Group], has_device: bool) -> tuple[float, list[Group]]:
+        """Set the tracks' weights and roles. Returns each source's share of the output, and the tracks with a voice.
 
         One that has not spoken is in the mix all the same, so that its first word is not lost.
         """
         beliefs = self._beliefs
         has_voice = beliefs.speaks | beliefs.has_spoken
-        voiced = [group for group in tracks if self._stated[group[0]] == "T" or has_voice[group[0]]]
+        spoken = voiced = [group for group in tracks if self._stated[group[0]] == "T" or has_voice[group[0]]]
         if not voiced and not has_device:
             voiced = [group for group in tracks if not beliefs.is_silent[group[0]]]
         share = 1 / (len(voiced) + has_device or len(tracks))
@@ -261,4 +266,4 @@ class _Assignment:
                 self._set_roles(distinct, Role.MICROPHONE if is_alone else Role.TRACK)
             else:
                 self._set_roles(group, Role.SILENT if beliefs.is_silent[first] else Role.SPEECHLESS)
-        return share
+        return share, spoken or voiced[:1]

@@ -1,0 +1,104 @@
+"""Word errors where several people talk, for docs/results.md.
+
+About half an hour of one core. Errors are kept in build/, so name the systems to measure again, or `all`.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.corpora import RATE
+from benchmarks.counts import Counts, measure_missing, rate, remembered
+from benchmarks.meetings import MEETINGS, Meeting
+from benchmarks.neural import hear
+from benchmarks.pages import publish, table
+from evenvoice import Config, Processor
+from evenvoice.engine.stream.processor import stream_utterance
+from evenvoice.evaluation.scoring import word_errors, words
+from evenvoice.io.audio.split import audio_of
+
+_CASTS = range(6)
+_SILENT = 3e-4  # A channel with less in a round is not heard, as the service would not send it.
+_PEER = "WPE and FastMNMF2"
+_PEER_ROWS = list(MEETINGS)[:5]  # Where every microphone hears every talker, and they overlap.
+
+
+def ours(x: np.ndarray, split: bool = True, is_live: bool = False) -> np.ndarray:
+    """As (samples, talkers), with no layout: primed as an upload for transcription is, or else live."""
+    config = Config(audio=True, split=split)
+    with audio_of(stream_utterance(Processor(config), [x.clip(-1, 1)], not is_live, is_live), config) as (_, blocks):
+        return np.concatenate(list(blocks)).reshape(len(x), -1)
+
+
+def _peer(meeting: Meeting) -> np.ndarray:
+    talkers = len(meeting.rounds[0].sentences)
+    kept = remembered(
+        "separated", meeting.samples, lambda x: np.float32(peers.wpe_and_separation(x, talkers)).tobytes()
+    )
+    return np.frombuffer(kept, np.float32).reshape(-1, talkers)
+
+
+SYSTEMS: dict[str, Callable[[Meeting], np.ndarray]] = {
+    "alone": lambda meeting: meeting.samples.mean(axis=1, keepdims=True),
+    "mono": lambda meeting: ours(meeting.samples, split=False),
+    "split": lambda meeting: ours(meeting.samples),
+    "split, live": lambda meeting: ours(meeting.samples, is_live=True),
+    _PEER: _peer,
+}
+
+
+def fewest_errors(said: Sequence[str], written: Sequence[str]) -> int:
+    """Each sentence is scored whole against the channel that suits it best: the optimal reference combination (ORC)."""
+
+    def errors(channels: tuple[int, ...]) -> int:
+        owned = [
+            [text for text, channel in zip(said, channels, strict=True) if channel == n] for n in range(len(written))
+        ]
+        return sum(word_errors(" ".join(texts), text, english=True) for texts, text in zip(owned, written, strict=True))
+
+    return min(map(errors, product(range(len(written)), repeat=len(said))))
+
+
+def count_errors(system: str, row: str) -> Counts:
+    recognizer, name = row.split(": ")
+    counts = []
+    for cast in _CASTS:
+        meeting = MEETINGS[name](cast)
+        channels = SYSTEMS[system](meeting).T
+        for span, sentences in meeting.rounds:
+            said = [sentence.text for sentence in sentences]
+            written = [hear(recognizer, each[span]) if each[span].std() > _SILENT else "" for each in channels]
+            counts.append((str(cast), len(words(" ".join(said), english=True)), fewest_errors(said, written)))
+    return counts
+
+
+def _costs() -> str:
+    x, seconds = MEETINGS["two at an array"](0).samples, []
+    ours(x[:RATE])
+    for work in (partial(ours, x, is_live=True), partial(peers.wpe_and_separation, x, 2)):
+        began = time.process_time()
+        work()
+        seconds.append((time.process_time() - began) * 60 * RATE / len(x))
+    return "For a minute of the first scene, evenvoice takes {:.1f} s of CPU, and the peer {:.0f} s.".format(*seconds)
+
+
+def main() -> None:
+    rows = [(name, recognizer) for recognizer in ("Parakeet", "Moonshine") for name in MEETINGS]
+    jobs = [(each, f"{by}: {name}") for name, by in rows for each in SYSTEMS if each != _PEER or name in _PEER_ROWS]
+    measure_missing(count_errors, jobs, sys.argv[1:])
+
+    def cell(system: str, name: str) -> str:
+        measured = [(system, f"{by}: {name}") for by in ("Parakeet", "Moonshine")]
+        return " / ".join(f"{rate(*job).value:.1f}" for job in measured if job in jobs)
+
+    cells = [[name, *(cell(system, name) for system in SYSTEMS)] for name in MEETINGS]
+    publish("results.md", "talkers", f"{table(['scene', *SYSTEMS], cells)}\n\n{_costs()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+"""Read each talker's signal: a place's from the ring that the device writes, and a track's from the history."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from evenvoice.engine.compiled.records import Floats, point
+from evenvoice.engine.front.device import Timeline
+from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG
+from evenvoice.engine.front.spectra import HOP, RATE
+from evenvoice.engine.front.survey.findings import Findings, Plan
+
+
+class Stretch(NamedTuple):
+    """Some samples, throughout which the same talkers have a turn."""
+
+    start: int  # Samples into the utterance, at the preset's rate.
+    signals: dict[Hashable, Floats]  # A key stands for one place or track, for as long as that is known.
+
+
+class TalkerSignals:
+    """They are all `TALKER_LAG` hops late. That also gives the survey time to find what a channel is."""
+
+    def __init__(self, timeline: Timeline, history: Floats, rate: int) -> None:
+        self._timeline = timeline
+        self._history = history
+        self._hop = HOP * rate // RATE
+        self._rings = np.zeros((MOST_PLACES, history.shape[1]), np.float32)
+        self._turns = np.zeros((history.shape[1] // self._hop, MOST_PLACES), np.float32)
+        point(timeline.talkers, self._rings)
+        point(timeline.turns, self._turns)
+        self._origin = 0  # Positions in the history: of the utterance's start, and of the next sample to read.
+        self._read = 0
+
+    def take(self, findings: Findings, plan: Plan, last: bool) -> list[Stretch]:
+        """All that is new. `last` says that the utterance has just been drained."""
+        end = int(self._timeline.given) - (0 if last else TALKER_LAG * self._hop)
+        stretches = []
+        while self._read < end:
+            first = self._read % self._history.shape[1]
+            span = slice(first, min(first + end - self._read, self._history.shape[1]))
+            signals: dict[Hashable, Floats] = {}
+            if plan.microphones:
+                span, signals = self._places(span, plan)
+            if any(plan.weights):
+                self._add_tracks(signals, span, findings, plan)
+            stretches.append(Stretch(self._read - self._origin, signals))
+            self._read += span.stop - span.start
+        if last:
+            self._origin = self._read
+        return stretches
+
+    def _places(self, span: slice, plan: Plan) -> tuple[slice, dict[Hashable, Floats]]:
+        """Up to the next change of turns. The first place has its microphone's key, since it was that before."""
+        hop = span.start // self._hop
+        numbers, *later = self._turns[hop : -(-span.stop // self._hop)].tolist()
+        hops = 1 + next((n for n, row in enumerate(later) if row != numbers), len(later))
+        span = slice(span.start, min(span.stop, (hop + hops) * self._hop))
+        signals: dict[Hashable, Floats] = {}
+        for slot, number in enumerate(map(int, numbers)):
+            if number:
+                key = plan.microphones[number - 1] if number == 1 or not plan.gain else (plan.microphones, number)
+                signals[key] = signals.get(key, 0) + self._rings[slot, span]
+        return span, signals
+
+    def _add_tracks(self, signals: dict[Hashable, Floats], span: slice, findings: Findings, plan: Plan) -> None:
+        """Those that have not spoken go with the first talker, so that a voice that the survey misses is not lost."""
+        weights = np.array(plan.weights, np.float32)
+        for track in map(list, findings.tracks):
+            if track[0] not in plan.microphones:
+                signals[track[0]] = (np.sign(weights[track]) / len(track)) @ self._history[track, span]
+            weights[track] = 0
+        if signals and weights.any():
+            signals[next(iter(signals))] += weights @ self._history[:, span]

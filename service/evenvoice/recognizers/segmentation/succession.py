@@ -1,0 +1,114 @@
+"""Lay the talkers' utterances end to end for a recognizer, and take its times back to the stream's clock."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
+
+import numpy as np
+
+from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.recognizers.base import Result, Timed, shifted
+from evenvoice.recognizers.languages import join_texts
+from evenvoice.recognizers.segmentation.turns import Utterance
+
+_TIME_ERROR: Seconds = 1  # Of a segment's edge.
+_SENTENCE_END = re.compile(r"(?<=[.?!])\s+")
+
+
+def segment_of(text: str, words: Sequence[Timed], spoken: range) -> Timed:
+    """For a recognizer that gives none. It is timed by its words, or else by the frames that are `spoken`."""
+    if words:
+        return {"start": words[0]["start"], "end": words[-1]["end"], "text": text}
+    return {"start": round(spoken.start * FRAME_SHIFT, 2), "end": round(spoken.stop * FRAME_SHIFT, 2), "text": text}
+
+
+def _middle(item: Timed) -> Seconds:
+    return float(item["start"] + item["end"]) / 2
+
+
+class Succession:
+    def __init__(self) -> None:
+        self.frames = 0  # That the recognizer has been given.
+        self._utterances: list[Utterance] = []
+        self._starts: list[Seconds] = []  # On the recognizer's clock.
+
+    def add(self, utterance: Utterance, frames: int) -> None:
+        """Note that so many more frames are given, of that utterance or of the pause after it."""
+        if utterance not in self._utterances[-1:]:
+            self._utterances.append(utterance)
+            self._starts.append(self.frames * FRAME_SHIFT)
+        self.frames += frames
+
+    def clear(self) -> None:
+        """All of them have been answered."""
+        self._utterances.clear()
+        self._starts.clear()
+
+    def labelled(self, result: Result) -> Result:
+        """With no times, words can be given a speaker only if there was a single utterance."""
+        if not (self._utterances and result.text):
+            return replace(result, words=(), segments=())
+        words = [self._moved(word, self._index(word)) for word in result.words]
+        if result.segments or result.words:
+            whole = result.segments or [segment_of(result.text, result.words, range(0))]
+            segments = [part for segment in whole for part in self._parts(segment, result.words)]
+        elif len(self._utterances) == 1:
+            segments = [
+                segment_of(result.text, (), self._utterances[0].spoken) | {"speaker": self._utterances[0].speaker}
+            ]
+        else:
+            segments = []
+        return replace(result, words=words, segments=segments)
+
+    def _index(self, item: Timed) -> int:
+        return max(bisect_right(self._starts, _middle(item)) - 1, 0)
+
+    def _moved(self, item: Timed, index: int) -> Timed:
+        utterance = self._utterances[index]
+        (within,) = shifted([item], -self._starts[index])
+        (moved,) = shifted([within], utterance.start * FRAME_SHIFT, (utterance.end - utterance.start) * FRAME_SHIFT)
+        return moved | {"speaker": utterance.speaker}
+
+    def _parts(self, segment: Timed, words: Sequence[Timed]) -> Iterator[Timed]:
+        """A segment is cut where its words pass into another utterance. Its own text has the better punctuation."""
+        words = [word for word in words if segment["start"] <= _middle(word) <= segment["end"]]
+        groups = [(index, list(group)) for index, group in groupby(words, self._index)]
+        if not groups:
+            yield from self._estimated_parts(segment)
+            return
+        if len(groups) == 1:
+            yield self._moved(segment, groups[0][0])
+            return
+        written = segment["text"].split()
+        texts = iter(written if len(written) == len(words) else [word["word"].strip() for word in words])
+        for index, group in groups:
+            text = join_texts(next(texts) for _ in group)
+            yield self._moved(segment_of(text, group, range(0)), index)
+
+    def _estimated_parts(self, segment: Timed) -> Iterator[Timed]:
+        """With no word times, its sentences are spread by their lengths over the speech that it covers."""
+        spans = dict(self._spoken_within(segment["start"], segment["end"]))
+        sentences = _SENTENCE_END.split(segment["text"].strip())
+        if not spans:
+            yield self._moved(segment, self._index(segment))
+            return
+        ends = np.cumsum([end - start for start, end in spans.values()])
+        lengths = np.array([len(sentence) + 1 for sentence in sentences])
+        middles = (np.cumsum(lengths) - lengths / 2) / lengths.sum() * ends[-1]
+        owners = np.array(list(spans))[np.searchsorted(ends, middles)].tolist()
+        for index, owned in groupby(zip(owners, sentences, strict=True), itemgetter(0)):
+            text = join_texts(sentence for _, sentence in owned)
+            yield self._moved(segment | {"start": spans[index][0], "end": spans[index][1], "text": text}, index)
+
+    def _spoken_within(self, start: Seconds, end: Seconds) -> Iterator[tuple[int, tuple[Seconds, Seconds]]]:
+        """Each utterance's index, and its speech between those times. What only touches an edge is left out."""
+        for index in range(max(bisect_right(self._starts, start) - 1, 0), bisect_right(self._starts, end)):
+            utterance = self._utterances[index]
+            first = self._starts[index] + (utterance.spoken.start - utterance.start) * FRAME_SHIFT
+            seconds = len(utterance.spoken) * FRAME_SHIFT
+            span = max(first, start), min(first + seconds, end)
+            if span[1] - span[0] > min(seconds / 2, _TIME_ERROR):
+                yield index, span
