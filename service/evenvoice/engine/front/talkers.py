@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evenvoice.engine.compiled.records import Floats, point
+from evenvoice.engine.compiled.records import Floats, boxed, point
 from evenvoice.engine.front.device import Timeline
 from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.front.survey.findings import Findings, Plan
+
+READ_HOPS = 2  # That are read at least at once, since each reading has a cost in Python.
 
 
 class Stretch(NamedTuple):
@@ -23,7 +25,7 @@ class TalkerSignals:
     """They are all `TALKER_LAG` hops late. That also gives the survey time to find what a channel is."""
 
     def __init__(self, timeline: Timeline, history: Floats, rate: int) -> None:
-        self._timeline = timeline
+        self._given = boxed(timeline)["given"].data  # Quicker to read than the record.
         self._history = history
         self._hop = HOP * rate // RATE
         self._rings = np.zeros((MOST_PLACES, history.shape[1]), np.float32)
@@ -35,7 +37,9 @@ class TalkerSignals:
 
     def take(self, findings: Findings, plan: Plan, last: bool) -> list[Stretch]:
         """All that is new. `last` says that the utterance has just been drained."""
-        end = int(self._timeline.given) - (0 if last else TALKER_LAG * self._hop)
+        end = self._given[0]
+        if not last:
+            end -= TALKER_LAG * self._hop + end % (READ_HOPS * self._hop)
         stretches = []
         while self._read < end:
             first = self._read % self._history.shape[1]
@@ -61,7 +65,7 @@ class TalkerSignals:
         for slot, number in enumerate(map(int, numbers)):
             if number:
                 key = plan.microphones[number - 1] if number == 1 or not plan.gain else (plan.microphones, number)
-                signals[key] = signals.get(key, 0) + self._rings[slot, span]
+                signals[key] = self._rings[slot, span] + signals[key] if key in signals else self._rings[slot, span]
         return span, signals
 
     def _add_tracks(self, signals: dict[Hashable, Floats], span: slice, findings: Findings, plan: Plan) -> None:
@@ -72,4 +76,5 @@ class TalkerSignals:
                 signals[track[0]] = (np.sign(weights[track]) / len(track)) @ self._history[track, span]
             weights[track] = 0
         if signals and weights.any():
-            signals[next(iter(signals))] += weights @ self._history[:, span]
+            first = next(iter(signals))
+            signals[first] = signals[first] + weights @ self._history[:, span]

@@ -30,7 +30,7 @@ class Frames:
             in the last second in which an echo was due.
         warnings: what has just been found wrong with the input. Each is given once.
         channels: what the input's channels have been found to be. It is None for mono, and until that has settled.
-        turns: with `split=True` and several channels, each talker's own frames. They are 384 ms later than these.
+        turns: with `split=True` and several channels, each talker's own frames. They are 0.4 s later than these.
     """
 
     features: NDArray[np.float32]

@@ -24,7 +24,7 @@ from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.mono import Given, MonoProcessor
 from evenvoice.engine.outputs.deltas import DeltasAndStats
 from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.engine.stream.frames import NOTHING, Frames, joined_turns
+from evenvoice.engine.stream.frames import NOTHING, Frames
 from evenvoice.engine.stream.state import export_state, import_state
 from evenvoice.engine.stream.talkers import Talkers
 from evenvoice.errors import AudioError, AudioWarning, ConfigError
@@ -206,8 +206,8 @@ class Processor:
                 frames.echo_delay, frames.erle_db = front.readings(self._frames, len(features))
             if self._is_focused:
                 frames.dropped = np.maximum(frames.dropped, front.dropped(self._frames, len(features)))
-            if self._talkers:
-                frames.turns = joined_turns(self._talkers.push(front.stretches(last), last))
+            if self._talkers and ((stretches := front.stretches(last)) or last):
+                frames.turns = self._talkers.push(stretches, last)
             self._frames += len(features)
         return frames
 

@@ -8,15 +8,15 @@ from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats, copied
 from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG
 from evenvoice.engine.front.spectra import HOP, RATE
-from evenvoice.engine.front.talkers import Stretch
+from evenvoice.engine.front.talkers import READ_HOPS, Stretch
 from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.mono import MonoProcessor
 from evenvoice.engine.outputs.deltas import DeltasAndStats
-from evenvoice.engine.stream.frames import LIKELY, NOTHING, Frames, Turn
+from evenvoice.engine.stream.frames import LIKELY, NOTHING, Frames, Turn, joined_turns
 from evenvoice.presets import Seconds
 
-TALKER_DELAY: Seconds = TALKER_LAG * HOP / RATE  # After the mono signal.
+TALKER_DELAY: Seconds = (TALKER_LAG + READ_HOPS) * HOP / RATE  # After the mono signal, at most.
 
 
 def _labels() -> Iterator[str]:
@@ -56,7 +56,7 @@ class Talkers:
         """Each new talker begins with this. Call it at fixed times of the audio, so that the cutting cannot matter."""
         self._learned = copied(learned)
 
-    def push(self, stretches: list[Stretch], last: bool) -> list[Turn]:
+    def push(self, stretches: list[Stretch], last: bool) -> tuple[Turn, ...]:
         turns = []
         for start, signals in stretches:
             turns += [self._end_turn(key) for key in list(self._open) if key not in signals]
@@ -67,7 +67,7 @@ class Talkers:
                 turns.append(self._open[key].push(samples, False))
         if last:
             turns += [self._end_turn(key) for key in list(self._open)]
-        return turns
+        return joined_turns(turns) if len(turns) > 1 else tuple(turns)
 
     def _end_turn(self, key: Hashable) -> Turn:
         """One who has never spoken gives their label back."""

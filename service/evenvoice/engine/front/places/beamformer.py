@@ -24,6 +24,7 @@ _LEAST_LOADING = 1e-7  # Beside a diagonal of 0.05 or more.
 @record
 class Beam:
     eigenvectors: Floats = field(Entry, RUNS * MOST_MICROPHONES)  # Rows, and so conjugated, as are the weights.
+    weights: Floats = field(Entry, RUNS * MOST_MICROPHONES)
 
 
 @record
@@ -33,22 +34,30 @@ class _Work:
 
 
 @kernel
-def beamform(
-    beam: Beam, talker: Source, interference: Covariance, reference: int, spectra: Sequence[Spectrum], out: Spectrum
-) -> None:
-    """The talker, as the microphone `reference` would hear them."""
-    microphones, work = len(spectra), scratch(_Work)
-    eigenvectors, steering = shaped(beam.eigenvectors, RUNS, microphones), work.steering[:microphones]
+def steer(beam: Beam, talker: Source, interference: Covariance, reference: int, microphones: int) -> None:
+    """So that it gives the talker as the microphone `reference` would hear them."""
+    work = scratch(_Work)
+    eigenvectors, weights = shaped(beam.eigenvectors, RUNS, microphones), shaped(beam.weights, RUNS, microphones)
+    steering = work.steering[:microphones]
     for run in range(RUNS):
-        at = run * RUN
-        _set_steering(steering, talker, at, eigenvectors[run], reference)
-        weights = _whitened(steering, interference, at, work.system[:])
-        response, z = 1e-9 + 0 * load(steering[0].real), scaled(get(steering[0]), 0)
+        _set_steering(steering, talker, run * RUN, eigenvectors[run], reference)
+        whitened = _whitened(steering, interference, run * RUN, work.system[:])
+        response = 1e-9 + 0 * load(steering[0].real)
         for m in range(microphones):
-            put(eigenvectors[run, m], get(weights[m]))
-            response += times_conjugate(get(weights[m]), get(steering[m]))[0]
-            z = plus(z, times(get(weights[m]), run_of(spectra[m], at)))
-        store_run(out, at, scaled(times_conjugate(z, get(steering[reference])), 1 / response))
+            put(eigenvectors[run, m], get(whitened[m]))
+            response += times_conjugate(get(whitened[m]), get(steering[m]))[0]
+        for m in range(microphones):
+            put(weights[run, m], scaled(times_conjugate(get(whitened[m]), get(steering[reference])), 1 / response))
+
+
+@kernel
+def apply(beam: Beam, spectra: Sequence[Spectrum], out: Spectrum) -> None:
+    weights = shaped(beam.weights, RUNS, len(spectra))
+    for run in range(RUNS):
+        z = scaled(get(weights[run, 0]), 0)
+        for m in range(len(spectra)):
+            z = plus(z, times(get(weights[run, m]), run_of(spectra[m], run * RUN)))
+        store_run(out, run * RUN, z)
 
 
 @inline

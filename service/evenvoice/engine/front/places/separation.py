@@ -18,8 +18,8 @@ from evenvoice.engine.compiled.simd import largest, load, maximum, sqrt, store, 
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.front.frame import MASK_LAG, MOST_PLACES, TALKER_LAG, Frame, Stage
 from evenvoice.engine.front.hermitian import get, index, put
-from evenvoice.engine.front.places import bystanders, covariance, mixture, motion, presence, tracking
-from evenvoice.engine.front.places.beamformer import Beam, beamform
+from evenvoice.engine.front.places import beamformer, bystanders, covariance, mixture, motion, presence, tracking
+from evenvoice.engine.front.places.beamformer import Beam
 from evenvoice.engine.front.places.covariance import Covariance
 from evenvoice.engine.front.places.mixture import Fit
 from evenvoice.engine.front.places.presence import Presence
@@ -87,6 +87,7 @@ class _Memory:
     activities: Floats = floats(SOURCES)  # In the newest frames.
     unwanted_activity: float  # The bystanders'.
     unmuted_hops: int
+    places: int  # That are known.
     late_shares: Floats = floats(SOURCES)
     is_rival: Floats = field(np.int32, SOURCES)
     fit: Fit
@@ -165,12 +166,12 @@ def _mix(tables: _Tables, memory: _Memory, learned: Learned, spectra: Sequence[S
     """The talkers' beams, each by its posterior. Only bystanders are interference here, so everyone else is held."""
     sources, fit, beam, whole = learned.sources, memory.fit, scratch(Spectrum), scratch(SPECTRUM).bins
     store_row(memory.weights, memory.hop % _RING, load(memory.judged_weights))
-    places = 0
+    memory.places = 0
     for k in range(SOURCES):
         fit.is_used[k] = k == NOISE or sources.each[k].number > 0
         memory.is_rival[k] = is_bystander(sources.each[k])
-        places += sources.each[k].number > 0
-    if places > 1:
+        memory.places += sources.each[k].number > 0
+    if memory.places > 1:
         _follow_activities(tables, memory, sources, spectra)
     activity = _talkers_activity(memory, sources)
     put(out, scaled(get(spectra[0]), 0))
@@ -179,7 +180,7 @@ def _mix(tables: _Tables, memory: _Memory, learned: Learned, spectra: Sequence[S
         share = memory.activities[k] / activity
         if share > _LEAST_ACTIVITY:
             _isolate(memory, sources, k, learned.beams[k], 0, spectra, beam)
-            weight = share * share * load(fit.likelihoods, k) if places > 1 else 1 + 0 * load(whole)
+            weight = share * share * load(fit.likelihoods, k) if memory.places > 1 else 1 + 0 * load(whole)
             put(out, plus(get(out), scaled(get(beam), weight)))
             store(whole, load(whole) + weight)
     put(out, scaled(get(out), 1 / load(whole)))
@@ -232,10 +233,17 @@ def _isolate(
                 interference, 1.0, sources.each[j].shape, posterior + _LEAST_RIVAL_WEIGHT, microphones
             )
             rivals += 1
-    beamform(beam, sources.each[k], interference if rivals else noise, reference, spectra, out)
+    beamformer.steer(beam, sources.each[k], interference if rivals else noise, reference, microphones)
+    beamformer.apply(beam, spectra, out)
+    put(out, scaled(get(out), sqrt(maximum(1 - load(of_rivals), _LEAST_MASK**2))))
+    _temper(out, sources, spectra[reference])
+
+
+@kernel
+def _temper(beam: Spectrum, sources: Sources, plain: Spectrum) -> None:
+    """Until some speech has been heard, the beam points nowhere."""
     trust = sources.speech_frames / (sources.speech_frames + _TRUSTED_FRAMES)
-    mask = sqrt(maximum(1 - load(of_rivals), _LEAST_MASK**2))
-    put(out, plus(scaled(get(out), trust * mask), scaled(get(spectra[reference]), 1 - trust)))
+    put(beam, plus(scaled(get(beam), trust), scaled(get(plain), 1 - trust)))
 
 
 @kernel
@@ -300,6 +308,9 @@ def _split(memory: _Memory, learned: Learned, spectra: Sequence[Spectrum], frame
     for slot in range(MOST_PLACES):
         k, talker = FIRST_PLACE + slot, frame.talkers[slot]
         talker.number = sources.each[k].turn_number * (memory.is_rival[k] and is_talker(sources.each[k]))
-        if talker.number:
+        if talker.number and memory.places == 1 and not frame.are_tracks:  # The mono signal's beam is theirs.
+            beamformer.apply(learned.beams[k], spectra, talker.spectrum)
+            _temper(talker.spectrum, sources, spectra[0])
+        elif talker.number:
             talker.microphone = _own_microphone(sources.each[k], microphones) if frame.are_tracks else 0
             _isolate(memory, sources, k, learned.late_beams[k], talker.microphone, spectra, talker.spectrum)
