@@ -163,12 +163,12 @@ def _after_wpe(x: np.ndarray) -> np.ndarray:
     return scipy.signal.stft(scipy.signal.istft(spectra.swapaxes(0, 1))[1], nperseg=1024)[2].T
 
 
-def wpe_and_separation(x: np.ndarray, talkers: int) -> np.ndarray:
-    """Offline, by FastMNMF2. On these scenes it does better than pyroomacoustics' AuxIVA and ILRMA."""
+def wpe_and_separation(x: np.ndarray, talkers: int, method: str) -> np.ndarray:
+    """Offline, by pyroomacoustics' `auxiva` or `fastmnmf2`. Its ILRMA takes only as many microphones as talkers."""
     import pyroomacoustics
 
-    np.random.seed(0)
-    sources = pyroomacoustics.bss.fastmnmf2(_after_wpe(x), n_src=talkers)
+    np.random.seed(0)  # FastMNMF2 draws its first factors from there.
+    sources = getattr(pyroomacoustics.bss, method)(_after_wpe(x), n_src=talkers, n_iter=30)
     return scipy.signal.istft(sources.T)[1].T[: len(x)]
 
 

@@ -24,7 +24,8 @@ from evenvoice.io.audio.split import audio_of
 
 _CASTS = range(6)
 _SILENT = 3e-4  # A channel with less in a round is not heard, as the service would not send it.
-_PEER = "WPE and FastMNMF2"
+_PEERS = {"WPE and AuxIVA": "auxiva", "WPE and FastMNMF2": "fastmnmf2"}
+_LOOP = 10  # Errors that a channel can have at most, beyond its words, so that one loop cannot decide a scene.
 _PEER_ROWS = list(MEETINGS)[:5]  # Where every microphone hears every talker, and they overlap.
 
 
@@ -35,11 +36,10 @@ def ours(x: np.ndarray, split: bool = True, is_live: bool = False) -> np.ndarray
         return np.concatenate(list(blocks)).reshape(len(x), -1)
 
 
-def _peer(meeting: Meeting) -> np.ndarray:
+def _peer(method: str, meeting: Meeting) -> np.ndarray:
     talkers = len(meeting.rounds[0].sentences)
-    kept = remembered(
-        "separated", meeting.samples, lambda x: np.float32(peers.wpe_and_separation(x, talkers)).tobytes()
-    )
+    separate = partial(peers.wpe_and_separation, talkers=talkers, method=method)
+    kept = remembered(method, meeting.samples, lambda x: separate(x).astype(np.float32).tobytes())
     return np.frombuffer(kept, np.float32).reshape(-1, talkers)
 
 
@@ -48,7 +48,7 @@ SYSTEMS: dict[str, Callable[[Meeting], np.ndarray]] = {
     "mono": lambda meeting: ours(meeting.samples, split=False),
     "split": lambda meeting: ours(meeting.samples),
     "split, live": lambda meeting: ours(meeting.samples, is_live=True),
-    _PEER: _peer,
+    **{name: partial(_peer, method) for name, method in _PEERS.items()},
 }
 
 
@@ -56,10 +56,11 @@ def fewest_errors(said: Sequence[str], written: Sequence[str]) -> int:
     """Each sentence is scored whole against the channel that suits it best: the optimal reference combination (ORC)."""
 
     def errors(channels: tuple[int, ...]) -> int:
-        owned = [
-            [text for text, channel in zip(said, channels, strict=True) if channel == n] for n in range(len(written))
-        ]
-        return sum(word_errors(" ".join(texts), text, english=True) for texts, text in zip(owned, written, strict=True))
+        total = 0
+        for n, text in enumerate(written):
+            owned = " ".join(sentence for sentence, channel in zip(said, channels, strict=True) if channel == n)
+            total += min(word_errors(owned, text, english=True), len(owned.split()) + _LOOP)
+        return total
 
     return min(map(errors, product(range(len(written)), repeat=len(said))))
 
@@ -80,16 +81,25 @@ def count_errors(system: str, row: str) -> Counts:
 def _costs() -> str:
     x, seconds = MEETINGS["two at an array"](0).samples, []
     ours(x[:RATE])
-    for work in (partial(ours, x, is_live=True), partial(peers.wpe_and_separation, x, 2)):
+    for work in (
+        partial(ours, x, is_live=True),
+        *(partial(peers.wpe_and_separation, x, 2, m) for m in _PEERS.values()),
+    ):
         began = time.process_time()
         work()
         seconds.append((time.process_time() - began) * 60 * RATE / len(x))
-    return "For a minute of the first scene, evenvoice takes {:.1f} s of CPU, and the peer {:.0f} s.".format(*seconds)
+    return (
+        "For a minute of the first scene, evenvoice takes {:.1f} s of CPU, and the peers {:.0f} and {:.0f} s.".format(
+            *seconds
+        )
+    )
 
 
 def main() -> None:
     rows = [(name, recognizer) for recognizer in ("Parakeet", "Moonshine") for name in MEETINGS]
-    jobs = [(each, f"{by}: {name}") for name, by in rows for each in SYSTEMS if each != _PEER or name in _PEER_ROWS]
+    jobs = [
+        (each, f"{by}: {name}") for name, by in rows for each in SYSTEMS if each not in _PEERS or name in _PEER_ROWS
+    ]
     measure_missing(count_errors, jobs, sys.argv[1:])
 
     def cell(system: str, name: str) -> str:

@@ -62,6 +62,13 @@ def test_the_apis_examples_run_as_typed(server, tmp_path, monkeypatch):
     assert json.loads(later)["mean"]["frames"] > json.loads(state)["mean"]["frames"]
 
 
+def test_the_talkers_example_runs_as_typed(server, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(SAMPLE.parent / "samples/talkers.flac", ".")
+    run_examples("talkers.md", server)
+    assert [line[0] for line in capsys.readouterr().out.splitlines()] == ["A", "B"]
+
+
 def test_the_recognizers_examples_run_as_typed(server, tmp_path, monkeypatch, capsys, speech):
     monkeypatch.chdir(tmp_path)
     shutil.copy(SAMPLE, "speech.flac")

@@ -13,12 +13,14 @@ import soxr
 
 from clients import sdk
 from evenvoice import Config, Frames, Processor
+from evenvoice.errors import RecognizerError
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice.evaluation.talkers import labelled_errors
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined
 from evenvoice.recognizers.focused import open_session
 from evenvoice.recognizers.segmentation import utterances
-from evenvoice.recognizers.segmentation.turns import Utterances
+from evenvoice.recognizers.segmentation.succession import Succession
+from evenvoice.recognizers.segmentation.turns import Utterance, Utterances
 from evenvoice.recognizers.settings import RecognizerSettings
 from in_process import run
 from support import SAMPLE, Server, converse, decibels, encoded, pieces, process, whisper_server
@@ -186,6 +188,70 @@ def test_what_was_answered_before_a_second_talker_came_is_not_sent_again(call):
     later = np.concatenate([call[11 * RATE :], call[: 9 * RATE]])
     sent, results = heard(later, 320, whole=False)
     assert len(sent) == 3 and [result.segments[0]["speaker"] for result, _ in results] == list("AAB")
+
+
+def live(listener, blocks):
+    """The final results with words, and the session. `None` among the blocks is a flush."""
+    config, results = Config(audio=True, split=True), []
+
+    async def listen():
+        session, processor = await open_session(listener, config, RecognitionOptions()), Processor(config)
+        for block in blocks:
+            results.extend(await session.accept(processor.flush() if block is None else processor.push(block)))
+            if block is None:
+                results.append(await session.end_utterance())
+        return session
+
+    session = asyncio.run(listen())
+    return [result for result in results if result.final and result.text], session
+
+
+def test_after_many_flushes_no_word_is_lost_and_the_times_are_the_audios(call):
+    results, _ = live(Listener("words"), [call[-1600:], None] * 150 + [*pieces(call, 3200), None])
+    times = [[word["start"], word["end"]] for result in results for word in result.words]
+    np.testing.assert_allclose(np.subtract(times, 15), [[1, 4], [3, 7], [12, 15]], atol=0.35)
+
+
+def test_sound_that_is_never_answered_is_not_held_for_ever(rng):
+    x = rng.normal(0, 3, (2 * RATE, 2))
+    x[8000:8320] *= 1000
+    results, session = live(Listener("words"), [x.astype(np.int16)] * 150)
+    assert not results and 0 < len(session._utterances.queue) < 50
+
+
+def test_words_that_were_recognized_before_a_failure_are_given(call):
+    class Failing(Listener):
+        async def _transcribe(self, *given):
+            if self.sent:
+                raise RecognizerError("It is down.")
+            return await super()._transcribe(*given)
+
+    results, session = live(Failing("words"), [call])
+    assert [result.text for result in results] == ["1."]
+    with pytest.raises(RecognizerError, match="down"):
+        asyncio.run(session.end_utterance())
+
+
+def test_a_very_quiet_side_is_heard_under_the_other_once_it_has_spoken_alone(call):
+    x = call.copy()
+    x[8 * RATE : 11 * RATE, 1] += call[3 * RATE : 6 * RATE, 1] // 40
+    x[12 * RATE + 8000 : 14 * RATE, 1] += call[3 * RATE : 4 * RATE + 8000, 1] // 40
+    queued = Utterances(RATE)
+    queued.add(Processor(Config(audio=True, split=True)).process(x[15 * RATE // 2 :] * np.int16(2)))
+    assert max(each.spoken.stop for each in queued.queue if each.speaker == queued.queue[0].speaker) > 620
+
+
+@pytest.mark.parametrize("texts", [("One, two.", "Three, four."), ("One, two!", "- Three, four.")])
+def test_each_word_is_in_one_segment_wherever_its_time_falls(texts):
+    succession = Succession()
+    for speaker, start in ("A", 0), ("B", 1000):
+        succession.add(Utterance(speaker, start, end=start + 300), 3)
+    times = {"one": (0, 0.5), "two": (1, 1), "three": (2, 2.5), "four": (4.5, 5)}
+    words = [{"word": word, "start": start, "end": end} for word, (start, end) in times.items()]
+    segments = [{"start": 0.4, "end": 1, "text": texts[0]}, {"start": 1, "end": 4, "text": texts[1]}]
+    labelled = succession.labelled(Result(" ".join(texts), True, words, segments)).segments
+    said = [(each["speaker"], word) for each in labelled for word in re.findall(r"\w+", each["text"].lower())]
+    assert said == list(zip("AAAB", times, strict=True))
 
 
 def test_every_way_to_a_transcript_has_the_speakers(server, two):

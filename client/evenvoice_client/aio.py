@@ -34,7 +34,8 @@ class AsyncStream:
     """Send audio, and iterate over what comes back until `end` has been answered.
 
     If the connection drops, the stream connects again for up to `retry_for` seconds, hands over the
-    last state that it got, and resends what was not answered, so no output is lost or doubled.
+    last state that it got, and resends what was not answered, so no output is lost, and none is doubled
+    unless talkers overlap just then.
     A service that is busy at first is waited for as long. One that is not there is an error at once.
     `settings` are the service's query parameters, such as `preset="kaldi"`. A `layout` implies `channels`.
     """

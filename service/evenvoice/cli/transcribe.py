@@ -59,14 +59,16 @@ def _print(results: Iterator[Result], may_wait: bool) -> list[Result]:
     With several talkers each line has a label. So if it `may_wait`, a lone talker's lines do, until that is known.
     """
     waiting, warned = [], []
-    for result in results:
-        waiting.append(result)
-        if warnings_of(result):
-            warned.append(result)
-        if result.talkers > 1 or not (may_wait and any(each.talkers for each in waiting)):
-            _print_lines(waiting, result.talkers > 1)
-            waiting.clear()
-    _print_lines(waiting, False)
+    try:
+        for result in results:
+            waiting.append(result)
+            if warnings_of(result):
+                warned.append(result)
+            if result.talkers > 1 or not (may_wait and any(each.talkers for each in waiting)):
+                _print_lines(waiting, result.talkers > 1)
+                waiting.clear()
+    finally:
+        _print_lines(waiting, False)
     return warned
 
 

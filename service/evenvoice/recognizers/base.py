@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 from evenvoice.config import Config
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import LimitError, RecognizerError
-from evenvoice.presets import Seconds
+from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.languages import join_texts
 from evenvoice.recognizers.merging import merged, with_own_speakers
 from evenvoice.recognizers.settings import RecognizerSettings
@@ -106,6 +106,11 @@ class Recognizer(Protocol):
     async def open(self, config: Config, options: RecognitionOptions) -> Session: ...
 
     async def close(self) -> None: ...
+
+
+def duration_of(frames: Frames, config: Config) -> Seconds:
+    """On a session's clock, which counts audio if there is any. An utterance has 20 ms more of it than of frames."""
+    return len(frames.audio) / config.output_rate if config.audio else len(frames) * FRAME_SHIFT
 
 
 def joined(results: Sequence[Result]) -> Result:

@@ -10,8 +10,10 @@ from dataclasses import replace
 
 from evenvoice.config import Config
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import RecognitionOptions, Recognizer, Result, Session, joined
+from evenvoice.errors import RecognizerError
+from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.recognizers.base import RecognitionOptions, Recognizer, Result, Session, duration_of, joined
+from evenvoice.recognizers.segmentation.endpoints import MAX_UTTERANCE_FRAMES
 from evenvoice.recognizers.segmentation.succession import Succession, segment_of
 from evenvoice.recognizers.segmentation.turns import Utterance, Utterances, silence_after
 
@@ -28,23 +30,31 @@ class TalkersSession:
         self._options = options
         self._utterances = Utterances(config.output_rate)
         self._is_split = False
+        self._failure: RecognizerError | None = None
+        self._clock: Seconds = 0
         self._answered = 0  # Frames of the mono signal.
         self._succession = Succession()
         self._latest: Frames | None = None  # That the session has been given.
         self._hop = round(config.output_rate * FRAME_SHIFT)
 
     async def accept(self, frames: Frames) -> list[Result]:
+        self._raise_any_failure()
+        self._clock += duration_of(frames, self._config)
         self._utterances.add(frames)
         if not self._is_split and self._utterances.talkers > 1:
             await self._split()
         if self._is_split:
             return await self._recognize_queue()
+        self._forget_withheld()
         return [self._of_one_talker(result) for result in await self._session.accept(frames)]
 
     async def end_utterance(self) -> Result:
-        self._utterances.close()
+        self._utterances.close(self._clock)
         if self._is_split:
-            return joined([*await self._recognize_queue(), await self._finish()])
+            self._raise_any_failure()
+            results = await self._recognize_queue()
+            self._raise_any_failure()
+            return joined([*results, await self._finish()])
         result = self._of_one_talker(await self._session.end_utterance())
         self._utterances.queue.clear()
         return result
@@ -65,6 +75,16 @@ class TalkersSession:
         self._session = await self._recognizer.open(self._config, _for_utterances(self._options))
         self._is_open = True
 
+    def _raise_any_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def _forget_withheld(self) -> None:
+        """A live session gives no result for sound that it withholds, and is never longer over an utterance."""
+        oldest = round(self._clock / FRAME_SHIFT) - 2 * MAX_UTTERANCE_FRAMES
+        if not self._options.whole and self._utterances.first_unanswered < oldest - MAX_UTTERANCE_FRAMES:
+            self._utterances.drop_before(oldest)
+
     def _of_one_talker(self, result: Result) -> Result:
         """The recognizer's own speakers stand, since it may tell apart two people at one place."""
         if not result.final or result.answered is None:
@@ -80,8 +100,20 @@ class TalkersSession:
         return result
 
     async def _recognize_queue(self) -> list[Result]:
+        """If the recognizer fails, the words that it gave before are returned, and the next call fails."""
+        results: list[Result] = []
+        try:
+            await self._give_queue(results)
+        except RecognizerError as error:
+            if not any(result.final and result.text for result in results):
+                raise
+            self._failure = error
+        finals = [result for result in results if result.final and (result.text or result.warnings or result.withheld)]
+        return finals + [result for result in results[-1:] if not result.final]
+
+    async def _give_queue(self, results: list[Result]) -> None:
         """The first utterance is heard as it comes, and gives any partial results. The others wait for its end."""
-        queue, results = self._utterances.queue, list[Result]()
+        queue = self._utterances.queue
         while queue:
             utterance = queue[0]
             if parts := utterance.take():
@@ -94,11 +126,9 @@ class TalkersSession:
                 results.append(await self._finish())
             elif self._latest is not None:
                 results += await self._give(utterance, silence_after(self._latest, _GAP_FRAMES, self._hop))
-        finals = [result for result in results if result.final and (result.text or result.warnings or result.withheld)]
-        return finals + [result for result in results[-1:] if not result.final]
 
     async def _give(self, utterance: Utterance, frames: Frames) -> list[Result]:
-        self._succession.add(utterance, len(frames))
+        self._succession.add(utterance, duration_of(frames, self._config))
         return [self._of_several(result) for result in await self._session.accept(frames)]
 
     async def _finish(self) -> Result:

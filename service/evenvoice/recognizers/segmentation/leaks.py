@@ -4,6 +4,8 @@ A real call's track often has a trace of the other side, from a line echo or a h
 In a mix the louder original masks it. Heard alone, it would be written down a second time.
 """
 
+from collections import Counter
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,7 +13,8 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.stream.frames import LIKELY, Frames
 
 _FAINT_DB = 22.0  # Under the peaks of the talker's own speech. Their vowels are all louder than this.
-_UNEVEN_DB = 6.0  # Their peaks count as at most this much under the loudest talker's, since they may be a leak's.
+_UNEVEN_DB = 6.0  # Their peaks count as at most this much under the loudest talker's, since they may be a leak's,
+_OWN_FRAMES = 50  # until they have spoken for so long with nobody else.
 _FALL_DB = 0.02  # Of a peak, in each frame of speech that is not faint.
 _ECHO_FRAMES = 60  # By which a leak can follow its source.
 
@@ -29,6 +32,7 @@ class Leaks:
     def __init__(self, hop: int) -> None:
         self._hop = hop
         self._peaks_db: dict[str, float] = {}
+        self._alone: Counter[str] = Counter()  # Frames of speech.
         self._spoken: dict[str, NDArray[np.intp]] = {}  # The positions of each talker's latest speech.
 
     def note(self, speaker: str, first: int, frames: Frames) -> None:
@@ -46,10 +50,13 @@ class Leaks:
 
     def judge(self, speaker: str, first: int, frames: Frames) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Which frames are faint, and which of those come with another's speech. Alone, a faint voice is no leak."""
-        peak_db = max(self._peaks_db[speaker], max(self._peaks_db.values()) - _UNEVEN_DB)
-        is_faint = _levels_db(frames, self._hop) < peak_db - _FAINT_DB
         positions, is_beside = first + np.arange(len(frames)), np.zeros(len(frames), bool)
         for other, spoken in self._spoken.items():
             if other != speaker:
                 is_beside |= np.searchsorted(spoken, positions + 1) > np.searchsorted(spoken, positions - _ECHO_FRAMES)
+        self._alone[speaker] += int(np.count_nonzero((frames.speech > LIKELY) & ~is_beside))
+        peak_db = self._peaks_db[speaker]
+        if self._alone[speaker] < _OWN_FRAMES:
+            peak_db = max(peak_db, max(self._peaks_db.values()) - _UNEVEN_DB)
+        is_faint = _levels_db(frames, self._hop) < peak_db - _FAINT_DB
         return is_faint, is_faint & is_beside

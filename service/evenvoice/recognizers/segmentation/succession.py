@@ -4,7 +4,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from operator import itemgetter
 
 import numpy as np
@@ -29,18 +29,27 @@ def _middle(item: Timed) -> Seconds:
     return float(item["start"] + item["end"]) / 2
 
 
+def _words_of_each(segments: Sequence[Timed], words: Sequence[Timed]) -> list[Sequence[Timed]]:
+    """Each word goes to one segment: by counting, if the texts have as many, and otherwise by its time."""
+    cuts = list(accumulate(len(segment["text"].split()) for segment in segments))
+    if cuts[-1] != len(words):
+        middles = list(map(_middle, words))
+        cuts = [bisect_right(middles, (a["end"] + b["start"]) / 2) for a, b in pairwise(segments)] + [len(words)]
+    return [words[first:end] for first, end in pairwise([0, *cuts])]
+
+
 class Succession:
     def __init__(self) -> None:
-        self.frames = 0  # That the recognizer has been given.
+        self._clock: Seconds = 0  # The recognizer's.
         self._utterances: list[Utterance] = []
-        self._starts: list[Seconds] = []  # On the recognizer's clock.
+        self._starts: list[Seconds] = []  # On that clock.
 
-    def add(self, utterance: Utterance, frames: int) -> None:
-        """Note that so many more frames are given, of that utterance or of the pause after it."""
+    def add(self, utterance: Utterance, seconds: Seconds) -> None:
+        """Note that so much more is given, of that utterance or of the pause after it."""
         if utterance not in self._utterances[-1:]:
             self._utterances.append(utterance)
-            self._starts.append(self.frames * FRAME_SHIFT)
-        self.frames += frames
+            self._starts.append(self._clock)
+        self._clock += seconds
 
     def clear(self) -> None:
         """All of them have been answered."""
@@ -54,7 +63,8 @@ class Succession:
         words = [self._moved(word, self._index(word)) for word in result.words]
         if result.segments or result.words:
             whole = result.segments or [segment_of(result.text, result.words, range(0))]
-            segments = [part for segment in whole for part in self._parts(segment, result.words)]
+            pairs = zip(whole, _words_of_each(whole, result.words), strict=True)
+            segments = [part for segment, own in pairs for part in self._parts(segment, own)]
         elif len(self._utterances) == 1:
             segments = [
                 segment_of(result.text, (), self._utterances[0].spoken) | {"speaker": self._utterances[0].speaker}
@@ -74,7 +84,6 @@ class Succession:
 
     def _parts(self, segment: Timed, words: Sequence[Timed]) -> Iterator[Timed]:
         """A segment is cut where its words pass into another utterance. Its own text has the better punctuation."""
-        words = [word for word in words if segment["start"] <= _middle(word) <= segment["end"]]
         groups = [(index, list(group)) for index, group in groupby(words, self._index)]
         if not groups:
             yield from self._estimated_parts(segment)

@@ -8,7 +8,7 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import LIKELY, Frames, Turn
 from evenvoice.engine.stream.talkers import TALKER_DELAY
-from evenvoice.presets import FRAME_SHIFT
+from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.segmentation.activity import Activity
 from evenvoice.recognizers.segmentation.endpoints import LEAD_IN_FRAMES, Endpointer
 from evenvoice.recognizers.segmentation.leaks import Leaks
@@ -194,9 +194,9 @@ class Utterances:
             self._continued[part.speaker] = first + len(part.frames)
         return first
 
-    def close(self) -> None:
-        """The processor has been flushed."""
-        self._origin = self._frames
+    def close(self, clock: Seconds) -> None:
+        """The processor has been flushed, at that time of the session's."""
+        self._origin = self._frames = round(clock / FRAME_SHIFT)
         for voice in self._voices.values():
             voice.close(self._frames)
 

@@ -15,7 +15,7 @@ from evenvoice.engine.front.samples import to_pcm
 from evenvoice.engine.stream.frames import LIKELY, Frames, has_echo_reading
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import RecognitionOptions, Result, Session, labelled_segments, shifted
+from evenvoice.recognizers.base import RecognitionOptions, Result, Session, duration_of, labelled_segments, shifted
 from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import StreamQuery, public_fields, validated
@@ -55,6 +55,7 @@ class _Stream:
         self._partial, self._focused = "", config.focus == "near"
         self._dropped: list[list[int]] = []  # Runs of frames, as [first, end], that no status has told of yet.
         self._news = News()
+        self._clock = self._flushed_at = 0.0  # The recognizer's seconds.
         self._latest: Frames | None = None
         self._frames = self._utterance_start = self._next_status = self._next_checkpoint = 0
 
@@ -121,6 +122,7 @@ class _Stream:
     async def _deliver(self, frames: Frames) -> None:
         self._frames += len(frames)
         if self._session is not None:
+            self._clock += duration_of(frames, self._input.config)
             for result in await self._session.accept(frames):
                 await self._send_result(result, unsure=len(frames))
         for message in self._messages(frames):
@@ -172,14 +174,13 @@ class _Stream:
     async def _send_result(self, result: Result, unsure: int = 0) -> None:
         """The latest `unsure` frames may hold the next utterance's start, so they do not count as answered."""
         if result.final:
-            answered = (self._frames - unsure) * FRAME_SHIFT
+            answered = (self._frames - unsure - self._utterance_start) * FRAME_SHIFT
             if result.talkers > 1 and result.answered is not None and unsure:  # Another's utterance may be waiting.
-                answered = min(answered, result.answered)
-            start = self._utterance_start * FRAME_SHIFT
+                answered = min(answered, result.answered - self._flushed_at)
             fields = logs.note_result(result)
             if segments := labelled_segments(result):
-                fields["segments"] = shifted(segments, -start)
-            await self._send("final", text=result.text, answered=round(answered - start, 2), **fields)
+                fields["segments"] = shifted(segments, -self._flushed_at)
+            await self._send("final", text=result.text, answered=round(max(answered, 0), 2), **fields)
         elif result.text != self._partial:
             await self._send("partial", text=result.text)
         self._partial = "" if result.final else result.text
@@ -191,4 +192,5 @@ class _Stream:
             await self._connection.send(self._status(self._latest))
         if self._session is not None:
             await self._send_result(await self._session.end_utterance())
+        self._flushed_at = self._clock
         self._utterance_start = self._frames
