@@ -101,7 +101,7 @@ def owners(channels, tracks, rounds):
         yield sentence.talker, int(np.argmax(scores)), *sorted([*scores, 0])[:-3:-1]
 
 
-@pytest.mark.parametrize("cast", [6, 7, 8])
+@pytest.mark.parametrize("cast", [0, 7, 8])
 @pytest.mark.parametrize("name", ["two at an array", "two lapel microphones", "a laptop and its loudspeaker", "a call"])
 @pytest.mark.filterwarnings("ignore:The microphone also hears")
 def test_each_of_two_who_overlap_keeps_one_channel_live(corpora, name, cast):
@@ -110,6 +110,13 @@ def test_each_of_two_who_overlap_keeps_one_channel_live(corpora, name, cast):
     found, mixed = (np.array(list(owners(each, tracks, rounds))) for each in (channels, x.mean(1, keepdims=True)))
     assert len(channels) == len(x) and sorted(set(map(tuple, found[:, :2]))) in ([(0, 0), (1, 1)], [(0, 1), (1, 0)])
     assert found[:, 2].mean() > mixed[:, 2].mean() + 0.1 and (found[:, 3] < 0.5).all()
+
+
+def test_a_calls_tracks_are_seldom_taken_to_have_crosstalk(corpora):
+    """Two who begin together after a pause can pass for it, for some seconds."""
+    calls = (meetings.call(cast).samples[: 12 * RATE].clip(-1, 1) for cast in range(10))
+    later = slice(8 * RATE, None)  # Both have spoken by then.
+    assert sum(np.allclose(split(x)[later], x[later], atol=1e-6) for x in calls) >= 9
 
 
 def test_four_talkers_are_found(corpora):

@@ -34,6 +34,7 @@ _PLAYING_DB = -45.0  # dBFS. A reference that is steadily louder than this is pl
 _TWIN_AFTER: Seconds = 1.1  # The first moments of an echo have no gaps yet.
 _PROVEN_FOR: Seconds = 120  # A reference that has shown itself to be one must sound like a microphone for this long.
 _TURN: Seconds = 120  # Two channels that have each led the other within this time are two people's microphones.
+_CROSSTALK_COVARIATION = (0.25, 0.6)  # Where it is expected, and elsewhere. A call's sides have about 0.
 _CLIPPED = 0.03  # A channel is clipped with this share of its samples near its peak, over twice another's share.
 _CLIPPED_FOR: Seconds = 10  # It is held to be for this much longer, since it does not clip in a pause.
 _JUNK_RISE_DB = 15.0  # A channel whose steady noise has risen by this much since it spoke has lost its talker.
@@ -61,6 +62,8 @@ class Beliefs:
         self.lags = np.zeros((channels, channels))
         self.signs = np.ones((channels, channels))
         self.has_been_nearer = np.zeros((channels, channels), bool)  # To some talker, of two spaced microphones.
+        self.has_crosstalk = np.zeros((channels, channels), bool)
+        self._covariation = np.zeros((channels, channels))
         self._spoke_at = np.zeros(channels)
         self.background_db = np.zeros(channels)  # What a channel with no speech would add to a mix.
         self._risen_at = np.full(channels, np.inf)
@@ -127,6 +130,7 @@ class Beliefs:
         self.relations = np.where(has_led & has_led.T, Relation.SPACED, voted)
         self.has_been_nearer |= (seen == Relation.SPACED) & (evidence.lags > 0)
         self._note_clipping(evidence)
+        self._note_covariation(evidence.covariation, is_active, ballots)
         self._forget_junk()
         is_newly_linked = (_among(before, Relation.UNKNOWN, Relation.APART) & is_linked(self.relations)).any(axis=1)
         self.own_speech_until[is_newly_linked & (self.own_speech_until < self.clock + CREDIT)] = 0
@@ -188,6 +192,12 @@ class Beliefs:
         is_beside = _among(evidence.relations, Relation.PANNED, Relation.ARRAY, Relation.UNLIKE)
         clips_more = evidence.clipping[:, None] > 2 * evidence.clipping + _CLIPPED
         self.clipped_until[(is_beside & clips_more).any(axis=1)] = self.clock + _CLIPPED_FOR
+
+    def _note_covariation(self, covariation: Floats, is_active: Floats, ballots: int) -> None:
+        share = (1 - (1 - _USUAL_VOTE) ** ballots) * (is_active | is_active[:, None])
+        self._covariation += share * (covariation - self._covariation)
+        is_expected = self.has_crosstalk | is_linked(self.relations)
+        self.has_crosstalk = self._covariation > np.where(is_expected, *_CROSSTALK_COVARIATION)
 
     def _forget_junk(self) -> None:
         is_junk = (self.levels.floor > self.floor_db + _JUNK_RISE_DB) & (self.levels.range < ACTIVE_DB / 2)

@@ -75,6 +75,7 @@ class Levels(NamedTuple):
 class Evidence(NamedTuple):
     levels: Levels
     clipping: Floats  # The share of each channel's samples that are near its peak.
+    covariation: Floats  # The correlation of two channels' levels, where both are active and neither is far weaker.
     relations: NDArray[Any]  # Of the row's channel to the column's.
     lags: Floats  # Seconds by which the column's channel follows the row's, where they share a sound.
     signs: Floats  # -1 where they are in opposite phase.
@@ -100,14 +101,23 @@ def examine(window: Floats, rate: int, noise_db: Floats) -> Evidence:
     x = window.copy() if rate == RATE else 0.5 * (window[:, ::2] + window[:, 1::2])
     offsets = x.mean(axis=1)
     x -= offsets[:, None]
-    levels = _levels(np.sort(variances(x.reshape(len(x), -1, frame))), offsets)
+    powers = variances(x.reshape(len(x), -1, frame))
+    levels = _levels(np.sort(powers), offsets)
     sizes = np.abs(window[:, ::3])
     near_peak = np.count_nonzero(sizes > _NEAR_PEAK * sizes.max(axis=1, keepdims=True), axis=1)
     clipping = np.maximum(near_peak - _USUALLY_NEAR_PEAK, 0) / sizes.shape[1]
     x[:, : len(_TAPER)] *= _TAPER
     x[:, -len(_TAPER) :] *= _TAPER[::-1]
     size = min(2 << (x.shape[1] - 1).bit_length(), round(WINDOW * RATE))  # Padded, so that a long lag does not wrap.
-    return Evidence(levels, clipping, *_compare(np.fft.rfft(x, size), levels, np.minimum(noise_db, levels.floor)))
+    compared = _compare(np.fft.rfft(x, size), levels, np.minimum(noise_db, levels.floor))
+    return Evidence(levels, clipping, _covariation(powers, levels), *compared)
+
+
+def _covariation(powers: Floats, levels: Levels) -> Floats:
+    """It shows crosstalk that is mostly reverberation, which has no peak in a GCC."""
+    swings = decibels(powers) - levels.log_mean[:, None]
+    swings *= ((levels.range > ACTIVE_DB) / (np.linalg.norm(swings, axis=1) + 1e-9))[:, None]
+    return np.asarray(swings @ swings.T * (np.abs(levels.peak - levels.peak[:, None]) < _CROSSTALK_DB))
 
 
 def _levels(powers: Floats, offsets: Floats) -> Levels:

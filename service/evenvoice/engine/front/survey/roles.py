@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from evenvoice.config import MOST_MICROPHONES, MOST_REFERENCES, UNSTATED
-from evenvoice.engine.front.survey.beliefs import TOGETHER, Beliefs, is_linked
+from evenvoice.engine.front.survey.beliefs import TOGETHER, Beliefs
 from evenvoice.engine.front.survey.evidence import ACROSS_A_ROOM, Relation
 from evenvoice.engine.front.survey.findings import Findings, Plan, Role
 from evenvoice.presets import Seconds
@@ -67,8 +67,8 @@ class _Assignment:
         return Findings(tuple(self._roles), plan, tuple(voiced), () if microphones else self._with_crosstalk(voiced))
 
     def _with_crosstalk(self, tracks: list[Group]) -> Group:
-        firsts, nearer = [group[0] for group in tracks], self._beliefs.has_been_nearer
-        is_shared = is_linked(self._beliefs.relations) | nearer | nearer.T
+        firsts = [group[0] for group in tracks]
+        is_shared = self._beliefs.has_crosstalk
         return tuple(a for a in firsts if any(is_shared[a, b] for b in firsts if b != a))[:MOST_MICROPHONES]
 
     def _with_letter(self, letters: str) -> list[int]:
