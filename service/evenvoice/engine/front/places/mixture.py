@@ -25,6 +25,7 @@ _LEAST_FORM = 0.01  # Only digital silence, which has no direction, gives less.
 class Fit:
     direction: Covariance
     power: Floats = floats(BINS)
+    removed: Floats = floats(BINS)  # The log power that the echo canceller and WPE have taken out.
     weights: Floats = floats(BINS)  # What each bin counts for.
     is_used: Floats = integers(SOURCES)
     likelihoods: Floats = floats(SOURCES, BINS)

@@ -12,7 +12,7 @@ import numpy as np
 
 from evenvoice.config import MOST_MICROPHONES
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.maths import exp
+from evenvoice.engine.compiled.maths import exp, log
 from evenvoice.engine.compiled.records import Floats, allocate, field, floats, record, reserve, scratch, shaped
 from evenvoice.engine.compiled.simd import largest, load, maximum, sqrt, store, store_row, total
 from evenvoice.engine.compiled.stages import Binding, stage
@@ -34,8 +34,9 @@ from evenvoice.engine.front.places.sources import (
     has_turn,
     is_bystander,
     is_talker,
+    is_unwanted,
 )
-from evenvoice.engine.front.spectra import RATE, Spectrum, plus, scaled
+from evenvoice.engine.front.spectra import RATE, Spectrum, plus, power, scaled
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS, SIZE, SPECTRUM
 from evenvoice.presets import PRESETS
@@ -81,6 +82,7 @@ class _Memory:
     hop: int = field(np.int64)
     past: Floats = field(Spectrum, _RING * MOST_MICROPHONES)  # Shaped (frames, microphones).
     weights: Floats = floats(_RING, BINS)  # Of those frames' bins, in a fit.
+    removed: Floats = floats(_RING, BINS)  # As in a fit.
     talking: Floats = floats(_RING)  # The probability of speech in them.
     held_hops: int  # For which speech from no known place will yet keep a turn open.
     judged_weights: Floats = floats(BINS)  # Of the latest frame that has a mask.
@@ -111,9 +113,13 @@ def separate(tables: _Tables, memory: _Memory, learned: Learned, frame: Frame) -
     past = shaped(memory.past, _RING, microphones)
     for m in range(microphones):
         put(past[hop % _RING, m], get(frame.spectra[m]))
+    if frame.references:
+        store_row(memory.removed, hop % _RING, log((power(get(frame.heard)) + 1) / (power(get(frame.spectra[0])) + 1)))
+        store(memory.fit.removed, load(memory.removed, (hop - MASK_LAG) % _RING))
     tracking.begin_hop(learned.sources, microphones)
     if frame.guided:
         _learn(tables, memory, learned, past[(hop - MASK_LAG) % _RING], frame)
+    tracking.find_echo(learned.sources)
     if frame.is_focused:
         frame.has_bystander = bystanders.judge(learned.sources, frame.mask.hears_bystander > 0)
     _mix(tables, memory, learned, past[hop % _RING], frame.spectra[0])
@@ -163,13 +169,13 @@ def _learn(tables: _Tables, memory: _Memory, learned: Learned, spectra: Sequence
 
 @kernel
 def _mix(tables: _Tables, memory: _Memory, learned: Learned, spectra: Sequence[Spectrum], out: Spectrum) -> None:
-    """The talkers' beams, each by its posterior. Only bystanders are interference here, so everyone else is held."""
+    """The talkers' beams, each by its posterior. They null only unwanted places, so everyone else is held."""
     sources, fit, beam, whole = learned.sources, memory.fit, scratch(Spectrum), scratch(SPECTRUM).bins
     store_row(memory.weights, memory.hop % _RING, load(memory.judged_weights))
     memory.places = 0
     for k in range(SOURCES):
         fit.is_used[k] = k == NOISE or sources.each[k].number > 0
-        memory.is_rival[k] = is_bystander(sources.each[k])
+        memory.is_rival[k] = is_unwanted(sources.each[k])
         memory.places += sources.each[k].number > 0
     if memory.places > 1:
         _follow_activities(tables, memory, sources, spectra)
@@ -295,7 +301,7 @@ def _split(memory: _Memory, learned: Learned, spectra: Sequence[Spectrum], frame
     holder, voices = 0 if frame.has_bystander else _holder(memory, sources), 0
     for k in range(SOURCES):
         place = sources.each[k]
-        memory.is_rival[k] = k == holder > 0 or has_turn(place) or is_bystander(place)
+        memory.is_rival[k] = k == holder > 0 or has_turn(place) or is_unwanted(place)
         fit.is_used[k] = k == NOISE or memory.is_rival[k]
         voices += memory.is_rival[k]
     if voices > 1:
