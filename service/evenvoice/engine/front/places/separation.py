@@ -34,7 +34,6 @@ from evenvoice.engine.front.places.sources import (
     has_turn,
     is_bystander,
     is_talker,
-    is_unwanted,
 )
 from evenvoice.engine.front.spectra import RATE, Spectrum, plus, power, scaled
 from evenvoice.engine.spectrum import fine_bands
@@ -119,7 +118,6 @@ def separate(tables: _Tables, memory: _Memory, learned: Learned, frame: Frame) -
     tracking.begin_hop(learned.sources, microphones)
     if frame.guided:
         _learn(tables, memory, learned, past[(hop - MASK_LAG) % _RING], frame)
-    tracking.find_echo(learned.sources)
     if frame.is_focused:
         frame.has_bystander = bystanders.judge(learned.sources, frame.mask.hears_bystander > 0)
     _mix(tables, memory, learned, past[hop % _RING], frame.spectra[0])
@@ -169,13 +167,13 @@ def _learn(tables: _Tables, memory: _Memory, learned: Learned, spectra: Sequence
 
 @kernel
 def _mix(tables: _Tables, memory: _Memory, learned: Learned, spectra: Sequence[Spectrum], out: Spectrum) -> None:
-    """The talkers' beams, each by its posterior. They null only unwanted places, so everyone else is held."""
+    """The talkers' beams, each by its posterior. They null only bystanders, so everyone else is held."""
     sources, fit, beam, whole = learned.sources, memory.fit, scratch(Spectrum), scratch(SPECTRUM).bins
     store_row(memory.weights, memory.hop % _RING, load(memory.judged_weights))
     memory.places = 0
     for k in range(SOURCES):
         fit.is_used[k] = k == NOISE or sources.each[k].number > 0
-        memory.is_rival[k] = is_unwanted(sources.each[k])
+        memory.is_rival[k] = is_bystander(sources.each[k])
         memory.places += sources.each[k].number > 0
     if memory.places > 1:
         _follow_activities(tables, memory, sources, spectra)
@@ -301,7 +299,7 @@ def _split(memory: _Memory, learned: Learned, spectra: Sequence[Spectrum], frame
     holder, voices = 0 if frame.has_bystander else _holder(memory, sources), 0
     for k in range(SOURCES):
         place = sources.each[k]
-        memory.is_rival[k] = k == holder > 0 or has_turn(place) or is_unwanted(place)
+        memory.is_rival[k] = k == holder > 0 or has_turn(place) or is_bystander(place)
         fit.is_used[k] = k == NOISE or memory.is_rival[k]
         voices += memory.is_rival[k]
     if voices > 1:

@@ -63,9 +63,7 @@ class Source:
     silence: int  # Hops since it was.
     faint_silence: int  # The same by any evidence, however much stronger another place's is.
     level: float  # The mean log power of its speech,
-    removed: float  # and the mean log power that the stages before have taken out of its bins,
     level_frames: float  # over so many frames.
-    is_echo: bool  # Whether it is what the echo canceller leaves of the loudspeaker.
     conduct: Conduct
 
 
@@ -85,12 +83,7 @@ class Sources:
 
 @inline
 def is_talker(place: Source) -> bool:
-    return place.number > 0 and not (place.conduct.is_bystander or place.is_echo)
-
-
-@inline
-def is_unwanted(place: Source) -> bool:
-    return place.number > 0 and not is_talker(place)
+    return place.number > 0 and not place.conduct.is_bystander
 
 
 @inline

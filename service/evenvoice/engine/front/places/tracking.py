@@ -40,6 +40,7 @@ _SPEECH_SCALE = 5.0  # So that a usual bin of speech counts about as one frame.
 _SPEECH_EXPONENT = 8.0
 _NOISE_EXPONENT = 300.0
 _LEAST_NOISE = 1e-3  # What any bin counts for.
+_ECHO_REMOVED = 1.5  # In log power, or 6.5 dB. A bin that has lost more holds mostly comfort noise, and counts less.
 _NOISE_KEPT = 0.994  # Of the frames that the noise's sums rest on, in a hop: a memory of 2.7 s.
 _LEAST_NOISE_FRAMES = 10.0  # So many are kept through unbroken speech, or that would take the noise's place.
 
@@ -69,7 +70,6 @@ _DRIFT_GAIN = 0.02  # A newcomer with this gain,
 _DRIFT_DISTANCE = 0.6  # within this cosine distance of whoever speaks, may be that talker, moving.
 _DRIFT_FORGETTING = 1.5  # Of that place's sums at a refresh, for each unit of the newcomer's gain.
 _WALKING_KEPT = 0.2  # Of a walker's sums, when the newcomer has caught up with them.
-_ECHO_REMOVED = 1.5  # In log power, or 6.5 dB.
 _MERGE_HOPS = 16  # Between two comparisons of the place that speaks with the others.
 _PATIENCE = 200  # Hops for which a silent place is kept, for each frame that it has spoken,
 _LONGEST_SILENCE = 56250  # and at most: 15 minutes.
@@ -132,23 +132,10 @@ def forget_places(sources: Sources) -> None:
 
 
 @kernel
-def find_echo(sources: Sources) -> None:
-    """The canceller takes far more out of the loudspeaker's bins than out of a talker's, however loud it plays."""
-    least = np.inf
-    for place in sources.each[FIRST_PLACE:]:
-        if place.number and place.level_frames > _BIRTH_FRAMES and not place.conduct.is_bystander:
-            least = min(least, place.removed)
-    for place in sources.each[FIRST_PLACE:]:
-        place.is_echo = place.removed > least + _ECHO_REMOVED
-
-
-@kernel
 def _learn_noise(sources: Sources, fit: Fit, share: Floats, microphones: int) -> None:
     noise, speech = sources.each[NOISE], load(share)
     weight = exp(_NOISE_EXPONENT * log(maximum(1 - speech * speech, 1e-9))) + _LEAST_NOISE
-    weight *= exp(
-        minimum(_ECHO_REMOVED - load(fit.removed), 0)
-    )  # Where echo is suppressed, only comfort noise is left.
+    weight *= exp(minimum(_ECHO_REMOVED - load(fit.removed), 0))
     frames = load(sources.noise_frames)
     store(sources.noise_frames, maximum(_NOISE_KEPT * frames, minimum(frames, _LEAST_NOISE_FRAMES)) + weight)
     rate = weight / load(sources.noise_frames)
@@ -184,7 +171,6 @@ def _weigh_evidence(sources: Sources, fit: Fit, bins: float, frames: float, micr
             place.level_frames = min(place.level_frames + weight, _LEVEL_FRAMES)
             heard = math.log(total(own * load(fit.power)) / total(own) + 1)
             place.level += weight * (heard - place.level) / place.level_frames
-            place.removed += weight * (total(own * load(fit.removed)) / total(own) - place.removed) / place.level_frames
     per_bin = 1 / (bins + _EVIDENCE_BINS)
     motion.note_speech(sources.motion, gain * per_bin, best_gain * per_bin, frames, sources.novelty > 0)
 
