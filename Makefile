@@ -56,6 +56,7 @@ benchmarks: speed papers
 	$(BIN)/python -m benchmarks.interruptions
 	$(BIN)/python -m benchmarks.turns
 	$(BIN)/python -m benchmarks.activity
+	$(BIN)/python -m benchmarks.endpoints
 	$(BIN)/python -m benchmarks.agents
 	$(BIN)/python -m benchmarks.assistant
 	$(BIN)/python -m benchmarks.service

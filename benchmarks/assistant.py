@@ -4,6 +4,7 @@ The client streams in real time until it is answered, as Home Assistant does whe
 """
 
 import asyncio
+import math
 import time
 
 import numpy as np
@@ -11,6 +12,7 @@ import soundfile
 from wyoming.asr import Transcript
 from wyoming.audio import AudioChunk, AudioStart
 from wyoming.client import AsyncTcpClient
+from wyoming.vad import VoiceStopped
 
 from benchmarks import agents
 from benchmarks.corpora import RATE, Condition, bystanders, positions
@@ -35,16 +37,23 @@ def command(index: int, take: np.ndarray, television_db: float) -> tuple[np.ndar
     return to_int16(x + np.random.default_rng(index).normal(0, 2e-4, len(x))), (_LEAD_IN + end - start) / RATE
 
 
-async def answered_at(port: int, x: np.ndarray) -> float:
+async def _times(client: AsyncTcpClient) -> tuple[float, float]:
+    """Of `voice-stopped`, or else of the transcript; and of the transcript."""
+    stopped = math.inf
+    while not Transcript.is_type((event := await client.read_event()).type):
+        stopped = time.monotonic() if VoiceStopped.is_type(event.type) else stopped
+    return min(stopped, time.monotonic()), time.monotonic()
+
+
+async def answered_at(port: int, x: np.ndarray) -> np.ndarray:
     async with AsyncTcpClient("127.0.0.1", port) as client:
         await client.write_event(AudioStart(RATE, 2, 1).event())
-        began, answer = time.monotonic(), asyncio.create_task(client.read_event())
+        began, answer = time.monotonic(), asyncio.create_task(_times(client))
         for end in range(_CHUNK, len(x), _CHUNK):
             if (await asyncio.wait([answer], timeout=max(began + end / RATE - time.monotonic(), 0)))[0]:
                 break
             await client.write_event(AudioChunk(RATE, 2, 1, x[end - _CHUNK : end].tobytes()).event())
-        assert Transcript.is_type((await answer).type)
-        return time.monotonic() - began
+        return np.subtract(await answer, began)
 
 
 def main() -> None:
@@ -56,10 +65,10 @@ def main() -> None:
     with serving("--wyoming-port", str(port), "--wyoming-endpointing", "--focus", "near"):
         for name, decibels in ("off", -np.inf), ("18 dB under the talker", -18), ("12 dB under the talker", -12):
             commands = (command(index, take, decibels) for index, take in enumerate(takes))
-            waits = np.array([asyncio.run(answered_at(port, x)) - end for x, end in commands])
-            counts = (f"{np.sum(each)} of {len(waits)}" for each in (waits > _IN_TIME, waits < 0))
-            rows.append([name, f"{np.median(waits):.1f}", *counts])
-    header = ["the television is", "median wait, s", f"over {_IN_TIME:g} s", "answered before the last word"]
+            ends, answers = np.array([asyncio.run(answered_at(port, x)) - end for x, end in commands]).T
+            counts = (f"{np.sum(each)} of {len(ends)}" for each in (ends > _IN_TIME, ends < 0))
+            rows.append([name, f"{np.median(ends):.1f}", *counts, f"{np.median(answers):.1f}"])
+    header = ["the television is", "turn ends, median s", f"over {_IN_TIME:g} s", "too early", "transcript, median s"]
     publish("results.md", "assistant", table(header, rows))
 
 

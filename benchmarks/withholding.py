@@ -24,6 +24,7 @@ from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.recognizers.base import RecognitionOptions, Result
 from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.transcriber import Transcriber
 
 SPOKEN = {"rumble": 110, "song": 50, "whispers": 50, "single words": 250, "a second party, 25 dB quieter": 50}
 """How many are made of each kind."""
@@ -129,9 +130,12 @@ async def _requests(x: np.ndarray, whole: bool) -> list[Request]:
     def note(results: list[Result], now: int) -> None:
         requests.extend(Request(sent.pop(0), round(w["start"] * RATE), now) for r in results for w in r.words)
 
-    session = utterances.session(transcribe, RecognizerSettings(), RATE, RecognitionOptions(whole=whole))
+    config, options = Config(audio=True), RecognitionOptions(whole=whole)
+    session = Transcriber(
+        utterances.PieceSession(transcribe, RecognizerSettings(), RATE, options), None, config, options
+    )
     messages = np.split(x, range(_MESSAGE, len(x), _MESSAGE))
-    for n, frames in enumerate(stream_utterance(Processor(Config(audio=True)), messages, whole), 1):
+    for n, frames in enumerate(stream_utterance(Processor(config), messages, whole), 1):
         note(await session.accept(frames), min(n * _MESSAGE, len(x)))
     note([await session.end_utterance()], len(x))
     return requests

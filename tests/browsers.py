@@ -16,7 +16,7 @@ addEventListener("unhandledrejection", (event) => faults.push(String(event.reaso
 
 
 @contextmanager
-def _chromium(downloads, speech_file):
+def chromium(downloads, speech_file):
     options = webdriver.ChromeOptions()
     options.binary_location = program("chromium")
     flags = ["headless", *(f"disable-{name}" for name in _QUIET), *["no-sandbox"] * (os.geteuid() == 0)]
@@ -48,7 +48,7 @@ def _firefox(downloads, _):
         yield driver
 
 
-BROWSERS = {"chromium": _chromium, "firefox": _firefox}
+BROWSERS = {"chromium": chromium, "firefox": _firefox}
 
 
 class Page:

@@ -1,6 +1,7 @@
 """The real clients of OpenAI's API and of Wyoming, and the conversation of Vosk's."""
 
 import asyncio
+import base64
 import json
 
 import openai
@@ -23,6 +24,14 @@ def with_wyoming(folder, *flags, **options):
 def sdk(server, key="none"):
     http = openai.DefaultHttpxClient(trust_env=False)
     return openai.OpenAI(base_url=f"{server.url}/v1", api_key=key, max_retries=0, http_client=http)
+
+
+def append(data):
+    return {"type": "input_audio_buffer.append", "audio": base64.b64encode(data).decode()}
+
+
+def update(**input):
+    return {"type": "session.update", "session": {"type": "transcription", "audio": {"input": input}}}
 
 
 def utterance(samples, rate=16000, **request):

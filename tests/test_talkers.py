@@ -16,12 +16,12 @@ from evenvoice import Config, Frames, Processor
 from evenvoice.errors import RecognizerError
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice.evaluation.talkers import labelled_errors
-from evenvoice.recognizers.base import RecognitionOptions, Result, joined
-from evenvoice.recognizers.focused import open_session
+from evenvoice.recognizers.base import RECORDING_RULES, RecognitionOptions, Result, joined
 from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.segmentation.succession import Succession
 from evenvoice.recognizers.segmentation.turns import Utterance, Utterances
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.transcriber import open_transcriber
 from in_process import run
 from support import SAMPLE, Server, converse, decibels, encoded, pieces, process, whisper_server
 
@@ -110,7 +110,7 @@ class Listener:
         self.sent, self._times, self._numbers = [], times, count(1)
 
     async def open(self, config, options):
-        return utterances.session(self._transcribe, RecognizerSettings(), config.output_rate, options)
+        return utterances.PieceSession(self._transcribe, RecognizerSettings(), config.output_rate, options)
 
     async def _transcribe(self, samples, rate, options):
         self.sent.append(samples)
@@ -128,7 +128,7 @@ def heard(x, size, split=True, whole=True, times="words", speakers=True):
     options = RecognitionOptions(whole=whole, speakers=speakers)
 
     async def listen():
-        session, processor = await open_session(listener, config, options), Processor(config)
+        session, processor = await open_transcriber(listener, config, options), Processor(config)
         results = []
         for end in range(size, len(x) + size, size):
             results += [(each, end / RATE) for each in await session.accept(processor.push(x[end - size : end]))]
@@ -165,7 +165,8 @@ def test_a_faint_trace_of_the_other_side_is_not_sent_but_a_faint_voice_is(call):
     x = call.copy()
     x[12 * RATE : 15 * RATE, 1] += call[3 * RATE : 6 * RATE, 1][::-1] // 30
     x[17 * RATE : 19 * RATE, 1] += call[3 * RATE : 5 * RATE, 1] // 15
-    config, queued = Config(audio=True, split=True), Utterances(RATE)
+    config = Config(audio=True, split=True)
+    queued = Utterances(config, RECORDING_RULES)
     queued.add(Processor(config).process(x))
     assert [(each.speaker, round(each.spoken.start / 100)) for each in queued.queue] == [
         ("A", 1),
@@ -195,7 +196,7 @@ def live(listener, blocks):
     config, results = Config(audio=True, split=True), []
 
     async def listen():
-        session, processor = await open_session(listener, config, RecognitionOptions()), Processor(config)
+        session, processor = await open_transcriber(listener, config, RecognitionOptions()), Processor(config)
         for block in blocks:
             results.extend(await session.accept(processor.flush() if block is None else processor.push(block)))
             if block is None:
@@ -214,9 +215,9 @@ def test_after_many_flushes_no_word_is_lost_and_the_times_are_the_audios(call):
 
 def test_sound_that_is_never_answered_is_not_held_for_ever(rng):
     x = rng.normal(0, 3, (2 * RATE, 2))
-    x[8000:8320] *= 1000
+    x[8000:8032] *= 1000
     results, session = live(Listener("words"), [x.astype(np.int16)] * 150)
-    assert not results and 0 < len(session._utterances.queue) < 50
+    assert not results and 0 < len(session._session._utterances.queue) < 50
 
 
 def test_words_that_were_recognized_before_a_failure_are_given(call):
@@ -236,7 +237,7 @@ def test_a_very_quiet_side_is_heard_under_the_other_once_it_has_spoken_alone(cal
     x = call.copy()
     x[8 * RATE : 11 * RATE, 1] += call[3 * RATE : 6 * RATE, 1] // 40
     x[12 * RATE + 8000 : 14 * RATE, 1] += call[3 * RATE : 4 * RATE + 8000, 1] // 40
-    queued = Utterances(RATE)
+    queued = Utterances(Config(audio=True), RECORDING_RULES)
     queued.add(Processor(Config(audio=True, split=True)).process(x[15 * RATE // 2 :] * np.int16(2)))
     assert max(each.spoken.stop for each in queued.queue if each.speaker == queued.queue[0].speaker) > 620
 

@@ -55,6 +55,8 @@ class AsyncStream:
     ) -> None:
         if encoding not in ("s16le", "f32le"):
             raise ClientError(f"encoding cannot be {encoding!r}. Choose s16le or f32le.")
+        if settings.get("output_encoding") not in (None, "s16le"):
+            raise ClientError("A stream's audio comes as int16. Leave output_encoding out.")
         if channels is None:
             layout = settings.get("layout") or "auto"
             channels = 1 if layout.lower() == "auto" else len(layout)

@@ -19,10 +19,10 @@ from evenvoice.engine.stream.processor import Processor, flush_quietly, push_qui
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.stream import StreamDecoder
-from evenvoice.recognizers.base import RecognitionOptions, Result, Session
+from evenvoice.recognizers.base import RecognitionOptions, Result
 from evenvoice.recognizers.choice import recognizer_for
-from evenvoice.recognizers.focused import open_session
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.transcriber import Transcriber, open_transcriber
 from evenvoice.server.schemas import AudioQuery, validated
 from evenvoice_client.aio import Output
 from evenvoice_client.events import Audio, ClientError, Event, Features, Status, Words
@@ -46,7 +46,7 @@ class LocalStream:
         self._output, self.state = output, state
         self._events: queue.SimpleQueue[Event | ClientError | None] = queue.SimpleQueue()
         self._held, self._working = ExitStack(), threading.Lock()
-        self._session: Session | None = None
+        self._session: Transcriber | None = None
         with _as_client_errors():
             self._query = validated(AudioQuery, {name: value for name, value in settings.items() if value is not None})
 
@@ -65,7 +65,7 @@ class LocalStream:
             if self._output == "text":
                 self._wait = held.enter_context(asyncio.Runner()).run
                 held.callback(lambda: self._wait(recognizer.close()))
-                self._session = session = self._wait(open_session(recognizer, config, RecognitionOptions()))
+                self._session = session = self._wait(open_transcriber(recognizer, config, RecognitionOptions()))
                 held.callback(lambda: self._wait(session.close()))
             self._held = held.pop_all()
         self.ready = {"dim": config.dim, "output_rate": config.output_rate}

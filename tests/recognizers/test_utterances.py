@@ -13,6 +13,7 @@ from evenvoice.recognizers.base import RecognitionOptions, Result, joined
 from evenvoice.recognizers.languages import join_texts
 from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.transcriber import Transcriber
 
 RATE = 16000
 
@@ -24,12 +25,9 @@ def run(x, whole=False, message=1600, doubt=None, gain=1, **settings):
         return Result("-", final=True, words=[{"word": "-", "start": 0, "end": len(samples) / RATE}])
 
     async def stream():
-        session, results, done = (
-            utterances.session(transcribe, RecognizerSettings(**settings), RATE, RecognitionOptions(whole)),
-            [],
-            0,
-        )
-        processor = Processor(Config(audio=True, target="neural"))
+        config, options, results, done = Config(audio=True), RecognitionOptions(whole), [], 0
+        pieces = utterances.PieceSession(transcribe, RecognizerSettings(**settings), RATE, options)
+        session, processor = Transcriber(pieces, None, config, options), Processor(config)
         for frames in stream_utterance(processor, np.split(x, range(message, len(x), message)), whole):
             believed = doubt is None or done + np.arange(len(frames)) < 100 * doubt
             audio = frames.audio * np.float32(1 if np.all(believed) else gain)

@@ -1,15 +1,10 @@
 """OpenAI's API both ways, with an upstream that notes what it is sent and misbehaves when told to."""
 
 import asyncio
-import io
 import json
 import re
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import replace
-from email.parser import BytesParser
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.util import find_spec
 from typing import get_args
 
@@ -17,10 +12,10 @@ import httpx
 import numpy as np
 import openai
 import pytest
-import soundfile
 from openai.types import AudioModel
 from wyoming.info import Describe
 
+import openai_mock
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice import Config, Frames, Processor
 from evenvoice.engine.front.samples import to_int16
@@ -33,68 +28,21 @@ from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.upstream import refusals
 from evenvoice.recognizers.upstream.openai import OpenAiUpstream
 from in_process import run
+from openai_mock import ANSWER
 from support import SAMPLE, Server, converse, encoded, eventually, free_port, lacking, pieces, process
 
 KEY = "sk-the-operators"
-ANSWER = {
-    "text": " Hi <b> --> you.",
-    "language": "english",
-    "usage": {"type": "duration", "seconds": 4},
-    "segments": [{"start": 0.5, "end": 99, "text": " Hi <b> -->\n\nyou.", "avg_logprob": -0.25}],
-    "words": [{"word": "Hi", "start": 0.5, "end": 0.75}],
-}
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.reply(200, {"data": self.server.models})
-
-    def do_POST(self):
-        body = self.rfile.read(int(self.headers["Content-Length"]))
-        call = {"path": self.path, "key": self.headers["Authorization"]}
-        self.server.sizes.append(len(body))
-        for part in (
-            BytesParser().parsebytes(f"Content-Type: {self.headers['Content-Type']}\n\n".encode() + body).get_payload()
-        ):
-            name, data = part.get_param("name", header="Content-Disposition"), part.get_payload(decode=True)
-            if name == "file":
-                call[name] = soundfile.read(io.BytesIO(data), dtype="int16")[0]
-                self.server.formats.append(data[:4])
-            else:
-                call.setdefault(name, []).append(data.decode())
-        self.server.calls.append(call)
-        if answer := self.server.behave(call):
-            self.reply(*answer)
-
-    def reply(self, status, body, headers=()):
-        data = body if isinstance(body, bytes) else json.dumps(body).encode()
-        with suppress(OSError):
-            self.send_response(status)
-            self.send_header("Content-Length", len(data))
-            for header in headers:
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(data)
-
-    def log_message(self, *_):
-        pass
 
 
 @pytest.fixture(scope="module")
 def mock():
-    ThreadingHTTPServer.request_queue_size = 64
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as running:
-        running.models = []
-        running.url = f"http://127.0.0.1:{running.server_port}/v1"
-        threading.Thread(target=running.serve_forever, daemon=True).start()
+    with openai_mock.running() as running:
         yield running
-        running.shutdown()
 
 
 @pytest.fixture(autouse=True)
 def _afresh(mock):
-    mock.calls, mock.behave, mock.go = [], lambda call: (200, ANSWER), threading.Event()
-    mock.sizes, mock.formats, mock.models = [], [], [{"id": "org/large"}]
+    openai_mock.reset(mock)
     yield
     mock.go.set()
 
@@ -569,7 +517,7 @@ def test_a_whisper_server_stands_in_for_any_of_openais_models(mock, speech, name
     native = {"model": [name], "languages[]": ["de"], "keywords[]": ["Ada", "Ben"], "include[]": ["logprobs"]}
     request = speech[:8000], RecognitionOptions(native={"openai": native})
     assert all(result.text for result in heard_by(mock, request, request, upstream_model=operators))
-    assert [call["model"] for call in mock.calls].count([name]) == 1
+    assert [call["model"] for call in mock.calls].count([name]) == (name in get_args(AudioModel))
     for call in mock.calls[-2:]:
         assert (call["model"], call["language"], call["prompt"]) == ([served], ["de"], ["Ada, Ben"])
 

@@ -1,5 +1,7 @@
 """Each protocol's client, through evenvoice, to each real recognizer."""
 
+import asyncio
+import base64
 import json
 import re
 from contextlib import ExitStack
@@ -15,7 +17,7 @@ from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
 from in_process import run
-from support import Server, encoded, whisper_server
+from support import Server, encoded, pieces, whisper_server
 
 
 @pytest.fixture(scope="module", params=["openai", "wyoming", "pocketsphinx"])
@@ -85,6 +87,102 @@ def test_a_vosk_client_gets_each_utterance_and_nothing_for_noise(front, said):
     replies = ask_vosk(front, np.concatenate([samples, hiss(4), samples, hiss(3)]))
     first, second = (reply["text"] for reply in replies)
     assert near(text, first, 0.5) and near(text, second)  # The first is heard cold.
+
+
+@pytest.fixture(scope="module")
+def twice(said):
+    """At 24 kHz."""
+    return soxr.resample(np.concatenate([hiss(1), said[1], hiss(2), said[1], hiss(2)]), 16000, 24000)
+
+
+def test_the_sdks_realtime_client(front, said, twice):
+    texts = []
+    with sdk(front).realtime.connect(
+        extra_query={"intent": "transcription"}, websocket_connection_options={"proxy": None}
+    ) as socket:
+        heard = {"transcription": {"model": "gpt-4o-transcribe", "language": "en"}}
+        socket.session.update(session={"type": "transcription", "audio": {"input": heard}})
+        socket.input_audio_buffer.append(audio=base64.b64encode(twice.tobytes()).decode())
+        socket.input_audio_buffer.commit()
+        socket.input_audio_buffer.clear()
+        committed, is_cleared = 0, False
+        for event in socket:
+            assert not event.type.endswith(("error", "failed")), event
+            committed += event.type == "input_audio_buffer.committed"
+            is_cleared |= event.type == "input_audio_buffer.cleared"
+            texts += [event.transcript] if event.type.endswith("completed") else []
+            if is_cleared and len(texts) == committed:
+                break
+    assert near(f"{said[0]} {said[0]}", " ".join(texts), 0.45) and len(texts) >= 3 and not texts[-1]
+
+
+@pytest.mark.parametrize("model", ["gpt-4o-mini-transcribe", "gpt-live-transcribe"])
+def test_livekits_plugin(front, said, twice, model):
+    """With the second model, LiveKit's own detector commits. Its second stream takes the first one's socket."""
+    from livekit import rtc
+    from livekit.agents.stt import SpeechEventType
+    from livekit.agents.utils import http_context
+    from livekit.plugins import openai as plugin
+
+    async def one_stream(stt):
+        async def speak():
+            for data in pieces(twice[: len(twice) // 2 + 24000].tobytes(), 4800):
+                stream.push_frame(rtc.AudioFrame(data, 24000, 1, len(data) // 2))
+                await asyncio.sleep(0.02)
+
+        kinds, texts = set(), []
+        async with stt.stream() as stream, asyncio.timeout(90):
+            speaking = asyncio.create_task(speak())
+            async for event in stream:
+                kinds.add(event.type)
+                texts += [event.alternatives[0].text] if event.type == SpeechEventType.FINAL_TRANSCRIPT else []
+                if len(" ".join(texts).split()) >= 0.8 * len(said[0].split()):
+                    break
+            await speaking
+        assert {SpeechEventType.START_OF_SPEECH, SpeechEventType.END_OF_SPEECH} <= kinds
+        return " ".join(texts)
+
+    async def talk():
+        async with http_context.open():
+            stt = plugin.STT(model=model, use_realtime=True, base_url=f"{front.url}/v1", api_key="none")
+            try:
+                return [await one_stream(stt), await one_stream(stt)]
+            finally:
+                await stt.aclose()
+
+    assert all(near(said[0], text, 0.5) for text in asyncio.run(talk()))
+
+
+@pytest.mark.parametrize("commits", [True, False], ids=["its own detector", "server_vad"])
+def test_pipecats_realtime_service(front, said, twice, commits):
+    from pipecat.frames.frames import ErrorFrame, InputAudioRawFrame, TranscriptionFrame, VADUserStoppedSpeakingFrame
+    from pipecat.services.openai.stt import OpenAIRealtimeSTTService
+    from pipecat.tests.utils import run_test
+
+    texts, errors = [], []
+
+    class Service(OpenAIRealtimeSTTService):
+        """It only listens in, and keeps the pipeline up until the words have come."""
+
+        async def push_frame(self, frame, *direction):
+            texts.extend([frame.text] if isinstance(frame, TranscriptionFrame) else [])
+            errors.extend([frame] if isinstance(frame, ErrorFrame) else [])
+            await super().push_frame(frame, *direction)
+
+        async def stop(self, frame):
+            async with asyncio.timeout(90):
+                while not errors and len(" ".join(texts).split()) < 1.7 * len(said[0].split()):
+                    await asyncio.sleep(0.05)
+            await super().stop(frame)
+
+    frames = []
+    for half in np.array_split(soxr.resample(twice, 24000, 16000), 2):
+        frames += [InputAudioRawFrame(data, 16000, 1) for data in pieces(half.tobytes(), 640)]
+        frames += [VADUserStoppedSpeakingFrame()] * commits
+    detection = {} if commits else {"turn_detection": {"type": "server_vad"}}
+    service = Service(base_url=f"{front.ws_url}/v1/realtime", api_key="none", **detection)
+    asyncio.run(run_test(service, frames_to_send=frames))
+    assert not errors and near(f"{said[0]} {said[0]}", " ".join(texts), 0.45)
 
 
 def test_a_wyoming_server_that_answers_at_the_first_pause_is_sent_the_rest(sentences, tmp_path):

@@ -15,7 +15,7 @@ import soxr
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.server import serve
 
-from clients import EOF, ask_vosk, in_turns
+from clients import EOF, append, ask_vosk, in_turns, update
 from evenvoice.engine.front.samples import to_pcm
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice.io.corpora.listing import list_utterances
@@ -76,6 +76,20 @@ def test_a_pause_ends_an_utterance_with_no_flush(either, speech):
     with Stream(either.url, sample_rate=16000, output="text") as stream:
         stream.send(np.concatenate([speech, pause]))
         assert right(next(event.text for event in stream if isinstance(event, Words) and event.final))
+
+
+def test_realtime_has_a_delta_for_each_utterance_that_the_recognizer_ends_itself(either, speech):
+    audio = append(soxr.resample(np.concatenate([speech, np.tile(speech[:4000], 8)]), 16000, 24000).tobytes())
+    with either.connect("", "/v1/realtime") as socket:
+        for event in update(turn_detection=None), audio:
+            socket.send(json.dumps(event))
+        events = [json.loads(socket.recv(60)) for _ in range(3)]
+        for event in audio, {"type": "input_audio_buffer.commit"}:
+            socket.send(json.dumps(event))
+        while "transcript" not in events[-1]:
+            events.append(json.loads(socket.recv(60)))
+    assert "front end" in events[2]["delta"] and events[-1]["transcript"].count("front end one two three") == 2
+    assert "".join(event.get("delta", "") for event in events) == events[-1]["transcript"]
 
 
 def vosk(server, **options):
@@ -155,7 +169,7 @@ def test_a_phrases_words_come_in_any_order_and_unk_takes_the_rest(server, corpor
 def test_a_socket_at_a_wrong_path_and_a_refused_origin_are_told_what_to_do(sphinx):
     lost = converse(sphinx, [b"audio"], "", end=False, path="/")
     assert "/vosk" in lost.reason and "/vosk" in lost.messages[0]["error"]
-    for path in ("/v1/realtime", "/vosk/", "/ws", "/page/main.js"):
+    for path in ("/realtime", "/vosk/", "/ws", "/page/main.js"):
         with pytest.raises(InvalidStatus) as refused:
             sphinx.connect("", path).__enter__()
         said = json.loads(refused.value.response.body)["error"]

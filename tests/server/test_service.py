@@ -10,13 +10,16 @@ import kaldiio
 import numpy as np
 import psutil
 import pytest
+import scipy.signal
+import soundfile
 import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.front.samples import to_pcm
-from support import SAMPLE, Server, command, converse, encoded, eventually, pieces, process, program, tone
+from evenvoice.io.audio import pcm
+from support import SAMPLE, Server, command, converse, decibels, encoded, eventually, pieces, process, program, tone
 
 
 @pytest.mark.parametrize(
@@ -68,6 +71,50 @@ def test_each_encoding(server, speech, encoding, subtype):
     np.testing.assert_array_equal(heard.rows(), process(read_audio(wav)[0]).features)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "subtype", "rate"),
+    [("mulaw", "ULAW", 8000), ("alaw", "ALAW", 8000), ("f32le", "FLOAT", 48000), ("s16le", "PCM_16", 44100)],
+)
+def test_audio_comes_back_in_the_callers_own_rate_and_encoding(server, speech, encoding, subtype, rate):
+    def decoded(data):
+        return soundfile.read(io.BytesIO(data), samplerate=rate, channels=1, format="RAW", subtype=subtype)[0]
+
+    low = scipy.signal.sosfilt(scipy.signal.butter(12, 3000, fs=16000, output="sos"), speech[:48000] / 32768)
+    raw = encoded(soxr.resample(low, 16000, rate), rate, "RAW", subtype=subtype)
+    query = f"sample_rate={rate}&encoding={encoding}&output=audio&output_rate={rate}&output_encoding={encoding}"
+    heard = converse(server, [*pieces(raw, 160), {"type": "flush"}, raw], f"{query}&noise=none")
+    assert (heard.messages[0]["output_rate"], heard.messages[0]["output_encoding"]) == (rate, encoding)
+    assert len(heard.binary) == 2 * len(raw)
+    assert decibels(decoded(heard.binary) - decoded(2 * raw)) < decibels(low) - 30
+
+
+@pytest.mark.parametrize(("coding", "subtype"), [("mulaw", "ULAW"), ("alaw", "ALAW")])
+def test_g711_is_as_near_as_libsndfiles_for_every_sample(coding, subtype):
+    every = np.arange(-32768, 32768).astype(np.int16)
+    errors = [
+        np.abs(
+            soundfile.read(io.BytesIO(data), samplerate=8000, channels=1, format="RAW", subtype=subtype)[0] * 32768
+            - every
+        )
+        for data in (pcm.encoded(every / np.float32(32768), coding), encoded(every, format="RAW", subtype=subtype))
+    ]
+    assert np.all(errors[0] <= errors[1])
+
+
+@pytest.mark.parametrize("output", ["features", "audio", "text"])
+@pytest.mark.parametrize(("silence", "turns"), [("", 2), ("&silence=2", 1)])
+def test_a_stream_tells_when_speech_starts_and_stops(server, speech, output, silence, turns):
+    """Each half has speech from 0.5 s to 2.36 s."""
+    half = np.pad(speech[7200:37000], (8000, 18200))
+    messages = [half.tobytes(), {"type": "flush"}, *pieces(np.tile(half, 2).tobytes(), 640)]
+    heard = converse(server, messages, f"sample_rate=16000&output={output}{silence}")
+    told = [message for message in heard.messages if message["type"].startswith("speech_")]
+    assert [message["type"] for message in told] == ["speech_started", "speech_stopped"] * (1 + turns)
+    wanted = [0.5, 2.36, 4, 5.86, 7.5, 9.36] if turns == 2 else [0.5, 2.36, 4, 9.36]
+    np.testing.assert_allclose([message["time"] for message in told], wanted, atol=0.15)
+    assert len([final for final in heard.of("final") if final["text"]]) == (1 + turns) * (output == "text")
+
+
 def test_a_conversation_and_its_state(server, speech):
     first, second, processor = speech[:48000], speech[48000:], Processor()
     wanted = [processor.process(part).features for part in (first, second)]
@@ -88,6 +135,8 @@ def test_a_conversation_and_its_state(server, speech):
     [
         ("sample_rte=16000", [], 1008, "Did you mean sample_rate"),
         ("sample_rate=16000&model=/etc/passwd", [], 1008, "cannot choose the model"),
+        ("sample_rate=16000&silence=500", [], 1008, "less than or equal to 10"),
+        ("sample_rate=16000&output_encoding=mulaw", [], 1008, "Give output=audio"),
         ("sample_rate=fast", [], 1008, "sample_rate cannot be 'fast'"),
         ("encoding=s16le", [], 1008, "Give sample_rate"),
         ("", [bytes(640)], 1007, "Give sample_rate"),

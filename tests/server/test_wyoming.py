@@ -10,6 +10,7 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 import pytest
+import soundfile
 import soxr
 from wyoming.asr import Transcript
 from wyoming.audio import AudioChunk, AudioStop
@@ -207,9 +208,28 @@ def test_info_says_who_ends_the_turn_and_is_not_logged(front, endpointing):
 def test_it_answers_once_when_the_talker_stops_and_then_takes_another_turn(endpointing, mock, speech, rate, channels):
     said = soxr.resample(np.pad(speech[:32000], (0, 80000)), 16000, rate)
     events = utterance(np.column_stack([said] * channels), rate)
-    answers = ask_wyoming(endpointing, [*events, Ping().event(), *events[:-1]], 3)
-    assert [answer.type for answer in answers] == ["transcript", "pong", "transcript"]
+    answers = ask_wyoming(endpointing, [*events, Ping().event(), *events[:-1]], 7)
+    turn = ["voice-started", "voice-stopped", "transcript"]
+    assert [answer.type for answer in answers] == [*turn, "pong", *turn]
+    assert 300 < answers[0].data["timestamp"] < 700 and 1700 < answers[1].data["timestamp"] < 2200
     assert 2.3 < seconds_sent(mock) / 2 < 3.2
+
+
+@pytest.mark.parametrize(("sensitivity", "wait"), [("aggressive", 0.25), ("default", 0.7), ("relaxed", 1.25), (7, 0.7)])
+def test_the_wait_follows_the_clients_sensitivity(endpointing, mock, speech, sensitivity, wait):
+    said = np.pad(speech[:32000], (0, 80000))
+    _, stopped, _ = ask_wyoming(endpointing, utterance(said, vad_sensitivity=sensitivity), 3)
+    assert seconds_sent(mock) - stopped.data["timestamp"] / 1000 == pytest.approx(wait + 0.09, abs=0.05)
+
+
+def test_the_operator_sets_the_usual_wait_and_an_array_is_still_found(mock, tmp_path):
+    said = np.pad(soundfile.read(SAMPLE.parent / "samples/array.flac", dtype="int16")[0], ((0, 64000), (0, 0)))
+    with with_wyoming(tmp_path, "--upstream", mock.url, "--wyoming-endpointing", "--silence", 2) as own:
+        _, stopped, answer = ask_wyoming(own, utterance(said), 3)
+    assert seconds_sent(mock) - stopped.data["timestamp"] / 1000 == pytest.approx(2.1, abs=0.1)
+    assert answer.data["channels"]["layout"] == "MMMM"
+    with pytest.raises(ConfigError, match="seconds up to 10"):
+        Settings(silence=500)
 
 
 def test_a_turn_in_which_nobody_speaks_still_ends(endpointing, mock):
@@ -222,6 +242,6 @@ def test_a_television_does_not_hold_the_turn_open(endpointing, mock, corpora):
     for index in range(5):
         x, end = assistant.command(index, turns.talkers()[index][:40000], -12)
         mock.events = []
-        ask_wyoming(endpointing, utterance(x)[:-1])
+        ask_wyoming(endpointing, utterance(x)[:-1], 3)
         waits.append(seconds_sent(mock) - end)
     assert 0.3 < np.median(waits) < 1.5

@@ -14,8 +14,8 @@ from evenvoice.errors import DataError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, labelled_segments, warnings_of
 from evenvoice.recognizers.choice import recognizer_for
-from evenvoice.recognizers.focused import open_session
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.transcriber import open_transcriber
 
 
 def transcribe(
@@ -37,7 +37,7 @@ def transcribe(
     with ExitStack() as held:
         wait = held.enter_context(asyncio.Runner()).run
         held.callback(lambda: wait(recognizer.close()))
-        session = wait(open_session(recognizer, config, RecognitionOptions(whole=whole, speakers=True)))
+        session = wait(open_transcriber(recognizer, config, RecognitionOptions(whole=whole, speakers=True)))
         held.callback(lambda: wait(session.close()))
 
         def results_of(processed: Processed) -> Iterator[Result]:

@@ -24,8 +24,8 @@ from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined
 from evenvoice.recognizers.choice import recognizer_for
-from evenvoice.recognizers.focused import open_session
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.transcriber import open_transcriber
 
 
 class Scores(NamedTuple):
@@ -97,7 +97,7 @@ async def _transcript(settings: RecognizerSettings, config: Config, samples: Flo
     async with AsyncExitStack() as held:
         held.push_async_callback((recognizer := recognizer_for(settings)).close)
         config = recognizer.adapt(config)
-        session = await open_session(recognizer, config, RecognitionOptions(whole=True, speakers=True))
+        session = await open_transcriber(recognizer, config, RecognitionOptions(whole=True, speakers=True))
         held.push_async_callback(session.close)
         results = []
         for frames in stream_utterance(Processor(config), [samples], prime=True):

@@ -8,7 +8,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 from evenvoice.config import Config
-from evenvoice.engine.stream.frames import Frames
+from evenvoice.engine.stream.frames import LIKELY, Frames
 from evenvoice.errors import LimitError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.languages import join_texts
@@ -55,6 +55,23 @@ class Result:
 
 
 @dataclass(frozen=True)
+class TurnRules:
+    """The endpointer's thresholds. The defaults suit a live stream."""
+
+    silence: Seconds = 0.7  # That ends a turn. Half a second would cut one read sentence in three.
+    threshold: float = LIKELY  # On a frame's probability of speech. Above the default, no other sound begins a turn.
+    padding: Seconds = 0.5  # Kept from before the onset.
+    trailing: Seconds | None = None  # Kept of the closing silence. None keeps all.
+    least_speech: Seconds = 0.1  # That begins a turn.
+    shortest: Seconds = 0  # From a turn's onset to its end.
+    keeps_doubtful: bool = True  # Whether sound that makes no turn still makes an utterance.
+
+
+LONGEST_SILENCE: Seconds = 10  # That a client or an operator may ask for.
+RECORDING_RULES = TurnRules(silence=0.9)  # Nobody waits for each turn's words, and a longer utterance is heard better.
+
+
+@dataclass(frozen=True)
 class RecognitionOptions:
     """What a client may ask of a recognizer. A recognizer ignores the options that it cannot honour."""
 
@@ -68,6 +85,11 @@ class RecognitionOptions:
     language: str | None = None
     # The client's own fields, keyed by its protocol. An upstream of the same protocol gets them unchanged.
     native: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+    turns: TurnRules | None = None
+
+    @property
+    def rules(self) -> TurnRules:
+        return self.turns or (RECORDING_RULES if self.whole else TurnRules())
 
 
 class ModelInfo(NamedTuple):
@@ -85,6 +107,9 @@ def default_model(settings: RecognizerSettings, name: str) -> ModelInfo:
 
 class Session(Protocol):
     """One stream's decoding. Every method raises `RecognizerError` in bounded time if the recognizer fails."""
+
+    options: RecognitionOptions  # They may be replaced, and then hold for any request that is still to be made.
+    withholds: bool  # Whether a live stream's audio between utterances is to be kept from it.
 
     async def accept(self, frames: Frames) -> list[Result]:
         """The utterances that these frames close, and then perhaps a partial result."""

@@ -6,13 +6,15 @@ So one session serves any number of talkers, and it hears nothing of the time in
 still heard as a whole, since a short answer is misheard without its question.
 """
 
+from collections.abc import AsyncIterator
 from dataclasses import replace
 
 from evenvoice.config import Config
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.errors import RecognizerError
 from evenvoice.presets import FRAME_SHIFT, Seconds
-from evenvoice.recognizers.base import RecognitionOptions, Recognizer, Result, Session, duration_of, joined
+from evenvoice.recognizers.base import RecognitionOptions, Recognizer, Result, Session, duration_of
+from evenvoice.recognizers.mono import MonoSession
+from evenvoice.recognizers.segmentation.cutter import Step, hop_of
 from evenvoice.recognizers.segmentation.endpoints import MAX_UTTERANCE_FRAMES
 from evenvoice.recognizers.segmentation.succession import Succession, segment_of
 from evenvoice.recognizers.segmentation.turns import Utterance, Utterances, silence_after
@@ -22,62 +24,58 @@ _ASKING_FOR_TIMES = ("response_format", "timestamp_granularities[]")  # A client
 
 
 class TalkersSession:
-    def __init__(self, session: Session, recognizer: Recognizer, config: Config, options: RecognitionOptions) -> None:
-        self._session = session
-        self._is_open = True
+    def __init__(self, mono: MonoSession, recognizer: Recognizer, config: Config, options: RecognitionOptions) -> None:
+        self._mono: MonoSession | None = mono  # Until the split,
+        self._session: Session | None = None  # and after it.
         self._recognizer = recognizer
         self._config = config
         self._options = options
-        self._utterances = Utterances(config.output_rate)
-        self._is_split = False
-        self._failure: RecognizerError | None = None
+        self._utterances = Utterances(config, options.rules)
         self._clock: Seconds = 0
         self._answered = 0  # Frames of the mono signal.
         self._succession = Succession()
         self._latest: Frames | None = None  # That the session has been given.
-        self._hop = round(config.output_rate * FRAME_SHIFT)
 
-    async def accept(self, frames: Frames) -> list[Result]:
-        self._raise_any_failure()
+    async def accept(self, frames: Frames, steps: list[Step]) -> AsyncIterator[Result]:
+        """The `steps` are the mono signal's."""
         self._clock += duration_of(frames, self._config)
         self._utterances.add(frames)
-        if not self._is_split and self._utterances.talkers > 1:
-            await self._split()
-        if self._is_split:
-            return await self._recognize_queue()
-        self._forget_withheld()
-        return [self._of_one_talker(result) for result in await self._session.accept(frames)]
+        if self._mono and self._utterances.talkers > 1:
+            await self._split(self._mono)
+        if self._mono:
+            self._forget_withheld()
+            async for result in self._mono.accept(frames, steps):
+                yield self._of_one_talker(result)
+        elif self._session:
+            async for result in self._give_queue(self._session):
+                if not result.final or result.text or result.warnings or result.withheld:
+                    yield result
 
-    async def end_utterance(self) -> Result:
+    async def end_utterance(self, steps: list[Step]) -> AsyncIterator[Result]:
         self._utterances.close(self._clock)
-        if self._is_split:
-            self._raise_any_failure()
-            results = await self._recognize_queue()
-            self._raise_any_failure()
-            return joined([*results, await self._finish()])
-        result = self._of_one_talker(await self._session.end_utterance())
-        self._utterances.queue.clear()
-        return result
+        if self._mono:
+            async for result in self._mono.end_utterance(steps):
+                yield self._of_one_talker(result)
+            self._utterances.queue.clear()
+        elif self._session:
+            async for result in self._give_queue(self._session):
+                yield result
+            yield await self._finish(self._session)
 
     async def keep_alive(self) -> None:
-        await self._session.keep_alive()
+        if current := self._mono or self._session:
+            await current.keep_alive()
 
     async def close(self) -> None:
-        if self._is_open:
-            await self._session.close()
+        if current := self._mono or self._session:
+            await current.close()
 
-    async def _split(self) -> None:
+    async def _split(self, mono: MonoSession) -> None:
         """The mono signal's open utterance is given up. A recognizer of whole files has not been sent it."""
-        self._is_split = True
+        self._mono = None
         self._utterances.drop_before(self._answered)
-        await self._session.close()
-        self._is_open = False
+        await mono.close()
         self._session = await self._recognizer.open(self._config, _for_utterances(self._options))
-        self._is_open = True
-
-    def _raise_any_failure(self) -> None:
-        if self._failure:
-            raise self._failure
 
     def _forget_withheld(self) -> None:
         """A live session gives no result for sound that it withholds, and is never longer over an utterance."""
@@ -99,40 +97,32 @@ class TalkersSession:
         self._utterances.drop_before(self._answered)
         return result
 
-    async def _recognize_queue(self) -> list[Result]:
-        """If the recognizer fails, the words that it gave before are returned, and the next call fails."""
-        results: list[Result] = []
-        try:
-            await self._give_queue(results)
-        except RecognizerError as error:
-            if not any(result.final and result.text for result in results):
-                raise
-            self._failure = error
-        finals = [result for result in results if result.final and (result.text or result.warnings or result.withheld)]
-        return finals + [result for result in results[-1:] if not result.final]
-
-    async def _give_queue(self, results: list[Result]) -> None:
+    async def _give_queue(self, session: Session) -> AsyncIterator[Result]:
         """The first utterance is heard as it comes, and gives any partial results. The others wait for its end."""
         queue = self._utterances.queue
         while queue:
             utterance = queue[0]
             if parts := utterance.take():
                 self._latest = Frames.join(parts)
-                results += await self._give(utterance, self._latest)
+                for result in await self._give(session, utterance, self._latest):
+                    if result.final or not utterance.is_closed:
+                        yield result
             if not utterance.is_closed:
                 break
             queue.pop(0)
             if not self._options.whole:
-                results.append(await self._finish())
+                yield await self._finish(session)
             elif self._latest is not None:
-                results += await self._give(utterance, silence_after(self._latest, _GAP_FRAMES, self._hop))
+                gap = silence_after(self._latest, _GAP_FRAMES, hop_of(self._config))
+                for result in await self._give(session, utterance, gap):
+                    yield result
 
-    async def _give(self, utterance: Utterance, frames: Frames) -> list[Result]:
+    async def _give(self, session: Session, utterance: Utterance, frames: Frames) -> list[Result]:
         self._succession.add(utterance, duration_of(frames, self._config))
-        return [self._of_several(result) for result in await self._session.accept(frames)]
+        return [self._of_several(result) for result in await session.accept(frames)]
 
-    async def _finish(self) -> Result:
-        result = self._of_several(await self._session.end_utterance())
+    async def _finish(self, session: Session) -> Result:
+        result = self._of_several(await session.end_utterance())
         self._succession.clear()
         return result
 

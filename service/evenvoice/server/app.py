@@ -30,16 +30,17 @@ from evenvoice.server.admission.watchdog import STALL_TIMEOUT
 from evenvoice.server.errors import error_response, refusal
 from evenvoice.server.monitoring.logs import log
 from evenvoice.server.protocols import openai, rest, status, stream, vosk
+from evenvoice.server.protocols.realtime import connection as realtime
 from evenvoice.server.settings import Settings
 from evenvoice.server.worker.garbage import space_out_collections
 from evenvoice.server.worker.shared import Worker
 
 _PAGE = Path(__file__).parent / "page"
 _PAGE_POLICY = "default-src 'self'; media-src blob:; img-src 'self' data:; connect-src 'self' ws: wss:"
-_SOCKET_ADVICE = "Use /vosk for Vosk's protocol, or /v1/stream for evenvoice's."
+_SOCKET_ADVICE = "Use /vosk for Vosk's protocol, /v1/realtime for OpenAI's, or /v1/stream."
 _DESCRIPTION = """Speech without noise, bystanders or echo, as audio, features or words.
 
-Two WebSocket routes are not shown here: `/v1/stream` and `/vosk`. The project's docs/api.md describes them.
+The WebSocket routes `/v1/stream`, `/v1/realtime` and `/vosk` are not shown here. The project's docs describe them.
 """
 
 
@@ -75,7 +76,7 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
     app.state.worker = worker
     # `Admission` checks the key. This only declares it, which gives /docs its Authorize button.
     key = [Security(HTTPBearer(auto_error=False, scheme_name="API key"))] if settings.api_key else []
-    for module in (stream, vosk):
+    for module in (stream, realtime, vosk):
         app.include_router(module.router)
     for module in (rest, openai, status):
         app.include_router(module.router, dependencies=key)

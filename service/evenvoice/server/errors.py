@@ -1,7 +1,7 @@
 """The server's own errors, and the HTTP status and WebSocket close code with which each error reaches a client."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from starlette.responses import JSONResponse
 
@@ -54,7 +54,7 @@ _FAULTS = {
     errors.RecognizerError: Fault("recognizer", 503, 1011),
 }
 _OTHERWISE = Fault("unavailable", 503, 1013)
-_OPENAI_PATHS = ("/v1/audio/", "/v1/models")
+_OPENAI_PATHS = ("/v1/audio/", "/v1/models", "/v1/realtime")
 
 
 def report(error: errors.EvenvoiceError) -> Fault:
@@ -83,7 +83,18 @@ def refusal(
     message = message.encode(errors="replace").decode()
     if not path.startswith(_OPENAI_PATHS):
         return JSONResponse({"error": message, "kind": kind}, status, headers)
+    error = _openai_fault(message, kind, status, code)
+    return JSONResponse({"error": error}, 400 if status == 422 else status, headers)
+
+
+def openai_fault(error: errors.EvenvoiceError, fault: Fault) -> dict[str, Any]:
+    """An error as a Realtime event holds it."""
+    return _openai_fault(
+        str(error), fault.kind, fault.status, error.code if isinstance(error, RateLimitError) else None
+    )
+
+
+def _openai_fault(message: str, kind: str, status: int, code: str | None) -> dict[str, Any]:
     family = "server_error" if status >= 500 else "rate_limit_error" if status == 429 else "invalid_request_error"
     code = code or ("invalid_api_key" if kind == "key" else kind)
-    error = {"message": message, "type": family, "param": None, "code": code}
-    return JSONResponse({"error": error}, 400 if status == 422 else status, headers)
+    return {"message": message, "type": family, "param": None, "code": code}

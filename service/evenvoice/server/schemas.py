@@ -12,10 +12,12 @@ from evenvoice.errors import ConfigError
 from evenvoice.io.audio import options
 from evenvoice.io.audio.options import Encoding, InputOptions
 from evenvoice.io.features.names import FeatureFormat
+from evenvoice.recognizers.base import LONGEST_SILENCE
 
 Model = TypeVar("Model", bound=BaseModel)
 Query = TypeVar("Query", bound="AudioQuery")
 Output = Literal["features", "audio", "text"]
+_Silence = Annotated[float, Field(gt=0, le=LONGEST_SILENCE)]
 
 _HELP = config.HELP | options.HELP | {"api_key": "For clients that cannot set an Authorization header."}
 
@@ -77,6 +79,10 @@ class TextQuery(AudioQuery):
     split: bool = Field(default=True, description=config.SPLIT_HELP["text"])
 
 
+class VoskQuery(TextQuery):
+    silence: _Silence | None = None
+
+
 class TranscribeQuery(TextQuery):
     prime: bool = Field(default=True, description=_HELP["prime"])
 
@@ -90,9 +96,14 @@ class StreamQuery(AudioQuery):
     output: Output = "features"
     resume: bool = False
     split: bool | None = None
+    silence: _Silence | None = None
+    output_rate: int | None = Field(None, ge=config.RATE_RANGE[0], le=config.RATE_RANGE[1])
+    output_encoding: Encoding | None = None
 
     @model_validator(mode="after")
-    def _refuse_split(self) -> "StreamQuery":
+    def _refuse_unsuited(self) -> "StreamQuery":
+        if (self.output_rate or self.output_encoding) and self.output != "audio":
+            raise ConfigError("output_rate and output_encoding are for audio. Give output=audio, or leave them out.")
         if self.split and self.output != "text":
             raise ConfigError("A stream can split only its text. Give output=text, or use /v1/normalize?split=true.")
         return self

@@ -9,6 +9,7 @@ from typing import Literal
 from evenvoice import config
 from evenvoice.errors import ConfigError
 from evenvoice.recognizers import settings as recognizers
+from evenvoice.recognizers.base import LONGEST_SILENCE, TurnRules
 
 _PREFIX = "EVENVOICE_"
 _LOOPBACK = "127.0.0.1"
@@ -22,6 +23,7 @@ HELP = {
     "model": "A model from `evenvoice train`, served in place of its preset's own.",
     "focus": f"{config.HELP['focus']} It holds for every client that names none.",
     "layout": "What the channels are, for every client that names no layout and has that many. By default it is found.",
+    "silence": "Seconds without speech that end a turn, for every stream, Vosk or Wyoming client that names none.",
     "api_key": "Require this key. Prefer the variable, since other users can see a flag.",
     "allow_origins": "Other sites whose pages may call the service, separated by commas; * for all.",
     "wyoming_port": "Also serve Wyoming, for Home Assistant, on this port. It has no authentication.",
@@ -51,6 +53,7 @@ class Settings(recognizers.RecognizerSettings):
     model: Path | None = None
     focus: config.Focus = "all"
     layout: str | None = None
+    silence: float = TurnRules.silence
     api_key: str | None = field(default=None, repr=False)
     allow_origins: str = ""
     wyoming_port: int | None = None
@@ -74,6 +77,10 @@ class Settings(recognizers.RecognizerSettings):
         if self.max_decoders is None:
             object.__setattr__(self, "max_decoders", _UPSTREAM_DECODERS if self.upstream else _SPHINX_DECODERS)
         self._require_positive(*LIMITS, "drain_timeout", "workers")
+        if not 0 < self.silence <= LONGEST_SILENCE:
+            raise ConfigError(
+                f"silence cannot be {self.silence:g}. Give seconds up to {LONGEST_SILENCE:g}, such as 0.5."
+            )
         if not 0 <= self.port < 65536:
             raise ConfigError(f"port cannot be {self.port}. Give one up to 65535, such as 8000.")
         if self.wyoming_port is not None and not (0 < self.wyoming_port < 65536 and self.wyoming_port != self.port):

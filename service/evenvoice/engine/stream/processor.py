@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from evenvoice.config import PRIMED, UNSTATED, Config, check_layout_fits, stated_layout, with_defaults
 from evenvoice.engine import mono
 from evenvoice.engine.compiled.records import Floats, allocate
-from evenvoice.engine.enhance import focus
+from evenvoice.engine.enhance import focus, mask_network
 from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.samples import on_int16_scale
@@ -24,10 +24,11 @@ from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.mono import Given, MonoProcessor
 from evenvoice.engine.outputs.deltas import DeltasAndStats
 from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.engine.stream.frames import NOTHING, Frames
+from evenvoice.engine.stream.frames import LIKELY, NOTHING, Frames
 from evenvoice.engine.stream.state import export_state, import_state
 from evenvoice.engine.stream.talkers import Talkers
 from evenvoice.errors import AudioError, AudioWarning, ConfigError
+from evenvoice.presets import FRAME_SHIFT
 
 
 def checked_config(config: Any) -> Config:
@@ -144,14 +145,21 @@ class Processor:
         if not any(map(len, blocks)):
             return
         self._open(blocks[0].shape[1:], rate)
-        for_wpe = self._config.audio and self._config.target == "neural"  # Only WPE learns from the audio output.
-        other = processor_on(replace(self._config, audio=for_wpe, sample_rate=None), self._model, self._learned)
-        other._talkers = None
-        other._open(blocks[0].shape[1:], other._rate)
-        if self._front and other._front:
-            other._front.learn_from(self._front)
+        other = self._primer(replace(self._config, sample_rate=None), blocks[0].shape[1:])
         for block in _surveyed(other, iter(blocks)):
             other._run(block)
+        self._learn_from(other)
+
+    def _primer(self, config: Config, shape: tuple[int, ...]) -> "Processor":
+        for_wpe = config.audio and config.target == "neural"  # Only WPE learns from the audio output.
+        other = processor_on(replace(config, audio=for_wpe), self._model, self._learned)
+        other._talkers = None
+        other._open(shape, other._rate)
+        if self._front and other._front:
+            other._front.learn_from(self._front)
+        return other
+
+    def _learn_from(self, other: "Processor") -> None:
         other._finish()
         focus.expect_talker(self._learned.focus, bool(other._front and other._front.dereverberates))
         if self._front and other._front:
@@ -232,10 +240,28 @@ def processor_on(config: Config, model: Model, learned: Learned) -> Processor:
     return processor
 
 
-def talker_probability(processor: Processor) -> float:
-    """That the last frame's voice is no bystander's, by the focus network alone. It needs `focus="near"`."""
-    memory: focus.Memory = processor._mono.bindings["focus"].memory
-    return float(memory.work.talker)
+class LivePriming:
+    """Primes a processor on audio as it arrives, and tells meanwhile when the talker speaks."""
+
+    def __init__(self, processor: Processor, shape: tuple[int, ...]) -> None:
+        """One instant of the audio has that `shape`."""
+        self._processor = processor
+        processor._open(shape, processor._rate)
+        self._primer = processor._primer(replace(processor.config, focus="near"), shape)
+        self._step = round(mask_network.STRIDE * FRAME_SHIFT * processor._rate)
+
+    def push(self, samples: Floats) -> Floats:
+        """Each frame's `speech`, or 0 where the focus network hears a bystander, even one that is not yet dropped."""
+        memory: focus.Memory = self._primer._mono.bindings["focus"].memory
+        tracks = [NOTHING]
+        for start in range(0, len(samples), self._step):
+            speech = push_quietly(self._primer, samples[start : start + self._step]).speech
+            tracks.append(speech * (memory.work.talker > LIKELY))
+        return np.concatenate(tracks)
+
+    def finish(self) -> Processor:
+        self._processor._learn_from(self._primer)
+        return self._processor
 
 
 def checked_samples(processor: Processor, samples: ArrayLike) -> Floats:

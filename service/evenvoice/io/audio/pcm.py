@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from evenvoice.engine.front.samples import to_int16, to_pcm
 from evenvoice.presets import FULL_SCALE
 
 # int24 is 24 bits in the low three bytes of four, as ALSA records them. The top byte is 0 or the sign.
@@ -84,3 +85,23 @@ QUICK_DECODERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
     "alaw": partial(_look_up, FULL_SCALE * _byte_table("alaw")),
 }
 """From raw bytes straight to the int16 scale."""
+
+
+@cache
+def _code_table(coding: Coding) -> NDArray[np.uint8]:
+    """The G.711 byte that is nearest to each int16 value, indexed by that value as a uint16."""
+    values = FULL_SCALE * _byte_table(coding)
+    order = np.argsort(values, kind="stable")
+    middles = (values[order][1:] + values[order][:-1]) / 2
+    samples = np.arange(1 << 16, dtype=np.uint16).view(np.int16)
+    return order[np.searchsorted(middles, samples, "right")].astype(np.uint8)
+
+
+def encoded(samples: NDArray[np.float32], encoding: str) -> bytes:
+    """Mono floats in [-1, 1], in one of the `RAW_ENCODINGS`."""
+    coding, _ = RAW_ENCODINGS[encoding]
+    if coding == "int":
+        return to_pcm(samples)
+    if coding == "float":
+        return samples.astype("<f4", copy=False).tobytes()
+    return _code_table(coding).take(to_int16(samples).view(np.uint16)).tobytes()

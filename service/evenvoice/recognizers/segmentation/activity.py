@@ -1,11 +1,12 @@
 """Voice activity detection for sound that the model's speech probability misses: a quiet voice, a song, a noisy word.
 
-Such sound rises over its background in a few bands, for about a syllable. Steady noise does not rise, and a click does
+Such sound rises over the noise floor in a few bands, for about a syllable. Steady noise does not rise, and a click does
 not last. The measure is a long-term spectral divergence of the processed audio, so a voice that the front end has
 removed does not count. `python -m benchmarks.withholding` shows what a change to the constants does.
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,22 +14,30 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.stream.frames import LIKELY
 from evenvoice.presets import FRAME_SHIFT, FULL_SCALE
-from evenvoice.recognizers.segmentation.endpoints import is_speech
 
 Samples = NDArray[np.int16]
 
+ONSET_FRAMES = 3  # This many in a row with a high probability are surely speech.
 BLOCK = 4  # Frames in a hop of the level analysis. Its window is two blocks long.
 _EDGES_HZ = (200, 400, 700, 1100, 1600, 2300, 3200, 4400, 6000)  # From above an engine's rumble.
 _SILENCE_DB = -85.0  # dBFS. A floor under each band's level.
 _RISING_BANDS = 2  # A vowel in noise may show only its strongest formants.
 _SYLLABLE_BLOCKS = 3  # A rise must last this long. A click touches only two blocks.
-_BACKGROUND_BLOCKS = 13  # Speech dips within this time in some band; a wave or a passing car takes longer.
+_FLOOR_BLOCKS = 13  # Speech dips within this time in some band; a wave or a passing car takes longer.
 _BLOCKS_AT_ONCE = 500  # Bounds the memory for a long recording's spectra.
 
-# Thresholds on the rise over the background. Hiss and rumble reach about 6 dB, and rain and waves 9.
+# Thresholds on the rise over the noise floor. Hiss and rumble reach about 6 dB, and rain and waves 9.
 _SPEECH_DB = 9.5  # To send a recording or an utterance. Higher loses words under rumble, and lower takes hiss.
 _SOUND_DB = 7.5  # On average over a syllable, to keep an utterance open.
+
+# A cafe or music rises over its floor all the time. So a live stream also learns how high its background's peaks are.
+_BACKGROUND_BLOCKS = 250  # The latest that were no part of a turn.
+_PENDING_BLOCKS = 15  # A block waits this long before it counts as background, since a turn may be starting.
+_PEAK_PERCENTILE = 90
+_OVER_PEAKS_DB = 3.0  # A sound that stays this far over those peaks for a syllable stands out.
+_BLOCKS_PER_UPDATE = 8  # Of the peaks, which cost more than all the rest.
 
 
 class Bands:
@@ -51,36 +60,79 @@ class Bands:
         return np.concatenate([self.level(windows[at : at + _BLOCKS_AT_ONCE]) for at in starts])
 
 
-def _divergence(over_background: Floats) -> Floats:
-    return np.sort(over_background)[..., -_RISING_BANDS:].sum(axis=-1) / _RISING_BANDS
+def _divergence(rises: Floats) -> Floats:
+    return np.sort(rises)[..., -_RISING_BANDS:].sum(axis=-1) / _RISING_BANDS
 
 
 def may_be_speech(levels: Floats, speech: Floats) -> NDArray[np.bool_]:
     """Decide for each frame of a finished piece. A rise must also fall again, so the onset of a noise is ignored."""
-    padded = np.pad(levels, ((_BACKGROUND_BLOCKS, _BACKGROUND_BLOCKS), (0, 0)), "edge")
-    background = ndimage.grey_opening(padded, (_BACKGROUND_BLOCKS, 1))[_BACKGROUND_BLOCKS:-_BACKGROUND_BLOCKS]
-    rise = ndimage.minimum_filter1d(_divergence(levels - background), _SYLLABLE_BLOCKS)
+    padded = np.pad(levels, ((_FLOOR_BLOCKS, _FLOOR_BLOCKS), (0, 0)), "edge")
+    floor = ndimage.grey_opening(padded, (_FLOOR_BLOCKS, 1))[_FLOOR_BLOCKS:-_FLOOR_BLOCKS]
+    rise = ndimage.minimum_filter1d(_divergence(levels - floor), _SYLLABLE_BLOCKS)
     by_frame = rise[np.clip(np.arange(len(speech)) // BLOCK - 1, 0, len(rise) - 1)]
-    return is_speech(speech) | (by_frame > _SPEECH_DB)
+    return ndimage.binary_opening(speech > LIKELY, np.ones(ONSET_FRAMES)) | (by_frame > _SPEECH_DB)
+
+
+class Sound(NamedTuple):
+    """What the last syllable's length of audio held. The defaults stand for silence."""
+
+    rises: bool = False  # Over the noise floor.
+    stands_out: bool | None = None  # Over the background's peaks. It is None until those are known.
+    level_db: float = -np.inf
 
 
 class Activity:
     """The causal detector for live streams: it decides for each frame from the audio before that frame."""
 
     def __init__(self, rate: int) -> None:
-        self._bands, self._unread = Bands(rate), np.empty(0, np.int16)
-        self._frames, self._sound = 0, False
-        self._levels: deque[Floats] = deque(maxlen=_BACKGROUND_BLOCKS)
-        self._rises: deque[float] = deque(maxlen=_SYLLABLE_BLOCKS)
+        self._bands = Bands(rate)
+        self._levels: deque[Floats] = deque(maxlen=_FLOOR_BLOCKS)
+        self._syllable: deque[tuple[float, float, float]] = deque(maxlen=_SYLLABLE_BLOCKS)
+        self._pending: deque[Floats] = deque()
+        self._background: deque[Floats] = deque(maxlen=_BACKGROUND_BLOCKS)
+        self._background_blocks = 0  # In all.
+        self._peaks: Floats | None = None
+        self.restart()
 
-    def push(self, samples: Samples, frames: int) -> list[bool]:
-        self._unread, hop, sounds = np.concatenate([self._unread, samples]), self._bands.hop, []
-        for _ in range(frames):
-            if self._frames % BLOCK == 0 and self._frames >= 2 * BLOCK and len(self._unread) >= 2 * hop:
-                self._levels.append(level := self._bands.level(self._unread[: 2 * hop]))
-                self._rises.append(float(_divergence(level - np.min(self._levels, axis=0))))
-                self._sound = sum(self._rises) / _SYLLABLE_BLOCKS > _SOUND_DB
-                self._unread = self._unread[hop:]
-            self._frames += 1
-            sounds.append(self._sound)
-        return sounds
+    def restart(self) -> None:
+        """The next audio does not follow on from the last. The background is kept."""
+        self._unread = np.empty(0, np.int16)
+        self._frames = 0
+        self._sound = Sound()
+        self._levels.clear()
+        self._syllable.clear()
+
+    def add(self, samples: Samples) -> None:
+        self._unread = np.concatenate([self._unread, samples])
+
+    def step(self) -> Sound:
+        """For the next frame."""
+        hop = self._bands.hop
+        if self._frames % BLOCK == 0 and self._frames >= 2 * BLOCK and len(self._unread) >= 2 * hop:
+            level = self._bands.level(self._unread[: 2 * hop])
+            self._unread = self._unread[hop:]
+            self._sound = self._judge(level)
+            self._learn_background(level)
+        self._frames += 1
+        return self._sound
+
+    def note_turn(self) -> None:
+        """The latest audio was a talker's, and so no background."""
+        self._pending.clear()
+
+    def _judge(self, level: Floats) -> Sound:
+        self._levels.append(level)
+        over_floor = float(_divergence(level - np.min(self._levels, axis=0)))
+        over_peaks = 0.0 if self._peaks is None else float(_divergence(level - self._peaks))
+        self._syllable.append((over_floor, over_peaks, float(level.max())))
+        rises, excesses, levels_db = zip(*self._syllable, strict=True)
+        stands_out = None if self._peaks is None else min(excesses) > _OVER_PEAKS_DB
+        return Sound(sum(rises) / _SYLLABLE_BLOCKS > _SOUND_DB, stands_out, min(levels_db))
+
+    def _learn_background(self, level: Floats) -> None:
+        self._pending.append(level)
+        if len(self._pending) > _PENDING_BLOCKS:
+            self._background.append(self._pending.popleft())
+            self._background_blocks += 1
+            if self._background_blocks % _BLOCKS_PER_UPDATE == 0:
+                self._peaks = np.percentile(self._background, _PEAK_PERCENTILE, axis=0)

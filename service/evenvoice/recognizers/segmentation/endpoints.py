@@ -1,57 +1,225 @@
-"""Find where a stream's utterances begin and end, from each frame's probability of speech."""
+"""The endpointer, which finds where a stream's turns begin and end for every protocol and recognizer.
+
+A turn begins with speech, and ends after a silence. Where there is audio, the levels of the talker and the background
+count too: sound as loud as the talker holds a turn open, and speech that is only the background's does not.
+
+Sound that is doubtful makes no turn, but it does make an utterance, so that the recognizer can judge it. Where no such
+utterance is wanted, a long sound that stands out makes a turn, or a voice under an engine's rumble would be lost.
+`python -m benchmarks.endpoints` and `benchmarks.withholding` show what a change to the constants does.
+"""
+
+import math
+from itertools import repeat
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.stream.frames import LIKELY
+from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.recognizers.base import TurnRules
+from evenvoice.recognizers.segmentation.activity import BLOCK, ONSET_FRAMES, Activity, Samples, Sound
 
-_SPEECH_THRESHOLD = 0.5  # On a frame's probability of speech.
-_ONSET_FRAMES = 3  # This many in a row above the threshold are surely speech.
-LEAD_IN_FRAMES = 50  # Kept from before the onset.
-_PAUSE_FRAMES = 90  # Trailing silence that closes an utterance.
 MAX_UTTERANCE_FRAMES = 3000  # Then any quiet frame closes an utterance. After twice as many, any frame does.
-# Sound that goes on with no pause and no sure speech, such as music, is taken for background after this long.
-_BACKGROUND_FRAMES = 500
-_LEADING_BACKGROUND_FRAMES = 200  # Less is enough if the sound comes before the speech.
-_GAP_WAIT_FRAMES = 40  # Extra wait for a gap in such a background, in case its last sound is a word after all.
+_DOUBTFUL_PAUSE_FRAMES = 90  # At least, to close an utterance that is no turn. Its sound is found only in places.
+_LEAST_SOUND_FRAMES = 32  # Of sound that stands out, to begin a turn with no sure speech. A clatter is shorter.
+_LONGEST_GAP_FRAMES = 30  # Within the speech or the sound that adds up to a turn's beginning.
+_SOUND_DELAY_FRAMES = 3 * BLOCK  # From a sound's onset until it is detected.
+_SPEECH_DELAY_FRAMES = 2 * BLOCK  # At most so much of a word's start may have passed for the background's.
+_WORD_ENDING_FRAMES = 20  # And so much of its weak ending.
+_BACKGROUND_FRAMES = 500  # Sound that holds a turn open this long with no sure speech is learned as background.
+_LOUD_DB = 12.0  # Sound within this much of the talker's peaks may be the talker's.
+_FAINT_DB = 6.0  # Speech this far under them is the background's, if it does not stand out of that,
+_CERTAIN = 0.99  # and its probability is under this.
+_FALL_DB = 0.025  # Of the talker's peaks, in each frame of speech.
+_NO_SOUND = Sound()
 
 
-def is_speech(speech: Floats) -> NDArray[np.bool_]:
-    return ndimage.binary_opening(speech > _SPEECH_THRESHOLD, np.ones(_ONSET_FRAMES))
+class Edge(NamedTuple):
+    """An utterance is `opened` and `closed`. If it is a turn, its speech has `started` and `stopped` in between."""
+
+    kind: Literal["opened", "started", "stopped", "closed"]
+    frame: int  # The first of what begins, or the one after what ends. It may lie before the latest frames.
+
+
+def frames_in(seconds: Seconds) -> int:
+    return round(seconds / FRAME_SHIFT)
 
 
 class Endpointer:
-    def __init__(self, frame: int = 0) -> None:
-        self._run = 0  # Frames in a row above the threshold.
-        self.quiet = 0  # Frames in a row with neither sure speech nor other sound.
-        self._background = 0  # Frames that were not sure speech, since the last pause.
-        self._last_speech = -1  # The last frame of sure speech.
+    """Without a `rate` it is given no audio, and goes by the probability of speech alone."""
+
+    def __init__(self, rules: TurnRules, rate: int | None = None, frame: int = 0) -> None:
+        self.follow(rules)
+        self._activity = Activity(rate) if rate else None
+        self._talker_db = -math.inf  # The peaks of the turns' sure speech.
+        self.restart(frame)
+
+    def follow(self, rules: TurnRules) -> None:
+        """From the next frame on, even within a turn."""
+        self._rules = rules
+        self._silence = max(frames_in(rules.silence), 1)
+        self._padding = frames_in(rules.padding)
+        self._least_speech = max(frames_in(rules.least_speech), 1)
+        self._shortest = frames_in(rules.shortest)
+        self._trailing = MAX_UTTERANCE_FRAMES if rules.trailing is None else frames_in(rules.trailing)
+
+    @property
+    def end(self) -> int:
+        """Of the open utterance, so far. The rest of a pause belongs to it only if it goes on."""
+        return min(self.frame, self._heard_until + self._trailing)
+
+    def restart(self, frame: int) -> None:
+        """Go on at that frame, with no utterance open. The talker's level and the background are kept."""
         self.frame = frame  # The index of the next frame.
-        self.start = frame  # The first frame of the open utterance, or the first that the next one may include.
-        self.open = False
+        self._run = 0  # Frames in a row above the threshold.
+        self._await_utterance()
+        if self._activity:
+            self._activity.restart()
 
-    def step(self, speech: float, sound: bool = False) -> bool:
-        """Take in a frame. True if the open utterance ends with it, and is to be closed.
+    def _await_utterance(self) -> None:
+        self.start = self.frame  # The first frame of the open utterance, or the first that the next one may include.
+        self.is_open = False
+        self.is_turn = False
+        self._heard_until = self.frame  # The end of the last speech or sound that holds it open.
+        self._bridged_until = self.frame + (_DOUBTFUL_PAUSE_FRAMES - self._silence) * self._rules.keeps_doubtful
+        self._is_begun = False  # It is open, or will be if it becomes a turn.
+        self._onset = self.frame  # Of the speech or sound that is adding up to a turn,
+        self._evidence_until = self.frame  # and the end of its latest frame.
+        self._sure_until = self.frame
+        self._speech_frames = 0
+        self._sound_frames = 0
 
-        `sound` is the voice activity decision. It keeps an utterance open, unless it has gone on like a background.
-        """
+    def push(
+        self, speech: Floats, samples: Samples | None = None, is_audible: NDArray[np.bool_] | None = None
+    ) -> list[Edge]:
+        """Take in some frames, and their audio. Sound counts only in the frames that are marked `is_audible`."""
+        edges: list[Edge] = []
+        if self._activity is None or samples is None:
+            for probability in speech.tolist():
+                self._step(probability, _NO_SOUND, edges)
+            return edges
+        self._activity.add(samples)
+        marks = repeat(True) if is_audible is None else is_audible.tolist()
+        for probability, counts in zip(speech.tolist(), marks, strict=False):
+            sound = self._activity.step()
+            self._step(probability, sound if counts else _NO_SOUND, edges)
+        return edges
+
+    def close(self) -> list[Edge]:
+        """End the open utterance with the latest frame."""
+        edges = [Edge("stopped", self._heard_until)] if self.is_turn else []
+        if self.is_open:
+            edges.append(Edge("closed", self.end))
+        self._await_utterance()
+        return edges
+
+    def _step(self, speech: float, sound: Sound, edges: list[Edge]) -> None:
         self.frame += 1
-        self._run = self._run + 1 if speech > _SPEECH_THRESHOLD else 0
-        sure = self._run >= _ONSET_FRAMES
-        if sure and self._last_speech < self.start and self._background >= _LEADING_BACKGROUND_FRAMES:
-            self._background = _BACKGROUND_FRAMES
-        self._last_speech = self.frame - 1 if sure else self._last_speech
-        self.quiet = 0 if sure or sound else self.quiet + 1
-        self._background = 0 if self.quiet >= _PAUSE_FRAMES else self._background + (not sure)
-        if not self.open:
-            self.start, self.open = max(self.start, self.frame - LEAD_IN_FRAMES - _ONSET_FRAMES), sure or sound
-            return False
-        in_gap = not (self._run or sound)
-        too_long = self.frame - self.start >= MAX_UTTERANCE_FRAMES * (1 if in_gap else 2)
-        wait = _PAUSE_FRAMES if in_gap else _PAUSE_FRAMES + _GAP_WAIT_FRAMES
-        speech_ended = self.start <= self._last_speech < self.frame - wait
-        return self.quiet >= _PAUSE_FRAMES or too_long or (speech_ended and self._background >= _BACKGROUND_FRAMES)
+        self._run = self._run + 1 if speech > self._rules.threshold else 0
+        if self._run >= ONSET_FRAMES and self._is_background(speech, sound):
+            self._hear_background_speech(edges)
+        elif self._run >= ONSET_FRAMES:
+            self._hear_speech(sound.level_db, edges)
+        elif sound.rises:
+            self._hear_sound(sound, edges)
+        if self._activity and self._is_talkers(speech, sound):
+            self._activity.note_turn()
+        if not self._is_begun:
+            self._pass_over(_SOUND_DELAY_FRAMES)
+        elif self._has_ended(is_in_gap=not (self._run or sound.rises)):
+            edges += self.close()
 
-    def close(self) -> None:
-        self.start, self.open = self.frame, False
+    def _hear_speech(self, level_db: float, edges: list[Edge]) -> None:
+        delay = min(self._run, _SPEECH_DELAY_FRAMES)
+        self._hold(delay, edges)
+        self._add_evidence(delay)
+        self._speech_frames = max(self._speech_frames + 1, delay - ONSET_FRAMES)
+        self._sure_until = self.frame
+        if self._speech_frames >= self._least_speech:
+            self._talker_db = max(self._talker_db - _FALL_DB, level_db)
+            self._begin_turn(edges)
+
+    def _is_background(self, speech: float, sound: Sound) -> bool:
+        """On a telephone line, babble can seem to be speech for minutes. A client may want even that."""
+        is_faint = sound.stands_out is False and sound.level_db < self._talker_db - _FAINT_DB
+        return is_faint and speech < _CERTAIN and self._rules.threshold >= LIKELY
+
+    def _is_loud(self, sound: Sound) -> bool:
+        """Until a talker has been heard, any sound is."""
+        return sound.level_db > self._talker_db - _LOUD_DB
+
+    def _is_talkers(self, speech: float, sound: Sound) -> bool:
+        """Whether the latest frame is to be kept out of what is learned as the background."""
+        holds_turn = self.is_turn and self._heard_until == self.frame
+        is_near_speech = self.frame - self._sure_until < _BACKGROUND_FRAMES
+        return holds_turn and is_near_speech and (speech >= _CERTAIN or self._is_loud(sound))
+
+    def _hear_background_speech(self, edges: list[Edge]) -> None:
+        is_word_ending = self.is_turn and self.frame - self._sure_until <= _WORD_ENDING_FRAMES
+        if is_word_ending or (self._rules.keeps_doubtful and not self.is_turn):
+            self._hold(ONSET_FRAMES, edges)
+
+    def _hear_sound(self, sound: Sound, edges: list[Edge]) -> None:
+        is_loud = self._is_loud(sound)
+        if self.is_turn:
+            if is_loud and sound.stands_out is not False:
+                self._hold(_SOUND_DELAY_FRAMES, edges)
+        elif self._rules.keeps_doubtful:
+            if self._is_begun or is_loud or sound.stands_out:
+                self._hold(_SOUND_DELAY_FRAMES, edges)
+        elif is_loud and sound.stands_out and self._rules.threshold <= LIKELY:
+            self._hold(_SOUND_DELAY_FRAMES, edges)
+            self._add_evidence(_SOUND_DELAY_FRAMES)
+            self._sound_frames += 1
+            if self._sound_frames >= _LEAST_SOUND_FRAMES:
+                self._begin_turn(edges)
+
+    def _hold(self, delay: int, edges: list[Edge]) -> None:
+        """This frame belongs to an utterance. What it holds began `delay` frames ago."""
+        self._heard_until = self.frame
+        if not self._is_begun:
+            self._is_begun = True
+            self._pass_over(delay)
+            if self._rules.keeps_doubtful:
+                self._open(edges)
+
+    def _pass_over(self, delay: int) -> None:
+        """Leave out all but the padding before what began `delay` frames ago.
+
+        A short silence cuts speech that is found only in places. So its next utterance may reach back further.
+        """
+        start = self.frame - delay - self._padding
+        if start > self._bridged_until:
+            self.start = max(self.start, start)
+
+    def _add_evidence(self, delay: int) -> None:
+        """For a turn's beginning. After a gap, the count starts again."""
+        is_first = not (self._speech_frames or self._sound_frames)
+        if not self.is_turn and (is_first or self.frame - self._evidence_until > _LONGEST_GAP_FRAMES):
+            self._onset = max(self.frame - delay, self.start)
+            self._sure_until = self.frame
+            self._speech_frames = 0
+            self._sound_frames = 0
+        self._evidence_until = self.frame
+
+    def _open(self, edges: list[Edge]) -> None:
+        if not self.is_open:
+            self.is_open = True
+            edges.append(Edge("opened", self.start))
+
+    def _begin_turn(self, edges: list[Edge]) -> None:
+        if not self.is_turn:
+            self._open(edges)
+            self.is_turn = True
+            edges.append(Edge("started", self._onset))
+
+    def _has_ended(self, is_in_gap: bool) -> bool:
+        is_long = self.frame - (self._onset if self.is_turn else self.start) >= MAX_UTTERANCE_FRAMES
+        if (is_long and is_in_gap) or self.frame - self.start >= 2 * MAX_UTTERANCE_FRAMES:
+            return True
+        pause = 0 if 0 < self._run < ONSET_FRAMES else self.frame - self._heard_until
+        if self.is_open and not self.is_turn:
+            return pause >= max(self._silence, _DOUBTFUL_PAUSE_FRAMES)
+        return pause >= self._silence and (not self.is_turn or self.frame - self._onset >= self._shortest)

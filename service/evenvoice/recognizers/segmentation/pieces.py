@@ -11,8 +11,8 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.samples import to_pcm
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
-from evenvoice.recognizers.base import Timed
-from evenvoice.recognizers.segmentation.activity import BLOCK, Activity, Bands, Samples, may_be_speech
+from evenvoice.recognizers.base import RECORDING_RULES, Timed
+from evenvoice.recognizers.segmentation.activity import BLOCK, Bands, Samples, may_be_speech
 from evenvoice.recognizers.segmentation.endpoints import Endpointer
 
 _SMOOTHING_BLOCKS = 11  # The level is averaged this long, so that a cut falls in a pause and not in a stop consonant.
@@ -65,13 +65,8 @@ class Piece:
 
     def utterances(self) -> list["Piece"]:
         """The whole piece, cut where a live stream's utterances would start."""
-        endpointer, starts = Endpointer(), []
-        sounds = Activity(self.rate).push(self.samples, len(self.speech))
-        for speech, sound in zip(self.speech.tolist(), sounds, strict=True):
-            if endpointer.step(speech, sound):
-                starts.append(endpointer.start)
-                endpointer.close()
-        starts += [endpointer.start] * endpointer.open
+        edges = Endpointer(RECORDING_RULES, self.rate).push(self.speech, self.samples)
+        starts = [edge.frame for edge in edges if edge.kind == "opened"]
         cuts = [first for first, end in pairwise([*starts, len(self.speech)]) if self.part(first, end).spoken()][1:]
         return [self.part(first, end) for first, end in zip([0, *cuts], [*cuts, None], strict=True)]
 
@@ -89,11 +84,9 @@ class Backlog:
     def start(self) -> Seconds:
         return self._samples_taken / self._rate
 
-    def add(self, frames: Frames) -> Samples:
-        """Append the frames, and return their samples."""
-        self._pcm += (pcm := to_pcm(frames.audio))
+    def add(self, frames: Frames) -> None:
+        self._pcm += to_pcm(frames.audio)
         self._speech += frames.speech.tobytes()
-        return np.frombuffer(pcm, "<i2")
 
     def peek(self, frames: int | None = None) -> Piece:
         """A copy of the first `frames` frames, or of all."""

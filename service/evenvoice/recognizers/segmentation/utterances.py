@@ -1,19 +1,18 @@
 """Sessions with a recognizer that takes a finished piece of audio at a time.
 
-A recording goes whole, and a live stream an utterance at a time. Audio that surely holds no speech is withheld, since
-Whisper invents words for it, and the result says how much was.
+It is sent all that has come when the utterance ends, which for a recording is at its end. Audio that surely holds no
+speech is withheld, since Whisper invents words for it, and the result says how much was.
 """
 
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
-from evenvoice.recognizers.base import RecognitionOptions, Result, Session, TooLargeError, joined, shifted
-from evenvoice.recognizers.segmentation.activity import Activity, Samples
-from evenvoice.recognizers.segmentation.endpoints import MAX_UTTERANCE_FRAMES, Endpointer
+from evenvoice.recognizers.base import RecognitionOptions, Result, TooLargeError, joined, shifted
+from evenvoice.recognizers.segmentation.activity import Samples
 from evenvoice.recognizers.segmentation.pieces import Backlog, Piece
 from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
 
@@ -29,31 +28,65 @@ class NoTimesError(Exception):
     """Raised by `Transcribe` for a whole recording that needs times, if the upstream is known to give none."""
 
 
-def session(
-    transcribe: Transcribe,
-    settings: RecognizerSettings,
-    rate: int,
-    options: RecognitionOptions,
-    gives_times: bool = True,
-) -> Session:
-    return (_Recording if options.whole else _Live)(transcribe, settings, rate, options, gives_times)
-
-
-@dataclass(eq=False)
-class _Session:
-    _transcribe: Transcribe
-    _settings: RecognizerSettings
-    _rate: int
-    _options: RecognitionOptions
-    _gives_times: bool
-
-    def __post_init__(self) -> None:
-        self._backlog, self._endpointer, self._activity = Backlog(self._rate), Endpointer(), Activity(self._rate)
+class PieceSession:
+    def __init__(
+        self,
+        transcribe: Transcribe,
+        settings: RecognizerSettings,
+        rate: int,
+        options: RecognitionOptions,
+        gives_times: bool = True,
+    ) -> None:
+        self.options = options
+        self.withholds = settings.withhold
+        self._transcribe = transcribe
+        self._rate = rate
+        self._gives_times = gives_times
+        seconds = settings.upstream_max_mb * MEGABYTE / _FLAC_SHARE / (2 * rate)
+        self._longest = round(max(seconds, MIN_SPLITTABLE) / FRAME_SHIFT)  # Frames in a request.
+        self._backlog = Backlog(rate)
         self._withheld: Seconds = 0  # Since the last result.
+
+    async def accept(self, frames: Frames) -> list[Result]:
+        self._backlog.add(frames)
+        longest, results = self._longest, []
+        while len(self._backlog) > longest:
+            cut = await asyncio.to_thread(self._backlog.peek(longest).quietest, longest * 3 // 4, longest)
+            results.append(await self._recognize(self._backlog.take(cut)))
+        return results
+
+    async def end_utterance(self) -> Result:
+        return await self._recognize(self._backlog.take())
+
+    async def keep_alive(self) -> None:
+        """No connection is open between requests."""
+
+    async def close(self) -> None:
+        self._backlog = Backlog(self._rate)
+
+    async def _recognize(self, piece: Piece) -> Result:
+        """If the client needs times and the upstream gives none, each utterance is sent in a request of its own."""
+        if not (spoken := await self._frames_to_send(piece)):
+            return self._answer([])
+        if not self.options.whole:
+            start = max(spoken.start - _MAX_LEAD_IN_FRAMES, 0)
+            self._withheld += start * FRAME_SHIFT
+            return self._answer(await self._send(piece.part(start), self.options))
+        results: list[Result] = []
+        with suppress(NoTimesError):
+            results = await self._send(piece, self.options) if self._gives_times else []
+        if results and not any(result.estimated_times for result in results):
+            return self._answer(results)
+        parts = await asyncio.to_thread(piece.utterances) if self.options.segments else [piece]
+        if len(parts) > 1 or not results:
+            results = [Result("", final=True, native=result.native) for result in results]  # Keep their usage.
+            for part in parts:
+                results += await self._send(part, replace(self.options, words=False, segments=False))
+        return self._answer(results)
 
     async def _frames_to_send(self, piece: Piece) -> range:
         """The frames that may be speech, or all if the operator says so. With none, the piece counts as withheld."""
-        if not self._settings.withhold:
+        if not self.withholds:
             return range(len(piece.speech) + bool(len(piece.samples)))
         spoken = await asyncio.to_thread(piece.spoken)
         self._withheld += 0 if spoken else piece.seconds
@@ -73,83 +106,15 @@ class _Session:
                 piece = piece.part(cut)
                 continue
             if result.consumed is None:
-                return [*results, await _with_stream_times(result, piece, self._options)]
+                return [*results, await _with_stream_times(result, piece, self.options)]
             cut = max(round(result.consumed / FRAME_SHIFT), 1)
-            results.append(await _with_stream_times(result, piece.part(0, cut), self._options))
+            results.append(await _with_stream_times(result, piece.part(0, cut), self.options))
             if not await self._frames_to_send(piece := piece.part(cut)):
                 return results
 
     def _answer(self, results: list[Result]) -> Result:
         withheld, self._withheld = self._withheld, 0
         return replace(joined(results), withheld=withheld, answered=self._backlog.start)
-
-    async def keep_alive(self) -> None:
-        """No connection is open between requests."""
-
-    async def close(self) -> None:
-        self._backlog = Backlog(self._rate)
-
-
-class _Recording(_Session):
-    async def accept(self, frames: Frames) -> list[Result]:
-        self._backlog.add(frames)
-        seconds = self._settings.upstream_max_mb * MEGABYTE / _FLAC_SHARE / (2 * self._rate)
-        longest, results = round(max(seconds, MIN_SPLITTABLE) / FRAME_SHIFT), []
-        while len(self._backlog) > longest:
-            cut = await asyncio.to_thread(self._backlog.peek(longest).quietest, longest * 3 // 4, longest)
-            results.append(await self._recognize(self._backlog.take(cut)))
-        return results
-
-    async def end_utterance(self) -> Result:
-        return await self._recognize(self._backlog.take())
-
-    async def _recognize(self, piece: Piece) -> Result:
-        """If the client needs times and the upstream gives none, each utterance is sent in a request of its own."""
-        if not await self._frames_to_send(piece):
-            return self._answer([])
-        results: list[Result] = []
-        with suppress(NoTimesError):
-            results = await self._send(piece, self._options) if self._gives_times else []
-        if results and not any(result.estimated_times for result in results):
-            return self._answer(results)
-        parts = await asyncio.to_thread(piece.utterances) if self._options.segments else [piece]
-        if len(parts) > 1 or not results:
-            results = [Result("", final=True, native=result.native) for result in results]  # Keep their usage.
-            for part in parts:
-                results += await self._send(part, replace(self._options, words=False, segments=False))
-        return self._answer(results)
-
-
-class _Live(_Session):
-    async def accept(self, frames: Frames) -> list[Result]:
-        sounds = self._activity.push(self._backlog.add(frames), len(frames.speech))
-        ends, results = self._endpointer, []
-        first = ends.frame + len(sounds) - len(self._backlog)  # The stream's index of the backlog's first frame.
-        for speech, sound in zip(frames.speech.tolist(), sounds, strict=True):
-            overdue = not (ends.open or self._settings.withhold) and ends.frame - first >= MAX_UTTERANCE_FRAMES
-            if ends.step(speech, sound) or overdue:
-                self._drop(ends.start - first)
-                length, first = ends.frame - (ends.start if self._settings.withhold else first), ends.frame
-                ends.close()
-                if sent := await self._recognize(self._backlog.take(length)):
-                    results.append(self._answer(sent))
-        self._drop(ends.start - first)
-        return results
-
-    async def end_utterance(self) -> Result:
-        piece, self._endpointer, self._activity = self._backlog.take(), Endpointer(), Activity(self._rate)
-        return self._answer(await self._recognize(piece))
-
-    def _drop(self, frames: int) -> None:
-        if self._settings.withhold and frames > 0:
-            self._withheld += self._backlog.take(frames).seconds
-
-    async def _recognize(self, piece: Piece) -> list[Result]:
-        if not (spoken := await self._frames_to_send(piece)):
-            return []
-        start = max(spoken.start - _MAX_LEAD_IN_FRAMES, 0)
-        self._withheld += start * FRAME_SHIFT
-        return await self._send(piece.part(start), self._options)
 
 
 async def _with_stream_times(result: Result, piece: Piece, options: RecognitionOptions) -> Result:

@@ -7,7 +7,7 @@ import numpy as np
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.presets import CEPSTRA, FRAME_SHIFT
 from evenvoice.recognizers.base import RecognitionOptions, Result, Timed
-from evenvoice.recognizers.segmentation.endpoints import Endpointer
+from evenvoice.recognizers.segmentation.endpoints import Edge, Endpointer
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings
 from evenvoice.recognizers.sphinx.dictionary import plain_word
 from evenvoice.recognizers.sphinx.phrases import FILLER_PREFIX, UNKNOWN, phrase_decoder
@@ -27,9 +27,10 @@ class LiveDecoder:
         """Start a stream at `frame`, dropping what is left of the last."""
         if self._started:
             self._decoder.end_utt()
-        self._started, self._endpointer = False, Endpointer(frame=frame)
+        self._started, self._endpointer = False, Endpointer(options.rules, frame=frame)
         self._decoder = phrase_decoder(options.phrase_list, self._general) if options.phrase_list else self._general
-        self._waiting: list[Floats] = []
+        self._waiting = np.empty((0, CEPSTRA), np.float32)  # The latest rows, which are not decoded.
+        self._start = frame  # Of the open utterance.
 
     @property
     def first_unanswered(self) -> int:
@@ -37,32 +38,47 @@ class LiveDecoder:
         return self._endpointer.start
 
     def accept(self, features: Floats, speech: Floats) -> list[Result]:
-        results, endpointer = [], self._endpointer
-        for row, probability in zip(features, speech.tolist(), strict=True):
-            self._waiting.append(row)
-            if endpointer.step(probability):
-                results.append(self.end_utterance())
-            elif not endpointer.open:
-                del self._waiting[: endpointer.start - endpointer.frame]
-        return [*results, Result(self._decode_waiting().text if endpointer.open else "", final=False)]
+        self._waiting = np.concatenate([self._waiting, features])
+        results = self._follow(self._endpointer.push(speech))
+        if not self._endpointer.is_open:
+            self._take(self._endpointer.start)
+            return [*results, Result("", final=False)]
+        return [*results, self._decode(self._endpointer.frame, last=False)]
 
-    def _decode_waiting(self, last: bool = False) -> Result:
+    def end_utterance(self) -> Result:
+        results = self._follow(self._endpointer.close())
+        return results[0] if results else Result("", final=True, answered=self._endpointer.frame * FRAME_SHIFT)
+
+    def _follow(self, edges: list[Edge]) -> list[Result]:
+        results = []
+        for kind, frame in edges:
+            if kind == "opened":
+                self._start = frame
+                self._take(frame)
+            elif kind == "closed":
+                results.append(self._decode(frame, last=True))
+        return results
+
+    def _take(self, end: int) -> Floats:
+        """The waiting rows before that frame."""
+        count = len(self._waiting) - (self._endpointer.frame - end)
+        rows, self._waiting = self._waiting[:count], self._waiting[count:]
+        return rows
+
+    def _decode(self, end: int, last: bool) -> Result:
         if not self._started:
             self._decoder.start_utt()
-        rows, self._waiting, self._started = np.array(self._waiting, np.float32).reshape(-1, CEPSTRA), [], not last
+        self._started = not last
+        rows = self._take(end)
         for start in range(0, len(rows), _BLOCK_FRAMES):
             self._decoder.process_cep(rows[start : start + _BLOCK_FRAMES].tobytes())
         if last:
             self._decoder.end_utt()
-        words, answered = self._timed_words(), self._endpointer.frame * FRAME_SHIFT
-        return Result(" ".join(word["word"] for word in words), last, words, language="english", answered=answered)
-
-    def end_utterance(self) -> Result:
-        if not self._endpointer.open:
-            return Result("", final=True)
-        result = self._decode_waiting(last=True)
-        self._endpointer.close()
-        return result
+        words = self._timed_words()
+        text = " ".join(word["word"] for word in words)
+        if not last:
+            return Result(text, final=False)
+        return Result(text, True, words, language="english", answered=end * FRAME_SHIFT)
 
     def _timed_words(self) -> list[Timed]:
         spoken = [each for each in self._decoder.seg() or () if each.word[0] not in "<[(+"]  # Not silence or noise.
@@ -73,8 +89,8 @@ class LiveDecoder:
         return [
             {
                 "word": word,
-                "start": round((self._endpointer.start + first.start_frame) * FRAME_SHIFT, 2),
-                "end": round((self._endpointer.start + last.end_frame + 1) * FRAME_SHIFT, 2),
+                "start": round((self._start + first.start_frame) * FRAME_SHIFT, 2),
+                "end": round((self._start + last.end_frame + 1) * FRAME_SHIFT, 2),
                 "conf": round(min(first.prob, 1.0), 4),
             }
             for word, first, last in spans

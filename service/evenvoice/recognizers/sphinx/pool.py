@@ -146,8 +146,12 @@ class SphinxPool:
 class _Session:
     """Keeps the frames whose words are not final, so that a new process can take over from one that dies."""
 
+    withholds = False  # It skips long pauses itself.
+
     def __init__(self, pool: SphinxPool, child: _Child, options: RecognitionOptions) -> None:
-        self._pool, self._child, self._options = pool, child, options
+        self.options = options
+        self._pool = pool
+        self._child = child
         self._kept: deque[tuple[int, Floats, Floats]] = deque()  # Each part's first frame, features and speech.
         self._frames = self._unanswered = 0
 
@@ -157,7 +161,7 @@ class _Session:
         except _DiedError:
             logging.getLogger("evenvoice").warning("a decoder died, and another takes over")
             self._pool.release(self._child)
-            self._child = await self._pool.lend(self._options, self._unanswered)
+            self._child = await self._pool.lend(self.options, self._unanswered)
             for first, features, speech in self._kept:
                 if (answered := max(self._unanswered - first, 0)) < len(speech):
                     await self._child.call("accept", features[answered:], speech[answered:])

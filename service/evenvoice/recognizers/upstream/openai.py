@@ -103,11 +103,13 @@ class OpenAiUpstream(Upstream):
         return [ModelInfo(name, ["en"] if name.endswith(".en") else default.languages) for name in names]
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session:
-        return utterances.session(self._transcribe, self.settings, config.output_rate, options)
+        return utterances.PieceSession(self._transcribe, self.settings, config.output_rate, options)
 
     def _model_named(self, options: RecognitionOptions) -> str:
         named = options.native.get("openai", {}).get("model")
-        return str(named[-1]) if named else default_model(self.settings, DEFAULT_MODEL).name
+        if named and not stand_ins.is_realtime_only(named[-1]):
+            return str(named[-1])
+        return default_model(self.settings, DEFAULT_MODEL).name
 
     def _fields(self, options: RecognitionOptions, model: str) -> tuple[Fields, list[Wish]]:
         """Only JSON is asked for, since not every server makes subtitles."""

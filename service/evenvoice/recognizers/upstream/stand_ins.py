@@ -37,11 +37,11 @@ def fields_for(model: str, given: Fields) -> Fields:
     """The client's fields that `model` can be sent. The caller makes the language and the format if they are gone."""
     named = given.get("model", [DEFAULT_MODEL])[-1]
     fields = {name: values for name, values in given.items() if name != "model"}
-    if model == named or not (_is_gpt(model) or _is_gpt(named)):
+    if model == named or not (is_gpt(model) or is_gpt(named)):
         return fields
-    unsuited = (*LANGUAGE_FIELDS, *TIME_FIELDS, *(() if _is_gpt(model) else _GPT_FIELDS))
+    unsuited = (*LANGUAGE_FIELDS, *TIME_FIELDS, *(() if is_gpt(model) else _GPT_FIELDS))
     fields = {name: values for name, values in fields.items() if not name.startswith(unsuited)}
-    if "keywords[]" in given and not _is_gpt(model):
+    if "keywords[]" in given and not is_gpt(model):
         fields["prompt"] = [" ".join([*given.get("prompt", ()), ", ".join(given["keywords[]"])])]
     return fields
 
@@ -53,5 +53,10 @@ def language_field(model: str, codes: list[str]) -> Fields:
     return {"language": codes} if len(codes) == 1 else {}
 
 
-def _is_gpt(model: str) -> bool:
+def is_realtime_only(model: str) -> bool:
+    """OpenAI serves these only on its socket, and with no turn detection."""
+    return model.startswith(("gpt-live-transcribe", "gpt-realtime-whisper"))
+
+
+def is_gpt(model: str) -> bool:
     return model.startswith("gpt-")

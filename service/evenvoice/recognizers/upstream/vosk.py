@@ -43,7 +43,10 @@ class VoskUpstream(Upstream):
 class _Session:
     """Not every server knows `reset`, so an utterance ends with `eof`, and the next has a new connection."""
 
+    withholds = False  # It invents no words for noise.
+
     def __init__(self, upstream: Upstream, rate: int, options: RecognitionOptions) -> None:
+        self.options = options
         self._upstream, self._rate = upstream, rate
         asked = {name: getattr(options, name) for name in ("words", "phrase_list", "max_alternatives")}
         asked["words"] |= options.segments

@@ -17,7 +17,8 @@ from evenvoice.server.uploads.body import UPLOAD_SLOT
 from evenvoice.server.worker.shared import TICKET, Worker
 
 _UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe", "/v1/audio/transcriptions")
-_SOCKETS = ("/v1/stream", "/vosk")
+_SOCKETS = ("/v1/stream", "/v1/realtime", "/vosk")
+_KEY_SUBPROTOCOL = "openai-insecure-api-key."  # And then the key. A browser can set no header on a socket.
 # The probes, the page and /docs stay open: they hold nothing private, and an orchestrator has no key.
 _GUARDED = ("/v1/", "/vosk", "/metrics")
 # With this header, a proxy asks for 502 in place of 503 if no work was begun, so that it can safely resend the request.
@@ -92,6 +93,9 @@ class Admission:
             headers.get("x-api-key", "").encode("latin-1"),
             connection.query_params.get("api_key", "").encode(),
         ]
+        for name in connection.scope.get("subprotocols", ()):
+            if name.startswith(_KEY_SUBPROTOCOL):
+                offered.append(name.removeprefix(_KEY_SUBPROTOCOL).encode(errors="replace"))
         if not any(hmac.compare_digest(each, key.encode()) for each in offered):
             raise KeyRefusedError("The API key is missing or wrong. Send it as 'Authorization: Bearer KEY'.")
 

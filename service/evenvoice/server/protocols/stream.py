@@ -11,17 +11,21 @@ from fastapi import APIRouter, WebSocket
 from websockets import CloseCode
 
 from evenvoice.config import ineffective_settings, suggest
-from evenvoice.engine.front.samples import to_pcm
+from evenvoice.engine.spectrum.resample import Resampler
 from evenvoice.engine.stream.frames import LIKELY, Frames, has_echo_reading
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
-from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import RecognitionOptions, Result, Session, duration_of, labelled_segments, shifted
+from evenvoice.io.audio.pcm import encoded
+from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.recognizers.base import RecognitionOptions, Result, duration_of, labelled_segments, shifted
+from evenvoice.recognizers.segmentation.endpoints import Edge, Endpointer
+from evenvoice.recognizers.transcriber import Cut, Transcriber
 from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.schemas import StreamQuery, public_fields, validated
 from evenvoice.server.streams.live_input import LiveInput
 from evenvoice.server.streams.news import News
 from evenvoice.server.streams.websocket import Connection
+from evenvoice.server.streams.work_queue import WorkQueue
 
 _STATUS_FRAMES = 25  # Between two status messages.
 _CHECKPOINT_FRAMES = 100  # With `resume`, between two status messages that carry the speaker's state.
@@ -40,60 +44,115 @@ async def stream(socket: WebSocket) -> None:
     async def converse() -> int:
         return await _Stream(connection, validated(StreamQuery, dict(socket.query_params))).run()
 
-    await connection.run(converse, lambda kind, text: json.dumps({"type": "error", "error": text, "kind": kind}))
+    await connection.run(converse, lambda error, fault: _message("error", error=str(error), kind=fault.kind))
+
+
+def _message(type: str, **fields: Any) -> str:
+    return _JSON.encode({"type": type, **fields})
+
+
+class _Words:
+    """Sends the results of the recognizer, which works behind the connection's reading."""
+
+    def __init__(self, connection: Connection, transcriber: Transcriber) -> None:
+        self.transcriber = transcriber
+        self._connection = connection
+        self._partial = ""
+        self._frames = 0  # Since the last flush.
+        self._clock: Seconds = 0  # The recognizer's,
+        self._flushed_at: Seconds = 0  # and its time at that flush.
+
+    async def recognize(self, cut: Cut, seconds: Seconds) -> None:
+        """The cut's own frames may hold the next utterance's start, so only a flush has them count as answered."""
+        async for result in self.transcriber.recognize(cut):
+            answered = self._frames * FRAME_SHIFT
+            if cut.frames is not None and result.answered is not None:
+                answered = min(answered, result.answered - self._flushed_at)
+            await self._send(result, answered)
+        self._clock += seconds
+        if cut.frames is None:
+            self._frames = 0
+            self._flushed_at = self._clock
+        else:
+            self._frames += len(cut.frames)
+
+    async def _send(self, result: Result, answered: Seconds) -> None:
+        if result.final:
+            fields = logs.note_result(result)
+            if segments := labelled_segments(result):
+                fields["segments"] = shifted(segments, -self._flushed_at)
+            answered = round(max(answered, 0), 2)
+            await self._connection.send(_message("final", text=result.text, answered=answered, **fields))
+        elif result.text != self._partial:
+            await self._connection.send(_message("partial", text=result.text))
+        self._partial = "" if result.final else result.text
 
 
 class _Stream:
     def __init__(self, connection: Connection, query: StreamQuery) -> None:
         if query.encoding is not None and query.sample_rate is None:
             raise ConfigError("Raw samples do not state their rate. Give sample_rate, such as 16000.")
-        self._connection, self._query = connection, query
+        self._connection = connection
+        self._query = query
         self._output = query.output
         config = connection.worker.config_for(query, query.output)
         self._input = LiveInput(connection, config, query.as_input())
-        self._session: Session | None = None
-        self._partial, self._focused = "", config.focus == "near"
+        self._output_rate = query.output_rate or config.output_rate
+        self._output_encoding = query.output_encoding or "s16le"
+        is_resampled = self._output_rate != config.output_rate
+        self._resampler = Resampler(config.output_rate, self._output_rate) if is_resampled else None
+        self._rules = connection.worker.turn_rules(query.silence)
+        self._endpointer = Endpointer(self._rules)  # With text, the transcriber has its own.
+        self._words: _Words | None = None
+        self._work = WorkQueue(connection)
+        self._focused = config.focus == "near"
         self._dropped: list[list[int]] = []  # Runs of frames, as [first, end], that no status has told of yet.
         self._news = News()
-        self._clock = self._flushed_at = 0.0  # The recognizer's seconds.
         self._latest: Frames | None = None
-        self._frames = self._utterance_start = self._next_status = self._next_checkpoint = 0
+        self._flushed_at: Seconds = 0  # Of the input.
+        self._frames = self._next_status = self._next_checkpoint = 0
 
     async def run(self) -> int:
         async with AsyncExitStack() as held:
             config = self._input.config
             if self._output == "text":
-                recognition = self._connection.worker.recognition(config, RecognitionOptions())
-                self._session = await held.enter_async_context(recognition)
+                recognition = self._connection.worker.recognition(config, RecognitionOptions(turns=self._rules))
+                self._words = _Words(self._connection, await held.enter_async_context(recognition))
+                await held.enter_async_context(self._work)
             else:  # Only a recognizer has to be awaited.
                 self._connection.on_audio = partial(self._input.feed_by_shortcut, self._deliver_by_shortcut)
-            await self._send(
+            ready = _message(
                 "ready",
                 dim=config.dim,
                 frame_shift=FRAME_SHIFT,
                 output=self._output,
-                output_rate=config.output_rate,
+                output_rate=self._output_rate,
+                output_encoding=self._output_encoding,
                 encoding=self._query.encoding or "s16le",
+                silence=self._rules.silence,
                 config=public_fields(config),
                 warnings=ineffective_settings(config),
             )
+            await self._connection.send(ready)
             try:
                 ended = await self._converse()
             except EvenvoiceError as error:
                 if self._input.samples and not isinstance(error, RecognizerError):
                     with suppress(AudioError):  # What came before the fault is still owed its frames.
                         await self._end_utterance()
+                await self._work.finish()
                 raise
             await self._end_utterance()
             await self._send_position("done", reason="end" if ended else "shutdown")
+            await self._work.finish()
             return CloseCode.NORMAL_CLOSURE if ended else CloseCode.SERVICE_RESTART
 
     async def _converse(self) -> bool:
         """True if the client ended the stream, False if the service is stopping."""
         while (message := await self._connection.receive()) is not None:
             if isinstance(message, bytes):
-                if not message and self._session is not None:
-                    await self._session.keep_alive()
+                if not message and self._words:
+                    await self._work.add(self._words.transcriber.keep_alive)
                 began = time.perf_counter()
                 await self._input.feed(message, self._deliver)
                 metrics.STREAM_LATENCY.observe(time.perf_counter() - began)
@@ -113,41 +172,71 @@ class _Stream:
                 self._input.restore(message.get("state"))
         return False
 
-    async def _send(self, kind: str, **fields: Any) -> None:
-        await self._connection.send(_JSON.encode({"type": kind, **fields}))
-
-    async def _send_position(self, kind: str, **fields: Any) -> None:
-        await self._send(kind, frames=self._frames, samples=self._input.samples, state=self._input.state(), **fields)
-
-    async def _deliver(self, frames: Frames) -> None:
-        self._frames += len(frames)
-        if self._session is not None:
-            self._clock += duration_of(frames, self._input.config)
-            for result in await self._session.accept(frames):
-                await self._send_result(result, unsure=len(frames))
-        for message in self._messages(frames):
+    async def _send_after_words(self, message: str) -> None:
+        if self._words:
+            await self._work.add(partial(self._connection.send, message))
+        else:
             await self._connection.send(message)
 
+    async def _send_position(self, kind: str, **fields: Any) -> None:
+        position = {"frames": self._frames, "samples": self._input.samples, "state": self._input.state()}
+        await self._send_after_words(_message(kind, **position, **fields))
+
+    async def _send_status(self, status: str) -> None:
+        """A client that may resume drops old audio as the status moves on, so that must not overtake the words."""
+        await (self._send_after_words if self._query.resume else self._connection.send)(status)
+
+    async def _deliver(self, frames: Frames, last: bool = False) -> None:
+        if self._words:
+            await self._recognize(self._words, self._words.transcriber.cut(frames))
+            if status := self._note(frames):
+                await self._send_status(status)
+        else:
+            for message in self._messages(frames, last):
+                await self._connection.send(message)
+
     def _deliver_by_shortcut(self, frames: Frames) -> None:
-        self._frames += len(frames.warp)
         if messages := self._messages(frames):
             self._connection.shortcut.send(messages)
 
-    def _messages(self, frames: Frames) -> list[bytes | str]:
-        """The audio or the features, and a status if one is due."""
+    async def _recognize(self, words: _Words, cut: Cut) -> None:
+        for message in self._speech_messages(cut.edges):
+            await self._connection.send(message)
+        seconds = 0 if cut.frames is None else duration_of(cut.frames, self._input.config)
+        await self._work.add(partial(words.recognize, cut, seconds), seconds)
+
+    def _messages(self, frames: Frames, last: bool = False) -> list[bytes | str]:
+        """The audio or the features, any start or stop of speech, and a status if one is due."""
         messages: list[bytes | str] = []
-        if self._output == "audio" and len(frames.audio):
-            messages.append(to_pcm(frames.audio))
-        elif self._output == "features" and len(frames.features):
+        if self._output == "audio":
+            audio = self._resampler.push(frames.audio, last) if self._resampler else frames.audio
+            if len(audio):
+                messages.append(encoded(audio, self._output_encoding))
+        elif len(frames.features):
             messages.append(frames.features.astype(_FEATURE, copy=False).tobytes())
-        self._news.note(frames)
-        if len(frames):
-            self._latest = frames
-            if self._focused:
-                self._note_dropped(frames)
-            if self._frames >= self._next_status:
-                messages.append(self._status(frames))
+        if edges := self._endpointer.push(frames.speech):
+            messages += self._speech_messages(edges)
+        if status := self._note(frames):
+            messages.append(status)
         return messages
+
+    def _speech_messages(self, edges: list[Edge]) -> list[str]:
+        return [
+            _message(f"speech_{kind}", time=round(self._flushed_at + frame * FRAME_SHIFT, 2))
+            for kind, frame in edges
+            if kind in ("started", "stopped")
+        ]
+
+    def _note(self, frames: Frames) -> str | None:
+        """Count the frames, and return a status if one is due."""
+        self._news.note(frames)
+        if not (count := len(frames.warp)):
+            return None
+        self._frames += count
+        self._latest = frames
+        if self._focused:
+            self._note_dropped(frames)
+        return self._status(frames) if self._frames >= self._next_status else None
 
     def _note_dropped(self, frames: Frames) -> None:
         for frame in (np.flatnonzero(frames.dropped > LIKELY) + self._frames - len(frames)).tolist():
@@ -171,26 +260,15 @@ class _Stream:
             more += ',"state":' + _JSON.encode(self._input.state())
         return _STATUS % (self._frames, *tracks, more)
 
-    async def _send_result(self, result: Result, unsure: int = 0) -> None:
-        """The latest `unsure` frames may hold the next utterance's start, so they do not count as answered."""
-        if result.final:
-            answered = (self._frames - unsure - self._utterance_start) * FRAME_SHIFT
-            if result.talkers > 1 and result.answered is not None and unsure:  # Another's utterance may be waiting.
-                answered = min(answered, result.answered - self._flushed_at)
-            fields = logs.note_result(result)
-            if segments := labelled_segments(result):
-                fields["segments"] = shifted(segments, -self._flushed_at)
-            await self._send("final", text=result.text, answered=round(max(answered, 0), 2), **fields)
-        elif result.text != self._partial:
-            await self._send("partial", text=result.text)
-        self._partial = "" if result.final else result.text
-
     async def _end_utterance(self) -> None:
         if (frames := self._input.flush()) is not None:
-            await self._deliver(frames)
+            await self._deliver(frames, last=True)
         if self._latest and (self._dropped or self._news):
-            await self._connection.send(self._status(self._latest))
-        if self._session is not None:
-            await self._send_result(await self._session.end_utterance())
-        self._flushed_at = self._clock
-        self._utterance_start = self._frames
+            await self._send_status(self._status(self._latest))
+        if self._words:
+            await self._recognize(self._words, self._words.transcriber.cut_at_flush())
+        else:
+            for message in self._speech_messages(self._endpointer.close()):
+                await self._connection.send(message)
+            self._endpointer.restart(0)
+        self._flushed_at = self._connection.audio_seconds

@@ -7,7 +7,8 @@ without `partial` is final. `eof` closes the connection and `reset` does not.
 import json
 import time
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, WebSocket
@@ -17,16 +18,20 @@ from websockets import CloseCode
 from evenvoice.config import RATE_RANGE
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import EvenvoiceError, RecognizerError
-from evenvoice.recognizers.base import RecognitionOptions, Result, Session, joined
+from evenvoice.presets import FRAME_SHIFT
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined
+from evenvoice.recognizers.transcriber import Cut, Transcriber
 from evenvoice.server.errors import ProtocolError
 from evenvoice.server.monitoring import logs, metrics
-from evenvoice.server.schemas import TextQuery, validated
+from evenvoice.server.schemas import VoskQuery, validated
 from evenvoice.server.streams.live_input import LiveInput
 from evenvoice.server.streams.news import News
 from evenvoice.server.streams.websocket import Connection
+from evenvoice.server.streams.work_queue import WorkQueue
 
 _DEFAULT_RATE = 8000  # Hz, as on the stock server.
 _LATENCY = metrics.LATENCY.labels("/vosk")
+_NO_WORDS = Result("", final=False)
 _Message = bytes | dict[str, Any] | None  # None if the service is stopping.
 
 router = APIRouter()
@@ -44,17 +49,16 @@ class _ClientConfig(BaseModel):
 @router.websocket("/vosk")
 async def vosk(socket: WebSocket) -> None:
     connection = Connection(socket)
-    last_words: list[Result] = []
+    unsent: list[Result] = []  # Final results.
     # Jigasi reads `text` from any reply that has no `partial`, so an error has one too.
     await connection.run(
-        lambda: _converse(connection, last_words),
-        lambda kind, text: _dump({"text": joined(last_words).text, "error": text}),
+        lambda: _converse(connection, unsent),
+        lambda error, _: _dump({"text": joined(unsent).text, "error": str(error)}),
     )
 
 
-async def _converse(connection: Connection, last_words: list[Result]) -> int:
-    """On any error but the recognizer's own, `last_words` gets the words of the open utterance."""
-    query = validated(TextQuery, dict(connection.socket.query_params))
+async def _converse(connection: Connection, unsent: list[Result]) -> int:
+    query = validated(VoskQuery, dict(connection.socket.query_params))
     given: dict[str, Any] = {}
     config = connection.worker.config_for(query, "text")
     while isinstance(message := await connection.receive(), dict) and "config" in message:
@@ -62,58 +66,82 @@ async def _converse(connection: Connection, last_words: list[Result]) -> int:
     asked = _ClientConfig(**given)
     rate = round(asked.sample_rate or query.sample_rate or _DEFAULT_RATE)
     options = RecognitionOptions(
-        words=asked.words, phrase_list=tuple(asked.phrase_list or ()) or None, max_alternatives=asked.max_alternatives
+        words=asked.words,
+        phrase_list=tuple(asked.phrase_list or ()) or None,
+        max_alternatives=asked.max_alternatives,
+        turns=connection.worker.turn_rules(query.silence),
     )
     source = LiveInput(connection, config, replace(query.as_input(), sample_rate=rate))
+    async with connection.worker.recognition(config, options) as transcriber, WorkQueue(connection) as work:
+        return await _Replies(connection, source, transcriber, work, options, unsent).answer_from(message)
 
-    async with connection.worker.recognition(config, options) as session:
+
+@dataclass(eq=False)
+class _Replies:
+    """A reply waits for the recognizer to hear its message, but the next messages are read meanwhile."""
+
+    _connection: Connection
+    _source: LiveInput
+    _transcriber: Transcriber
+    _work: WorkQueue
+    _options: RecognitionOptions
+    _unsent: list[Result]
+    _partial: Result = _NO_WORDS
+    _news: News = field(default_factory=News)
+
+    async def answer_from(self, message: _Message) -> int:
+        """On any error but the recognizer's own, the open utterance's words are left among the unsent."""
         try:
-            return await _answer_each(connection, message, source, session, options)
+            while not await self._answer(message):
+                message = await self._connection.receive()
         except EvenvoiceError as error:
-            if source.samples and not isinstance(error, RecognizerError):
+            if not isinstance(error, RecognizerError):
                 with suppress(EvenvoiceError):
-                    last_words += await _finish(source, session, News())
+                    await self._flush()
+                with suppress(EvenvoiceError):
+                    await self._work.finish()
             raise
+        await self._work.finish()
+        return CloseCode.SERVICE_RESTART if message is None else CloseCode.NORMAL_CLOSURE
 
-
-async def _answer_each(
-    connection: Connection, message: _Message, source: LiveInput, session: Session, options: RecognitionOptions
-) -> int:
-    partial, results = Result("", final=False), list[Result]()
-    news = News()
-
-    async def recognize(frames: Frames) -> None:
-        news.note(frames)
-        results.extend(await session.accept(frames))
-
-    while True:
+    async def _answer(self, message: _Message) -> bool:
+        """True if it was the last."""
+        began = time.perf_counter()
         if isinstance(message, bytes):
             if not message:
-                await session.keep_alive()
-            began = time.perf_counter()
-            results.clear()
-            await source.feed(message, recognize)
-            partial = results[-1] if results else partial
-            partial = Result("", final=False) if partial.final else partial
-            await connection.send(_reply([result for result in results if result.final] or [partial], options, news))
-            _LATENCY.observe(time.perf_counter() - began)
+                await self._work.add(self._transcriber.keep_alive)
+            await self._source.feed(message, self._hear)
         elif message is None or "eof" in message or "reset" in message:
-            await connection.send(_reply(await _finish(source, session, news), options, news))
-            partial = Result("", final=False)
-            if message is None or "eof" in message:
-                return CloseCode.SERVICE_RESTART if message is None else CloseCode.NORMAL_CLOSURE
-        elif "config" not in message:  # As on the stock server, one that comes after audio changes nothing.
+            await self._flush()
+        elif "config" in message:  # As on the stock server, one that comes after audio changes nothing.
+            return False
+        else:
             raise ProtocolError("A text message must be config, eof or reset. Send audio as binary messages.")
-        message = await connection.receive()
+        await self._work.add(partial(self._reply, began))
+        return message is None or (isinstance(message, dict) and "eof" in message)
 
+    async def _hear(self, frames: Frames) -> None:
+        await self._work.add(partial(self._recognize, self._transcriber.cut(frames)), len(frames) * FRAME_SHIFT)
 
-async def _finish(source: LiveInput, session: Session, news: News) -> list[Result]:
-    results = []
-    if (frames := source.flush()) is not None:
-        metrics.sample(frames)
-        news.note(frames)
-        results = [result for result in await session.accept(frames) if result.final]
-    return [*results, await session.end_utterance()]
+    async def _flush(self) -> None:
+        if (frames := self._source.flush()) is not None:
+            metrics.sample(frames)
+            await self._hear(frames)
+        await self._work.add(partial(self._recognize, self._transcriber.cut_at_flush()))
+
+    async def _recognize(self, cut: Cut) -> None:
+        if cut.frames is not None:
+            self._news.note(cut.frames)
+        async for result in self._transcriber.recognize(cut):
+            self._partial = _NO_WORDS if result.final else result
+            if result.final:
+                self._unsent.append(result)
+
+    async def _reply(self, began: float) -> None:
+        reply = _reply(self._unsent or [self._partial], self._options, self._news)
+        self._unsent.clear()
+        await self._connection.send(reply)
+        _LATENCY.observe(time.perf_counter() - began)
 
 
 def _reply(results: list[Result], options: RecognitionOptions, news: News) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar, cast
 
-from evenvoice.errors import EvenvoiceError
 from evenvoice.server.errors import IdleError
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.worker.capacity import busy
@@ -25,8 +24,9 @@ class Conversation:
     def __init__(self, worker: Worker) -> None:
         self.worker, self._task = worker, cast(asyncio.Task[None], asyncio.current_task())
         self._waiting_since: float | None = None
-        self._pending_error: EvenvoiceError | None = None
+        self._pending_error: Exception | None = None
         self._interrupted = False
+        self._is_working = False
         self._in_a_row = 0
         self.audio_seconds = 0.0
 
@@ -75,7 +75,13 @@ class Conversation:
         self._waiting_since = time.monotonic()
         return True
 
-    def fail(self, error: EvenvoiceError) -> None:
+    def set_working(self, is_working: bool) -> None:
+        """A client that waits for the recognizer is not idle."""
+        self._is_working = is_working
+        if self._waiting_since is not None:
+            self._waiting_since = time.monotonic()
+
+    def fail(self, error: Exception) -> None:
         """Raise `error` in the task, at its wait for a message."""
         self._pending_error = error
         self._wake()
@@ -89,7 +95,8 @@ class Conversation:
 
     def _check_idle(self) -> None:
         idle, now = self.worker.settings.idle_timeout, time.monotonic()
-        if (left := (self._waiting_since or now) + idle - now) > 0:
+        since = now if self._is_working else self._waiting_since or now
+        if (left := since + idle - now) > 0:
             self._timer = asyncio.get_running_loop().call_later(left, self._check_idle)
         else:
             remedy = f"Send {self.KEEP_ALIVE} to keep a quiet stream open."

@@ -23,7 +23,7 @@ _PIECE_BYTES = 1 << 16  # A longer message is processed in pieces, so that no an
 class LiveInput:
     """A processor is made at once, so that the first audio does not wait.
 
-    It is made again if a WAV states another rate, or if the operator's layout fits.
+    It is made again if the audio has another rate, or if the operator's layout fits.
     """
 
     def __init__(self, conversation: Conversation, config: Config, options: InputOptions) -> None:
@@ -33,8 +33,14 @@ class LiveInput:
         self._weight = self._begun_weight = 0
         self._expect(config, options.raw_channels if options.channel is None else 1)
         self._gatherer = conversation.worker.gatherer
-        self._decoder = StreamDecoder(options)
+        self.change_format(options)
         self._processor = Processor(replace(config, sample_rate=options.sample_rate or config.output_rate))
+
+    def change_format(self, options: InputOptions) -> None:
+        """Call it only before any audio, or after a flush."""
+        self.options = options
+        self._decoder = StreamDecoder(options)
+        self._has_format = False
 
     def restore(self, state: Any) -> None:
         self._processor = Processor(self._processor.config, {} if state is None else state)
@@ -87,9 +93,10 @@ class LiveInput:
     def _decode(self, data: bytes, last: bool = False) -> Floats | None:
         """Count the samples and return them, or None if there have been none yet."""
         samples = self._decoder.feed_scaled(data, last)
-        if (pcm := self._decoder.pcm.format) is None or not (self.samples or len(samples)):
+        if (pcm := self._decoder.pcm.format) is None or not (self._has_format or len(samples)):
             return None
-        if not self.samples:
+        if not self._has_format:
+            self._has_format = True
             channels = math.prod(samples.shape[1:])
             config = self._conversation.worker.with_input(self.config, pcm.rate, channels)
             self._expect(config, channels)

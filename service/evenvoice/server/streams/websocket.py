@@ -12,16 +12,18 @@ from websockets import CloseCode
 from evenvoice.errors import EvenvoiceError
 from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.server.admission.watchdog import Watchdog
-from evenvoice.server.errors import ProtocolError, report
+from evenvoice.server.errors import Fault, ProtocolError, report
 from evenvoice.server.monitoring.logs import log_end
 from evenvoice.server.streams.conversation import Conversation
 from evenvoice.server.streams.shortcut import Shortcut
 
-_MAX_TEXT_CHARACTERS = 1 << 18
+MAX_TEXT_CHARACTERS = 1 << 18  # Of a message, but for audio in it. Parsing more would keep the other streams waiting.
 _MAX_REASON_BYTES = 123  # All that a close frame can hold.
 
 
 class Connection(Conversation):
+    SUBPROTOCOL = "ws"  # Asterisk asks for it.
+
     def __init__(self, socket: WebSocket) -> None:
         super().__init__(socket.app.state.worker)
         self.socket = socket
@@ -43,6 +45,18 @@ class Connection(Conversation):
 
     async def receive(self) -> bytes | dict[str, Any] | None:
         """Audio, a JSON object, or None if the service is stopping."""
+        message = await self.receive_unparsed()
+        if not isinstance(message, str):
+            return message
+        if not message:
+            return b""
+        if len(message) > MAX_TEXT_CHARACTERS or (parsed := json_object(message)) is None:
+            raise ProtocolError(
+                "A text message must be a JSON object of at most 256 kB. Send audio as binary messages."
+            )
+        return parsed
+
+    async def receive_unparsed(self) -> bytes | str | None:
         try:
             if (message := await self.wait_for(self.socket.receive)) is None:
                 return None
@@ -53,7 +67,7 @@ class Connection(Conversation):
         if message["type"] == "websocket.disconnect":
             raise WebSocketDisconnect(message["code"])
         data: bytes | None = message.get("bytes")
-        return _parse(message["text"]) if data is None else data
+        return message["text"] if data is None else data
 
     async def send(self, message: bytes | str) -> None:
         try:
@@ -61,12 +75,14 @@ class Connection(Conversation):
         except RuntimeError:  # The server has already closed the socket, as it does on a message that is too big.
             raise WebSocketDisconnect(CloseCode.ABNORMAL_CLOSURE) from None
 
-    async def run(self, converse: Callable[[], Awaitable[int]], describe: Callable[[str, str], str]) -> None:
-        """`converse` returns the close code. `describe` turns an error's kind and text into the last message."""
+    async def run(
+        self, converse: Callable[[], Awaitable[int]], describe: Callable[[EvenvoiceError, Fault], str | None]
+    ) -> None:
+        """`converse` returns the close code. `describe` turns an error into the last message, if there is to be one."""
         code: int = CloseCode.ABNORMAL_CLOSURE
         began, why = time.monotonic(), ""
         try:
-            known = ("ws", self.worker.ticket)  # Asterisk asks for the first, and the page for the second.
+            known = (self.SUBPROTOCOL, self.worker.ticket)  # The page asks for the second.
             await self.socket.accept(next((name for name in self.socket.scope["subprotocols"] if name in known), None))
             try:
                 with self.admitted():
@@ -74,8 +90,10 @@ class Connection(Conversation):
                     why = "The service is stopping. Connect again." if code == CloseCode.SERVICE_RESTART else ""
                     await self._close(code, why)
             except EvenvoiceError as error:
-                (kind, _, code), why = report(error), str(error)
-                await self.send(describe(kind, why))
+                fault = report(error)
+                code, why = fault.close_code, str(error)
+                if last := describe(error, fault):
+                    await self.send(last)
                 await self._close(code, why)
         except WebSocketDisconnect as closed:
             code, why = (code, why) if why else (closed.code, "The client closed the socket, or it was dropped.")
@@ -89,10 +107,9 @@ class Connection(Conversation):
             await self.socket.close(code, reason.encode(errors="replace")[:_MAX_REASON_BYTES].decode(errors="ignore"))
 
 
-def _parse(text: str) -> bytes | dict[str, Any]:
-    if not text:
-        return b""
+def json_object(text: str) -> dict[str, Any] | None:
+    """None unless it is one. It may hold a long string, but no more values than a short message could."""
     with suppress(ValueError, RecursionError):
-        if len(text) <= _MAX_TEXT_CHARACTERS and isinstance(message := json.loads(text), dict):
+        if text.count(",") < MAX_TEXT_CHARACTERS and isinstance(message := json.loads(text), dict):
             return message
-    raise ProtocolError("A text message must be a JSON object of at most 256 kB. Send audio as binary messages.")
+    return None

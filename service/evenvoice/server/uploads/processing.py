@@ -71,29 +71,37 @@ class Upload:
 
 @asynccontextmanager
 async def opened(
-    worker: Worker, body: Body, query: AudioQuery, config: Config, state: Any = None
+    worker: Worker, body: Body, query: AudioQuery, config: Config, state: Any = None, primed: Processor | None = None
 ) -> AsyncIterator[Upload]:
     with ExitStack() as held:
         opening = open_audio(body.file, query.as_input(), worker.settings.max_duration)
         recording = await run_in_threadpool(held.enter_context, opening)
         config = worker.with_input(config, recording.rate, recording.channels if query.channel is None else 1)
-        upload = Upload(recording, Processor(config, state), body.disconnected)
+        upload = Upload(recording, primed or Processor(config, state), body.disconnected)
         held.callback(upload.abandon)
         yield upload
 
 
 async def recognize(
-    worker: Worker, body: Body, query: TranscribeQuery, options: RecognitionOptions, state: Any = None
+    worker: Worker,
+    body: Body,
+    query: TranscribeQuery,
+    options: RecognitionOptions,
+    state: Any = None,
+    primed: Processor | None = None,
 ) -> tuple[list[Result], Upload]:
-    """The final result of each utterance. The upload's warnings include the recognizer's."""
+    """The final result of each utterance. The upload's warnings include the recognizer's.
+
+    A processor that is `primed` on this very recording is used as it is.
+    """
     config, results = worker.config_for(query, "text"), []
-    async with worker.recognition(config, replace(options, whole=True)) as session:
-        async with opened(worker, body, query, config, state) as upload:
-            async for frames in iterate_in_threadpool(upload.frames(query.prime)):
-                accepted = await _unless_disconnected(body, session.accept(frames))
+    async with worker.recognition(config, replace(options, whole=True)) as transcriber:
+        async with opened(worker, body, query, config, state, primed) as upload:
+            async for frames in iterate_in_threadpool(upload.frames(query.prime and not primed)):
+                accepted = await _unless_disconnected(body, transcriber.accept(frames))
                 results += [result for result in accepted if result.final]
         body.held.close()  # Free the upload slot while the upstream works.
-        results.append(await _unless_disconnected(body, session.end_utterance()))
+        results.append(await _unless_disconnected(body, transcriber.end_utterance()))
     logs.note_result(whole := joined(results))
     if warnings := warnings_of(whole):
         logs.note(warnings=warnings)

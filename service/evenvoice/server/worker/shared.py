@@ -12,10 +12,10 @@ from evenvoice.engine.model.file import read_model
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import LimitError
 from evenvoice.presets import PRESETS, Seconds
-from evenvoice.recognizers.base import RecognitionOptions, Session
+from evenvoice.recognizers.base import RecognitionOptions, TurnRules
 from evenvoice.recognizers.choice import recognizer_for
-from evenvoice.recognizers.focused import open_session
 from evenvoice.recognizers.settings import MEGABYTE
+from evenvoice.recognizers.transcriber import Transcriber, open_transcriber
 from evenvoice.recognizers.upstream.recent import Recent
 from evenvoice.server.errors import BusyError, UnavailableError
 from evenvoice.server.monitoring import metrics
@@ -116,14 +116,23 @@ class Worker:
         await self._warm.wait()
         self.check_ready()
 
-    @asynccontextmanager
-    async def recognition(self, config: Config, options: RecognitionOptions) -> AsyncIterator[Session]:
+    @contextmanager
+    def decoder_slot(self) -> Iterator[None]:
         with self._decoders.take(), metrics.RECOGNITIONS.track_inprogress():
-            session = await open_session(self.recognizer, config, options)
+            yield
+
+    @asynccontextmanager
+    async def recognition(self, config: Config, options: RecognitionOptions) -> AsyncIterator[Transcriber]:
+        with self.decoder_slot():
+            transcriber = await open_transcriber(self.recognizer, config, options)
             try:
-                yield session
+                yield transcriber
             finally:
-                await session.close()
+                await transcriber.close()
+
+    def turn_rules(self, silence: Seconds | None) -> TurnRules:
+        """With the operator's silence, unless the client names its own."""
+        return TurnRules(silence=silence or self.settings.silence)
 
     async def drain(self) -> None:
         """Fail readiness, and have each stream send its remaining frames and its state."""

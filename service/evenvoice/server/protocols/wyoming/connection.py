@@ -106,9 +106,8 @@ class _Connection(Conversation):
                 if not self._utterance:  # `describe` need not wait for the kernels.
                     await self.worker.wait_until_ready()
                 self._take_audio(data, event.payload or b"", AudioStart.is_type(event.type))
-                if self._turn and await self._turn_ends(self._turn, event.payload or b""):
-                    self._answered = True
-                    await self._answer()
+                if self._turn:
+                    await self._follow_turn(self._turn, event.payload or b"")
             elif AudioStop.is_type(event.type):
                 await self._answer()
             elif Transcribe.is_type(event.type):
@@ -128,12 +127,16 @@ class _Connection(Conversation):
                 self._utterance.held.close()
             if starts or not self._utterance:
                 self._utterance, self._has_heard = Utterance(self.worker, format), True
-                self._turn = Turn(self.worker, format) if self.worker.settings.wyoming_endpointing else None
+                if self.worker.settings.wyoming_endpointing:
+                    self._turn = Turn(self.worker, format, self._request.get("vad_sensitivity"))
             self._utterance.add(format, samples)
 
-    @staticmethod
-    async def _turn_ends(turn: Turn, data: bytes) -> bool:
-        return turn.ends_in(data) if len(data) <= MAX_INLINE_BYTES else await asyncio.to_thread(turn.ends_in, data)
+    async def _follow_turn(self, turn: Turn, data: bytes) -> None:
+        for event in turn.hear(data) if len(data) <= MAX_INLINE_BYTES else await asyncio.to_thread(turn.hear, data):
+            await self._send(event)
+        if turn.has_ended:
+            self._answered = True
+            await self._answer()
 
     async def _answer(self) -> None:
         began, utterance, request = time.monotonic(), self._utterance, self._request
@@ -145,10 +148,13 @@ class _Connection(Conversation):
                 if utterance.size:  # A client may close its own half and still listen, so it never counts as gone.
                     body = Body(utterance.file, {}, asyncio.Future(), utterance.held)
                     options = RecognitionOptions(language=language, native={"wyoming": request})
-                    results, upload = await recognize(self.worker, body, TranscribeQuery(), options)
+                    primed = self._turn.priming.finish() if self._turn else None
+                    results, upload = await recognize(self.worker, body, TranscribeQuery(), options, primed=primed)
                     result = joined(results)
                     told = {"warnings": upload.warnings, "channels": upload.channels}
-        self._utterance, self._request = None, {}
+        self._utterance = None
+        self._turn = None
+        self._request = {}
         transcript = Transcript(result.text, language=language).event()
         extra = {name: value for name, value in told.items() if value}
         transcript.data = result.native.get("wyoming", {}) | transcript.data | extra

@@ -1,45 +1,64 @@
-"""Find the end of a turn, for a client that streams until it is answered."""
+"""Find the end of a turn, for a client that streams until it is answered.
+
+An utterance is heard twice, first to prime the processor. Here that first hearing is live, and feeds the endpointer.
+"""
 
 import io
 import wave
+from dataclasses import replace
 
-from evenvoice.config import Config
-from evenvoice.engine.stream.frames import LIKELY
-from evenvoice.engine.stream.processor import Processor, push_quietly, talker_probability
+from wyoming.event import Event
+from wyoming.vad import VoiceStarted, VoiceStopped
+
+from evenvoice.engine.stream.processor import LivePriming, Processor
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.recognizers.base import TurnRules
+from evenvoice.recognizers.segmentation.endpoints import Endpointer, frames_in
 from evenvoice.server.protocols.wyoming.utterance import AudioFormat
+from evenvoice.server.schemas import TranscribeQuery
 from evenvoice.server.worker.shared import Worker
 
-# Home Assistant's own detector has the same three. With that turned off, nothing else limits the turn.
-_LEAST_SPEECH: Seconds = 0.3
-_PAUSE: Seconds = 0.7
+# The end of the wake word may be heard first, and must not count as the whole command.
+_RULES = TurnRules(least_speech=0.2, shortest=1, keeps_doubtful=False)
+# These three are Home Assistant's own. With its detector turned off, nothing else limits the turn.
+_AGGRESSIVE_SILENCE: Seconds = 0.25
+_RELAXED_SILENCE: Seconds = 1.25
 _LONGEST: Seconds = 15
-_PIECE: Seconds = 0.02  # The focus is asked this often.
+
+
+def _silence_for(sensitivity: object, usual: Seconds) -> Seconds:
+    match sensitivity:
+        case "aggressive":
+            return min(usual, _AGGRESSIVE_SILENCE)
+        case "relaxed":
+            return max(usual, _RELAXED_SILENCE)
+    return usual
 
 
 class Turn:
-    """A command is over before the focus would drop anyone, so this takes its network's word on who speaks."""
-
-    def __init__(self, worker: Worker, format: AudioFormat) -> None:
-        self._processor = Processor(
-            worker.with_input(Config(target="neural", focus="near"), format.rate, format.channels)
-        )
-        self._decoder, self._piece = StreamDecoder(InputOptions()), round(_PIECE * format.rate)
+    def __init__(self, worker: Worker, format: AudioFormat, sensitivity: object) -> None:
+        config = worker.with_input(worker.config_for(TranscribeQuery(), "text"), format.rate, format.channels)
+        self.priming = LivePriming(Processor(config), (format.channels,) if format.channels > 1 else ())
+        self.has_ended = False
+        self._endpointer = Endpointer(replace(_RULES, silence=_silence_for(sensitivity, worker.settings.silence)))
+        self._decoder = StreamDecoder(InputOptions())
         with wave.open(header := io.BytesIO(), "wb") as wav:
             wav.setparams((format.channels, format.width, format.rate, 0, "NONE", ""))
         self._decoder.feed(header.getvalue())
-        self._frames = self._spoken = self._quiet = 0
 
-    def ends_in(self, data: bytes) -> bool:
-        samples = self._decoder.feed_scaled(data)
-        for start in range(0, len(samples), self._piece):
-            for speech in push_quietly(self._processor, samples[start : start + self._piece]).speech.tolist():
-                talking = speech > LIKELY and talker_probability(self._processor) > LIKELY
-                self._frames, self._spoken = self._frames + 1, self._spoken + talking
-                self._quiet = 0 if talking else self._quiet + 1
-            has_spoken = self._spoken * FRAME_SHIFT >= _LEAST_SPEECH
-            if (has_spoken and self._quiet * FRAME_SHIFT >= _PAUSE) or self._frames * FRAME_SHIFT >= _LONGEST:
-                return True
-        return False
+    def hear(self, data: bytes) -> list[Event]:
+        """The events that tell of the speech's start and stop."""
+        edges = self._endpointer.push(self.priming.push(self._decoder.feed_scaled(data)))
+        is_overdue = self._endpointer.frame >= frames_in(_LONGEST)
+        events = []
+        for kind, frame in edges + (self._endpointer.close() if is_overdue else []):
+            milliseconds = round(1000 * frame * FRAME_SHIFT)
+            if kind == "started":
+                events.append(VoiceStarted(milliseconds).event())
+            elif kind == "stopped":
+                self.has_ended = True
+                return [*events, VoiceStopped(milliseconds).event()]
+        self.has_ended = is_overdue
+        return events
