@@ -69,6 +69,14 @@ def test_the_talkers_example_runs_as_typed(server, tmp_path, monkeypatch, capsys
     assert [line[0] for line in capsys.readouterr().out.splitlines()] == ["A", "B"]
 
 
+def test_the_realtime_example_runs_as_typed(server, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    shutil.copy(SAMPLE, "speech.flac")
+    run_examples("realtime.md", server)
+    assert "this is a test" in capsys.readouterr().out
+
+
 def test_the_recognizers_examples_run_as_typed(server, tmp_path, monkeypatch, capsys, speech):
     monkeypatch.chdir(tmp_path)
     shutil.copy(SAMPLE, "speech.flac")

@@ -170,9 +170,9 @@ def test_a_field_that_is_left_out_keeps_its_value_and_null_turns_one_off(front, 
 
 def test_a_client_that_commits_gets_all_of_its_audio_and_none_that_it_cleared(front, mock, turn):
     with connected(front, "noise=none", turn_detection=None) as client:
-        client.send(COMMIT)
+        client.send(append(b"\1"), COMMIT)
         client.speak(turn)
-        client.send(CLEAR)
+        client.send(append(b"\1"), CLEAR)
         client.speak(np.tile(turn, 2)[:-30000])
         client.send(update(transcription={"model": "org/large", "language": "de", "prompt": "Ada"}), COMMIT, COMMIT)
         done = client.until("completed", 3)
@@ -294,6 +294,9 @@ MISTAKES = [
     ({"type": "session.update"}, "needs the object session"),
     ({"type": "session.update", "session": {"type": "realtime"}}, "holds no conversation"),
     ({"type": "session.update", "session": {"input_audio_format": "g711_ulaw"}}, "no setting session.input_audio"),
+    ('{"type": "session.update", "session": ' + '{"a": ' * 700 + "1" + "}" * 701, "nested too deeply"),
+    (update(transcription={"prompt": "a" * 9000}), "at most 8000"),
+    (update(transcription={"prompt": "\ud800"}), "prompt cannot be"),
     (update(format={"type": "audio/opus"}), "session.audio.input.format.type cannot be 'audio/opus'"),
     (update(turn_detection={"threshold": 2}), "session.audio.input.turn_detection.threshold cannot be 2"),
     (update(turn_detection={"type": "mine"}), "semantic_vad"),
@@ -357,7 +360,10 @@ def test_no_events_close_the_session(front, events):
             pass
 
 
-@pytest.mark.parametrize(("query", "said"), [("focos=near", "Did you mean focus"), ("sample_rate=8000", "its format")])
+@pytest.mark.parametrize(
+    ("query", "said"),
+    [("focos=near", "Did you mean focus"), ("sample_rate=8000", "its format"), ("channel=3", "no channel 3")],
+)
 def test_a_wrong_query_closes_the_socket_with_its_cause(front, query, said):
     with front.connect(query, "/v1/realtime") as socket:
         heard = Transcript(socket)
@@ -439,3 +445,13 @@ def test_a_stop_gives_each_open_turn_its_words(mock, turn, tmp_path):
         assert own.process.wait(30) == 0
     assert [each.code for each in heard] == [1012] * 3 and not heard[2].messages
     assert {each.messages[-1]["transcript"][:6] for each in heard[:2]} == {"number"}
+
+
+def test_items_that_outlast_a_stop_are_failed(mock, turn, tmp_path):
+    mock.behave = lambda call: (len(mock.calls) == 1 or mock.go.wait(30)) and (200, {"text": "first"})
+    with Server(tmp_path, "--upstream", mock.url, "--drain-timeout", 2) as own, connected(own) as client:
+        client.speak(np.tile(turn, 3))
+        ids = [event["item_id"] for event in client.until("committed", 3)]
+        own.process.send_signal(signal.SIGTERM)
+        assert [event["item_id"] for event in client.until("failed", 2)] == ids[1:]
+        assert Transcript(client.socket).code == 1012 and len(client.of("completed")) == 1

@@ -92,6 +92,15 @@ def test_realtime_has_a_delta_for_each_utterance_that_the_recognizer_ends_itself
     assert "".join(event.get("delta", "") for event in events) == events[-1]["transcript"]
 
 
+def test_a_realtime_commit_takes_speech_that_the_detection_passed_over(either, speech):
+    audio = append(soxr.resample(speech, 16000, 24000).tobytes())
+    events = [update(turn_detection={"threshold": 1}), audio, {"type": "input_audio_buffer.commit"}]
+    with either.connect("", "/v1/realtime") as socket:
+        for event in events:
+            socket.send(json.dumps(event))
+        assert right(next(event["transcript"] for event in map(json.loads, socket) if "transcript" in event))
+
+
 def vosk(server, **options):
     return server.connect("", "/vosk", **options)
 

@@ -52,14 +52,7 @@ class Transcriber:
     async def recognize(self, cut: Cut) -> AsyncIterator[Result]:
         """Take the cuts in their order. A flush's gives one final result."""
         if cut.frames is None:
-            results: list[Result] = []
-            try:
-                async for result in self._session.end_utterance(cut.steps):
-                    results.append(result)
-            except RecognizerError:
-                if joined(results).text:
-                    yield joined(results)
-                raise
+            results = [result async for result in self._session.end_utterance(cut.steps)]
             yield self._with_focus_warning(joined(results))
             return
         if self._is_focused:
@@ -86,7 +79,8 @@ class Transcriber:
         """Both halves at once, after a flush."""
         if self._failure:
             raise self._failure
-        return joined([result async for result in self.recognize(self.cut_at_flush())])
+        (result,) = [result async for result in self.recognize(self.cut_at_flush())]
+        return result
 
     async def keep_alive(self) -> None:
         await self._session.keep_alive()

@@ -28,8 +28,8 @@ _SYLLABLE_BLOCKS = 3  # A rise must last this long. A click touches only two blo
 _FLOOR_BLOCKS = 13  # Speech dips within this time in some band; a wave or a passing car takes longer.
 _BLOCKS_AT_ONCE = 500  # Bounds the memory for a long recording's spectra.
 
-# Thresholds on the rise over the noise floor. Hiss and rumble reach about 6 dB, and rain and waves 9.
-_SPEECH_DB = 9.5  # To send a recording or an utterance. Higher loses words under rumble, and lower takes hiss.
+# Thresholds on the rise over the noise floor. Hiss and rumble reach about 4 dB, and waves and a helicopter 7.
+_SPEECH_DB = 8.5  # To send a recording or an utterance. Higher loses words under rumble, and lower takes hiss.
 _SOUND_DB = 7.5  # On average over a syllable, to keep an utterance open.
 
 # A cafe or music rises over its floor all the time. So a live stream also learns how high its background's peaks are.

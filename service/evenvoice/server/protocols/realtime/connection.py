@@ -4,12 +4,13 @@ Audio is processed and cut as it is read, so `speech_started`, `speech_stopped` 
 recognizer. The transcripts follow in the same order.
 """
 
+import asyncio
 import base64
 import json
 import time
 from collections import deque
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,7 +26,7 @@ from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import TurnRules, duration_of
 from evenvoice.recognizers.segmentation.cutter import Cutter, Gap, Part, Step
 from evenvoice.recognizers.segmentation.endpoints import MAX_UTTERANCE_FRAMES
-from evenvoice.server.errors import Fault, IdleError, ProtocolError, openai_fault, report
+from evenvoice.server.errors import Fault, IdleError, ProtocolError, UnavailableError, openai_fault, report
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.protocols.realtime.items import Item, Items, new_id
 from evenvoice.server.protocols.realtime.settings import SessionSettings
@@ -37,6 +38,7 @@ from evenvoice.server.streams.work_queue import WorkQueue
 
 _ROUTE = "/v1/realtime"
 _LATENCY = metrics.LATENCY.labels(_ROUTE)
+_DRAIN_SHARE = 0.9  # Of the drain's time. The rest is for telling the client what was not recognized.
 _BUFFER = "input_audio_buffer"
 
 router = APIRouter()
@@ -73,6 +75,8 @@ class _Realtime:
         self._query = validated(AudioQuery, parameters)
         if self._query.sample_rate or self._query.encoding:
             raise ConfigError("A Realtime session has no sample_rate or encoding. Give its format in session.update.")
+        if (self._query.channel or 0) >= (channels := self._query.as_input().raw_channels):
+            raise ConfigError(f"There is no channel {self._query.channel} among {channels}. Give channels too.")
         self._connection = connection
         self._id = new_id("sess")
         self._settings = SessionSettings().updated({"audio": {"input": {"transcription": {"model": model}}}})
@@ -101,7 +105,10 @@ class _Realtime:
                 except EvenvoiceError:
                     await self._finish()
                     raise
-                await self._finish()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_DRAIN_SHARE * self._connection.worker.settings.drain_timeout):
+                        await self._finish()
+        await self._items.give_up(UnavailableError("The service stopped before it had these words. Send them again."))
         return CloseCode.SERVICE_RESTART
 
     async def _finish(self) -> None:
@@ -190,6 +197,7 @@ class _Realtime:
         self._restart_clock()
 
     def _restart_clock(self) -> None:
+        self._input.change_format(self._input.options)  # Drops half a sample, which would shift all later ones.
         self._origin = self._connection.audio_seconds
         self._frames = 0
         self._cutter.restart(0)
@@ -249,8 +257,11 @@ class _Realtime:
             f"{_BUFFER}.committed", item_id=item.id, previous_item_id=self._previous_id, **self._news.take()
         )
         self._previous_id = item.id
-        options = self._settings.options
-        await self._work.add(partial(self._items.complete, item, options) if options else self._items.close)
+        if options := self._settings.options:
+            self._items.owed.append(item)
+            await self._work.add(partial(self._items.complete, item, options))
+        else:
+            await self._work.add(self._items.close)
 
 
 def _parse(message: bytes | str) -> dict[str, Any]:

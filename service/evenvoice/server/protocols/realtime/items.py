@@ -1,6 +1,7 @@
 """Recognize a Realtime session's items, one after another. Each has a recognizer's session of its own."""
 
 import secrets
+from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -35,6 +36,7 @@ class Item:
 class Items:
     def __init__(self, recognizer: Recognizer, config: Config, send: Callable[..., Awaitable[None]]) -> None:
         """`send` takes an event's type, and its fields by name."""
+        self.owed: deque[Item] = deque()  # Committed, and neither completed nor failed.
         self._recognizer = recognizer
         self._config = config
         self._send = send
@@ -60,12 +62,20 @@ class Items:
                 await self._add(item, [await self._session.end_utterance()])
             except EvenvoiceError as error:
                 item.failure = error
+        self.owed.remove(item)
         if item.failure:
-            fault = openai_fault(item.failure, report(item.failure))
-            await self._send(f"{_EVENTS}.failed", item_id=item.id, content_index=0, error=fault)
+            await self._fail(item, item.failure)
         else:
             await self._send(f"{_EVENTS}.completed", item_id=item.id, content_index=0, **_outcome(item))
         await self.close()
+
+    async def give_up(self, error: EvenvoiceError) -> None:
+        while self.owed:
+            await self._fail(self.owed.popleft(), error)
+
+    async def _fail(self, item: Item, error: EvenvoiceError) -> None:
+        fault = openai_fault(error, report(error))
+        await self._send(f"{_EVENTS}.failed", item_id=item.id, content_index=0, error=fault)
 
     async def close(self) -> None:
         """Drop what the recognizer has been given of the current item."""

@@ -1,11 +1,13 @@
 """A Realtime session's settings, as the client states them, and what they mean here."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from evenvoice.config import RATE_RANGE
+from evenvoice.engine.stream.frames import LIKELY
 from evenvoice.errors import ConfigError
 from evenvoice.io.audio.options import Encoding
 from evenvoice.presets import Seconds
@@ -19,6 +21,7 @@ _LOGPROBS = "item.input_audio_transcription.logprobs"
 _NULLABLE = ("transcription", "turn_detection", "noise_reduction")
 _READ_ONLY = ("id", "object", "expires_at")  # A client may send back the whole session that it was given.
 
+_Name = Annotated[str, Field(max_length=100)]
 _Milliseconds = Annotated[int, Field(ge=0, le=1000 * LONGEST_SILENCE)]
 
 
@@ -45,12 +48,14 @@ class Format(_Settings):
 
 
 class _Transcription(_Settings):
-    model: str | None = None
-    language: str | None = None
-    languages: list[str] | None = None
-    prompt: str | None = None
-    keywords: list[str] | None = None
-    delay: str | None = None  # It has no effect.
+    """The lengths are bounded, since each item that waits for the recognizer holds these."""
+
+    model: _Name | None = None
+    language: _Name | None = None
+    languages: Annotated[list[_Name], Field(max_length=20)] | None = None
+    prompt: Annotated[str, Field(max_length=8000)] | None = None
+    keywords: Annotated[list[_Name], Field(max_length=200)] | None = None
+    delay: _Name | None = None  # It has no effect.
 
 
 class _Detection(_Settings):
@@ -108,6 +113,8 @@ class SessionSettings(_Settings):
             settings = SessionSettings.model_validate(_merged(self.model_dump(), changes))
         except ValidationError as error:
             raise _explained(error) from None
+        except RecursionError:
+            raise _setting_error("session", "The session is nested too deeply. Leave out what is no setting.") from None
         given = (changes.get("audio") or {}).get("input") or {}
         if "turn_detection" not in given and is_realtime_only((given.get("transcription") or {}).get("model") or ""):
             settings.audio.input.turn_detection = None  # As at OpenAI. Their clients commit each turn themselves.
@@ -147,7 +154,9 @@ class SessionSettings(_Settings):
             "include[]": ["logprobs"] if _LOGPROBS in self.include and is_gpt(asked.model or "") else [],
         }
         native = {name: values for name, values in fields.items() if any(values)}
-        return RecognitionOptions(language=language or None, native={"openai": native}, turns=self.rules)
+        # PocketSphinx skips pauses by these rules, and must not skip what a client has committed.
+        turns = self.rules and replace(self.rules, threshold=min(self.rules.threshold, LIKELY), keeps_doubtful=True)
+        return RecognitionOptions(language=language or None, native={"openai": native}, turns=turns)
 
 
 def _merged(old: Any, new: Any) -> Any:
