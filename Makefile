@@ -49,17 +49,15 @@ arm-check: .venv/with-test
 benchmarks: speed papers
 	$(BIN)/python -m benchmarks.accuracy all
 	$(BIN)/python -m benchmarks.neural all
-	$(BIN)/python -m benchmarks.ablation all
+	$(BIN)/python -m benchmarks.levels all
 	$(BIN)/python -m benchmarks.bystanders all
 	$(BIN)/python -m benchmarks.channels all
 	$(BIN)/python -m benchmarks.talkers all
 	$(BIN)/python -m benchmarks.interruptions
 	$(BIN)/python -m benchmarks.turns
-	$(BIN)/python -m benchmarks.activity
 	$(BIN)/python -m benchmarks.endpoints
 	$(BIN)/python -m benchmarks.agents
 	$(BIN)/python -m benchmarks.assistant
-	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.withholding
 	$(BIN)/python -m benchmarks.picture
 	$(BIN)/python -m benchmarks.clip

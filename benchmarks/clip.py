@@ -1,4 +1,4 @@
-"""The page's samples and the README's clip: synthetic voices in a simulated room, and what Whisper base writes.
+"""The page's samples and the README's clip: synthetic voices in a simulated room, and what Parakeet writes.
 
 The voices are Piper's (Rhasspy; MIT), trained on the public-domain LJ Speech and on LibriVox recordings. The noise is
 generated. Each sample is made to show one thing, so none is a measurement.
@@ -13,9 +13,9 @@ import soundfile
 from huggingface_hub import hf_hub_download
 from piper import PiperVoice, SynthesisConfig
 
-from benchmarks import whisper
 from benchmarks.corpora import RATE
-from benchmarks.pages import DOCS, PROJECT, publish, table
+from benchmarks.listeners import hear
+from benchmarks.pages import DOCS, PROJECT
 from benchmarks.voices import rumble
 from evenvoice import Config, Processor
 from evenvoice.engine.spectrum.resample import at_rate
@@ -101,22 +101,6 @@ def talkers(text: str) -> np.ndarray:
 
 
 _SCENES = {
-    noise: {
-        "title": "Noise",
-        "about": "One microphone, 2 m from the talker, beside a fan that is 2 dB louder.",
-        "said": "Please move the interview to Thursday morning, and ask the printer to deliver the posters by noon.",
-    },
-    bystander: {
-        "title": "A bystander",
-        "about": "A weather forecast runs across the room, 9 dB weaker than the talker.",
-        "said": _TIMER,
-        "focus": "near",
-    },
-    array: {
-        "title": "Four microphones",
-        "about": "A 20 cm circle of microphones, 2 m from the talker, beside a fan that is 3 dB louder.",
-        "said": "Turn off the lights in the kitchen, close the blinds upstairs, and lock the garden door.",
-    },
     echo: {
         "title": "An echo",
         "about": "The talker interrupts a device that reads a forecast. The second channel is what it plays.",
@@ -128,6 +112,23 @@ _SCENES = {
         "about": "Two people talk over each other, on either side of the same four microphones.",
         "said": "I think we should move the launch to the first week of March, and tell the customers today.\n"
         "But the factory has not shipped the new batteries, and the manual is still missing.",
+    },
+    array: {
+        "title": "Four microphones",
+        "about": "A 20 cm circle of microphones, 2 m from the talker, beside a fan that is 3 dB louder.",
+        "said": "Turn off the lights in the kitchen, close the blinds upstairs, and lock the garden door.",
+    },
+    bystander: {
+        "title": "A bystander",
+        "about": "A weather forecast runs across the room, 9 dB weaker than the talker.",
+        "said": _TIMER,
+        "focus": "near",
+    },
+    noise: {
+        "title": "Noise",
+        "about": "One microphone, 2 m from the talker, beside a fan that is 2 dB louder. "
+        "Large recognizers need no help.",
+        "said": "Please move the interview to Thursday morning, and ask the printer to deliver the posters by noon.",
     },
 }
 
@@ -145,12 +146,9 @@ def main() -> None:
     for make, about in zip(_SCENES, listed, strict=True):
         soundfile.write(SAMPLES / about["file"], sound := make(about["said"]), RATE)
         for side, heard in _before_and_after(sound, about["focus"], "MR" if "loudspeaker" in about else None).items():
-            print(about["file"], side, whisper.hear("base", heard))
-    rows = []
+            print(about["file"], side, hear("Parakeet", heard))
     for side, sound in _before_and_after(bystander(_TIMER), "near").items():
         soundfile.write(DOCS / f"clips/{side}.flac", sound, RATE)
-        rows.append([f"[{side}](docs/clips/{side}.flac)", whisper.hear("base", sound).strip()])
-    publish("../README.md", "clip", table(["listen", "Whisper base writes"], rows))
 
 
 if __name__ == "__main__":

@@ -135,26 +135,6 @@ def aec3(x: np.ndarray) -> np.ndarray:
     return Aec3()(np.pad(x, ((0, 160 + -len(x) % 160), (0, 0))))[Aec3.LAG :][: len(x)]
 
 
-def speex(x: np.ndarray) -> np.ndarray:
-    """With its suppressor, which is a frame late. It does not look for the delay, so its filter is 0.64 s long."""
-    from pyaec import Aec
-
-    cancel, frames = (
-        Aec(320, 10240, 16000).cancel_echo,
-        np.pad(x, ((0, 320 + -len(x) % 320), (0, 0))).reshape(-1, 320, 2),
-    )
-    return np.concatenate([cancel(*frame.T.tolist()) for frame in frames]).astype(np.int16)[320:][: len(x)]
-
-
-def delay_and_sum(x: np.ndarray) -> np.ndarray:
-    """Each channel is aligned with the first by GCC-PHAT of the whole recording, to a quarter of a sample."""
-    spectra, lags = np.fft.rfft(x, axis=0), np.arange(-64, 65)
-    cross = spectra * spectra[:, :1].conj()
-    delays = lags[np.fft.irfft(cross / (np.abs(cross) + 1e-9), 4 * len(x), axis=0)[lags].argmax(axis=0)] / 4
-    aligned = spectra * np.exp(2j * np.pi * np.outer(np.fft.rfftfreq(len(x)), delays))
-    return np.fft.irfft(aligned.mean(axis=1), len(x))
-
-
 def _after_wpe(x: np.ndarray) -> np.ndarray:
     """The spectra of (samples, channels) behind nara_wpe, as pyroomacoustics takes them: (frames, bins, channels)."""
     from nara_wpe.wpe import wpe

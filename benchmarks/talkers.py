@@ -14,8 +14,8 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.corpora import RATE
 from benchmarks.counts import Counts, measure_missing, rate, remembered
+from benchmarks.listeners import hear, label
 from benchmarks.meetings import MEETINGS, Meeting
-from benchmarks.neural import hear
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
 from evenvoice.engine.stream.processor import stream_utterance
@@ -71,7 +71,7 @@ def count_errors(system: str, row: str) -> Counts:
     for cast in _CASTS:
         meeting = MEETINGS[name](cast)
         channels = SYSTEMS[system](meeting).T
-        for span, sentences in meeting.rounds:
+        for span, sentences in meeting.rounds[: 2 if recognizer == "turbo" else None]:
             said = [sentence.text for sentence in sentences]
             written = [hear(recognizer, each[span]) if each[span].std() > _SILENT else "" for each in channels]
             counts.append((str(cast), len(words(" ".join(said), english=True)), fewest_errors(said, written)))
@@ -96,18 +96,16 @@ def _costs() -> str:
 
 
 def main() -> None:
-    rows = [(name, recognizer) for recognizer in ("Parakeet", "Moonshine") for name in MEETINGS]
-    jobs = [
-        (each, f"{by}: {name}") for name, by in rows for each in SYSTEMS if each not in _PEERS or name in _PEER_ROWS
-    ]
-    measure_missing(count_errors, jobs, sys.argv[1:])
-
-    def cell(system: str, name: str) -> str:
-        measured = [(system, f"{by}: {name}") for by in ("Parakeet", "Moonshine")]
-        return " / ".join(f"{rate(*job).value:.1f}" for job in measured if job in jobs)
-
-    cells = [[name, *(cell(system, name) for system in SYSTEMS)] for name in MEETINGS]
-    publish("results.md", "talkers", f"{table(['scene', *SYSTEMS], cells)}\n\n{_costs()}")
+    without_peers = [each for each in SYSTEMS if each not in _PEERS]
+    rows = {f"Parakeet: {name}": list(SYSTEMS) if name in _PEER_ROWS else without_peers for name in MEETINGS}
+    rows["turbo: two at an array"] = ["alone", "split"]
+    measure_missing(count_errors, [(system, row) for row in rows for system in rows[row]], sys.argv[1:])
+    lines = []
+    for row, systems in rows.items():
+        recognizer, name = row.split(": ")
+        scene = name if recognizer == "Parakeet" else f"{name}, with {label(recognizer)}"
+        lines.append([scene, *(f"{rate(each, row).value:.1f}" if each in systems else "" for each in SYSTEMS)])
+    publish("results.md", "talkers", f"{table(['scene', *SYSTEMS], lines)}\n\n{_costs()}")
 
 
 if __name__ == "__main__":

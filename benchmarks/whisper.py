@@ -1,4 +1,4 @@
-"""OpenAI's Whisper, run by faster-whisper in int8."""
+"""OpenAI's Whisper, run by faster-whisper in int8, which loads in a moment and needs no PyTorch. The tests use it."""
 
 from functools import cache
 

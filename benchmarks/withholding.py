@@ -14,7 +14,7 @@ import soundfile
 
 from benchmarks import voices
 from benchmarks.corpora import RATE, noises, root
-from benchmarks.neural import hear
+from benchmarks.listeners import hear
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
@@ -132,7 +132,7 @@ async def _requests(x: np.ndarray, whole: bool) -> list[Request]:
 
     config, options = Config(audio=True), RecognitionOptions(whole=whole)
     session = Transcriber(
-        utterances.PieceSession(transcribe, RecognizerSettings(), RATE, options), None, config, options
+        utterances.PieceSession(transcribe, RecognizerSettings(), config, options), None, config, options
     )
     messages = np.split(x, range(_MESSAGE, len(x), _MESSAGE))
     for n, frames in enumerate(stream_utterance(Processor(config), messages, whole), 1):

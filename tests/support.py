@@ -157,6 +157,18 @@ def whisper_weights(ggml=False):
         return lacking(f"openai/whisper-tiny from the Hugging Face hub ({error})")
 
 
+def hub_model(name):
+    """The name, once the model is at hand."""
+    from evenvoice.errors import RecognizerError
+    from evenvoice.recognizers.hub.files import folder_of
+
+    try:
+        folder_of(name)
+    except RecognizerError as error:
+        lacking(f"{name} from the Hugging Face hub ({error})")
+    return name
+
+
 def listening(port):
     with socket.socket() as probe:
         return not probe.connect_ex(("127.0.0.1", port))

@@ -110,7 +110,7 @@ class Listener:
         self.sent, self._times, self._numbers = [], times, count(1)
 
     async def open(self, config, options):
-        return utterances.PieceSession(self._transcribe, RecognizerSettings(), config.output_rate, options)
+        return utterances.PieceSession(self._transcribe, RecognizerSettings(), config, options)
 
     async def _transcribe(self, samples, rate, options):
         self.sent.append(samples)

@@ -46,6 +46,10 @@ def run(
     list_devices: Annotated[bool, typer.Option("--list-devices", help="List the devices, and stop.")] = False,
     audio: Annotated[bool, typer.Option("--audio", help="Ask for audio. Piped, it is a WAV.")] = False,
     text: Annotated[bool, typer.Option("--text", help="Ask for the words.")] = False,
+    recognizer: Annotated[
+        str | None,
+        typer.Option(help="With --local, the model that writes the words, as for `evenvoice transcribe`."),
+    ] = None,
     play: Annotated[str | None, typer.Option(help="Play the audio to this device, or to `default`.")] = None,
     virtual: Annotated[
         bool, typer.Option("--virtual", help="Offer the audio to other programs as a microphone. For Linux.")
@@ -82,6 +86,8 @@ def run(
         return
     if layout and layout.lower() == "auto":
         layout = None
+    if recognizer and not local:
+        raise ClientError("A service has its own recognizer. Add --local, or start the service with --recognizer.")
     if virtual and play is not None:
         raise ClientError("--virtual plays the audio into its own device. Leave out --play.")
     if cancel_echo and file:
@@ -92,7 +98,7 @@ def run(
     settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
     settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
     settings |= {"target": target, "focus": focus, "layout": layout, "channel": None if file else channel}
-    kind = _kind_of_output(output, audio or play is not None, text)
+    kind = _kind_of_output(output, audio or play is not None, text or bool(recognizer))
     _check_paths(file, output, state)
     source: Source
     if file:
@@ -113,7 +119,7 @@ def run(
         if local:
             from evenvoice_client.local import LocalStream
 
-            stream = held.enter_context(LocalStream(**settings))
+            stream = held.enter_context(LocalStream(recognizer, **settings))
         else:
             stream = held.enter_context(Stream(url, api_key=api_key, retry_for=retry_for, **settings))
         if virtual:

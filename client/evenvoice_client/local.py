@@ -20,7 +20,7 @@ from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.recognizers.base import RecognitionOptions, Result
-from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.choice import fetch_model, recognizer_for
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.transcriber import Transcriber, open_transcriber
 from evenvoice.server.schemas import AudioQuery, validated
@@ -36,13 +36,14 @@ def _as_client_errors() -> Iterator[None]:
     try:
         yield
     except EvenvoiceError as error:
-        raise ClientError(str(error)) from None
+        raise ClientError(str(error) + "".join(f" ({note})" for note in getattr(error, "__notes__", ()))) from None
 
 
 class LocalStream:
     """`settings` are the service's query parameters. The work is done in the thread that sends."""
 
-    def __init__(self, *, output: Output, state: dict[str, Any] | None, **settings: Any) -> None:
+    def __init__(self, model: str | None, *, output: Output, state: dict[str, Any] | None, **settings: Any) -> None:
+        self._model = model
         self._output, self.state = output, state
         self._events: queue.SimpleQueue[Event | ClientError | None] = queue.SimpleQueue()
         self._held, self._working = ExitStack(), threading.Lock()
@@ -57,14 +58,16 @@ class LocalStream:
                 chosen: dict[str, Any] = {
                     name: os.environ.get(f"EVENVOICE_{name.upper()}") for name in _UPSTREAM_FIELDS
                 }
-                recognizer = recognizer_for(RecognizerSettings(**chosen))
+                fetch_model(settings := RecognizerSettings(recognizer=self._model, **chosen), say)
+                self._wait = held.enter_context(asyncio.Runner()).run
+                recognizer = recognizer_for(settings)
+                held.callback(lambda: self._wait(recognizer.close()))
                 config = recognizer.adapt(config)
             has_several = self._query.as_input().raw_channels > 1 and self._query.channel is None
             warm_up(replace(config, layout=AUTO) if has_several else config, tell=say)
             self._decoder, self._processor = StreamDecoder(self._query.as_input()), Processor(config, self.state)
             if self._output == "text":
-                self._wait = held.enter_context(asyncio.Runner()).run
-                held.callback(lambda: self._wait(recognizer.close()))
+                recognizer.wait_until_ready()
                 self._session = session = self._wait(open_transcriber(recognizer, config, RecognitionOptions()))
                 held.callback(lambda: self._wait(session.close()))
             self._held = held.pop_all()

@@ -26,7 +26,7 @@ def run(x, whole=False, message=1600, doubt=None, gain=1, **settings):
 
     async def stream():
         config, options, results, done = Config(audio=True), RecognitionOptions(whole), [], 0
-        pieces = utterances.PieceSession(transcribe, RecognizerSettings(**settings), RATE, options)
+        pieces = utterances.PieceSession(transcribe, RecognizerSettings(**settings), config, options)
         session, processor = Transcriber(pieces, None, config, options), Processor(config)
         for frames in stream_utterance(processor, np.split(x, range(message, len(x), message)), whole):
             believed = doubt is None or done + np.arange(len(frames)) < 100 * doubt

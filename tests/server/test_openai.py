@@ -29,7 +29,7 @@ from evenvoice.recognizers.upstream import refusals
 from evenvoice.recognizers.upstream.openai import OpenAiUpstream
 from in_process import run
 from openai_mock import ANSWER
-from support import SAMPLE, Server, converse, encoded, eventually, free_port, lacking, pieces, process
+from support import SAMPLE, Server, converse, decibels, encoded, eventually, free_port, lacking, pieces, process
 
 KEY = "sk-the-operators"
 
@@ -91,6 +91,13 @@ def test_the_upstream_gets_the_clients_fields_the_operators_key_and_the_neural_a
     assert (answer.usage.seconds, answer.segments[0].avg_logprob, answer.words[0].end) == (4, -0.25, 0.75)
     assert answer.segments[0].end == answer.duration == round(len(speech) / 16000, 3)
     assert sdk(front).models.retrieve("org/large").id == "org/large"
+
+
+def test_very_quiet_speech_is_raised_for_the_upstream_unless_it_is_to_be_untouched(front, mock, speech):
+    for gain, query in (1, ""), (0.01, ""), (0.01, "?noise=none"), (0.01, "?target=classic&cmn=false"):
+        front.http.post(f"/v1/transcribe{query}", content=encoded(np.int16(gain * speech)))
+    changes = [decibels(call["file"]) - decibels(speech) for call in mock.calls]
+    assert abs(changes[0]) < 1 and -8 < changes[1] < 3 and max(changes[2:]) < -38
 
 
 def test_each_format(front, mock, speech):

@@ -111,6 +111,26 @@ def test_each_sample_shows_fewer_errors_than_whisper_makes_alone(page, whisper):
             assert (page.text("#said"), after < before) == (sample["said"], True)
 
 
+def test_the_first_sample_shows_a_gain_and_its_wrong_words_are_marked_and_counted(page, server):
+    with page.opened(server.url):
+        page["#samples button"].click()
+        counts = []
+        for side, heard in zip(("before", "after"), words(page), strict=True):
+            counts.append(word_errors(SAMPLES[0]["said"], heard))
+            assert page.text(f"#{side}-errors").startswith(f"{counts[-1] or 'No'} error")
+            marks = page.run(
+                "return [...arguments[0].children].map((node) => node.dataset.words ?? node.textContent)",
+                page[f"#{side}-words"],
+            )
+            assert len(" ".join(marks).split()) == counts[-1]
+        assert counts[1] < counts[0] / 4 and "Written by PocketSphinx." in page.text("#writer")
+        page["#file"].send_keys(str(SAMPLE))
+        page.wait_for("#message", "sample.flac: ")
+        assert words(page) and not page.run(
+            "return document.querySelector('#after-words mark, #after-errors:not(:empty)')"
+        )
+
+
 def test_it_shows_each_talkers_words_and_sound(page, server):
     with page.opened(server.url):
         page.press("Two at once")

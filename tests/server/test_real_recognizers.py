@@ -17,15 +17,19 @@ from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
 from in_process import run
-from support import Server, encoded, pieces, whisper_server
+from support import Server, encoded, hub_model, pieces, whisper_server
 
 
-@pytest.fixture(scope="module", params=["openai", "wyoming", "pocketsphinx"])
+@pytest.fixture(scope="module", params=["openai", "wyoming", "pocketsphinx", "transformers"])
 def front(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("front")
     with ExitStack() as held:
-        url = request.param != "pocketsphinx" and held.enter_context(whisper_server(request.param, folder))
-        server = held.enter_context(with_wyoming(folder, *["--upstream", url] * bool(url)))
+        url, flags = None, []
+        if request.param == "transformers":
+            flags = ["--recognizer", hub_model("openai/whisper-tiny")]
+        elif request.param != "pocketsphinx":
+            flags = ["--upstream", url := held.enter_context(whisper_server(request.param, folder))]
+        server = held.enter_context(with_wyoming(folder, *flags, env={"OMP_NUM_THREADS": "1"}))
         server.kind, server.upstream = request.param, url
         yield server
 
@@ -63,9 +67,9 @@ def test_the_sdk_gets_words_whose_times_fit_the_recording(front, said):
     assert near(text, answer.text)
     assert answer.duration == pytest.approx(seconds, abs=0.01)
     assert seconds - 1.5 < answer.segments[-1].end <= seconds + 0.01
-    if front.kind == "pocketsphinx":  # Neither Whisper server gives the times of words.
+    if not front.upstream:  # Neither Whisper server gives the times of words.
         assert [word.word for word in answer.words] == answer.text.split()
-        assert 13 < answer.words[0].start < 14
+        assert 12.5 < answer.words[0].start < 14
 
 
 def test_the_sdk_gets_subtitles_which_the_upstream_cannot_make(front, said):

@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 
+import av
 import numpy as np
 import psutil
 import pytest
@@ -69,6 +70,23 @@ def test_the_command_rest_the_socket_and_the_client_hear_the_same(sphinx, gramma
         command("--url", sphinx.url, "--file", SAMPLE, "--text", module="evenvoice_client").stdout.decode().split()
         == text.split()
     )
+
+
+def test_transcribe_writes_each_format_whole_or_not_at_all(grammar, tmp_path):
+    def written(name, *more):
+        assert run("transcribe", SAMPLE, "--grammar", grammar, "-o", tmp_path / name, *more).stdout == b""
+        return (tmp_path / name).read_text()
+
+    text, answer = written("a.txt"), json.loads(written("a.JSON"))
+    assert right(text) and answer["text"].split() == text.split() == [word["word"] for word in answer["words"]]
+    assert 0.3 < answer["segments"][0]["start"] < answer["segments"][-1]["end"] < answer["duration"]
+    for name in ("a.srt", "a.vtt"):
+        written(name)
+        with av.open(tmp_path / name) as cues:
+            assert " ".join(bytes(packet).decode() for packet in cues.demux()).split() == text.split()
+    assert ".srt" in run("transcribe", SAMPLE, "-o", tmp_path / "a.doc").stderr
+    failed = run("transcribe", SAMPLE, "--upstream", f"ws://127.0.0.1:{free_port()}", "-o", tmp_path / "a.txt")
+    assert failed.returncode == 1 and (tmp_path / "a.txt").read_text() == text and len(list(tmp_path.iterdir())) == 4
 
 
 def test_a_pause_ends_an_utterance_with_no_flush(either, speech):

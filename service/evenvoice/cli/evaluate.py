@@ -18,6 +18,7 @@ from evenvoice.evaluation.trial import RATE
 from evenvoice.io.audio.files import read_audio
 from evenvoice.io.audio.responses import from_direct_sound
 from evenvoice.io.corpora.listing import list_transcribed
+from evenvoice.recognizers.choice import fetch_model
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings
 
@@ -42,8 +43,11 @@ def make_trial(
         raise ConfigError(
             "One recorded noise or room cannot stand for what each channel would hear. Leave it or --layout out."
         )
-    if config.preset != "sphinx" and not recognizer.upstream:
-        raise ConfigError(f"PocketSphinx's model needs the preset sphinx, not {config.preset}. Give --upstream too.")
+    if config.preset != "sphinx" and not recognizer.takes_audio:
+        raise ConfigError(
+            f"PocketSphinx's model needs the preset sphinx, not {config.preset}. Name another recognizer."
+        )
+    fetch_model(recognizer, say)
     targets: list[Target] = [recognizer.recognizer_target]
     if recognizer.upstream and not recognizer.target:
         targets.append("classic")
@@ -63,10 +67,10 @@ def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_comm
         if talkers.conversations(utterances):
             say("Each segment is heard by itself. To hear the recordings whole, with all their talkers, give --split.")
         runs, unit = runs_of(utterances), unit_of(utterance.text or "" for utterance in utterances)
-        if not trial.recognizer.upstream:
+        if not trial.recognizer.takes_audio:
             SphinxSettings.of(trial.recognizer).decoder()
         for config in trial.tried:
-            warm_up(replace(config, audio=bool(trial.recognizer.upstream)), tell=say)
+            warm_up(replace(config, audio=trial.recognizer.takes_audio), tell=say)
         progress.begin("Recognizing", len(runs) * len(conditions))
         comparisons = compare(trial, runs, conditions, jobs, progress.advance, progress.warn)
     print(as_json(comparisons, unit) if in_json else as_text(trial, comparisons, unit))
@@ -84,7 +88,7 @@ def evaluate_talkers(data_dir: Path, trial: Trial, snr: list[str], allow_command
                 f"No recording in {data_dir} has several speakers. List each one's segments, or leave --split out."
             )
         config = trial.configs[0]
-        warm_up(replace(config, audio=bool(trial.recognizer.upstream), layout=AUTO), tell=say)
+        warm_up(replace(config, audio=trial.recognizer.takes_audio, layout=AUTO), tell=say)
         progress.begin("Recognizing", len(recordings))
         scores = talkers.score(recordings, trial.recognizer, config, trial.english, progress.advance, progress.warn)
     unit = unit_of(utterance.text or "" for utterance in utterances)
@@ -193,7 +197,7 @@ def _advice(comparison: Comparison, focus: Focus) -> str:
 
 def as_text(trial: Trial, comparisons: list[Comparison], unit: Unit) -> str:
     """For each condition, a row for each config that was tried, and the advice."""
-    recognizer = "alone" if trial.recognizer.upstream else "PocketSphinx alone"
+    recognizer = "alone" if trial.recognizer.takes_audio else "PocketSphinx alone"
     rows, advice = [("audio", str(unit), recognizer, "target", "with evenvoice", "change")], []
     for comparison in comparisons:
         condition, words, alone, targets, near, layout = comparison

@@ -17,6 +17,7 @@ from evenvoice.server import settings
 Command = Callable[..., None]
 
 _FLAG_TYPES: dict[str, Any] = {"warp": str, "model": Path | None}  # Their own types are unions that Typer refuses.
+_OTHER_SPELLINGS = {"upstream_language": ["--language"]}  # It holds for a model too.
 
 
 def flags_from(
@@ -43,6 +44,7 @@ def flags_from(
                 hints[field.name],
                 typer.Option(
                     _spelling(field.name, hints[field.name]),
+                    *_OTHER_SPELLINGS.get(field.name, ()),
                     help=helps[field.name],
                     rich_help_panel=panel,
                     envvar=f"EVENVOICE_{field.name.upper()}" if field.name in variables else None,
@@ -84,7 +86,7 @@ def config_flags(*omit: str) -> Callable[[Command], Command]:
 input_flags = flags_from("options", options.InputOptions, config.HELP | options.HELP, "Input", shared=["layout"])
 settings_flags = flags_from("settings", settings.Settings, settings.HELP, "Settings", variables=settings.HELP)
 recognizer_flags = flags_from(
-    "recognizer", recognizers.RecognizerSettings, recognizers.HELP, "Recognizer", variables=["upstream_api_key"]
+    "settings", recognizers.RecognizerSettings, recognizers.HELP, "Recognizer", variables=["upstream_api_key"]
 )
 
 Source = Annotated[Path, typer.Argument(metavar="AUDIO", help="An audio file, or - for standard input.")]

@@ -136,19 +136,22 @@ def _output_path(output: str) -> Path:
 def transcribe(
     source: flags.Source,
     *,
+    output: Annotated[Path, output_flag("A .txt, .json, .srt or .vtt file. By default the words are printed.")] = Path(
+        "-"
+    ),
     state: flags.State = None,
     prime: Annotated[
         bool | None, typer.Option("--prime/--no-prime", help=HELP["prime"], show_default="on, but not in a pipe")
     ] = None,
     split: Annotated[bool, typer.Option("--split/--no-split", help=SPLIT_HELP["text"])] = True,
-    recognizer: RecognizerSettings,
+    settings: RecognizerSettings,
     config: Config,
     options: InputOptions,
 ) -> None:
-    """Print what PocketSphinx, or an upstream recognizer, hears behind evenvoice: a line for each utterance."""
+    """Write down what a recognizer hears behind evenvoice: a --recognizer, an --upstream, or else PocketSphinx."""
     from evenvoice.cli.transcribe import transcribe
 
-    transcribe(source, replace(config, split=split), options, state, prime, recognizer)
+    transcribe(source, output, replace(config, split=split), options, state, prime, settings)
 
 
 @app.command()
@@ -208,23 +211,24 @@ def evaluate(
         bool, typer.Option("--split", help="Hear whole recordings with several talkers, and score the labels too.")
     ] = False,
     as_json: flags.AsJson = False,
-    recognizer: RecognizerSettings,
+    settings: RecognizerSettings,
     jobs: flags.Jobs = None,
     allow_commands: flags.AllowCommands = False,
     config: Config,
 ) -> None:
     """Compare a recognizer's word error rate with and without evenvoice, on your own recordings.
 
-    It is PocketSphinx, or with --upstream your own, which is tried behind each target.
+    It is PocketSphinx, a --recognizer, or your own --upstream, which is tried behind each target.
     It also tries --focus near, and says whether to use it.
     """
     from evenvoice.cli.evaluate import evaluate, evaluate_talkers, make_trial
 
-    trial = make_trial(recognizer, config, focus, prime, verbatim, noise_file, room_file)
+    trial = make_trial(settings, config, focus, prime, verbatim, noise_file, room_file)
     if split:
         evaluate_talkers(data_dir, trial, snr or [], allow_commands, as_json)
     else:
-        evaluate(data_dir, trial, snr or [], jobs or cores(), allow_commands, as_json)
+        usual_jobs = 1 if settings.recognizer else cores()  # Each would load the model, which takes every core itself.
+        evaluate(data_dir, trial, snr or [], jobs or usual_jobs, allow_commands, as_json)
 
 
 @app.command()

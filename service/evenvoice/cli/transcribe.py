@@ -1,6 +1,8 @@
 """`evenvoice transcribe`."""
 
 import asyncio
+import json
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,70 +12,108 @@ from evenvoice.cli.batch import STANDARD, Batch, Processed, is_whole
 from evenvoice.cli.console import say
 from evenvoice.config import Config
 from evenvoice.engine.stream.warmup import warm_up
-from evenvoice.errors import DataError
+from evenvoice.errors import ConfigError, DataError
+from evenvoice.io.atomic import atomic_write
 from evenvoice.io.audio.options import InputOptions
-from evenvoice.recognizers.base import RecognitionOptions, Result, joined, labelled_segments, warnings_of
-from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.presets import Seconds
+from evenvoice.recognizers import subtitles
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined, labelled_segments, warnings_of, with_segments
+from evenvoice.recognizers.choice import fetch_model, recognizer_for
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.transcriber import open_transcriber
+
+_OPTIONS = {
+    ".txt": RecognitionOptions(speakers=True),
+    ".json": RecognitionOptions(speakers=True, segments=True, words=True),
+    ".srt": RecognitionOptions(speakers=True, segments=True, subtitles=True),
+    ".vtt": RecognitionOptions(speakers=True, segments=True, subtitles=True),
+}
 
 
 def transcribe(
     source: Path,
+    output: Path,
     config: Config,
     options: InputOptions,
     state: Path | None,
     prime: bool | None,
     settings: RecognizerSettings,
 ) -> None:
+    ending = ".txt" if output == STANDARD else output.suffix.lower()
+    if ending not in _OPTIONS or output.is_dir():
+        raise ConfigError(f"The format of {output} is not clear. Name a file that ends in {', '.join(_OPTIONS)}.")
     whole = is_whole(source)
-    recognizer = recognizer_for(settings)
-    config = recognizer.adapt(replace(config, target=settings.target))
-    batch = Batch(source, config, options, state, whole if prime is None else prime)
-    if batch.many:
-        raise DataError("transcribe takes one recording, not a folder. Name a file, or score a corpus with evaluate.")
-    batch.will_write([])
-    warm_up(config, tell=say)  # An upstream would not wait while the kernels compile.
+    fetch_model(settings, say)
     with ExitStack() as held:
         wait = held.enter_context(asyncio.Runner()).run
+        recognizer = recognizer_for(settings)
         held.callback(lambda: wait(recognizer.close()))
-        session = wait(open_transcriber(recognizer, config, RecognitionOptions(whole=whole, speakers=True)))
-        held.callback(lambda: wait(session.close()))
+        config = recognizer.adapt(replace(config, target=settings.target))
+        batch = Batch(source, config, options, state, whole if prime is None else prime)
+        if batch.many:
+            raise DataError(
+                "transcribe takes one recording, not a folder. Name a file, or score a corpus with evaluate."
+            )
+        batch.will_write([] if output == STANDARD else [output])
+        file = None if output == STANDARD else held.enter_context(atomic_write(output))
+        warm_up(config, tell=say)  # An upstream would not wait while the kernels compile.
+        recognizer.wait_until_ready()
+        transcriber = wait(open_transcriber(recognizer, config, replace(_OPTIONS[ending], whole=whole)))
+        held.callback(lambda: wait(transcriber.close()))
 
         def results_of(processed: Processed) -> Iterator[Result]:
             for frames in processed.frames:
-                yield from (result for result in wait(session.accept(frames)) if result.final)
-            yield wait(session.end_utterance())
+                yield from (result for result in wait(transcriber.accept(frames)) if result.final)
+            yield wait(transcriber.end_utterance())
 
-        def print_words(processed: Processed) -> None:
-            for warning in warnings_of(joined(_print(results_of(processed), whole))):
+        def save(processed: Processed) -> None:
+            results = _followed(results_of(processed), whole, is_printed=not file or sys.stdout.isatty())
+            for warning in warnings_of(joined(results)):
                 say(f"warning: {warning}")
+            if file:
+                file.write(_rendered(ending, results, processed.seconds).encode(errors="replace"))
 
-        batch.run(print_words, "Transcribing")
-    batch.finish(STANDARD)
+        batch.run(save, "Transcribing")
+    batch.finish(output)
 
 
-def _print(results: Iterator[Result], may_wait: bool) -> list[Result]:
-    """Print the words, and return the results that have warnings.
+def _followed(results: Iterator[Result], may_wait: bool, is_printed: bool) -> list[Result]:
+    """All the results. If the recognizer fails, the words so far are printed in any case.
 
     With several talkers each line has a label. So if it `may_wait`, a lone talker's lines do, until that is known.
     """
-    waiting, warned = [], []
+    kept: list[Result] = []
+    printed = 0
     try:
         for result in results:
-            waiting.append(result)
-            if warnings_of(result):
-                warned.append(result)
-            if result.talkers > 1 or not (may_wait and any(each.talkers for each in waiting)):
-                _print_lines(waiting, result.talkers > 1)
-                waiting.clear()
+            kept.append(result)
+            if is_printed and (result.talkers > 1 or not (may_wait and any(each.talkers for each in kept[printed:]))):
+                print(_lines(kept[printed:]), end="", flush=True)
+                printed = len(kept)
+    except BaseException:
+        is_printed = True
+        raise
     finally:
-        _print_lines(waiting, False)
-    return warned
+        if is_printed:
+            print(_lines(kept[printed:]), end="", flush=True)
+    return kept
 
 
-def _print_lines(results: list[Result], has_labels: bool) -> None:
+def _lines(results: list[Result]) -> str:
+    has_labels = any(result.talkers > 1 for result in results)
+    lines: list[str] = []
     for result in results:
         labelled = [f"{each['speaker']}: {each['text']}" for each in labelled_segments(result) if has_labels]
-        for line in filter(None, labelled or [result.text]):
-            print(line, flush=True)
+        lines += filter(None, labelled or [result.text])
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _rendered(ending: str, results: list[Result], seconds: Seconds) -> str:
+    if ending == ".txt":
+        return _lines(results)
+    whole = joined(list(with_segments(results, seconds)))
+    if ending != ".json":
+        return (subtitles.srt if ending == ".srt" else subtitles.vtt)(whole.segments)
+    fields = {"text": whole.text, "language": whole.language, "duration": round(seconds, 3)}
+    timed = {"segments": whole.segments, "words": whole.words, "warnings": warnings_of(whole)}
+    return json.dumps(fields | timed, indent=1, ensure_ascii=False) + "\n"

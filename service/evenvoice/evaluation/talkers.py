@@ -18,12 +18,11 @@ from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.engine.stream.processor import Processor, stream_utterance, warn_of
 from evenvoice.errors import DataError
 from evenvoice.evaluation.scoring import Estimate, error_rate, word_errors, words
-from evenvoice.evaluation.trial import RATE, hear
+from evenvoice.evaluation.trial import RATE, hear, lent
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined
-from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.transcriber import open_transcriber
 
@@ -95,7 +94,7 @@ def _counts(
 async def _transcript(settings: RecognizerSettings, config: Config, samples: Floats) -> Result:
     """As the service hears an upload."""
     async with AsyncExitStack() as held:
-        held.push_async_callback((recognizer := recognizer_for(settings)).close)
+        recognizer = await held.enter_async_context(lent(settings))
         config = recognizer.adapt(config)
         session = await open_transcriber(recognizer, config, RecognitionOptions(whole=True, speakers=True))
         held.push_async_callback(session.close)

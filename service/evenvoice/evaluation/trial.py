@@ -1,8 +1,8 @@
 """Recognize one speaker's utterances, with the recognizer alone or through evenvoice."""
 
 import asyncio
-from collections.abc import Iterable, Iterator
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache
 from typing import Any
 
@@ -14,13 +14,14 @@ from evenvoice.engine.front.samples import to_int16, to_pcm
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor, stream_utterance, warn_of
 from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import RecognitionOptions, joined
+from evenvoice.recognizers.base import RecognitionOptions, Recognizer, joined
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings, hypothesis
 
 RATE = 16000
 _CHUNK_BYTES = 640  # 20 ms. PocketSphinx's live cepstral mean depends on how its input is cut.
+_kept_recognizer = cache(recognizer_for)
 
 
 @cache
@@ -72,26 +73,38 @@ def hear_normalized(
 
 def hear(settings: RecognizerSettings, config: Config | None, waveforms: Iterable[Floats], whole: bool) -> list[str]:
     """The words of each utterance, from the recognizer that the settings name. With no config it is alone."""
-    if settings.upstream:
-        return asyncio.run(_hear_upstream(settings, config, waveforms, whole))
+    if settings.takes_audio:
+        return asyncio.run(_hear_by_session(settings, config, waveforms, whole))
     sphinx = SphinxSettings.of(settings)
     return list(hear_normalized(sphinx, config, waveforms, whole) if config else hear_audio(sphinx, waveforms, whole))
 
 
 def _untouched(waveform: Floats) -> Frames:
-    """Unprocessed audio as frames. Every frame is marked as speech, so that nothing is withheld."""
-    ones = np.ones(round(len(waveform) / RATE / FRAME_SHIFT), np.float32)
-    return Frames(ones[:, None], ones, ones, ones, waveform, 0 * ones)
+    """Unprocessed audio as frames. None is marked as speech, so a model hears no part of it twice."""
+    zeros = np.zeros(round(len(waveform) / RATE / FRAME_SHIFT), np.float32)
+    return Frames(zeros[:, None], zeros, zeros, zeros, waveform, zeros)
 
 
-async def _hear_upstream(
+@asynccontextmanager
+async def lent(settings: RecognizerSettings) -> AsyncIterator[Recognizer]:
+    """A model takes long to load, so a process keeps its own."""
+    recognizer = (_kept_recognizer if settings.recognizer else recognizer_for)(settings)
+    try:
+        yield recognizer
+    finally:
+        if not settings.recognizer:
+            await recognizer.close()
+
+
+async def _hear_by_session(
     settings: RecognizerSettings, config: Config | None, waveforms: Iterable[Floats], whole: bool
 ) -> list[str]:
     heard = []
     async with AsyncExitStack() as held:
-        held.push_async_callback((recognizer := recognizer_for(settings)).close)
+        recognizer = await held.enter_async_context(lent(settings))
         session = await recognizer.open(config or Config(), RecognitionOptions(whole=True))
         held.push_async_callback(session.close)
+        session.withholds &= config is not None
         for frames in _normalized(recognizer.adapt(config), waveforms, whole) if config else map(_untouched, waveforms):
             heard.append(joined([*await session.accept(frames), await session.end_utterance()]).text)
     return heard

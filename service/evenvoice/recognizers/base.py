@@ -1,8 +1,8 @@
 """The interface between the protocols and the recognizers: options go in, and results come out."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
@@ -126,11 +126,19 @@ class Recognizer(Protocol):
     def adapt(self, config: Config) -> Config:
         """The config whose frames this recognizer can take."""
 
+    def wait_until_ready(self) -> None:
+        """Block until whatever it loads at the start has been loaded, or raise the reason why not."""
+
     async def models(self) -> list[ModelInfo]: ...
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session: ...
 
     async def close(self) -> None: ...
+
+
+def for_audio(config: Config) -> Config:
+    """The config for a recognizer that takes audio. Its features are the cheapest."""
+    return replace(config, audio=True, features="mfcc", deltas=0)
 
 
 def duration_of(frames: Frames, config: Config) -> Seconds:
@@ -167,6 +175,17 @@ def joined(results: Sequence[Result]) -> Result:
         answered=finals[-1].answered if finals else None,
         talkers=talkers,
     )
+
+
+def with_segments(results: Sequence[Result], seconds: Seconds) -> Iterator[Result]:
+    """Keep the recognizer's segments. An utterance that has none becomes one segment."""
+    end = 0.0
+    for result in results:
+        start, stop = (result.words[0]["start"], result.words[-1]["end"]) if result.words else (end, seconds)
+        if result.text and not result.segments:
+            result = replace(result, segments=[{"start": start, "end": min(stop, seconds), "text": result.text}])
+        end = result.segments[-1]["end"] if result.segments else end
+        yield result
 
 
 def labelled_segments(result: Result) -> list[Timed]:

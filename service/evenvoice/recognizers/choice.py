@@ -1,12 +1,25 @@
 """Make the recognizer that the settings name. Only its own libraries are imported."""
 
+from collections.abc import Callable
+
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import Recognizer
+from evenvoice.recognizers.hub.files import folder_of
 from evenvoice.recognizers.settings import RecognizerSettings
+
+
+def fetch_model(settings: RecognizerSettings, tell: Callable[[str], None]) -> None:
+    """Download the model that the settings name, if any and if need be. Do it once, before any worker starts."""
+    if settings.recognizer:
+        folder_of(settings.recognizer, tell)
 
 
 def recognizer_for(settings: RecognizerSettings, idle_timeout: Seconds = 60) -> Recognizer:
     """`idle_timeout` is how long an unused PocketSphinx process is kept."""
+    if settings.recognizer:
+        from evenvoice.recognizers.hub.recognizer import HubRecognizer
+
+        return HubRecognizer(settings, folder_of(settings.recognizer))
     match settings.kind:
         case "openai":
             from evenvoice.recognizers.upstream.openai import OpenAiUpstream

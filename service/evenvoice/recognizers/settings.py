@@ -10,19 +10,22 @@ from evenvoice import config
 from evenvoice.errors import ConfigError
 
 MEGABYTE = 1 << 20
+EXAMPLE_MODEL = "nvidia/parakeet-tdt-0.6b-v3"
 Kind = Literal["vosk", "openai", "wyoming"]
 _SCHEMES: dict[str, Kind] = {"ws": "vosk", "wss": "vosk", "http": "openai", "https": "openai", "tcp": "wyoming"}
 
 HELP = {
-    "upstream": "A recognizer in place of PocketSphinx: http(s)://HOST/v1 (OpenAI's API), "
+    "recognizer": f"Run this model in place of PocketSphinx: its name on Hugging Face's hub, such as {EXAMPLE_MODEL} "
+    "or openai/whisper-large-v3-turbo, or its folder. It needs the extra `recognizer`.",
+    "upstream": "A recognition server in place of PocketSphinx: http(s)://HOST/v1 (OpenAI's API), "
     "http://HOST:PORT/inference (whisper.cpp), tcp://HOST:PORT (Wyoming) or ws(s)://HOST (Vosk).",
     "upstream_api_key": "Its key. Prefer the variable EVENVOICE_UPSTREAM_API_KEY, since other users can see a flag.",
     "upstream_model": "The model to ask it for, unless a client names one. "
     "It also stands in for any of OpenAI's that the upstream lacks.",
-    "upstream_language": "The language to tell it, such as en, unless a client names one.",
+    "upstream_language": "The language to tell it or the model, such as en, unless a client names one.",
     "upstream_timeout": "Seconds to wait for each of its answers, and as long again as the audio that it was sent.",
     "upstream_max_mb": "The largest request that it takes. A recording that needs more is cut at pauses.",
-    "withhold": "Keep audio with no speech in it from the upstream, which may invent words for it.",
+    "withhold": "Keep audio with no speech in it from the recognizer, which may invent words for it.",
     "target": config.HELP["target"],
     "lm": "PocketSphinx's language model, in ARPA or binary form.",
     "dictionary": "PocketSphinx's pronouncing dictionary.",
@@ -33,6 +36,7 @@ HELP = {
 
 @dataclass(frozen=True, kw_only=True)
 class RecognizerSettings:
+    recognizer: str | None = None
     upstream: str | None = field(default=None, repr=False)
     upstream_api_key: str | None = field(default=None, repr=False)
     upstream_model: str | None = None
@@ -48,9 +52,14 @@ class RecognizerSettings:
 
     def __post_init__(self) -> None:
         self._require_positive("upstream_timeout", "upstream_max_mb")
-        if self.kind and (self.lm or self.dictionary or self.grammar):
+        if self.kind and self.recognizer:
+            raise ConfigError("recognizer and upstream each name the recognizer. Give one or the other.")
+        if self.recognizer and self.upstream_model:
+            raise ConfigError("upstream_model is for an upstream, and recognizer already names a model. Leave it out.")
+        if self.takes_audio and (self.lm or self.dictionary or self.grammar):
+            other = "recognizer" if self.recognizer else "upstream"
             raise ConfigError(
-                "lm, dictionary and grammar are PocketSphinx's, which upstream replaces. Give one or the other."
+                f"lm, dictionary and grammar are PocketSphinx's, which {other} replaces. Give one or the other."
             )
         key = (self.upstream_api_key or "").strip()  # One that was read from a file ends in a newline.
         if not (key.isascii() and key.isprintable()):
@@ -64,7 +73,7 @@ class RecognizerSettings:
 
     @property
     def kind(self) -> Kind | None:
-        """The upstream's protocol, or None for PocketSphinx."""
+        """The upstream's protocol, or None if there is no upstream."""
         if not self.upstream:
             return None
         try:
@@ -79,6 +88,18 @@ class RecognizerSettings:
         )
 
     @property
+    def takes_audio(self) -> bool:
+        """Only PocketSphinx takes features."""
+        return bool(self.upstream or self.recognizer)
+
+    @property
     def recognizer_target(self) -> config.Target:
-        """An upstream takes audio, and PocketSphinx features."""
-        return config.target_of(config.Config(target=self.target, audio=bool(self.upstream)))
+        return config.target_of(config.Config(target=self.target, audio=self.takes_audio))
+
+    @property
+    def recognizer_name(self) -> str | None:
+        """As a client may see it, so without a folder's path. It is None for an upstream's own choice."""
+        if self.recognizer:
+            folder = Path(self.recognizer).expanduser()
+            return folder.resolve().name if folder.is_dir() else self.recognizer
+        return self.upstream_model if self.upstream else "PocketSphinx"

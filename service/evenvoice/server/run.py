@@ -23,6 +23,7 @@ from pydantic import TypeAdapter
 
 from evenvoice.engine.model.file import read_model
 from evenvoice.errors import ConfigError
+from evenvoice.recognizers.choice import fetch_model
 from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings
 from evenvoice.server.admission.watchdog import Watchdog
@@ -55,6 +56,7 @@ def serve(settings: Settings) -> None:
     unknown = unknown_variables(os.environ)
     _check(settings)
     logging.config.dictConfig(logs.config(settings.log_level))
+    fetch_model(settings, lambda notice: logs.log("downloading", notice=notice))
     if unknown:
         logs.log("variables that set nothing", logging.WARNING, names=unknown)
     _allow_many_sockets()
@@ -98,7 +100,7 @@ def _check(settings: Settings) -> None:
     if settings.model:
         read_model(settings.model)
     tuned = settings.lm or settings.dictionary or settings.grammar or settings.insertion_penalty is not None
-    if tuned and not settings.upstream:
+    if tuned and not settings.takes_audio:
         SphinxSettings.of(settings).decoder()
     _check_address(settings.host, settings.port, "--host or --port")
     if settings.wyoming_address:

@@ -17,6 +17,7 @@ from evenvoice.recognizers.base import LONGEST_SILENCE
 Model = TypeVar("Model", bound=BaseModel)
 Query = TypeVar("Query", bound="AudioQuery")
 Output = Literal["features", "audio", "text"]
+RecognizerKind = Literal["pocketsphinx", "transformers", "upstream"]
 _Silence = Annotated[float, Field(gt=0, le=LONGEST_SILENCE)]
 
 _HELP = config.HELP | options.HELP | {"api_key": "For clients that cannot set an Authorization header."}
@@ -205,7 +206,8 @@ class Info(BaseModel):
     version: str
     defaults: dict[str, Any]
     presets: dict[str, PresetInfo]
-    recognizer: Literal["pocketsphinx", "upstream"] | None
+    recognizer: RecognizerKind | None
+    recognizer_name: str | None = Field(description="Its model, unless an upstream chooses that itself.")
     recognizer_target: Target = Field(description="What it gets, unless a client names a target.")
     limits: dict[str, float]
 

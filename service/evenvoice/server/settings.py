@@ -14,7 +14,7 @@ from evenvoice.recognizers.base import LONGEST_SILENCE, TurnRules
 _PREFIX = "EVENVOICE_"
 _LOOPBACK = "127.0.0.1"
 _SPHINX_DECODERS = 8  # The default of max_decoders. Each recognition takes a process.
-_UPSTREAM_DECODERS = 256  # The default with an upstream, where a recognition takes only a socket.
+_UPSTREAM_DECODERS = 256  # The default with any other recognizer, where one takes only a socket or a place in a queue.
 
 HELP = {
     "host": "The address to listen on. 0.0.0.0 opens the service to other machines.",
@@ -37,7 +37,7 @@ HELP = {
     "max_streams": "Open WebSockets and Wyoming connections per worker.",
     "max_uploads": "Uploads in progress per worker.",
     "max_decoders": f"Recognitions in progress per worker: by default {_SPHINX_DECODERS}, "
-    f"or {_UPSTREAM_DECODERS} with an upstream.",
+    f"or {_UPSTREAM_DECODERS} with an upstream or a model.",
     "idle_timeout": "Seconds for which a client may neither send nor read, and an unused decoder is kept.",
     "drain_timeout": "Seconds that streams, and then uploads, get to finish after SIGTERM.",
     "log_level": "The least that is logged. Each request is info, a client's mistake a warning.",
@@ -75,7 +75,7 @@ class Settings(recognizers.RecognizerSettings):
         if self.layout is not None:
             object.__setattr__(self, "layout", config.checked_layout(self.layout))
         if self.max_decoders is None:
-            object.__setattr__(self, "max_decoders", _UPSTREAM_DECODERS if self.upstream else _SPHINX_DECODERS)
+            object.__setattr__(self, "max_decoders", _UPSTREAM_DECODERS if self.takes_audio else _SPHINX_DECODERS)
         self._require_positive(*LIMITS, "drain_timeout", "workers")
         if not 0 < self.silence <= LONGEST_SILENCE:
             raise ConfigError(

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.front.samples import to_pcm
-from evenvoice.engine.stream.frames import Frames
-from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.engine.front.samples import to_int16, to_pcm
+from evenvoice.engine.stream.frames import LIKELY, Frames
+from evenvoice.presets import FRAME_SHIFT, FULL_SCALE, Seconds
 from evenvoice.recognizers.base import RECORDING_RULES, Timed
 from evenvoice.recognizers.segmentation.activity import BLOCK, Bands, Samples, may_be_speech
 from evenvoice.recognizers.segmentation.endpoints import Endpointer
@@ -18,6 +18,11 @@ from evenvoice.recognizers.segmentation.endpoints import Endpointer
 _SMOOTHING_BLOCKS = 11  # The level is averaged this long, so that a cut falls in a pause and not in a stop consonant.
 _CUE_ERROR: Seconds = 0.7  # Speech this near a segment's edge may be its neighbour's.
 _CUE_PAUSE: Seconds = 3  # A segment that starts or ends this far from its speech is shortened.
+_PEAK_QUANTILE = 0.999  # Of the samples' sizes, so that a click is no peak.
+_PEAK_STRIDE = 3  # Samples. That is enough for a quantile, and saves memory.
+_QUIET_PEAK = 0.05  # Of full scale, as are the next two. Speech with such peaks is at about -42 dBFS,
+_USUAL_PEAK = 0.25  # and with these at -28.
+_LEAST_PEAK = 0.0025  # So the gain is at most 40 dB.
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,18 @@ class Piece:
                 end = float(inner[-1]) if inner[-1] < end - _CUE_PAUSE else end
             fitted.append(cue | {"start": start, "end": end})
         return fitted
+
+    def raised(self) -> Samples:
+        """The samples, at a usual level if they are very quiet speech. Moonshine errs less for it, and none errs more.
+
+        Sound with no sure speech is left, since it may be what remains of an echo or a bystander.
+        """
+        if not np.any(self.speech > LIKELY) or not len(self.samples):
+            return self.samples
+        peak = np.quantile(np.abs(self.samples[::_PEAK_STRIDE] / np.float32(FULL_SCALE)), _PEAK_QUANTILE)
+        if peak >= _QUIET_PEAK:
+            return self.samples
+        return to_int16(self.samples * np.float32(_USUAL_PEAK / max(peak, _LEAST_PEAK) / FULL_SCALE))
 
     def quietest(self, first: int, end: int) -> int:
         """The quietest frame from `first` up to `end`, where a cut does least harm."""

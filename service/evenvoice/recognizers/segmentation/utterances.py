@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from evenvoice.config import Config, target_of
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Result, TooLargeError, joined, shifted
@@ -33,16 +34,19 @@ class PieceSession:
         self,
         transcribe: Transcribe,
         settings: RecognizerSettings,
-        rate: int,
+        config: Config,
         options: RecognitionOptions,
         gives_times: bool = True,
+        longest: Seconds | None = None,
     ) -> None:
+        """Unless the `longest` piece is given, it is as long as the upstream's limit on a request allows."""
         self.options = options
         self.withholds = settings.withhold
         self._transcribe = transcribe
-        self._rate = rate
+        self._rate = rate = config.output_rate
+        self._raises_quiet = config.audio and target_of(config) == "neural" and config.noise != "none"
         self._gives_times = gives_times
-        seconds = settings.upstream_max_mb * MEGABYTE / _FLAC_SHARE / (2 * rate)
+        seconds = longest or settings.upstream_max_mb * MEGABYTE / _FLAC_SHARE / (2 * rate)
         self._longest = round(max(seconds, MIN_SPLITTABLE) / FRAME_SHIFT)  # Frames in a request.
         self._backlog = Backlog(rate)
         self._withheld: Seconds = 0  # Since the last result.
@@ -97,7 +101,7 @@ class PieceSession:
         results: list[Result] = []
         while True:
             try:
-                result = await self._transcribe(piece.samples, self._rate, options)
+                result = await self._request(piece, options)
             except TooLargeError:
                 if piece.seconds < MIN_SPLITTABLE:
                     raise
@@ -111,6 +115,11 @@ class PieceSession:
             results.append(await _with_stream_times(result, piece.part(0, cut), self.options))
             if not await self._frames_to_send(piece := piece.part(cut)):
                 return results
+
+    async def _request(self, piece: Piece, options: RecognitionOptions) -> Result:
+        """Its times count from the piece's start."""
+        samples = await asyncio.to_thread(piece.raised) if self._raises_quiet else piece.samples
+        return await self._transcribe(samples, self._rate, options)
 
     def _answer(self, results: list[Result]) -> Result:
         withheld, self._withheld = self._withheld, 0

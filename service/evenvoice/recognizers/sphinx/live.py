@@ -1,6 +1,7 @@
 """PocketSphinx on a live stream, which is cut into utterances by its speech probability."""
 
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -32,10 +33,9 @@ class LiveDecoder:
         self._waiting = np.empty((0, CEPSTRA), np.float32)  # The latest rows, which are not decoded.
         self._start = frame  # Of the open utterance.
 
-    @property
-    def first_unanswered(self) -> int:
-        """The frame from which a replacement decoder would have to resume."""
-        return self._endpointer.start
+    def call(self, method: str, *arguments: Any) -> tuple[Any, int]:
+        """That method's reply, and the frame from which a replacement decoder would then have to resume."""
+        return getattr(self, method)(*arguments), self._endpointer.start
 
     def accept(self, features: Floats, speech: Floats) -> list[Result]:
         self._waiting = np.concatenate([self._waiting, features])

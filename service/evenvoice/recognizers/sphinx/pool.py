@@ -1,89 +1,51 @@
-"""PocketSphinx in processes of its own. It holds the GIL while it decodes, so a thread would stall the service."""
+"""PocketSphinx, with a process for each session."""
 
 import asyncio
 import atexit
 import logging
-import multiprocessing
-import os
-import signal
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from multiprocessing.connection import Connection
+from functools import partial
 from typing import Any
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.stream.frames import Frames
-from evenvoice.errors import ConfigError, EvenvoiceError, RecognizerError
+from evenvoice.errors import ConfigError, EvenvoiceError
 from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result
+from evenvoice.recognizers.child import Child, DiedError
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings, require_pocketsphinx
 from evenvoice.recognizers.sphinx.live import LiveDecoder
 
 _NICENESS = 3  # Decoding gives way to feature streams when the cores are full, but is not starved.
 _FRAMES_PER_CALL = 200  # Keeps each call short.
 _CALL_TIMEOUT: Seconds = 120
+_DIED = "The PocketSphinx process died or stopped answering. Try again."
 
 
-def _serve(pipe: Connection, settings: SphinxSettings) -> None:
-    """The child: call the decoder's methods as told, until the parent goes away."""
-    for stop in (signal.SIGINT, signal.SIGTERM):  # The parent drains its streams first, and needs us for that.
-        signal.signal(stop, signal.SIG_IGN)
-    if hasattr(os, "nice"):
-        os.nice(_NICENESS)
-    decoder = None
-    try:
-        while True:
-            method, arguments = pipe.recv()
-            try:
-                decoder = decoder or LiveDecoder(settings)
-                pipe.send((getattr(decoder, method)(*arguments), decoder.first_unanswered))
-            except EvenvoiceError as error:
-                pipe.send(error)
-    except (EOFError, OSError):
-        return
-
-
-class _DiedError(RecognizerError):
-    """The decoder's process died or hung. The call can be repeated in a new one."""
-
-
-class _Child:
+class _Child(Child):
     def __init__(self, settings: SphinxSettings) -> None:
-        context = multiprocessing.get_context("spawn")
-        self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, settings))
-        self._process.start()
-        theirs.close()
-        self._thread = ThreadPoolExecutor(1)  # An event loop cannot wait on a pipe on every system.
-        self._in_step = True  # False while a reply is owed, and for good if it never came.
+        super().__init__(partial(LiveDecoder, settings), _NICENESS, _DIED)
+        self._is_waiting = False  # For a reply, and for good if that never came.
 
     @property
     def usable(self) -> bool:
-        return self._in_step and self._process.is_alive()
-
-    def _exchange(self, message: Any) -> Any:
-        self._pipe.send(message)
-        return self._pipe.recv()
+        return self.is_alive and not self._is_waiting
 
     async def call(self, method: str, *arguments: Any) -> Any:
-        self._in_step = False
+        """The reply of a `LiveDecoder`'s method, and its first frame that is then unanswered."""
+        self._is_waiting = True
         try:
             async with asyncio.timeout(_CALL_TIMEOUT):
-                reply = await asyncio.wrap_future(self._thread.submit(self._exchange, (method, arguments)))
-        except (EOFError, OSError) as error:
-            raise _DiedError("The PocketSphinx process died or stopped answering. Try again.") from error
-        self._in_step = True
-        if isinstance(reply, EvenvoiceError):
-            raise reply
+                reply = await asyncio.wrap_future(self.submit("call", method, *arguments))
+        except TimeoutError:
+            raise DiedError(_DIED) from None
+        except EvenvoiceError:
+            self._is_waiting = False
+            raise
+        self._is_waiting = False
         return reply
-
-    def stop(self) -> None:
-        self._process.kill()
-        self._process.join()
-        self._thread.shutdown()
-        self._pipe.close()
 
 
 class SphinxPool:
@@ -100,6 +62,9 @@ class SphinxPool:
         if config.preset != "sphinx":
             raise ConfigError(f"PocketSphinx's model needs the preset sphinx, not {config.preset}. Leave preset out.")
         return replace(config, features="mfcc", cmn=True, deltas=0, audio=False)
+
+    def wait_until_ready(self) -> None:
+        """Its processes start when they are needed."""
 
     async def models(self) -> list[ModelInfo]:
         require_pocketsphinx()
@@ -158,7 +123,7 @@ class _Session:
     async def _call(self, method: str, *arguments: Any) -> Any:
         try:
             reply, self._unanswered = await self._child.call(method, *arguments)
-        except _DiedError:
+        except DiedError:
             logging.getLogger("evenvoice").warning("a decoder died, and another takes over")
             self._pool.release(self._child)
             self._child = await self._pool.lend(self.options, self._unanswered)

@@ -5,13 +5,13 @@ import base64
 import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import replace
 from typing import ClassVar
 from urllib.parse import unquote, unquote_plus, urlsplit
 
 from evenvoice.config import Config
 from evenvoice.errors import EvenvoiceError, RecognizerError
 from evenvoice.presets import Seconds
+from evenvoice.recognizers.base import for_audio
 from evenvoice.recognizers.settings import RecognizerSettings
 
 MAX_ANSWER_BYTES = 16 << 20
@@ -37,7 +37,10 @@ class Upstream:
         self._secrets = [key, *(form(each) for each in written for form in (str, unquote, unquote_plus))]
 
     def adapt(self, config: Config) -> Config:
-        return replace(config, audio=True, features="mfcc", deltas=0)
+        return for_audio(config)
+
+    def wait_until_ready(self) -> None:
+        """An upstream may start after us."""
 
     async def close(self) -> None:
         """Sessions own the connections, so there is nothing to close."""

@@ -103,7 +103,7 @@ class OpenAiUpstream(Upstream):
         return [ModelInfo(name, ["en"] if name.endswith(".en") else default.languages) for name in names]
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session:
-        return utterances.PieceSession(self._transcribe, self.settings, config.output_rate, options)
+        return utterances.PieceSession(self._transcribe, self.settings, config, options)
 
     def _model_named(self, options: RecognitionOptions) -> str:
         named = options.native.get("openai", {}).get("model")

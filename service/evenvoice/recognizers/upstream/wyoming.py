@@ -75,7 +75,7 @@ class WyomingUpstream(Upstream):
         return _installed(await self._describe()) or [default_model(self.settings, "wyoming")]
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session:
-        return utterances.PieceSession(self._transcribe, self.settings, config.output_rate, options, gives_times=False)
+        return utterances.PieceSession(self._transcribe, self.settings, config, options, gives_times=False)
 
     def _request(self, options: RecognitionOptions, program: AsrProgram | None) -> Event:
         """A language that the server knows only by Whisper's code is named by that."""

@@ -4,7 +4,7 @@ import { Microphone } from "./microphone.js";
 import { FRAMES_PER_SECOND } from "./picture.js";
 import { openStream, request, useKey, watcher } from "./service.js";
 import { queries, showChannels, useDefaults, useFocus } from "./settings.js";
-import { $, SIDES, redraw, show, showAudio, showLatest, showTalkers, showTalkersWords, showWords, sumUp } from "./view.js";
+import { $, SIDES, markErrors, redraw, show, showAudio, showLatest, showTalkers, showTalkersWords, showWords, showWriter, sumUp } from "./view.js";
 import { channelsOf } from "./wav.js";
 
 const SPECTRA = { features: "fbank", cmn: false };
@@ -23,7 +23,7 @@ function complain(error) {
 async function connect() {
   info = await (await request("v1/info")).json();
   useDefaults({ target: info.recognizer_target, focus: info.defaults.focus });
-  $("heard").hidden = !info.recognizer;
+  showWriter(info);
   $("key-form").hidden = true;
 }
 
@@ -75,8 +75,11 @@ async function recognize(own, side) {
   try {
     const { text, segments = [] } = await (await post(own, side, "v1/transcribe", { split: side === "after" })).json();
     const hasSeveral = new Set(segments.map(({ speaker }) => speaker)).size > 1;
+    // A sample's truth has one talker's words after the other's.
+    if (recording.sample) segments.sort((a, b) => a.speaker.localeCompare(b.speaker));
     const lines = segments.map((segment) => `${segment.speaker}: ${segment.text}`).join("\n");
     showWords(side, hasSeveral ? lines : text, text ? "" : "No words were heard.");
+    if (recording.sample) markErrors(side, recording.sample.said);
     if (side === "after") showTalkersWords(segments);
   } catch (error) {
     if (own !== take) return;

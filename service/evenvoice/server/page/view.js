@@ -1,5 +1,6 @@
 // What the page shows of one take: the pictures, the meters, the words and the players.
 
+import { marked } from "./marks.js";
 import { FRAMES_PER_SECOND, clock, draw, markFrequencies } from "./picture.js";
 
 export const $ = (id) => document.getElementById(id);
@@ -58,6 +59,19 @@ export function showWords(side, more, partial = "") {
   if (following) box.scrollTop = box.scrollHeight;
 }
 
+export function markErrors(side, truth) {
+  const { nodes, count } = marked($(`${side}-words`).textContent, truth);
+  $(`${side}-words`).replaceChildren(...nodes);
+  $(`${side}-errors`).textContent = count;
+  $("marks-key").hidden = false;
+}
+
+export function showWriter({ recognizer, recognizer_name }) {
+  $("heard").hidden = !recognizer;
+  const advice = recognizer === "pocketsphinx" ? " It is small and weak: start the service with --recognizer for a good one." : "";
+  $("writer").textContent = `Written by ${recognizer_name ?? "the upstream recognizer"}.${advice}`;
+}
+
 export function showAudio(side, blob) {
   Object.assign($(`${side}-audio`), { src: URL.createObjectURL(blob), hidden: false });
 }
@@ -96,8 +110,9 @@ export function show(next) {
     player.pause();
     URL.revokeObjectURL(player.src);
     player.hidden = true;
-    $(`${side}-words`).textContent = $(`${side}-partial`).textContent = "";
+    $(`${side}-words`).textContent = $(`${side}-partial`).textContent = $(`${side}-errors`).textContent = "";
   }
+  $("marks-key").hidden = true;
   showTalkers([]);
   cursors.forEach((cursor) => (cursor.hidden = true));
   showMeters({}, "");

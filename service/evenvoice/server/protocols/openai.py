@@ -1,17 +1,16 @@
 """OpenAI's transcription API, so that its clients need only a new base URL."""
 
 import json
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, HTTPException, Query, Request
 from pydantic import BaseModel, Field
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
-from evenvoice.recognizers.base import RecognitionOptions, Result, joined
+from evenvoice.recognizers import subtitles
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined, with_segments
 from evenvoice.server import schemas
-from evenvoice.server.protocols import subtitles
 from evenvoice.server.uploads.body import Body, received
 from evenvoice.server.uploads.processing import recognize
 
@@ -85,7 +84,7 @@ router = APIRouter(
 
 @router.get("/models")
 async def models(request: Request) -> OpenAiModels:
-    """The recognizer's models. PocketSphinx answers to any name."""
+    """The recognizer's models. One that the service runs itself answers to any name."""
     offered = await request.app.state.worker.recognizer.models()
     return OpenAiModels(data=[OpenAiModel(id=model.name) for model in offered])
 
@@ -129,19 +128,8 @@ def _options(form: _Form, body: Body) -> RecognitionOptions:
     )
 
 
-def _with_segments(results: Sequence[Result], seconds: float) -> Iterator[Result]:
-    """Keep the recognizer's segments. An utterance that has none becomes one segment."""
-    end = 0.0
-    for result in results:
-        start, stop = (result.words[0]["start"], result.words[-1]["end"]) if result.words else (end, seconds)
-        if result.text and not result.segments:
-            result = replace(result, segments=[{"start": start, "end": min(stop, seconds), "text": result.text}])
-        end = result.segments[-1]["end"] if result.segments else end
-        yield result
-
-
 def _render(form: _Form, results: Sequence[Result], seconds: float, warnings: list[str]) -> Response:
-    segments = (whole := joined(list(_with_segments(results, seconds)))).segments
+    segments = (whole := joined(list(with_segments(results, seconds)))).segments
     answer: dict[str, Any] = {**whole.native.get("openai", {}), "text": whole.text}
     answer |= {"warnings": warnings} if warnings else {}
     if form.stream:

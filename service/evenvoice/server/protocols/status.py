@@ -13,7 +13,7 @@ from evenvoice.presets import PRESETS
 from evenvoice.server import schemas
 from evenvoice.server.errors import UnavailableError
 from evenvoice.server.monitoring import metrics
-from evenvoice.server.settings import LIMITS
+from evenvoice.server.settings import LIMITS, Settings
 from evenvoice.server.worker.shared import TICKET, Worker
 
 router = APIRouter()
@@ -38,10 +38,17 @@ def info(request: Request, response: Response) -> schemas.Info:
         version=__version__,
         defaults=schemas.public_fields(worker.config_for(schemas.AudioQuery(), "features")),
         presets=presets,
-        recognizer="upstream" if worker.settings.upstream else "pocketsphinx" if find_spec("pocketsphinx") else None,
+        recognizer=(kind := _recognizer_kind(worker.settings)),
+        recognizer_name=kind and worker.settings.recognizer_name,
         recognizer_target=worker.settings.recognizer_target,
         limits={name: getattr(worker.settings, name) for name in LIMITS},
     )
+
+
+def _recognizer_kind(settings: Settings) -> schemas.RecognizerKind | None:
+    if settings.takes_audio:
+        return "upstream" if settings.upstream else "transformers"
+    return "pocketsphinx" if find_spec("pocketsphinx") else None
 
 
 @router.head("/healthz", include_in_schema=False)

@@ -86,15 +86,16 @@ class Worker:
             raise LimitError(f"The body is larger than the limit of {limit:g} MB. Use FLAC, or stream it.")
 
     def start(self) -> None:
-        """Compile or load the kernels, in a thread so that /healthz answers meanwhile."""
+        """Compile or load the kernels and any model, in a thread so that /healthz answers meanwhile."""
         loop = asyncio.get_running_loop()
 
         def warm() -> None:
             try:
                 warm_up(tell=lambda notice: log("compiling", notice=notice))
+                self.recognizer.wait_until_ready()
                 log("ready")
             except Exception as error:  # Whatever it is, waiting clients must be let go.
-                self._failure = repr(error)
+                self._failure = " ".join([repr(error), *getattr(error, "__notes__", ())])
                 log("cannot start", logging.ERROR, error=self._failure)
             with suppress(RuntimeError):  # The loop has stopped.
                 loop.call_soon_threadsafe(self._warm.set)
@@ -108,7 +109,9 @@ class Worker:
     def check_ready(self) -> None:
         self.check_running()
         if not self._warm.is_set():
-            raise UnavailableError("The service is compiling its kernels. A first start takes up to a minute.")
+            raise UnavailableError(
+                "The service is compiling its kernels, or loading its model. A first start takes up to a minute."
+            )
         if self._failure:
             raise UnavailableError("The service could not load its model or its kernels. See its log.")
 
