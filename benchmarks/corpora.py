@@ -64,14 +64,11 @@ class Condition(NamedTuple):
         """One of `_NAMED`, or KIND-SNR, where KIND is a noise, mixed, home, quiet, phone, room or bystander.
 
         With `w-` in front, the speech is sentences, and the KIND `noise` is all the noises.
-        `foreign` is Spanish in them.
         """
         if name in _NAMED:
             return Condition(*_NAMED[name])
         *sentences, kind, snr_db = name.split("-")
         corpus = "sentences-dev" if sentences else "an4-dev"
-        if kind == "foreign":
-            corpus, kind = "foreign-dev", "noise"
         if kind == "bystander":
             return Condition(corpus, (), float(snr_db), kind)
         files = noises("home" if kind in ("home", "room") else "noise") + noises("home") * (kind == "noise")

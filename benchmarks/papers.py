@@ -90,11 +90,11 @@ def _noisy(noise: str, warp: str = "none", method: str = "plain", **fields: str)
     return Run(Setup(Config(noise=noise, warp=warp, **fields), method), "mixed-10")
 
 
-def _three(trained_on: str, tested_on: str, theirs: Sequence[str]) -> list[tuple[str, Run, str]]:
+def _three(trained_on: str, tested_on: str, label: str, theirs: Sequence[str]) -> list[tuple[str, Run, str]]:
     methods = {"none": "plain", "VTLN": "vtln", "MATE": "mate"}
     return [
-        (label, Run(Setup(PLAIN, method, trained_on), tested_on), figure)
-        for (label, method), figure in zip(methods.items(), theirs, strict=True)
+        (f"{label}: {name}", Run(Setup(PLAIN, method, trained_on), tested_on), figure)
+        for (name, method), figure in zip(methods.items(), theirs, strict=True)
     ]
 
 
@@ -102,7 +102,7 @@ def _fewer(ours: float, baseline: float) -> str:
     return f"{ours:.1f}" if ours == baseline else f"{ours:.1f}, {100 * (1 - ours / baseline):.0f}% fewer"
 
 
-# Each row has its label, its run, and the paper's error rate. The first row is the baseline.
+# Each row has its label, its run, and the paper's error rate.
 TABLES = {
     "joshi": [
         ("plain MFCC", _noisy("none"), "45.1"),
@@ -113,19 +113,16 @@ TABLES = {
         ("VTS-0, two-pass warp", _noisy("vts0", method="vtln"), _fewer(27.52, 45.1)),
         ("tuned VTS, GMM-CEP warp (the default)", _noisy("vts", "auto"), ""),
     ],
-    "yoma": [
-        ("none", Run(Setup(), "clean"), "6.4"),
+    "speakers": [
+        ("none", Run(Setup(), "clean"), ""),
         ("moved filters", Run(Setup(Config(noise="none", warp_method="filterbank")), "clean"), _fewer(6.17, 6.42)),
         ("interpolated energies", Run(Setup(Config(noise="none", warp_method="ife")), "clean"), _fewer(5.70, 6.42)),
-    ],
-    "miguel-matched": _three("train", "clean", ["", "", "10% fewer"]),
-    "miguel-women": _three("men", "women", ["", "14% fewer", "70% fewer"]),
-    "miguel-children": _three("train", "digits", ["", "14% fewer", "70% fewer"]),
-    "mueller": [
-        ("none", Run(Setup(), "clean"), "31.6"),
-        ("VTLN", Run(Setup(method="vtln"), "clean"), _fewer(29.7, 31.6)),
-        ("elastic, with the hypothesis", Run(Setup(method="elastic"), "clean"), "under 26"),
-        ("elastic, with the true transcript (a bound)", Run(Setup(method="elastic"), "clean", True), _fewer(8.3, 31.6)),
+        ("two-pass VTLN", Run(Setup(method="vtln"), "clean"), _fewer(29.7, 31.6)),
+        ("MATE", Run(Setup(method="mate"), "clean"), "10% fewer"),
+        ("elastic", Run(Setup(method="elastic"), "clean"), "under 26, from 31.6"),
+        ("elastic, with the true transcript", Run(Setup(method="elastic"), "clean", True), _fewer(8.3, 31.6)),
+        *_three("men", "women", "men to women", ["", "14% fewer", "70% fewer"]),
+        *_three("train", "digits", "adults to children", ["", "14% fewer", "70% fewer"]),
     ],
 }
 
@@ -136,26 +133,6 @@ def _sentences(corpus: str, config: Config) -> list[tuple[str, str, object]]:
         (u.key, u.speaker, Processor(config).process(soundfile.read(u.path)[0]))
         for u in list_utterances(root() / corpus)
     ]
-
-
-def gender_table() -> str:
-    """The threshold is chosen on the training speakers."""
-    rows = []
-    for label, method, theirs in [
-        ("moved filters", "filterbank", 9.9),
-        ("interpolated energies", "ife", 4.4),
-        ("sinc (the default)", "sinc", ""),
-    ]:
-        sets = []
-        for corpus in ("an4-train", "an4-dev"):
-            _, speakers, frames = zip(*_sentences(corpus, Config(noise="none", warp_method=method)), strict=True)
-            sets.append(
-                (np.array([f.warp[-1] for f in frames]), np.array([genders()[s] == "f" for s in speakers]), speakers)
-            )
-        (known, women, _), (warps, truth, speakers) = sets
-        threshold = min(known, key=lambda warp: np.sum((known > warp) != women))
-        rows.append([label, grouped_error_rate((warps > threshold) != truth, np.ones(len(warps)), speakers), theirs])
-    return table(["warp", "ours: sentences given the wrong gender, %", "the paper's"], rows)
 
 
 def _vowels(name: str, corpus: str, features: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -198,19 +175,12 @@ def main() -> None:
     for run in dict.fromkeys(run for rows in TABLES.values() for _, run, _ in rows):
         groups.setdefault(run.setup, []).append(run)
     with ProcessPoolExecutor() as pool:
-        others = {"yoma-gender": pool.submit(gender_table), "umesh": pool.submit(vowel_table)}
+        vowels = pool.submit(vowel_table)
         results = {run: counts for found in pool.map(count_errors, groups.values()) for run, counts in found.items()}
     for name, rows in TABLES.items():
-        baseline, lines = results[rows[0][1]][0], []
-        for label, run, theirs in rows:
-            errors, totals, speakers = results[run]
-            fewer = grouped_error_rate(np.subtract(baseline, errors), baseline, speakers) if lines else ""
-            lines.append([label, grouped_error_rate(errors, totals, speakers), fewer, theirs])
-        publish(
-            "papers.md", name, table(["method", "ours: errors, %", "ours: % fewer", "the paper's errors, %"], lines)
-        )
-    for name, future in others.items():
-        publish("papers.md", name, future.result())
+        lines = [[label, grouped_error_rate(*results[run]), theirs] for label, run, theirs in rows]
+        publish("papers.md", name, table(["method", "errors, %", "in its paper"], lines))
+    publish("papers.md", "umesh", vowels.result())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """CPU time beside the peers, start-up and memory, for docs/speed.md. Run it on an idle machine."""
 
-import io
 import json
 import os
 import subprocess
@@ -23,8 +22,6 @@ from benchmarks.pages import PROJECT, publish, table
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.processor import stream_utterance
-from evenvoice.io.audio.files import open_audio
-from evenvoice.io.audio.options import InputOptions
 from evenvoice.plugins.call_filter import CallFilter
 
 CHUNK = 320  # Samples: 20 ms.
@@ -115,38 +112,6 @@ def _megabytes(layout: str, x: np.ndarray) -> float:
         "print((psutil.Process().memory_info().rss - before) / len(kept) / 1e6)"
     )
     return float(subprocess.check_output([sys.executable, "-c", script, layout], input=x.tobytes()))
-
-
-def blocks_table() -> str:
-    """What small blocks, 48 kHz and a stereo file cost."""
-    x = to_int16(np.concatenate(next(Device("NMMMMR", 15).speakers())[1]))[: 40 * RATE]
-    rows, frames = [], len(x) // 160
-    for layout, columns in {"M": 1, "MR": [1, 5], "MMMM": [1, 2, 3, 4]}.items():
-        heard, fields = np.ascontiguousarray(x[:, columns]), {"layout": layout, "audio": True}
-        jobs = {
-            "small": partial(ours, heard, RATE // 100, **fields),
-            "large": partial(ours, heard, RATE, **fields),
-            "wide": partial(ours, soxr.resample(heard, RATE, 48000), 480, sample_rate=48000, **fields),
-        }
-        rows.append([f"`{layout}`", *(f"{1e6 * seconds / frames:.0f}" for seconds in fastest(jobs).values())])
-    call = np.column_stack([x[:, 1], x[::-1, 5]])
-    files = {"mono": _wav(x[:, 1], RATE), "stereo": _wav(soxr.resample(call, RATE, 44100), 44100)}
-    seconds = fastest({name: partial(_normalize, data) for name, data in files.items()})
-    ratio = seconds["stereo"] / seconds["mono"]
-    listed = table(["layout", "in 10 ms blocks", "in 1 s blocks", "in 10 ms blocks at 48 kHz"], rows)
-    return (
-        f"{listed}\n\nA 44.1 kHz WAV with a voice on each of two tracks costs {ratio:.1f} times a mono one at 16 kHz."
-    )
-
-
-def _wav(x: np.ndarray, rate: int) -> bytes:
-    soundfile.write(file := io.BytesIO(), x, rate, format="WAV")
-    return file.getvalue()
-
-
-def _normalize(data: bytes) -> None:
-    with open_audio(io.BytesIO(data), InputOptions()) as recording:
-        list(stream_utterance(Processor(Config(audio=True, sample_rate=recording.rate)), recording))
 
 
 def front_table() -> str:
@@ -251,7 +216,6 @@ def main() -> None:
         publish("speed.md", "cpu", cpu_table(uses_costs(x), json.loads(with_avx2)))
         publish("speed.md", "front", front_table())
         publish("speed.md", "talkers", talkers_table())
-        publish("speed.md", "blocks", blocks_table())
         publish("speed.md", "commands", command_table(x, Path(folder)))
     publish("speed.md", "cold", cold_table())
 

@@ -15,6 +15,7 @@ from benchmarks.devices import array_places
 from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
 
+_KEPT = 99  # Percent. A conversation that keeps so much needs no row.
 _HOP = RATE // 100
 _LEVEL = 0.03  # Of speech at 0 dB.
 _HISS_DB = -44
@@ -129,9 +130,11 @@ def shares(turns: Sequence[Turn], speakers: range, places: Callable[[int], dict]
 def main() -> None:
     rows = []
     for name, turns in (WANTED | UNSOLVED | UNWANTED).items():
-        found = (shares(turns, range(len(talkers())), places) for places in (places_in_room, places_at_array))
-        rows.append([name, *(f"{each.mean():.1f} ({each.min():.0f} to {each.max():.0f})" for each in found)])
-    publish("results.md", "turns", table(["who speaks", "one microphone", "an array"], rows))
+        found = [shares(turns, range(len(talkers())), places) for places in (places_in_room, places_at_array)]
+        if min(round(each.mean()) for each in found) < _KEPT:
+            rows.append([name, *(f"{each.mean():.1f} ({each.min():.0f} to {each.max():.0f})" for each in found)])
+    others = f"In {len(WANTED | UNSOLVED | UNWANTED) - len(rows)} other conversations, {_KEPT}% or more is kept."
+    publish("results.md", "turns", f"{table(['who speaks', 'one microphone', 'an array'], rows)}\n\n{others}")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ About ten minutes. Whisper's transcripts are kept in build/, so a second run tak
 """
 
 import asyncio
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -115,8 +116,7 @@ def heard(samples: np.ndarray) -> list[str]:
 
 class Request(NamedTuple):
     samples: np.ndarray
-    start: int  # In the stream, as is the sample at which it was made.
-    made: int
+    start: int  # In the stream.
 
 
 async def _requests(x: np.ndarray, whole: bool) -> list[Request]:
@@ -127,17 +127,17 @@ async def _requests(x: np.ndarray, whole: bool) -> list[Request]:
         sent.append(samples)
         return Result("-", final=True, words=[{"word": "-", "start": 0, "end": 0}])
 
-    def note(results: list[Result], now: int) -> None:
-        requests.extend(Request(sent.pop(0), round(w["start"] * RATE), now) for r in results for w in r.words)
+    def note(results: list[Result]) -> None:
+        requests.extend(Request(sent.pop(0), round(w["start"] * RATE)) for r in results for w in r.words)
 
     config, options = Config(audio=True), RecognitionOptions(whole=whole)
     session = Transcriber(
         utterances.PieceSession(transcribe, RecognizerSettings(), config, options), None, config, options
     )
     messages = np.split(x, range(_MESSAGE, len(x), _MESSAGE))
-    for n, frames in enumerate(stream_utterance(Processor(config), messages, whole), 1):
-        note(await session.accept(frames), min(n * _MESSAGE, len(x)))
-    note([await session.end_utterance()], len(x))
+    for frames in stream_utterance(Processor(config), messages, whole):
+        note(await session.accept(frames))
+    note([await session.end_utterance()])
     return requests
 
 
@@ -145,41 +145,31 @@ def requests_of(clip: Clip) -> tuple[list[Request], list[Request]]:
     return asyncio.run(_requests(clip.upload, True)), asyncio.run(_requests(clip.stream, False))
 
 
-def _fate(clip: Clip) -> tuple[bool, bool, bool, float]:
-    """Whether the upload goes unsent, the live speech goes unsent or is cut, and the wait after its end."""
+def _fate(clip: Clip) -> tuple[bool, bool, bool]:
+    """Whether the upload goes unsent, and whether the live speech goes unsent or is cut."""
     upload, live = requests_of(clip)
     overlaps = [max(min(r.start + len(r.samples), clip.end) - max(r.start, clip.start), 0) for r in live]
-    share, made = sum(overlaps) / (clip.end - clip.start), [r.made for r, o in zip(live, overlaps, strict=True) if o]
-    return not upload, share == 0, 0 < share < _WHOLE, (made[-1] - clip.end) / RATE if made else np.nan
+    share = sum(overlaps) / (clip.end - clip.start)
+    return not upload, share == 0, 0 < share < _WHOLE
 
 
-def _speech_row(kind: str, fates: Sequence[tuple[bool, bool, bool, float]]) -> list[object]:
-    *losses, waits = np.array(fates).T
-    waited = "{:.1f}, {:.1f}".format(*np.nanpercentile(waits, [50, 90]))
-    return [kind, len(fates), *(f"{lost.sum():.0f} ({100 * lost.mean():.1f}%)" for lost in losses), waited]
-
-
-def _noise_counts(name: str) -> np.ndarray:
-    """The clips that get words alone; that are sent, and get words, as uploads; and the same live."""
-    rows = []
-    for clip in unspoken(name):
-        ways = [(bool(sent), any(heard(request.samples) for request in sent)) for sent in requests_of(clip)]
-        rows.append([bool(heard(clip.upload)), *ways[0], *ways[1]])
-    return np.sum(rows, axis=0)
+def _sent_noise() -> str:
+    counts = []
+    for name in ["hiss", "rumble", *(path.stem for path in noises() + noises("home"))]:
+        uploads, live = np.sum([[bool(sent) for sent in requests_of(clip)] for clip in unspoken(name)], axis=0)
+        counts.append(f"{name} {uploads} and {live}")
+    opening = f"Of {_NOISE_CLIPS} clips of each noise with no speech, so many are sent as uploads and live"
+    return textwrap.fill(f"{opening}: {', '.join(counts)}.", 120)
 
 
 def main() -> None:
-    fates = {
-        kind: [_fate(clip) for clip in spoken(kind) if set(heard(clip.upload)) & set(words(clip.text, english=True))]
-        for kind in SPOKEN
-    }
-    fates["all"] = [fate for some in fates.values() for fate in some]
-    header = ["speech", "utterances", "upload unsent", "live, unsent", "live, cut", "live wait, s: median, 90%"]
-    publish("results.md", "withheld-speech", table(header, (_speech_row(*each) for each in fates.items())))
-    counts = {name: _noise_counts(name) for name in ["hiss", "rumble", *(p.stem for p in noises() + noises("home"))]}
-    counts[f"all {_NOISE_CLIPS * len(counts)}"] = sum(counts.values())
-    header = ["noise", "alone: words", "upload: sent", "upload: words", "live: sent", "live: words"]
-    publish("results.md", "sent-noise", table(header, ([name, *row] for name, row in counts.items())))
+    rows = []
+    for kind in SPOKEN:
+        clips = [clip for clip in spoken(kind) if set(heard(clip.upload)) & set(words(clip.text, english=True))]
+        rows.append([kind, len(clips), *np.sum([_fate(clip) for clip in clips], axis=0)])
+    header = ["speech", "utterances", "upload unsent", "live, unsent", "live, cut"]
+    publish("results.md", "withheld-speech", table(header, rows))
+    publish("results.md", "sent-noise", _sent_noise())
 
 
 if __name__ == "__main__":

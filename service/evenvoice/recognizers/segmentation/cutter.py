@@ -38,6 +38,13 @@ def sliced(frames: Frames, first: int, end: int | None, hop: int) -> Frames:
     return Frames(frames.features[first:end], speech, speech, speech, audio, speech)
 
 
+def _appended(held: Frames, more: Frames) -> Frames:
+    """Only what a recognizer reads is joined, which is quicker than `Frames.join`."""
+    speech = np.concatenate([held.speech, more.speech])
+    features = np.concatenate([held.features, more.features]) if len(held) else more.features
+    return Frames(features, speech, speech, speech, np.concatenate([held.audio, more.audio]), speech)
+
+
 def hop_of(config: Config) -> int:
     return round(config.output_rate * FRAME_SHIFT)
 
@@ -63,8 +70,7 @@ class Cutter:
 
     def hear(self, frames: Frames, is_audible: NDArray[np.bool_] | None = None) -> list[Step]:
         endpointer = self.endpointer
-        frames = sliced(frames, 0, None, self._hop)
-        self._held = frames if self._held is NO_FRAMES else Frames.join([self._held, frames])
+        self._held = _appended(self._held, frames)
         steps = self._cut_at(endpointer.push(frames.speech, to_int16(frames.audio), is_audible))
         if endpointer.is_open:
             steps.append(Part(self._take(endpointer.end)))

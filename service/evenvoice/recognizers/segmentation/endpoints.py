@@ -97,8 +97,9 @@ class Endpointer:
         """Take in some frames, and their audio. Sound counts only in the frames that are marked `is_audible`."""
         edges: list[Edge] = []
         if self._activity is None or samples is None:
-            for probability in speech.tolist():
-                self._step(probability, _NO_SOUND, edges)
+            if (probabilities := speech.tolist()) and not self._go_on_unchanged(probabilities):
+                for probability in probabilities:
+                    self._step(probability, _NO_SOUND, edges)
             return edges
         self._activity.add(samples)
         marks = repeat(True) if is_audible is None else is_audible.tolist()
@@ -114,6 +115,22 @@ class Endpointer:
             edges.append(Edge("closed", self.end))
         self._await_utterance()
         return edges
+
+    def _go_on_unchanged(self, probabilities: list[float]) -> bool:
+        """Take all the frames at once if they only prolong a pause or a turn's speech, as most messages do."""
+        count, threshold = len(probabilities), self._rules.threshold
+        if not self._is_begun and max(probabilities) <= threshold:
+            self.frame += count
+            self._run = 0
+            self._pass_over(_SOUND_DELAY_FRAMES)
+            return True
+        is_speaking = self.is_turn and self._run >= ONSET_FRAMES and min(probabilities) > threshold
+        if is_speaking and self.frame + count - self.start < 2 * MAX_UTTERANCE_FRAMES:
+            self.frame += count
+            self._run += count
+            self._heard_until = self.frame
+            return True
+        return False
 
     def _step(self, speech: float, sound: Sound, edges: list[Edge]) -> None:
         self.frame += 1
