@@ -54,6 +54,7 @@ benchmarks: speed papers
 	$(BIN)/python -m benchmarks.channels all
 	$(BIN)/python -m benchmarks.talkers all
 	$(BIN)/python -m benchmarks.interruptions
+	$(BIN)/python -m benchmarks.wake_words
 	$(BIN)/python -m benchmarks.turns
 	$(BIN)/python -m benchmarks.endpoints
 	$(BIN)/python -m benchmarks.agents

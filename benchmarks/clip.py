@@ -10,15 +10,12 @@ import numpy as np
 import pyroomacoustics
 import scipy.signal
 import soundfile
-from huggingface_hub import hf_hub_download
-from piper import PiperVoice, SynthesisConfig
 
 from benchmarks.corpora import RATE
 from benchmarks.listeners import hear
 from benchmarks.pages import DOCS, PROJECT
-from benchmarks.voices import rumble
+from benchmarks.voices import rumble, spoken
 from evenvoice import Config, Processor
-from evenvoice.engine.spectrum.resample import at_rate
 
 Place = tuple[float, float, float]  # Metres.
 
@@ -37,13 +34,6 @@ _ACROSS = (2.2, 0.7, 1.4)
 _REVERBERATION_TIME = 0.4  # Seconds.
 
 
-def _spoken(name: str, text: str) -> np.ndarray:
-    stem = f"en/en_US/{name}/medium/en_US-{name}-medium.onnx"
-    voice = PiperVoice.load(*(hf_hub_download("rhasspy/piper-voices", stem + end) for end in ("", ".json")))
-    parts = [each.audio_float_array for each in voice.synthesize(text, SynthesisConfig(noise_scale=0, noise_w_scale=0))]
-    return at_rate(np.concatenate(parts), voice.config.sample_rate, RATE)
-
-
 def _heard_from(place: Place, sound: np.ndarray, microphones: list[Place] = _MICROPHONE) -> np.ndarray:
     """Shape (samples, microphones), at unit power."""
     absorption, order = pyroomacoustics.inverse_sabine(_REVERBERATION_TIME, _ROOM)
@@ -54,7 +44,7 @@ def _heard_from(place: Place, sound: np.ndarray, microphones: list[Place] = _MIC
 
 def _talker(text: str, place: Place, pauses: tuple[float, float], microphones: list[Place] = _MICROPHONE) -> np.ndarray:
     """`pauses` are the seconds before and after."""
-    heard = _heard_from(place, _spoken("ljspeech", text), microphones)
+    heard = _heard_from(place, spoken("ljspeech", text), microphones)
     return np.pad(heard, ([round(RATE * seconds) for seconds in pauses], (0, 0)))
 
 
@@ -74,7 +64,7 @@ def noise(text: str) -> np.ndarray:
 
 
 def bystander(text: str) -> np.ndarray:
-    return _mixed(_talker(text, _NEAR, (2, 2)), _heard_from(_FAR, _spoken("john", _FORECAST)), 9)
+    return _mixed(_talker(text, _NEAR, (2, 2)), _heard_from(_FAR, spoken("john", _FORECAST)), 9)
 
 
 def array(text: str) -> np.ndarray:
@@ -84,7 +74,7 @@ def array(text: str) -> np.ndarray:
 
 def echo(text: str) -> np.ndarray:
     talker = _talker(text, _NEAR, (3, 1))
-    played = 0.5 * np.resize(_spoken("john", _FORECAST), len(talker))
+    played = 0.5 * np.resize(spoken("john", _FORECAST), len(talker))
     late = np.pad(np.tanh(2 * played), (RATE // 10, 0))
     return np.column_stack([_mixed(talker, _heard_from(_LOUDSPEAKER, late), 0), played])
 
@@ -92,7 +82,7 @@ def echo(text: str) -> np.ndarray:
 def talkers(text: str) -> np.ndarray:
     """The second begins while the first is still talking."""
     first, second = text.split("\n")
-    voices = [_talker(first, _MIDDLE, (0.5, 0), _ARRAY), _heard_from(_ACROSS, _spoken("john", second), _ARRAY)]
+    voices = [_talker(first, _MIDDLE, (0.5, 0), _ARRAY), _heard_from(_ACROSS, spoken("john", second), _ARRAY)]
     start = len(voices[0]) * 2 // 5
     mixed = np.zeros((max(len(voices[0]), start + len(voices[1])), len(_ARRAY)))
     mixed[: len(voices[0])] += voices[0]

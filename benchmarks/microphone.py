@@ -1,24 +1,27 @@
-"""The delay from a microphone to the virtual one, for docs/speed.md. It needs PulseAudio, and an idle machine."""
+"""The delay from a microphone to the virtual one, for docs/speed.md. It needs an idle machine."""
 
 import os
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import scipy.signal
 import soundfile
 
-from benchmarks.corpora import RATE
+from benchmarks.corpora import RATE, Condition
+from benchmarks.devices import at_level
 from benchmarks.pages import publish, table
+from benchmarks.sound_servers import Environment, pactl, sound_server
 
 _HALF = 8  # Seconds that are measured before the stall, and after it.
 _STALL = 3
+_LONGEST_MS = 900
 
 
 @contextmanager
@@ -30,34 +33,39 @@ def running(*command: object, **options: object) -> Iterator[subprocess.Popen]:
             child.terminate()
 
 
-def lags(room: np.ndarray, virtual: np.ndarray) -> list[float]:
-    """In milliseconds, for each second. Envelopes are compared, since the output is stretched a little."""
-    room, virtual = (np.abs(x[: len(x) // 16 * 16]).reshape(-1, 16).mean(1) for x in (room, virtual))
-    pieces = ((room[at : at + 1000], virtual[at : at + 1900]) for at in range(0, len(room) - 1900, 1000))
-    return [float(scipy.signal.correlate(late, early - early.mean(), "valid").argmax()) for early, late in pieces]
+def lag(room: np.ndarray, virtual: np.ndarray) -> int:
+    """In milliseconds. Envelopes are compared, since the output is stretched a little."""
+    early, late = (np.abs(x[: len(x) // 16 * 16]).reshape(-1, 16).mean(1) for x in (room, virtual))
+    early = early[: len(late) - _LONGEST_MS]
+    return scipy.signal.correlate(late, early - early.mean(), "valid").argmax()
 
 
-def measure(folder: Path, *flags: str) -> tuple[list[float], list[float]]:
-    rng = np.random.default_rng(0)
-    gate = np.repeat(rng.random(20 * (2 * _HALF + _STALL + 9)) < 0.4, RATE // 20)
-    soundfile.write(folder / "bursts.wav", 0.05 * gate * rng.standard_normal(len(gate)), RATE)
-    offer = [sys.executable, "-m", "evenvoice_client", "--local", "--virtual", "--device", "pulse", *flags]
+def measure(env: Environment, *flags: str) -> tuple[int, int]:
+    folder = Path(env["HOME"])
+    (_, said), (_, played) = islice(Condition("sentences-dev").speakers(), 2)
+    for name, takes, level in ("said", said, 0.05), ("played", played, 0.02):
+        soundfile.write(folder / f"{name}.wav", at_level(np.concatenate(takes), level), RATE)
+    pactl(
+        env, "load-module", "module-loopback", "source=cable.monitor", "sink=room", "latency_msec=30", "adjust_time=0"
+    )
+    offer = [sys.executable, "-m", "evenvoice_client", "--local", "--virtual", *flags]
     record = ["parec", "--format=float32le", "--channels=1", f"--rate={RATE}", "--latency-msec=10", "-d"]
-    with running(*offer, stderr=subprocess.PIPE) as client:
+    with running(*offer, env=env, stderr=subprocess.PIPE) as client:
         while b"Other programs" not in (line := client.stderr.readline()):
             assert line, "evenvoice-mic ended."
         with (
-            running("paplay", "--latency-msec=100", "-d", "room", folder / "bursts.wav"),
-            running(*record, "room.monitor", stdout=subprocess.PIPE) as room,
-            running(*record, "evenvoice", stdout=subprocess.PIPE) as virtual,
+            running("paplay", "--latency-msec=100", "-d", "room", folder / "said.wav", env=env),
+            running("paplay", "--latency-msec=100", "-d", "cable", folder / "played.wav", env=env),
+            running(*record, "room.monitor", env=env, stdout=subprocess.PIPE) as room,
+            running(*record, "evenvoice", env=env, stdout=subprocess.PIPE) as virtual,
         ):
             take([room, virtual], 3)
-            before = lags(*take([room, virtual], _HALF))
+            before = lag(*take([room, virtual], _HALF))
             client.send_signal(signal.SIGSTOP)
             take([room, virtual], _STALL)
             client.send_signal(signal.SIGCONT)
             take([room, virtual], 2)
-            after = lags(*take([room, virtual], _HALF))
+            after = lag(*take([room, virtual], _HALF))
             assert client.poll() is None, "evenvoice-mic ended."
             return before, after
 
@@ -74,28 +82,13 @@ def take(recorders: list[subprocess.Popen], seconds: float) -> list[np.ndarray]:
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as home:
-        os.environ |= {"HOME": home, "XDG_RUNTIME_DIR": home, "PULSE_SERVER": f"unix:{home}/pulse.sock"}
-        modules = [f"module-native-protocol-unix auth-anonymous=1 socket={home}/pulse.sock"]
-        modules += [f"module-null-sink sink_name={name} norewinds=1" for name in ("room", "speaker")]
-        with running(
-            "pulseaudio",
-            "-n",
-            "--exit-idle-time=-1",
-            *(f"--load={each}" for each in modules),
-            stderr=subprocess.DEVNULL,
-        ):
-            time.sleep(2)
-            subprocess.run(["pactl", "set-default-source", "room.monitor"], check=True)
-            subprocess.run(["pactl", "set-default-sink", "speaker"], check=True)
-            rows = [
-                [
-                    f"`{' '.join(flags)}`" if flags else "the defaults",
-                    *(f"{np.median(each):.0f}, at most {max(each):.0f}" for each in measure(Path(home), *flags)),
-                ]
-                for flags in ([], ["--cancel-echo"])
-            ]
-    publish("speed.md", "microphone", table(["with", "delay, ms", "from 2 s after the stall"], rows))
+    rows = []
+    for kind, name in ("pulseaudio", "PulseAudio"), ("pipewire", "PipeWire"):
+        for flags in [], ["--cancel-echo"]:
+            with sound_server(kind) as env:
+                cells = measure(env, *flags)
+            rows.append([", with ".join([name, *(f"`{flag}`" for flag in flags)]), *cells])
+    publish("speed.md", "microphone", table(["on", "delay, ms", "from 2 s after the stall"], rows))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,14 @@
-"""Make whispers and song of read speech, and an engine's rumble, since no corpus at hand has them."""
+"""Sounds that no corpus at hand has: any given sentence, whispers, song and an engine's rumble."""
+
+from functools import cache
 
 import numpy as np
 import scipy.linalg
 import scipy.signal
+from huggingface_hub import hf_hub_download
+from piper import PiperVoice, SynthesisConfig
+
+from evenvoice.engine.spectrum.resample import at_rate
 
 RATE = 16000
 _HOP = 160  # Samples.
@@ -10,6 +16,24 @@ _WINDOW = 480  # Samples.
 _ORDER = 18  # Of the linear prediction.
 _EMPHASIS = [1, -0.95]
 _SCALE = np.array([0, 2, 4, 5, 7, 9, 12])  # Semitones.
+
+
+PIPER_VOICES = {"ljspeech": ("en_US", "medium"), "john": ("en_US", "medium"), "cori": ("en_GB", "high")}
+
+
+@cache
+def _piper(name: str) -> PiperVoice:
+    locale, quality = PIPER_VOICES[name]
+    stem = f"en/{locale}/{name}/{quality}/{locale}-{name}-{quality}.onnx"
+    return PiperVoice.load(*(hf_hub_download("rhasspy/piper-voices", stem + end) for end in ("", ".json")))
+
+
+def spoken(name: str, text: str, length_scale: float = 1.0) -> np.ndarray:
+    """By one of Piper's voices, with none of its randomness. A `length_scale` over 1 is slower."""
+    voice = _piper(name)
+    config = SynthesisConfig(noise_scale=0, noise_w_scale=0, length_scale=length_scale)
+    parts = [each.audio_float_array for each in voice.synthesize(text, config)]
+    return at_rate(np.concatenate(parts), voice.config.sample_rate, RATE)
 
 
 def _vocoded(speech: np.ndarray, excitation: np.ndarray) -> np.ndarray:

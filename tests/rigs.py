@@ -73,6 +73,11 @@ class Studio:
         talker, echo = self.array(), late(self.at_array(played / 2, tail_db=-10), 0.03)
         return np.column_stack([late(self.voice(), 0.02), talker + echo, played])
 
+    def hat(self, microphones):
+        played = self.programme()
+        heard = self.array(microphones) + late(self.at_array(played / 2, microphones, tail_db=-10), 0.03)
+        return np.column_stack([heard, np.zeros((LENGTH, 6 - microphones)), played, played])
+
     def microphone(self, x=None):
         return self.in_room(self.voice() if x is None else x) + self.hiss()
 
@@ -117,6 +122,9 @@ RIGS = {
         "RNMMMMNN",
         lambda s: s.board(s.programme())[:, [5, 5, 1, 2, 3, 4, 0, 0]] * [1, 1, 1, 1, 1, 1, 0, 0],
     ),
+    "a HAT of six microphones": ("MMMMMMRN", lambda s: s.hat(6)),
+    "a HAT of four, begun two channels off": ("RNMMMMNN", lambda s: np.roll(s.hat(4), 2, axis=1)),
+    "an XVF3800 that sends its reference": ("NRMMMM", lambda s: s.board(s.programme())[:, [0, 5, 1, 2, 3, 4]]),
     "static on the first of four": ("NMMM", lambda s: s.with_channel(0, lambda x: s.hiss(db=6))),
     "a dead first of four": ("NMMM", lambda s: s.with_channel(0, lambda x: s.hiss(db=-60))),
     "a clipped first of four": ("NMMM", lambda s: s.with_channel(0, lambda x: (60 * x[:, 0]).clip(-1, 1))),

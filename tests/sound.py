@@ -1,35 +1,68 @@
-"""A PulseAudio server of a test's own, with null devices."""
+"""Record, play and plug in devices, on a test's own sound server."""
 
-import os
+import json
+import signal
 import subprocess
-import tempfile
+import sys
 from contextlib import contextmanager
-from pathlib import Path
 
-from support import eventually, program
+import soundfile
+
+from benchmarks.sound_servers import add_sink, pactl
+from support import default_signals, eventually, program
+
+USB_MAP = "front-left,front-right,rear-left,rear-right,front-center,lfe"
+
+
+def recorded_sources(env):
+    """The source of each recording by a program, and not by one of the server's own modules."""
+    names = {each["index"]: each["name"] for each in json.loads(pactl(env, "-f", "json", "list", "sources"))}
+    recordings = json.loads(pactl(env, "-f", "json", "list", "source-outputs"))
+    return [
+        names.get(each["source"])
+        for each in recordings
+        if "application.process.id" in each["properties"]
+        and "pipewire" not in each["properties"].get("application.process.binary", "")
+    ]
 
 
 @contextmanager
-def sound_server():
-    """The environment of a client of that server. Its default source is the monitor of the sink `room`."""
-    with tempfile.TemporaryDirectory() as home:  # A socket's path must be short.
-        env = os.environ | {"HOME": home, "XDG_RUNTIME_DIR": home, "PULSE_SERVER": f"unix:{home}/pulse.sock"}
-        modules = [
-            f"module-native-protocol-unix auth-anonymous=1 socket={home}/pulse.sock",
-            *(f"module-null-sink sink_name={name} rate=44100 norewinds=1" for name in ("room", "cable")),
-        ]
-        arguments = [program("pulseaudio"), "-n", "--exit-idle-time=-1", *(f"--load={module}" for module in modules)]
-        with subprocess.Popen(arguments, env=env, stderr=subprocess.DEVNULL) as daemon:
-            try:
-                eventually(
-                    lambda: Path(home, "pulse.sock").exists() and "cable" in pactl(env, "list", "short", "sinks")
-                )
-                pactl(env, "set-default-source", "room.monitor")
-                pactl(env, "set-default-sink", "cable")
-                yield env | {"DAEMON": str(daemon.pid)}
-            finally:
-                daemon.kill()
+def running(env, *arguments, **options):
+    before = len(list(filter(None, recorded_sources(env))))
+    with subprocess.Popen([*map(str, arguments)], env=env, preexec_fn=default_signals, **options) as child:
+        try:
+            eventually(lambda: len(list(filter(None, recorded_sources(env)))) > before)
+            yield child
+            child.send_signal(signal.SIGINT)
+            child.wait(30)
+        finally:
+            child.kill()
 
 
-def pactl(env, *arguments):
-    return subprocess.run([program("pactl"), *arguments], env=env, capture_output=True, text=True).stdout
+def recording(env, *arguments, **options):
+    return running(env, sys.executable, "-m", "evenvoice_client", *arguments, **options)
+
+
+def offering(env, *flags, **options):
+    return recording(env, "--local", "--virtual", *flags, **options)
+
+
+def play(env, sink, samples, folder, channel_map=None):
+    """Each column goes to that channel of the sink, as it is."""
+    soundfile.write(folder / "played.raw", samples, 16000, "PCM_16")
+    shape = [f"--channels={samples.size // len(samples)}", *([f"--channel-map={channel_map}"] if channel_map else [])]
+    raw = ["--raw", "--format=s16le", "--rate=16000", "--latency-msec=100", *shape]
+    subprocess.run([program("paplay"), "-d", sink, *raw, folder / "played.raw"], env=env, check=True)
+
+
+def add_board(env, channel_map=USB_MAP):
+    shape = "rate=16000", "channels=6", f"channel_map={channel_map}"
+    return add_sink(env, "board", *shape, "sink_properties=device.description=ReSpeaker")
+
+
+def add_microphone(env, name):
+    """A source that is no monitor, and hears what is played to NAME_air. Returns its module's number."""
+    add_sink(env, f"{name}_air", "channels=1")
+    module = pactl(env, "load-module", "module-remap-source", f"master={name}_air.monitor", f"source_name={name}")
+    eventually(lambda: f"\t{name}\t" in pactl(env, "list", "short", "sources"))
+    return module.strip()

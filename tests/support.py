@@ -22,6 +22,7 @@ import soxr
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
+from benchmarks.servers import eventually, free_port
 from evenvoice import Config, Processor
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.utterance import by_speaker
@@ -135,19 +136,6 @@ def nginx(folder, site, port):
             child.kill()
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
-def eventually(condition, seconds=30):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.05)
-    return result
-
-
 def whisper_weights(ggml=False):
     from benchmarks.weights import whisper_folder
 
@@ -167,6 +155,15 @@ def hub_model(name):
     except RecognizerError as error:
         lacking(f"{name} from the Hugging Face hub ({error})")
     return name
+
+
+def hub_voice(name, text):
+    from benchmarks.voices import spoken
+
+    try:
+        return spoken(name, text)
+    except OSError as error:
+        return lacking(f"Piper's voices from the Hugging Face hub ({error})")
 
 
 def listening(port):

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +10,11 @@ import typer
 from rich.console import Console
 from rich.live import Live
 
-from evenvoice_client import devices, files, pulse, sinks
+from evenvoice_client import devices, files, microphones, sinks
+from evenvoice_client import virtual as virtual_microphone
 from evenvoice_client.aio import DEFAULT_URL, Output
 from evenvoice_client.events import Audio, ClientError
-from evenvoice_client.session import Link, Source, relay
+from evenvoice_client.session import Link, Relay, Source
 from evenvoice_client.sync import Stream
 from evenvoice_client.view import View, say
 
@@ -38,7 +39,9 @@ def run(
     ] = None,
     file: Annotated[Path | None, typer.Option(help="Send this recording, in place of the microphone.")] = None,
     realtime: Annotated[bool, typer.Option("--realtime", help="Send it no faster than it would be spoken.")] = False,
-    device: Annotated[str | None, typer.Option(help="The microphone: a number, or part of a name.")] = None,
+    device: Annotated[
+        str | None, typer.Option(help="The microphone: part of its name or description, or a number.")
+    ] = None,
     channel: Annotated[int | None, typer.Option(min=0, help="Use only this channel, counted from 0.")] = None,
     layout: Annotated[
         str | None, typer.Option(help="What the channels are, which by default is found. As for `evenvoice extract`.")
@@ -82,7 +85,7 @@ def run(
     With no --output, a pipe gets the features as CSV.
     """
     if list_devices:
-        print("\n".join(devices.describe_devices()))
+        print("\n".join(microphones.describe_all()))
         return
     if layout and layout.lower() == "auto":
         layout = None
@@ -93,38 +96,42 @@ def run(
     if cancel_echo and file:
         raise ClientError("--cancel-echo needs a live microphone. For a file that holds the reference, give --layout.")
     if virtual:
-        devices.require(pulse.DEVICE, "Install ALSA's plugin for it (on Debian: apt install libasound2-plugins).")
-        play = pulse.DEVICE
+        devices.require(
+            virtual_microphone.DEVICE, "Install ALSA's plugin for it (on Debian: apt install libasound2-plugins)."
+        )
+        play = virtual_microphone.DEVICE
     settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
     settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
-    settings |= {"target": target, "focus": focus, "layout": layout, "channel": None if file else channel}
     kind = _kind_of_output(output, audio or play is not None, text or bool(recognizer))
+    settings |= {"target": target, "focus": focus, "output": kind}
     _check_paths(file, output, state)
-    source: Source
-    if file:
-        from evenvoice_client.recording import Recording  # Only this and --local need the service's code.
 
-        source = Recording(file, channel, realtime or play is not None, layout)
-    elif cancel_echo:
-        source = paired = pulse.WithReference(devices.Microphone(device, channel, layout), channel, layout)
-        settings |= {"layout": paired.layout, "channel": None}
-    else:
-        source = devices.Microphone(device, channel, layout)
-    settings |= {"sample_rate": source.rate, "channels": source.channels, "encoding": source.encoding, "output": kind}
-    settings["state"] = files.load_state(state) if state else None
-    view, failure = View(f"{source.name}, {source.rate} Hz. Ctrl-C stops."), None
-    saved = output if output != _STANDARD else None
-    with ExitStack() as held:
-        stream: Link
+    def open_stream(source: Source, learned: dict[str, Any] | None) -> AbstractContextManager[Link]:
+        given: dict[str, Any] = settings | {"sample_rate": source.rate, "encoding": source.encoding, "state": learned}
+        given |= {"channels": source.channels, "layout": source.layout, "channel": source.channel}
         if local:
             from evenvoice_client.local import LocalStream
 
-            stream = held.enter_context(LocalStream(recognizer, **settings))
-        else:
-            stream = held.enter_context(Stream(url, api_key=api_key, retry_for=retry_for, **settings))
+            return LocalStream(recognizer, **given)
+        return Stream(url, api_key=api_key, retry_for=retry_for, **given)
+
+    view = View()
+    saved = output if output != _STANDARD else None
+    with ExitStack() as held:
         if virtual:
-            held.enter_context(pulse.virtual_microphone())
-        writers = _open_sinks(held, stream, kind, output, play, live=not file)
+            held.enter_context(virtual_microphone.claimed())
+        source: Source
+        if file:
+            from evenvoice_client.recording import Recording  # Only this and --local need the service's code.
+
+            source = Recording(file, channel, realtime or play is not None, layout)
+        else:
+            microphone = microphones.microphone(device, channel, layout, may_be_ours=not virtual)
+            source = microphones.WithReference(microphone) if cancel_echo else microphone
+        relay = held.enter_context(Relay(source, files.load_state(state) if state else None, open_stream))
+        if virtual:
+            held.enter_context(virtual_microphone.offered())
+        writers = _open_sinks(held, relay.stream, kind, output, play, live=not file)
         if virtual:
             say("Other programs can now pick the microphone named evenvoice.")
         with ExitStack() as shown:
@@ -132,14 +139,14 @@ def run(
                 shown.enter_context(suppress(OSError))  # The terminal may be closed, and the files must still be saved.
                 live = Live(view, console=Console(stderr=True), refresh_per_second=12, redirect_stdout=False)
                 shown.enter_context(live)
-            failure = relay(source, stream, writers, view)
-        if failure and saved and not file and len(samples := stream.unanswered()):
-            kept = files.save_beside(saved, samples, source.rate)
-            say(f"The last {len(samples) / source.rate:.1f} s got no answer. They are in {kept}, as recorded.")
+            failure = relay.run(writers, view)
+        if failure and saved and not file and len(samples := relay.stream.unanswered()):
+            kept = files.save_beside(saved, samples, relay.source.rate)
+            say(f"The last {len(samples) / relay.source.rate:.1f} s got no answer. They are in {kept}, as recorded.")
         if failure and not view.answered:
             raise failure  # There is nothing to keep, so an earlier file of that name stays.
-    if state and stream.state:
-        files.save_state(state, stream.state)
+    if state and relay.stream.state:
+        files.save_state(state, relay.stream.state)
     if saved and not file:
         say(f"Saved {saved}")
     if failure:

@@ -1,11 +1,12 @@
-"""Microphones and loudspeakers. Only this module needs PortAudio."""
+"""PortAudio's microphones and loudspeakers. Only this module needs PortAudio."""
 
+import math
 import queue
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +15,13 @@ from evenvoice_client.events import ClientError
 from evenvoice_client.jitter import JitterBuffer
 from evenvoice_client.view import say
 
+Block = TypeVar("Block")
+
 _MOST_REAL_CHANNELS = 31  # A sound server's own device claims 32 or more, whatever is behind it.
 _BLOCK_SECONDS = 0.02
 _DEVICE_TIMEOUT = 3.0  # Seconds without a callback, after which a device is taken to be gone.
-_LATENCY = 0.03  # Seconds that a device is asked to buffer.
+_LATENCY = 0.02  # Seconds that a device is asked to buffer.
+_MOST_LATE = 0.25  # Seconds by which live audio may fall behind, before even speech is skipped.
 _SETTLING = 0.25  # Seconds. More than a device buffers, so one that has taken this much is playing.
 
 
@@ -54,7 +58,7 @@ def _find(name: str | None, kind: str) -> dict[str, Any]:
             raise ClientError(
                 f"There is no default {kind} device. Plug one in, or pick one from --list-devices."
             ) from None
-        raise ClientError(f"No single {kind} device matches {name!r}. Pick a number from --list-devices.") from None
+        raise ClientError(f"No single {kind} device matches {name!r}. Pick one from --list-devices.") from None
 
 
 def require(name: str, remedy: str) -> None:
@@ -90,21 +94,14 @@ class Microphone:
         offered = self._device["max_input_channels"]
         every = offered if offered <= _MOST_REAL_CHANNELS else 2
         self.channels = len(layout) if layout else min(offered, max(every, (channel or 0) + 1))
-        if self.channels > offered:
-            raise ClientError(
-                f"The layout {layout} names {self.channels} channels, but {self.name} has {offered}. "
-                "Pick another device from --list-devices, or give a letter for each of its channels."
-            )
+        self.channel = channel
+        self.layout = layout
+        check_fits(self.name, offered, channel, layout)
         self.overflows = 0
         self._blocks: queue.SimpleQueue[NDArray[np.int16]] = queue.SimpleQueue()
 
-    @classmethod
-    def whole(cls, name: str | None, channels: int | None) -> "Microphone":
-        """With all its channels, or the first `channels`."""
-        device = _find(name, "input")
-        if channels is None and device["max_input_channels"] > _MOST_REAL_CHANNELS:
-            raise ClientError(f"{device['name']} does not say how many channels it really has. Give --channels.")
-        return cls(name, None, "M" * (channels or device["max_input_channels"]))
+    def successor(self, stop: threading.Event) -> None:
+        """Its blocks end only when it is told to stop."""
 
     def _take(self, block: NDArray[np.int16], frames: int, _: object, status: Any) -> None:
         """PortAudio's callback. The queue has no bound, so this never waits."""
@@ -115,16 +112,28 @@ class Microphone:
         failure = f"Cannot record from {self.name}"
         with _running("InputStream", self._device, _BLOCK_SECONDS, self.channels, "int16", self._take, failure):
             while not stop.is_set():
-                yield self._next_block()
+                yield next_block(self._blocks, self.name)
         while not self._blocks.empty():
             yield self._blocks.get()
 
-    def _next_block(self) -> NDArray[np.int16]:
-        """The wait has two parts, since it may be this process that stood still for the first."""
-        for _ in range(2):
-            with suppress(queue.Empty):
-                return self._blocks.get(timeout=_DEVICE_TIMEOUT / 2)
-        raise ClientError(f"{self.name} stopped giving audio. Plug it back in, and start again.")
+
+def check_fits(name: str, offered: int, channel: int | None, layout: str | None) -> None:
+    remedy = "Pick another device from --list-devices"
+    if layout and len(layout) > offered:
+        raise ClientError(
+            f"The layout {layout} names {len(layout)} channels, but {name} has {offered}. "
+            f"{remedy}, or give a letter for each of its channels."
+        )
+    if (channel or 0) >= offered:
+        raise ClientError(f"There is no channel {channel} among the {offered} of {name}. {remedy}, or count from 0.")
+
+
+def next_block(blocks: "queue.SimpleQueue[Block]", name: str) -> Block:
+    """The wait has two parts, since it may be this process that stood still for the first."""
+    for _ in range(2):
+        with suppress(queue.Empty):
+            return blocks.get(timeout=_DEVICE_TIMEOUT / 2)
+    raise ClientError(f"{name} stopped giving audio. Plug it back in, and start again.")
 
 
 class Loudspeaker:
@@ -136,7 +145,7 @@ class Loudspeaker:
         self._device = _find(name, "output")
         self._name, self._rate = self._device["name"], self._device["default_samplerate"]
         self._resampler = soxr.ResampleStream(rate, self._rate, 1, dtype="float32", quality="LQ")  # The least delay.
-        self._buffer = JitterBuffer(self._rate, stretch=live, skip=live)
+        self._buffer = JitterBuffer(self._rate, stretch=live, most_late=_MOST_LATE if live else math.inf)
         self._played, self._played_at, self._reported = 0, time.monotonic(), 0.0
 
     def __enter__(self) -> Self:

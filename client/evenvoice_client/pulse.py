@@ -1,34 +1,36 @@
-"""What a Linux sound server adds: a virtual microphone, and a record of what the computer plays.
+"""A Linux sound server's sources. PipeWire speaks PulseAudio's protocol, so the same calls serve for both."""
 
-PipeWire speaks PulseAudio's protocol, so PulseAudio's tools serve for both.
-"""
-
-import os
+import re
 import shutil
 import subprocess
 import sys
-import tempfile
-import threading
-from collections import deque
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from evenvoice_client.devices import Microphone
 from evenvoice_client.events import ClientError
-from evenvoice_client.jitter import JitterBuffer
 
-DEVICE = "pulse"  # PortAudio's name for the sound server.
-_SOURCE, _SINK = "evenvoice", "evenvoice_feed"
+VIRTUAL_SOURCE = "evenvoice"
+VIRTUAL_SINK = "evenvoice_feed"  # What is played to it comes out of that source.
 _TIMEOUT = 10.0  # Seconds, for an answer from the sound server.
-_HELD_BLOCKS = 4  # Of the microphone, so that the reference, which waits in its buffer, still comes before its echo.
+_SURROUND = re.compile(r"input:[^+]*surround-(\d)(\d)")  # In a card's profile, as in input:analog-surround-51.
 
 
-def _program(name: str) -> str:
+@dataclass(frozen=True)
+class ServerSource:
+    name: str
+    description: str
+    channel_map: tuple[str, ...]
+    is_monitor: bool  # It holds what an output plays.
+    card: int
+
+    @property
+    def is_ours(self) -> bool:
+        return self.name in (VIRTUAL_SOURCE, f"{VIRTUAL_SINK}.monitor")
+
+
+def program(name: str) -> str:
     if sys.platform != "linux":
         raise ClientError("This needs PulseAudio or PipeWire, on Linux. Here, --play into a loopback driver instead.")
     if not (path := shutil.which(name)):
@@ -36,95 +38,77 @@ def _program(name: str) -> str:
     return path
 
 
-def _pactl(*arguments: str) -> str:
+@contextmanager
+def connected() -> Iterator[Any]:
+    """A `pulsectl.Pulse`, for one thread."""
+    program("parec")  # It brings the library that pulsectl loads.
+    import pulsectl
+
     try:
-        done = subprocess.run([_program("pactl"), *arguments], capture_output=True, text=True, timeout=_TIMEOUT)
+        with pulsectl.Pulse("evenvoice", connect=False) as server:
+            server.connect(autospawn=False)  # Given a timeout, pulsectl waits all of it. libpulse has its own.
+            yield server
+    except (pulsectl.PulseError, pulsectl.PulseDisconnected) as error:
+        raise ClientError(f"The sound server does not answer ({error}). Start PulseAudio or PipeWire.") from None
+
+
+def is_running() -> bool:
+    try:
+        with connected():
+            return True
+    except ClientError:
+        return False
+
+
+def sources(server: Any) -> list[ServerSource]:
+    return [
+        ServerSource(each.name, each.description, tuple(each.channel_list), bool(each.monitor_of_sink_name), each.card)
+        for each in server.source_list()
+    ]
+
+
+def rate_of(source: ServerSource) -> int:
+    """pactl is asked, since pulsectl's own `sample_spec` points to memory that has been freed."""
+    try:
+        listing = subprocess.run([program("pactl"), "list", "short", "sources"], capture_output=True, timeout=_TIMEOUT)
     except subprocess.TimeoutExpired:
         raise ClientError("The sound server does not answer. Restart PulseAudio or PipeWire.") from None
-    if done.returncode:
-        raise ClientError(f"pactl {arguments[0]} failed ({done.stderr.strip()}). Start PulseAudio or PipeWire.")
-    return done.stdout.strip()
+    if not (found := re.search(rb"\t%s\t.*? (\d+)Hz" % re.escape(source.name.encode()), listing.stdout)):
+        raise ClientError(f"{source.description} has gone. Plug it back in, and start again.")
+    return int(found[1])
 
 
-def _remove_devices() -> None:
-    modules = [line.split() for line in _pactl("list", "short", "modules").splitlines()]
-    for mark in f"source_name={_SOURCE}", f"sink_name={_SINK}":
-        for words in (words for words in modules if mark in words):
-            _pactl("unload-module", words[0])
+def matching(offered: Sequence[ServerSource], text: str) -> ServerSource | None:
+    """By its name, or by a part of its name or description. A microphone goes before its own card's monitor."""
+    wanted = text.casefold()
+    exact = [each for each in offered if wanted in (each.name.casefold(), each.description.casefold())]
+    partly = [each for each in offered if wanted in f"{each.name}\n{each.description}".casefold()]
+    found = exact or [each for each in partly if not each.is_monitor] or partly
+    if len(found) > 1:
+        raise ClientError(f"Several sources match {text!r}. Name one of {', '.join(each.name for each in found)}.")
+    return found[0] if found else None
 
 
-@contextmanager
-def virtual_microphone() -> Iterator[None]:
-    """Meanwhile, what this process plays to `DEVICE` comes out of a microphone that other programs can pick."""
-    _program("pactl")
-    import fcntl
-
-    folder = os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir()
-    with ExitStack() as held:
-        try:  # The system frees the lock of a run that was killed, so whoever gets it may clear that run's devices.
-            lock = held.enter_context(Path(folder, f"evenvoice-mic-{os.getuid()}.lock").open("a"))
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ClientError("Another evenvoice-mic already offers the virtual microphone. Stop it first.") from None
-        except OSError as error:
-            raise ClientError(f"Cannot write in {folder}: {error.strerror}. Set XDG_RUNTIME_DIR.") from None
-        _remove_devices()
-        # We go on hearing the real microphone, even if the user makes ours the default.
-        os.environ.setdefault("PULSE_SOURCE", _pactl("get-default-source"))
-        os.environ["PULSE_SINK"] = _SINK
-        try:
-            sink = f"sink_name={_SINK}", "channels=1", f"sink_properties=device.description={_SINK}"
-            source = f"source_name={_SOURCE}", f"source_properties=device.description={_SOURCE}"
-            _pactl("load-module", "module-null-sink", *sink)
-            _pactl("load-module", "module-remap-source", f"master={_SINK}.monitor", *source)
-            yield
-        finally:
-            with suppress(ClientError):  # If the server has gone, so have the devices.
-                _remove_devices()
+def default_monitor(server: Any) -> ServerSource | None:
+    """Of the default output, unless that is our own."""
+    sink = server.server_info().default_sink_name
+    monitor = next((each.monitor_source_name for each in server.sink_list() if each.name == sink), None)
+    return next((each for each in sources(server) if each.name == monitor and not each.is_ours), None)
 
 
-class WithReference:
-    """A microphone with one more channel, which holds what the computer plays."""
-
-    encoding, can_wait = "s16le", False
-
-    def __init__(self, microphone: Microphone, channel: int | None, layout: str | None) -> None:
-        if "R" in (layout or ""):
-            raise ClientError(f"The layout {layout} has a reference. Leave out --cancel-echo, or write N for R.")
-        self._microphone, self.name, self.rate = microphone, microphone.name, microphone.rate
-        self._used = slice(None) if channel is None else slice(channel, channel + 1)
-        is_single = channel is not None or microphone.channels == 1
-        self.layout = (layout or ("M" if is_single else "?" * microphone.channels)) + "R"
-        self.channels = len(self.layout)
-        self._command = [_program("parec"), f"--device={_pactl('get-default-sink')}.monitor", f"--rate={self.rate}"]
-        self._command += ["--channels=1", "--format=s16le", "--latency-msec=10", "--client-name=evenvoice"]
-
-    @property
-    def overflows(self) -> int:
-        return self._microphone.overflows
-
-    def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]:
-        played, waiting = JitterBuffer(self.rate, stretch=False), deque[NDArray[Any]]()
-
-        def listen(pipe: IO[bytes]) -> None:
-            with suppress(ValueError):  # The pipe was closed.
-                while data := pipe.read(self.rate // 200 * 2):
-                    played.write(np.frombuffer(data, "<i2").astype(np.float32))
-
-        def joined(block: NDArray[Any]) -> NDArray[Any]:
-            return np.column_stack((block[:, self._used], played.read(len(block)))).round().astype(np.int16)
-
-        # In a session of its own, Ctrl-C does not reach it. If we are killed, its next write ends it.
-        with (
-            subprocess.Popen(self._command, stdout=subprocess.PIPE, start_new_session=True) as recorder,
-            ExitStack() as held,
-        ):
-            held.callback(recorder.kill)
-            threading.Thread(target=listen, args=(recorder.stdout,), daemon=True).start()
-            for block in held.enter_context(closing(self._microphone.blocks(stop))):
-                waiting.append(block)
-                if len(waiting) > _HELD_BLOCKS:
-                    yield joined(waiting.popleft())
-                if recorder.poll() is not None:
-                    raise ClientError("What the computer plays can no longer be recorded. Start again.")
-            yield from map(joined, waiting)
+def hidden_channels(server: Any, source: ServerSource) -> str | None:
+    """A warning, if another of its card's profiles would show more channels."""
+    for card in (each for each in server.card_list() if each.index == source.card):
+        output = [part for part in card.profile_active.name.split("+") if part.startswith("output:")]
+        richer = [
+            (int(found[1]) + int(found[2]), profile.name.split("+")[:-1] == output, profile.name)
+            for profile in card.profile_list
+            if profile.available and (found := _SURROUND.search(profile.name))
+        ]
+        count, _, profile = max(richer, default=(0, False, ""))
+        if count > len(source.channel_map):
+            return (
+                f"{source.description} shows {len(source.channel_map)} of its {count} channels. "
+                f"To show them all, run: pactl set-card-profile {card.name} {profile}"
+            )
+    return None

@@ -20,15 +20,22 @@ _BLOCK_SECONDS = 0.1
 
 
 class Recording:
-    encoding, overflows, can_wait = "f32le", 0, True
+    encoding = "f32le"
+    overflows = 0
+    can_wait = True
+    channel = None  # It is picked as the file is read.
 
     def __init__(self, path: Path, channel: int | None, paced: bool, layout: str | None = None) -> None:
         self.name, self._paced, self._held = path.name, paced, ExitStack()
+        self.layout = layout
         try:
             self._file = self._held.enter_context(open_audio(path, InputOptions(channel=channel, layout=layout)))
         except EvenvoiceError as error:
             raise ClientError(f"{self.name}: {error}") from None
         self.rate, self.channels = self._file.rate, self._file.channels if channel is None else 1
+
+    def successor(self, stop: threading.Event) -> None:
+        """A file ends for good."""
 
     def _equal_blocks(self) -> Iterator[NDArray[Any]]:
         size, rest = round(_BLOCK_SECONDS * self.rate), np.empty((0, self.channels), np.float32)

@@ -4,10 +4,10 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from typing import Any, Protocol
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Any, Protocol, Self
 
 from numpy.typing import NDArray
 
@@ -28,11 +28,18 @@ class Source(Protocol):
     channels: int
     encoding: str
     can_wait: bool
+    layout: str | None
+
+    @property
+    def channel(self) -> int | None: ...
 
     @property
     def overflows(self) -> int: ...
 
     def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]: ...
+
+    def successor(self, stop: threading.Event) -> "Source | None":
+        """The source that takes over once this one's blocks have ended, if any does."""
 
 
 class Link(Protocol):
@@ -46,6 +53,9 @@ class Link(Protocol):
     def end(self) -> None: ...
     def unanswered(self) -> NDArray[Any]: ...
     def __iter__(self) -> Iterator[Event]: ...
+
+
+OpenStream = Callable[[Source, dict[str, Any] | None], AbstractContextManager[Link]]  # Is given the state.
 
 
 @contextmanager
@@ -80,15 +90,62 @@ def _stopping(stop: threading.Event) -> Iterator[None]:
             signal.signal(number, signal.SIG_IGN)
 
 
-def relay(source: Source, stream: Link, sinks: Sequence[Sink], view: View) -> ClientError | None:
-    """A failure is returned, not raised, so that the sinks are closed as usual and keep what they have."""
-    stop, failures = threading.Event(), []
+class Relay:
+    """Use it inside `with`. Each source has a stream of its own, which starts from the last one's state."""
 
-    def feed() -> None:
-        reported = 0
-        with suppress(ClientError, CancelledError):  # The stream's own failure reaches the loop below.
+    def __init__(self, source: Source, state: dict[str, Any] | None, open_stream: OpenStream) -> None:
+        self.source = source
+        self._state = state
+        self._open_stream = open_stream
+        self._held = ExitStack()
+        self._stop = threading.Event()
+
+    def __enter__(self) -> Self:
+        self.stream = self._held.enter_context(self._open_stream(self.source, self._state))
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._held.__exit__(*failure)
+
+    def run(self, sinks: Sequence[Sink], view: View) -> ClientError | None:
+        """A failure is returned, not raised, so that the sinks are closed as usual and keep what they have."""
+        feeder = None
+        try:
+            with _stopping(self._stop):
+                while True:
+                    failures: list[ClientError] = []
+                    view.title = f"{self.source.name}, {self.source.rate} Hz. Ctrl-C stops."
+                    feeder = threading.Thread(target=self._feed, args=(view, failures), daemon=True)
+                    feeder.start()
+                    self._deliver(sinks, view)
+                    if failures or not self._change_source():
+                        return failures[0] if failures else None
+        except ClientError as error:
+            if feeder:
+                feeder.join(_CLOSING_TIMEOUT)
+            return error
+
+    def _change_source(self) -> bool:
+        if self._stop.is_set() or not (following := self.source.successor(self._stop)):
+            return False
+        self._held.close()
+        self.stream = self._held.enter_context(self._open_stream(following, self.stream.state))
+        self.source = following
+        return True
+
+    def _deliver(self, sinks: Sequence[Sink], view: View) -> None:
+        for event in self.stream:
+            view.note(event)
+            if isinstance(event, Reconnecting):
+                say(f"warning: {event.reason} Connecting again.")
+            for sink in sinks:
+                sink(event)
+
+    def _feed(self, view: View, failures: list[ClientError]) -> None:
+        source, stream, reported = self.source, self.stream, 0
+        with suppress(ClientError, CancelledError):  # The stream's own failure reaches `_deliver`.
             try:
-                for block in source.blocks(stop):
+                for block in source.blocks(self._stop):
                     view.hear(block)
                     stream.send(block, wait=source.can_wait)
                     if source.overflows > reported:
@@ -99,18 +156,3 @@ def relay(source: Source, stream: Link, sinks: Sequence[Sink], view: View) -> Cl
             except OSError as error:
                 failures.append(ClientError(f"Cannot read on from {source.name}: {error}. What came before was sent."))
             stream.end()
-
-    feeder = threading.Thread(target=feed, daemon=True)
-    try:
-        with _stopping(stop):
-            feeder.start()
-            for event in stream:
-                view.note(event)
-                if isinstance(event, Reconnecting):
-                    say(f"warning: {event.reason} Connecting again.")
-                for sink in sinks:
-                    sink(event)
-    except ClientError as error:
-        feeder.join(_CLOSING_TIMEOUT)
-        return error
-    return failures[0] if failures else None

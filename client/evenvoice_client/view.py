@@ -24,8 +24,8 @@ def say(message: str) -> None:
 
 
 class View:
-    def __init__(self, title: str) -> None:
-        self._title = title
+    def __init__(self) -> None:
+        self.title = ""
         self._levels = deque([_FLOOR_DB], maxlen=6)
         self._status = Status(warp=1, speech=0, snr_db=0, delay=0)
         self._connected = True
@@ -64,4 +64,4 @@ class View:
             is_found = status.erle_db or status.echo_delay
             table.add_row("echo", ProgressBar(50, max(status.erle_db, 0), width=36), shown if is_found else "not heard")
         words = [*map(Text, self._finals.copy()), Text(self._partial, style="dim")]
-        return Group(Text(self._title, style="bold"), table, *words)
+        return Group(Text(self.title, style="bold"), table, *words)

@@ -1,6 +1,7 @@
 import pytest
 
-from support import Server, free_port
+from benchmarks.sound_servers import PROGRAMS, sound_server
+from support import Server, free_port, program
 
 
 class Restartable:
@@ -29,3 +30,11 @@ def restartable(tmp_path_factory):
     service = Restartable(tmp_path_factory.mktemp("restartable"))
     yield service
     service.close()
+
+
+@pytest.fixture(params=list(PROGRAMS))
+def pulse(request):
+    for name in PROGRAMS[request.param]:
+        program(name)
+    with sound_server(request.param) as env:
+        yield env

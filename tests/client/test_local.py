@@ -49,7 +49,7 @@ def test_a_mistake_gets_one_line(flags, words):
 
 def test_the_view_shows_the_echo_only_with_a_reference():
     def shown(**echo):
-        view, console = View("title"), Console(width=120)
+        view, console = View(), Console(width=120)
         view.note(Status(warp=1, speech=0, snr_db=0, delay=0, **echo))
         with console.capture() as captured:
             console.print(view)

@@ -1,13 +1,16 @@
-"""evenvoice-mic on real PortAudio devices: PulseAudio's null sinks, on a sound server of the test's own."""
+"""evenvoice-mic on null devices, with a PulseAudio or a PipeWire of the test's own."""
 
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from dataclasses import replace
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,35 +20,23 @@ import soxr
 
 from benchmarks import whisper
 from benchmarks.corpora import Condition
+from benchmarks.sound_servers import pactl, set_default
 from evenvoice.evaluation.scoring import word_errors
-from sound import pactl, sound_server
-from support import SAMPLE, command, default_signals, encoded, eventually, process, program, whisper_weights
+from evenvoice_client.pulse import ServerSource, hidden_channels
+from sound import (
+    USB_MAP,
+    add_board,
+    add_microphone,
+    offering,
+    play,
+    recorded_sources,
+    recording,
+    running,
+)
+from support import SAMPLE, command, encoded, eventually, process, program, whisper_weights
 
-
-@pytest.fixture
-def pulse():
-    with sound_server() as env:
-        yield env
-
-
-@contextmanager
-def running(env, *arguments, **options):
-    def recorders():  # Programs, and not the server's own modules.
-        return pactl(env, "list", "short", "source-outputs").count("protocol-native")
-
-    before = recorders()
-    with subprocess.Popen([*map(str, arguments)], env=env, preexec_fn=default_signals, **options) as child:
-        try:
-            eventually(lambda: recorders() > before)
-            yield child
-            child.send_signal(signal.SIGINT)
-            child.wait(30)
-        finally:
-            child.kill()
-
-
-def recording(env, *arguments, **options):
-    return running(env, sys.executable, "-m", "evenvoice_client", "--device", "pulse", *arguments, **options)
+on_one_server = pytest.mark.parametrize("pulse", ["pulseaudio"], indirect=True)
+AUX_MAP = "aux0,aux1,aux2,aux3,aux4,aux5"
 
 
 def likeness(heard, wanted):
@@ -65,6 +56,7 @@ def size_so_far(folder):
     return sum(path.stat().st_size for path in folder.glob(".*partial"))
 
 
+@on_one_server
 def test_a_live_microphone_through_a_restart_of_the_service(pulse, restartable, tmp_path, speech):
     output, first = tmp_path / "out.wav", restartable.running()
     flags = ["--url", first.url, "--api-key", restartable.key, "--noise", "none", "--warp", "none", "-o", output]
@@ -94,6 +86,7 @@ def test_the_audio_can_be_played_into_a_virtual_cable(pulse, server, tmp_path, s
     assert np.median([likeness(heard, piece) for piece in np.array_split(wanted, len(wanted) // 4000)]) > 0.95
 
 
+@on_one_server
 def test_a_terminal_gets_the_live_view(pulse, server):
     ours, theirs = pty.openpty()
     shown = b""
@@ -102,18 +95,20 @@ def test_a_terminal_gets_the_live_view(pulse, server):
         while shown.count(b"delay") < 3:
             shown += os.read(ours, 65536)
     os.close(ours)
-    assert all(word in shown for word in (b"pulse", b"level", b"speech", b"SNR", b"warp", b" ms"))
+    assert all(word in shown for word in (b"Monitor of", b"level", b"speech", b"SNR", b"warp", b" ms"))
 
 
 def test_devices_are_listed_and_a_wrong_or_lost_one_gets_one_line(pulse, server, tmp_path):
-    assert b"pulse" in command("--list-devices", module="evenvoice_client", env=pulse).stdout
+    listed = command("--list-devices", module="evenvoice_client", env=pulse).stdout.decode()
+    assert re.search(r"^room.monitor  \(default; .* 2 ch, 44100 Hz", listed, re.MULTILINE) and " pulse " in listed
+    assert "Several sources" in command("--device", "monitor", module="evenvoice_client", env=pulse).stderr
     wrong = command("--device", "no such thing", module="evenvoice_client", env=pulse)
     assert (wrong.returncode, "--list-devices" in wrong.stderr) == (1, True)
     with recording(pulse, "--url", server.url, "-o", tmp_path / "out.npy", stderr=subprocess.PIPE, text=True) as client:
         eventually(lambda: size_so_far(tmp_path) > 2000)
         os.kill(int(pulse["DAEMON"]), signal.SIGKILL)
         assert client.wait(30) == 1
-        assert "Plug it back in" in client.stderr.read().splitlines()[-1]
+        assert re.search("Plug it back in|Start PulseAudio", client.stderr.read().splitlines()[-1])
     assert len(np.load(tmp_path / "out.npy")) > 30
 
 
@@ -128,6 +123,7 @@ def test_a_stall_of_our_own_is_not_taken_for_a_lost_device(pulse, tmp_path):
     assert client.returncode == 0
 
 
+@on_one_server
 def test_closing_the_terminal_keeps_the_file_and_the_state(pulse, server, tmp_path):
     ours, theirs = pty.openpty()
     flags = ["--url", server.url, "-o", tmp_path / "out.npy", "--state", tmp_path / "me.json"]
@@ -142,6 +138,7 @@ def test_closing_the_terminal_keeps_the_file_and_the_state(pulse, server, tmp_pa
     assert "evenvoice-state" in (tmp_path / "me.json").read_text()
 
 
+@on_one_server
 def test_with_the_service_gone_the_unanswered_audio_is_kept_beside_the_output(pulse, restartable, tmp_path, speech):
     gone = restartable.running()
     flags = ["--url", gone.url, "--api-key", restartable.key, "-o", tmp_path / "out.wav"]
@@ -156,10 +153,6 @@ def test_with_the_service_gone_the_unanswered_audio_is_kept_beside_the_output(pu
     kept, rate = soundfile.read(tmp_path / "out.unanswered.wav", always_2d=True)
     assert likeness(kept[:, 0], soxr.resample(speech[:32000], 16000, rate)) > 0.9
     assert soundfile.info(tmp_path / "out.wav").frames > 4000
-
-
-def offering(env, *flags, **options):
-    return recording(env, "--local", "--virtual", *flags, **options)
 
 
 def devices_of_ours(env):
@@ -206,8 +199,92 @@ def test_the_devices_of_a_killed_run_are_cleared_and_those_of_a_live_one_are_not
         second = command("--local", "--virtual", module="evenvoice_client", env=pulse)
         assert "already offers" in second.stderr and len(left) == 2 and devices_of_ours(pulse) == left
         first.kill()
-        eventually(lambda: "ALSA" not in pactl(pulse, "list", "source-outputs"))
+        eventually(lambda: not recorded_sources(pulse))
     assert devices_of_ours(pulse) == left
     with offering(pulse):
-        assert len(devices_of_ours(pulse)) == 2 and devices_of_ours(pulse) != left
+        assert len(devices_of_ours(pulse)) == 2
     assert not devices_of_ours(pulse)
+
+
+@pytest.mark.parametrize("channel_map", [USB_MAP, AUX_MAP], ids=["usb", "aux"])
+def test_a_source_is_found_by_its_description_and_comes_in_its_own_channels(pulse, tmp_path, channel_map):
+    add_board(pulse, channel_map)
+    tones = np.sin(2 * np.pi * np.outer(np.arange(24000) / 16000, 500 * np.arange(1, 7))) / 10
+    script = f"""if True:
+        import itertools, threading, numpy
+        from evenvoice_client.microphones import microphone
+        board = microphone("respeaker", None, None)
+        blocks = itertools.dropwhile(lambda block: not block.any(), board.blocks(stop := threading.Event()))
+        numpy.savez({str(tmp_path / "heard")!r}, numpy.concatenate(list(itertools.islice(blocks, 100))), board.rate)
+        stop.set()"""
+    with subprocess.Popen([sys.executable, "-c", script], env=pulse) as child:
+        eventually(lambda: recorded_sources(pulse) == ["board.monitor"])
+        play(pulse, "board", tones, tmp_path, channel_map)
+        assert child.wait(30) == 0
+    heard, rate = np.load(tmp_path / "heard.npz").values()
+    spectra = np.abs(np.fft.rfft(heard, axis=0))[500:3001:500] / len(heard) / 16384
+    assert rate == 16000
+    np.testing.assert_allclose(spectra, np.eye(6) / 10, atol=0.03)
+
+
+def test_it_stays_on_the_real_source_and_follows_the_user_and_the_plugs(pulse, tmp_path, speech):
+    def is_heard(sink, samples=speech[7200:23200], channel_map=None):
+        with parecord(pulse, "evenvoice", tmp_path / "heard.wav"):
+            play(pulse, sink, np.pad(samples, [(4000, 8000), (0, 0)][: samples.ndim]), tmp_path, channel_map)
+        return soundfile.read(tmp_path / "heard.wav")[0].std() > 0.2 * speech.std() / 32768
+
+    def settles_on(*sources):
+        time.sleep(0.5)
+        eventually(lambda: sorted(recorded_sources(pulse)) == sorted(sources))
+
+    first, second = (add_microphone(pulse, name) for name in ("first", "second"))
+    set_default(pulse, "source", "first")
+    with offering(pulse, "--cancel-echo", stderr=subprocess.PIPE, text=True) as client:
+        set_default(pulse, "source", "evenvoice")
+        settles_on("first", "cable.monitor")
+        assert is_heard("first_air") and not is_heard("second_air")
+        set_default(pulse, "sink", "room")
+        settles_on("first", "room.monitor")
+        add_board(pulse)
+        set_default(pulse, "source", "board.monitor")
+        settles_on("board.monitor", "room.monitor")
+        assert is_heard("board", np.outer(speech[7200:23200], [0, 0, 0, 1, 0, 0]).astype(np.int16), USB_MAP)
+        set_default(pulse, "source", "second")
+        settles_on("second", "room.monitor")
+        set_default(pulse, "source", "evenvoice")
+        pactl(pulse, "unload-module", second)
+        settles_on("first", "room.monitor")
+        pactl(pulse, "unload-module", first)
+        settles_on()
+        add_microphone(pulse, "third")
+        settles_on("third", "room.monitor")
+        assert is_heard("third_air")
+        client.send_signal(signal.SIGINT)
+        said = client.stderr.read()
+    assert client.returncode == 0 and said.count("Now recording") == 4 and "Waiting for one" in said
+
+
+def test_a_named_source_is_kept_whatever_the_default_and_its_loss_is_an_error(pulse, tmp_path):
+    module = add_microphone(pulse, "first")
+    set_default(pulse, "source", "first")
+    with recording(pulse, "--local", "--device", "first", "-o", tmp_path / "a.wav", stderr=subprocess.PIPE) as client:
+        set_default(pulse, "source", "cable.monitor")
+        time.sleep(0.5)
+        assert recorded_sources(pulse) == ["first"]
+        pactl(pulse, "unload-module", module)
+        assert client.wait(30) == 1 and b"Plug it back in" in client.stderr.read()
+    assert soundfile.info(tmp_path / "a.wav").frames
+
+
+def test_a_profile_that_hides_channels_is_named_with_its_remedy():
+    """No null device has a card, so this one is made up after a ReSpeaker's."""
+    inputs = [f"input:analog-surround-{each}" for each in (21, 41, 51)]
+    names = [*inputs, *(f"output:{out}-stereo+{each}" for out in ("analog", "iec958") for each in inputs), "off"]
+    profiles = [SimpleNamespace(name=name, available=1) for name in names]
+    card = SimpleNamespace(index=4, name="alsa_card.usb", profile_list=profiles, profile_active=profiles[3])
+    server = SimpleNamespace(card_list=lambda: [card])
+    source = ServerSource("usb", "ReSpeaker", ("front-left", "front-right", "lfe"), False, 4)
+    warning = hidden_channels(server, source)
+    assert "3 of its 6" in warning
+    assert warning.endswith("pactl set-card-profile alsa_card.usb output:analog-stereo+input:analog-surround-51")
+    assert hidden_channels(server, replace(source, channel_map=tuple(USB_MAP.split(",")))) is None

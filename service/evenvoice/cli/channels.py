@@ -3,6 +3,7 @@
 import sys
 import threading
 from collections.abc import Iterable
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -59,14 +60,13 @@ def _first(blocks: Iterable[Floats], count: int) -> Floats:
 
 
 def _from_device(name: str, count: int | None) -> tuple[Floats, int]:
-    from evenvoice_client.devices import Microphone
     from evenvoice_client.events import ClientError
+    from evenvoice_client.microphones import microphone
 
     try:
-        microphone = Microphone.whole(None if name == "default" else name, count)
-        say(f"Recording {_RECORDED} s from {microphone.name}. Talk, pause, and have the device play something.")
-        return _first(
-            microphone.blocks(threading.Event()), round(_RECORDED * microphone.rate)
-        ) / FULL_SCALE, microphone.rate
+        device = microphone(None if name == "default" else name, None, "M" * count if count else None)
+        say(f"Recording {_RECORDED} s from {device.name}. Talk, pause, and have the device play something.")
+        with closing(device.blocks(threading.Event())) as blocks:
+            return _first(blocks, round(_RECORDED * device.rate)) / FULL_SCALE, device.rate
     except ClientError as error:
         raise AudioError(str(error)) from None
