@@ -21,7 +21,7 @@ def _run(handle, boxed_frame, spectra, masks):
         frame.spectra[: frame.microphones] = spectra[n]
         if frame.guided:
             frame.mask = masks[n]
-        stages.run(handle, frame)
+        stages.call(handle, frame)
         spectra[n] = frame.spectra[: frame.microphones]
 
 

@@ -138,7 +138,7 @@ def test_restoration_and_the_snr(rng):
 
 
 def test_cleaned_pauses_are_no_emptier_than_the_floor(speech, rng):
-    """Without restoration they reach nearly 12 nepers under the mean."""
+    """Without restoration they reach nearly 52 dB under the mean."""
     noisy = (speech + speech.std() * rng.standard_normal(len(speech))) / 32768
     assert process(noisy, features="fbank", warp="none").features.min() > restoration._FLOOR
 

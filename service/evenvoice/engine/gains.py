@@ -8,15 +8,16 @@ from evenvoice.engine.compiled.maths import clip
 from evenvoice.engine.compiled.records import Floats, Record, integers, layout
 from evenvoice.engine.compiled.simd import Vector, load, store, total
 from evenvoice.engine.estimate import Estimate
+from evenvoice.engine.units import from_db
 
-MAX_EQUALIZATION = 2.0  # Nepers, or 9 dB, by which a band's mean is moved towards the usual spectrum.
-_MAX_GAIN = 6.0  # Nepers, for noise and warp together.
+MAX_EQUALIZATION = from_db(8.7)  # By which a band's mean is moved towards the usual spectrum.
+_MAX_GAIN = from_db(26.06)  # For noise and warp together.
 _ENOUGH_SNR_DB = 47.0  # A signal need not be cleaner: a recognizer's own front end expects some background.
-_FLOOR_RANGE = (-7.0, -3.0)  # Nepers. The gain floor that reaches that SNR is held within these.
+_FLOOR_RANGE = (from_db(-30.4), from_db(-13.03))  # The gain floor that reaches that SNR is held within these.
 # Speech is turned down to this level, about -33 dBFS. That leaves room for a warp's gains, and a recognizer whose own
 # mean starts from a default errs less at first.
-_WANTED_LEVEL = -3.1  # Nepers from the model's usual level.
-_MAX_ATTENUATION = 4.1  # Nepers, or 18 dB, on the way to that level.
+_WANTED_LEVEL = from_db(-13.46)  # From the model's usual level.
+_MAX_ATTENUATION = from_db(17.8)  # On the way to that level.
 
 CHOICE = layout(classic=integers(), normalizes_level=integers(), equalized=integers())
 

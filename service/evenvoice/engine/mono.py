@@ -53,9 +53,9 @@ def _advance(jobs: Floats, samples: Floats, last: bool, out: Floats) -> None:
         signal, results = samples[: job[_FLOATS_IN]], out[: job[_FLOATS_OUT]]
         if job[_SIGNAL]:
             room = results[-job[_SIGNAL] :]
-            stages.run(job[_SOURCE:], signal, last, room, job[_SIGNAL:])
+            stages.call(job[_SOURCE:], signal, last, room, job[_SIGNAL:])
             signal = room[: job[_SIGNAL]]
-        stages.run(job, signal, last, results, job[_FRAMES:])
+        stages.call(job, signal, last, results, job[_FRAMES:])
         samples, out = samples[job[_FLOATS_IN] :], out[job[_FLOATS_OUT] :]
 
 

@@ -16,7 +16,7 @@ from evenvoice.config import Config
 from evenvoice.engine import analysis, gains
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import Floats, Record, allocate, field, record, scratch
+from evenvoice.engine.compiled.records import Floats, Integers, Record, allocate, field, record, scratch
 from evenvoice.engine.compiled.simd import load, store, total
 from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus, mask, profiles, wpe
@@ -45,10 +45,10 @@ class _Stream:
     queue: Queue
     is_noisy: bool  # Whether the latest speech was. Only then is a drop in the gain followed at once.
     width: int  # Features in a frame.
-    focus: Floats = field(np.intp, stages.HANDLE)
-    mask: Floats = field(np.intp, stages.HANDLE)
-    features: Floats = field(np.intp, stages.HANDLE)
-    audio: Floats = field(np.intp, stages.HANDLE)
+    focus: Integers = field(np.intp, stages.HANDLE)
+    mask: Integers = field(np.intp, stages.HANDLE)
+    features: Integers = field(np.intp, stages.HANDLE)
+    audio: Integers = field(np.intp, stages.HANDLE)
 
 
 @record
@@ -84,19 +84,19 @@ def advance(
             _keep_talker(learned, stream)  # Before the speaker's estimates, so that they learn from the talker alone.
             _adapt_to_speaker(tables, learned, stream, estimate)
             if stream.mask[0]:
-                stages.run(stream.mask, queue)  # `mask.mask_noise`.
+                stages.call(stream.mask, queue)  # `mask.mask_noise`.
             gains.choose(stream.gains, estimate, tables.analysis.usual_channel, tables.warp.warps.bands)
-            stages.run(stream.features, queue, out[row * stream.width : (row + 1) * stream.width])  # A `render`.
+            stages.call(stream.features, queue, out[row * stream.width : (row + 1) * stream.width])  # A `render`.
             stats[row], stats[room + row] = estimate.warp, estimate.speech
             stats[2 * room + row], stats[3 * room + row] = estimate.snr_db, estimate.dropped
             if stream.audio[0]:
-                stages.run(stream.audio, queue, False, sound)  # `filter_waveform`.
+                stages.call(stream.audio, queue, False, sound)  # `filter_waveform`.
             queue.oldest, row = (queue.oldest + 1) % RING, row + 1
         elif not arrived:
             break
     if last:
         if stream.audio[0]:
-            stages.run(stream.audio, queue, True, sound)
+            stages.call(stream.audio, queue, True, sound)
         tracker.step(tables.analysis.clean, learned.noise, stream.analysis.tracker)
         profiles.end_utterance(learned.focus)
     given[0], given[1] = row, queue.audio_given
@@ -138,7 +138,7 @@ def _keep_talker(learned: Learned, stream: _Stream) -> None:
     """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
     if stream.focus[0]:
         known = profiles.has_heard_other(learned.focus)
-        stages.run(stream.focus, stream.queue)  # `focus.keep_talker`.
+        stages.call(stream.focus, stream.queue)  # `focus.keep_talker`.
         if profiles.has_heard_other(learned.focus) and not known:
             mean.discount_history(learned.mean)
             selection.keep_at_most(learned.warp, learned.mean.frames)

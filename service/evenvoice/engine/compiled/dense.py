@@ -18,7 +18,7 @@ from evenvoice.engine.compiled.records import Floats, Record, floats, layout, sc
 from evenvoice.engine.compiled.simd import Vector, load, segment, store_row, store_segment
 
 LANES = 128
-_RUN = 32  # Units that fit the registers.
+_TILE = 32  # Units that fit the registers.
 _GRU_BLOCKS = 2  # In the widest GRU.
 _INPUT_LIMIT = 31.0
 _STEPS = 1024.0  # Per unit of input. 384 inputs at the limit, times the largest weight, still fit an int32.
@@ -73,13 +73,13 @@ def _all_blocks(weights: Record, quantized: Floats, out: Floats) -> None:
 def gru(gates: Record, recurrent: Record, quantized: Floats, memory: Floats) -> None:
     """Advance `memory` by the `quantized` inputs, as PyTorch's GRU does. It has at most `_GRU_BLOCKS` blocks."""
     width, work = memory.size, scratch(_GRU_WORK)
-    for at in range(0, width, _RUN):
-        quantize(work.before, at // _RUN, segment(memory, at, _RUN))
+    for at in range(0, width, _TILE):
+        quantize(work.before, at // _TILE, segment(memory, at, _TILE))
     _all_blocks(gates, quantized, work.given)
     _all_blocks(recurrent, work.before, work.recalled)
-    for at in range(0, width, _RUN):
-        reset = sigmoid(segment(work.given, at, _RUN) + segment(work.recalled, at, _RUN))
-        keep = sigmoid(segment(work.given, width + at, _RUN) + segment(work.recalled, width + at, _RUN))
-        candidate = segment(work.given, 2 * width + at, _RUN) + reset * segment(work.recalled, 2 * width + at, _RUN)
+    for at in range(0, width, _TILE):
+        reset = sigmoid(segment(work.given, at, _TILE) + segment(work.recalled, at, _TILE))
+        keep = sigmoid(segment(work.given, width + at, _TILE) + segment(work.recalled, width + at, _TILE))
+        candidate = segment(work.given, 2 * width + at, _TILE) + reset * segment(work.recalled, 2 * width + at, _TILE)
         candidate = 2 * sigmoid(2 * candidate) - 1
-        store_segment(memory, at, candidate + keep * (segment(memory, at, _RUN) - candidate))
+        store_segment(memory, at, candidate + keep * (segment(memory, at, _TILE) - candidate))

@@ -65,7 +65,7 @@ def _add_products(builder: Any, sums: Any, pair: Any, weights: Any) -> None:
 
 
 def _products(context: Any, builder: Any, kind: Any, weights: Any, block: Any, terms: Any, loop: Any) -> list[Any]:
-    """Int32 sums over the pairs that `loop()` gives. Each term is a run of inputs, and a right shift of the weights.
+    """Int32 sums over the pairs that `loop()` gives. Each term is the inputs, and a right shift of the weights.
 
     Sums that would fill AVX2's registers, and so spill, are made in two passes.
     """
@@ -79,8 +79,8 @@ def _products(context: Any, builder: Any, kind: Any, weights: Any, block: Any, t
         with loop() as pair:
             at = builder.add(builder.mul(pair, pair.type(passes)), pair.type(n))
             row = builder.load(builder.gep(pieces, [at]), align=2)
-            for (run, shift), parts in zip(terms, sums, strict=True):
-                _add_products(builder, parts[n], builder.gep(run, [pair]), builder.ashr(row, piece(shift)))
+            for (values, shift), parts in zip(terms, sums, strict=True):
+                _add_products(builder, parts[n], builder.gep(values, [pair]), builder.ashr(row, piece(shift)))
     return [pick(builder, builder.load(parts[0]), builder.load(parts[-1]), range(lanes)) for parts in sums]
 
 
@@ -101,10 +101,10 @@ def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
     _, pairs, lanes, _ = weights.shape
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        run = address_of(context, builder, inputs, arguments[0], cgutils.intp_t(0), INT)
-        loop, terms = partial(_each_nonzero, builder, run, pairs), [(run, 0), (run, _BYTE)]
+        values = address_of(context, builder, inputs, arguments[0], cgutils.intp_t(0), INT)
+        loop, terms = partial(_each_nonzero, builder, values, pairs), [(values, 0), (values, _BYTE)]
         whole, high = _products(context, builder, weights, arguments[1], arguments[2], terms, loop)
-        shorts = builder.load(builder.bitcast(run, ir.VectorType(_SHORT, 2 * pairs).as_pointer()), align=2)
+        shorts = builder.load(builder.bitcast(values, ir.VectorType(_SHORT, 2 * pairs).as_pointer()), align=2)
         summed = call_intrinsic(builder, "vector.reduce.add", INT, builder.sext(shorts, ir.VectorType(INT, 2 * pairs)))
         offset = repeat(builder, builder.mul(summed, INT(_LOW_OFFSET)), lanes)
         low = builder.sub(builder.sub(whole, offset), builder.shl(high, high.type(_BYTE)))

@@ -21,6 +21,9 @@ Declared = TypeVar("Declared")
 Box: TypeAlias = NDArray[Any]
 """A record in an array of one: see `boxed`."""
 Floats: TypeAlias = NDArray[Any]
+Integers: TypeAlias = NDArray[Any]
+Records: TypeAlias = NDArray[Any]
+"""These three say what an array holds. Their precision varies, so the type checker is not told."""
 
 BANDS = 32  # Lanes in a vector of bands or of cepstra. Those past the preset's count are padding.
 COMPONENTS = 64  # Gaussians in each mixture.
@@ -65,12 +68,12 @@ def record(declared: type[Declared]) -> type[Declared]:
     return cast(type[Declared], layout(**fields))
 
 
-def _aligned(memory: NDArray[np.uint8], record_type: Any, *shape: int) -> Floats:
+def _aligned(memory: NDArray[np.uint8], record_type: Any, *shape: int) -> Records:
     """Records that start on the first cache line of `memory`, which has one to spare."""
     return np.ndarray(shape, record_type, memory.data, -memory.ctypes.data % _CACHE_LINE)
 
 
-def allocate_array(record_type: Any, *shape: int) -> Floats:
+def allocate_array(record_type: Any, *shape: int) -> Records:
     """Records of zeros that start on a cache line. They are written, so that their first use finds their pages."""
     memory = np.full(math.prod(shape) * record_type.itemsize + _CACHE_LINE, 0, np.uint8)
     return _aligned(memory, record_type, *shape)
@@ -116,7 +119,7 @@ def pointed_to(matrix: Matrix) -> Floats:
 
 
 @inline
-def shaped(pool: Floats, rows: int, columns: int) -> Floats:
+def shaped(pool: Records, rows: int, columns: int) -> Records:
     """The start of a field that has room for the most channels, as a matrix."""
     return pool[: rows * columns].reshape(rows, columns)
 
@@ -140,7 +143,7 @@ def boxed(record: Record) -> Box:
     return box
 
 
-def copied_array(records: Floats) -> Floats:
+def copied_array(records: Records) -> Records:
     copy = allocate_array(records.dtype, *records.shape)
     copy.view(np.uint8)[:] = records.view(np.uint8)
     return copy

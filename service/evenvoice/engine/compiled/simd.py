@@ -269,8 +269,8 @@ def interleave(_: Any, first: Any, second: Any, power: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = cgutils.alloca_once(builder, ir.VectorType(FLOAT, 2 * n))
         for each in range(n.bit_length()):  # A shuffle's order must be a constant, so each has its own branch.
-            run = 1 << each
-            order = (start + side + k for start in range(0, n, run) for side in (0, n) for k in range(run))
+            width = 1 << each
+            order = (start + side + k for start in range(0, n, width) for side in (0, n) for k in range(width))
             with builder.if_then(builder.icmp_signed("==", arguments[2], cgutils.intp_t(each))):
                 builder.store(_permute(builder, arguments[0], arguments[1], order), result)
         return builder.load(result)

@@ -51,7 +51,7 @@ def link(handle: NDArray[np.intp], binding: Binding, learned: Record) -> None:
 
 
 @intrinsic
-def run(_: Any, handle: Any, *given: Any) -> Any:
+def call(_: Any, handle: Any, *given: Any) -> Any:
     """Call the stage that `handle` is linked to. Nothing checks that the arguments are of the types that it takes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: list[Any]) -> None:

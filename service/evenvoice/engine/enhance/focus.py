@@ -22,7 +22,7 @@ from evenvoice.presets import FRAME_SHIFT, Preset, Seconds
 if TYPE_CHECKING:
     from evenvoice.engine.learned import Learned
 
-_RUN: Seconds = mask_network.STRIDE * FRAME_SHIFT  # One evaluation of the network answers for this long.
+_STEP: Seconds = mask_network.STRIDE * FRAME_SHIFT  # One evaluation of the network answers for this long.
 _OVERLAP: Seconds = 2.0  # Of the talker's speech: with a voice under it, to find a bystander; with none, to lose them.
 LONGEST_QUIET: Seconds = 5.0  # With no speech for longer, the bystander has stopped, and the next voice takes a turn.
 _START: Seconds = 0.4  # Of an utterance. The network would take this for a new scene, and forget the bystander.
@@ -81,11 +81,11 @@ def _weigh_evidence(learned: profiles.Voices, memory: Memory, speech: float) -> 
     """Find a bystander who has gone on under the talker's words, and forget one who has stopped."""
     work, known = memory.work, learned.remaining > 0
     over = speech * (1.0 if known else work.talker)  # Only a known bystander is evidence by themselves.
-    learned.overlap = min(max(learned.overlap + over * (2 * work.bystander - 1) * _RUN / _OVERLAP, 0.0), 1.0)
-    learned.remaining -= speech * _RUN * known
+    learned.overlap = min(max(learned.overlap + over * (2 * work.bystander - 1) * _STEP / _OVERLAP, 0.0), 1.0)
+    learned.remaining -= speech * _STEP * known
     if learned.overlap == 1 and work.talker > SURE[1]:
         learned.remaining = LONGEST_DROP
-    learned.quiet = 0 if speech else learned.quiet + _RUN
+    learned.quiet = 0 if speech else learned.quiet + _STEP
     if learned.quiet > LONGEST_QUIET or (known and (learned.overlap == 0 or learned.remaining <= 0)):
         profiles.forget_bystander(learned)
 
@@ -97,7 +97,7 @@ def _follow_turns(learned: profiles.Voices, memory: Memory, speech: float) -> No
     If the talker goes on once the other has been heard alone, it no longer matters how that began.
     """
     work = memory.work
-    seconds = speech * _RUN
+    seconds = speech * _STEP
     is_talker = work.talker > SURE[1]
     if not profiles.has_heard_other(learned):
         more = seconds * (work.bystander < _NOBODY_ELSE)

@@ -11,13 +11,14 @@ from evenvoice.engine.enhance.focus_network import FRAME_SCALARS, TEXTURES, Focu
 from evenvoice.engine.enhance.input_features import AHEAD, CONTEXT, OVER_SPEECH, scaled, set_spectral, spectrum
 from evenvoice.engine.estimate import Estimate
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, Axis
+from evenvoice.engine.units import from_db
 
 _PITCH_BINS = 12  # The pitch is shown to the network as a bump among these.
 _SHORTEST_PERIOD = 0.2  # Hops, at the first of those bins.
 _PITCH_SPAN = math.log(8)  # Three octaves, to the last.
 _ZONES = 4  # Equal parts of the fine bands, whose textures are described apart: to 1, 2, 4 and 8 kHz.
 _ZONE = FINE_BANDS // _ZONES
-_MAX_CHANGE = 6.0  # Nepers, of a fine band between two runs.
+_MAX_CHANGE = from_db(26.06)  # Of a fine band between two runs.
 # The places of the frame's own scalar features, and of those that compare it with the profiles.
 _SPEECH, _FRAME_SPEECH, _PERIODICITY, _OVER_NOISE, _PITCH = range(5)
 _TALKER_KNOWN, _OTHERS_KNOWN, _PROFILES_ALIKE, _TALKER_DRR, _LIKE_TALKER, _LIKE_OTHERS, _OVER_TALKER = range(2, 9)

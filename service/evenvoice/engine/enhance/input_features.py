@@ -32,7 +32,7 @@ OVER_NOISE, OVER_SPEECH, OVER_RECENT, CONTEXT, PITCH_COMB = 0, 1, 5, 6, 7
 SPECTRAL = 8
 _SPEECH, _FRAME_SPEECH, _SNR, _ROOM, SCALARS = range(5)  # The places of the mask network's scalar features.
 _FORGETTING = 0.05  # Of the recent spectrum, in a frame. What stays for longer is a hum, a note or reverberation.
-_PER_NEPER = 1 / 3  # Brings log energies to about unit spread.
+_INPUT_SCALE = 1 / 3  # Brings log energies to about unit spread.
 _LIMIT = 5.0  # Of a feature, once it is scaled.
 _DEEMPHASIS_CORNER: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
 
@@ -86,18 +86,18 @@ def noise_spectrum(axis: fine_bands.Axis, features: Features, estimate: Estimate
 
 
 @inline
-def scaled(nepers: float) -> float:
-    return min(max(_PER_NEPER * nepers, -_LIMIT), _LIMIT)
+def scaled(log_power: float) -> float:
+    return min(max(_INPUT_SCALE * log_power, -_LIMIT), _LIMIT)
 
 
 @inline
-def scaled_spectrum(axis: fine_bands.Axis, nepers: Vector) -> Vector:
-    return load(axis.present) * clip(_PER_NEPER * nepers, -_LIMIT, _LIMIT)
+def scaled_spectrum(axis: fine_bands.Axis, log_power: Vector) -> Vector:
+    return load(axis.present) * clip(_INPUT_SCALE * log_power, -_LIMIT, _LIMIT)
 
 
 @inline
-def set_spectral(axis: fine_bands.Axis, features: Features, row: int, nepers: Vector) -> None:
-    store_row(features.spectral, row, scaled_spectrum(axis, nepers))
+def set_spectral(axis: fine_bands.Axis, features: Features, row: int, log_power: Vector) -> None:
+    store_row(features.spectral, row, scaled_spectrum(axis, log_power))
 
 
 @kernel

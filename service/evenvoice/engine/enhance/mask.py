@@ -18,6 +18,7 @@ from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.enhance import input_features, mask_network
 from evenvoice.engine.estimate import Estimate, Queue, both_masks
 from evenvoice.engine.gains import MAX_EQUALIZATION
+from evenvoice.engine.units import from_db
 from evenvoice.presets import Preset
 
 if TYPE_CHECKING:
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
 
 _MIN_GAIN = 0.15  # In amplitude. The noise that is left hides the mask's errors.
 _SNR_RANGE_DB = (27.0, 20.0)  # The mask comes in as the SNR falls between these, so clean speech passes unchanged.
-_ROOM_RANGE = (-0.8, -0.3)  # Nepers. It also comes in as the room's strength rises between these.
-_MAKE_UP = 0.35  # Nepers, or 1.5 dB, that the equalizer adds, since the bands that it cuts are a voice's loudest.
+_ROOM_RANGE = (from_db(-3.47), from_db(-1.3))  # It also comes in as the room's strength rises between these.
+_MAKE_UP = from_db(1.5)  # That the equalizer adds, since the bands that it cuts are a voice's loudest.
 _ROOM_FRAMES_RANGE = (120.0, 240.0)  # Frames before the strength is trusted. At first any room looks live.
 # Frames of speech over which the mask first comes in. A sound in which no speech has been found may still be a song or
 # a whisper, which the network would take for noise.

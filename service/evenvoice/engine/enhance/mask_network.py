@@ -20,7 +20,7 @@ import numpy as np
 from evenvoice.engine.compiled.integers import store_rounded, twin_products
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, rough_tanh, weigh_rows
-from evenvoice.engine.compiled.records import Floats, Record, field, floats, layout, record
+from evenvoice.engine.compiled.records import Floats, Integers, Record, field, floats, layout, record
 from evenvoice.engine.compiled.simd import Vector, load, low_half, maximum, segment, store_row
 from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
 from evenvoice.engine.model.file import SHIPPED, read_arrays
@@ -69,12 +69,12 @@ class NetworkInputs(Protocol):
 
 @record
 class MaskWork:
-    lstm_inputs: Floats = field(np.int16, SLICES, _LSTM_INPUTS)
+    lstm_inputs: Integers = field(np.int16, SLICES, _LSTM_INPUTS)
     cell: Floats = floats(SLICES, LSTM_WIDTH)  # With the last outputs in `lstm_inputs`, this is the LSTM's memory.
-    rounded: Floats = field(np.int16, SPECTRAL, FINE_BANDS)
-    grouped: Floats = field(np.int16, FINE_BANDS // _GROUP + 2, SPECTRAL, _GROUP)  # With zeros past both ends.
+    rounded: Integers = field(np.int16, SPECTRAL, FINE_BANDS)
+    grouped: Integers = field(np.int16, FINE_BANDS // _GROUP + 2, SPECTRAL, _GROUP)  # With zeros past both ends.
     x: Floats = floats(SLICES, WIDTH)
-    quantized: Floats = field(np.int16, SLICES, WIDTH)
+    quantized: Integers = field(np.int16, SLICES, WIDTH)
     gates: Floats = floats(4, 2 * LSTM_WIDTH)
     answers: Floats = floats(SLICES, STRIDE * SLICE_BANDS)
     logits: Floats = floats(STRIDE, FINE_BANDS)  # The second row waits for the next frame.

@@ -13,6 +13,7 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.records import Floats, Record, floats, record
 from evenvoice.engine.compiled.simd import Vector, load, rint, store, total
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.engine.units import from_db
 
 VOICEPRINT = 32  # Dimensions.
 VOICE_WIDTH = LANES  # Of the network's two GRUs.
@@ -22,7 +23,7 @@ MEMORY = 150  # Runs of speech.
 MAX_WEIGHT = 100.0  # The most that a profile rests on. A run on usual speech adds about a half.
 HALF_CONFIDENCE = 10.0  # The weight at which a profile is half believed.
 LOUDNESS_EXPONENT = 0.7  # A frame's weight goes as this power of its energy over the profile's.
-LOUDNESS_RANGE = (-3.0, 2.5)  # Nepers. Bounds that ratio, so that one shout cannot take over a profile.
+LOUDNESS_RANGE = (from_db(-13.03), from_db(10.86))  # Bounds that ratio, so that one shout cannot take over a profile.
 SURE = (0.5, 0.9)  # Probabilities that a frame is the talker's. Below the first it adds nothing, and so cannot pile up.
 CERTAIN = (0.85, 0.98)  # The same for the bystander's. A user who was taken into that profile would not get out again.
 _HEARD_ALONE = 7.0  # The weight from which a bystander is dropped. Less can come from a user's first, weaker words.
@@ -32,7 +33,7 @@ _LEAST_DRR_GAP = 0.05  # Bels by which a bystander's DRR is under the talker's, 
 _FAR_MARGIN = 0.12
 BROKE_IN = 1.4  # Seconds of `solo`. A voice that was there from the start is heard under the talker sooner than this.
 LONGEST_PAUSE = 1.8  # Seconds of another's speech that may fall between two of the talker's sentences.
-FIRST_LEVEL = 3.0  # Nepers over the noise at which a talker is expected, until one is heard.
+FIRST_LEVEL = from_db(13.03)  # Over the noise at which a talker is expected, until one is heard.
 BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
 
 

@@ -13,15 +13,15 @@ from evenvoice.engine.compiled.records import Floats, Record, field, floats, rec
 from evenvoice.engine.compiled.simd import load, segment, store, store_segment, total
 from evenvoice.engine.front.spectra import (
     HOP,
-    RUN,
+    TILE,
     TINY,
     Spectrum,
     Transformer,
     plus,
     power,
-    run_of,
     scaled,
-    store_run,
+    store_tile,
+    tile_of,
     times,
     times_conjugate,
 )
@@ -79,8 +79,8 @@ def restart(path: Path, references: int, coupling: float, drift: float) -> None:
 def transform(plan: Record, samples: Floats, out: Spectrum) -> None:
     """The spectrum of two hops of a reference, with no window."""
     t = scratch(fft.Transform)
-    for at in range(0, 2 * HOP, RUN):
-        store_segment(t.samples, at, segment(samples, at, RUN))
+    for at in range(0, 2 * HOP, TILE):
+        store_segment(t.samples, at, segment(samples, at, TILE))
     fft.forward(plan, t)
     store(out.real, load(t.real))
     store(out.imag, load(t.imag))
@@ -99,13 +99,13 @@ def cancel(tables: Transformer, path: Path, ring: Floats, newest: int, heard: Fl
     `ring` is (hops, references), and its row number `newest` is what the first partition filters.
     """
     plan, t, estimate, count = tables.plan, scratch(fft.Transform), scratch(Spectrum), ring.shape[1] * PARTITIONS
-    for at in range(0, BINS, RUN):
-        uncertain = 0 * segment(path.error_power, at, RUN)
+    for at in range(0, BINS, TILE):
+        uncertain = 0 * segment(path.error_power, at, TILE)
         z = uncertain, uncertain
         for n in range(count):
-            part, x = path.partitions[n], run_of(_played(ring, newest, n), at)
-            z, uncertain = plus(z, times(run_of(part, at), x)), uncertain + segment(part.variance, at, RUN) * power(x)
-        store_run(t, at, z)
+            part, x = path.partitions[n], tile_of(_played(ring, newest, n), at)
+            z, uncertain = plus(z, times(tile_of(part, at), x)), uncertain + segment(part.variance, at, TILE) * power(x)
+        store_tile(t, at, z)
         store_segment(path.misadjustment, at, uncertain)
     t.last_real = t.last_imag = 0
     fft.inverse(plan, t)
@@ -125,10 +125,10 @@ def cancel(tables: Transformer, path: Path, ring: Floats, newest: int, heard: Fl
 @kernel
 def _follow_changes(tables: Transformer, path: Path, error: fft.Transform, echo: Spectrum) -> None:
     """The error's part that is in phase with the echo's estimate gives the mismatch, and the rest gives the drift."""
-    strength = in_phase = lateness = steepness = 0 * segment(path.error_power, 0, RUN)
-    for at in range(0, BINS, RUN):
-        e, y, radians = run_of(error, at), run_of(echo, at), segment(tables.radians, at, RUN)
-        noise = _ERROR_KEPT * segment(path.error_power, at, RUN) + (1 - _ERROR_KEPT) * (power(e) + TINY)
+    strength = in_phase = lateness = steepness = 0 * segment(path.error_power, 0, TILE)
+    for at in range(0, BINS, TILE):
+        e, y, radians = tile_of(error, at), tile_of(echo, at), segment(tables.radians, at, TILE)
+        noise = _ERROR_KEPT * segment(path.error_power, at, TILE) + (1 - _ERROR_KEPT) * (power(e) + TINY)
         store_segment(path.error_power, at, noise)
         precision = 1 / (noise + power(y))
         along, across = scaled(times_conjugate(e, y), precision)
@@ -145,19 +145,19 @@ def _follow_changes(tables: Transformer, path: Path, error: fft.Transform, echo:
 def _update(tables: Transformer, path: Path, ring: Floats, newest: int, error: fft.Transform) -> None:
     """Half of each transform is kept, hence the factors of 2."""
     count, change = ring.shape[1] * PARTITIONS, _PROCESS_NOISE + _CHANGE_NOISE * path.mismatch
-    for at in range(0, BINS, RUN):
-        precision = 1 / (segment(path.misadjustment, at, RUN) + 2 * segment(path.error_power, at, RUN))
-        angle = path.drift * segment(tables.radians, at, RUN)
+    for at in range(0, BINS, TILE):
+        precision = 1 / (segment(path.misadjustment, at, TILE) + 2 * segment(path.error_power, at, TILE))
+        angle = path.drift * segment(tables.radians, at, TILE)
         turn = scaled((1 - 0.25 * angle * angle, 0 - angle), 1 / (1 + 0.25 * angle * angle))
         spread = 0 * angle
         for n in range(count):
-            spread += power(run_of(path.partitions[n], at)) * (_SPREAD / count)
+            spread += power(tile_of(path.partitions[n], at)) * (_SPREAD / count)
         for n in range(count):
-            part, x = path.partitions[n], run_of(_played(ring, newest, n), at)
-            variance = segment(part.variance, at, RUN)
+            part, x = path.partitions[n], tile_of(_played(ring, newest, n), at)
+            variance = segment(part.variance, at, TILE)
             step = variance * precision
-            weights = times(plus(run_of(part, at), scaled(times_conjugate(run_of(error, at), x), step)), turn)
-            store_run(part, at, weights)
+            weights = times(plus(tile_of(part, at), scaled(times_conjugate(tile_of(error, at), x), step)), turn)
+            store_tile(part, at, weights)
             variance = variance * (1 - 0.5 * step * power(x)) + change * (power(weights) + spread) + 1e-12
             store_segment(part.variance, at, variance)
 

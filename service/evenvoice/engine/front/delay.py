@@ -11,15 +11,15 @@ from evenvoice.engine.compiled.records import Floats, field, floats, record, scr
 from evenvoice.engine.compiled.simd import segment, sqrt, store, total
 from evenvoice.engine.front.spectra import (
     HOP,
-    RUN,
+    TILE,
     TINY,
     Spectrum,
     Transformer,
     plus,
     power,
-    run_of,
     scaled,
-    store_run,
+    store_tile,
+    tile_of,
     times_conjugate,
 )
 from evenvoice.engine.spectrum import fft
@@ -66,10 +66,10 @@ class Recent:
 @kernel
 def _whiten(spectrum: Spectrum, floor: float, out: Band) -> None:
     out.weight = 0
-    for at in range(0, BINS, RUN):
-        z = run_of(spectrum, FIRST_BIN + at)
+    for at in range(0, BINS, TILE):
+        z = tile_of(spectrum, FIRST_BIN + at)
         z = scaled(z, 1 / sqrt(power(z) + floor))
-        store_run(out, at, z)
+        store_tile(out, at, z)
         out.weight += total(power(z))
 
 
@@ -77,11 +77,11 @@ def _whiten(spectrum: Spectrum, floor: float, out: Band) -> None:
 def _correlate(average: Band, heard: Band, played: Band) -> None:
     """Add the product of two whitened spectra to their `average`. It keeps its score while either is silent."""
     if played.weight * heard.weight > BINS:
-        strength = chance = 0 * segment(average.real, 0, RUN)
-        for at in range(0, BINS, RUN):
-            product = times_conjugate(run_of(heard, at), run_of(played, at))
-            z = plus(scaled(run_of(average, at), played.kept), product)
-            store_run(average, at, z)
+        strength = chance = 0 * segment(average.real, 0, TILE)
+        for at in range(0, BINS, TILE):
+            product = times_conjugate(tile_of(heard, at), tile_of(played, at))
+            z = plus(scaled(tile_of(average, at), played.kept), product)
+            store_tile(average, at, z)
             strength += power(z)
             chance += power(product)
         average.weight = played.kept**2 * average.weight + total(chance) + TINY
@@ -99,8 +99,8 @@ def clear(average: Band) -> None:
 def take_in(search: Search, recent: Recent, hop: int, heard: Spectrum, played: Spectrum) -> None:
     """Whiten the spectra of hop number `hop`."""
     level = 0.0
-    for at in range(0, BINS, RUN):
-        level += total(power(run_of(played, FIRST_BIN + at))) / BINS
+    for at in range(0, BINS, TILE):
+        level += total(power(tile_of(played, FIRST_BIN + at))) / BINS
     before, search.level = search.level, max(_LEVEL_KEPT * search.level, level, TINY)
     recent.played[hop % LATEST].kept = _KEPT * min(before / search.level, 1.0) ** _ONSET_EXPONENT
     _whiten(played, _FAINT * search.level, recent.played[hop % LATEST])
@@ -144,8 +144,8 @@ def peak_near(tables: Transformer, search: Search, lag: int) -> tuple[int, float
     store(t.real, 0)
     store(t.imag, 0)
     t.last_real = t.last_imag = 0
-    for at in range(0, BINS, RUN):
-        store_run(t, FIRST_BIN + at, run_of(search.averages[EARLIEST + lag], at))
+    for at in range(0, BINS, TILE):
+        store_tile(t, FIRST_BIN + at, tile_of(search.averages[EARLIEST + lag], at))
     fft.inverse(tables.plan, t)
     peak, energy = 0, 1e-20
     for n in range(2 * HOP):

@@ -1,7 +1,7 @@
 """Multichannel weighted prediction error (WPE; Nakatani et al., 2010, and Yoshioka and Nakatani, 2012).
 
 The late reverberation in each microphone is predicted from `taps` earlier frames of them all, and subtracted. The
-filter is solved from running correlations, in which a frame is weighted by its `inverse_power`. In each hop one run of
+filter is solved from running correlations, in which a frame is weighted by its `inverse_power`. In each hop one tile of
 bins takes in the frames since its last turn, and is solved, so every hop costs the same. The
 correlations are soon forgotten once their filter no longer fits.
 """
@@ -13,24 +13,24 @@ import numpy as np
 from evenvoice.config import MOST_MICROPHONES
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, exp, log
-from evenvoice.engine.compiled.records import Floats, field, floats, record, reserve, shaped
+from evenvoice.engine.compiled.records import Floats, Records, field, floats, record, reserve, shaped
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, sqrt, store, store_segment, total
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.frame import Frame, Stage
-from evenvoice.engine.front.hermitian import DITHER, RUNS, Entry, get, index, put
+from evenvoice.engine.front.hermitian import DITHER, TILES, Entry, get, index, put
 from evenvoice.engine.front.spectra import (
     RATE,
-    RUN,
+    TILE,
     TINY,
     Spectrum,
     Transformer,
     minus,
     plus,
     power,
-    run_of,
     scaled,
-    store_run,
+    store_tile,
+    tile_of,
     times,
     times_conjugate,
     transformer_for,
@@ -65,17 +65,17 @@ class _Weights:
 
 @record
 class _Agreement:
-    along: Floats = floats(RUN)  # Running sums: of the prediction times what was heard, and of its own power.
-    strength: Floats = floats(RUN)
-    level: Floats = floats(RUN)  # The running mean of the log power.
-    recent: Floats = floats(RUN)  # The power, falling no faster than a room's.
+    along: Floats = floats(TILE)  # Running sums: of the prediction times what was heard, and of its own power.
+    strength: Floats = floats(TILE)
+    level: Floats = floats(TILE)  # The running mean of the log power.
+    recent: Floats = floats(TILE)  # The power, falling no faster than a room's.
 
 
 @record
 class Learned:
-    correlations: Floats = field(Entry, RUNS * _MOST_ENTRIES)  # Shaped (runs, entries).
-    filters: Floats = field(Entry, RUNS * MOST_MICROPHONES * _MOST_WEIGHTS)  # Shaped (runs, microphones, weights).
-    frames: Floats = floats(RUNS)  # That each run's correlations rest on.
+    correlations: Records = field(Entry, TILES * _MOST_ENTRIES)  # Shaped (tiles, entries).
+    filters: Records = field(Entry, TILES * MOST_MICROPHONES * _MOST_WEIGHTS)  # Shaped (tiles, microphones, weights).
+    frames: Floats = floats(TILES)  # That each tile's correlations rest on.
     along: float  # As in `_Agreement`, but over all bins, each by its weight.
     strength: float
 
@@ -83,10 +83,10 @@ class Learned:
 @record
 class _Memory:
     hop: int = field(np.int64)
-    agreement: Floats = field(_Agreement, RUNS)
-    weights: Floats = field(_Weights, _RING)
-    past: Floats = field(Spectrum, _RING * MOST_MICROPHONES)  # Shaped (frames, microphones).
-    work: Floats = field(Entry, max(_MOST_ENTRIES, 2 * RUNS * (_MOST_WEIGHTS + MOST_MICROPHONES)))
+    agreement: Records = field(_Agreement, TILES)
+    weights: Records = field(_Weights, _RING)
+    past: Records = field(Spectrum, _RING * MOST_MICROPHONES)  # Shaped (frames, microphones).
+    work: Records = field(Entry, max(_MOST_ENTRIES, 2 * TILES * (_MOST_WEIGHTS + MOST_MICROPHONES)))
 
 
 @inline
@@ -113,26 +113,26 @@ def dereverberate(tables: Transformer, memory: _Memory, learned: Learned, frame:
     microphones, hop, work = frame.microphones, memory.hop, memory.work[:]
     size, spectra = taps_for(microphones) * microphones, frame.spectra[:microphones]
     past = shaped(memory.past, _RING, microphones)
-    filters = shaped(learned.filters, RUNS * microphones, size).reshape(RUNS, microphones, size)
+    filters = shaped(learned.filters, TILES * microphones, size).reshape(TILES, microphones, size)
     learned.along = _FIT_KEPT * learned.along + TINY
     learned.strength = _FIT_KEPT * learned.strength + TINY
-    for run in range(RUNS):
-        at, agreement = run * RUN, memory.agreement[run]
-        _predict(filters[run], past, hop, at, work)
+    for tile in range(TILES):
+        at, agreement = tile * TILE, memory.agreement[tile]
+        _predict(filters[tile], past, hop, at, work)
         share, left = _safe_share(spectra, work, at, agreement, learned)
         for m in range(microphones):
-            z = run_of(spectra[m], at)
-            store_run(past[hop % _RING, m], at, z)
+            z = tile_of(spectra[m], at)
+            store_tile(past[hop % _RING, m], at, z)
             z = minus(z, scaled(get(work[m]), share))
-            store_run(spectra[m], at, z)
+            store_tile(spectra[m], at, z)
             left += power(z)
         store_segment(memory.weights[hop % _RING].inverse_power, at, _inverse_power(left, agreement))
-    run = hop % RUNS
-    kept = _share_kept(learned, run)
-    correlations = shaped(learned.correlations, RUNS, hermitian.entries(size + microphones))[run]
-    _correlate(correlations, kept, past, memory.weights[:], hop, run * RUN, size, work)
-    learned.frames[run] = kept * learned.frames[run] + min(hop + 1, RUNS)
-    _solve(correlations, _LEAST_LOADING + _PRIOR_FRAMES / learned.frames[run], work, filters[run])
+    tile = hop % TILES
+    kept = _share_kept(learned, tile)
+    correlations = shaped(learned.correlations, TILES, hermitian.entries(size + microphones))[tile]
+    _correlate(correlations, kept, past, memory.weights[:], hop, tile * TILE, size, work)
+    learned.frames[tile] = kept * learned.frames[tile] + min(hop + 1, TILES)
+    _solve(correlations, _LEAST_LOADING + _PRIOR_FRAMES / learned.frames[tile], work, filters[tile])
     memory.hop += 1
 
 
@@ -141,12 +141,12 @@ def dereverberator() -> Stage[Learned]:
 
 
 @inline
-def _share_kept(fit: Learned, run: int) -> float:
-    """Of a run's correlations, in this turn.
+def _share_kept(fit: Learned, tile: int) -> float:
+    """Of a tile's correlations, in this turn.
 
     The right filter's prediction is wholly borne out. If it needs scaling, up or down, something has changed.
     """
-    mismatch = max(abs(1 - fit.along / fit.strength) - _USUAL_MISMATCH, 0.0) * (fit.frames[run] > _LEAST_FRAMES)
+    mismatch = max(abs(1 - fit.along / fit.strength) - _USUAL_MISMATCH, 0.0) * (fit.frames[tile] > _LEAST_FRAMES)
     return float(_KEPT * max(1 - _FORGETTING * mismatch, _LEAST_KEPT))
 
 
@@ -158,7 +158,7 @@ def _predict(filters: Floats, past: Floats, hop: int, at: int, out: Floats) -> N
         for tap in range(size // microphones):
             earlier = past[(hop - DELAY - tap) % _RING]
             for other in range(microphones):
-                z = plus(z, times(get(filters[m, tap * microphones + other]), run_of(earlier[other], at)))
+                z = plus(z, times(get(filters[m, tap * microphones + other]), tile_of(earlier[other], at)))
         put(out[m], z)
 
 
@@ -172,7 +172,7 @@ def _safe_share(
     """
     along = strength = whole = TINY + 0 * load(agreement.along)
     for m in range(len(heard)):
-        z, prediction = run_of(heard[m], at), get(predicted[m])
+        z, prediction = tile_of(heard[m], at), get(predicted[m])
         along, strength, whole = (
             along + times_conjugate(z, prediction)[0],
             strength + power(prediction),
@@ -192,17 +192,20 @@ def _correlate(
     """Add the latest frames to the correlations of the stacked taps, which the microphones' own frames follow."""
     microphones = past.shape[1]
     rows = size + microphones
-    plain, weighted = work[: rows * RUNS].reshape(rows, RUNS), work[rows * RUNS : 2 * rows * RUNS].reshape(rows, RUNS)
+    plain, weighted = (
+        work[: rows * TILES].reshape(rows, TILES),
+        work[rows * TILES : 2 * rows * TILES].reshape(rows, TILES),
+    )
     for row in range(rows):
         age = DELAY + row // microphones if row < size else 0
-        for n in range(RUNS):
-            z = run_of(past[(hop - n - age) % _RING, row % microphones], at)
+        for n in range(TILES):
+            z = tile_of(past[(hop - n - age) % _RING, row % microphones], at)
             put(plain[row, n], z)
-            put(weighted[row, n], scaled(z, segment(weights[(hop - n) % _RING].inverse_power, at, RUN)))
+            put(weighted[row, n], scaled(z, segment(weights[(hop - n) % _RING].inverse_power, at, TILE)))
     for row in range(rows):
         for column in range(min(row + 1, size)):
             z = scaled(get(sums[index(row, column)]), kept)
-            for n in range(RUNS):
+            for n in range(TILES):
                 z = plus(z, times_conjugate(get(weighted[row, n]), get(plain[column, n])))
             put(sums[index(row, column)], (z[0] + DITHER, z[1] + DITHER))
 

@@ -10,6 +10,7 @@ from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import (
     Floats,
+    Integers,
     Matrix,
     allocate,
     copied,
@@ -66,11 +67,11 @@ class _Hop:
 
 @record
 class _Memory:
-    echo: Floats = field(np.intp, HANDLE)
-    dereverberator: Floats = field(np.intp, HANDLE)
-    guide: Floats = field(np.intp, HANDLE)
-    separator: Floats = field(np.intp, HANDLE)
-    channels: Floats = integers(_MOST_ROWS)  # The microphones' and then the references'.
+    echo: Integers = field(np.intp, HANDLE)
+    dereverberator: Integers = field(np.intp, HANDLE)
+    guide: Integers = field(np.intp, HANDLE)
+    separator: Integers = field(np.intp, HANDLE)
+    channels: Integers = integers(_MOST_ROWS)  # The microphones' and then the references'.
     weights: Floats = floats(MOST_CHANNELS)  # Of each channel in the tracks' sum.
     gain: float  # Of the microphones' signal.
     stride: int  # The front's samples in one of the preset's. The others are zeros.
@@ -82,7 +83,7 @@ class _Memory:
     hop: Floats = floats(HOP)
     was_muted: bool  # In the last frame.
     talkers_overlap: Floats = floats(MOST_PLACES, HOP)
-    talkers_numbers: Floats = integers(MOST_PLACES)  # In the last frame.
+    talkers_numbers: Integers = integers(MOST_PLACES)  # In the last frame.
     silence: Spectrum
     held: Floats = floats(1 + _MOST_ROWS, _MOST_HELD)  # The tracks' sum, and then `channels`.
 
@@ -147,7 +148,7 @@ def _process_frame(tables: Transformer, memory: _Memory) -> bool:
         return True
     signal = memory.held[1 : 1 + frame.microphones + frame.references]
     if frame.references:
-        stages.run(memory.echo, signal, frame)
+        stages.call(memory.echo, signal, frame)
         if not frame.ready:
             return False
     else:
@@ -155,11 +156,11 @@ def _process_frame(tables: Transformer, memory: _Memory) -> bool:
             spectra.analyse(tables, signal[m], frame.spectra[m])
         frame.heard = frame.spectra[0]
     if frame.microphones > 1:
-        stages.run(memory.dereverberator, frame)
+        stages.call(memory.dereverberator, frame)
         frame.guided = False
         if memory.guide[0]:
-            stages.run(memory.guide, signal[0], frame)
-        stages.run(memory.separator, frame)
+            stages.call(memory.guide, signal[0], frame)
+        stages.call(memory.separator, frame)
     spectra.synthesize(tables, signal[0], frame.heard, frame.spectra[0], memory.overlap, memory.hop)
     if frame.is_muted and memory.was_muted:
         _clear(memory.hop[:])  # Digital silence, from which the processor learns nothing of the noise.
@@ -234,8 +235,8 @@ def _drop_hop(memory: _Memory) -> None:
 
 
 @kernel
-def _run(handle: Floats, out: Floats, given: Floats) -> None:
-    stages.run(handle, out, given)
+def _run(handle: Integers, out: Floats, given: Floats) -> None:
+    stages.call(handle, out, given)
 
 
 def hold_back(has_references: bool) -> int:
@@ -280,7 +281,7 @@ class Device:
             self._guide.forget_voices()
             self.separator.forget_bystanders()
 
-    def link(self, handle: Floats, timeline: Timeline) -> None:
+    def link(self, handle: Integers, timeline: Timeline) -> None:
         for name, each in self._stages.items():
             each.link(getattr(self._memory, name))
         stages.link(handle, Binding(_advance, self._tables, self._memory), timeline)

@@ -15,16 +15,16 @@ from evenvoice.engine.front import spectra
 from evenvoice.engine.front.delay import BINS, CLEAR, FIRST_BIN, Band
 from evenvoice.engine.front.spectra import (
     HOP,
-    RUN,
+    TILE,
     TINY,
     Spectrum,
     Transformer,
     minus,
     plus,
     power,
-    run_of,
     scaled,
-    store_run,
+    store_tile,
+    tile_of,
     times,
     times_conjugate,
 )
@@ -81,13 +81,13 @@ def evidence_of_echo(tables: Transformer, signals: Signals, hop: int, delay: int
         analyse(tables, signals.played, hop - n, max(delay, 0), spectrum)
         _copy_band(spectrum, frames.played[n])
     related = heard_db = played_db = chance = tail = 0.0
-    for at in range(0, BINS, RUN):
+    for at in range(0, BINS, TILE):
         related += _relatedness(frames, at)
         heard_db += _density_db(frames.heard, at)
         played_db += _density_db(frames.played, at)
         _separate(frames, at)
         for n in range(_FRAMES):
-            chance += total(power(run_of(frames.played[n], at)))
+            chance += total(power(tile_of(frames.played[n], at)))
         for lag in range(1, _TAIL_HOPS + 1):
             tail += _coherent_power(frames, at, lag) - _coherent_power(frames, at, -lag)
     if related < CLEAR:
@@ -97,16 +97,16 @@ def evidence_of_echo(tables: Transformer, signals: Signals, hop: int, delay: int
 
 @inline
 def _copy_band(spectrum: Spectrum, out: Band) -> None:
-    for at in range(0, BINS, RUN):
-        store_run(out, at, run_of(spectrum, FIRST_BIN + at))
+    for at in range(0, BINS, TILE):
+        store_tile(out, at, tile_of(spectrum, FIRST_BIN + at))
 
 
 @kernel
 def _relatedness(frames: _Frames, at: int) -> float:
     """A run of bins' part of the two signals' score, as `delay` has it."""
-    sums = scaled(run_of(frames.heard[0], at), 0)
+    sums = scaled(tile_of(frames.heard[0], at), 0)
     for n in range(_FRAMES):
-        product = times_conjugate(run_of(frames.heard[n], at), run_of(frames.played[n], at))
+        product = times_conjugate(tile_of(frames.heard[n], at), tile_of(frames.played[n], at))
         sums = plus(sums, scaled(product, 1 / sqrt(power(product) + TINY)))
     return float(total(power(sums)) / (BINS * _FRAMES))
 
@@ -114,11 +114,11 @@ def _relatedness(frames: _Frames, at: int) -> float:
 @kernel
 def _density_db(frames: Sequence[Band], at: int) -> float:
     """A run of bins' part of the mean dB by which a frame's power lies over its bin's mean. Gaps lower it."""
-    mean = density = 0 * run_of(frames[0], at)[0]
+    mean = density = 0 * tile_of(frames[0], at)[0]
     for frame in frames:
-        mean += power(run_of(frame, at)) * (1 / _FRAMES)
+        mean += power(tile_of(frame, at)) * (1 / _FRAMES)
     for frame in frames:
-        density += _DB * log(power(run_of(frame, at)) / (mean + TINY) + _DEEPEST_GAP)
+        density += _DB * log(power(tile_of(frame, at)) / (mean + TINY) + _DEEPEST_GAP)
     return float(total(density) / (BINS * _FRAMES))
 
 
@@ -128,24 +128,24 @@ def _separate(frames: _Frames, at: int) -> None:
 
     The reference is whitened only above its mean, since a faint frame's tail is lost in the noise.
     """
-    cross = scaled(run_of(frames.heard[0], at), 0)
+    cross = scaled(tile_of(frames.heard[0], at), 0)
     of_played = cross[0] + TINY
     for n in range(_FRAMES):
-        cross = plus(cross, times_conjugate(run_of(frames.heard[n], at), run_of(frames.played[n], at)))
-        of_played += power(run_of(frames.played[n], at))
+        cross = plus(cross, times_conjugate(tile_of(frames.heard[n], at), tile_of(frames.played[n], at)))
+        of_played += power(tile_of(frames.played[n], at))
     weight = scaled(cross, 1 / of_played)
     for n in range(_FRAMES):
-        heard, played = run_of(frames.heard[n], at), run_of(frames.played[n], at)
+        heard, played = tile_of(frames.heard[n], at), tile_of(frames.played[n], at)
         residual = minus(heard, times(weight, played))
         floor = _LEAST_RESIDUAL * power(heard) + TINY
-        store_run(frames.heard[n], at, scaled(residual, 1 / sqrt(power(residual) + floor)))
-        store_run(frames.played[n], at, scaled(played, 1 / sqrt(power(played) + of_played * (1 / _FRAMES))))
+        store_tile(frames.heard[n], at, scaled(residual, 1 / sqrt(power(residual) + floor)))
+        store_tile(frames.played[n], at, scaled(played, 1 / sqrt(power(played) + of_played * (1 / _FRAMES))))
 
 
 @kernel
 def _coherent_power(frames: _Frames, at: int, lag: int) -> float:
     """Between each of the microphone's frames and the reference `lag` hops before it, in a run of bins."""
-    sums = scaled(run_of(frames.heard[0], at), 0)
+    sums = scaled(tile_of(frames.heard[0], at), 0)
     for n in range(max(-lag, 0), _FRAMES - max(lag, 0)):
-        sums = plus(sums, times_conjugate(run_of(frames.heard[n], at), run_of(frames.played[n + lag], at)))
+        sums = plus(sums, times_conjugate(tile_of(frames.heard[n], at), tile_of(frames.played[n + lag], at)))
     return float(total(power(sums)))

@@ -11,14 +11,25 @@ import numpy as np
 
 from evenvoice.config import MOST_MICROPHONES, MOST_REFERENCES
 from evenvoice.engine.compiled.jit import direct, inline, kernel
-from evenvoice.engine.compiled.records import Floats, allocate, boxed, field, floats, record, reserve, scratch, shaped
+from evenvoice.engine.compiled.records import (
+    Floats,
+    Records,
+    allocate,
+    boxed,
+    field,
+    floats,
+    record,
+    reserve,
+    scratch,
+    shaped,
+)
 from evenvoice.engine.compiled.simd import Vector, load, segment, store, store_row, store_segment, total
 from evenvoice.engine.compiled.stages import ROWS, Binding, stage
 from evenvoice.engine.front import alignment, canceller, delay, meter, spectra, suppressor
 from evenvoice.engine.front.alignment import Alignment
 from evenvoice.engine.front.canceller import Path
 from evenvoice.engine.front.frame import Frame, Stage
-from evenvoice.engine.front.spectra import HOP, RATE, RUN, TINY, Spectrum, Transformer, minus, run_of, store_run
+from evenvoice.engine.front.spectra import HOP, RATE, TILE, TINY, Spectrum, Transformer, minus, store_tile, tile_of
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
@@ -41,7 +52,7 @@ class Learned:
     alignment: Alignment
     levels: suppressor.Levels
     moves: int  # The alignment's count when the paths last followed it.
-    paths: Floats = field(Path, MOST_MICROPHONES)
+    paths: Records = field(Path, MOST_MICROPHONES)
 
 
 @record
@@ -63,8 +74,8 @@ class _History:
     inputs: suppressor.Inputs
     work: suppressor.SuppressorWork
     meter: meter.Meter
-    microphones: Floats = field(_Microphone, MOST_MICROPHONES)
-    ring: Floats = field(Spectrum, _RING * MOST_REFERENCES)  # Shaped (hops, references).
+    microphones: Records = field(_Microphone, MOST_MICROPHONES)
+    ring: Records = field(Spectrum, _RING * MOST_REFERENCES)  # Shaped (hops, references).
 
 
 @record
@@ -158,8 +169,8 @@ def cancel(tables: Transformer, history: _History, learned: Learned, signal: Flo
         spectra.analyse(tables, signal[m], frame.spectra[m])
         if m == 0:
             frame.heard = frame.spectra[0]
-        for at in range(0, BINS, RUN):
-            store_run(frame.spectra[m], at, minus(run_of(frame.spectra[m], at), run_of(each.late_echo, at)))
+        for at in range(0, BINS, TILE):
+            store_tile(frame.spectra[m], at, minus(tile_of(frame.spectra[m], at), tile_of(each.late_echo, at)))
     active, start = _is_active(aligned, history), LOOK_AHEAD * HOP
     if active:
         _renew_paths(tables, learned, history, paths, microphones, ring)
@@ -282,8 +293,8 @@ def _describe(
     now, ahead = history.powers[(hop + 1) % 2], history.powers[hop % 2]
     spectra.analyse(tables, samples, spectrum)
     suppressor.band_powers(history.axis, spectrum, ahead.heard)
-    for at in range(0, BINS, RUN):
-        store_run(spectrum, at, minus(run_of(spectrum, at), run_of(microphone.late_echo, at)))
+    for at in range(0, BINS, TILE):
+        store_tile(spectrum, at, minus(tile_of(spectrum, at), tile_of(microphone.late_echo, at)))
     suppressor.band_powers(history.axis, spectrum, ahead.error)
     suppressor.band_powers(history.axis, microphone.late_echo, ahead.echo)
     fine_bands.from_bins(history.axis, path.misadjustment, ahead.doubt)

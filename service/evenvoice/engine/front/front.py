@@ -9,7 +9,7 @@ import numpy as np
 from evenvoice.config import MOST_MICROPHONES, Config, may_have_reference
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import direct, kernel
-from evenvoice.engine.compiled.records import Floats, allocate, field, pointed_to, record
+from evenvoice.engine.compiled.records import Floats, Integers, allocate, field, pointed_to, record
 from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, HANDLE, Binding, stage
 from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.front.device import READINGS_KEPT, Device, Timeline, new_timeline
@@ -31,7 +31,7 @@ _UNHEARD_AT_END: Seconds = 1
 
 @record
 class _Memory:
-    of_device: Floats = field(np.intp, HANDLE)  # The handle of its stage.
+    of_device: Integers = field(np.intp, HANDLE)  # The handle of its stage.
 
 
 @stage(FLOATS, FLAG, FLOATS, COUNTS)
@@ -41,14 +41,14 @@ def _advance(
     """`samples` are interleaved. `given[0]` is set to the number that come `out`."""
     if memory.of_device[0]:
         timeline.written += resample(resampler, samples, last, pointed_to(timeline.history), timeline.written)
-        stages.run(memory.of_device, out, given)
+        stages.call(memory.of_device, out, given)
     else:
         given[0] = resample(resampler, samples, last, out.reshape(1, -1), 0)
 
 
 @kernel
-def _run(handle: Floats, samples: Floats, last: bool, out: Floats, given: Floats) -> None:
-    stages.run(handle, samples, last, out, given)
+def _run(handle: Integers, samples: Floats, last: bool, out: Floats, given: Floats) -> None:
+    stages.call(handle, samples, last, out, given)
 
 
 class Front:

@@ -8,7 +8,17 @@ import numpy as np
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled import stages
-from evenvoice.engine.compiled.records import Floats, Record, allocate, field, floats, record, scratch
+from evenvoice.engine.compiled.records import (
+    Floats,
+    Integers,
+    Record,
+    Records,
+    allocate,
+    field,
+    floats,
+    record,
+    scratch,
+)
 from evenvoice.engine.compiled.simd import store
 from evenvoice.engine.compiled.stages import FLOATS, HANDLE, Binding, stage
 from evenvoice.engine.enhance import mask
@@ -31,8 +41,8 @@ _RING = 8  # Masks that are kept.
 
 @record
 class _Memory:
-    processor: Floats = field(np.intp, HANDLE)
-    counts: Floats = field(np.intp, 2)
+    processor: Integers = field(np.intp, HANDLE)
+    counts: Integers = field(np.intp, 2)
     stride: int  # The front's samples in one of the preset's.
     shift: int  # Between the guide's frames, in the front's samples.
     first_middle: int  # Of those frames.
@@ -41,7 +51,7 @@ class _Memory:
     overlap: Floats = floats(HOP)
     samples: Floats = floats(HOP)
     out: Floats = floats(_MOST_IN_A_HOP * (_WIDTH + FRAME_STATS))
-    masks: Floats = field(Mask, _RING)
+    masks: Records = field(Mask, _RING)
 
 
 @stage(Queue, FLOATS)
@@ -68,7 +78,7 @@ def _guide(tables: Transformer, memory: _Memory, learned: Learned, samples: Floa
     for n in range(count):
         memory.samples[n] = memory.samples[n * memory.stride]
     memory.counts[0] = _MOST_IN_A_HOP
-    stages.run(memory.processor, memory.samples[:count], False, memory.out[:], memory.counts[:])
+    stages.call(memory.processor, memory.samples[:count], False, memory.out[:], memory.counts[:])
     for each in memory.out[: memory.counts[0] * _WIDTH].view(Mask):
         memory.masks[memory.given % _RING] = each
         memory.given += 1

@@ -1,19 +1,19 @@
-"""Hermitian matrices, one for each bin of a run. Only the lower triangle is kept, row after row."""
+"""Hermitian matrices, one for each bin of a tile. Only the lower triangle is kept, row after row."""
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import Floats, floats, record
 from evenvoice.engine.compiled.simd import load, maximum, sqrt, store
-from evenvoice.engine.front.spectra import RUN, Bins, Complex, minus, scaled, times, times_conjugate
+from evenvoice.engine.front.spectra import TILE, Bins, Complex, minus, scaled, times, times_conjugate
 from evenvoice.engine.spectrum.fft import BINS
 
-RUNS = BINS // RUN
+TILES = BINS // TILE
 DITHER = 1e-12  # Added to a running sum, so that it never decays to a subnormal number, which is very slow.
 
 
 @record
 class Entry:
-    real: Floats = floats(RUN)
-    imag: Floats = floats(RUN)
+    real: Floats = floats(TILE)
+    imag: Floats = floats(TILE)
 
 
 @inline

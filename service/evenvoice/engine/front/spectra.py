@@ -1,4 +1,4 @@
-"""The front's short-time spectra, and complex arithmetic on runs of their bins.
+"""The front's short-time spectra, and complex arithmetic on tiles of their bins.
 
 Frames are 512 samples at 16 kHz, a hop of 256 apart, under a square-root Hann window. Signals are (channels, samples).
 Audio at 8 kHz comes with a zero after each sample, and its mirrored upper
@@ -18,7 +18,7 @@ from evenvoice.engine.spectrum.fft import BINS, SIZE
 
 RATE = 16000
 HOP = SIZE // 2
-RUN = 16  # Bins that a loop takes at once.
+TILE = 16  # Bins that a loop takes at once.
 TINY = 1e-3  # A power far below the rounding of int16 samples. It keeps divisions and logs finite.
 
 Complex = tuple[Vector, Vector]
@@ -58,12 +58,12 @@ def transformer_for(rate: int) -> Transformer:
 
 
 @inline
-def run_of(spectrum: Bins, at: int) -> Complex:
-    return segment(spectrum.real, at, RUN), segment(spectrum.imag, at, RUN)
+def tile_of(spectrum: Bins, at: int) -> Complex:
+    return segment(spectrum.real, at, TILE), segment(spectrum.imag, at, TILE)
 
 
 @inline
-def store_run(spectrum: Bins, at: int, z: Complex) -> None:
+def store_tile(spectrum: Bins, at: int, z: Complex) -> None:
     store_segment(spectrum.real, at, z[0])
     store_segment(spectrum.imag, at, z[1])
 
@@ -102,8 +102,8 @@ def power(z: Complex) -> Vector:
 def analyse(tables: Transformer, samples: Floats, out: Spectrum) -> None:
     """The spectrum of the frame with which `samples` begin."""
     t = scratch(fft.Transform)
-    for at in range(0, SIZE, RUN):
-        store_segment(t.samples, at, segment(samples, at, RUN) * segment(tables.window, at, RUN))
+    for at in range(0, SIZE, TILE):
+        store_segment(t.samples, at, segment(samples, at, TILE) * segment(tables.window, at, TILE))
     fft.forward(tables.plan, t)
     t.imag[0] = t.last_real
     store(out.real, load(t.real) * load(tables.passband.real))
@@ -119,11 +119,11 @@ def synthesize(
     Only the change is overlap-added, so where there is none the samples are exactly those that came.
     """
     t = scratch(fft.Transform)
-    for at in range(0, BINS, RUN):
-        store_run(t, at, minus(run_of(after, at), run_of(before, at)))
+    for at in range(0, BINS, TILE):
+        store_tile(t, at, minus(tile_of(after, at), tile_of(before, at)))
     t.last_real, t.last_imag, t.imag[0] = t.imag[0], 0, 0
     fft.inverse(tables.plan, t)
-    for at in range(0, HOP, RUN):
-        change = segment(overlap, at, RUN) + segment(t.samples, at, RUN) * segment(tables.window, at, RUN)
-        store_segment(out, at, segment(samples, at, RUN) + tables.gain * change)
-        store_segment(overlap, at, segment(t.samples, HOP + at, RUN) * segment(tables.window, HOP + at, RUN))
+    for at in range(0, HOP, TILE):
+        change = segment(overlap, at, TILE) + segment(t.samples, at, TILE) * segment(tables.window, at, TILE)
+        store_segment(out, at, segment(samples, at, TILE) + tables.gain * change)
+        store_segment(overlap, at, segment(t.samples, HOP + at, TILE) * segment(tables.window, HOP + at, TILE))

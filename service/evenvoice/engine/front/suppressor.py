@@ -28,10 +28,11 @@ from evenvoice.engine.compiled.simd import (
 from evenvoice.engine.enhance import mask_network
 from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL, scaled
 from evenvoice.engine.front import spectra
-from evenvoice.engine.front.spectra import RUN, TINY, Spectrum, plus, run_of, store_run
+from evenvoice.engine.front.spectra import TILE, TINY, Spectrum, plus, store_tile, tile_of
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from evenvoice.engine.units import from_db
 from evenvoice.presets import PRESETS
 
 _GAIN_RANGE = (0.01, 0.8)  # A sigmoid reaches neither 0 nor 1, so this much of it is stretched to reach both.
@@ -40,7 +41,8 @@ _NOISE_RISE = (1.04, 1.005)  # In a hop: 10 dB a second while nothing plays, and
 _NOISE_BIAS = 1.5  # The noise's mean over that minimum.
 _LOUDEST_FILL = 2e-4  # Of the power that is heard: -37 dB.
 _TAIL_KEPT = 0.7  # Of the reference's power in a hop, as in a room with a reverberation time of 0.6 s.
-_COUPLING_STEPS = (0.25, 0.08)  # Nepers in a hop, down and up. A talker can only add to the power that is heard.
+# In a hop, down and up. A talker can only add to the power that is heard.
+_COUPLING_STEPS = (from_db(1.1), from_db(0.35))
 _LEAST_OF_ECHO = (0.001, 1.0)  # Shares of the linear echo's power that are surely in the error, and in what is heard.
 _PHASES = 4096
 _OVER_NOISE, _OVER_HEARD, _OVER_ECHO, _OVER_DOUBT, _OVER_PLAYED, _OVER_NEARBY, _NEXT, _NEXT_OVER_ECHO = range(SPECTRAL)
@@ -104,8 +106,8 @@ def shipped() -> Suppressor:
 @kernel
 def band_powers(axis: fine_bands.Axis, spectrum: Spectrum, out: Floats) -> None:
     bins = scratch(SPECTRUM).bins
-    for at in range(0, BINS, RUN):
-        store_segment(bins, at, spectra.power(run_of(spectrum, at)))
+    for at in range(0, BINS, TILE):
+        store_segment(bins, at, spectra.power(tile_of(spectrum, at)))
     fine_bands.from_bins(axis, bins, out)
 
 
@@ -173,6 +175,6 @@ def suppress(tables: Suppressor, work: SuppressorWork, inputs: Inputs, errors: S
     fine_bands.to_bins(tables.axis, sqrt((1 - gain * gain) * load(inputs.noise)), fill)
     for error in errors:
         work.phase = (work.phase * 1229 + 311) % _PHASES  # A generator that visits every place.
-        for at in range(0, BINS, RUN):
-            noise = spectra.scaled(run_of(tables, work.phase + at), segment(fill, at, RUN))
-            store_run(error, at, plus(spectra.scaled(run_of(error, at), segment(gains, at, RUN)), noise))
+        for at in range(0, BINS, TILE):
+            noise = spectra.scaled(tile_of(tables, work.phase + at), segment(fill, at, TILE))
+            store_tile(error, at, plus(spectra.scaled(tile_of(error, at), segment(gains, at, TILE)), noise))

@@ -50,7 +50,7 @@ SHAPES = {
     "combine": (3 * WIDTH, WIDTH),
     "output": (WIDTH, BANDS),
 }
-_PER_NEPER = 1 / 3  # Brings log energies to about unit spread.
+_INPUT_SCALE = 1 / 3  # Brings log energies to about unit spread.
 _MAX_LOGIT = 30.0  # Keeps the exponential finite.
 # A frame counts as speech only as the smoothed presence rises between these, so an hour of music teaches nothing.
 _SPEECH_RANGE = (0.4, 0.8)
@@ -83,12 +83,12 @@ def set_inputs(analysis: "Analysis", noise: Noise, room: Room, used: Floats) -> 
     None depends on the level. Offsets and factors only bring each to about 0 ± 1, and must stay as in training.
     """
     inputs, frame, tracker, tail = analysis.gain_network.inputs, analysis.frame, analysis.tracker, analysis.tail
-    y, scale = load(frame.log_mel), _PER_NEPER * load(used)
+    y, scale = load(frame.log_mel), _INPUT_SCALE * load(used)
     levels = join(scale * (y - load(noise.noise)), scale * (y - load(noise.channel)))
     store(inputs, join(levels, join(scale * load(tracker.gain), 2 * load(frame.band_periodicity))))
     # The last lanes of the last vector are padding in every preset.
     inputs[0, -1], inputs[0, -2], inputs[0, -3] = 2 * tracker.speech - 1, 10 * frame.periodicity, frame.period
-    levels = join(_PER_NEPER * (y - load(tail.late) - 2 * load(used)), 0.7 * load(room.strength))
+    levels = join(_INPUT_SCALE * (y - load(tail.late) - 2 * load(used)), 0.7 * load(room.strength))
     textures = join(load(used) * (5 * load(tail.similarity) - 4), load(used) * (1.5 * load(frame.flatness) + 1))
     store_row(inputs, 1, join(levels, textures))
 

@@ -18,9 +18,10 @@ from evenvoice.engine.noise import cepstral, vts
 from evenvoice.engine.noise.gain_network import GainWork
 from evenvoice.engine.noise.tracker import Noise, Tracker
 from evenvoice.engine.spectrum.analyser import Frame
+from evenvoice.engine.units import from_db
 
 _TUNED, _VTS0, _VTS1, _NONE = (get_args(NoiseMethod).index(name) for name in ("vts", "vts0", "vts1", "none"))
-_GAIN_RANGE = (-6.0, 3.0)  # Nepers. A little noise left under the speech hides the gain's errors.
+_GAIN_RANGE = (from_db(-26.06), from_db(13.03))  # A little noise left under the speech hides the gain's errors.
 
 
 @record

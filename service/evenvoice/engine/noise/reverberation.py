@@ -19,16 +19,18 @@ from evenvoice.engine.compiled.simd import Vector, load, minimum, sqrt, store, s
 from evenvoice.engine.noise.tracker import Noise
 from evenvoice.engine.spectrum.analyser import Analyser, Frame, apply_filters
 from evenvoice.engine.spectrum.fft import BINS, SPECTRUM
+from evenvoice.engine.units import from_db
 
 _LATE = 4  # Frames. Sound that arrives sooner only colours the speech, which the mean takes care of.
 _DECAY = 0.75  # Of power, in a frame: a reverberation time of 0.5 s.
 _QUANTILE = 0.15  # The share of the frames that may lie under the predicted reverberation.
 _MEMORY = 400.0  # Frames that the strength rests on, at most.
 _PRIOR_FRAMES = 30.0  # It starts as if it rested on these.
-_STEP = 10.0  # Nepers by which it moves, over the number of frames that it rests on.
-_FIRST_STRENGTH = -2.5  # Nepers. The guess for an unknown room.
-STRENGTH_RANGE = (-4.0, 3.0)  # Nepers from that guess.
-_AUDIBLE = 2.5  # Nepers over the steady noise. A weaker sum says nothing of the room, since the noise hides its decay.
+_STEP = from_db(43.43)  # By which it moves, over the number of frames that it rests on.
+_FIRST_STRENGTH = from_db(-10.86)  # The guess for an unknown room.
+STRENGTH_RANGE = (from_db(-17.37), from_db(13.03))  # From that guess.
+# Over the steady noise. A weaker sum says nothing of the room, since the noise hides its decay.
+_AUDIBLE = from_db(10.86)
 
 
 @record

@@ -24,7 +24,7 @@ TABLES = layout(unemphasis=floats(fft.BINS), high=floats(fft.BINS), most_bins=fl
 
 @record
 class Detector:
-    run: int
+    pure_frames: int
     muted: int
 
 
@@ -41,5 +41,5 @@ def observe(tables: Record, detector: Detector, power: Floats) -> None:
     peak = largest(plain)
     bins = total(clip(plain * (_STEEPNESS / (_DEPTH * peak + 1e-9)) - _STEEPNESS, 0, 1))
     pure = bins < tables.most_bins and largest(plain * load(tables.high)) == peak > 0
-    detector.run = min(detector.run + 1, RING) if pure else 0
-    detector.muted = RING + _HANGOVER if detector.run == RING else max(detector.muted - 1, 0)
+    detector.pure_frames = min(detector.pure_frames + 1, RING) if pure else 0
+    detector.muted = RING + _HANGOVER if detector.pure_frames == RING else max(detector.muted - 1, 0)

@@ -18,6 +18,7 @@ from evenvoice.engine.compiled.records import (
 )
 from evenvoice.engine.compiled.simd import load, maximum, minimum, store, store_row, total
 from evenvoice.engine.noise import vts
+from evenvoice.engine.units import from_db
 
 STEP = 8  # Frames between steps. Linearizing takes nearly all of the exp and log calls, so it is done seldom.
 _NOISE_RETENTION = 1 - STEP / 40  # Share of the Fisher information that a step keeps: a memory of 0.4 s.
@@ -34,14 +35,15 @@ _MIN_INFORMATION = 1e-6  # Keeps a long decay from reaching subnormal numbers, w
 _SMOOTHING = 0.3  # The newest frame's share in the smoothed spectrum whose minima are kept.
 _MINIMA = 4  # Spans. Together they are long enough to hold a gap in speech, and short enough to follow a rise.
 _STEPS_PER_MINIMUM = 4  # A span is 0.32 s.
-_NOISE_OVER_MINIMUM = (0.1, 1.9)  # Nepers. The noise is kept this far over the lowest of the minima.
+_NOISE_OVER_MINIMUM = (from_db(0.43), from_db(8.25))  # The noise is kept this far over the lowest of the minima.
 _DISCOUNT = 10.0  # When a bound moves the noise by one neper, its information is divided by about this.
-_PEAK_RANGE = (1.0, 3.8)  # Nepers. The loudest recent frame lies this far over the channel, the mean of speech.
-_PEAK_DECAY = 0.03  # Nepers in an audible frame. A pause leaves the peak alone.
-_AUDIBLE = 1.5  # Nepers over the noise.
+# The loudest recent frame lies this far over the channel, the mean of speech.
+_PEAK_RANGE = (from_db(4.34), from_db(16.5))
+_PEAK_DECAY = from_db(0.13)  # In an audible frame. A pause leaves the peak alone.
+_AUDIBLE = from_db(6.5)  # Over the noise.
 _USUAL_NOISE_RATES = (0.005, 0.02)  # In a frame, down and up.
 _FOLLOWED = 40  # Frames. The noise's estimate takes a few steps to fall all the way.
-_GAIN_DROP = 2.3  # Nepers, or 10 dB. If the noise suddenly falls by this much, the gain may have been turned down.
+_GAIN_DROP = from_db(10)  # If the noise suddenly falls by this much, the gain may have been turned down.
 
 
 @record

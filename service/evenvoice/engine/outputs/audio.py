@@ -25,12 +25,13 @@ from evenvoice.engine.compiled.records import (
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, segment, store
 from evenvoice.engine.estimate import Estimate, Queue, both_masks
 from evenvoice.engine.spectrum import fft, fine_bands, framing, interpolation
+from evenvoice.engine.units import from_db
 from evenvoice.presets import FULL_SCALE, PRESETS, Preset
 
 _LEAD = 2  # Frames before an utterance's first, so that its first sample is covered by whole windows.
 _OVERLAP = 160  # Samples: the longest hop.
 _REFINEMENTS = 3  # Rounds of correcting a frame's filter.
-_MAX_REFINEMENT = 1.5  # Nepers by which one round may change a band.
+_MAX_REFINEMENT = from_db(6.5)  # By which one round may change a band.
 
 
 @record

@@ -21,6 +21,7 @@ from evenvoice.engine.speaker.mean import pause_offset
 from evenvoice.engine.spectrum import fine_bands, interpolation, mel
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.engine.spectrum.fft import BINS
+from evenvoice.engine.units import from_db
 from evenvoice.engine.warp import apply
 from evenvoice.engine.warp.functions import piecewise_linear
 from evenvoice.presets import FULL_SCALE, MOST_BANDS, PRESETS, Preset
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 _MEMORY = 1500  # Speech frames that the fine mean remembers.
 _PRIOR = 100  # Frames' worth of belief that it is 0.
-_MAX_DEVIATION = 7.0  # Nepers. A band that lies further from the mean in one frame counts as this far.
+_MAX_DEVIATION = from_db(30.4)  # A band that lies further from the mean in one frame counts as this far.
 _GROUP = 16  # Neighbouring filters that are applied together, over only the bins that they hold.
 _GROUPS = MOST_BANDS // _GROUP
 

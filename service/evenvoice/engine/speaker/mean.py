@@ -12,19 +12,20 @@ from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip
 from evenvoice.engine.compiled.records import BANDS, Floats, floats, record
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store, total
+from evenvoice.engine.units import from_db
 
 # An utterance's mean less the mean of its speech, in nepers, in the lowest band and in the highest.
 _PAUSE_OFFSETS = (-1.9, -1.45)
 _MEMORY = 1500  # Speech frames.
 _MISMATCH_MEMORY = 37  # Speech frames, while the mean is wrong.
 _DRIFT_MEMORY = 150  # Speech frames over which their drift from the mean is taken.
-_MISMATCH_THRESHOLD = 1.5  # Nepers of drift, as a root mean square over bands. With more, the mean is wrong.
+_MISMATCH_THRESHOLD = from_db(6.5)  # Of drift, as a root mean square over bands. With more, the mean is wrong.
 _LEVEL_PRIOR = 5.0  # Speech frames' worth of belief in the guessed level.
 _SHAPE_PRIOR = 170.0  # Speech frames' worth of belief in the usual channel's shape.
 _FIRST_FRAMES = 3.0  # Until it has this many speech frames, the mean follows the guess.
 _NEW_SPEAKER_FRAMES = 20.0  # The weight that the mean keeps when the speaker changes.
-_FLOOR = -7.0  # Nepers from the mean. A band that is lower in one frame counts as this.
-_EMPTY_DEPTH = 5.0  # Nepers under the corpus's spectrum at the same level. A band fades to empty over the last one.
+_FLOOR = from_db(-30.4)  # From the mean. A band that is lower in one frame counts as this.
+_EMPTY_DEPTH = from_db(21.7)  # Under the corpus's spectrum at the same level. A band fades to empty over the last one.
 _BANDWIDTH_FRAMES = 10  # Speech frames. With fewer, one vowel could pass for a telephone line.
 
 

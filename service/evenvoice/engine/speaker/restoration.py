@@ -11,8 +11,9 @@ from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import log_add, ramp
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.compiled.simd import Vector, load, total
+from evenvoice.engine.units import from_db
 
-_FLOOR = -10.0  # Nepers from the mean of speech.
+_FLOOR = from_db(-43.43)  # From the mean of speech.
 _MAX_STRETCH = 0.25  # The share by which a frame's shape is stretched, in the worst noise.
 _STRETCH_SNR_DB = (27.0, 9.0)  # The stretch comes in as the SNR falls between these.
 _ADULT_WARP = 1.1  # The highest.

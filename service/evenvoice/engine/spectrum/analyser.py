@@ -7,6 +7,7 @@ from evenvoice.engine.compiled.maths import log
 from evenvoice.engine.compiled.records import (
     BANDS,
     Floats,
+    Integers,
     Record,
     fill,
     floats,
@@ -37,7 +38,7 @@ class Analyser:
     window: Floats = floats(fft.SIZE)
     used: Floats = floats(BANDS)  # 1 for a band, 0 for padding.
     log_areas: Floats = floats(BANDS)
-    first_bin: Floats = integers(BANDS)
+    first_bin: Integers = integers(BANDS)
     filters: Floats = floats(BANDS, _FILTER_BINS)
     harmonic_weight: Floats = floats(fft.BINS)
     lags: Floats = floats(fft.BINS)

@@ -14,8 +14,8 @@ SIZE = 512
 BINS = SIZE // 2
 _QUARTER = BINS // 4
 _STAGES = 4
-_RUN = 16  # Points that a loop takes at once. Whole arrays would spill from the registers, and be twice as slow.
-_PAIRED_RUN = 2 * _RUN
+_TILE = 16  # Points that a loop takes at once. Whole arrays would spill from the registers, and be twice as slow.
+_PAIRED_TILE = 2 * _TILE
 
 _TWIDDLES = floats(_STAGES * 4, _QUARTER)
 PLAN = layout(stage_cos=_TWIDDLES, stage_sin=_TWIDDLES, cos=floats(BINS), sin=floats(BINS))
@@ -43,8 +43,8 @@ def prepare(plan: Record) -> None:
 
 @inline
 def _sums_and_differences(x: Floats, at: int) -> tuple[Vector, Vector, Vector, Vector]:
-    a, b = segment(x, at, _RUN), segment(x, at + _QUARTER, _RUN)
-    c, d = segment(x, at + 2 * _QUARTER, _RUN), segment(x, at + 3 * _QUARTER, _RUN)
+    a, b = segment(x, at, _TILE), segment(x, at + _QUARTER, _TILE)
+    c, d = segment(x, at + 2 * _QUARTER, _TILE), segment(x, at + 3 * _QUARTER, _TILE)
     return a + c, b + d, a - c, b - d
 
 
@@ -53,7 +53,7 @@ def _twiddled(plan: Record, stage: int, branch: int, at: int, real: Vector, imag
     if stage == _STAGES - 1:
         return real, imag
     place = (4 * stage + branch) * _QUARTER + at
-    cos, sin = segment(plan.stage_cos, place, _RUN), segment(plan.stage_sin, place, _RUN)
+    cos, sin = segment(plan.stage_cos, place, _TILE), segment(plan.stage_sin, place, _TILE)
     return real * cos - imag * sin, real * sin + imag * cos
 
 
@@ -73,7 +73,7 @@ def _store_in_order(out: Floats, stage: int, at: int, a: Vector, b: Vector, c: V
 @inline
 def _butterflies(plan: Record, stage: int, real: Floats, imag: Floats, out_real: Floats, out_imag: Floats) -> None:
     """Of radix 4."""
-    for at in range(0, _QUARTER, _RUN):
+    for at in range(0, _QUARTER, _TILE):
         (p, q, r, s), (ip, iq, ir, is_) = _sums_and_differences(real, at), _sums_and_differences(imag, at)
         b, ib = _twiddled(plan, stage, 1, at, r + is_, ir - s)
         c, ic = _twiddled(plan, stage, 2, at, p - q, ip - iq)
@@ -93,23 +93,23 @@ def _complex_fft(plan: Record, real: Floats, imag: Floats, spare_real: Floats, s
 
 @inline
 def _with_mirror(bins: Floats, at: int) -> tuple[Vector, Vector]:
-    """A run of bins k, and of bins 256 - k."""
-    return segment(bins, at, _RUN), reverse(segment(bins, BINS + 1 - _RUN - at, _RUN))
+    """A tile of bins k, and of bins 256 - k."""
+    return segment(bins, at, _TILE), reverse(segment(bins, BINS + 1 - _TILE - at, _TILE))
 
 
 @kernel
 def forward(plan: Record, t: Transform) -> None:
     """Set `t`'s spectrum from its samples."""
-    for at in range(0, BINS, _RUN):
-        pairs = 0.5 * segment(t.samples, 2 * at, _PAIRED_RUN)
+    for at in range(0, BINS, _TILE):
+        pairs = 0.5 * segment(t.samples, 2 * at, _PAIRED_TILE)
         store_segment(t.other_real, at, evens(pairs))
         store_segment(t.other_imag, at, odds(pairs))
     _complex_fft(plan, t.other_real, t.other_imag, t.real, t.imag)
     t.other_real[BINS], t.other_imag[BINS] = t.other_real[0], t.other_imag[0]
-    for at in range(0, BINS, _RUN):
+    for at in range(0, BINS, _TILE):
         (real, far_real), (imag, far_imag) = _with_mirror(t.other_real, at), _with_mirror(t.other_imag, at)
         odd_real, odd_imag = imag + far_imag, far_real - real
-        cos, sin = segment(plan.cos, at, _RUN), segment(plan.sin, at, _RUN)
+        cos, sin = segment(plan.cos, at, _TILE), segment(plan.sin, at, _TILE)
         store_segment(t.real, at, real + far_real + odd_real * cos - odd_imag * sin)
         store_segment(t.imag, at, imag - far_imag + odd_real * sin + odd_imag * cos)
     t.last_real, t.last_imag = 2 * (t.other_real[0] - t.other_imag[0]), 0
@@ -118,13 +118,13 @@ def forward(plan: Record, t: Transform) -> None:
 @kernel
 def inverse(plan: Record, t: Transform) -> None:
     """Set `t`'s samples from its spectrum, which is lost."""
-    for at in range(0, BINS, _RUN):
+    for at in range(0, BINS, _TILE):
         (real, far_real), (imag, far_imag) = _with_mirror(t.real, at), _with_mirror(t.imag, at)
         gap_real, gap_imag = real - far_real, imag + far_imag
-        cos, sin = segment(plan.cos, at, _RUN), segment(plan.sin, at, _RUN)
+        cos, sin = segment(plan.cos, at, _TILE), segment(plan.sin, at, _TILE)
         store_segment(t.other_real, at, real + far_real - (gap_imag * cos - gap_real * sin))
         store_segment(t.other_imag, at, imag - far_imag + (gap_real * cos + gap_imag * sin))
     _complex_fft(plan, t.other_imag, t.other_real, t.real, t.imag)  # With its parts swapped, it is its own inverse.
-    for at in range(0, BINS, _RUN):
-        pairs = interleave(segment(t.other_real, at, _RUN), segment(t.other_imag, at, _RUN), 0)
+    for at in range(0, BINS, _TILE):
+        pairs = interleave(segment(t.other_real, at, _TILE), segment(t.other_imag, at, _TILE), 0)
         store_segment(t.samples, 2 * at, pairs * (1 / SIZE))

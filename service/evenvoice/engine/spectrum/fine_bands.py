@@ -11,6 +11,7 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.records import (
     BANDS,
     Floats,
+    Integers,
     allocate,
     fill,
     floats,
@@ -32,7 +33,7 @@ _CORNER_BANDS = (0, FINE_BANDS // 2, FINE_BANDS * 3 // 4, FINE_BANDS)
 @record
 class Axis:
     bands: int  # The preset's Mel bands.
-    fine_band: Floats = integers(BINS)  # Of each bin.
+    fine_band: Integers = integers(BINS)  # Of each bin.
     share: Floats = floats(BINS)  # Of each bin in its fine band's mean.
     present: Floats = floats(FINE_BANDS)  # 0 for a fine band above the Nyquist frequency.
     log_areas: Floats = floats(BANDS)

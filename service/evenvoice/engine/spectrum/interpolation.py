@@ -1,6 +1,6 @@
 """Go between values on the Mel bands and values on the FFT's bins, along straight lines.
 
-A bin lies under at most two bands. So the bins are taken in short runs, each with only the bands that reach it.
+A bin lies under at most two bands. So the bins are taken in short tiles, each with only the bands that reach it.
 """
 
 import numpy as np
@@ -13,27 +13,27 @@ from evenvoice.engine.spectrum import mel
 from evenvoice.engine.spectrum.fft import BINS
 from evenvoice.presets import Preset
 
-_RUN = 16  # Bins.
-_RUNS = BINS // _RUN
+_TILE = 16  # Bins.
+_TILES = BINS // _TILE
 
-# A span is a first index and a count: of the bands that reach each run, and of the runs that each band reaches.
-TABLE = layout(weights=floats(_RUNS * BANDS, _RUN), run_spans=integers(_RUNS, 2), band_spans=integers(BANDS, 2))
+# A span is a first index and a count: of the bands that reach each tile, and of the tiles that each band reaches.
+TABLE = layout(weights=floats(_TILES * BANDS, _TILE), tile_spans=integers(_TILES, 2), band_spans=integers(BANDS, 2))
 
 
 def prepare(table: Record, preset: Preset) -> None:
-    weights = mel.interpolation(preset, mel.bin_frequencies(preset)).reshape(-1, _RUNS, _RUN).swapaxes(0, 1)
-    fill(table.weights.reshape(_RUNS, BANDS, _RUN), weights)
-    for spans, reached in ((table.run_spans, weights.any(axis=2)), (table.band_spans, weights.any(axis=2).T)):
+    weights = mel.interpolation(preset, mel.bin_frequencies(preset)).reshape(-1, _TILES, _TILE).swapaxes(0, 1)
+    fill(table.weights.reshape(_TILES, BANDS, _TILE), weights)
+    for spans, reached in ((table.tile_spans, weights.any(axis=2)), (table.band_spans, weights.any(axis=2).T)):
         fill(spans, np.column_stack([reached.argmax(axis=1), reached.sum(axis=1)]))
 
 
 @kernel
 def to_bins(table: Record, log_gains: Floats, exponent: float, out: Floats) -> None:
     """Set `out` to each bin's gain, raised to `exponent`."""
-    for run in range(_RUNS):
-        first, count = table.run_spans[run, 0], table.run_spans[run, 1]
-        line = weigh_rows(log_gains[first:], table.weights, count, run * BANDS + first)
-        store_segment(out, run * _RUN, exp(exponent * line))
+    for tile in range(_TILES):
+        first, count = table.tile_spans[tile, 0], table.tile_spans[tile, 1]
+        line = weigh_rows(log_gains[first:], table.weights, count, tile * BANDS + first)
+        store_segment(out, tile * _TILE, exp(exponent * line))
 
 
 @kernel
@@ -41,7 +41,7 @@ def to_bands(table: Record, power: Floats, gains: Floats, out: Floats) -> None:
     """Set `out` to each band's energy, once the bins' `power` has been multiplied by their `gains`."""
     for band in range(BANDS):
         first, energy = table.band_spans[band, 0], 0 * load(table.weights)
-        for run in range(first, first + table.band_spans[band, 1]):
-            filtered = segment(power, run * _RUN, _RUN) * segment(gains, run * _RUN, _RUN)
-            energy += filtered * load(table.weights, run * BANDS + band)
+        for tile in range(first, first + table.band_spans[band, 1]):
+            filtered = segment(power, tile * _TILE, _TILE) * segment(gains, tile * _TILE, _TILE)
+            energy += filtered * load(table.weights, tile * BANDS + band)
         out[band] = total(energy)

@@ -14,6 +14,7 @@ from evenvoice.config import MOST_CHANNELS
 from evenvoice.engine.compiled.jit import direct, inline, kernel
 from evenvoice.engine.compiled.records import (
     Floats,
+    Integers,
     Matrix,
     allocate,
     allocate_array,
@@ -39,7 +40,7 @@ _PIECE = 1024  # Samples that are taken in at once.
 class Polyphase:
     filters: Matrix
     held: Matrix  # A row of recent input for each channel.
-    columns: Floats = integers(MOST_CHANNELS)  # Of the input, for those rows.
+    columns: Integers = integers(MOST_CHANNELS)  # Of the input, for those rows.
     width: int  # Columns in the input.
     filled: int  # Samples in each row.
     reach: int

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.units import from_db
 
 if TYPE_CHECKING:
     from evenvoice.engine.speaker.mean import RunningMean
 
 # A band this far below the usual spectrum at the speaker's level is empty. Voices and microphones stay above it.
-_EMPTY_DEPTH = 4.0  # Nepers, or 17 dB.
+_EMPTY_DEPTH = from_db(17.37)
 # The speaker's level is taken over the bands from the first of these to the second, which even a telephone passes.
 _LEVEL_BANDS = (4, 16)
 

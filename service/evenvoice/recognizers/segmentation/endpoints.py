@@ -73,7 +73,7 @@ class Endpointer:
     def restart(self, frame: int) -> None:
         """Go on at that frame, with no utterance open. The talker's level and the background are kept."""
         self.frame = frame  # The index of the next frame.
-        self._run = 0  # Frames in a row above the threshold.
+        self._streak = 0  # Frames in a row above the threshold.
         self._await_utterance()
         if self._activity:
             self._activity.restart()
@@ -121,23 +121,23 @@ class Endpointer:
         count, threshold = len(probabilities), self._rules.threshold
         if not self._is_begun and max(probabilities) <= threshold:
             self.frame += count
-            self._run = 0
+            self._streak = 0
             self._pass_over(_SOUND_DELAY_FRAMES)
             return True
-        is_speaking = self.is_turn and self._run >= ONSET_FRAMES and min(probabilities) > threshold
+        is_speaking = self.is_turn and self._streak >= ONSET_FRAMES and min(probabilities) > threshold
         if is_speaking and self.frame + count - self.start < 2 * MAX_UTTERANCE_FRAMES:
             self.frame += count
-            self._run += count
+            self._streak += count
             self._heard_until = self.frame
             return True
         return False
 
     def _step(self, speech: float, sound: Sound, edges: list[Edge]) -> None:
         self.frame += 1
-        self._run = self._run + 1 if speech > self._rules.threshold else 0
-        if self._run >= ONSET_FRAMES and self._is_background(speech, sound):
+        self._streak = self._streak + 1 if speech > self._rules.threshold else 0
+        if self._streak >= ONSET_FRAMES and self._is_background(speech, sound):
             self._hear_background_speech(edges)
-        elif self._run >= ONSET_FRAMES:
+        elif self._streak >= ONSET_FRAMES:
             self._hear_speech(sound.level_db, edges)
         elif sound.rises:
             self._hear_sound(sound, edges)
@@ -145,11 +145,11 @@ class Endpointer:
             self._activity.note_turn()
         if not self._is_begun:
             self._pass_over(_SOUND_DELAY_FRAMES)
-        elif self._has_ended(is_in_gap=not (self._run or sound.rises)):
+        elif self._has_ended(is_in_gap=not (self._streak or sound.rises)):
             edges += self.close()
 
     def _hear_speech(self, level_db: float, edges: list[Edge]) -> None:
-        delay = min(self._run, _SPEECH_DELAY_FRAMES)
+        delay = min(self._streak, _SPEECH_DELAY_FRAMES)
         self._hold(delay, edges)
         self._add_evidence(delay)
         self._speech_frames = max(self._speech_frames + 1, delay - ONSET_FRAMES)
@@ -236,7 +236,7 @@ class Endpointer:
         is_long = self.frame - (self._onset if self.is_turn else self.start) >= MAX_UTTERANCE_FRAMES
         if (is_long and is_in_gap) or self.frame - self.start >= 2 * MAX_UTTERANCE_FRAMES:
             return True
-        pause = 0 if 0 < self._run < ONSET_FRAMES else self.frame - self._heard_until
+        pause = 0 if 0 < self._streak < ONSET_FRAMES else self.frame - self._heard_until
         if self.is_open and not self.is_turn:
             return pause >= max(self._silence, _DOUBTFUL_PAUSE_FRAMES)
         return pause >= self._silence and (not self.is_turn or self.frame - self._onset >= self._shortest)

@@ -1,7 +1,7 @@
 // The two spectrograms, the tracks under them, and their axes.
 
 const COLOURS = [[0, 0, 4], [59, 15, 112], [140, 41, 129], [222, 73, 104], [254, 159, 109], [252, 253, 191]];
-const RANGE = 11; // Nepers from the brightest colour to the darkest: 48 dB.
+const RANGE = 11; // In log power, from the brightest colour to the darkest: 48 dB.
 const [LOW, HIGH, BANDS] = [130, 6800, 25]; // The preset's filters.
 const TICKS = { 300: "300 Hz", 1000: "1 kHz", 2500: "2.5 kHz", 5000: "5 kHz" };
 const TICK_WIDTH = 70; // The fewest pixels between two times.

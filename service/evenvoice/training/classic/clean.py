@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 from evenvoice.engine.compiled.records import COMPONENTS, Floats
 from evenvoice.engine.model.gmm import fit_gmm
 from evenvoice.engine.spectrum.cepstra import cosine_basis
+from evenvoice.engine.units import from_db
 from evenvoice.presets import CEPSTRA, Preset
 from evenvoice.training.classic import measure
 
 _ITERATIONS = 25
-_FLOOR = -9.0  # Nepers from the mean of speech. Digital silence is raised to about this, so that it takes no component.
+# From the mean of speech. Digital silence is raised to about this, so that it takes no component.
+_FLOOR = from_db(-39.1)
 _LEAST_TRANSITION = 0.002  # Share of each row that is spread over all components, so the filter can always recover.
 
 

@@ -7,6 +7,7 @@ import scipy.ndimage
 from numpy.random import Generator
 
 from evenvoice.engine.compiled.records import Floats, Record
+from evenvoice.engine.units import from_db
 from evenvoice.presets import Preset
 from evenvoice.training.classic import measure
 from evenvoice.training.sampling import Material
@@ -15,7 +16,8 @@ from evenvoice.training.simulation.simulator import Simulator, product, quietest
 
 FRAMES = 1000
 _HOP_RANGE = (0.7, 1.1)  # As a share of the preset's hop. A shorter hop makes slower speech at the same pitch.
-_BURIED = -4.5  # Nepers. The level of speech that lies deeper under the noise cannot be told, so it is taken as this.
+# The level of speech that lies deeper under the noise cannot be told, so it is taken as this.
+_BURIED = from_db(-19.54)
 _IN_A_ROOM = 0.33  # Share of the mixtures.
 _WITH_A_GAP = 0.27  # Share of the mixtures. In a gap no one talks, and something else may sound.
 _LEAD = 2  # Frames before a frame of speech in which someone counts as talking.

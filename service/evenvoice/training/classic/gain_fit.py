@@ -10,6 +10,7 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.estimate import LOOK_AHEAD
 from evenvoice.engine.noise.gain_network import FRAME_SPEECH_LANE, LEVEL_LANE, SPEECH_LANE, WIDTH
 from evenvoice.engine.spectrum.cepstra import cosine_basis
+from evenvoice.engine.units import from_db
 from evenvoice.presets import CEPSTRA
 from evenvoice.training.classic.examples import FRAMES, Example, ExampleMaker
 from evenvoice.training.classic.gain_network import Parameters, Pass, initial_parameters, quantize
@@ -23,7 +24,7 @@ _LEARNING_RATE = 0.012
 _WARM_UP = 50  # Steps over which it rises.
 _WEIGHT_DECAY = 0.03
 _MOMENTUM = 0.9
-_MASKED = -4.2  # Nepers from the mean of speech. Errors far below this are lost under the processor's floor.
+_MASKED = from_db(-18.24)  # From the mean of speech. Errors far below this are lost under the processor's floor.
 # The weights of the loss's terms, beside that of the log energies.
 _DELTA_WEIGHT = 1.0
 _LEVEL_WEIGHT = 0.1

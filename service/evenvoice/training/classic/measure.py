@@ -11,9 +11,10 @@ from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Floats, Record, allocate, layout
 from evenvoice.engine.noise import gain_network, reverberation, tracker
 from evenvoice.engine.spectrum import analyser
+from evenvoice.engine.units import from_db
 from evenvoice.presets import Preset
 
-_SPEECH_RANGE = 5.5  # Nepers. In a clean recording, a frame within 24 dB of the loud ones is speech.
+_SPEECH_RANGE = from_db(23.9)  # In a clean recording, a frame within 24 dB of the loud ones is speech.
 
 
 @cache

@@ -57,8 +57,8 @@ class Answer(NamedTuple):
     voiceprints: Tensor  # (batch, runs, VOICEPRINT), of unit length.
 
 
-def _scaled(nepers: Tensor) -> Tensor:
-    return (nepers / 3).clamp(-5, 5)
+def _scaled(log_power: Tensor) -> Tensor:
+    return (log_power / 3).clamp(-5, 5)
 
 
 class FocusNetwork(nn.Module):

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from evenvoice.engine.spectrum.fft import BINS, SIZE
 from evenvoice.engine.spectrum.fine_bands import axis_of
+from evenvoice.engine.units import from_db
 from evenvoice.training.neural.teacher import Teacher, spectrogram
 from evenvoice.training.simulation.simulator import WIDE
 
@@ -12,7 +13,7 @@ _COMPRESSION = 0.4  # The power of the magnitudes that is compared.
 _LOST_SPEECH = 2.0  # Taking too much away costs this many times as much as leaving too much.
 _PHASE = 0.3  # The weight of a bin's error in phase, which only a lower gain can lessen.
 _LEVEL = 0.05  # The amplitude at which a teacher hears a sound of unit power.
-_LEVEL_SPREAD = 0.6  # Nepers.
+_LEVEL_SPREAD = from_db(2.6)
 _LEFT_IN = 0.1  # The least gain while words are judged.
 _HOPELESS = -7.0  # A word whose log probability is far under this is beyond help, or wrongly transcribed.
 

@@ -26,7 +26,7 @@ _DRR_RANGE_DB = (-12.0, 8.0)  # The direct-to-reverberant ratio at such a place.
 _CODED = 0.2  # Share of the mixtures.
 _QUIET = 0.1  # Share of the mixtures outside a room that have hardly any noise.
 _EARLY: Seconds = 0.02  # The sound to aim for keeps the reflections that arrive within this time.
-_EARLY_DECAY: Seconds = 0.025  # The later ones die away by a neper in this time.
+_EARLY_DECAY: Seconds = 0.025  # The later ones die away by 8.7 dB in this time.
 
 
 class Example(NamedTuple):

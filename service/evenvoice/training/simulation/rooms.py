@@ -12,7 +12,7 @@ from evenvoice.training.sampling import LONGEST_ROOM
 from evenvoice.training.simulation.signals import Signals, log_uniform, unit_power
 
 _DIRECT: Seconds = 0.002
-_NEPERS_IN_60_DB = 6.91  # Of amplitude.
+_LOG_60_DB = 6.91  # The natural logarithm of that ratio of amplitudes.
 
 
 class RoomMaker:
@@ -50,7 +50,7 @@ class RoomMaker:
         bands = scipy.fft.irfft(scipy.fft.rfft(reflections) * [np.interp(hertz, knots, unit) for unit in np.eye(4)])
         decay = decay or rng.uniform(0.15, 0.9)
         times = decay * np.exp(rng.normal(0, 0.15, 4) - rng.uniform(0, 0.2) * np.arange(-1, 3))
-        tail = (bands * np.exp(-_NEPERS_IN_60_DB * seconds / times[:, None])).sum(axis=0) * (seconds > _DIRECT)
+        tail = (bands * np.exp(-_LOG_60_DB * seconds / times[:, None])).sum(axis=0) * (seconds > _DIRECT)
         tail = unit_power(tail) / np.sqrt(len(tail))
         tail[0] = 10 ** (rng.uniform(-12, 8) / 20)  # The direct sound, over all the rest.
         return np.asarray(tail)

@@ -30,8 +30,8 @@ class Signals:
         """A smooth random amplitude response that rises by `tilt_db` from end to end."""
         knots = np.linspace(0, 1, self.rng.integers(4, 20))
         decibels = tilt_db * (knots - 0.5) + ripple_db * self.rng.standard_normal(len(knots))
-        nepers = np.interp(self._mel, knots, decibels / 8.686).astype(np.float32)
-        return np.repeat(np.exp(nepers), 64)[: len(self.hertz)]
+        log_gains = np.interp(self._mel, knots, decibels / 8.686).astype(np.float32)
+        return np.repeat(np.exp(log_gains), 64)[: len(self.hertz)]
 
     def resonances(self) -> Floats:
         """The amplitude response of a pipe or a box, which is much like a vowel's."""

@@ -4,11 +4,21 @@ from collections.abc import Sequence
 
 from evenvoice.config import MOST_MICROPHONES
 from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.records import Floats, field, floats, record, scratch
+from evenvoice.engine.compiled.records import Floats, Records, field, floats, record, scratch
 from evenvoice.engine.compiled.simd import Vector, load, segment, store, store_segment
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.hermitian import DITHER, Entry, entries, get, index, put
-from evenvoice.engine.front.spectra import RUN, TINY, Spectrum, plus, power, run_of, scaled, store_run, times_conjugate
+from evenvoice.engine.front.spectra import (
+    TILE,
+    TINY,
+    Spectrum,
+    plus,
+    power,
+    scaled,
+    store_tile,
+    tile_of,
+    times_conjugate,
+)
 from evenvoice.engine.spectrum.fft import BINS
 
 _REACH = 8  # Bins on each side over which a matrix is smoothed: 250 Hz, in which a direct sound's phases turn little.
@@ -26,7 +36,7 @@ class _Padded:
 
 @record
 class _Work:
-    rows: Floats = field(Entry, entries(2 * MOST_MICROPHONES))
+    rows: Records = field(Entry, entries(2 * MOST_MICROPHONES))
 
 
 @kernel
@@ -102,10 +112,10 @@ def _smooth_row(row: Floats, out: Floats) -> None:
 @kernel
 def invert(matrix: Covariance, out: Covariance, inverse_determinant: Floats, microphones: int) -> None:
     rows = scratch(_Work).rows[:]
-    for at in range(0, BINS, RUN):
-        zero = 0 * segment(inverse_determinant, at, RUN)
+    for at in range(0, BINS, TILE):
+        zero = 0 * segment(inverse_determinant, at, TILE)
         for n in range(entries(microphones)):
-            put(rows[n], run_of(matrix.entries[n], at))
+            put(rows[n], tile_of(matrix.entries[n], at))
         for i in range(microphones):
             for j in range(microphones):
                 put(rows[index(microphones + i, j)], (zero + (1 if i == j else 0), zero))
@@ -114,5 +124,5 @@ def invert(matrix: Covariance, out: Covariance, inverse_determinant: Floats, mic
         for i in range(microphones):
             root *= load(rows[index(i, i)].real)
             for j in range(i + 1):
-                store_run(out.entries[index(i, j)], at, get(rows[index(microphones + i, j)]))
+                store_tile(out.entries[index(i, j)], at, get(rows[index(microphones + i, j)]))
         store_segment(inverse_determinant, at, root * root)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import log
-from evenvoice.engine.compiled.records import Floats, floats, integers, record
+from evenvoice.engine.compiled.records import Floats, Integers, floats, integers, record
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store, store_row, total
 from evenvoice.engine.front.places.covariance import Covariance, trace_of_product
 from evenvoice.engine.front.places.sources import SOURCES, Source
@@ -27,7 +27,7 @@ class Fit:
     power: Floats = floats(BINS)
     removed: Floats = floats(BINS)  # The log power that the echo canceller and WPE have taken out.
     weights: Floats = floats(BINS)  # What each bin counts for.
-    is_used: Floats = integers(SOURCES)
+    is_used: Integers = integers(SOURCES)
     likelihoods: Floats = floats(SOURCES, BINS)
     shares: Floats = floats(SOURCES)  # 0 for a source that is not used.
     density: Floats = floats(BINS)  # Of the mixture.

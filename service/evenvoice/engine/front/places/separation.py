@@ -13,7 +13,18 @@ import numpy as np
 from evenvoice.config import MOST_MICROPHONES
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.maths import exp, log
-from evenvoice.engine.compiled.records import Floats, allocate, field, floats, record, reserve, scratch, shaped
+from evenvoice.engine.compiled.records import (
+    Floats,
+    Integers,
+    Records,
+    allocate,
+    field,
+    floats,
+    record,
+    reserve,
+    scratch,
+    shaped,
+)
 from evenvoice.engine.compiled.simd import largest, load, maximum, sqrt, store, store_row, total
 from evenvoice.engine.compiled.stages import Binding, stage
 from evenvoice.engine.front.frame import MASK_LAG, MOST_PLACES, TALKER_LAG, Frame, Stage
@@ -79,7 +90,7 @@ class Learned:
 @record
 class _Memory:
     hop: int = field(np.int64)
-    past: Floats = field(Spectrum, _RING * MOST_MICROPHONES)  # Shaped (frames, microphones).
+    past: Records = field(Spectrum, _RING * MOST_MICROPHONES)  # Shaped (frames, microphones).
     weights: Floats = floats(_RING, BINS)  # Of those frames' bins, in a fit.
     removed: Floats = floats(_RING, BINS)  # As in a fit.
     talking: Floats = floats(_RING)  # The probability of speech in them.
@@ -90,7 +101,7 @@ class _Memory:
     unmuted_hops: int
     places: int  # That are known.
     late_shares: Floats = floats(SOURCES)
-    is_rival: Floats = field(np.int32, SOURCES)
+    is_rival: Integers = field(np.int32, SOURCES)
     fit: Fit
     interference: Covariance
 
