@@ -82,7 +82,7 @@ model-%: .venv/with-pocketsphinx
 # After the models, whose estimates it reads.
 TEACHERS ?= openai/whisper-tiny openai/whisper-tiny.en
 refiner: .venv/with-refiner
-	$(BIN)/python -m evenvoice.training.refiner $(SPEECH) --noises "$(CORPORA)/noise-train" \
+	$(BIN)/python -m trainer $(SPEECH) --noises "$(CORPORA)/noise-train" \
 		--rooms "$(CORPORA)/rooms-train" $(foreach name,chapters children,--transcribed "$(CORPORA)/$(name)-train") \
 		$(addprefix --teacher ,$(TEACHERS)) --credit "$(CREDIT)" -o service/evenvoice/engine/model/shipped/refiner.npz $(ARGS)
 
@@ -90,14 +90,14 @@ FOCUS_CREDIT := $(CREDIT) More speech: Common Voice (Mozilla; CC0). \
 More rooms: the Aachen Impulse Response Database (Jeub, Schaefer and Vary; MIT).
 focus: .venv/with-refiner
 	mkdir -p build
-	$(BIN)/python -m evenvoice.training.refiner $(SPEECH) $(foreach name,crowd languages,"$(CORPORA)/$(name)-train") \
+	$(BIN)/python -m trainer $(SPEECH) $(foreach name,crowd languages,"$(CORPORA)/$(name)-train") \
 		--noises "$(CORPORA)/noise-train" $(foreach name,rooms distances,--rooms "$(CORPORA)/$(name)-train") \
 		--focus-steps 25500 --checkpoint build/focus.pt --credit "$(FOCUS_CREDIT)" \
 		-o service/evenvoice/engine/model/shipped/focus.npz $(ARGS)
 
 echo: .venv/with-refiner
 	mkdir -p build
-	$(BIN)/python -m evenvoice.training.refiner $(SPEECH) $(foreach name,crowd languages,"$(CORPORA)/$(name)-train") \
+	$(BIN)/python -m trainer $(SPEECH) $(foreach name,crowd languages,"$(CORPORA)/$(name)-train") \
 		--noises "$(CORPORA)/noise-train" $(foreach name,rooms distances,--rooms "$(CORPORA)/$(name)-train") \
 		--echo-steps 24000 --checkpoint build/echo.pt --credit "$(FOCUS_CREDIT)" \
 		-o service/evenvoice/engine/model/shipped/echo.npz $(ARGS)

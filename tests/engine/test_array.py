@@ -16,10 +16,10 @@ from evenvoice.engine.front.frame import MASK_LAG, Mask
 from evenvoice.engine.front.places.separation import Separator
 from evenvoice.engine.front.spectra import Spectrum
 from evenvoice.evaluation.scoring import word_errors
-from evenvoice.training.neural.estimates import spectra_of
 from front import through
 from in_process import run
 from support import command, decibels, encoded, lacking, made_up_room, process, whisper_weights
+from trainer.estimates import spectra_of
 
 RATE = 16000
 pytestmark = pytest.mark.filterwarnings("ignore:The layout")

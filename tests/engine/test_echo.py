@@ -15,9 +15,9 @@ from evenvoice import AudioError, Config, EvenvoiceError, Filter, Frames, Proces
 from evenvoice.engine.front.spectra import HOP
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.evaluation.scoring import word_errors, words
-from evenvoice.training.neural.estimates import cancelled, spectra_of
 from front import front_of
 from support import decibels, made_up_room, process, whisper_weights
+from trainer.estimates import cancelled, spectra_of
 
 RATE = 16000
 

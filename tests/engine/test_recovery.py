@@ -13,9 +13,9 @@ from benchmarks.devices import LEVEL, array_places, at_level, echo_of, heard_at,
 from benchmarks.turns import talkers
 from evenvoice import AudioWarning, Config, Processor
 from evenvoice.engine.front.dereverberation import dereverberator
-from evenvoice.training.neural.estimates import spectra_of
 from front import through
 from support import decibels
+from trainer.estimates import spectra_of
 
 RATE = 16000
 BEFORE, AFTER = 6 * RATE, 7 * RATE  # Samples with no upset.

@@ -22,8 +22,8 @@ from evenvoice.io.corpora.text import read_table
 from evenvoice.presets import PRESETS
 from evenvoice.recognizers.hmm import registration
 from evenvoice.training.classic.canonical import exhaustive_warp
-from evenvoice.training.neural.estimates import estimates_of
 from support import PLAIN, audio_frame, process, speakers_of, spread_error
+from trainer.estimates import estimates_of
 
 SPHINX, MODEL = PRESETS["sphinx"], model_for(Config())
 take_frame = njit(lambda warps, frame: apply.take_frame(warps, frame, frame.power))

@@ -15,10 +15,10 @@ from evenvoice.engine.enhance import focus, mask, mask_network
 from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import read_arrays
 from evenvoice.presets import PRESETS
-from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.sampling import Material
-from evenvoice.training.simulation.codecs import through_a_codec
 from support import SAMPLE, lacking, made_up_room, process, whisper_weights
+from trainer.estimates import estimates_of
+from trainer.simulation.codecs import through_a_codec
 
 LENGTH = 3 << 15
 NEURAL = "descent losses teacher mask_examples mask_network focus_examples focus_fit focus_network"
@@ -27,9 +27,9 @@ NEURAL = "descent losses teacher mask_examples mask_network focus_examples focus
 @pytest.fixture(scope="module")
 def trainer():
     """Its modules by name, and `torch`. They are imported only here, since PyTorch is optional and slow to load."""
-    names = ["refiner", "simulation.bystanders", *(f"neural.{name}" for name in NEURAL.split())]
+    names = ["__main__", "simulation.bystanders", *NEURAL.split()]
     try:
-        modules = {name.split(".")[-1]: importlib.import_module(f"evenvoice.training.{name}") for name in names}
+        modules = {name.split(".")[-1]: importlib.import_module(f"trainer.{name}") for name in names}
     except ModuleNotFoundError as error:
         lacking(f"the extra `refiner` ({error})")
     torch = importlib.import_module("torch")
@@ -201,7 +201,7 @@ def test_the_recipe_writes_weights_that_the_engine_runs(trainer, with_weights, t
         (tmp_path / name).mkdir()
         soundfile.write(tmp_path / name / "a.wav", sound, soundfile.info(SAMPLE).samplerate)
     speech_folder, noises, rooms, output = (tmp_path / name for name in ("speech", "noise", "room", "focus.npz"))
-    trainer.refiner.main([speech_folder], noises, [rooms], output, focus_steps=2, credit="Someone")
+    trainer.__main__.main([speech_folder], noises, [rooms], output, focus_steps=2, credit="Someone")
     trainer.torch.set_flush_denormal(False)
     header, arrays = read_arrays(output, mask_network.FORMAT, mask_network.VERSION, "")
     assert header["credit"] == "Someone" and arrays.keys() == mask_network.shipped("focus").keys()

@@ -1,1 +1,1 @@
-"""Training. Both trainers draw their material by `sampling.py`, and mix it by `simulation/`."""
+"""`evenvoice train`. It draws its material by `sampling.py`, and mixes it by `simulation/`."""

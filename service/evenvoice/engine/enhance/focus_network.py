@@ -12,7 +12,7 @@ The first GRU says who speaks, as a speaker embedding or voiceprint, and from ho
 (DRR). It sees the level only over the noise, lest it take a quiet voice for a far one. The scalar features compare its
 answers with the profiles'. The two verdicts are the logits that whoever speaks is the talker, and that a bystander is
 present. The mask is made for the case that one is. One run of the network answers for two frames, or 20 ms.
-`evenvoice.training.neural.focus_network` is the same network in PyTorch.
+`trainer.focus_network` is the same network in PyTorch.
 """
 
 import math

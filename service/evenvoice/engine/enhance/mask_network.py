@@ -9,7 +9,7 @@ What is learned of a harmonic at one frequency therefore serves at all, and few 
     gain = sigmoid(output(mix(mix(x))))
 
 `across` blends each unit over the slices, and `within` blends each slice's units. Only the LSTM looks back in
-time. `evenvoice.training.neural.mask_network` is the same network in PyTorch.
+time. `trainer.mask_network` is the same network in PyTorch.
 """
 
 from collections.abc import Mapping

@@ -14,6 +14,7 @@ from evenvoice.engine.units import from_db
 from evenvoice.presets import CEPSTRA
 from evenvoice.training.classic.examples import FRAMES, Example, ExampleMaker
 from evenvoice.training.classic.gain_network import Parameters, Pass, initial_parameters, quantize
+from evenvoice.training.muon import nesterov_direction, orthogonalized
 
 _BATCH = 32  # Examples in a step.
 _SPAN = 100  # Frames. A step sees the next second of each, from the GRU state that the second before it left.
@@ -69,25 +70,13 @@ def loss(outputs: Floats, example: Example, metric: Floats) -> tuple[float, Floa
     return float(cost + _LEVEL_WEIGHT * (softened - 1).sum()) / frames, gradient / frames
 
 
-def _orthogonalize(matrix: Floats) -> Floats:
-    """The matrix with its singular values brought near 1, by Newton-Schulz steps."""
-    tall = matrix.shape[0] > matrix.shape[1]
-    x = (matrix.T if tall else matrix) / (np.linalg.norm(matrix) + 1e-12)
-    for _ in range(5):
-        gram = x @ x.T
-        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
-    return np.asarray(x.T if tall else x)
-
-
 def _descend(parameters: Parameters, momenta: Parameters, gradients: Parameters, rate: float) -> None:
-    """One step of the Muon optimizer: momentum, with each matrix's update orthogonalized."""
+    """One step: Muon for the matrices, and normalized momentum for the biases."""
     norm = float(np.sqrt(sum(np.square(gradient).sum() for gradient in gradients.values()))) + 1e-12
     for name, values in parameters.items():
-        gradient = gradients[name] / norm
-        momenta[name] = _MOMENTUM * momenta[name] + gradient
-        direction = gradient + _MOMENTUM * momenta[name]
+        direction = nesterov_direction(gradients[name] / norm, momenta[name], _MOMENTUM)
         if values.ndim == 2:
-            values -= rate * (_orthogonalize(direction) + _WEIGHT_DECAY * values)
+            values -= rate * (orthogonalized(direction) + _WEIGHT_DECAY * values)
         else:
             values -= 0.1 * rate * direction / (direction.std() + 1e-12)
 

@@ -1,1 +1,1 @@
-"""Made-up sound for both trainers: noises, rooms, lines, talkers and bystanders."""
+"""Made-up sound to train on: noises, rooms and lines."""

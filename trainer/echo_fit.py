@@ -13,12 +13,12 @@ from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, STRIDE
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
-from evenvoice.training.neural.estimates import cancelled, spectra_of
-from evenvoice.training.neural.mask_network import MaskNetwork
-from evenvoice.training.neural.teacher import FAST_FLOAT
-from evenvoice.training.simulation.devices import DeviceMaker
 from evenvoice.training.simulation.signals import log_uniform
 from evenvoice.training.simulation.simulator import WIDE
+from trainer.estimates import cancelled, spectra_of
+from trainer.mask_network import MaskNetwork
+from trainer.simulation.devices import DeviceMaker
+from trainer.teacher import FAST_FLOAT
 
 SCENE = 640 * HOP  # Samples.
 _BATCH, _SPAN = 20, 40  # Scenes and frames in a step.

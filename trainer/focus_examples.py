@@ -17,11 +17,11 @@ from evenvoice.engine.learned import Learned
 from evenvoice.engine.spectrum import fft, mel
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, averaging, axis_of
 from evenvoice.presets import PRESETS
-from evenvoice.training.neural.estimates import estimates_of
-from evenvoice.training.neural.mask_examples import draw_line
-from evenvoice.training.simulation.bystanders import BYSTANDER, SECOND_TALKER, MixtureMaker
 from evenvoice.training.simulation.signals import log_uniform
 from evenvoice.training.simulation.simulator import WIDE
+from trainer.estimates import estimates_of
+from trainer.mask_examples import draw_line
+from trainer.simulation.bystanders import BYSTANDER, SECOND_TALKER, MixtureMaker
 
 _PRESETS = {"sphinx": 0.68, "kaldi": 0.16, "telephone": 0.16}  # Shares of the examples.
 COMPRESSION = 0.3  # The power of the magnitudes that the loss compares.

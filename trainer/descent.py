@@ -10,6 +10,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from evenvoice.io.atomic import atomic_write
+from evenvoice.training.muon import nesterov_direction, orthogonalized
 
 _WARM_UP = 40  # Steps over which the learning rate rises.
 _WEIGHT_DECAY = 0.02
@@ -17,24 +18,20 @@ _ADAM_SHARE = 0.3  # Of Muon's learning rate.
 _SAVED = 100  # Steps between two checkpoints, and between two lines of the log.
 _NARROWEST = 17  # Rows and columns of a matrix that Muon takes. Narrower ones are inputs and outputs.
 _MOMENTUM = 0.95
-_DAMPING = 3e-3  # Share of an update's norm. Muon leaves singular values below it small.
 
 
 class _Muon(torch.optim.Optimizer):
-    """Momentum with its singular values evened out. PyTorch's own works in bfloat16, which many CPUs only emulate."""
+    """`evenvoice.training.muon`, on the tensors' own memory."""
 
     @torch.no_grad()
     def step(self) -> None:
         rate = self.param_groups[0]["lr"]
         for weights in self.param_groups[0]["params"]:
             momentum = self.state[weights].setdefault("momentum", torch.zeros_like(weights))
-            update = weights.grad.lerp(momentum.lerp_(weights.grad, 1 - _MOMENTUM), _MOMENTUM)
-            tall = len(update) > update.shape[1]
-            wide = (update.T if tall else update) / (update.norm() + 1e-20)
-            values, vectors = torch.linalg.eigh(wide @ wide.T + _DAMPING**2 * torch.eye(len(wide)))
-            even = (vectors * values.clamp(min=_DAMPING**2).rsqrt()) @ vectors.T @ wide
+            direction = nesterov_direction(weights.grad.numpy(), momentum.numpy(), _MOMENTUM)
+            tallness = len(weights) / min(weights.shape)
             weights.mul_(1 - rate * _WEIGHT_DECAY)
-            weights.sub_(even.T if tall else even, alpha=rate * (len(weights) / len(wide)) ** 0.5)
+            weights.sub_(torch.from_numpy(orthogonalized(direction)), alpha=rate * tallness**0.5)
 
 
 class Stage(NamedTuple):

@@ -20,8 +20,8 @@ from evenvoice.engine.enhance.input_features import CONTEXT, OVER_RECENT, OVER_S
 from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, WIDTH
 from evenvoice.engine.enhance.profiles import SCENE_WIDTH, VOICE_WIDTH, VOICEPRINT
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
-from evenvoice.training.neural.focus_examples import Observed
-from evenvoice.training.neural.mask_network import MaskNetwork, dense
+from trainer.focus_examples import Observed
+from trainer.mask_network import MaskNetwork, dense
 
 TALKER, OTHERS = range(2)
 # A profile is one row here: its spectrum, voiceprint, level, DRR and weight.

@@ -6,8 +6,8 @@ from torch import Tensor
 from evenvoice.engine.spectrum.fft import BINS, SIZE
 from evenvoice.engine.spectrum.fine_bands import axis_of
 from evenvoice.engine.units import from_db
-from evenvoice.training.neural.teacher import Teacher, spectrogram
 from evenvoice.training.simulation.simulator import WIDE
+from trainer.teacher import Teacher, spectrogram
 
 _COMPRESSION = 0.4  # The power of the magnitudes that is compared.
 _LOST_SPEECH = 2.0  # Taking too much away costs this many times as much as leaving too much.

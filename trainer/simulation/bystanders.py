@@ -17,7 +17,9 @@ from numpy.typing import NDArray
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.presets import Seconds
 from evenvoice.training.sampling import Material
-from evenvoice.training.simulation.conversations import (
+from evenvoice.training.simulation.signals import log_uniform
+from evenvoice.training.simulation.simulator import WIDE, Simulator
+from trainer.simulation.conversations import (
     NEAR_DRR_DB,
     Seat,
     Turn,
@@ -26,9 +28,7 @@ from evenvoice.training.simulation.conversations import (
     draw_turns,
     hop_after,
 )
-from evenvoice.training.simulation.positions import draw_room
-from evenvoice.training.simulation.signals import log_uniform
-from evenvoice.training.simulation.simulator import WIDE, Simulator
+from trainer.simulation.positions import draw_room
 
 _WITH_BYSTANDER = 0.75  # Shares of the mixtures, as are the next three.
 _WITH_NOISE = {False: 0.5, True: 0.3}  # By whether there is a bystander.

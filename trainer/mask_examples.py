@@ -12,12 +12,12 @@ from evenvoice.config import PresetName
 from evenvoice.engine.compiled.records import Floats, allocate
 from evenvoice.engine.learned import Learned
 from evenvoice.presets import PRESETS, Seconds
-from evenvoice.training.neural.estimates import estimates_of
 from evenvoice.training.sampling import Material
-from evenvoice.training.simulation.codecs import through_a_codec
-from evenvoice.training.simulation.positions import draw_room
 from evenvoice.training.simulation.signals import log_uniform
 from evenvoice.training.simulation.simulator import WIDE, Simulator, product
+from trainer.estimates import estimates_of
+from trainer.simulation.codecs import through_a_codec
+from trainer.simulation.positions import draw_room
 
 _PRESETS = {"sphinx": 0.76, "kaldi": 0.18, "telephone": 0.06}  # Shares of the mixtures. One network serves them all.
 _IN_A_ROOM = 0.4  # Share of the mixtures.

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from evenvoice.engine.enhance.mask_network import STRIDE
 from evenvoice.engine.enhance.profiles import VOICEPRINT
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
-from evenvoice.training.neural.focus_examples import COMPRESSION, Observed, Truth, draw_example
-from evenvoice.training.neural.focus_network import Answer, FocusNetwork, Memory
-from evenvoice.training.simulation.bystanders import SPEAKERS, MixtureMaker
+from trainer.focus_examples import COMPRESSION, Observed, Truth, draw_example
+from trainer.focus_network import Answer, FocusNetwork, Memory
+from trainer.simulation.bystanders import SPEAKERS, MixtureMaker
 
 MIXTURE = 1 << 19  # Samples: 33 s.
 STREAMS = 160

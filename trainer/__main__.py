@@ -1,4 +1,4 @@
-"""`python -m evenvoice.training.refiner` trains one of the three networks. It needs the extra `refiner`."""
+"""`python -m trainer` trains one of the three networks. It needs the extra `refiner`."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -18,16 +18,16 @@ from evenvoice.io.atomic import atomic_write
 from evenvoice.io.corpora.listing import list_transcribed, list_utterances
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
-from evenvoice.training.neural import echo_fit, focus_fit, mask_fit
-from evenvoice.training.neural.descent import Stage, descend
-from evenvoice.training.neural.focus_network import FocusNetwork
-from evenvoice.training.neural.mask_examples import ExampleMaker
-from evenvoice.training.neural.mask_network import MaskNetwork
-from evenvoice.training.neural.teacher import Teacher
 from evenvoice.training.sampling import Material, Sources, gather
-from evenvoice.training.simulation.bystanders import MixtureMaker
-from evenvoice.training.simulation.devices import DeviceMaker
 from evenvoice.training.simulation.simulator import WIDE
+from trainer import echo_fit, focus_fit, mask_fit
+from trainer.descent import Stage, descend
+from trainer.focus_network import FocusNetwork
+from trainer.mask_examples import ExampleMaker
+from trainer.mask_network import MaskNetwork
+from trainer.simulation.bystanders import MixtureMaker
+from trainer.simulation.devices import DeviceMaker
+from trainer.teacher import Teacher
 
 _MASK_STEPS = (8000, 1200, 2200)
 

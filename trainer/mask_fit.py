@@ -13,11 +13,11 @@ from torch import Tensor
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, SLICES, STRIDE
-from evenvoice.training.neural import losses
-from evenvoice.training.neural.mask_examples import Example, ExampleMaker
-from evenvoice.training.neural.mask_network import MaskNetwork, State
-from evenvoice.training.neural.teacher import FAST_FLOAT, Teacher
 from evenvoice.training.simulation.simulator import WIDE
+from trainer import losses
+from trainer.mask_examples import Example, ExampleMaker
+from trainer.mask_network import MaskNetwork, State
+from trainer.teacher import FAST_FLOAT, Teacher
 
 MIXTURE = 3 << 16  # Samples: 12 s.
 SENTENCE_MIXTURE = 1 << 18  # Samples: 16 s.

@@ -1,1 +1,0 @@
-"""The mask network and the focus network in PyTorch, which only `evenvoice.training.refiner` imports."""
