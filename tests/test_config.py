@@ -4,14 +4,12 @@ import itertools
 import pickle
 import warnings
 from copy import deepcopy
-from dataclasses import fields, replace
-from typing import get_type_hints
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from evenvoice import Config, ConfigWarning, Processor
-from evenvoice.config import ConfigFields
 
 
 @pytest.mark.parametrize("carry", [lambda c: c, deepcopy, lambda c: pickle.loads(pickle.dumps(c))])
@@ -53,7 +51,3 @@ def test_the_warning_points_at_the_caller_and_a_copy_does_not_repeat_it():
     with pytest.warns(ConfigWarning, match="warp=local has no effect, since the neural target") as caught:
         Processor(replace(Config(target="neural", warp="local"), deltas=1)).prime(np.zeros(9, np.int16))
     assert [each.filename for each in caught] == [__file__]
-
-
-def test_editors_see_the_fields_of_a_config_in_the_plugins():
-    assert get_type_hints(ConfigFields) == {field.name: field.type for field in fields(Config)}

@@ -10,7 +10,11 @@ import typer
 from rich.console import Console
 from rich.live import Live
 
-from evenvoice_client import devices, files, microphones, sinks
+from evenvoice.cli.flags import given_config_flags
+from evenvoice.errors import EvenvoiceError
+from evenvoice.io.atomic import atomic_write
+from evenvoice.io.states import load_state, save_state
+from evenvoice_client import devices, microphones, sinks
 from evenvoice_client import virtual as virtual_microphone
 from evenvoice_client.aio import DEFAULT_URL, Output
 from evenvoice_client.events import Audio, ClientError
@@ -19,8 +23,6 @@ from evenvoice_client.sync import Stream
 from evenvoice_client.view import View, say
 
 _STANDARD = Path("-")
-_PASSED_ON = typer.Option(help="As for `evenvoice extract`.", rich_help_panel="Processing", show_default=False)
-Setting = Annotated[str | None, _PASSED_ON]
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -31,6 +33,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
         "token_normalize_func": lambda name: name.replace("_", "-"),
     }
 )
+@given_config_flags("layout", "model")
 def run(
     url: Annotated[str, typer.Option(envvar="EVENVOICE_URL", help="The service.")] = DEFAULT_URL,
     local: Annotated[bool, typer.Option("--local", help="Do the work in this process, with no service.")] = False,
@@ -65,20 +68,8 @@ def run(
     ] = None,
     api_key: Annotated[str | None, typer.Option(envvar="EVENVOICE_API_KEY", help="The service's key.")] = None,
     retry_for: Annotated[float, typer.Option(min=0, help="Seconds to keep trying a lost or busy service for.")] = 60,
-    preset: Setting = None,
-    target: Setting = None,
-    focus: Annotated[
-        str | None,
-        typer.Option(help="all, or near to drop voices that are farther than yours.", rich_help_panel="Processing"),
-    ] = None,
-    bands: Setting = None,
-    features: Setting = None,
-    noise: Setting = None,
-    warp: Setting = None,
-    warp_method: Setting = None,
-    warp_domain: Setting = None,
-    cmn: Annotated[bool | None, _PASSED_ON] = None,
-    deltas: Setting = None,
+    *,
+    settings: dict[str, Any],
 ) -> None:
     """Normalize a live microphone, here or through an evenvoice service. Ctrl-C stops, and keeps what was said.
 
@@ -100,10 +91,8 @@ def run(
             virtual_microphone.DEVICE, "Install ALSA's plugin for it (on Debian: apt install libasound2-plugins)."
         )
         play = virtual_microphone.DEVICE
-    settings: dict[str, Any] = {"preset": preset, "bands": bands, "features": features, "noise": noise, "warp": warp}
-    settings |= {"warp_method": warp_method, "warp_domain": warp_domain, "cmn": cmn, "deltas": deltas}
     kind = _kind_of_output(output, audio or play is not None, text or bool(recognizer))
-    settings |= {"target": target, "focus": focus, "output": kind}
+    settings["output"] = kind
     _check_paths(file, output, state)
 
     def open_stream(source: Source, learned: dict[str, Any] | None) -> AbstractContextManager[Link]:
@@ -128,7 +117,7 @@ def run(
         else:
             microphone = microphones.microphone(device, channel, layout, may_be_ours=not virtual)
             source = microphones.WithReference(microphone) if cancel_echo else microphone
-        relay = held.enter_context(Relay(source, files.load_state(state) if state else None, open_stream))
+        relay = held.enter_context(Relay(source, load_state(state) if state else None, open_stream))
         if virtual:
             held.enter_context(virtual_microphone.offered())
         writers = _open_sinks(held, relay.stream, kind, output, play, live=not file)
@@ -141,12 +130,12 @@ def run(
                 shown.enter_context(live)
             failure = relay.run(writers, view)
         if failure and saved and not file and len(samples := relay.stream.unanswered()):
-            kept = files.save_beside(saved, samples, relay.source.rate)
+            kept = sinks.save_unanswered(saved, samples, relay.source.rate)
             say(f"The last {len(samples) / relay.source.rate:.1f} s got no answer. They are in {kept}, as recorded.")
         if failure and not view.answered:
             raise failure  # There is nothing to keep, so an earlier file of that name stays.
     if state and relay.stream.state:
-        files.save_state(state, relay.stream.state)
+        save_state(state, relay.stream.state)
     if saved and not file:
         say(f"Saved {saved}")
     if failure:
@@ -189,7 +178,7 @@ def _open_sinks(
         held.enter_context(speaker)
         writers.append(lambda event: speaker.write(event.samples) if isinstance(event, Audio) else None)
     if output not in (None, _STANDARD):
-        file = held.enter_context(files.replacing(output))
+        file = held.enter_context(atomic_write(output))
         writers.append(held.enter_context(sinks.writing(file, output.suffix.lower(), stream.ready, rewind=True)))
     elif output == _STANDARD or (play is None and not sys.stdout.isatty()):
         piped = sinks.writing(sys.stdout.buffer, sinks.PIPED[kind], stream.ready, rewind=False)
@@ -203,6 +192,6 @@ def main() -> None:
     logging.getLogger(__package__).addHandler(handler)
     try:
         app(prog_name="evenvoice-mic")
-    except ClientError as error:
+    except (ClientError, EvenvoiceError) as error:
         say(f"error: {error}")
         sys.exit(1)

@@ -1,11 +1,10 @@
 """The engine in this process, in the place of a stream to a service."""
 
-import asyncio
 import os
 import queue
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -20,9 +19,9 @@ from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import EvenvoiceError
 from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.recognizers.base import RecognitionOptions, Result
-from evenvoice.recognizers.choice import fetch_model, recognizer_for
+from evenvoice.recognizers.blocking import BlockingRecognizer, BlockingTranscriber
+from evenvoice.recognizers.choice import fetch_model
 from evenvoice.recognizers.settings import RecognizerSettings
-from evenvoice.recognizers.transcriber import Transcriber, open_transcriber
 from evenvoice.server.schemas import AudioQuery, validated
 from evenvoice_client.aio import Output
 from evenvoice_client.events import Audio, ClientError, Event, Features, Status, Words
@@ -47,7 +46,7 @@ class LocalStream:
         self._output, self.state = output, state
         self._events: queue.SimpleQueue[Event | ClientError | None] = queue.SimpleQueue()
         self._held, self._working = ExitStack(), threading.Lock()
-        self._session: Transcriber | None = None
+        self._transcriber: BlockingTranscriber | None = None
         with _as_client_errors():
             self._query = validated(AudioQuery, {name: value for name, value in settings.items() if value is not None})
 
@@ -59,17 +58,13 @@ class LocalStream:
                     name: os.environ.get(f"EVENVOICE_{name.upper()}") for name in _UPSTREAM_FIELDS
                 }
                 fetch_model(settings := RecognizerSettings(recognizer=self._model, **chosen), say)
-                self._wait = held.enter_context(asyncio.Runner()).run
-                recognizer = recognizer_for(settings)
-                held.callback(lambda: self._wait(recognizer.close()))
+                recognizer = held.enter_context(closing(BlockingRecognizer(settings)))
                 config = recognizer.adapt(config)
             has_several = self._query.as_input().raw_channels > 1 and self._query.channel is None
             warm_up(replace(config, layout=AUTO) if has_several else config, tell=say)
             self._decoder, self._processor = StreamDecoder(self._query.as_input()), Processor(config, self.state)
             if self._output == "text":
-                recognizer.wait_until_ready()
-                self._session = session = self._wait(open_transcriber(recognizer, config, RecognitionOptions()))
-                held.callback(lambda: self._wait(session.close()))
+                self._transcriber = held.enter_context(recognizer.open(config, RecognitionOptions()))
             self._held = held.pop_all()
         self.ready = {"dim": config.dim, "output_rate": config.output_rate}
         for warning in ineffective_settings(config):
@@ -88,8 +83,8 @@ class LocalStream:
         with self._reporting():
             self._deliver(push_quietly(self._processor, self._decoder.feed_scaled(b"", True)))
             self._deliver(flush_quietly(self._processor))
-            if self._session:
-                self._tell(self._wait(self._session.end_utterance()))
+            if self._transcriber:
+                self._tell(self._transcriber.end_utterance())
             self.state = self._processor.state()
         self._events.put(None)
 
@@ -112,8 +107,8 @@ class LocalStream:
             raise
 
     def _deliver(self, frames: Frames) -> None:
-        if self._session:
-            for result in self._wait(self._session.accept(frames)):
+        if self._transcriber:
+            for result in self._transcriber.accept(frames):
                 self._tell(result)
         elif self._output == "audio":
             self._events.put(Audio(to_int16(frames.audio), self.ready["output_rate"]))

@@ -11,11 +11,11 @@ from typing import Any, Protocol, Self
 
 from numpy.typing import NDArray
 
+from evenvoice.signals import HANG_UP, on_stop
 from evenvoice_client.events import ClientError, Event, Reconnecting
 from evenvoice_client.sinks import Sink
 from evenvoice_client.view import View, say
 
-_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _CLOSING_TIMEOUT = 1.0  # Seconds that a source gets to close its device, once something else has failed.
 _DRAIN_TIMEOUT = 10.0  # Seconds that the service gets, after Ctrl-C, to answer what is still on its way.
 
@@ -66,7 +66,7 @@ def _stopping(stop: threading.Event) -> Iterator[None]:
         give_up = threading.Timer(_DRAIN_TIMEOUT, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
 
     def handle(number: int, _: object) -> None:
-        if signal.Signals(number).name == "SIGHUP":  # It can come twice, and writing to the terminal would now fail.
+        if number == HANG_UP:  # It can come twice, and writing to the terminal would now fail.
             signal.signal(number, signal.SIG_IGN)
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
             if stop.is_set():
@@ -78,16 +78,13 @@ def _stopping(stop: threading.Event) -> Iterator[None]:
         stop.set()
         give_up.start()
 
-    for number in _STOPS:
-        if signal.Signals(number).name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
-            signal.signal(number, handle)
+    on_stop(handle)
     try:
         yield
     finally:
         give_up.cancel()
         stop.set()
-        for number in _STOPS:  # Only the files are left to close, and that must not be cut.
-            signal.signal(number, signal.SIG_IGN)
+        on_stop(signal.SIG_IGN)  # Only the files are left to close, and that must not be cut.
 
 
 class Relay:

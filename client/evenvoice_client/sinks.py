@@ -1,12 +1,17 @@
 """Write a stream's events as a file of one kind. Each writer leaves a valid file whenever it is closed."""
 
-import struct
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import soundfile
+from numpy.typing import NDArray
 
+from evenvoice.io.atomic import atomic_write
+from evenvoice.io.headers import UNKNOWN_SIZE, npy_header, wav_header
 from evenvoice_client.aio import Output
 from evenvoice_client.events import Audio, Event, Features, Words
 
@@ -14,19 +19,13 @@ Sink = Callable[[Event], None]
 
 ENDINGS: dict[str, Output] = {".npy": "features", ".csv": "features", ".wav": "audio", ".txt": "text"}
 PIPED: dict[Output, str] = {"features": ".csv", "audio": ".wav", "text": ".txt"}
-_UNKNOWN = 0xFFFFFFFF  # The size that tells a WAV reader to go on to the end.
-_NPY_HEADER = 128  # Bytes, of which the first 10 are the signature, the version and the length.
 
 
-def _header(ending: str, ready: Mapping[str, Any], size: int | None) -> bytes:
-    """The same length for any `size` of data, so that it can be written again at the end."""
+def _header(ending: str, ready: Mapping[str, Any], size: int) -> bytes:
     if ending == ".wav":
-        rate, size = ready["output_rate"], _UNKNOWN if size is None else min(size, _UNKNOWN)
-        fields = (min(size + 36, _UNKNOWN), b"WAVEfmt ", 16, 1, 1, rate, 2 * rate, 2, 16, b"data", size)
-        return b"RIFF" + struct.pack("<I8sIHHIIHH4sI", *fields)
+        return wav_header(ready["output_rate"], size)
     if ending == ".npy":
-        facts = {"descr": "<f4", "fortran_order": False, "shape": ((size or 0) // (4 * ready["dim"]), ready["dim"])}
-        return b"\x93NUMPY\x01\x00" + struct.pack("<H", _NPY_HEADER - 10) + f"{facts!s:{_NPY_HEADER - 11}}\n".encode()
+        return npy_header(size // (4 * ready["dim"]), ready["dim"])
     return b""
 
 
@@ -50,8 +49,18 @@ def writing(file: IO[bytes], ending: str, ready: Mapping[str, Any], *, rewind: b
         size += file.write(_encode(ending, event))
         file.flush()
 
-    file.write(_header(ending, ready, None))
+    file.write(_header(ending, ready, UNKNOWN_SIZE))
     yield write
     if rewind:
         file.seek(0)
         file.write(_header(ending, ready, size))
+
+
+def save_unanswered(output: Path, samples: NDArray[Any], rate: int) -> Path:
+    """As a WAV beside the output, under a name that no earlier recording has."""
+    marks = ("" if n == 1 else f"-{n}" for n in count(1))
+    paths = (output.with_name(f"{output.stem}.unanswered{mark}.wav") for mark in marks)
+    path = next(each for each in paths if not each.exists())
+    with atomic_write(path) as file:
+        soundfile.write(file, samples, rate, "FLOAT" if samples.dtype.kind == "f" else "PCM_16", format="WAV")
+    return path

@@ -3,10 +3,10 @@
 import os
 import warnings
 from collections.abc import Collection
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import Field, InitVar, dataclass, field, fields, replace
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any, Literal, TypedDict, get_args
+from typing import Any, Literal, get_args
 
 from evenvoice.errors import AudioError, ConfigError, ConfigWarning
 from evenvoice.presets import CEPSTRA, MOST_BANDS, PRESETS, Preset
@@ -31,52 +31,15 @@ AUTO = "auto"  # The layout that states nothing.
 UNSTATED = "?"  # The letter that does.
 PRIMED = 30  # Seconds at the start of a recording that `prime` hears first. More would teach little, and must be held.
 
-HELP = {
-    "preset": "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands.",
-    "target": "The kind of recognizer: neural for Whisper and its like, or classic for a GMM-HMM such as PocketSphinx. "
-    "By default audio is neural, and features suit their preset's recognizer.",
-    "focus": "Whose voice to keep: all, or near, which drops a weaker voice that talks on under the talker's words.",
-    "layout": "What the channels are, which by default is found from the audio. A letter for each, such as MR or "
-    "NMMMMR: M a microphone, R what is played, T a track with its own talker, N unused.",
-    "bands": f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.",
-    "sample_rate": "Of raw samples, in Hz. An audio file states its own.",
-    "features": "Cepstra, log Mel energies, or the scale cepstrum. By default mfcc, and fbank for lhotse.",
-    "noise": "How noise is removed: the tuned VTS, one of the paper's three, or not at all.",
-    "warp": f"auto (per speaker), local (per frame), none, or a factor from {WARP_RANGE[0]} to {WARP_RANGE[1]}.",
-    "warp_method": "Band-limited matrices, interpolated filter energies, or moved filters.",
-    "warp_domain": "Whether the warp is chosen on cepstra or on log Mel energies.",
-    "cmn": "Subtract a running mean from features; bring classic audio towards a usual level and colour. "
-    "On by default, but for lhotse and kaldi-hires.",
-    "deltas": "Append this many orders of differences.",
-    "prime": f"Learn from the first {PRIMED} s before processing them. It helps short recordings most.",
-    "model": "A model from `evenvoice train`, in place of the preset's own.",
-}
-
 SPLIT_HELP = {
     "audio": "Give a channel for each talker: each place at an array, or each track.",
     "text": "Where an array or tracks hold several talkers, have each one heard separately.",
 }
 
 
-class ConfigFields(TypedDict, total=False):
-    """The fields of `Config`, for what takes them as keywords."""
-
-    preset: PresetName
-    sample_rate: int | None
-    bands: int | None
-    features: FeatureKind | None
-    noise: NoiseMethod
-    warp: WarpMode | float
-    warp_method: WarpMethod
-    warp_domain: WarpDomain
-    cmn: bool | None
-    deltas: int
-    audio: bool
-    model: str | os.PathLike[str] | None
-    target: Target | None
-    focus: Focus
-    layout: str | None
-    split: bool
+def _setting(default: Any, help: str, within: tuple[int, int] | None = None) -> Any:
+    """A field that is also a flag and a query parameter. A whole number lies `within` a range."""
+    return field(default=default, metadata={"help": help, "within": within})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,56 +51,55 @@ class Config:
     with a `ConfigWarning`.
     """
 
-    preset: PresetName = "sphinx"
-    sample_rate: int | None = None
-    bands: int | None = None
-    features: FeatureKind | None = None
-    noise: NoiseMethod = "vts"
-    warp: WarpMode | float = "auto"
-    warp_method: WarpMethod = "sinc"
-    warp_domain: WarpDomain = "cepstral"
-    cmn: bool | None = None
-    deltas: int = 0
+    preset: PresetName = _setting(
+        "sphinx", "Whose features to match: PocketSphinx's; Kaldi's usual, 8 kHz or 40-band ones; or lhotse's 80 bands."
+    )
+    target: Target | None = _setting(
+        None,
+        "The kind of recognizer: neural for Whisper and its like, or classic for a GMM-HMM such as PocketSphinx. "
+        "By default audio is neural, and features suit their preset's recognizer.",
+    )
+    focus: Focus = _setting(
+        "all", "Whose voice to keep: all, or near, which drops a weaker voice that talks on under the talker's words."
+    )
+    layout: str | None = _setting(
+        None,
+        "What the channels are, which by default is found from the audio. A letter for each, such as MR or NMMMMR: "
+        "M a microphone, R what is played, T a track with its own talker, N unused.",
+    )
+    sample_rate: int | None = _setting(None, "Of raw samples, in Hz. An audio file states its own.", RATE_RANGE)
+    bands: int | None = _setting(
+        None, f"Another number of Mel bands, up to {MOST_BANDS}, for any preset but sphinx.", BANDS_RANGE
+    )
+    features: FeatureKind | None = _setting(
+        None, "Cepstra, log Mel energies, or the scale cepstrum. By default mfcc, and fbank for lhotse."
+    )
+    noise: NoiseMethod = _setting("vts", "How noise is removed: the tuned VTS, one of the paper's three, or none.")
+    warp: WarpMode | float = _setting(
+        "auto", f"auto (per speaker), local (per frame), none, or a factor from {WARP_RANGE[0]} to {WARP_RANGE[1]}."
+    )
+    warp_method: WarpMethod = _setting("sinc", "Band-limited matrices, interpolated filter energies, or moved filters.")
+    warp_domain: WarpDomain = _setting("cepstral", "Whether the warp is chosen on cepstra or on log Mel energies.")
+    cmn: bool | None = _setting(
+        None,
+        "Subtract a running mean from features; bring classic audio towards a usual level and colour. "
+        "On by default, but for lhotse and kaldi-hires.",
+    )
+    deltas: int = _setting(0, "Append this many orders of differences.", (0, 2))
+    model: str | os.PathLike[str] | None = _setting(
+        None, "A model from `evenvoice train`, in place of the preset's own."
+    )
     audio: bool = False
-    model: str | os.PathLike[str] | None = None
-    target: Target | None = None
-    focus: Focus = "all"
-    layout: str | None = None
     split: bool = False
     _warned: InitVar[tuple[str, ...]] = ()  # `dataclasses.replace` hands it on, so a copy does not warn again.
 
     def __post_init__(self, _warned: tuple[str, ...]) -> None:
-        choices: dict[str, Collection[Any]] = {
-            "preset": get_args(PresetName),
-            "features": get_args(FeatureKind),
-            "noise": get_args(NoiseMethod),
-            "warp_method": get_args(WarpMethod),
-            "warp_domain": get_args(WarpDomain),
-            "target": get_args(Target),
-            "focus": get_args(Focus),
-            "cmn": (True, False),
-            "deltas": (0, 1, 2),
-            "audio": (False, True),
-            "split": (False, True),
-        }
-        for name, allowed in choices.items():
-            value = getattr(self, name)
-            if value is None and getattr(Config, name) is None:
-                continue
-            if value not in allowed:
-                raise ConfigError(f"{name} cannot be {value!r}. {suggest(value, allowed)}")
-            object.__setattr__(self, name, next(choice for choice in allowed if choice == value))
-        object.__setattr__(self, "warp", _checked_warp(self.warp))
-        if self.sample_rate is not None:
-            object.__setattr__(self, "sample_rate", checked_rate(self.sample_rate))
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if value is not None or each.default is not None:
+                object.__setattr__(self, each.name, _checked(each, value))
         if self.bands is not None:
-            object.__setattr__(self, "bands", _checked_bands(self.bands, self.preset))
-        if self.model is not None:
-            if not isinstance(self.model, str | os.PathLike):
-                raise ConfigError(f"model cannot be {self.model!r}. Give the path of a model file.")
-            object.__setattr__(self, "model", os.fspath(self.model))
-        if self.layout is not None:
-            object.__setattr__(self, "layout", checked_layout(self.layout))
+            _check_bands_fit(self.bands, self.preset)
         ineffective = ineffective_settings(self)
         object.__setattr__(self, "_warned", ineffective)
         for message in ineffective:
@@ -155,6 +117,10 @@ class Config:
     def output_rate(self) -> int:
         """The preset's rate, at which features are computed and audio comes out."""
         return PRESETS[self.preset].rate
+
+
+HELP = {each.name: each.metadata["help"] for each in fields(Config) if each.metadata}
+HELP["prime"] = f"Learn from the first {PRIMED} s before processing them. It helps short recordings most."
 
 
 def target_of(config: Config) -> Target:
@@ -233,12 +199,41 @@ def suggest(value: object, allowed: Collection[Any]) -> str:
     return (f"Did you mean {close[0]}? " if close else "") + f"Choose from {', '.join(names)}."
 
 
+def _checked(declared: Field[Any], value: Any) -> Any:
+    """The value, in its field's own type."""
+    own_checks = {"sample_rate": checked_rate, "warp": _checked_warp, "model": _checked_model, "layout": checked_layout}
+    if declared.name in own_checks:
+        return own_checks[declared.name](value)
+    if within := declared.metadata.get("within"):
+        return _checked_whole(declared.name, value, within, "a whole number")
+    allowed = _choices(declared.type)
+    if value not in allowed:
+        raise ConfigError(f"{declared.name} cannot be {value!r}. {suggest(value, allowed)}")
+    return allowed[allowed.index(value)]
+
+
+def _choices(kind: Any) -> tuple[Any, ...]:
+    """The values of a bool or a Literal, either of which may be optional."""
+    if type(None) in get_args(kind):
+        kind = get_args(kind)[0]
+    return (True, False) if kind is bool else get_args(kind)
+
+
+def _checked_whole(name: str, value: Any, within: tuple[int, int], what: str) -> int:
+    low, high = within
+    if not isinstance(value, Real) or not low <= float(value) <= high or float(value) % 1:
+        raise ConfigError(f"{name} cannot be {value!r}. Give {what} from {low} to {high}.")
+    return int(float(value))
+
+
 def checked_rate(rate: Any) -> int:
-    if not isinstance(rate, Real) or not RATE_RANGE[0] <= float(rate) <= RATE_RANGE[1] or float(rate) % 1:
-        raise ConfigError(
-            f"sample_rate cannot be {rate!r}. Give whole hertz from {RATE_RANGE[0]} to {RATE_RANGE[1]}, such as 16000."
-        )
-    return int(float(rate))
+    return _checked_whole("sample_rate", rate, RATE_RANGE, "whole hertz, such as 16000,")
+
+
+def _checked_model(model: Any) -> str:
+    if not isinstance(model, str | os.PathLike):
+        raise ConfigError(f"model cannot be {model!r}. Give the path of a model file.")
+    return os.fspath(model)
 
 
 def checked_layout(layout: Any) -> str:
@@ -271,14 +266,11 @@ def check_layout_fits(layout: str | None, channels: int) -> None:
         )
 
 
-def _checked_bands(bands: Any, preset: str) -> int:
-    if not isinstance(bands, Real) or not BANDS_RANGE[0] <= float(bands) <= BANDS_RANGE[1] or float(bands) % 1:
-        raise ConfigError(f"bands cannot be {bands!r}. Give a whole number from {BANDS_RANGE[0]} to {BANDS_RANGE[1]}.")
-    if PRESETS[preset].dialect != "kaldi" and float(bands) != PRESETS[preset].bands:
+def _check_bands_fit(bands: int, preset: str) -> None:
+    if PRESETS[preset].dialect != "kaldi" and bands != PRESETS[preset].bands:
         raise ConfigError(
             f"The preset {preset} has {PRESETS[preset].bands} bands, not {bands}. Leave bands out, or use preset kaldi."
         )
-    return int(float(bands))
 
 
 def _checked_warp(warp: Any) -> Any:

@@ -10,11 +10,13 @@ import subprocess
 import sys
 from functools import partial
 
+import kaldi_native_fbank as knf
 import kaldiio
 import matplotlib.image
 import numpy as np
 import psutil
 import pytest
+import scipy.signal
 import soundfile
 import soxr
 
@@ -114,6 +116,7 @@ def test_one_bad_file_is_reported_and_the_rest_finish(data_dir, tmp_path):
         "a1.npy",
         "b1.npy",
         "b2.npy",
+        "spk2warp",
         "utt2dur",
         "utt2num_frames",
     ]
@@ -220,6 +223,41 @@ def test_extract_lists_each_utterances_frames_and_seconds(data_dir, tmp_path):
     assert table(tmp_path / "utt2num_frames") == {key: str(len(rows)) for key, rows in archive.items()}
     seconds = {key: soundfile.info(data_dir / f"{key}.wav").duration for key in ("a1", "a2", "b1", "b2")}
     assert {key: float(text) for key, text in table(tmp_path / "utt2dur").items()} == pytest.approx(seconds, abs=1e-6)
+
+
+def kaldi_bands(x, warp):
+    """Log Mel energies through Kaldi's own filters at that --vtln-warp, less their mean."""
+    options = knf.MelBanksOptions()
+    options.num_bins = 23
+    banks = knf.MelBanks(options, knf.FrameExtractionOptions(), warp)
+    spectra = scipy.signal.stft(x, nperseg=400, noverlap=240, nfft=512)[2].T
+    bands = np.log([banks.compute(np.abs(each) ** 2) + 1e-12 for each in spectra])[:, :19]
+    return bands - bands.mean(axis=0)
+
+
+def test_spk2warp_is_what_kaldi_needs_to_bring_two_speakers_together(speech, tmp_path):
+    """The second is the first played 12% faster, so that its formants are higher."""
+    voices = {"low": np.tile(speech / 32768, 2), "high": soxr.resample(np.tile(speech / 32768, 2), 1.12, 1)}
+    for name, x in voices.items():
+        soundfile.write(tmp_path / f"{name}.wav", x, 16000)
+    assert run("extract", tmp_path, "-o", tmp_path / "out", "--preset", "kaldi").returncode == 0
+    warps = {name: float(text) for name, text in table(tmp_path / "out/spk2warp").items()}
+
+    def distance(low_warp, high_warp):
+        low, high = kaldi_bands(voices["low"], low_warp), kaldi_bands(voices["high"], high_warp)
+        same_moments = np.minimum(np.rint(1.12 * np.arange(len(high))).astype(int), len(low) - 1)
+        return np.abs(high - low[same_moments]).mean()
+
+    assert warps["low"] / warps["high"] == pytest.approx(1.12, abs=0.04)
+    assert distance(warps["low"], warps["high"]) < 0.7 * distance(1, 1)
+
+
+@pytest.mark.parametrize("flags", [[], ["--output-rate", 44100], ["--split"]], ids=str)
+def test_a_flac_holds_what_a_wav_does(tmp_path, flags):
+    for name in "out.wav", "out.FLAC":
+        assert run("normalize", SAMPLE.parent / "samples/talkers.flac", "-o", tmp_path / name, *flags).returncode == 0
+    assert soundfile.info(tmp_path / "out.FLAC").format == "FLAC"
+    np.testing.assert_equal(soundfile.read(tmp_path / "out.FLAC"), soundfile.read(tmp_path / "out.wav"))
 
 
 def test_normalize_makes_a_data_directory_with_state_carried_per_speaker(data_dir, speech, tmp_path):

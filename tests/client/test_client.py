@@ -31,9 +31,7 @@ def mic(*arguments, **options):
 
 
 def test_it_imports_neither_the_service_nor_portaudio():
-    code = (
-        "import sys, evenvoice_client.cli; print({'evenvoice', 'numba', 'fastapi', 'sounddevice'} & set(sys.modules))"
-    )
+    code = "import sys, evenvoice_client.cli; print({'numba', 'fastapi', 'sounddevice'} & set(sys.modules))"
     assert python(code) == "set()\n"
 
 

@@ -32,7 +32,7 @@ def test_a_satellite_wakes_over_its_own_music_and_hears_the_command(pulse, corpo
         hub_voice(*each) for each in [("john", CALL), ("ljspeech", CALL), ("ljspeech", CALL), ("ljspeech", COMMAND)]
     ]
     talker = np.concatenate([np.zeros(6 * 16000), *(np.pad(each / each.std(), (0, 24000)) for each in said)])
-    board = at_board(talker, SCENES["its own music, 10 dB louder"], 0)
+    board = at_board(talker, SCENES["its own music, 10 dB louder"], 1)
     recipe = (ROOT / "docs/devices.md").read_text()
     flags = shlex.split(re.search(r"ExecStart=\S+/evenvoice-mic (.*)", recipe)[1])
     add_board(pulse)
@@ -42,5 +42,7 @@ def test_a_satellite_wakes_over_its_own_music_and_hears_the_command(pulse, corpo
             play(pulse, "board", board, tmp_path, USB_MAP)
     behind, alone = np.fromfile(tmp_path / "heard.raw", "<i2"), board[:, 1].copy()
     wakings = [[score(detect(x), [])[1] for detect in DETECTORS.values()] for x in (behind, alone)]
-    assert min(wakings[0]) >= 2 and sum(wakings[0]) > sum(wakings[1]), wakings
-    assert word_errors(COMMAND, whisper.hear("tiny", behind[-len(said[-1]) - 2 * 16000 :] / 32768), english=True) <= 1
+    assert min(wakings[0]) >= 2 and max(wakings[1]) < 2, wakings
+    last = (whisper.hear("tiny", x[-len(said[-1]) - 2 * 16000 :] / 32768) for x in (behind, alone))
+    errors_behind, errors_alone = (word_errors(COMMAND, text, english=True) for text in last)
+    assert errors_behind <= 2 < errors_alone

@@ -8,7 +8,7 @@ import pytest
 
 from evenvoice import Config
 from evenvoice.cli.evaluate import make_trial
-from evenvoice.evaluation.comparison import Condition, compare, runs_of
+from evenvoice.evaluation.comparison import Condition, compare, groups_of
 from evenvoice.evaluation.mixing import add_noise
 from evenvoice.evaluation.scoring import error_rate, grouped_error_rate, unit_of, word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
@@ -44,7 +44,7 @@ def test_the_gain_in_a_room_is_kept(corpora):
     utterances = [u for speaker in by_speaker(list_utterances(an4))[::4] for u in speaker]
     recognizer = RecognizerSettings(lm=an4 / "lm.arpa", dictionary=an4 / "words.dict", insertion_penalty=1e-5)
     trial = make_trial(recognizer, Config(), "all", prime=False, verbatim=False, noise_file=None, room_file=room)
-    (wet,) = compare(trial, runs_of(utterances), [Condition(room=True)], 1, lambda: None, pytest.fail)
+    (wet,) = compare(trial, groups_of(utterances), [Condition(room=True)], 1, lambda: None, pytest.fail)
     assert wet.targets["classic"].rate.value < 0.85 * wet.alone.value
 
 

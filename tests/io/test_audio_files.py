@@ -379,3 +379,17 @@ def test_a_playlist_does_not_open_the_file_that_it_names(speech, tmp_path):
         (tmp_path / "list.m3u8").write_text(text)
         with pytest.raises(EvenvoiceError, match="not an audio file"):
             read_audio(tmp_path / "list.m3u8")
+
+
+@pytest.mark.parametrize("sync", [b"\xff\xfb\x90", b"\xff\xf1\x50", b"\xff\xfd\x80"], ids=["MP3", "AAC", "MP2"])
+@pytest.mark.parametrize(("encoding", "subtype"), [("s16le", "PCM_16"), ("mulaw", "ULAW")])
+@pytest.mark.parametrize("size", [400, 1000, 2000, 4096, 40000])
+def test_raw_samples_that_begin_like_a_frame_are_still_samples(speech, sync, encoding, subtype, size):
+    for gain in 1, 1e-3, 0:
+        data = sync + encoded(gain * speech / 32768, format="RAW", subtype=subtype)[3:size]
+        assert len(read_audio(data, sample_rate=8000, encoding=encoding)[0]) == size // (1 + (encoding == "s16le"))
+
+
+@pytest.mark.parametrize("kind", ["MP3", "AAC with no container"])
+def test_a_very_short_clip_with_no_signature_is_read(speech, kind):
+    assert read_audio(LOSSY[kind](speech[8000:8800]))[0].any()

@@ -35,7 +35,7 @@ SAVINGS = {
     "CR": lambda text: text.replace("\n", "\r").encode(),
     "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "zeros at the end": lambda text: text.encode() + bytes(333),
-    "UTF-16 and zeros at the end": lambda text: text.encode("utf-16-le") + bytes(333),
+    "UTF-16 and zeros at the end": lambda text: text.encode("utf-16-le") + bytes(334),
     "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
     "tabs": lambda text: "\n".join(line.replace(" ", "\t", 1) for line in text.splitlines()).encode(),
     "blank lines and spaces": lambda text: ("\n" + text.replace("\n", "  \n \n")).encode(),
@@ -390,3 +390,12 @@ def test_reading_whole_utterances_passes_on_their_warnings(tmp_path, speech):
     with CorpusReader(utterances) as reader:
         assert len(list(reader.read_each(utterances, warnings.append))) == 1
     assert len(warnings) == 1 and warnings[0].startswith("cut: ")
+
+
+def test_a_list_of_path_speaker_language_and_text(folder):
+    (folder / "train.list").write_text("my audio/café.wav|ann|ZH|你好\nmy audio/café.wav|bo|pt-BR|either|or\n")
+    utterances = list_utterances(folder / "train.list")
+    assert [(u.speaker, u.text, u.path.exists()) for u in utterances] == [
+        ("ann", "你好", True),
+        ("bo", "either|or", True),
+    ]

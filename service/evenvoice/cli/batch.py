@@ -56,6 +56,7 @@ class Processed:
     rate: int = 0  # The input's.
     rows: int = 0
     seconds: float = 0
+    warp: float | None = None  # Of its last frame.
     warnings: list[str] = field(default_factory=list)
     channels: Channels | None = None
     error: str = ""
@@ -99,8 +100,9 @@ class Batch:
         self._stopped, self._ticks = sharing().Event(), sharing().Semaphore(0)
 
     def _load_memory(self, path: Path) -> SpeakerMemory:
+        state = load_state(path)
         try:
-            return SpeakerMemory(self.config, load_state(path))
+            return SpeakerMemory(self.config, state)
         except StateError as error:
             raise StateError(f"{path}: {error}") from None
 
@@ -191,6 +193,8 @@ class Batch:
                 processed.rows += len(frames)
                 processed.warnings += frames.warnings
                 processed.channels = frames.channels
+                if len(frames):
+                    processed.warp = frames.warp.item(-1)
                 yield frames
 
     def durations(self) -> dict[str, str]:

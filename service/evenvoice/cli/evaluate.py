@@ -12,7 +12,7 @@ from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import AudioError, ConfigError, DataError
 from evenvoice.evaluation import talkers
-from evenvoice.evaluation.comparison import Comparison, Condition, FocusOutcome, Outcome, Trial, compare, runs_of
+from evenvoice.evaluation.comparison import Comparison, Condition, FocusOutcome, Outcome, Trial, compare, groups_of
 from evenvoice.evaluation.scoring import Estimate, Unit, rate_name, unit_of
 from evenvoice.evaluation.trial import RATE
 from evenvoice.io.audio.files import read_audio
@@ -66,13 +66,13 @@ def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_comm
         utterances = list_transcribed(data_dir, progress.warn, allow_commands=allow_commands)
         if talkers.conversations(utterances):
             say("Each segment is heard by itself. To hear the recordings whole, with all their talkers, give --split.")
-        runs, unit = runs_of(utterances), unit_of(utterance.text or "" for utterance in utterances)
+        groups, unit = groups_of(utterances), unit_of(utterance.text or "" for utterance in utterances)
         if not trial.recognizer.takes_audio:
             SphinxSettings.of(trial.recognizer).decoder()
         for config in trial.tried:
             warm_up(replace(config, audio=trial.recognizer.takes_audio), tell=say)
-        progress.begin("Recognizing", len(runs) * len(conditions))
-        comparisons = compare(trial, runs, conditions, jobs, progress.advance, progress.warn)
+        progress.begin("Recognizing", len(groups) * len(conditions))
+        comparisons = compare(trial, groups, conditions, jobs, progress.advance, progress.warn)
     print(as_json(comparisons, unit) if in_json else as_text(trial, comparisons, unit))
     if progress.warned:
         raise SystemExit(1)

@@ -5,12 +5,15 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from pathlib import Path
+from statistics import median
 from typing import cast, get_args
 
 from evenvoice.cli.batch import STANDARD, Batch, Processed, open_output
 from evenvoice.cli.parallel import sharing
+from evenvoice.config import why_unwarped
 from evenvoice.errors import DataError
 from evenvoice.io.atomic import atomic_write
+from evenvoice.io.corpora.utterance import by_speaker
 from evenvoice.io.corpora.writing import path_in, write_table
 from evenvoice.io.features.encoders import Extraction, ark_prefix
 from evenvoice.io.features.names import FeatureFormat
@@ -45,7 +48,18 @@ def extract(batch: Batch, output: Path, name: FeatureFormat | None, jobs: int) -
     if batch.many and output != STANDARD and (is_folder or output.is_file()):
         write_table(folder / "utt2num_frames", {key: processed.rows for key, processed in batch.done.items()})
         write_table(folder / "utt2dur", batch.durations())
+        if why_unwarped(batch.config) is None and batch.config.warp != "local":
+            write_table(folder / "spk2warp", _kaldi_warps(batch))
     batch.finish(output)
+
+
+def _kaldi_warps(batch: Batch) -> dict[str, str]:
+    """Each speaker's median warp, as Kaldi's --vtln-warp takes it: Kaldi divides a filter's frequency by its factor."""
+    warps = {}
+    for group in by_speaker(each for each in batch.utterances if each.key in batch.done):
+        chosen = [warp for each in group if (warp := batch.done[each.key].warp)]
+        warps[group[0].speaker] = f"{1 / median(chosen or [1]):.3f}"
+    return warps
 
 
 def _files(batch: Batch, output: Path, is_folder: bool, name: FeatureFormat) -> Store:

@@ -29,17 +29,21 @@ def flags_from(
     omit: Collection[str] = (),
     variables: Collection[str] = (),
     shared: Collection[str] = (),
+    given_only: bool = False,
 ) -> Callable[[Command], Command]:
     """Replace the command's `parameter` with a flag for each field of `cls` that `helps` describes.
 
-    The `shared` fields are read from flags that the command already has.
+    The `shared` fields are read from flags that the command already has. With `given_only`, the command gets a dict of
+    the flags that the user gave, as text that is yet to be checked, and not a `cls`.
     """
     hints = get_type_hints(cls) | _FLAG_TYPES
+    if given_only:
+        hints = {name: kind if kind == bool | None else str | None for name, kind in hints.items()}
     flags = [
         inspect.Parameter(
             field.name,
             inspect.Parameter.KEYWORD_ONLY,
-            default=field.default,
+            default=None if given_only else field.default,
             annotation=Annotated[
                 hints[field.name],
                 typer.Option(
@@ -59,8 +63,9 @@ def flags_from(
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def with_flags(**given: Any) -> None:
-            built = cls(**{flag.name: given.pop(flag.name) for flag in flags}, **{name: given[name] for name in shared})
-            command(**given, **{parameter: built})
+            values = {flag.name: given.pop(flag.name) for flag in flags} | {name: given[name] for name in shared}
+            chosen = {name: value for name, value in values.items() if value is not None}
+            command(**given, **{parameter: chosen if given_only else cls(**values)})
 
         kept = [each for each in inspect.signature(command).parameters.values() if each.name != parameter]
         with_flags.__signature__ = inspect.Signature([*kept, *flags])  # type: ignore[attr-defined]
@@ -81,6 +86,13 @@ def output_flag(help: str) -> Any:
 
 def config_flags(*omit: str) -> Callable[[Command], Command]:
     return flags_from("config", config.Config, config.HELP, "Processing", omit={"sample_rate", *omit})
+
+
+def given_config_flags(*omit: str) -> Callable[[Command], Command]:
+    """For a client, whose service has defaults of its own."""
+    return flags_from(
+        "settings", config.Config, config.HELP, "Processing", omit={"sample_rate", *omit}, given_only=True
+    )
 
 
 input_flags = flags_from("options", options.InputOptions, config.HELP | options.HELP, "Input", shared=["layout"])

@@ -95,7 +95,7 @@ def extract(
 def normalize(
     source: flags.Sources,
     *,
-    output: Annotated[str, output_flag("A .wav file, or - for standard output. For many inputs, a folder.")],
+    output: Annotated[str, output_flag("A .wav or .flac file, or - for standard output. For many inputs, a folder.")],
     raw: Annotated[bool, typer.Option("--raw", help="Write 16-bit little-endian samples with no header.")] = False,
     split: Annotated[bool, typer.Option("--split", help=SPLIT_HELP["audio"])] = False,
     output_rate: Annotated[

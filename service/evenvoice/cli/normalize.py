@@ -1,4 +1,4 @@
-"""`evenvoice normalize`: one input to one WAV, or a corpus to a data directory."""
+"""`evenvoice normalize`: one input to one WAV or FLAC, or a corpus to a data directory."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -11,11 +11,13 @@ from evenvoice.config import RATE_RANGE
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import Resampler
 from evenvoice.errors import ConfigError, DataError
+from evenvoice.io.audio.flac_writer import write_flac
 from evenvoice.io.audio.split import audio_of
 from evenvoice.io.audio.wav_writer import write_pcm, write_wav
 from evenvoice.io.corpora.listing import data_directory
 from evenvoice.io.corpora.writing import TABLES, carried_tables, path_in, write_data_directory
 
+_WRITERS = {".wav": write_wav, ".flac": write_flac}
 _OF_OTHER_AUDIO = ("segments", "feats.scp")
 
 
@@ -37,18 +39,21 @@ def _resampled(blocks: Iterable[Floats], rate: int, wanted: int, channels: int) 
 def normalize(source: Path, batch: Batch, output: Path, jobs: int, raw: bool, output_rate: str | None) -> None:
     _check_rate(output_rate)
     is_folder = batch.many or output.is_dir()
-    if raw and (is_folder or output.suffix.lower() == ".wav"):
+    ending = output.suffix.lower()
+    if raw and (is_folder or ending in _WRITERS):
         raise DataError("--raw writes one recording with no header. Give one input, and -o - or -o NAME.raw.")
     if raw and batch.config.split:
         raise DataError("--raw would not say how many talkers --split has found. Leave one of them out.")
-    if batch.many and (output == STANDARD or output.suffix.lower() == ".wav" or output.is_file()):
+    if batch.many and (output == STANDARD or ending in _WRITERS or output.is_file()):
         raise DataError(f"{source} holds many recordings, and {output} would hold one. Name a folder.")
-    if not (is_folder or raw) and output.suffix.lower() not in ("", ".wav"):
-        raise DataError(f"The output is WAV, so {output} would be misnamed. End it in .wav, or give --raw.")
+    if not (is_folder or raw) and ending and ending not in _WRITERS:
+        raise DataError(f"The output is WAV or FLAC, so {output} would be misnamed. End it so, or give --raw.")
+    write = write_wav if is_folder else _WRITERS.get(ending, write_wav)
     paths = {u.key: path_in(output, u.key, "wav") if is_folder else output for u in batch.utterances}
     batch.will_write([*paths.values(), *(output / name for name in TABLES if batch.many)])
-    for stale in (output / name for name in _OF_OTHER_AUDIO if batch.many and (output / name).exists()):
-        raise DataError(f"{stale} would not fit the new audio. Remove it, or name another folder.")
+    stale = [output / name for name in _OF_OTHER_AUDIO if batch.many and (output / name).exists()]
+    if stale:
+        raise DataError(f"{stale[0]} would not fit the new audio. Remove it, or name another folder.")
     carried = carried_tables(folder) if (folder := data_directory(source)) else {}
 
     def save(processed: Processed) -> None:
@@ -58,7 +63,7 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int, raw: bool, ou
             if raw:
                 write_pcm(file, audio)
             else:
-                write_wav(file, rate, audio, channels)
+                write(file, rate, audio, channels)
 
     batch.run(save, "Normalizing", jobs)
     if batch.many:

@@ -4,7 +4,6 @@ import io
 import math
 import os
 import select
-import signal
 import sys
 import time
 from contextlib import suppress
@@ -12,8 +11,8 @@ from typing import IO, Any
 
 from evenvoice.io.seeking import can_seek
 from evenvoice.presets import Seconds
+from evenvoice.signals import on_stop
 
-_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _PIPE_BYTES = 1 << 20
 _POLL: Seconds = 0.1
 _GRACE: Seconds = 0.5  # The pipe is still read this long after a signal, to keep what the recorder had written.
@@ -22,7 +21,8 @@ _GRACE: Seconds = 0.5  # The pipe is still read this long after a signal, to kee
 class StandardInput(io.RawIOBase):
     """In a pipe, Ctrl-C, SIGTERM or a closed terminal end the input, so that the output is finished as usual."""
 
-    was_stopped, _deadline = False, math.inf
+    was_stopped = False
+    _deadline = math.inf
 
     def open(self) -> IO[bytes]:
         if can_seek(sys.stdin):
@@ -31,9 +31,7 @@ class StandardInput(io.RawIOBase):
             import fcntl
 
             fcntl.fcntl(sys.stdin, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-        for number in _STOPS:
-            if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
-                signal.signal(number, self._stop)
+        on_stop(self._stop)
         return io.BufferedReader(self)
 
     def _stop(self, *_: object) -> None:

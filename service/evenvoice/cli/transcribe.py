@@ -1,10 +1,9 @@
 """`evenvoice transcribe`."""
 
-import asyncio
 import json
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,9 +17,9 @@ from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import Seconds
 from evenvoice.recognizers import subtitles
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined, labelled_segments, warnings_of, with_segments
-from evenvoice.recognizers.choice import fetch_model, recognizer_for
+from evenvoice.recognizers.blocking import BlockingRecognizer
+from evenvoice.recognizers.choice import fetch_model
 from evenvoice.recognizers.settings import RecognizerSettings
-from evenvoice.recognizers.transcriber import open_transcriber
 
 _OPTIONS = {
     ".txt": RecognitionOptions(speakers=True),
@@ -45,9 +44,7 @@ def transcribe(
     whole = is_whole(source)
     fetch_model(settings, say)
     with ExitStack() as held:
-        wait = held.enter_context(asyncio.Runner()).run
-        recognizer = recognizer_for(settings)
-        held.callback(lambda: wait(recognizer.close()))
+        recognizer = held.enter_context(closing(BlockingRecognizer(settings)))
         config = recognizer.adapt(replace(config, target=settings.target))
         batch = Batch(source, config, options, state, whole if prime is None else prime)
         if batch.many:
@@ -57,17 +54,11 @@ def transcribe(
         batch.will_write([] if output == STANDARD else [output])
         file = None if output == STANDARD else held.enter_context(atomic_write(output))
         warm_up(config, tell=say)  # An upstream would not wait while the kernels compile.
-        recognizer.wait_until_ready()
-        transcriber = wait(open_transcriber(recognizer, config, replace(_OPTIONS[ending], whole=whole)))
-        held.callback(lambda: wait(transcriber.close()))
-
-        def results_of(processed: Processed) -> Iterator[Result]:
-            for frames in processed.frames:
-                yield from (result for result in wait(transcriber.accept(frames)) if result.final)
-            yield wait(transcriber.end_utterance())
+        transcriber = held.enter_context(recognizer.open(config, replace(_OPTIONS[ending], whole=whole)))
 
         def save(processed: Processed) -> None:
-            results = _followed(results_of(processed), whole, is_printed=not file or sys.stdout.isatty())
+            heard = transcriber.final_results(processed.frames)
+            results = _followed(heard, whole, is_printed=not file or sys.stdout.isatty())
             for warning in warnings_of(joined(results)):
                 say(f"warning: {warning}")
             if file:

@@ -25,8 +25,8 @@ from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.settings import RecognizerSettings
 
-# A speaker with more utterances is cut into runs that each start cold, to bound memory and to share out the work.
-_MAX_RUN_UTTERANCES = 100
+# A speaker with more utterances is cut into groups that each start cold, to bound memory and to share out the work.
+_MAX_GROUP_UTTERANCES = 100
 # If fewer utterances change, they could all go one way by chance, which a bootstrap over them would not show.
 _MIN_CHANGED_UTTERANCES = 6
 
@@ -106,8 +106,10 @@ class Trial:
     def has_device(self) -> bool:
         return self.layout != first_microphone_only(self.layout)
 
-    def run(self, index: int, references: list[str], waveforms: list[Floats], condition: Condition) -> list[list[int]]:
-        """A row for each utterance of a run: its word count, its errors alone, and its errors behind each config."""
+    def count_errors(
+        self, index: int, references: list[str], waveforms: list[Floats], condition: Condition
+    ) -> list[list[int]]:
+        """A row for each utterance of a group: its word count, its errors alone, and its errors behind each config."""
         snr_db, in_the_room = condition
         first = (self.layout or "").find("M")
         alone = [mixed(x, RATE) if x.ndim == 1 or first < 0 else np.ascontiguousarray(x[:, first]) for x in waveforms]
@@ -125,14 +127,14 @@ class Trial:
         ]
 
 
-def runs_of(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
-    size = _MAX_RUN_UTTERANCES
+def groups_of(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
+    size = _MAX_GROUP_UTTERANCES
     return [group[at : at + size] for group in by_speaker(utterances) for at in range(0, len(group), size)]
 
 
 def compare(
     trial: Trial,
-    runs: list[list[Utterance]],
+    groups: list[list[Utterance]],
     conditions: Sequence[Condition],
     jobs: int,
     advance: Callable[[], None],
@@ -144,18 +146,18 @@ def compare(
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, quiet)
     try:
         with CorpusReader(
-            (utterance for run in runs for utterance in run), InputOptions(layout=trial.layout)
+            (utterance for group in groups for utterance in group), InputOptions(layout=trial.layout)
         ) as reader:
-            for index, run in enumerate(runs):
+            for index, group in enumerate(groups):
                 references, waveforms = [], []
-                for utterance, rate, samples in reader.read_each(run, warn):
+                for utterance, rate, samples in reader.read_each(group, warn):
                     references.append(utterance.text or "")
                     waveforms.append(at_rate(samples, rate, RATE))
-                speakers += [run[0].speaker] * len(waveforms)
+                speakers += [group[0].speaker] * len(waveforms)
                 for condition in conditions if waveforms else []:
                     for result in results[-2 * jobs :][:-jobs]:  # So that little audio waits in memory.
                         result.result()
-                    results.append(pool.submit(trial.run, index, references, waveforms, condition))
+                    results.append(pool.submit(trial.count_errors, index, references, waveforms, condition))
                     results[-1].add_done_callback(lambda _: advance())
         counts = [result.result() for result in results]
     except BrokenProcessPool:
@@ -177,7 +179,7 @@ def compare(
 
 
 def judge(trial: Trial, condition: Condition, counts: Floats, speakers: list[str]) -> Comparison:
-    """`counts` has a row for each utterance, as `Trial.run` gives it."""
+    """`counts` has a row for each utterance, as `Trial.count_errors` gives it."""
     totals, alone, *others = counts.T
     targets = {target_of(each): _outcome(others[n], alone, totals, speakers) for n, each in enumerate(trial.configs)}
     near = None

@@ -1,9 +1,7 @@
 """Score whole recordings in which several people talk, from the segments that say who said what, and when."""
 
-import asyncio
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -18,13 +16,12 @@ from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.engine.stream.processor import Processor, stream_utterance, warn_of
 from evenvoice.errors import DataError
 from evenvoice.evaluation.scoring import Estimate, error_rate, word_errors, words
-from evenvoice.evaluation.trial import RATE, hear, lent
+from evenvoice.evaluation.trial import RATE, hear, recognizer_of
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined
 from evenvoice.recognizers.settings import RecognizerSettings
-from evenvoice.recognizers.transcriber import open_transcriber
 
 
 class Scores(NamedTuple):
@@ -43,7 +40,7 @@ def conversations(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
     """The segments of each recording that has several speakers, in order."""
     recordings: dict[object, list[Utterance]] = {}
     for utterance in sorted(utterances, key=lambda utterance: utterance.start):
-        recordings.setdefault((utterance.path, utterance.command, utterance.offset), []).append(utterance)
+        recordings.setdefault(utterance.recording, []).append(utterance)
     return [segments for segments in recordings.values() if len(by_speaker(segments)) > 1]
 
 
@@ -81,7 +78,7 @@ def _counts(
 ) -> list[int]:
     said = " ".join(segment.text or "" for segment in segments)
     (alone,) = hear(settings, None, [mixed(samples, RATE)], True)
-    mono, split = (asyncio.run(_transcript(settings, replace(config, split=each), samples)) for each in (False, True))
+    mono, split = (_transcript(settings, replace(config, split=each), samples) for each in (False, True))
     by_label: dict[str, list[str]] = {}
     for segment in split.segments if split.talkers else [{"speaker": "", "text": split.text}]:
         by_label.setdefault(segment["speaker"], []).append(segment["text"])
@@ -91,14 +88,10 @@ def _counts(
     return [len(words(said, english=english)), len(by_label) == len(by_talker), *errors, labelled]
 
 
-async def _transcript(settings: RecognizerSettings, config: Config, samples: Floats) -> Result:
+def _transcript(settings: RecognizerSettings, config: Config, samples: Floats) -> Result:
     """As the service hears an upload."""
-    async with AsyncExitStack() as held:
-        recognizer = await held.enter_async_context(lent(settings))
+    with recognizer_of(settings) as recognizer:
         config = recognizer.adapt(config)
-        session = await open_transcriber(recognizer, config, RecognitionOptions(whole=True, speakers=True))
-        held.push_async_callback(session.close)
-        results = []
-        for frames in stream_utterance(Processor(config), [samples], prime=True):
-            results += await session.accept(warn_of(frames))
-        return joined([*results, await session.end_utterance()])
+        with recognizer.open(config, RecognitionOptions(whole=True, speakers=True)) as transcriber:
+            utterance = map(warn_of, stream_utterance(Processor(config), [samples], prime=True))
+            return joined(list(transcriber.final_results(utterance)))

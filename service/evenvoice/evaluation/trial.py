@@ -1,8 +1,8 @@
 """Recognize one speaker's utterances, with the recognizer alone or through evenvoice."""
 
-import asyncio
-from collections.abc import AsyncIterator, Iterable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -14,14 +14,14 @@ from evenvoice.engine.front.samples import to_int16, to_pcm
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.engine.stream.processor import Processor, stream_utterance, warn_of
 from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import RecognitionOptions, Recognizer, joined
-from evenvoice.recognizers.choice import recognizer_for
+from evenvoice.recognizers.base import RecognitionOptions, joined
+from evenvoice.recognizers.blocking import BlockingRecognizer
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings, hypothesis
 
 RATE = 16000
 _CHUNK_BYTES = 640  # 20 ms. PocketSphinx's live cepstral mean depends on how its input is cut.
-_kept_recognizer = cache(recognizer_for)
+_kept_recognizer = cache(BlockingRecognizer)
 
 
 @cache
@@ -74,7 +74,7 @@ def hear_normalized(
 def hear(settings: RecognizerSettings, config: Config | None, waveforms: Iterable[Floats], whole: bool) -> list[str]:
     """The words of each utterance, from the recognizer that the settings name. With no config it is alone."""
     if settings.takes_audio:
-        return asyncio.run(_hear_by_session(settings, config, waveforms, whole))
+        return _hear_by_session(settings, config, waveforms, whole)
     sphinx = SphinxSettings.of(settings)
     return list(hear_normalized(sphinx, config, waveforms, whole) if config else hear_audio(sphinx, waveforms, whole))
 
@@ -85,26 +85,16 @@ def _untouched(waveform: Floats) -> Frames:
     return Frames(zeros[:, None], zeros, zeros, zeros, waveform, zeros)
 
 
-@asynccontextmanager
-async def lent(settings: RecognizerSettings) -> AsyncIterator[Recognizer]:
+def recognizer_of(settings: RecognizerSettings) -> AbstractContextManager[BlockingRecognizer]:
     """A model takes long to load, so a process keeps its own."""
-    recognizer = (_kept_recognizer if settings.recognizer else recognizer_for)(settings)
-    try:
-        yield recognizer
-    finally:
-        if not settings.recognizer:
-            await recognizer.close()
+    return nullcontext(_kept_recognizer(settings)) if settings.recognizer else closing(BlockingRecognizer(settings))
 
 
-async def _hear_by_session(
+def _hear_by_session(
     settings: RecognizerSettings, config: Config | None, waveforms: Iterable[Floats], whole: bool
 ) -> list[str]:
-    heard = []
-    async with AsyncExitStack() as held:
-        recognizer = await held.enter_async_context(lent(settings))
-        session = await recognizer.open(config or Config(), RecognitionOptions(whole=True))
-        held.push_async_callback(session.close)
-        session.withholds &= config is not None
-        for frames in _normalized(recognizer.adapt(config), waveforms, whole) if config else map(_untouched, waveforms):
-            heard.append(joined([*await session.accept(frames), await session.end_utterance()]).text)
-    return heard
+    with recognizer_of(settings) as recognizer:
+        utterances = _normalized(recognizer.adapt(config), waveforms, whole) if config else map(_untouched, waveforms)
+        mono = replace(config or Config(), split=False)
+        with recognizer.open(mono, RecognitionOptions(whole=True), may_withhold=config is not None) as transcriber:
+            return [joined(list(transcriber.final_results([frames]))).text for frames in utterances]

@@ -33,7 +33,9 @@ def load_state(path: Path) -> Any:
     except FileNotFoundError:
         return None
     except OSError as error:
-        raise StateError(f"It cannot be read: {error.strerror}. Check the path.") from None
+        raise StateError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    except StateError as error:
+        raise StateError(f"{path}: {error}") from None
 
 
 def save_state(path: Path, state: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import soxr
 
 import evenvoice
-from evenvoice.config import AUTO, UNSTATED, Config, ConfigFields, check_layout_fits, checked_rate, stated_layout
+from evenvoice.config import AUTO, UNSTATED, Config, check_layout_fits, checked_rate, stated_layout
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import Frames, seconds_of
 from evenvoice.errors import AudioError, ConfigError
@@ -88,10 +88,11 @@ class CallFilter:
     """
 
     def __init__(
-        self, fields: ConfigFields, state: dict[str, Any] | None = None, on_frames: Listener | None = None
+        self, fields: dict[str, Any], state: dict[str, Any] | None = None, on_frames: Listener | None = None
     ) -> None:
         self.enabled, self.sender = True, ""
-        self._config = Config(**fields | {"audio": True})
+        fields = fields | {"audio": True}
+        self._config = Config(**fields)
         self.output_rate = self._config.output_rate
         if self._config.model is not None or state is not None:  # Only these need the engine to check them.
             from evenvoice.engine.model.lookup import model_for

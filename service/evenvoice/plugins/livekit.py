@@ -1,9 +1,8 @@
 """evenvoice on a LiveKit agent's input: `AudioInputOptions(noise_cancellation=EvenvoiceProcessor())`."""
 
 import sys
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
-from evenvoice.config import ConfigFields
 from evenvoice.plugins.call_filter import CallFilter, Listener, showing_config_fields
 
 try:
@@ -26,7 +25,7 @@ class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
 
     @showing_config_fields
     def __init__(
-        self, *, state: dict[str, Any] | None = None, on_frames: Listener | None = None, **fields: Unpack[ConfigFields]
+        self, *, state: dict[str, Any] | None = None, on_frames: Listener | None = None, **fields: Any
     ) -> None:
         self._call = CallFilter(fields, state, on_frames)
 

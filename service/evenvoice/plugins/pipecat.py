@@ -5,9 +5,9 @@ import inspect
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
-from evenvoice.config import ConfigFields, checked_rate
+from evenvoice.config import checked_rate
 from evenvoice.errors import ConfigError, EvenvoiceError
 from evenvoice.plugins.call_filter import CallFilter, Listener, showing_config_fields
 from evenvoice.presets import Seconds
@@ -88,7 +88,7 @@ class EvenvoiceFilter(BaseAudioFilter):
         channels: int = 1,
         state: dict[str, Any] | None = None,
         on_frames: Listener | None = None,
-        **fields: Unpack[ConfigFields],
+        **fields: Any,
     ) -> None:
         if type(channels) is not int or channels < 1:
             raise ConfigError(f"channels cannot be {channels!r}. Give a whole number from 1 up.")

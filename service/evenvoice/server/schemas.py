@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, model_validator
 
 from evenvoice import config
-from evenvoice.config import Config, FeatureKind, Focus, NoiseMethod, PresetName, Target, WarpDomain, WarpMethod
+from evenvoice.config import Config, Focus, Target
 from evenvoice.errors import ConfigError
 from evenvoice.io.audio import options
 from evenvoice.io.audio.options import Encoding, InputOptions
@@ -27,35 +27,35 @@ def _field(name: str, **bounds: Any) -> Any:
     return Field(getattr(Config, name, getattr(InputOptions, name, None)), description=_HELP[name], **bounds)
 
 
-class AudioQuery(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+def _config_parameters() -> dict[str, Any]:
+    """A type and a description for each of `Config`'s settings that a client may give."""
+    parameters = {}
+    for each in fields(Config):
+        if each.metadata and each.name != "model":
+            low, high = each.metadata["within"] or (None, None)
+            parameters[each.name] = each.type, _field(each.name, ge=low, le=high)
+    return parameters
 
-    preset: PresetName = _field("preset")
-    target: Target | None = _field("target")
+
+_ConfigQuery: Any = create_model("ConfigQuery", __config__=ConfigDict(extra="forbid"), **_config_parameters())
+
+
+class AudioQuery(_ConfigQuery):  # type: ignore[misc]
     focus: Focus | None = Field(default=None, description=f"{_HELP['focus']} /v1/info has the default.")
-    sample_rate: int | None = _field("sample_rate", ge=config.RATE_RANGE[0], le=config.RATE_RANGE[1])
+    warp: str = _field("warp", examples=["auto", "1.1"])  # As text, so that a wrong one gets Config's own message.
     encoding: Encoding | None = _field("encoding")
     channels: int | None = _field("channels", ge=1)
-    layout: str | None = _field("layout")
     channel: int | None = _field("channel", ge=0)
-    bands: int | None = _field("bands", ge=config.BANDS_RANGE[0], le=config.BANDS_RANGE[1])
-    features: FeatureKind | None = _field("features")
-    noise: NoiseMethod = _field("noise")
-    warp: str = _field("warp", examples=["auto", "1.1"])
-    warp_method: WarpMethod = _field("warp_method")
-    warp_domain: WarpDomain = _field("warp_domain")
-    cmn: bool | None = _field("cmn")
-    deltas: int = _field("deltas", ge=0, le=2)
     api_key: str | None = _field("api_key")
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        for name in given.keys() - cls.model_fields.keys():
-            if name == "model":
-                raise ConfigError(
-                    "A client cannot choose the model. Ask the operator to start the service with --model."
-                )
+        unknown = [name for name in given if name not in cls.model_fields]
+        if "model" in unknown:
+            raise ConfigError("A client cannot choose the model. Ask the operator to start the service with --model.")
+        if unknown:
+            name = unknown[0]
             raise ConfigError(f"There is no parameter {name!r:.40}. {config.suggest(name, cls.model_fields)}")
         return given
 

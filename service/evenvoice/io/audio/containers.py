@@ -1,11 +1,11 @@
 """Tell a container by its first bytes.
 
-FFmpeg could probe for itself, but it takes some raw samples for MP3 or GSM, and some of its formats
-open other files. So it is always told which of these to read.
+FFmpeg's probe is asked only about the formats that have no signature, since some others open further files.
 """
 
+import io
 import re
-from collections.abc import Callable
+from contextlib import suppress
 from typing import IO, NamedTuple
 
 from evenvoice.io.audio import wav_parser
@@ -44,78 +44,57 @@ _SIGNATURES = {  # Each is long enough that raw samples will not match it by cha
     rb".(dss|ds2)\x01\0": Container("DSS", "dss"),
 }
 
-_MPEG_KBITS = {  # Bit rates of MPEG-1, by the header's version and layer fields.
-    (3, 1): (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0),
-    (3, 2): (0, 32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 0),
+_PROBED = {
+    each.demuxer: each
+    for each in (
+        MP3,
+        AAC,
+        Container("AC-3", "ac3"),
+        Container("E-AC-3", "eac3"),
+        Container("MPEG", "mpeg"),
+        Container("MPEG-TS", "mpegts"),
+    )
 }
-_MPEG_2_KBITS = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
-_SYNC_FRAMES = 4  # A format with no signature is believed if this many frames follow one another.
-_TS_PACKET_BYTES = 188  # Each MPEG-TS packet starts with the byte 0x47.
-_GSM_FRAME_BYTES = 33  # Each GSM frame starts with the nibble 13.
-
-
-def _mpeg_frame(header: bytes) -> int:
-    """The length of the frame of layer II or III that starts so, or 0."""
-    version, layer, rate = header[1] >> 3 & 3, header[1] >> 1 & 3, header[2] >> 2 & 3
-    if header[:2] < b"\xff\xe0" or version == 1 or layer not in (1, 2) or rate == 3:
-        return 0
-    bits = 1000 * _MPEG_KBITS.get((version, layer), _MPEG_2_KBITS)[header[2] >> 4]
-    samples = 576 if layer == 1 and version != 3 else 1152
-    return bits and samples // 8 * bits // ((44100, 48000, 32000)[rate] >> (2, 0, 1, 0)[version]) + (header[2] >> 1 & 1)
-
-
-def _adts_frame(header: bytes) -> int:
-    length = int.from_bytes(header[3:6]) >> 5 & 0x1FFF
-    valid = header[0] == 0xFF and header[1] & 0xF6 == 0xF0 and header[2] >> 2 & 15 < 13 and header[6] & 3 == 0
-    return length if valid and 7 < length < PROBE_BYTES // _SYNC_FRAMES else 0
-
-
-_FRAMED: dict[Container, Callable[[bytes], int]] = {MP3: _mpeg_frame, AAC: _adts_frame}
-
-
-def _follow(head: bytes, at: int, frame: Callable[[bytes], int]) -> bool | None:
-    """Whether frames of one kind follow one another from `at`. None if `head` ends too soon to tell."""
-    kinds = set()
-    for _ in range(_SYNC_FRAMES):
-        if len(header := head[at : at + 7]) < 7:
-            return None
-        kinds.add((header[1], header[2] & 12))
-        if not frame(header) or len(kinds) > 1:
-            return False
-        at += frame(header)
-    return True
+_SYNC_WORD = re.compile(rb"\xff[\xe2-\xfd]")  # With which a frame of MP3 or AAC begins.
+_SYNC_BYTES = 4096  # Three frames of the largest MP3.
+_GSM = Container("GSM", "gsm")
+_GSM_FRAME_BYTES = 33
+_GSM_MARK = 13  # The first nibble of each frame.
 
 
 def is_undecided(head: bytes) -> bool:
     """Whether more bytes could change what `identify` says. Raw samples seldom need more than `SIGNATURE_BYTES`."""
-    return len(head) < SIGNATURE_BYTES or any(_follow(head, 0, frame) is None for frame in _FRAMED.values())
+    return len(head) < (_SYNC_BYTES if _SYNC_WORD.match(head) else SIGNATURE_BYTES)
 
 
 def identify(head: bytes) -> Container | None:
     """What these bytes are beyond doubt, even if they were said to be raw samples."""
-    signed = (container for signature, container in _SIGNATURES.items() if re.match(signature, head, re.DOTALL))
-    framed = (container for container, frame in _FRAMED.items() if _follow(head, 0, frame))
-    return next(signed, None) or next(framed, None)
+    for signature, container in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            return container
+    return _probe(head) if _SYNC_WORD.match(head) else None
 
 
-def _guess(head: bytes) -> Container | None:
-    """Formats that give themselves away less clearly: a capture that starts anywhere, or a short clip."""
-    # Sync marks must be absent at another offset, here 5, or constant samples would pass for them.
-    ts, gsm = _TS_PACKET_BYTES, _GSM_FRAME_BYTES
-    if len(head) > ts * _SYNC_FRAMES and head[::ts].count(0x47) > 0.9 * len(head) / ts > head[5::ts].count(0x47):
-        return Container("MPEG-TS", "mpegts")
-    if head.startswith(b"\0\0\x01\xba") and head[4:5] >= b"\x21":
-        return Container("MPEG", "mpeg")
-    if head.startswith(b"\x0b\x77") and head.count(b"\x0b\x77") >= _SYNC_FRAMES:
-        return Container("AC-3", "eac3")
-    if len(head) >= gsm * _SYNC_FRAMES and {b >> 4 for b in head[::gsm]} == {13} != {b >> 4 for b in head[5::gsm]}:
-        return Container("GSM", "gsm")
-    for container, frame in _FRAMED.items():
-        if len(head) > 7 and _follow(head, 0, frame) is None and head[frame(head) :][:2] == head[:2]:
-            return container
-        if any(_follow(head, sync.start(), frame) for sync in re.finditer(b"\xff[\xe2-\xfd]", head[:4096])):
-            return container
+def _probe(head: bytes) -> Container | None:
+    """FFmpeg's guess. It will guess on very little, so it is believed only if it can decode two frames."""
+    import av  # It takes a tenth of a second to load.
+
+    options = {"format_whitelist": ",".join(_PROBED), "protocol_whitelist": "none"}
+    with suppress(av.FFmpegError, ValueError), av.open(io.BytesIO(head), "r", options=options) as media:
+        decoded = 0
+        for packet in media.demux(media.streams.audio):
+            with suppress(av.FFmpegError):
+                decoded += len(packet.decode())
+            if decoded >= 2:
+                return _PROBED[media.format.name]
     return None
+
+
+def _is_gsm(head: bytes) -> bool:
+    """FFmpeg's probe misses a short clip, and takes A-law's silence for GSM, since each of its bytes has the mark."""
+    marks = {byte >> 4 for byte in head[::_GSM_FRAME_BYTES]}
+    others = {byte >> 4 for byte in head[5::_GSM_FRAME_BYTES]}
+    return len(head) >= 4 * _GSM_FRAME_BYTES and marks == {_GSM_MARK} and others != marks
 
 
 def find(file: IO[bytes]) -> tuple[Container | None, int]:
@@ -124,4 +103,5 @@ def find(file: IO[bytes]) -> tuple[Container | None, int]:
     while (head := file.read(PROBE_BYTES)).startswith(b"ID3") and identify(head) and len(head) > 10:
         size = sum((byte & 127) << shift for byte, shift in zip(head[6:10], (21, 14, 7, 0), strict=True))
         start = file.seek(start + 10 + size + (10 if head[5] & 16 else 0))
-    return identify(head) or _guess(head) or (MP3 if start else None), start
+    container = identify(head) or (_GSM if _is_gsm(head) else _probe(head))
+    return container or (MP3 if start else None), start

@@ -1,21 +1,13 @@
 """Write 16-bit WAV or raw samples, also to a pipe."""
 
-import struct
 import sys
 from collections.abc import Iterable
 from typing import IO
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.samples import to_pcm
+from evenvoice.io.headers import wav_header
 from evenvoice.io.seeking import can_seek
-
-_UNKNOWN = 0xFFFFFFFF  # The size that tells a reader to go on to the end.
-
-
-def wav_header(rate: int, size: int, channels: int = 1) -> bytes:
-    riff, data = (size + 36, size) if size + 36 < _UNKNOWN else (_UNKNOWN, _UNKNOWN)
-    format = struct.pack("<HHIIHH", 1, channels, rate, 2 * channels * rate, 2 * channels, 16)
-    return struct.pack("<4sI8sI16s4sI", b"RIFF", riff, b"WAVEfmt ", len(format), format, b"data", data)
 
 
 def write_pcm(file: IO[bytes], parts: Iterable[Floats]) -> int:
@@ -30,7 +22,7 @@ def write_pcm(file: IO[bytes], parts: Iterable[Floats]) -> int:
 def write_wav(file: IO[bytes], rate: int, parts: Iterable[Floats], channels: int = 1) -> None:
     """The true size is written at the end, unless `file` is a pipe or standard output."""
     start = file.tell() if can_seek(file) and file is not sys.stdout.buffer else None
-    file.write(wav_header(rate, _UNKNOWN, channels))
+    file.write(wav_header(rate, channels=channels))
     size = write_pcm(file, parts)
     if start is not None:
         file.seek(start)

@@ -39,7 +39,7 @@ def list_utterances(
     if folder := data_directory(source):
         found = kaldi.read_data_directory(folder, allow_commands)
     else:
-        found = _read_folder(source, raw, note) if source.is_dir() else manifests.read_manifest(source)
+        found = _read_folder(source, raw, note) if source.is_dir() else manifests.read_manifest(source, allow_commands)
     if not found:
         raise DataError(
             f"{source} holds no audio. Give a folder of audio files, or one with a wav.scp that lists them."

@@ -1,4 +1,4 @@
-"""Read a manifest as NeMo, Hugging Face, SpeechBrain, Common Voice, DeepSpeech, LJSpeech or a spreadsheet has it."""
+"""Read a manifest as lhotse, NeMo, Hugging Face, SpeechBrain, Common Voice, LJSpeech or a spreadsheet has it."""
 
 import os
 import re
@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from evenvoice.errors import DataError
+from evenvoice.io.corpora import lhotse
 from evenvoice.io.corpora.rows import AUDIO_FIELDS, TEXT_FIELDS, Row, json_rows, names_audio, table_rows
 from evenvoice.io.corpora.spans import Span, spans_of
 from evenvoice.io.corpora.text import holds_text
@@ -19,13 +20,13 @@ _PLACEHOLDER = re.compile(r"^(\$\w+|\$?\{\w+\})[/\\]+")  # SpeechBrain's $data_r
 
 
 def is_manifest(path: Path) -> bool:
-    """A spreadsheet's table may end in .csv or .txt. Those count if they hold text."""
-    if _ending(path) in (".csv", ".txt") and path.is_file():
+    """A table may end in .csv, .txt or .list. Those count if they hold text."""
+    if _ending(path) in (".csv", ".txt", ".list") and path.is_file():
         return holds_text(path)
     return _ending(path) in (*_JSON_ENDINGS, ".tsv")
 
 
-def read_manifest(path: Path) -> list[Utterance]:
+def read_manifest(path: Path, allow_commands: bool) -> list[Utterance]:
     """An utterance is named by its `id`, or else by its file. Where names repeat, the line's number is added."""
     rows = [*map(_flattened, json_rows(path) if _ending(path) in _JSON_ENDINGS else table_rows(path))]
     if rows and not any(map(names_audio, rows)):
@@ -33,7 +34,10 @@ def read_manifest(path: Path) -> list[Utterance]:
             f"{path} names no audio. Give JSON objects, or a table with a header, "
             f"with one of the fields {', '.join(AUDIO_FIELDS)}."
         )
-    utterances = [_utterance(path, row, span) for row, span in zip(rows, spans_of(rows), strict=True)]
+    utterances = [
+        _from_lhotse(path, row, allow_commands) if lhotse.is_entry(row.fields) else _utterance(path, row, span)
+        for row, span in zip(rows, spans_of(rows), strict=True)
+    ]
     counts = Counter(utterance.key for utterance in utterances)
     keys = (
         u.key if counts[u.key] == 1 else f"{u.key}-{row.number:06}" for u, row in zip(utterances, rows, strict=True)
@@ -64,10 +68,21 @@ def _utterance(manifest: Path, row: Row, span: Span | str) -> Utterance:
     entry = _field(row, AUDIO_FIELDS)
     if row.fault or not entry or isinstance(span, str):
         fault = row.fault or (span if entry else "cannot be read. Give a whole row, with the audio's path.")
-        return faulty(f"{row.counted}-{row.number}", f"{manifest}, {row.counted} {row.number}, {fault}")
+        return _faulty(manifest, row, fault)
     path, speaker = _find_audio(entry, manifest.parent), _field(row, _SPEAKER_FIELDS)
     key = as_key(_field(row, ("id",)) or path.stem)
     return Utterance(key, as_key(speaker) if speaker else "", path, text=_field(row, TEXT_FIELDS), **span._asdict())
+
+
+def _from_lhotse(manifest: Path, row: Row, allow_commands: bool) -> Utterance:
+    try:
+        return lhotse.utterance_of(row.fields, manifest, allow_commands)
+    except lhotse.UnreadableEntryError as fault:
+        return _faulty(manifest, row, fault)
+
+
+def _faulty(manifest: Path, row: Row, fault: object) -> Utterance:
+    return faulty(f"{row.counted}-{row.number}", f"{manifest}, {row.counted} {row.number}, {fault}")
 
 
 def _find_audio(entry: str, folder: Path) -> Path:

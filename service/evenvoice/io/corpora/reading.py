@@ -45,7 +45,7 @@ class CorpusReader(ExitStack):
         self._options, groups = options or InputOptions(mixed=True), dict[object, list[Utterance]]()
         for u in utterances:
             if not u.fault and (u.start, u.end, u.channel) != (0, math.inf, None):
-                groups.setdefault((u.path, u.command, u.offset), []).append(u)
+                groups.setdefault(u.recording, []).append(u)
         folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="evenvoice-"))) if groups else Path()
         recordings = (_Segmented(group, folder / str(n), self._options) for n, group in enumerate(groups.values()))
         self._segmented = {u.key: recording for recording in recordings for u in recording.segments}
@@ -102,7 +102,7 @@ def _run_command(command: str, output: IO[bytes]) -> None:
     done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE)
     if done.returncode:
         said = done.stderr.decode(errors="replace").strip()[-200:]
-        raise AudioError(f"Its command failed with status {done.returncode} ({said}). Mend it in wav.scp.")
+        raise AudioError(f"Its command failed with status {done.returncode} ({said}). Mend it in the corpus's list.")
 
 
 def _copy_entry(utterance: Utterance, copy: IO[bytes]) -> None:

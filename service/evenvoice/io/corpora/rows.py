@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from evenvoice.errors import DataError
+from evenvoice.io.corpora import lhotse
 from evenvoice.io.corpora.text import read_lines
 
 AUDIO_FIELDS = (
@@ -19,6 +20,7 @@ AUDIO_FIELDS = (
 )
 TEXT_FIELDS = ("text", "sentence", "transcription", "transcript", "wrd", "words")
 _SEPARATORS = "\t;,|"
+_LANGUAGE = re.compile(r"[a-z]{2,4}([-_]\w{2,4})?|", re.IGNORECASE)  # As en, ZH, pt-BR or auto, or left empty.
 
 _Lines = list[tuple[int, str]]
 
@@ -58,12 +60,12 @@ def table_rows(path: Path) -> list[Row]:
         if fitting:
             return list(_headed_rows(lines[at:], max(fitting, key=line.count)))
     if first_piped:
-        return [_ljspeech_row(number, cells) for number, line in lines if any(cells := _split(line, "|"))]
+        return [_headless_row(number, cells) for number, line in lines if any(cells := _split(line, "|"))]
     return [Row(number, {}) for number, _ in lines]
 
 
 def names_audio(row: Row) -> bool:
-    return any(row.fields.get(name) for name in AUDIO_FIELDS)
+    return any(row.fields.get(name) for name in AUDIO_FIELDS) or lhotse.is_entry(row.fields)
 
 
 @lru_cache(maxsize=256)
@@ -111,8 +113,10 @@ def _repeats(header: list[str], cells: list[str]) -> bool:
     return len(cells) == len(header) and all(_name(cell) == name for cell, name in zip(cells, header, strict=True))
 
 
-def _ljspeech_row(number: int, cells: list[str]) -> Row:
-    """LJSpeech has no header: a clip's name, its text, and perhaps the longer text with its numbers spelled out."""
+def _headless_row(number: int, cells: list[str]) -> Row:
+    """GPT-SoVITS's path|speaker|language|text, or else LJSpeech's name|text|text with its numbers spelled out."""
+    if len(cells) > 3 and cells[3] and _LANGUAGE.fullmatch(cells[2]):
+        return Row(number, {"path": cells[0], "speaker": cells[1], "text": "|".join(cells[3:]).rstrip("|")})
     fields = {"path": cells[0], "text": max(reversed(cells[1:3]), key=len, default=None)}
     return Row(number, fields, _too_many(cells, 3, "|") if any(cells[3:]) else None)
 

@@ -1,39 +1,27 @@
 """Read the text files that list a corpus, however they were saved."""
 
-import codecs
 import gzip
+import json
 import re
 import zlib
 from pathlib import Path
 
 from evenvoice.errors import DataError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNIT_BYTES = {"utf-16": 2, "utf-32": 4}
 _GZIP = b"\x1f\x8b"
 
 
 def _decode(data: bytes, errors: str = "strict") -> str:
-    """Zero bytes at the end are padding, as a crash or a fixed-size buffer leaves it."""
-    marked = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
-    filled = data.rstrip(b"\0")
-    if marked is None and b"\0" in filled:  # UTF-16 with no mark: ASCII's zero bytes show the order.
-        marked = "utf-16-le" if filled[1::2].count(0) > filled[::2].count(0) else "utf-16-be"
-    width = _UNIT_BYTES.get((marked or "")[:6], 1)
-    return (filled + bytes(-len(filled) % width)).decode(marked or "utf-8", errors).rstrip("\0")
+    """UTF-8, UTF-16 or UTF-32. Zeros at the end are padding, as a crash or a fixed-size buffer leaves it."""
+    return data.decode(json.detect_encoding(data), errors).rstrip("\0")
 
 
 def holds_text(path: Path) -> bool:
     """Judged by its first kilobyte, in which audio has control characters."""
     with path.open("rb") as file:
         head = file.read(1024)
-    silence = bool(head) and not any(head)
-    return head.startswith(_GZIP) or not (silence or re.search("[\0-\b]", _decode(head, "ignore")))
+    is_silence = bool(head) and not any(head)
+    return head.startswith(_GZIP) or not (is_silence or re.search("[\0-\b]", _decode(head, "ignore")))
 
 
 def read_lines(path: Path, *, trim: bool = True) -> list[tuple[int, str]]:

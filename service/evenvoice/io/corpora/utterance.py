@@ -4,7 +4,7 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +22,11 @@ class Utterance:
     channel: int | None = None
     text: str | None = None
     fault: str | None = None  # What is wrong with its line. Reading it raises this; the others go on.
+
+    @property
+    def recording(self) -> Hashable:
+        """The same for all the segments of one recording."""
+        return self.path, self.command, self.offset
 
 
 def faulty(key: str, fault: str) -> Utterance:

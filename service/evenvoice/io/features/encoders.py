@@ -1,6 +1,5 @@
 """Encode one utterance's features, a block at a time."""
 
-import io
 import json
 import struct
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +12,7 @@ from evenvoice.config import Config, with_defaults
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.io.features.names import FeatureFormat
 from evenvoice.io.features.spool import Spool
+from evenvoice.io.headers import npy_header
 from evenvoice.presets import FRAME_SHIFT
 
 _TRACKS = ("warp", "speech", "snr_db", "dropped")
@@ -55,11 +55,8 @@ def _with_header(header: bytes, rows: Spool) -> Iterator[bytes]:
 
 
 def _npy(extraction: Extraction) -> Iterator[bytes]:
-    header, rows = io.BytesIO(), extraction.features
-    np.lib.format.write_array_header_1_0(
-        header, {"descr": "<f4", "fortran_order": False, "shape": (rows.rows, rows.width)}
-    )
-    return _with_header(header.getvalue(), rows)
+    rows = extraction.features
+    return _with_header(npy_header(rows.rows, rows.width), rows)
 
 
 def _ark(extraction: Extraction) -> Iterator[bytes]:
