@@ -13,6 +13,9 @@ _QUIET = ["gpu", "quic", "background-networking", "component-update", "sync", "d
 _NOTING_FAULTS = """window.faults = [];
 addEventListener("error", (event) => faults.push(event.message));
 addEventListener("unhandledrejection", (event) => faults.push(String(event.reason)));"""
+_FORGETTING_RECORDINGS = (
+    "return new Promise((done) => (indexedDB.deleteDatabase('evenvoice').onsuccess = () => done()))"
+)
 
 
 @contextmanager
@@ -62,11 +65,40 @@ class Page:
         self.driver.set_window_size(1100, 1000)
         self.driver.get(url)
         self.run(_NOTING_FAULTS)
-        yield self
+        try:
+            yield self
+        finally:
+            self.run(_FORGETTING_RECORDINGS)
         assert not self.run("return window.faults")
         asked = self.run("return performance.getEntriesByType('resource').map((each) => each.name)")
         assert all(each.startswith((url.removesuffix("docs"), "blob:", "data:")) for each in asked)
         self.driver.get("about:blank")
+
+    @contextmanager
+    def on_a_phone(self):
+        """Only Chromium can be made this narrow."""
+        screen = {"width": 360, "height": 640, "deviceScaleFactor": 1, "mobile": False}
+        self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        try:
+            yield
+        finally:
+            self.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+    @contextmanager
+    def tab_opened_by(self, selector):
+        first = self.driver.current_window_handle
+        self[selector].click()
+        self.driver.switch_to.window(eventually(lambda: set(self.driver.window_handles) - {first}).pop())
+        try:
+            yield
+        finally:
+            self.driver.close()
+            self.driver.switch_to.window(first)
+
+    def reload(self):
+        assert not self.run("return window.faults")
+        self.driver.refresh()
+        self.run(_NOTING_FAULTS)
 
     def __getitem__(self, selector):
         return eventually(lambda: self.driver.find_elements("css selector", selector))[0]
@@ -74,6 +106,12 @@ class Page:
     def text(self, selector):
         """WebDriver's own way to the visible text takes seconds on a large page."""
         return self.run("return arguments[0].checkVisibility() ? arguments[0].innerText : ''", self[selector]).strip()
+
+    def is_on_screen(self, selector):
+        """Whether an element's first line can be read without scrolling."""
+        script = """const { top, height } = arguments[0].getBoundingClientRect();
+            return height > 0 && top >= 0 && top + Math.min(height, 40) <= innerHeight;"""
+        return self.run(script, self[selector])
 
     def wait_for(self, selector, part, seconds=60):
         try:

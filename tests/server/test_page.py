@@ -85,6 +85,29 @@ def seconds_in(page, player):
     return page[player].get_property("duration")
 
 
+def start_speaking(page):
+    """Returns once the service has had some of the recording."""
+    page.press("Start speaking")
+    page.wait_for("#record", "Stop")
+    page.wait_for("#speech", "%")
+
+
+def kept(page):
+    return page.run("return [...arguments[0].options].map(({ text }) => text.split(',')[0])", page["#kept"])
+
+
+def asks_before_leaving(page):
+    return page.run("return !dispatchEvent(new Event('beforeunload', { cancelable: true }))")
+
+
+def answer_with(page, path, body, status=200):
+    """From now on, the page gets this answer in place of the service's."""
+    script = """const [path, body, status] = arguments;
+        const real = fetch;
+        window.fetch = async (url, init) => url.startsWith(path) ? Response.json(body, { status }) : real(url, init);"""
+    page.run(script, path, body, status)
+
+
 def test_the_words_and_the_audio_come_from_one_processing(page, whisper):
     clip = ROOT / "docs/clips/before.flac"
     with page.opened(whisper.url):
@@ -190,7 +213,42 @@ def test_speaking_by_keyboard_and_the_words_keep_their_end_in_view(page, server)
             assert abs(seconds_in(page, f"#{side}-audio") - len(rows) / 100) < 0.05
 
 
-def test_a_recording_outlasts_a_service_that_hangs_and_then_dies(page, tmp_path):
+def test_every_recording_is_kept_until_it_is_discarded(page, server, short):
+    with page.opened(server.url):
+        start_speaking(page)
+        assert asks_before_leaving(page)
+        page.press("Stop")
+        first = page.download("Save the recording").read_bytes()
+        start_speaking(page)
+        drop(page, b"not audio" * 9, "notes.txt")
+        page.wait_for("#problem", "not an audio file")
+        page.press("Noise")
+        page["#file"].send_keys(str(short))
+        page.wait_for("#message", "short.wav: ")
+        eventually(lambda: not asks_before_leaving(page))
+        page.reload()
+        eventually(lambda: kept(page) == ["microphone.wav", "microphone-2.wav"])
+        page.press("Show")
+        page.wait_for("#message", "microphone-2.wav: ")
+        ActionChains(page.driver).double_click(page["#discard-kept"]).perform()
+        assert page.download("Save the recording").read_bytes() == first
+        page.reload()
+        eventually(lambda: kept(page) == ["microphone.wav"])
+
+
+@in_one_browser
+def test_a_recording_that_the_browser_cannot_store_is_guarded_until_it_is_saved(page, server):
+    with page.opened(server.url):
+        page.run("IDBObjectStore.prototype.put = () => { throw new DOMException('', 'QuotaExceededError'); }")
+        start_speaking(page)
+        page.press("Stop")
+        page.wait_for("#recordings", "cannot store them")
+        assert asks_before_leaving(page)
+        page.download("Save the recording")
+        assert not asks_before_leaving(page)
+
+
+def test_a_recording_outlasts_a_service_that_hangs_and_then_dies(page, short, tmp_path):
     upstream = ["--upstream", f"http://127.0.0.1:{free_port()}"]  # Quicker to start than PocketSphinx.
     with Server(tmp_path, *upstream) as first, page.opened(first.url):
         page.select("#focus", "near")
@@ -202,8 +260,12 @@ def test_a_recording_outlasts_a_service_that_hangs_and_then_dies(page, tmp_path)
         page.wait_for("#problem", "cannot be reached")
         page.press("Stop")
         page.wait_for("#message", "could not be used")
+        page["#file"].send_keys(str(short))
+        page.wait_for("#message", "short.wav could not be used")
         x, rate = soundfile.read(page.download("Save the recording"), dtype="int16")
         assert len(x) > 3 * rate and x.std() > 30
+        page.press("Show")
+        page.wait_for("#message", "microphone.wav could not be used")
         with Server(tmp_path, *upstream, port=first.port):
             page.press("Try microphone.wav again")
             audio = page.download("Download audio")
@@ -235,21 +297,80 @@ def test_settings_that_change_while_the_microphone_opens_are_used_and_a_denial_i
 
 
 @in_one_browser
-def test_a_dropped_file_at_a_phones_width(page, server, speech):
-    with page.opened(server.url):
-        phone = {"width": 360, "height": 800, "deviceScaleFactor": 1, "mobile": False}
-        page.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+def test_on_a_phone_each_answer_is_on_the_screen(page, server, speech):
+    with page.opened(server.url), page.on_a_phone():
+        start_speaking(page)
+        assert all(map(page.is_on_screen, ["#record", "#message", "#results"]))
         drop(page, b"not audio" * 9, "notes.txt")
         page.wait_for("#problem", "not an audio file")
+        assert all(map(page.is_on_screen, ["#message", "#problem", "#recordings"]))
         drop(page, SAMPLE.read_bytes(), "<img src=x>.flac")
         page.wait_for("#message", "<img src=x>.flac: ")
+        assert all(map(page.is_on_screen, ["#message", "#results"]))
         wanted = primed(speech)
         assert page.text("#warp") == f"{np.median(wanted.warp[wanted.speech > 0.5]):.2f}"
         assert 0.02 < brightness(page, "#after") < brightness(page, "#before")
         assert page.run("return document.documentElement.scrollWidth") <= 360
         page.run("arguments[0].play()", page["#after-audio"])
         eventually(page[".cursor"].is_displayed)
-        page.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+        answer_with(page, "v1/features", {"error": "It is busy.", "kind": "busy"}, 429)
+        page.press("Download features")
+        eventually(lambda: page.is_on_screen("#problem"))
+        page["summary"].click()
+        page.select("#focus", "near")
+        assert page.text("summary") == "Settings for PocketSphinx, near talker"
+
+
+@in_one_browser
+def test_a_samples_focus_ends_with_it(page, server, short):
+    with page.opened(server.url):
+        for users, title, samples in [("all", "A bystander", "near"), ("near", "Noise", "all")]:
+            page.select("#focus", users)
+            page.press(title)
+            assert page["#focus"].get_property("value") == samples
+            page["#file"].send_keys(str(short))
+            assert page.download("Download audio").name == f"short-classic-{users}.wav"
+        page.press("A bystander")
+        page.select("#focus", "all")
+        assert page.download("Download audio").name == "bystander-classic-all.wav"
+        page.press("A bystander")
+        page.press("Start speaking")
+        assert page["#focus"].get_property("value") == "all"
+        page.press("Stop")
+        eventually(lambda: kept(page))
+
+
+@in_one_browser
+def test_messages_give_a_cause_and_advice_that_suits_the_page(page, server, short):
+    refused = {
+        b"not audio" * 9: "known format. Choose another file, such as a WAV, FLAC, MP3 or M4A.",
+        short.read_bytes()[:30]: "before any samples. Choose another file, such as a WAV, FLAC, MP3 or M4A.",
+        encoded(np.zeros(0)): "is empty, or too short to hold any speech. Choose another, or speak for longer.",
+    }
+    with page.opened(server.url):
+        for data, ending in refused.items():
+            drop(page, data, "bad.wav")
+            page.wait_for("#problem", ending)
+            assert page.text("#problem").endswith(ending) and not page["#retry"].is_displayed()
+
+        warnings = [
+            "1.5 s were withheld. With --no-withhold, all is sent.",
+            "It was dropped. If wanted, use focus=all.",
+        ]
+        answer_with(page, "v1/transcribe", {"text": "", "warnings": warnings})
+        page["#file"].send_keys(str(short))
+        page.wait_for("#after-warnings", "withheld. It was dropped. If wanted, use “Everyone” under “Voices to keep”.")
+        assert "--" not in page.text("body") and not page["#no-recognizer"].is_displayed()
+
+        error = "The `<b>` model is wrong. Give it the audio of `evenvoice normalize`."
+        answer_with(page, "v1/transcribe", {"error": error, "kind": "recognizer"}, 503)
+        page["#file"].send_keys(str(short))
+        page.wait_for("#problem", "The <b> model is wrong. Try again, or tell whoever runs the service.")
+        page.wait_for("#after-partial", "could not be written")
+
+        answer_with(page, "v1/info", server.http.get("/v1/info").json() | {"recognizer": None})
+        page.press("Try short.wav again")
+        page.wait_for("#results", "the service has no recognizer")
 
 
 @in_one_browser
@@ -270,10 +391,11 @@ def test_a_long_file_is_shown_a_part_at_a_time_and_its_work_ends_when_it_is_repl
 
 def test_the_right_key_keeps_the_settings_and_the_file_and_a_limit_is_named(page, locked, short):
     with page.opened(locked.url):
-        page.select("#target", "classic")
+        assert page["#target"].get_property("value") == ""
         page.select("#target", "neural")
         page["#file"].send_keys(str(short))
         page.wait_for("#problem", "API key")
+        assert page.text("#problem") == "The API key is missing or wrong. Enter it below."
         page["#key"].send_keys(KEY, Keys.ENTER)
         assert page.download("Download audio").name == "short-neural-near.wav"
         drop(page, bytes(2 << 20), "large.wav")
@@ -315,8 +437,9 @@ def test_behind_a_proxy_under_a_prefix_that_rewrites_host_and_one_that_passes_no
             page.press("Start speaking")
             page.wait_for("#problem", "The service is up, but its WebSocket")
         with page.opened(f"{url}/a/b/"):
-            page.press("Start speaking")
+            start_speaking(page)
             page.press("Stop")
             page.wait_for("#message", "Play it")
-            page["header a"].click()
-            try_it_out(page, "features", short)
+            with page.tab_opened_by("header a"):
+                try_it_out(page, "features", short)
+            assert "Play it" in page.text("#message")

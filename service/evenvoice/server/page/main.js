@@ -2,23 +2,28 @@
 
 import { Microphone } from "./microphone.js";
 import { FRAMES_PER_SECOND } from "./picture.js";
+import { discard, isAnyAtRisk, keep, markSaved, selected } from "./recordings.js";
 import { openStream, request, useKey, watcher } from "./service.js";
-import { queries, showChannels, useDefaults, useFocus } from "./settings.js";
-import { $, SIDES, markErrors, redraw, show, showAudio, showLatest, showTalkers, showTalkersWords, showWords, showWriter, sumUp } from "./view.js";
+import { queries, showChannels, useDefaults, useRecordingsSettings } from "./settings.js";
+import {
+  $, SIDES, announce, complain, endWords, markErrors, redraw, show, showAudio, showLatest, showTalkers,
+  showTalkersWords, showWords, showWriter, sumUp,
+} from "./view.js";
 import { channelsOf } from "./wav.js";
+import { reworded } from "./wording.js";
 
 const SPECTRA = { features: "fbank", cmn: false };
 const MEGABYTE = 2 ** 20;
+const EMPTY = "The recording is empty, or too short to hold any speech. Choose another, or speak for longer.";
+const LASTING_FAULTS = ["audio", "limit"]; // The kinds of error that a second try would only repeat.
 
 let info; // What the service says of itself.
-let recording; // Its `body` and `name`, a `sample`'s description, and its `channels`. It is kept until another replaces it.
+let recording; // Its `body` and `name`, a `sample`'s description, its own `settings`, and its `channels`.
 let take; // What is on show.
 let listening = null; // While the microphone is open or opening, this stops it.
+let unkeptMicrophone = null; // One that has recorded something that is not yet among the user's recordings.
 
-function complain(error) {
-  Object.assign($("problem"), { textContent: error.message, hidden: false });
-  if (error.status === 401) $("key-form").hidden = false;
-}
+const fault = (kind, message) => Object.assign(new Error(message), { kind });
 
 async function connect() {
   info = await (await request("v1/info")).json();
@@ -31,14 +36,14 @@ async function connect() {
 function begin(message, live) {
   take?.work.abort();
   show((take = { before: [], after: [], points: [], live, work: new AbortController() }));
-  $("message").textContent = message;
-  $("problem").hidden = $("rescue").hidden = $("download").disabled = $("download-audio").disabled = true;
+  $("problem").hidden = $("retry").hidden = $("download").disabled = $("download-audio").disabled = true;
+  announce(message);
   return take;
 }
 
-function offerRescue() {
+function offerRetry() {
   $("retry").textContent = `Try ${recording.name} again`;
-  $("rescue").hidden = false;
+  $("retry").hidden = false;
 }
 
 function fail(own, message, error) {
@@ -46,7 +51,7 @@ function fail(own, message, error) {
   own.work.abort();
   show((take = undefined));
   $("message").textContent = message;
-  if (recording) offerRescue();
+  if (recording && !LASTING_FAULTS.includes(error.kind)) offerRetry();
   complain(error);
 }
 
@@ -70,37 +75,49 @@ async function offerPlayback(own) {
   $("message").textContent = `${recording.name}: ${seconds} s. Play it before and after.`;
 }
 
+const inPagesTerms = (warnings) => warnings.map((warning) => reworded(warning)).join(" ");
+
 async function recognize(own, side) {
   showWords(side, "", "Listening…");
   try {
-    const { text, segments = [] } = await (await post(own, side, "v1/transcribe", { split: side === "after" })).json();
+    const response = await post(own, side, "v1/transcribe", { split: side === "after" });
+    const { text, segments = [], warnings } = await response.json();
     const hasSeveral = new Set(segments.map(({ speaker }) => speaker)).size > 1;
     // A sample's truth has one talker's words after the other's.
     if (recording.sample) segments.sort((a, b) => a.speaker.localeCompare(b.speaker));
     const lines = segments.map((segment) => `${segment.speaker}: ${segment.text}`).join("\n");
-    showWords(side, hasSeveral ? lines : text, text ? "" : "No words were heard.");
+    showWords(side, hasSeveral ? lines : text);
+    endWords(side);
+    const aboutWords = warnings.filter((warning) => !own.audioWarnings.includes(warning));
+    $(`${side}-warnings`).textContent = inPagesTerms(aboutWords);
     if (recording.sample) markErrors(side, recording.sample.said);
     if (side === "after") showTalkersWords(segments);
   } catch (error) {
     if (own !== take) return;
-    showWords(side, "");
+    showWords(side, "", "The words could not be written.");
+    offerRetry();
     complain(error);
-    offerRescue();
   }
 }
 
 async function showRecording() {
-  const { name, body, sample } = recording;
+  const source = recording;
+  const { name, sample } = source;
   const own = begin(`Working on ${name}…`, false);
+  useRecordingsSettings(source.settings);
   $("truth").hidden = !sample;
   [$("said").textContent, $("scene").textContent] = [sample?.said, sample?.about];
   try {
     await connect(); // The service may have restarted, with another recognizer.
+    source.body ??= await (await request(`page/samples/${name}`, {}, undefined, own.work.signal)).blob();
     const most = info.limits.max_body_mb;
-    if (body.size > most * MEGABYTE) throw new Error(`The service takes at most ${most} MB. Choose a smaller file.`);
+    if (source.body.size > most * MEGABYTE) {
+      throw fault("limit", `The service takes at most ${most} MB. Choose a smaller file.`);
+    }
     const spectra = async (side) => (await post(own, side, "v1/features", SPECTRA)).json();
     own.queries = queries(recording.channels);
     let after = await spectra("after");
+    if (!after.features.length) throw fault("audio", EMPTY);
     if (after.channels && $("channels").hidden) {
       showChannels((recording.channels ??= after.channels), sample?.loudspeaker);
       own.queries = queries(recording.channels);
@@ -109,11 +126,13 @@ async function showRecording() {
     // The front has already removed noise from what follows it, so the input's own SNR is asked for.
     const { snr_db } = own.queries.input ? await spectra("input") : after;
     own.after = after.features;
-    own.before = (await spectra("before")).features;
+    const before = await spectra("before");
+    own.before = before.features;
+    own.audioWarnings = [...before.warnings, ...after.warnings];
     own.points = after.warp.map((warp, frame) => ({ frame, warp, snr: snr_db[frame], speech: after.speech[frame] }));
     const other = recording.channels?.alternative; // The page offers that itself.
     const warnings = after.warnings.filter((warning) => !(other && warning.endsWith(`${other}.`)));
-    if (warnings.length) complain(new Error(warnings.join(" ")));
+    if (warnings.length) complain(new Error(inPagesTerms(warnings)));
     sumUp();
     await offerPlayback(own);
     if (info.recognizer) SIDES.forEach((side) => recognize(own, side));
@@ -122,13 +141,15 @@ async function showRecording() {
   }
 }
 
-async function choose(body, name, sample = undefined) {
+// A sample has no `body` until it is fetched.
+async function choose({ name, body, sample }) {
   await listening?.(false);
   showChannels(undefined);
-  if (sample) useFocus(sample.focus);
-  recording = { body, name, sample };
+  recording = { name, body, sample, settings: sample ? { focus: sample.focus } : {} };
   await showRecording();
 }
+
+const chooseFile = (file) => file && choose({ name: file.name, body: file });
 
 // A stream that fails does not stop the recording, which is processed as a file afterwards.
 async function openStreams(own, sample_rate) {
@@ -152,29 +173,38 @@ async function openStreams(own, sample_rate) {
 
 async function finish(own, streams) {
   $("message").textContent = "Stopped.";
-  offerRescue(); // For as long as the service may hang.
+  offerRetry(); // For as long as the service may hang.
   await Promise.all(streams.map((stream) => stream.end()));
   if (own !== take) return;
   if (own.broken) return showRecording();
+  if (!own.after.length) return fail(own, `${recording.name} could not be used.`, fault("audio", EMPTY));
   Object.assign(own, { live: false, wasLive: true });
+  SIDES.forEach(endWords);
   sumUp();
-  await offerPlayback(own).then(() => ($("rescue").hidden = true), (error) => own === take && complain(error));
+  await offerPlayback(own).then(() => ($("retry").hidden = true), (error) => own === take && complain(error));
 }
 
 async function record() {
   const own = begin("Opening the microphone…", true);
   const microphone = new Microphone();
   let streams = null;
+  // What was recorded is kept in any case, but goes on show only if it is `wanted`.
   const release = async (wanted) => {
     listening = null;
     $("record").textContent = "Start speaking";
     $("settings").disabled = false;
-    if (!(streams && wanted)) return own.work.abort(), microphone.close();
+    const hasStarted = unkeptMicrophone === microphone;
+    if (!wanted) own.work.abort();
     await microphone.close();
-    recording = { body: microphone.wav(), name: "microphone.wav" };
+    if (!hasStarted) return;
+    const { name, body } = keep(microphone.wav());
+    unkeptMicrophone = null;
+    if (!wanted || own !== take) return;
+    recording = { name, body, settings: {} };
     await finish(own, streams);
   };
   listening = release;
+  useRecordingsSettings({});
   showChannels(undefined);
   $("truth").hidden = true;
   $("record").textContent = "Cancel";
@@ -194,6 +224,7 @@ async function record() {
   microphone.onblock = (samples) => streams.forEach((stream) => stream.send(samples));
   microphone.onlost = () => (complain(new Error("The microphone was unplugged. Plug it in, and start again.")), listening?.(true));
   microphone.start();
+  unkeptMicrophone = microphone;
   $("record").textContent = "Stop";
   $("message").textContent = "Listening. Speak for a few seconds.";
 }
@@ -216,8 +247,7 @@ async function downloadFeatures() {
 async function offerSamples() {
   for (const sample of await (await request("page/samples/index.json")).json()) {
     const button = Object.assign(document.createElement("button"), { type: "button", textContent: sample.title });
-    const fetched = async () => (await request(`page/samples/${sample.file}`)).blob();
-    button.onclick = () => fetched().then((body) => choose(body, sample.file, sample), complain);
+    button.onclick = () => choose({ name: sample.file, sample });
     $("samples").append(button);
   }
 }
@@ -229,17 +259,30 @@ $("record").onclick = async ({ detail: clicks }) => {
   if ($("record").textContent === "Stop") return listening(true);
   await listening(false);
   show((take = undefined));
-  $("message").textContent = "Nothing was recorded.";
-  if (recording) offerRescue();
+  if (recording) offerRetry();
+  announce("Nothing was recorded.");
 };
 $("choose").onclick = () => $("file").click();
 $("file").onchange = ({ target }) => {
   const [file] = target.files;
   target.value = "";
-  if (file) choose(file, file.name);
+  chooseFile(file);
 };
-$("settings").onchange = $("retry").onclick = () => recording && !listening && showRecording();
-$("keep").onclick = () => save(recording.body, recording.name);
+$("retry").onclick = () => recording && !listening && showRecording();
+$("settings").onchange = ({ target }) => {
+  if (!recording || listening) return;
+  delete recording.settings[target.id]; // The user's choice overrules a sample's.
+  showRecording();
+};
+$("show-kept").onclick = () => choose(selected());
+$("save-kept").onclick = () => {
+  save(selected().body, selected().name);
+  markSaved(selected());
+};
+$("discard-kept").onclick = ({ detail: clicks }) => {
+  if (clicks > 1) return; // A double click must not discard the next one too.
+  discard(selected());
+};
 $("download").onclick = () => downloadFeatures().catch(complain);
 $("download-audio").onclick = () => save(take.audio, downloadName("wav"));
 $("key-form").onsubmit = (event) => {
@@ -253,8 +296,10 @@ addEventListener("dragleave", () => document.body.classList.remove("dragging"));
 addEventListener("drop", (event) => {
   event.preventDefault();
   document.body.classList.remove("dragging");
-  const [file] = event.dataTransfer.files;
-  if (file) choose(file, file.name);
+  chooseFile(event.dataTransfer.files[0]);
+});
+addEventListener("beforeunload", (event) => {
+  if (unkeptMicrophone || isAnyAtRisk()) event.preventDefault();
 });
 offerSamples().catch(complain);
-connect().catch((error) => (error.status === 401 ? ($("key-form").hidden = false) : complain(error)));
+connect().catch((error) => (error.kind === "key" ? ($("key-form").hidden = false) : complain(error)));

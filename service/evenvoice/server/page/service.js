@@ -1,9 +1,12 @@
 // Calls to the service that served this page.
 
+import { reworded } from "./wording.js";
+
 const UNREACHABLE = "The service cannot be reached. Check that it is running, and try again.";
 const BROKEN = "The service is up, but the connection to it broke. A proxy may limit the size or the time of a request.";
-const NO_SOCKET = "The service is up, but its WebSocket was refused or cut. A proxy must pass on the header Upgrade.";
+const NO_SOCKET = "The service is up, but its WebSocket was refused or cut, perhaps by a proxy. Choose a file instead.";
 const UNREADABLE = "The file cannot be read. It may be a folder, or have changed since it was chosen. Choose it again.";
+const STOPPING = "The service is stopping. Try again when it is back.";
 const PATIENCE = 4000; // Milliseconds between two checks of a service that is waited for, and for each one's answer.
 
 let key = "";
@@ -33,6 +36,9 @@ function watched(promise, stream = false) {
   return promise.finally(() => (waits.delete(wait), waits.size || watcher.onnotice("")));
 }
 
+// The Error for the service's refusal of a request or a stream.
+const refusal = ({ error, kind }) => Object.assign(new Error(reworded(error, kind)), { kind });
+
 // A browser does not say why a request failed. This throws the reason: `otherwise`, if the service is well.
 async function diagnose(otherwise) {
   await request("v1/info");
@@ -52,8 +58,8 @@ export async function request(path, query = {}, body = undefined, signal = undef
   });
   ticket = response.headers.get("Evenvoice-Ticket") ?? ticket;
   if (response.ok) return response;
-  const { error } = await response.json().catch(() => ({}));
-  throw Object.assign(new Error(error ?? `The service answered with HTTP ${response.status}.`), { status: response.status });
+  const answer = await response.json().catch(() => ({}));
+  throw answer.error ? refusal(answer) : new Error(`The service answered with HTTP ${response.status}.`);
 }
 
 // Resolves once the stream is ready. `on` may have `rows`, `error`, and a handler for any type of message.
@@ -67,7 +73,7 @@ export async function openStream(query, on, signal) {
   let reason; // The service's own, if it gave one.
   const closed = watched(new Promise((resolve) => socket.addEventListener("close", resolve)), true);
   const ended = closed.then(({ code }) => {
-    if (code !== 1000 && !signal.aborted) return reason ? Promise.reject(new Error(reason)) : diagnose(NO_SOCKET);
+    if (code !== 1000 && !signal.aborted) return reason ? Promise.reject(reason) : diagnose(NO_SOCKET);
   });
   signal.addEventListener("abort", () => socket.close());
   const ready = new Promise((resolve, reject) => {
@@ -78,8 +84,8 @@ export async function openStream(query, on, signal) {
         return;
       }
       const message = JSON.parse(data);
-      if (message.type === "error") reason = message.error;
-      else if (message.reason === "shutdown") reason = "The service is stopping. Try again when it is back.";
+      if (message.type === "error") reason = refusal(message);
+      else if (message.reason === "shutdown") reason = new Error(STOPPING);
       else if (message.type === "ready") resolve((dim = message.dim));
       else on[message.type]?.(message);
     };

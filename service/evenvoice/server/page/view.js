@@ -6,10 +6,26 @@ import { FRAMES_PER_SECOND, clock, draw, markFrequencies } from "./picture.js";
 export const $ = (id) => document.getElementById(id);
 export const SIDES = ["before", "after"];
 const PIXELS_PER_SECOND = 64; // With fewer, syllables run together, so a longer take is shown a part at a time.
+const WEAK_RECOGNIZER = "It is small and weak. The README tells how to start the service with a good one.";
 
 let take; // Its rows `before` and `after`, its `points`, and whether it is `live`.
 let drawing = false;
 const cursors = document.querySelectorAll(".cursor");
+
+// The user may have scrolled away, or have a screen too small to hold both the controls and the report.
+const revealReport = () => $("report").scrollIntoView({ block: "nearest" });
+
+export function announce(message) {
+  $("message").textContent = message;
+  revealReport();
+}
+
+export function complain(error) {
+  $("problem").textContent = error.message;
+  $("problem").hidden = false;
+  if (error.kind === "key") $("key-form").hidden = false;
+  revealReport();
+}
 
 function shownPart() {
   const most = FRAMES_PER_SECOND * Math.max(4, Math.round($("after").clientWidth / PIXELS_PER_SECOND));
@@ -59,6 +75,11 @@ export function showWords(side, more, partial = "") {
   if (following) box.scrollTop = box.scrollHeight;
 }
 
+// Once no more words can come, an empty box says so.
+export function endWords(side) {
+  $(`${side}-partial`).textContent = $(`${side}-words`).textContent ? "" : "No words were heard.";
+}
+
 export function markErrors(side, truth) {
   const { nodes, count } = marked($(`${side}-words`).textContent, truth);
   $(`${side}-words`).replaceChildren(...nodes);
@@ -68,7 +89,8 @@ export function markErrors(side, truth) {
 
 export function showWriter({ recognizer, recognizer_name }) {
   $("heard").hidden = !recognizer;
-  const advice = recognizer === "pocketsphinx" ? " It is small and weak: start the service with --recognizer for a good one." : "";
+  $("no-recognizer").hidden = Boolean(recognizer);
+  const advice = recognizer === "pocketsphinx" ? ` ${WEAK_RECOGNIZER}` : "";
   $("writer").textContent = `Written by ${recognizer_name ?? "the upstream recognizer"}.${advice}`;
 }
 
@@ -110,7 +132,7 @@ export function show(next) {
     player.pause();
     URL.revokeObjectURL(player.src);
     player.hidden = true;
-    $(`${side}-words`).textContent = $(`${side}-partial`).textContent = $(`${side}-errors`).textContent = "";
+    for (const part of ["words", "partial", "errors", "warnings"]) $(`${side}-${part}`).textContent = "";
   }
   $("marks-key").hidden = true;
   showTalkers([]);
