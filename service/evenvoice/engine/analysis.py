@@ -3,17 +3,13 @@
 from collections.abc import Mapping
 
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Floats,
-    fill,
-    floats,
-    record,
-)
-from evenvoice.engine.compiled.simd import store, store_row
+from evenvoice.engine.compiled.records import BANDS, Floats, fill, floats, record
+from evenvoice.engine.compiled.simd import join, load, store, store_row
 from evenvoice.engine.noise import gain_network, reverberation, tracker, vts
 from evenvoice.engine.spectrum import analyser
 from evenvoice.presets import Preset
+
+_INPUT_SCALE = 1 / 3  # Brings log energies to about unit spread.
 
 
 @record
@@ -65,4 +61,31 @@ def analyse(
         work.tracking = 1
     tracker.observe(tables.clean, noise, work.tracker, frame.log_mel)
     reverberation.observe(spectrum, room, work.tail, frame, noise)
-    gain_network.set_inputs(work, noise, room, spectrum.used)
+    _set_network_inputs(work, noise, room, spectrum.used)
+
+
+@kernel
+def _set_network_inputs(work: Analysis, noise: tracker.Noise, room: reverberation.Room, used: Floats) -> None:
+    """The first row describes the noise, and the second the late reverberation and each band's fine structure.
+
+    No input depends on the level. Offsets and factors only bring each to about 0 ± 1, and must stay as in training.
+    """
+    inputs = work.gain_network.inputs
+    frame = work.frame
+    y = load(frame.log_mel)
+    scale = _INPUT_SCALE * load(used)
+    over_noise = scale * (y - load(noise.noise))
+    over_channel = scale * (y - load(noise.channel))
+    vts_gain = scale * load(work.tracker.gain)
+    periodicity = 2 * load(frame.band_periodicity)
+    store_row(inputs, 0, join(join(over_noise, over_channel), join(vts_gain, periodicity)))
+    # Three scalars take the row's last lanes, which are padding in every preset.
+    inputs[0, -1] = 2 * work.tracker.speech - 1
+    inputs[0, -2] = 10 * frame.periodicity
+    inputs[0, -3] = frame.period
+
+    over_late = _INPUT_SCALE * (y - load(work.tail.late) - 2 * load(used))
+    strength = 0.7 * load(room.strength)
+    similarity = load(used) * (5 * load(work.tail.similarity) - 4)
+    flatness = load(used) * (1.5 * load(frame.flatness) + 1)
+    store_row(inputs, 1, join(join(over_late, strength), join(similarity, flatness)))

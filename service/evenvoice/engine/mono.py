@@ -10,7 +10,7 @@ from evenvoice.config import Config, preset_of, with_defaults
 from evenvoice.engine import pipeline
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import direct, kernel
-from evenvoice.engine.compiled.records import Floats, Record
+from evenvoice.engine.compiled.records import Floats, Integers, Record, part_of
 from evenvoice.engine.compiled.stages import HANDLE, Binding
 from evenvoice.engine.estimate import RING
 from evenvoice.engine.learned import Learned
@@ -31,8 +31,9 @@ _FLOAT32 = np.dtype(np.float32)
 class Output(NamedTuple):
     """A feature output."""
 
-    bind: Callable[[Config, Record, Record], Binding]  # Is given the model's tables, and what is learned.
+    bind: Callable[[Config, Record, Record], Binding]  # Takes the config, the model's tables, and what is learned.
     width: int  # Floats in a frame.
+    part: str | None = None  # The field of `Learned` that `bind` and its stage are given, or None for the whole.
 
 
 Given = tuple[Floats, Floats, Floats, int]
@@ -42,12 +43,14 @@ Given = tuple[Floats, Floats, Floats, int]
 def output_for(config: Config) -> Output:
     preset, width = preset_of(config), config.dim // (1 + config.deltas)
     if config.features == "scale-cepstrum":
-        return Output(scale_cepstrum.bind, width)
-    return Output(model_bands.bind if preset == PRESETS[preset.model] else filter_bank.bind, width)
+        return Output(scale_cepstrum.bind, width, "scale_cepstrum")
+    if preset == PRESETS[preset.model]:
+        return Output(model_bands.bind, width)
+    return Output(filter_bank.bind, width, "filter_bank")
 
 
 @kernel
-def _advance(jobs: Floats, samples: Floats, last: bool, out: Floats) -> None:
+def _advance(jobs: Integers, samples: Floats, last: bool, out: Floats) -> None:
     """The jobs' samples lie end to end, and so do their results."""
     for job in jobs:
         signal, results = samples[: job[_FLOATS_IN]], out[: job[_FLOATS_OUT]]
@@ -81,8 +84,10 @@ class MonoProcessor:
 
     def begin(self) -> None:
         """Each utterance has new memory, so that nothing but `learned` can reach from one into the next."""
-        features = self._output.bind(self.config, self._tables, self.learned)
-        self.bindings = pipeline.bind(self.config, self._tables, self.learned, features, self._width)
+        output = self._output
+        output_learned = part_of(self.learned, output.part) if output.part else self.learned
+        features = output.bind(self.config, self._tables, output_learned)
+        self.bindings = pipeline.bind(self.config, self._tables, self.learned, features, output_learned, self._width)
         self._job[0, :HANDLE] = 0
         self.expect_dereverberated(self._dereverberated)
 

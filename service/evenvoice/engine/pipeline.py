@@ -15,8 +15,8 @@ import numpy as np
 from evenvoice.config import Config
 from evenvoice.engine import analysis, gains
 from evenvoice.engine.compiled import stages
-from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import Floats, Integers, Record, allocate, field, record, scratch
+from evenvoice.engine.compiled.jit import inline, kernel
+from evenvoice.engine.compiled.records import Floats, Integers, Record, allocate, field, part_of, record, scratch
 from evenvoice.engine.compiled.simd import load, store, total
 from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus, mask, profiles, wpe
@@ -45,10 +45,11 @@ class _Stream:
     queue: Queue
     is_noisy: bool  # Whether the latest speech was. Only then is a drop in the gain followed at once.
     width: int  # Features in a frame.
-    focus: Integers = field(np.intp, stages.HANDLE)
-    mask: Integers = field(np.intp, stages.HANDLE)
-    features: Integers = field(np.intp, stages.HANDLE)
-    audio: Integers = field(np.intp, stages.HANDLE)
+    # The stages' handles. One that the config does not want is left unlinked.
+    keep_talker: Integers = field(np.intp, stages.HANDLE)
+    mask_noise: Integers = field(np.intp, stages.HANDLE)
+    render_features: Integers = field(np.intp, stages.HANDLE)
+    filter_waveform: Integers = field(np.intp, stages.HANDLE)
 
 
 @record
@@ -83,20 +84,16 @@ def advance(
             _remove_noise(tables, learned, stream, estimate, queue.waiting)
             _keep_talker(learned, stream)  # Before the speaker's estimates, so that they learn from the talker alone.
             _adapt_to_speaker(tables, learned, stream, estimate)
-            if stream.mask[0]:
-                stages.call(stream.mask, queue)  # `mask.mask_noise`.
+            _mask_noise(stream)
             gains.choose(stream.gains, estimate, tables.analysis.usual_channel, tables.warp.warps.bands)
-            stages.call(stream.features, queue, out[row * stream.width : (row + 1) * stream.width])  # A `render`.
-            stats[row], stats[room + row] = estimate.warp, estimate.speech
-            stats[2 * room + row], stats[3 * room + row] = estimate.snr_db, estimate.dropped
-            if stream.audio[0]:
-                stages.call(stream.audio, queue, False, sound)  # `filter_waveform`.
+            _render_features(stream, out, row)
+            _write_stats(estimate, stats, room, row)
+            _render_audio(stream, False, sound)
             queue.oldest, row = (queue.oldest + 1) % RING, row + 1
         elif not arrived:
             break
     if last:
-        if stream.audio[0]:
-            stages.call(stream.audio, queue, True, sound)
+        _render_audio(stream, True, sound)
         tracker.step(tables.analysis.clean, learned.noise, stream.analysis.tracker)
         profiles.end_utterance(learned.focus)
     given[0], given[1] = row, queue.audio_given
@@ -136,9 +133,9 @@ def _remove_noise(tables: ModelTables, learned: Learned, stream: _Stream, estima
 @kernel
 def _keep_talker(learned: Learned, stream: _Stream) -> None:
     """When a bystander is first found, the mean, the warp and the level lose weight: they may be the bystander's."""
-    if stream.focus[0]:
+    if stages.is_linked(stream.keep_talker):
         known = profiles.has_heard_other(learned.focus)
-        stages.call(stream.focus, stream.queue)  # `focus.keep_talker`.
+        stages.call(stream.keep_talker, stream.queue)
         if profiles.has_heard_other(learned.focus) and not known:
             mean.discount_history(learned.mean)
             selection.keep_at_most(learned.warp, learned.mean.frames)
@@ -168,6 +165,32 @@ def _adapt_to_speaker(tables: ModelTables, learned: Learned, stream: _Stream, es
     store(estimate.warp_gain, shrinkage * load(warper.frame.warped) - normalized(estimate))
 
 
+@inline
+def _mask_noise(stream: _Stream) -> None:
+    if stages.is_linked(stream.mask_noise):
+        stages.call(stream.mask_noise, stream.queue)
+
+
+@inline
+def _render_features(stream: _Stream, out: Floats, row: int) -> None:
+    stages.call(stream.render_features, stream.queue, out[row * stream.width : (row + 1) * stream.width])
+
+
+@inline
+def _write_stats(estimate: Estimate, stats: Floats, capacity: int, row: int) -> None:
+    """`stats` is a flat (`FRAME_STATS`, `capacity`) matrix."""
+    stats[row] = estimate.warp
+    stats[capacity + row] = estimate.speech
+    stats[2 * capacity + row] = estimate.snr_db
+    stats[3 * capacity + row] = estimate.dropped
+
+
+@inline
+def _render_audio(stream: _Stream, ended: bool, out: Floats) -> None:
+    if stages.is_linked(stream.filter_waveform):
+        stages.call(stream.filter_waveform, stream.queue, ended, out)
+
+
 @stage(Queue, FLAG, FLOATS)
 def filter_waveform(
     tables: audio.AudioTables, stream: _Waveform, learned: Learned, queue: Queue, ended: bool, out: Floats
@@ -189,8 +212,13 @@ def filter_waveform(
         wpe.end_utterance(learned.wpe)
 
 
-def bind(config: Config, tables: ModelTables, learned: Learned, features: Binding, width: int) -> dict[str, Binding]:
-    """New memory for an utterance, with each of its stages linked. `advance` itself is left for the caller to link."""
+def bind(
+    config: Config, tables: ModelTables, learned: Learned, features: Binding, features_learned: Record, width: int
+) -> dict[str, Binding]:
+    """New memory for an utterance, with each of its stages linked. `advance` itself is left for the caller to link.
+
+    `features` is the feature output's stage, which is given `features_learned` and writes `width` floats a frame.
+    """
     stream, preset = allocate(_Stream), PRESETS[config.preset]
     framing.prepare(stream.queue.window, preset)
     methods.prepare(stream.method, config.noise)
@@ -198,16 +226,19 @@ def bind(config: Config, tables: ModelTables, learned: Learned, features: Bindin
     gains.prepare(stream.gains, config)
     frames = np.asarray(stream.queue.frames)
     frames["focus_mask"] = frames["noise_mask"] = 1
-    stream.width, bindings = width, {"features": features}
+    stream.width = width
+    bindings = {"features": features}
+    stages.link(stream.render_features, features, features_learned)
     if config.focus == "near":
         bindings["focus"] = focus.bind(PRESETS[preset.model])
+        stages.link(stream.keep_talker, bindings["focus"], part_of(learned, "focus"))
     if config.target == "neural":
         bindings["mask"] = mask.bind(config, PRESETS[preset.model], tables.analysis.usual_channel)
+        stages.link(stream.mask_noise, bindings["mask"], learned)
     if config.audio:
         waveform = allocate(_Waveform)
         audio.prepare(waveform.audio, config)
         waveform.dereverberating = config.target == "neural" and config.noise == "vts"
         bindings["audio"] = Binding(filter_waveform, audio.tables_of(PRESETS[preset.model]), waveform)
-    for name, binding in bindings.items():
-        stages.link(getattr(stream, name), binding, learned)
+        stages.link(stream.filter_waveform, bindings["audio"], learned)
     return bindings | {"advance": Binding(advance, tables, stream)}

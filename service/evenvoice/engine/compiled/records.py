@@ -143,6 +143,11 @@ def boxed(record: Record) -> Box:
     return box
 
 
+def part_of(record: Record, name: str) -> Record:
+    """A record that is nested in another. It shares that one's memory, and `boxed` takes it like an allocated one."""
+    return boxed(record)[name][0]
+
+
 def copied_array(records: Records) -> Records:
     copy = allocate_array(records.dtype, *records.shape)
     copy.view(np.uint8)[:] = records.view(np.uint8)

@@ -14,7 +14,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from evenvoice.engine.compiled.jit import dispatcher
+from evenvoice.engine.compiled.jit import dispatcher, inline
 from evenvoice.engine.compiled.records import Record, boxed
 
 HANDLE = 4  # Addresses in a handle: of the stage's machine code, or 0 while it has none, and of its three records.
@@ -30,7 +30,7 @@ class Binding(NamedTuple):
 
 
 def stage(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., int]]:
-    """Mark a function of its tables, its memory, all that is learned, and `arguments` of these layouts or types."""
+    """Mark a stage: a function of its tables, its memory, what it has learned, and `arguments` of these types."""
     kinds = tuple(numba.from_dtype(kind) if isinstance(kind, np.dtype) else kind for kind in arguments)
     return lambda function: partial(_address, function, kinds)
 
@@ -48,6 +48,11 @@ def link(handle: NDArray[np.intp], binding: Binding, learned: Record) -> None:
     records = binding.tables, binding.memory, learned
     code = binding.stage(*(record.dtype for record in records))
     handle[:HANDLE] = [code, *(boxed(record).ctypes.data for record in records)]
+
+
+@inline
+def is_linked(handle: NDArray[np.intp]) -> bool:
+    return bool(handle[0])
 
 
 @intrinsic

@@ -7,7 +7,6 @@ bystander at all. While there is none, this stage changes nothing. Noise is left
 """
 
 from functools import cache
-from typing import TYPE_CHECKING
 
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import clip, ramp, sigmoid
@@ -18,9 +17,6 @@ from evenvoice.engine.enhance import focus_inputs, focus_network, input_features
 from evenvoice.engine.enhance.profiles import SURE
 from evenvoice.engine.estimate import Estimate, Queue
 from evenvoice.presets import FRAME_SHIFT, Preset, Seconds
-
-if TYPE_CHECKING:
-    from evenvoice.engine.learned import Learned
 
 _STEP: Seconds = mask_network.STRIDE * FRAME_SHIFT  # One evaluation of the network answers for this long.
 _OVERLAP: Seconds = 2.0  # Of the talker's speech: with a voice under it, to find a bystander; with none, to lose them.
@@ -61,7 +57,7 @@ def _run_network(tables: Record, learned: profiles.Voices, memory: Memory, estim
     """Answer for this frame and the next, and let the profiles learn from the answer."""
     weights, inputs, work = tables.network, memory.inputs, memory.work
     focus_inputs.set_frame_inputs(tables.features, inputs, estimate)
-    focus_network.identify(weights, learned, work, inputs)
+    focus_network.identify(weights, learned, work, inputs.envelope, inputs.scalars, inputs.textures)
     talker_level = profiles.level_or(learned.talker, inputs.noise_level + profiles.FIRST_LEVEL)
     focus_inputs.compare_spectra(tables.features, learned, inputs, estimate)
     focus_inputs.compare_voices(learned, inputs, work, talker_level)
@@ -124,19 +120,19 @@ def _mask(work: focus_network.FocusWork, turn: int) -> Vector:
 
 
 @stage(Queue)
-def keep_talker(tables: Record, memory: Memory, learned: "Learned", queue: Queue) -> None:
+def keep_talker(tables: Record, memory: Memory, learned: profiles.Voices, queue: Queue) -> None:
     """Mask the oldest frame, and correct its speech presence."""
     axis, features, estimate = tables.features.axis, memory.inputs.features, queue.frames[queue.oldest]
     turn = features.frames % mask_network.STRIDE
     input_features.advance(axis, features, queue)
     if turn == 0:
-        scene = load(learned.focus.scene)
-        _run_network(tables, learned.focus, memory, estimate)
-        if features.frames * FRAME_SHIFT < _START and _may_be_the_bystander(learned.focus, memory.inputs):
-            store(learned.focus.scene, scene)
-        _weigh_evidence(learned.focus, memory, estimate.frame_speech)
-        _follow_turns(learned.focus, memory, estimate.speech)
-    if not profiles.knows_bystander(learned.focus, memory.dereverberated):
+        scene = load(learned.scene)
+        _run_network(tables, learned, memory, estimate)
+        if features.frames * FRAME_SHIFT < _START and _may_be_the_bystander(learned, memory.inputs):
+            store(learned.scene, scene)
+        _weigh_evidence(learned, memory, estimate.frame_speech)
+        _follow_turns(learned, memory, estimate.speech)
+    if not profiles.knows_bystander(learned, memory.dereverberated):
         store(estimate.focus_mask, 1)
         store(estimate.focus_gain, 0)
         estimate.dropped = 0

@@ -17,7 +17,6 @@ present. The mask is made for the case that one is. One run of the network answe
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from evenvoice.engine.compiled import dense
 from evenvoice.engine.compiled.dense import LANES, affine, quantize
@@ -29,9 +28,6 @@ from evenvoice.engine.enhance import mask_network
 from evenvoice.engine.enhance.mask_network import SLICES, WIDTH
 from evenvoice.engine.enhance.profiles import SCENE_WIDTH, VOICE_WIDTH, VOICEPRINT, Voices
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
-
-if TYPE_CHECKING:
-    from evenvoice.engine.enhance.focus_inputs import FocusInputs
 
 FRAME_SCALARS = 16  # Scalar features of the frame alone.
 TEXTURES = 16  # Scalar features that tell direct sound from reverberation.
@@ -92,11 +88,13 @@ def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
 
 
 @kernel
-def identify(weights: Record, learned: Voices, work: FocusWork, inputs: "FocusInputs") -> None:
-    """Set `work.voiceprint` and `drr` from the frame's own `inputs`."""
-    quantize(work.voice_inputs, 0, load(inputs.envelope))
-    quantize(work.voice_inputs, FINE_BANDS // FRAME_SCALARS, load(inputs.scalars))
-    quantize(work.voice_inputs, (FINE_BANDS + FRAME_SCALARS) // TEXTURES, load(inputs.textures))
+def identify(
+    weights: Record, learned: Voices, work: FocusWork, envelope: Floats, scalars: Floats, textures: Floats
+) -> None:
+    """Set `work.voiceprint` and `work.drr` from the frame's own features, which do not depend on the profiles."""
+    quantize(work.voice_inputs, 0, load(envelope))
+    quantize(work.voice_inputs, FINE_BANDS // FRAME_SCALARS, load(scalars))
+    quantize(work.voice_inputs, (FINE_BANDS + FRAME_SCALARS) // TEXTURES, load(textures))
     for n in range(VOICE_INPUT_WIDTH // LANES):
         quantize(work.quantized, n, maximum(affine(weights.voice_input, work.voice_inputs, n), 0))
     quantize(work.quantized, 0, maximum(affine(weights.voice_hidden, work.quantized, 0), 0))

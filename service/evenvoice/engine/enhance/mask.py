@@ -7,7 +7,6 @@ child's formants or pitch does not make Whisper err less.
 
 import math
 from functools import cache
-from typing import TYPE_CHECKING
 
 from evenvoice.config import Config
 from evenvoice.engine.compiled.jit import inline
@@ -20,9 +19,6 @@ from evenvoice.engine.estimate import Estimate, Queue, both_masks
 from evenvoice.engine.gains import MAX_EQUALIZATION
 from evenvoice.engine.units import from_db
 from evenvoice.presets import Preset
-
-if TYPE_CHECKING:
-    from evenvoice.engine.learned import Learned
 
 _MIN_GAIN = 0.15  # In amplitude. The noise that is left hides the mask's errors.
 _SNR_RANGE_DB = (27.0, 20.0)  # The mask comes in as the SNR falls between these, so clean speech passes unchanged.
@@ -85,7 +81,7 @@ def speech_share(tables: Record, memory: Record, queue: Queue) -> Vector:
 
 
 @stage(Queue)
-def mask_noise(tables: Record, memory: Record, learned: "Learned", queue: Queue) -> None:
+def mask_noise(tables: Record, memory: Record, _learned: Record, queue: Queue) -> None:
     """Set the oldest frame's `noise_mask`, `mask_gain` and `colour`."""
     axis, estimate = tables.features.axis, queue.frames[queue.oldest]
     if memory.tuned:

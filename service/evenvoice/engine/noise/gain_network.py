@@ -11,7 +11,7 @@ periodicity, remembers the past, and answers for the frame `LOOK_AHEAD` frames a
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,13 +29,8 @@ from evenvoice.engine.compiled.records import (
     record,
     scratch,
 )
-from evenvoice.engine.compiled.simd import join, load, maximum, store, store_row
+from evenvoice.engine.compiled.simd import load, maximum, store, store_row
 from evenvoice.engine.estimate import RING
-from evenvoice.engine.noise.reverberation import Room
-from evenvoice.engine.noise.tracker import Noise
-
-if TYPE_CHECKING:
-    from evenvoice.engine.analysis import Analysis
 
 INPUTS = 8 * BANDS
 WIDTH = 128
@@ -50,7 +45,6 @@ SHAPES = {
     "combine": (3 * WIDTH, WIDTH),
     "output": (WIDTH, BANDS),
 }
-_INPUT_SCALE = 1 / 3  # Brings log energies to about unit spread.
 _MAX_LOGIT = 30.0  # Keeps the exponential finite.
 # A frame counts as speech only as the smoothed presence rises between these, so an hour of music teaches nothing.
 _SPEECH_RANGE = (0.4, 0.8)
@@ -74,23 +68,6 @@ class GainWork:
 def prepare(network: Record, arrays: Mapping[str, NDArray[Any]]) -> None:
     for name in SHAPES:
         dense.prepare(network[name], arrays, name)
-
-
-@kernel
-def set_inputs(analysis: "Analysis", noise: Noise, room: Room, used: Floats) -> None:
-    """The first half describes the noise, and the second the late reverberation and each band's fine structure.
-
-    None depends on the level. Offsets and factors only bring each to about 0 ± 1, and must stay as in training.
-    """
-    inputs, frame, tracker, tail = analysis.gain_network.inputs, analysis.frame, analysis.tracker, analysis.tail
-    y, scale = load(frame.log_mel), _INPUT_SCALE * load(used)
-    levels = join(scale * (y - load(noise.noise)), scale * (y - load(noise.channel)))
-    store(inputs, join(levels, join(scale * load(tracker.gain), 2 * load(frame.band_periodicity))))
-    # The last lanes of the last vector are padding in every preset.
-    inputs[0, -1], inputs[0, -2], inputs[0, -3] = 2 * tracker.speech - 1, 10 * frame.periodicity, frame.period
-    levels = join(_INPUT_SCALE * (y - load(tail.late) - 2 * load(used)), 0.7 * load(room.strength))
-    textures = join(load(used) * (5 * load(tail.similarity) - 4), load(used) * (1.5 * load(frame.flatness) + 1))
-    store_row(inputs, 1, join(levels, textures))
 
 
 @kernel

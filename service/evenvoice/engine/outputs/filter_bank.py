@@ -5,7 +5,6 @@ frequencies. Harmonics and all else that is finer than the model's bands therefo
 """
 
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,9 +24,6 @@ from evenvoice.engine.units import from_db
 from evenvoice.engine.warp import apply
 from evenvoice.engine.warp.functions import piecewise_linear
 from evenvoice.presets import FULL_SCALE, MOST_BANDS, PRESETS, Preset
-
-if TYPE_CHECKING:
-    from evenvoice.engine.learned import Learned
 
 _MEMORY = 1500  # Speech frames that the fine mean remembers.
 _PRIOR = 100  # Frames' worth of belief that it is 0.
@@ -113,14 +109,14 @@ def _less_fine_mean(tables: Record, learned: Record, x: Vector, speech: float) -
 
 
 @stage(Queue, FLOATS)
-def render(tables: Record, work: Record, learned: "Learned", queue: Queue, out: Floats) -> None:
+def render(tables: Record, work: Record, learned: Record, queue: Queue, out: Floats) -> None:
     estimate = queue.frames[queue.oldest]
     cleaning = load(estimate.band_gain)
     store(work.gains, cleaning - clean_mean(estimate) + load(tables.axis.log_areas) if work.cmn else cleaning)
     energies = _energies(tables, work, estimate)
     if work.cmn:
         over_mean = log(maximum(energies * load(tables.inverse_areas), tables.floor))
-        store(work.row, _less_fine_mean(tables, learned.filter_bank, over_mean, estimate.frame_speech))
+        store(work.row, _less_fine_mean(tables, learned, over_mean, estimate.frame_speech))
     else:
         store(work.row, log(maximum(energies * tables.scale, tables.floor)))
     if work.cepstral:
@@ -129,9 +125,15 @@ def render(tables: Record, work: Record, learned: "Learned", queue: Queue, out: 
         out[d] = work.row[d]
 
 
-def bind(config: Config, tables: ModelTables, learned: "Learned") -> Binding:
-    preset, work, fine = preset_of(config), allocate(_WORK), learned.filter_bank
-    work.cmn, work.cepstral, work.masked = config.cmn, config.features == "mfcc", has_masks(config)
-    if config.cmn and (fine.bands, fine.high) != (preset.bands, preset.high):
-        fine["mean"], fine.frames, fine.bands, fine.high = 0, 0, preset.bands, preset.high
+def bind(config: Config, tables: ModelTables, learned: Record) -> Binding:
+    preset = preset_of(config)
+    work = allocate(_WORK)
+    work.cmn = config.cmn
+    work.cepstral = config.features == "mfcc"
+    work.masked = has_masks(config)
+    if config.cmn and (learned.bands, learned.high) != (preset.bands, preset.high):
+        learned["mean"] = 0  # It was learned on another filter bank.
+        learned.frames = 0
+        learned.bands = preset.bands
+        learned.high = preset.high
     return Binding(render, _tables(preset), work)

@@ -1,7 +1,5 @@
 """The default output: MFCCs or log Mel energies on the model's own bands, which the estimate already holds."""
 
-from typing import TYPE_CHECKING
-
 from evenvoice.config import Config, why_unwarped
 from evenvoice.engine.compiled.maths import weigh_rows
 from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, floats, integers, layout
@@ -11,14 +9,11 @@ from evenvoice.engine.estimate import Queue, clean, clean_mean
 from evenvoice.engine.model.tables import ModelTables
 from evenvoice.engine.warp import apply
 
-if TYPE_CHECKING:
-    from evenvoice.engine.learned import Learned
-
 _MEMORY = layout(cmn=integers(), warped=integers(), cepstral=integers(), row=floats(BANDS), frame=apply.WarpFrame)
 
 
 @stage(Queue, FLOATS)
-def render(tables: ModelTables, memory: Record, learned: "Learned", queue: Queue, out: Floats) -> None:
+def render(tables: ModelTables, memory: Record, _learned: Record, queue: Queue, out: Floats) -> None:
     estimate, warps = queue.frames[queue.oldest], tables.warp.warps
     if memory.cmn:
         store(memory.row, clean(estimate) - clean_mean(estimate) + load(estimate.warp_gain) - load(tables.pause_offset))
@@ -35,7 +30,7 @@ def render(tables: ModelTables, memory: Record, learned: "Learned", queue: Queue
         out[d] = memory.row[d]
 
 
-def bind(config: Config, tables: ModelTables, learned: "Learned") -> Binding:
+def bind(config: Config, tables: ModelTables, _learned: Record) -> Binding:
     memory = allocate(_MEMORY)
     memory.cmn, memory.warped, memory.cepstral = config.cmn, not why_unwarped(config), config.features == "mfcc"
     return Binding(render, tables, memory)

@@ -7,7 +7,6 @@ Eq. 6 is read as log(|S| E). Read as E log |S|, it is no steadier than MFCC when
 """
 
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,9 +21,6 @@ from evenvoice.engine.gains import limited
 from evenvoice.engine.model.tables import ModelTables
 from evenvoice.engine.spectrum import framing, mel
 from evenvoice.presets import CEPSTRA, PRESETS, Preset, Seconds
-
-if TYPE_CHECKING:
-    from evenvoice.engine.learned import Learned
 
 _EDGES = (100, 240, 550, 1280, 3000, 7000)  # Hz, of the paper's five bands.
 _SAMPLES_PER_BAND = (8, 12, 21, 35, 52)
@@ -94,8 +90,8 @@ def _smoothed_autocorrelation(tables: Record, work: Record, frame: Floats) -> No
 
 
 @stage(Queue, FLOATS)
-def render(tables: Record, work: Record, learned: "Learned", queue: Queue, out: Floats) -> None:
-    estimate, running = queue.frames[queue.oldest], learned.scale_cepstrum
+def render(tables: Record, work: Record, learned: Record, queue: Queue, out: Floats) -> None:
+    estimate = queue.frames[queue.oldest]
     store(
         work.gains, limited(load(estimate.band_gain) + load(estimate.mask_gain), estimate) + load(estimate.focus_gain)
     )
@@ -109,13 +105,13 @@ def render(tables: Record, work: Record, learned: "Learned", queue: Queue, out: 
         real, imag = total(envelope * load(tables.transform_cos, k)), total(envelope * load(tables.transform_sin, k))
         work.magnitudes[k] = real**2 + imag**2
     magnitudes = sqrt(load(work.magnitudes))
-    running.frames = min(running.frames + 1, _MEAN_FRAMES)
-    store(running.mean, load(running.mean) + (magnitudes - load(running.mean)) * (1 / running.frames))
+    learned.frames = min(learned.frames + 1, _MEAN_FRAMES)
+    store(learned.mean, load(learned.mean) + (magnitudes - load(learned.mean)) * (1 / learned.frames))
     for k in range(CEPSTRA):
-        out[k] = np.sqrt(work.magnitudes[k]) - (running.mean[k] if work.cmn else 0)
+        out[k] = np.sqrt(work.magnitudes[k]) - (learned.mean[k] if work.cmn else 0)
 
 
-def bind(config: Config, tables: ModelTables, learned: "Learned") -> Binding:
+def bind(config: Config, tables: ModelTables, _learned: Record) -> Binding:
     work = allocate(_WORK)
     work.cmn = config.cmn
     return Binding(render, _tables(PRESETS[PRESETS[config.preset].model]), work)

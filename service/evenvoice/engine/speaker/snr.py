@@ -1,15 +1,12 @@
 """The running level of speech and its ratio to the noise, on the waveform's scale."""
 
 import math
-from typing import TYPE_CHECKING
 
 from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import exp
 from evenvoice.engine.compiled.records import Floats, record
 from evenvoice.engine.compiled.simd import Vector, load, total
-
-if TYPE_CHECKING:
-    from evenvoice.engine.noise.tracker import Noise
+from evenvoice.engine.noise.tracker import Noise
 
 RANGE_DB = (-20.0, 80.0)
 _MEMORY = 300  # Speech frames.
@@ -22,7 +19,7 @@ class SpeechLevel:
 
 
 @inline
-def update(learned: SpeechLevel, noise: "Noise", weights: Floats, clean: Vector, speech: float) -> float:
+def update(learned: SpeechLevel, noise: Noise, weights: Floats, clean: Vector, speech: float) -> float:
     """Take in a frame's `clean` log energies. Returns the power of recent speech over the noise's, in dB."""
     learned.frames = min(learned.frames + speech, _MEMORY)
     power = total(load(weights) * exp(clean))

@@ -5,14 +5,10 @@ below 1, so left as they are they pull the choice down. An empty band therefore 
 favours no warp. Only the choice sees this: the outputs are made from the frame as it was.
 """
 
-from typing import TYPE_CHECKING
-
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.speaker.mean import RunningMean
 from evenvoice.engine.units import from_db
-
-if TYPE_CHECKING:
-    from evenvoice.engine.speaker.mean import RunningMean
 
 # A band this far below the usual spectrum at the speaker's level is empty. Voices and microphones stay above it.
 _EMPTY_DEPTH = from_db(17.37)
@@ -21,7 +17,7 @@ _LEVEL_BANDS = (4, 16)
 
 
 @kernel
-def fill_empty_bands(log_energies: Floats, heard: Floats, mean: "RunningMean", usual: Floats, bands: int) -> bool:
+def fill_empty_bands(log_energies: Floats, heard: Floats, mean: RunningMean, usual: Floats, bands: int) -> bool:
     """Change `log_energies` in place if the top band is empty on average, and return whether it is.
 
     `heard` is the same frame before any cleaning. The average is the running `mean`'s plain sum, which has no prior,

@@ -1,7 +1,6 @@
 """A frame's warp in each mode: none, a fixed one, the speaker's, or the frame's own."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,12 +16,10 @@ from evenvoice.engine.compiled.records import (
 )
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.estimate import Estimate, normalized
+from evenvoice.engine.speaker.mean import RunningMean
 from evenvoice.engine.warp import apply, bandwidth, canonical, local, selection
 from evenvoice.engine.warp.functions import sinc_matrix
 from evenvoice.presets import Preset
-
-if TYPE_CHECKING:
-    from evenvoice.engine.speaker.mean import RunningMean
 
 _UNWARPED, _FIXED, _AUTO, _LOCAL = range(4)
 
@@ -74,11 +71,28 @@ def expect_mean(tables: WarpTables, warper: Warper, learned: selection.WarpStati
 
 
 @kernel
+def _learn_warp(
+    tables: WarpTables, warper: Warper, learned: selection.WarpStatistics, estimate: Estimate, mean_frames: float
+) -> bool:
+    """Take in a speech frame, and move the applied warp towards the best. True if the speaker seems to have changed."""
+    selection.observe_pitch(learned, warper.selector, estimate.periodicity, estimate.period)
+    learned.skipped += 1
+    changed = False
+    if learned.skipped >= selection.STRIDE:
+        selection.score_anchors(tables.canonical, tables.warps, warper.frame, warper.selector.latest)
+        changed = selection.update(tables.curve, learned, warper.selector, mean_frames)
+    selection.approach_target(learned)
+    return changed
+
+
+@kernel
 def _follow_speaker(
     tables: WarpTables, warper: Warper, learned: selection.WarpStatistics, estimate: Estimate, mean_frames: float
 ) -> bool:
-    is_speech = estimate.frame_speech > selection.SPEECH_THRESHOLD
-    changed = is_speech and selection.observe(tables, warper, learned, estimate, mean_frames)
+    """Set `estimate.warp` to the speaker's warp, or to the frame's own. True if the speaker seems to have changed."""
+    changed = False
+    if estimate.frame_speech > selection.SPEECH_THRESHOLD:
+        changed = _learn_warp(tables, warper, learned, estimate, mean_frames)
     warp = float(np.exp(learned.applied))
     if warper.mode == _LOCAL:
         local.score_states(tables.canonical, tables.warps, warper.frame, warper.local, warp)
@@ -89,7 +103,7 @@ def _follow_speaker(
 
 @kernel
 def warp(
-    tables: WarpTables, warper: Warper, learned: selection.WarpStatistics, estimate: Estimate, mean: "RunningMean"
+    tables: WarpTables, warper: Warper, learned: selection.WarpStatistics, estimate: Estimate, mean: RunningMean
 ) -> bool:
     """Set `estimate.warp` and `warper.frame.warped`, given the running `mean`. True if the speaker seems new."""
     frame, changed, estimate.warp = warper.frame, False, warper.factor

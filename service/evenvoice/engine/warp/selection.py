@@ -5,27 +5,21 @@ anchors, where they reduce to the log-likelihood's value and slope, and cubic He
 the anchors. The work is in log warp throughout.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import softmax, weigh_rows
 from evenvoice.engine.compiled.records import Floats, Record, floats, layout, record
 from evenvoice.engine.compiled.simd import Vector, largest, load, store, total
-from evenvoice.engine.estimate import Estimate
-from evenvoice.engine.warp.apply import ANCHORS
+from evenvoice.engine.warp.apply import ANCHORS, WarpFrame, Warps
 from evenvoice.engine.warp.canonical import value_and_slope
-
-if TYPE_CHECKING:
-    from evenvoice.engine.warp.modes import Warper, WarpTables
 
 _ANCHORS = len(ANCHORS)
 _POINTS = 64  # At which the curve is read.
 _CANDIDATES = np.linspace(np.log(ANCHORS[0]), np.log(ANCHORS[-1]), _POINTS)
 
 SPEECH_THRESHOLD = 0.7  # A frame moves the warp only if it is at least this likely to be speech.
-_STRIDE = 3  # Neighbouring frames overlap, so only every third is scored.
+STRIDE = 3  # Neighbouring frames overlap, so only every third is scored.
 _HALF_SETTLED_MEAN = 100  # Frames. While the running mean rests on this many, a frame counts for half.
 _MEMORY = 1500  # Speech frames.
 _MISMATCH_MEMORY = 15  # Speech frames, while the mean is wrong.
@@ -91,7 +85,7 @@ def _posterior(curve: Record, learned: WarpStatistics) -> Vector:
 
 
 @kernel
-def _observe_pitch(learned: WarpStatistics, selector: Record, periodicity: float, period: float) -> None:
+def observe_pitch(learned: WarpStatistics, selector: Record, periodicity: float, period: float) -> None:
     """Take in a speech frame's pitch period, in hops."""
     selector.pitch_gap = 0
     if periodicity > _VOICED:
@@ -102,9 +96,10 @@ def _observe_pitch(learned: WarpStatistics, selector: Record, periodicity: float
 
 
 @kernel
-def _score_anchors(tables: "WarpTables", warper: "Warper", latest: Floats) -> None:
+def score_anchors(canonical: Record, warps: Warps, frame: WarpFrame, latest: Floats) -> None:
+    """Set `latest` to the frame's log-likelihoods at the anchors, and then their slopes."""
     for a in range(_ANCHORS):
-        latest[a], latest[_ANCHORS + a] = value_and_slope(tables.canonical, tables.warps, warper.frame, a)
+        latest[a], latest[_ANCHORS + a] = value_and_slope(canonical, warps, frame, a)
     mean = latest[:_ANCHORS].mean()
     for a in range(_ANCHORS):  # Only differences matter, and small sums keep their precision.
         latest[a] -= mean
@@ -147,17 +142,8 @@ def update(curve: Record, learned: WarpStatistics, selector: Record, mean_frames
 
 
 @kernel
-def observe(
-    tables: "WarpTables", warper: "Warper", learned: WarpStatistics, estimate: Estimate, mean_frames: float
-) -> bool:
-    """Take in a speech frame, and move the applied warp towards the best. True if the speaker seems to have changed."""
-    _observe_pitch(learned, warper.selector, estimate.periodicity, estimate.period)
-    learned.skipped, changed = learned.skipped + 1, False
-    if learned.skipped >= _STRIDE:
-        _score_anchors(tables, warper, warper.selector.latest)
-        changed = update(tables.curve, learned, warper.selector, mean_frames)
+def approach_target(learned: WarpStatistics) -> None:
     learned.applied += min(max(learned.target - learned.applied, -_MAX_STEP), _MAX_STEP)
-    return changed
 
 
 @inline
