@@ -54,7 +54,7 @@ def test_a_dense_layer_is_exact_in_integers(rng, kind):
 
 
 @pytest.mark.parametrize("preset", [PRESETS[name] for name in MODELS], ids=MODELS)
-def test_interpolation_in_runs_is_the_whole_matrix(preset, rng):
+def test_interpolation_in_tiles_is_the_whole_matrix(preset, rng):
     table, matrix = allocate(interpolation.TABLE), mel.interpolation(preset, mel.bin_frequencies(preset))
     interpolation.prepare(table, preset)
     log_gains, power = rng.standard_normal(BANDS, np.float32), rng.random(fft.BINS, np.float32)
@@ -77,24 +77,24 @@ def test_fft_and_its_inverse(rng):
 
 
 def analysed(preset, x):
-    analysis, frame = allocate(analyser.Analyser), allocate(analyser.Frame)
-    analyser.prepare(analysis, preset)
-    analyser.measure_energies(analysis, frame, x.astype(np.float32))
-    analyser.measure_periodicity(analysis, frame)
-    return analysis, frame
+    tables, frame = allocate(analyser.Analyser), allocate(analyser.Frame)
+    analyser.prepare(tables, preset)
+    analyser.measure_energies(tables, frame, x.astype(np.float32))
+    analyser.measure_periodicity(tables, frame)
+    return tables, frame
 
 
 @pytest.mark.parametrize("preset", [PRESETS[name] for name in MODELS], ids=MODELS)
 def test_energies_and_periodicity(preset, speech):
     x = speech[16000 : 16001 + preset.window].astype(float)
-    analysis, frame = analysed(preset, x)
+    tables, frame = analysed(preset, x)
     x -= x[1:].mean() * (preset.dialect == "kaldi")
-    power = np.abs(np.fft.rfft((x[1:] - 0.97 * x[:-1]) * analysis.window[: preset.window], 512))[:256] ** 2
+    power = np.abs(np.fft.rfft((x[1:] - 0.97 * x[:-1]) * tables.window[: preset.window], 512))[:256] ** 2
     bank = mel.filter_bank(preset)
     np.testing.assert_allclose(frame.log_mel[: preset.bands], np.log(bank @ power + preset.energy_floor), atol=1e-3)
 
-    correlation = np.fft.irfft(np.append(power**0.25 * analysis.harmonic_weight, 0))[:256]
-    lag = np.argmax(correlation * analysis.pitch_lags)
+    correlation = np.fft.irfft(np.append(power**0.25 * tables.harmonic_weight, 0))[:256]
+    lag = np.argmax(correlation * tables.pitch_lags)
     assert (frame.period, frame.periodicity) == pytest.approx(
         (lag / preset.hop, correlation[lag] / correlation[0]), rel=1e-3
     )
@@ -126,12 +126,11 @@ def test_deltas(rng):
 
 
 def test_the_mean_is_a_weighted_one_drawn_towards_its_prior(rng):
-    learned, v = (
-        allocate(mean.RunningMean),
-        allocate(layout(**dict.fromkeys(["x", "usual", "guess", "used"], floats(BANDS)))),
-    )
+    learned = allocate(mean.RunningMean)
+    v = allocate(layout(**dict.fromkeys(["x", "usual", "guess", "used"], floats(BANDS))))
     x, weights = 10 + rng.standard_normal((200, 25)), np.append(rng.random(199), 1)
-    fill(v.usual, usual := rng.standard_normal(25) / 2)
+    usual = rng.standard_normal(25) / 2
+    fill(v.usual, usual)
     fill(v.guess, np.full(25, 8.5))
     fill(v.used, np.ones(25))
     update = numba.njit(

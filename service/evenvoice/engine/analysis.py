@@ -1,9 +1,7 @@
-"""The first step of the pipeline, up to the band-gain network's inputs. Training runs this step alone."""
-
-from collections.abc import Mapping
+"""The first part of the pipeline, up to the band-gain network's inputs. Training calls this part alone."""
 
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import BANDS, Floats, fill, floats, record
+from evenvoice.engine.compiled.records import BANDS, Arrays, Floats, fill, floats, record
 from evenvoice.engine.compiled.simd import join, load, store, store_row
 from evenvoice.engine.noise import gain_network, reverberation, tracker, vts
 from evenvoice.engine.spectrum import analyser
@@ -27,10 +25,10 @@ class Analysis:
     tracker: tracker.Tracker
     tail: reverberation.Tail
     gain_network: gain_network.GainWork
-    tracking: int
+    begun: bool  # Whether the utterance has had a frame that is not digital silence.
 
 
-def prepare(tables: AnalysisTables, preset: Preset, model: Mapping[str, Floats], *, remove_dc_offset: bool) -> None:
+def prepare(tables: AnalysisTables, preset: Preset, model: Arrays, *, remove_dc_offset: bool) -> None:
     analyser.prepare(tables.spectrum, preset, remove_dc_offset=remove_dc_offset)
     parts = ("weights", "means", "variances", "transitions", "speech")
     vts.prepare(tables.clean, *(model[f"clean_{part}"] for part in parts))
@@ -45,7 +43,9 @@ def analyse(
 
     Digital silence teaches nothing, and looks to the network like a pause.
     """
-    frame, inputs, spectrum = work.frame, work.gain_network.inputs, tables.spectrum
+    frame = work.frame
+    inputs = work.gain_network.inputs
+    spectrum = tables.spectrum
     analyser.measure_energies(spectrum, frame, samples)
     if frame.silent:
         store_row(inputs, 0, 0)
@@ -55,10 +55,10 @@ def analyse(
     analyser.measure_periodicity(spectrum, frame)
     if not noise.started:
         tracker.start(tables.clean, noise, frame.log_mel, tables.usual_channel)
-    if not work.tracking:
+    if not work.begun:
         tracker.begin_utterance(tables.clean, noise, work.tracker)
         reverberation.begin_utterance(work.tail, frame)
-        work.tracking = 1
+        work.begun = True
     tracker.observe(tables.clean, noise, work.tracker, frame.log_mel)
     reverberation.observe(spectrum, room, work.tail, frame, noise)
     _set_network_inputs(work, noise, room, spectrum.used)

@@ -1,7 +1,7 @@
 """What is known of one frame. The pipeline makes it once, and every output reads it.
 
-Each stage writes a gain of its own, once. A `gain` is a change to each band's log energy, in nepers. A `mask` is a
-factor on each fine band's amplitude. A stage that does not run leaves a gain of 0 and a mask of 1.
+Each stage writes a gain of its own, once. A `gain` is a change to each band's energy, in log power. A `mask` is a
+factor on each fine band's amplitude. A stage that is not called leaves a gain of 0 and a mask of 1.
 """
 
 from collections.abc import Sequence
@@ -25,20 +25,20 @@ class Estimate:
     power: Floats = floats(BINS)
     log_mel: Floats = floats(BANDS)
     start: int = field(np.int64)  # Its first sample's place in the utterance.
-    periodicity: float
-    period: float  # Of the pitch, in hops.
-    silent: bool
+    periodicity: float  # The normalized autocorrelation at the pitch period.
+    period: float  # The pitch period, in hops.
+    silent: bool  # Whether the frame is digital silence.
     # The noise and the room.
     noise: Floats = floats(BANDS)
-    room: float  # The strength of the late reverberation, over all bands.
-    room_frames: float  # How many frames that strength rests on.
-    vts_gain: Floats = floats(BANDS)  # The tracker's.
-    tuned_gain: Floats = floats(BANDS)  # The tracker's, with the band-gain network's correction.
-    baseline_gain: Floats = floats(BANDS)  # By one of the papers' methods.
-    noise_gain: Floats = floats(BANDS)  # Whichever of the last two the config asks for.
+    room: float  # The late reverberation's strength in log power, averaged over the bands.
+    room_frames: float  # How many frames that strength was learned from.
+    vts_gain: Floats = floats(BANDS)  # Eq. 2, with the forward filter's posteriors.
+    tuned_gain: Floats = floats(BANDS)  # `vts_gain` with the band-gain network's correction: the method `vts`.
+    baseline_gain: Floats = floats(BANDS)  # By one of the papers' methods, such as `vts0`.
+    noise_gain: Floats = floats(BANDS)  # `tuned_gain` or `baseline_gain`, as the config asks.
     # The focus.
     focus_mask: Floats = floats(FINE_BANDS)
-    focus_gain: Floats = floats(BANDS)  # What that mask does to the bands.
+    focus_gain: Floats = floats(BANDS)  # What `focus_mask` does to the bands.
     # The speaker.
     mean: Floats = floats(BANDS)  # Of this speaker's `denoised` speech.
     restoration_gain: Floats = floats(BANDS)
@@ -46,17 +46,17 @@ class Estimate:
     warp_gain: Floats = floats(BANDS)
     # The neural target.
     noise_mask: Floats = floats(FINE_BANDS)
-    mask_gain: Floats = floats(BANDS)  # What that mask does to the bands.
+    mask_gain: Floats = floats(BANDS)  # What `noise_mask` does to the bands.
     colour: Floats = floats(BANDS)  # The part of `mean` that is the room's, and that the mask takes out.
     # What the outputs apply besides the masks: see `gains.py`.
     band_gain: Floats = floats(BANDS)
     audio_gain: Floats = floats(BANDS)
-    # The speech.
+    # Voice activity (VAD) and the SNR.
     speech: float  # Speech presence, smoothed: the probability that someone is talking.
     frame_speech: float  # Speech presence in this very frame. It is 0 between words, and whenever `speech` is low.
     dropped: float  # What the focus has taken from `speech`.
     snr_db: float
-    speech_frames: float  # How many frames that SNR rests on.
+    speech_frames: float  # How many frames of speech `snr_db` was learned from.
 
 
 @record
@@ -66,8 +66,8 @@ class Queue:
     frames: Sequence[Estimate] = field(Estimate, RING)
     window: framing.Window
     oldest: int
-    waiting: int  # Frames that follow the oldest.
-    audio_given: int = field(np.int64)  # Samples, in this push.
+    waiting: int  # Frames in the ring. While the stages work on the oldest, it is no longer counted.
+    audio_given: int = field(np.int64)  # Samples of audio that this push has written so far.
 
 
 @inline

@@ -10,32 +10,35 @@ from evenvoice.engine.compiled.simd import Vector, load, store, total
 from evenvoice.engine.estimate import Estimate
 from evenvoice.engine.units import from_db
 
-MAX_EQUALIZATION = from_db(8.7)  # By which a band's mean is moved towards the usual spectrum.
-_MAX_GAIN = from_db(26.06)  # For noise and warp together.
+MAX_EQUALIZATION = from_db(8.7)  # The most that a band's mean is moved towards the usual spectrum.
+_MAX_GAIN = from_db(26.06)  # The most that the noise's and the warp's gains may add to a band together.
 _ENOUGH_SNR_DB = 47.0  # A signal need not be cleaner: a recognizer's own front end expects some background.
-_FLOOR_RANGE = (from_db(-30.4), from_db(-13.03))  # The gain floor that reaches that SNR is held within these.
+_FLOOR_RANGE = (from_db(-30.4), from_db(-13.03))  # Bounds on the gain floor, which aims for `_ENOUGH_SNR_DB`.
 # Speech is turned down to this level, about -33 dBFS. That leaves room for a warp's gains, and a recognizer whose own
 # mean starts from a default errs less at first.
-_WANTED_LEVEL = from_db(-13.46)  # From the model's usual level.
-_MAX_ATTENUATION = from_db(17.8)  # On the way to that level.
+_WANTED_LEVEL = from_db(-13.46)  # Relative to the usual spectrum's level.
+_MAX_ATTENUATION = from_db(17.8)  # The most that speech is turned down to reach `_WANTED_LEVEL`.
 
 CHOICE = layout(classic=integers(), normalizes_level=integers(), equalized=integers())
 
 
 def prepare(choice: Record, config: Config) -> None:
-    choice.classic, choice.equalized = config.target == "classic", why_unwarped(config) is None
+    choice.classic = config.target == "classic"
+    choice.equalized = why_unwarped(config) is None
     # For the scale cepstrum, `cmn` means only the mean of its own coefficients.
     choice.normalizes_level = config.cmn and config.noise == "vts" and config.features != "scale-cepstrum"
 
 
 @kernel
 def gain_floor(snr_db: float) -> float:
-    return min(max((snr_db - _ENOUGH_SNR_DB) * math.log(10) / 10, _FLOOR_RANGE[0]), _FLOOR_RANGE[1])
+    """The lowest gain that a band may get, in log power."""
+    floor = (snr_db - _ENOUGH_SNR_DB) * math.log(10) / 10
+    return min(max(floor, _FLOOR_RANGE[0]), _FLOOR_RANGE[1])
 
 
 @inline
 def limited(gain: Vector, estimate: Estimate) -> Vector:
-    """Within the range that suits a filter on the signal itself."""
+    """`gain`, held within the range that suits a filter on the signal itself."""
     return clip(gain, gain_floor(estimate.snr_db), _MAX_GAIN)
 
 

@@ -20,8 +20,9 @@ from evenvoice.engine.outputs import filter_bank, model_bands, scale_cepstrum
 from evenvoice.engine.pipeline import FRAME_STATS
 from evenvoice.presets import PRESETS
 
-# A job is one push. It begins with the handles of the processor and of its source. Then come the floats that go in,
-# those that are set aside for what comes out, and the counts of frames, of audio, and of the source's samples.
+# A job is a row of integers that describes one push. It begins with the handles of the processor and of its source.
+# Then come the numbers of floats that go in and that are set aside for the results. The last three count frames, audio
+# samples and the source's samples: the call reads the frames' and the source's as limits, and sets all three.
 _SOURCE = HANDLE
 _FLOATS_IN, _FLOATS_OUT, _FRAMES, _AUDIO, _SIGNAL, _JOB_SIZE = range(2 * HANDLE, 2 * HANDLE + 6)
 _HELD = RING + 2  # Hops that the look-ahead and a window can hold back until the utterance ends.
@@ -41,7 +42,8 @@ Given = tuple[Floats, Floats, Floats, int]
 
 
 def output_for(config: Config) -> Output:
-    preset, width = preset_of(config), config.dim // (1 + config.deltas)
+    preset = preset_of(config)
+    width = config.dim // (1 + config.deltas)
     if config.features == "scale-cepstrum":
         return Output(scale_cepstrum.bind, width, "scale_cepstrum")
     if preset == PRESETS[preset.model]:
@@ -53,13 +55,15 @@ def output_for(config: Config) -> Output:
 def _advance(jobs: Integers, samples: Floats, last: bool, out: Floats) -> None:
     """The jobs' samples lie end to end, and so do their results."""
     for job in jobs:
-        signal, results = samples[: job[_FLOATS_IN]], out[: job[_FLOATS_OUT]]
+        signal = samples[: job[_FLOATS_IN]]
+        results = out[: job[_FLOATS_OUT]]
         if job[_SIGNAL]:
-            room = results[-job[_SIGNAL] :]
-            stages.call(job[_SOURCE:], signal, last, room, job[_SIGNAL:])
-            signal = room[: job[_SIGNAL]]
+            made = results[-job[_SIGNAL] :]
+            stages.call(job[_SOURCE:], signal, last, made, job[_SIGNAL:])
+            signal = made[: job[_SIGNAL]]
         stages.call(job, signal, last, results, job[_FRAMES:])
-        samples, out = samples[job[_FLOATS_IN] :], out[job[_FLOATS_OUT] :]
+        samples = samples[job[_FLOATS_IN] :]
+        out = out[job[_FLOATS_OUT] :]
 
 
 class MonoProcessor:
@@ -76,10 +80,10 @@ class MonoProcessor:
         remove_dc_offset = config.noise != "none"  # With no compensation, the features are exactly the preset's.
         self._tables = build_tables(model, remove_dc_offset, config.warp_method, config.warp_domain)
         self._hop = PRESETS[config.preset].hop
-        self._floats_per_frame = self._width + FRAME_STATS + config.audio * self._hop
+        self._floats_per_frame = self._width + FRAME_STATS + (self._hop if config.audio else 0)
         self._dereverberated = False
         self._job = np.zeros((1, _JOB_SIZE), np.intp)
-        self._counts = self._job[0].data  # Quicker to set than the array.
+        self._job_view = self._job[0].data  # A memoryview's items are quicker to set than an array's.
         self.begin()
 
     def begin(self) -> None:
@@ -92,8 +96,8 @@ class MonoProcessor:
         self.expect_dereverberated(self._dereverberated)
 
     def handle(self) -> NDArray[np.intp]:
-        """Of `pipeline.advance`, which is linked only when needed, so that another process can compile it meanwhile."""
-        if not self._counts[0]:
+        """The handle of `pipeline.advance`. It is linked late, so that another process can compile it meanwhile."""
+        if not self._job_view[0]:
             stages.link(self._job[0], self.bindings["advance"], self.learned)
         return self._job[0, :HANDLE]
 
@@ -107,28 +111,31 @@ class MonoProcessor:
 
     def push(self, samples: Floats, last: bool = False, from_source: int = 0) -> Given:
         """If `from_source` is not 0, `samples` are the source's input, and it will give at most so many."""
-        counts, room = self._counts, self._plan(len(samples), last, from_source)
-        direct[_advance](self._job, samples, last, out := np.empty(counts[_FLOATS_OUT], _FLOAT32))
-        return self._given(out, 0, room, counts[_FRAMES], counts[_AUDIO], counts[_SIGNAL])
+        job = self._job_view
+        capacity = self._plan(len(samples), last, from_source)
+        out = np.empty(job[_FLOATS_OUT], _FLOAT32)
+        direct[_advance](self._job, samples, last, out)
+        return self._given(out, 0, capacity, job[_FRAMES], job[_AUDIO], job[_SIGNAL])
 
     def _plan(self, floats: int, last: bool, from_source: int) -> int:
         """Set the job, and return the most frames that can come out. One more covers the first frame's longer audio."""
-        counts = self._counts
-        if not counts[0]:
+        job = self._job_view
+        if not job[0]:
             self.handle()
-        room = -(-(from_source or floats) // self._hop) + (_HELD if last else 1)
-        counts[_FLOATS_IN] = floats
-        counts[_FLOATS_OUT] = room * self._floats_per_frame + from_source
-        counts[_FRAMES] = room
-        counts[_SIGNAL] = from_source
-        return room
+        hops = -(-(from_source or floats) // self._hop)  # Rounded up.
+        capacity = hops + (_HELD if last else 1)
+        job[_FLOATS_IN] = floats
+        job[_FLOATS_OUT] = capacity * self._floats_per_frame + from_source
+        job[_FRAMES] = capacity
+        job[_SIGNAL] = from_source
+        return capacity
 
-    def _given(self, out: Floats, start: int, room: int, frames: int, samples: int, from_source: int) -> Given:
-        stats = start + room * self._width
-        audio = stats + FRAME_STATS * room
+    def _given(self, out: Floats, start: int, capacity: int, frames: int, samples: int, from_source: int) -> Given:
+        stats = start + capacity * self._width
+        audio = stats + FRAME_STATS * capacity
         return (
             out[start : start + frames * self._width].reshape(frames, self._width),
-            out[stats:audio].reshape(FRAME_STATS, room)[:, :frames],
+            out[stats:audio].reshape(FRAME_STATS, capacity)[:, :frames],
             out[audio : audio + samples],
             from_source,
         )
@@ -139,12 +146,18 @@ def push_together(pushes: Sequence[tuple[MonoProcessor, Floats, int]]) -> list[G
 
     A processor may come several times. The results share one array's memory.
     """
-    packed, places, end = bytearray(), [], 0
+    packed = bytearray()
+    places = []
+    end = 0
     for processor, samples, from_source in pushes:
-        places.append((processor, end, processor._plan(len(samples), False, from_source)))
-        packed += processor._counts
-        end += processor._counts[_FLOATS_OUT]
-    jobs, out = np.frombuffer(packed, np.intp).reshape(-1, _JOB_SIZE), np.empty(end, _FLOAT32)
+        capacity = processor._plan(len(samples), False, from_source)
+        places.append((processor, end, capacity))
+        packed += processor._job_view
+        end += processor._job_view[_FLOATS_OUT]
+    jobs = np.frombuffer(packed, np.intp).reshape(-1, _JOB_SIZE)
+    out = np.empty(end, _FLOAT32)
     direct[_advance](jobs, np.concatenate([samples for _, samples, _ in pushes], dtype=_FLOAT32), False, out)
-    counts = jobs[:, _FRAMES:].tolist()
-    return [each._given(out, start, room, *given) for (each, start, room), given in zip(places, counts, strict=True)]
+    return [
+        processor._given(out, start, capacity, *counts)
+        for (processor, start, capacity), counts in zip(places, jobs[:, _FRAMES:].tolist(), strict=True)
+    ]

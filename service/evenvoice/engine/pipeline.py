@@ -6,7 +6,7 @@
     samples -> STFT -> WPE -> the gains found above -> overlap-add -> audio
 
 `advance` takes a frame from its samples to its estimate, which holds all its gains, and then has an output render that.
-Audio also needs the frame's phase, so `filter_waveform` takes its own transform, and runs WPE on it. `bind` chooses
+Audio also needs the frame's phase, so `filter_waveform` takes its own transform, and applies WPE to it. `bind` chooses
 the stages that a config wants, and `mono.py` calls `advance` for each stream.
 """
 
@@ -31,8 +31,9 @@ from evenvoice.engine.warp import modes, selection
 from evenvoice.presets import PRESETS
 
 FRAME_STATS = 4  # A frame's warp, speech presence, SNR and dropped speech.
-_NOISY_DB = 20.0  # An SNR.
-_ENOUGH_SPEECH = 50  # Frames, before which the noise may yet turn out to have been speech.
+_NOISY_SNR_DB = 20.0  # Speech with a lower SNR counts as noisy.
+_ENOUGH_SPEECH = 50  # Frames of speech before the SNR is trusted. Until then the noise may itself be speech.
+_LIKELY_SPEECH = 0.5  # A frame with more speech presence than this counts as speech.
 
 
 @record
@@ -43,7 +44,7 @@ class _Stream:
     warper: modes.Warper
     gains: Record = field(gains.CHOICE)
     queue: Queue
-    is_noisy: bool  # Whether the latest speech was. Only then is a drop in the gain followed at once.
+    is_noisy: bool  # Whether the latest speech was noisy. Only then is a drop in the input's gain followed at once.
     width: int  # Features in a frame.
     # The stages' handles. One that the config does not want is left unlinked.
     keep_talker: Integers = field(np.intp, stages.HANDLE)
@@ -61,35 +62,42 @@ class _Waveform:
 
 @stage(FLOATS, FLAG, FLOATS, COUNTS)
 def advance(
-    tables: ModelTables, stream: _Stream, learned: Learned, x: Floats, last: bool, out: Floats, given: Floats
+    tables: ModelTables, stream: _Stream, learned: Learned, samples: Floats, last: bool, out: Floats, given: Integers
 ) -> None:
-    """Take in samples `x`, and give out the frames that have waited long enough, which is all of them if `last`.
+    """Take in `samples`, and give out the frames that have waited long enough, which is all of them if `last`.
 
-    `out` has room for `given[0]` frames: their features, then each of their `FRAME_STATS`, and then the audio.
-    `given` is set to the frames and the samples of audio that came out.
+    `out` has space for `given[0]` frames: their features, then each of their `FRAME_STATS`, and then the audio.
+    `given` is set to the numbers of frames and of audio samples that came out.
     """
-    queue, room, row = stream.queue, given[0], 0
-    stats = out[room * stream.width :]
-    sound, queue.audio_given = stats[FRAME_STATS * room :], 0
+    queue = stream.queue
+    capacity = given[0]
+    stats = out[capacity * stream.width :]
+    sound = stats[FRAME_STATS * capacity :]
+    queue.audio_given = 0
+    row = 0
     while True:
-        x = x[framing.fill(queue.window, x) :]
+        taken = framing.fill(queue.window, samples)
+        samples = samples[taken:]
         arrived = framing.complete(queue.window, last)
         if arrived:
             _analyse(tables, learned, stream, queue.frames[(queue.oldest + queue.waiting) % RING])
             framing.slide(queue.window)
             queue.waiting += 1
         # A frame leaves once `LOOK_AHEAD` more have come. At the end of the utterance the queue is drained.
-        if queue.waiting > (0 if last and not arrived else LOOK_AHEAD):
-            estimate, queue.waiting = queue.frames[queue.oldest], queue.waiting - 1
+        draining = last and not arrived
+        if queue.waiting > (0 if draining else LOOK_AHEAD):
+            estimate = queue.frames[queue.oldest]
+            queue.waiting -= 1
             _remove_noise(tables, learned, stream, estimate, queue.waiting)
             _keep_talker(learned, stream)  # Before the speaker's estimates, so that they learn from the talker alone.
             _adapt_to_speaker(tables, learned, stream, estimate)
             _mask_noise(stream)
             gains.choose(stream.gains, estimate, tables.analysis.usual_channel, tables.warp.warps.bands)
             _render_features(stream, out, row)
-            _write_stats(estimate, stats, room, row)
+            _write_stats(estimate, stats, capacity, row)
             _render_audio(stream, False, sound)
-            queue.oldest, row = (queue.oldest + 1) % RING, row + 1
+            queue.oldest = (queue.oldest + 1) % RING
+            row += 1
         elif not arrived:
             break
     if last:
@@ -102,11 +110,15 @@ def advance(
 @kernel
 def _analyse(tables: ModelTables, learned: Learned, stream: _Stream, estimate: Estimate) -> None:
     """As a frame arrives: take its spectrum, track the noise and the room, and take VTS's gain."""
-    work, frame, window = stream.analysis, stream.analysis.frame, stream.queue.window
-    samples, estimate.start = framing.between(window, window.start - 1, window.start + window.length), window.start
+    work = stream.analysis
+    frame = stream.analysis.frame
+    window = stream.queue.window
+    samples = framing.between(window, window.start - 1, window.start + window.length)
+    estimate.start = window.start
     analysis.analyse(tables.analysis, learned.noise, learned.room, work, samples)
-    if tracker.follow_gain(tables.analysis.clean, learned.noise, work.tracker, stream.is_noisy and not frame.silent):
-        store(learned.gain_network.memory, 0)  # It remembers a talker who was far louder.
+    is_noisy = stream.is_noisy and not frame.silent
+    if tracker.follow_gain(tables.analysis.clean, learned.noise, work.tracker, is_noisy):
+        store(learned.gain_network.memory, 0)  # The GRU would go on expecting a far louder talker.
     gain_network.advance(tables.gain_network, work.gain_network, learned.gain_network.memory)
     methods.baseline_gain(tables.analysis.clean, tables.cepstral, stream.method, learned.noise, work.tracker, frame)
     tones.observe(tables.tones, stream.tones, frame.power)
@@ -114,16 +126,23 @@ def _analyse(tables: ModelTables, learned: Learned, stream: _Stream, estimate: E
     store(estimate.log_mel, load(frame.log_mel))
     store(estimate.baseline_gain, load(stream.method.gain))
     store(estimate.vts_gain, load(work.tracker.gain))
-    estimate.periodicity, estimate.period, estimate.silent = frame.periodicity, frame.period, bool(frame.silent)
+    estimate.periodicity = frame.periodicity
+    estimate.period = frame.period
+    estimate.silent = bool(frame.silent)
 
 
 @kernel
 def _remove_noise(tables: ModelTables, learned: Learned, stream: _Stream, estimate: Estimate, age: int) -> None:
     """`age` frames later, knowing what came next: decide whether the frame is speech, and clean it."""
-    used, network = tables.analysis.spectrum.used, stream.analysis.gain_network
+    used = tables.analysis.spectrum.used
+    network = stream.analysis.gain_network
     gain_network.predict(tables.gain_network, network, age)
-    possible = not (estimate.silent or stream.tones.muted)
-    estimate.speech, estimate.frame_speech = possible * network.speech, possible * network.frame_speech
+    if estimate.silent or stream.tones.hangover:
+        estimate.speech = 0
+        estimate.frame_speech = 0
+    else:
+        estimate.speech = network.speech
+        estimate.frame_speech = network.frame_speech
     methods.set_noise_gain(stream.method, network, estimate, used)
     store(estimate.noise, load(learned.noise.noise))
     estimate.room = total(load(learned.room.strength)) / total(load(used))
@@ -145,21 +164,28 @@ def _keep_talker(learned: Learned, stream: _Stream) -> None:
 @kernel
 def _adapt_to_speaker(tables: ModelTables, learned: Learned, stream: _Stream, estimate: Estimate) -> None:
     """Learn the speaker's mean, level and warp from the clean frame, and warp it."""
-    used, tuned, speech = tables.analysis.spectrum.used, methods.is_tuned(stream.method), estimate.frame_speech
-    level, warper = stream.analysis.gain_network.level, stream.warper
+    used = tables.analysis.spectrum.used
+    tuned = methods.is_tuned(stream.method)
+    speech = estimate.frame_speech
+    level = stream.analysis.gain_network.level
+    warper = stream.warper
+    clean = denoised(estimate)
     modes.expect_mean(tables.warp, warper, learned.warp)
-    if mean.update(learned.mean, denoised(estimate), speech, warper.usual, learned.noise.channel, level, used):
+    has_drifted = mean.update(learned.mean, clean, speech, warper.usual, learned.noise.channel, level, used)
+    if has_drifted:
         selection.forget(learned.warp, speech)
     store(estimate.mean, load(learned.mean.mean))
-    estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, denoised(estimate), speech)
+    estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, clean, speech)
     estimate.speech_frames = learned.snr.frames
-    if (speech > 0.5 and not stream.analysis.tracker.is_falling) or estimate.start <= 0:
-        stream.is_noisy = learned.snr.frames > _ENOUGH_SPEECH and estimate.snr_db < _NOISY_DB
+    # A falling noise estimate overstates the SNR, so `is_noisy` then holds. An utterance's first frame always sets it.
+    if (speech > _LIKELY_SPEECH and not stream.analysis.tracker.is_falling) or estimate.start <= 0:
+        stream.is_noisy = learned.snr.frames > _ENOUGH_SPEECH and estimate.snr_db < _NOISY_SNR_DB
     if tuned:
-        over_mean = denoised(estimate) - load(estimate.mean)
+        over_mean = clean - load(estimate.mean)
         store(estimate.restoration_gain, restoration.restoration_gain(over_mean, estimate.snr_db, used))
 
-    if modes.warp(tables.warp, warper, learned.warp, estimate, learned.mean):
+    is_new_speaker = modes.warp(tables.warp, warper, learned.warp, estimate, learned.mean)
+    if is_new_speaker:
         mean.discount_history(learned.mean)
     shrinkage = restoration.shrinkage(estimate.warp) if tuned else 1.0
     store(estimate.warp_gain, shrinkage * load(warper.frame.warped) - normalized(estimate))
@@ -199,8 +225,10 @@ def filter_waveform(
 
     Once the utterance has `ended`, the frames that reach past its end keep the last gains.
     """
-    last_start, spectrum = queue.window.heard + tables.hop - tables.length // 2 - 1, scratch(fft.Transform)
-    if not ended:
+    spectrum = scratch(fft.Transform)
+    if ended:
+        last_start = queue.window.heard + tables.hop - tables.length // 2 - 1
+    else:
         audio.take_gains(tables, stream.audio, queue.frames[queue.oldest])
         last_start = queue.frames[queue.oldest].start
     while stream.audio.start <= last_start:
@@ -219,7 +247,8 @@ def bind(
 
     `features` is the feature output's stage, which is given `features_learned` and writes `width` floats a frame.
     """
-    stream, preset = allocate(_Stream), PRESETS[config.preset]
+    stream = allocate(_Stream)
+    preset = PRESETS[config.preset]
     framing.prepare(stream.queue.window, preset)
     methods.prepare(stream.method, config.noise)
     modes.prepare(stream.warper, config)

@@ -63,7 +63,7 @@ def is_writable() -> bool:
 
 @cache
 def _sources() -> bytes:
-    """A kernel holds code and constants from any of these."""
+    """A digest of every file from which a kernel may take code or constants."""
     paths = [*sorted(_ENGINE.rglob("*.py")), _ENGINE.parent / "config.py", _ENGINE.parent / "presets.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
@@ -82,7 +82,8 @@ class KernelCache(caching.NullCache):
     """One function's compiled forms, behind the interface that Numba's dispatcher calls."""
 
     def __init__(self, function: Any) -> None:
-        self._name, self._source = f"{function.__module__}.{function.__name__}", Path(function.__code__.co_filename)
+        self._name = f"{function.__module__}.{function.__name__}"
+        self._source = Path(function.__code__.co_filename)
 
     def _file_name(self, signature: Any) -> str:
         machine = cpu_target.target_context.codegen().magic_tuple()
@@ -95,7 +96,8 @@ class KernelCache(caching.NullCache):
         for folder in folders():
             with suppress(OSError):
                 content = (folder / name).read_bytes()
-                if hashlib.sha256(payload := content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
+                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                if hashlib.sha256(payload).digest() == checksum:
                     return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
         if _loading_only.get():
             raise NotCompiledError

@@ -1,4 +1,4 @@
-"""Matrix products in integers, for the networks. x86 multiplies and adds two neighbouring inputs in one step."""
+"""Matrix products in integers, for the networks. x86 multiplies and adds two neighbouring inputs in one instruction."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.simd import FLOAT, INT, VectorType, address_of, call_intrinsic, pick, repeat
 
-_AVX2_LANES = 16 * 8  # In all of its registers.
+_AVX2_LANES = 16 * 8  # The int32 lanes in all of AVX2's registers together.
 _SHORT = ir.IntType(16)
 _BYTE = 8  # Bits.
 _LOW_OFFSET = 128  # Makes a low byte unsigned, so that a shift gives the high one.
@@ -25,9 +25,8 @@ def store_rounded(_: Any, array: Any, row: Any, vector: Any) -> Any:
     """`array[row] = round(vector)`, for an int16 array whose range the vector is in."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole = builder.fptosi(
-            call_intrinsic(builder, "rint", arguments[2].type, arguments[2]), ir.VectorType(INT, vector.lanes)
-        )
+        rounded = call_intrinsic(builder, "rint", arguments[2].type, arguments[2])
+        whole = builder.fptosi(rounded, ir.VectorType(INT, vector.lanes))
         shorts = builder.trunc(whole, ir.VectorType(_SHORT, vector.lanes))
         offset = builder.mul(arguments[1], cgutils.intp_t(vector.lanes))
         builder.store(shorts, address_of(context, builder, array, arguments[0], offset, shorts.type), align=2)
@@ -44,7 +43,8 @@ def _each(builder: Any, count: int) -> Iterator[Any]:
 @contextmanager
 def _each_nonzero(builder: Any, words: Any, count: int) -> Iterator[Any]:
     """A loop over the indices of those of `count` 32-bit `words` that are not 0. `count` is a multiple of 64."""
-    bits, group = ir.IntType(64), ir.VectorType(INT, 64)
+    bits = ir.IntType(64)
+    group = ir.VectorType(INT, 64)
     with cgutils.for_range(builder, cgutils.intp_t(count // 64)) as outer:
         values = builder.load(builder.gep(builder.bitcast(words, group.as_pointer()), [outer.index]), align=2)
         mask = builder.bitcast(builder.icmp_signed("!=", values, ir.Constant(group, None)), bits)
@@ -57,7 +57,8 @@ def _each_nonzero(builder: Any, words: Any, count: int) -> Iterator[Any]:
 
 def _add_products(builder: Any, sums: Any, pair: Any, weights: Any) -> None:
     """Add to the int32 lanes at `sums` the products of the two int16 at `pair` with each lane's two `weights`."""
-    wide, lanes = ir.VectorType(INT, weights.type.count), weights.type.count // 2
+    wide = ir.VectorType(INT, weights.type.count)
+    lanes = weights.type.count // 2
     x = builder.bitcast(repeat(builder, builder.load(pair, align=2), lanes), ir.VectorType(_SHORT, 2 * lanes))
     both = builder.mul(builder.sext(x, wide), builder.sext(weights, wide))
     halves = [pick(builder, both, both, range(side, 2 * lanes, 2)) for side in (0, 1)]
@@ -72,7 +73,8 @@ def _products(context: Any, builder: Any, kind: Any, weights: Any, block: Any, t
     _, pairs, lanes, _ = kind.shape
     _, _, features = context.codegen().magic_tuple()
     passes = 2 if lanes * len(terms) >= _AVX2_LANES and "+avx512bw" not in features else 1
-    zeros, piece = ir.Constant(ir.VectorType(INT, lanes // passes), None), ir.VectorType(_SHORT, 2 * lanes // passes)
+    zeros = ir.Constant(ir.VectorType(INT, lanes // passes), None)
+    piece = ir.VectorType(_SHORT, 2 * lanes // passes)
     pieces = address_of(context, builder, kind, weights, builder.mul(block, cgutils.intp_t(pairs * lanes * 2)), piece)
     sums = [[cgutils.alloca_once_value(builder, zeros) for _ in range(passes)] for _ in terms]
     for n in range(passes):
@@ -102,7 +104,8 @@ def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = address_of(context, builder, inputs, arguments[0], cgutils.intp_t(0), INT)
-        loop, terms = partial(_each_nonzero, builder, values, pairs), [(values, 0), (values, _BYTE)]
+        loop = partial(_each_nonzero, builder, values, pairs)
+        terms = [(values, 0), (values, _BYTE)]
         whole, high = _products(context, builder, weights, arguments[1], arguments[2], terms, loop)
         shorts = builder.load(builder.bitcast(values, ir.VectorType(_SHORT, 2 * pairs).as_pointer()), align=2)
         summed = call_intrinsic(builder, "vector.reduce.add", INT, builder.sext(shorts, ir.VectorType(INT, 2 * pairs)))
@@ -115,7 +118,7 @@ def integer_product(_: Any, inputs: Any, weights: Any, block: Any) -> Any:
 
 @intrinsic
 def twin_products(_: Any, inputs: Any, first: Any, second: Any, weights: Any, block: Any) -> Any:
-    """Two runs of `inputs`, from the places `first` and `second`, times a block of plain int16 weights.
+    """Two stretches of `inputs`, from the places `first` and `second`, times a block of plain int16 weights.
 
     Each row of weights is loaded once for both.
     """

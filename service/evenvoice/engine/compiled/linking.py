@@ -70,7 +70,8 @@ def make_callable(name: Callable[..., Any], function: Callable[..., Any], option
 
     @cache
     def lowered(given: tuple[Any, ...]) -> Any:
-        flags, context = compiler.Flags(), cpu_target.target_context
+        flags = compiler.Flags()
+        context = cpu_target.target_context
         cpu_target.options.parse_as_flags(flags, {"nopython": True, **options})
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
         arguments = (*given, *map(numba.typeof, defaults[len(given) :]))

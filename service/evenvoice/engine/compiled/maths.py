@@ -7,6 +7,7 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.simd import Vector, exponent, largest, load, maximum, minimum, power_of_two, rint, total
 
 _LN2 = math.log(2)
+_TANH_LIMIT = 3.64  # Beyond this, the Padé approximant of tanh would pass 1.
 _EXP_LIMIT = 40.0  # Keeps a product of two results a normal float32. Subnormal numbers are very slow on x86.
 
 
@@ -55,7 +56,7 @@ def sigmoid(v: Vector) -> Vector:
 @inline
 def rough_tanh(v: Vector) -> Vector:
     """Within 2e-3, by a Padé approximant, for half the work of `sigmoid`."""
-    v = clip(v, -3.64, 3.64)
+    v = clip(v, -_TANH_LIMIT, _TANH_LIMIT)
     square = v * v
     return v * (945 + square * (105 + square)) / (945 + square * (420 + 15 * square))
 

@@ -5,6 +5,7 @@ its arrays. Sizes are therefore the same for every preset, and one compilation s
 """
 
 import math
+from collections.abc import Mapping
 from inspect import get_annotations
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -24,6 +25,8 @@ Floats: TypeAlias = NDArray[Any]
 Integers: TypeAlias = NDArray[Any]
 Records: TypeAlias = NDArray[Any]
 """These three say what an array holds. Their precision varies, so the type checker is not told."""
+Arrays: TypeAlias = Mapping[str, NDArray[Any]]
+"""A model file's arrays by name: floats, and int8 weights."""
 
 BANDS = 32  # Lanes in a vector of bands or of cepstra. Those past the preset's count are padding.
 COMPONENTS = 64  # Gaussians in each mixture.
@@ -47,9 +50,11 @@ def field(kind: Any, *shape: int) -> Any:
 
 def layout(**fields: Any) -> Any:
     """A record type in which every array and nested record starts on a cache line."""
-    offsets, end = [], 0
+    offsets = []
+    end = 0
     for kind in fields.values():
-        end += -end % (_CACHE_LINE if kind.shape or kind.names else kind.itemsize)
+        alignment = _CACHE_LINE if kind.shape or kind.names else kind.itemsize
+        end += -end % alignment
         offsets.append(end)
         end += kind.itemsize
     spec = {"names": list(fields), "formats": list(fields.values()), "offsets": offsets}
@@ -61,20 +66,21 @@ def record(declared: type[Declared]) -> type[Declared]:
 
     A bare `float` is a float32, and a bare `int` or `bool` an int32. Any other field is a record, or names its type.
     """
-    bare, given = {float: floats(), int: integers(), bool: integers()}, vars(declared)
+    bare = {float: floats(), int: integers(), bool: integers()}
+    given = vars(declared)
     fields = {
         name: given[name] if name in given else bare.get(kind, kind) for name, kind in get_annotations(declared).items()
     }
     return cast(type[Declared], layout(**fields))
 
 
-def _aligned(memory: NDArray[np.uint8], record_type: Any, *shape: int) -> Records:
+def _aligned(memory: NDArray[np.uint8], record_type: Any, *shape: int) -> NDArray[Any]:
     """Records that start on the first cache line of `memory`, which has one to spare."""
     return np.ndarray(shape, record_type, memory.data, -memory.ctypes.data % _CACHE_LINE)
 
 
-def allocate_array(record_type: Any, *shape: int) -> Records:
-    """Records of zeros that start on a cache line. They are written, so that their first use finds their pages."""
+def allocate_array(record_type: Any, *shape: int) -> NDArray[Any]:
+    """Zeroed records or numbers that start on a cache line. The zeros are written, to spare page faults later."""
     memory = np.full(math.prod(shape) * record_type.itemsize + _CACHE_LINE, 0, np.uint8)
     return _aligned(memory, record_type, *shape)
 
@@ -114,19 +120,19 @@ def _pointer(_: Any, address: Any) -> Any:
 
 @inline
 def pointed_to(matrix: Matrix) -> Floats:
-    floats: Floats = carray(_pointer(matrix.address), (np.intp(matrix.rows), np.intp(matrix.columns)))
-    return floats
+    array: Floats = carray(_pointer(matrix.address), (np.intp(matrix.rows), np.intp(matrix.columns)))
+    return array
 
 
 @inline
-def shaped(pool: Records, rows: int, columns: int) -> Records:
+def shaped(pool: NDArray[Any], rows: int, columns: int) -> NDArray[Any]:
     """The start of a field that has room for the most channels, as a matrix."""
     return pool[: rows * columns].reshape(rows, columns)
 
 
 @intrinsic
 def scratch(_: Any, record_type: Any) -> Any:
-    """In a kernel, a record of undefined values on the stack. That stays in the cache, as no stream's memory can."""
+    """In a kernel, an uninitialized record on the stack, which stays in the CPU's cache from stream to stream."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         with builder.goto_entry_block():  # Numba's own helper would zero it byte by byte, which is slow to compile.

@@ -21,7 +21,11 @@ Vector: TypeAlias = Any
 FLOAT = ir.FloatType()
 INT = ir.IntType(32)
 _REGISTER = 16  # Floats in the widest register.
-_FAST = ("contract",)
+_FAST = ("contract",)  # The only fast-maths flag on arithmetic: a product and a sum may be fused.
+_MANTISSA_BITS = 23  # In a float32.
+_EXPONENT_BIAS = 127
+_SQRT_HALF_BITS = 0x3F3504F3  # The float32 nearest to sqrt(1 / 2).
+_BFLOAT16_BITS = 16
 
 
 class VectorType(types.Type):
@@ -37,13 +41,15 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def pick(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    """A vector of those `lanes`, which are numbered through `first` and on through `second`."""
     order = list(lanes)
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT, len(order)), order))
 
 
 def _permute(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
     """`pick`, one register at a time, each from at most two. LLVM takes a longer shuffle apart lane by lane."""
-    order, pieces = list(lanes), []
+    order = list(lanes)
+    pieces = []
     for start in range(0, len(order), _REGISTER):
         wanted = [divmod(lane, _REGISTER) for lane in order[start : start + _REGISTER]]
         used = sorted({register for register, _ in wanted})
@@ -78,9 +84,8 @@ def address_of(context: Any, builder: Any, kind: Any, array: Any, offset: Any, v
 
 def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
     lanes = kind.shape[-1]
-    return address_of(
-        context, builder, kind, array, builder.mul(row, cgutils.intp_t(lanes)), ir.VectorType(FLOAT, lanes)
-    )
+    offset = builder.mul(row, cgutils.intp_t(lanes))
+    return address_of(context, builder, kind, array, offset, ir.VectorType(FLOAT, lanes))
 
 
 def _holds_floats(array: Any) -> bool:
@@ -104,9 +109,10 @@ def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> An
 
 
 def _emit_store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    array, row = signature.args[0], arguments[1] if len(arguments) == 3 else cgutils.intp_t(0)
+    array = signature.args[0]
+    row = arguments[1] if len(arguments) == 3 else cgutils.intp_t(0)
     vector = _as_vector(context, builder, arguments[-1], signature.args[-1], array.shape[-1])
-    # In pieces, or LLVM would serve a later load of a part by shifting the whole as one huge integer.
+    # Store in pieces, or LLVM would serve a later load of a part by shifting the whole as one huge integer.
     lanes = math.gcd(vector.type.count, _REGISTER)
     address = builder.bitcast(
         _row(context, builder, array, arguments[0], row), ir.VectorType(FLOAT, lanes).as_pointer()
@@ -160,7 +166,8 @@ def _on_two_vectors(build: Callable[[Any, Any, Any], Any]) -> Any:
     """Either argument may be a number, which is repeated."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs, lanes = zip(arguments, signature.args, strict=True), signature.return_type.lanes
+        pairs = zip(arguments, signature.args, strict=True)
+        lanes = signature.return_type.lanes
         return build(builder, *(_as_vector(context, builder, value, kind, lanes) for value, kind in pairs))
 
     return emit
@@ -201,19 +208,19 @@ def _unary(build: Callable[[Any, Any], Any], result: Callable[[Any], Any] = lamb
 
 def _exponent(builder: Any, v: Any) -> Any:
     lanes = v.type.count
-    bits = builder.sub(builder.bitcast(v, ir.VectorType(INT, lanes)), repeat(builder, INT(0x3F3504F3), lanes))
-    return builder.sitofp(builder.ashr(bits, repeat(builder, INT(23), lanes)), v.type)
+    bits = builder.sub(builder.bitcast(v, ir.VectorType(INT, lanes)), repeat(builder, INT(_SQRT_HALF_BITS), lanes))
+    return builder.sitofp(builder.ashr(bits, repeat(builder, INT(_MANTISSA_BITS), lanes)), v.type)
 
 
 def _power_of_two(builder: Any, n: Any) -> Any:
     lanes = n.type.count
-    biased = builder.add(builder.fptosi(n, ir.VectorType(INT, lanes)), repeat(builder, INT(127), lanes))
-    return builder.bitcast(builder.shl(biased, repeat(builder, INT(23), lanes)), n.type)
+    biased = builder.add(builder.fptosi(n, ir.VectorType(INT, lanes)), repeat(builder, INT(_EXPONENT_BIAS), lanes))
+    return builder.bitcast(builder.shl(biased, repeat(builder, INT(_MANTISSA_BITS), lanes)), n.type)
 
 
 def _low_half(builder: Any, v: Any) -> Any:
     bits = builder.bitcast(v, ir.VectorType(INT, v.type.count))
-    return builder.bitcast(builder.shl(bits, repeat(builder, INT(16), v.type.count)), v.type)
+    return builder.bitcast(builder.shl(bits, repeat(builder, INT(_BFLOAT16_BITS), v.type.count)), v.type)
 
 
 low_half = _unary(_low_half)
@@ -231,8 +238,9 @@ total = _unary(
 
 
 def _largest(builder: Any, v: Any) -> Any:
-    """By halves. LLVM's own reduction takes the registers one after another, and waits for each."""
-    while (half := v.type.count // 2) and not v.type.count % 2:
+    """The largest lane, found by halving. LLVM's own reduction takes the registers in turn, and waits for each."""
+    while v.type.count % 2 == 0:
+        half = v.type.count // 2
         a, b = pick(builder, v, v, range(half)), pick(builder, v, v, range(half, 2 * half))
         v = builder.select(builder.fcmp_ordered(">", a, b), a, b)
     return call_intrinsic(builder, "vector.reduce.fmax", FLOAT, v, flags=("nnan",))
@@ -263,7 +271,7 @@ def join(_: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def interleave(_: Any, first: Any, second: Any, power: Any) -> Any:
-    """Runs of 2 ** `power` lanes, from each vector in turn."""
+    """Groups of 2 ** `power` lanes, from each vector in turn."""
     n = first.lanes
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -18,7 +18,11 @@ from evenvoice.engine.compiled.jit import dispatcher, inline
 from evenvoice.engine.compiled.records import Record, boxed
 
 HANDLE = 4  # Addresses in a handle: of the stage's machine code, or 0 while it has none, and of its three records.
-FLOATS, ROWS, FLAG, COUNTS = types.float32[::1], types.float32[:, ::1], types.boolean, types.intp[::1]
+# The types that a stage's further arguments can have, besides records.
+FLOATS = types.float32[::1]
+ROWS = types.float32[:, ::1]
+FLAG = types.boolean
+COUNTS = types.intp[::1]
 
 
 class Binding(NamedTuple):
@@ -37,7 +41,8 @@ def stage(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., int]
 
 @cache
 def _address(function: Callable[..., None], arguments: tuple[Any, ...], *layouts: Any) -> int:
-    compiler, kinds = dispatcher(function), (*map(numba.from_dtype, layouts), *arguments)
+    compiler = dispatcher(function)
+    kinds = (*map(numba.from_dtype, layouts), *arguments)
     compiler.compile(types.none(*kinds))
     compiled = compiler.overloads[kinds]
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))

@@ -14,11 +14,13 @@ from evenvoice.engine.spectrum.fine_bands import FINE_BANDS, Axis
 from evenvoice.engine.units import from_db
 
 _PITCH_BINS = 12  # The pitch is shown to the network as a bump among these.
-_SHORTEST_PERIOD = 0.2  # Hops, at the first of those bins.
-_PITCH_SPAN = math.log(8)  # Three octaves, to the last.
+_SHORTEST_PERIOD = 0.2  # The pitch period of the first bin, in hops.
+_PITCH_RANGE = math.log(8)  # The last bin lies three octaves under the first.
 _ZONES = 4  # Equal parts of the fine bands, whose textures are described apart: to 1, 2, 4 and 8 kHz.
 _ZONE = FINE_BANDS // _ZONES
-_MAX_CHANGE = from_db(26.06)  # Of a fine band between two runs.
+_MAX_CHANGE = from_db(26.06)  # Bounds a fine band's change from one step of the network to the next.
+_NEXT_STEP = 2  # The place in `AHEAD` of the frame with which the network's next step begins.
+_MAGNITUDES, _GAINS, _CHANGES = range(3)  # The rows that the textures are made from.
 # The places of the frame's own scalar features, and of those that compare it with the profiles.
 _SPEECH, _FRAME_SPEECH, _PERIODICITY, _OVER_NOISE, _PITCH = range(5)
 _TALKER_KNOWN, _OTHERS_KNOWN, _PROFILES_ALIKE, _TALKER_DRR, _LIKE_TALKER, _LIKE_OTHERS, _OVER_TALKER = range(2, 9)
@@ -30,13 +32,13 @@ class FocusInputs:
     """The inputs that do not depend on the profiles. Training takes these from the engine."""
 
     features: input_features.Features
-    noise: Floats = floats(FINE_BANDS)  # Log power.
-    noise_level: float  # Nepers.
-    levels: Floats = floats(len(AHEAD))  # Nepers, of the frames that the network sees.
+    noise: Floats = floats(FINE_BANDS)  # In log power, as are the levels.
+    noise_level: float
+    levels: Floats = floats(len(AHEAD))  # One for each frame that the network sees.
     envelope: Floats = floats(FINE_BANDS)  # The spectrum less its level.
     scalars: Floats = floats(FRAME_SCALARS)
     textures: Floats = floats(TEXTURES)
-    rows: Floats = floats(3, FINE_BANDS)  # Magnitudes, band gains and changes, for the textures.
+    rows: Floats = floats(3, FINE_BANDS)
 
 
 @inline
@@ -50,11 +52,15 @@ def set_frame_inputs(tables: input_features.FeatureTables, inputs: FocusInputs, 
     inputs.noise_level = _level_of(tables, load(inputs.noise))
     for n, ahead in enumerate(AHEAD):
         inputs.levels[n] = _level_of(tables, spectrum(inputs.features, ahead))
-    scalars, level, later = inputs.scalars, inputs.levels[2], spectrum(inputs.features, AHEAD[2])
+    scalars = inputs.scalars
+    level = inputs.levels[_NEXT_STEP]
+    later = spectrum(inputs.features, AHEAD[_NEXT_STEP])
     store(inputs.envelope, input_features.scaled_spectrum(tables.axis, later - level + 2))
-    scalars[_SPEECH], scalars[_FRAME_SPEECH] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
-    scalars[_PERIODICITY], scalars[_OVER_NOISE] = 8 * estimate.periodicity, scaled(level - inputs.noise_level)
-    place = (_PITCH_BINS - 1) * math.log(max(estimate.period / _SHORTEST_PERIOD, 1.0)) / _PITCH_SPAN
+    scalars[_SPEECH] = 2 * estimate.speech - 1
+    scalars[_FRAME_SPEECH] = 2 * estimate.frame_speech - 1
+    scalars[_PERIODICITY] = 8 * estimate.periodicity
+    scalars[_OVER_NOISE] = scaled(level - inputs.noise_level)
+    place = (_PITCH_BINS - 1) * math.log(max(estimate.period / _SHORTEST_PERIOD, 1.0)) / _PITCH_RANGE
     for n in range(_PITCH_BINS):
         scalars[_PITCH + n] = scalars[_PERIODICITY] * max(1 - abs(place - n), 0.0)
     _set_textures(tables.axis, inputs, estimate)
@@ -63,14 +69,18 @@ def set_frame_inputs(tables: input_features.FeatureTables, inputs: FocusInputs, 
 @inline
 def _set_textures(axis: Axis, inputs: FocusInputs, estimate: Estimate) -> None:
     """Reverberation draws the band gains down, and keeps a spectrum from falling, rising or changing quickly."""
-    now, later, rows = spectrum(inputs.features, 0), spectrum(inputs.features, AHEAD[2]), inputs.rows
-    store_row(rows, 0, load(axis.present) * exp(0.5 * now))
-    store_row(rows, 1, input_features.interpolated(axis, inputs.features, load(estimate.tuned_gain)))
-    store_row(rows, 2, load(axis.present) * clip(later - now, -_MAX_CHANGE, _MAX_CHANGE))
+    now = spectrum(inputs.features, 0)
+    later = spectrum(inputs.features, AHEAD[_NEXT_STEP])
+    rows = inputs.rows
+    store_row(rows, _MAGNITUDES, load(axis.present) * exp(0.5 * now))
+    store_row(rows, _GAINS, input_features.interpolated(axis, inputs.features, load(estimate.tuned_gain)))
+    store_row(rows, _CHANGES, load(axis.present) * clip(later - now, -_MAX_CHANGE, _MAX_CHANGE))
     for zone in range(_ZONES):
-        magnitudes, gain = segment(rows, zone * _ZONE, _ZONE), segment(rows, FINE_BANDS + zone * _ZONE, _ZONE)
-        change = segment(rows, 2 * FINE_BANDS + zone * _ZONE, _ZONE)
-        shares, scatter = magnitudes * (1 / (total(magnitudes) + 1e-6)), change - total(change) / _ZONE
+        magnitudes = segment(rows, _MAGNITUDES * FINE_BANDS + zone * _ZONE, _ZONE)
+        gain = segment(rows, _GAINS * FINE_BANDS + zone * _ZONE, _ZONE)
+        change = segment(rows, _CHANGES * FINE_BANDS + zone * _ZONE, _ZONE)
+        shares = magnitudes * (1 / (total(magnitudes) + 1e-6))
+        scatter = change - total(change) / _ZONE
         inputs.textures[zone] = total(shares * gain)
         inputs.textures[_ZONES + zone] = 2 * total(shares * maximum(0 - change, 0))
         inputs.textures[2 * _ZONES + zone] = total(shares * maximum(change, 0))
@@ -82,7 +92,9 @@ def compare_spectra(
     tables: input_features.FeatureTables, learned: profiles.Voices, inputs: FocusInputs, estimate: Estimate
 ) -> None:
     """The frames are compared with the talker's spectrum, and the context is the others' spectrum."""
-    axis, features, guess = tables.axis, inputs.features, load(inputs.noise) + profiles.FIRST_LEVEL
+    axis = tables.axis
+    features = inputs.features
+    guess = load(inputs.noise) + profiles.FIRST_LEVEL
     talker = guess + min(learned.talker.weight, 1.0) * (load(learned.talker.spectrum) - guess)
     input_features.set_shared_inputs(tables, features, estimate, load(inputs.noise))
     for n, ahead in enumerate(AHEAD):
@@ -94,21 +106,27 @@ def compare_spectra(
 @inline
 def compare_voices(learned: profiles.Voices, inputs: FocusInputs, work: FocusWork, talker_level: float) -> None:
     """The scalar features: the frame's voiceprint, level and DRR beside each profile's, and then the frame's own."""
-    scalars, own, talker, others = work.scalars, inputs.scalars, learned.talker, learned.others
-    of_talker, of_others = profiles.confidence(talker), profiles.confidence(others)
-    scalars[_SPEECH], scalars[_FRAME_SPEECH] = own[_SPEECH], own[_FRAME_SPEECH]
-    scalars[_TALKER_KNOWN], scalars[_OTHERS_KNOWN] = 2 * of_talker - 1, 2 * of_others - 1
-    scalars[_PROFILES_ALIKE] = 2 * of_talker * of_others * profiles.similarity(talker, others)
-    scalars[_TALKER_DRR] = of_talker * talker.drr
-    scalars[_LIKE_TALKER] = 2 * of_talker * profiles.similarity(work, talker)
-    scalars[_LIKE_OTHERS] = 2 * of_others * profiles.similarity(work, others)
+    scalars = work.scalars
+    own = inputs.scalars
+    talker = learned.talker
+    others = learned.others
+    talker_known = profiles.confidence(talker)
+    others_known = profiles.confidence(others)
+    scalars[_SPEECH] = own[_SPEECH]
+    scalars[_FRAME_SPEECH] = own[_FRAME_SPEECH]
+    scalars[_TALKER_KNOWN] = 2 * talker_known - 1
+    scalars[_OTHERS_KNOWN] = 2 * others_known - 1
+    scalars[_PROFILES_ALIKE] = 2 * talker_known * others_known * profiles.similarity(talker, others)
+    scalars[_TALKER_DRR] = talker_known * talker.drr
+    scalars[_LIKE_TALKER] = 2 * talker_known * profiles.similarity(work, talker)
+    scalars[_LIKE_OTHERS] = 2 * others_known * profiles.similarity(work, others)
     for n, level in enumerate(inputs.levels):
         scalars[_OVER_TALKER + n] = scaled(level - talker_level + 2)
     scalars[_TALKER_SNR] = scaled(talker_level - inputs.noise_level - 5)
-    scalars[_OTHERS_LEVEL] = scaled(2 * of_others * (others.level - talker_level))
-    scalars[_OVER_OTHERS] = scaled(of_others * (inputs.levels[2] - others.level))
-    scalars[_DRR_GAP] = 3 * of_talker * (work.drr - talker.drr)
-    scalars[_OTHERS_DRR_GAP] = 3 * of_others * (others.drr - talker.drr)
+    scalars[_OTHERS_LEVEL] = scaled(2 * others_known * (others.level - talker_level))
+    scalars[_OVER_OTHERS] = scaled(others_known * (inputs.levels[_NEXT_STEP] - others.level))
+    scalars[_DRR_GAP] = 3 * talker_known * (work.drr - talker.drr)
+    scalars[_OTHERS_DRR_GAP] = 3 * others_known * (others.drr - talker.drr)
     scalars[_BYSTANDER] = 2 * learned.bystander
     for n in range(_PERIODICITY, FRAME_SCALARS):
         scalars[_OWN + n - _PERIODICITY] = own[n]

@@ -8,21 +8,21 @@ It has the mask network's layers, with weights of its own, and two GRUs that see
     talker, bystander = linear(decision)
     mask = sigmoid(decode(x + linear(decision)))           for each slice
 
-The first GRU says who speaks, as a speaker embedding or voiceprint, and from how far, as a direct-to-reverberant ratio
-(DRR). It sees the level only over the noise, lest it take a quiet voice for a far one. The scalar features compare its
-answers with the profiles'. The two verdicts are the logits that whoever speaks is the talker, and that a bystander is
-present. The mask is made for the case that one is. One run of the network answers for two frames, or 20 ms.
+The first GRU, `voice`, says who speaks, as a speaker embedding or voiceprint, and from how far, as a
+direct-to-reverberant ratio (DRR). It sees the level only over the noise, lest it take a quiet voice for a far one. The
+scalar features compare its answers with the profiles'. The second GRU, `scene`, gives two verdicts: the logits that
+whoever speaks is the talker, and that a bystander is present. The mask is made for the case that one is. One step of
+the network answers for two frames, or 20 ms.
 `trainer.focus_network` is the same network in PyTorch.
 """
 
 import math
-from collections.abc import Mapping
 
 from evenvoice.engine.compiled import dense
 from evenvoice.engine.compiled.dense import LANES, affine, quantize
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import weigh_rows
-from evenvoice.engine.compiled.records import Floats, Record, floats, layout, record
+from evenvoice.engine.compiled.records import Arrays, Floats, Integers, Record, floats, layout, record
 from evenvoice.engine.compiled.simd import Vector, load, maximum, segment, store, store_row, total
 from evenvoice.engine.enhance import mask_network
 from evenvoice.engine.enhance.mask_network import SLICES, WIDTH
@@ -34,7 +34,7 @@ TEXTURES = 16  # Scalar features that tell direct sound from reverberation.
 ALL_SCALARS = 32  # The frame's own scalar features, and those that compare the frame with the profiles.
 VOICE_INPUT_WIDTH = 2 * LANES
 DECISION_WIDTH = LANES
-VERDICTS = 2
+_TALKER, _BYSTANDER, VERDICTS = range(3)
 POOLED = 16  # Numbers that each slice passes to the second GRU.
 
 _SCENE_BLOCKS = SCENE_WIDTH // LANES
@@ -68,21 +68,23 @@ class FocusWork:
     scalars: Floats = floats(ALL_SCALARS)  # The second GRU's inputs.
     # The outputs, beside the mask's logits in `slices`.
     voiceprint: Floats = floats(VOICEPRINT)
-    talker: float  # A probability, as is the next.
-    bystander: float
-    drr: float  # In bels.
+    talker: float  # The probability that whoever speaks is the talker.
+    bystander: float  # The probability that a bystander is present.
+    drr: float  # In units of 10 dB.
     # Each input layer has its own rows, whose padding stays 0.
-    voice_inputs: Floats = dense.quantized_rows(2)
-    scene_inputs: Floats = dense.quantized_rows(3)
-    quantized: Floats = dense.quantized_rows(_SCENE_BLOCKS)
+    voice_inputs: Integers = dense.quantized_rows(2)
+    scene_inputs: Integers = dense.quantized_rows(3)
+    quantized: Integers = dense.quantized_rows(_SCENE_BLOCKS)
     spread: Floats = floats(2 * WIDTH)
 
 
-def prepare(weights: Record, arrays: Mapping[str, Floats]) -> None:
+def prepare(weights: Record, arrays: Arrays) -> None:
     mask_network.prepare(weights.slices, arrays)
-    weights.pool, weights.verdict_biases = arrays["pool"], arrays["verdicts_biases"]
+    weights.pool = arrays["pool"]
+    weights.verdict_biases = arrays["verdicts_biases"]
     weights.verdicts = (arrays["verdicts_weights"] * arrays["verdicts_scales"]).T
-    weights.drr, weights.drr_bias = arrays["drr_weights"][:, 0] * arrays["drr_scales"], arrays["drr_biases"][0]
+    weights.drr = arrays["drr_weights"][:, 0] * arrays["drr_scales"]
+    weights.drr_bias = arrays["drr_biases"][0]
     for name in _LAYERS:
         dense.prepare(weights[name], arrays, name)
 
@@ -107,7 +109,9 @@ def identify(
 
 @inline
 def _verdict(weights: Record, decision: Vector, n: int) -> float:
-    return total(decision * load(weights.verdicts, n)) + weights.verdict_biases[n]
+    """The probability of verdict `n`: the sigmoid of its logit."""
+    logit = total(decision * load(weights.verdicts, n)) + weights.verdict_biases[n]
+    return 0.5 + 0.5 * math.tanh(logit / 2)
 
 
 @kernel
@@ -123,8 +127,8 @@ def decide(weights: Record, learned: Voices, work: FocusWork) -> None:
     for n in range(_SCENE_BLOCKS):
         quantize(work.quantized, n, segment(learned.scene, n * LANES, LANES))
     decision = maximum(affine(weights.decision, work.quantized, 0), 0)
-    talker, bystander = _verdict(weights, decision, 0), _verdict(weights, decision, 1)
-    work.talker, work.bystander = 0.5 + 0.5 * math.tanh(talker / 2), 0.5 + 0.5 * math.tanh(bystander / 2)
+    work.talker = _verdict(weights, decision, _TALKER)
+    work.bystander = _verdict(weights, decision, _BYSTANDER)
     quantize(work.quantized, 0, decision)
     for s in range(0, SLICES, 2):
         store(work.spread, affine(weights.spread, work.quantized, s // 2))

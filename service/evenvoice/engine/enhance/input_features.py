@@ -10,15 +10,7 @@ import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log, weigh_rows
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Floats,
-    allocate,
-    field,
-    floats,
-    record,
-    scratch,
-)
+from evenvoice.engine.compiled.records import BANDS, Floats, allocate, field, floats, record, scratch
 from evenvoice.engine.compiled.simd import Vector, load, store, store_row
 from evenvoice.engine.estimate import LOOK_AHEAD, RING, Estimate, Queue
 from evenvoice.engine.spectrum import analyser, fine_bands, mel
@@ -28,12 +20,16 @@ from evenvoice.presets import Hertz, Preset
 
 AHEAD = (0, 1, 2, 4)  # The frames that a network sees, counted from the first one that it answers for.
 # The rows of the spectral features. `OVER_SPEECH` is the first of four, one for each of `AHEAD`.
-OVER_NOISE, OVER_SPEECH, OVER_RECENT, CONTEXT, PITCH_COMB = 0, 1, 5, 6, 7
+OVER_NOISE = 0
+OVER_SPEECH = 1
+OVER_RECENT = 5
+CONTEXT = 6
+PITCH_COMB = 7
 SPECTRAL = 8
 _SPEECH, _FRAME_SPEECH, _SNR, _ROOM, SCALARS = range(5)  # The places of the mask network's scalar features.
-_FORGETTING = 0.05  # Of the recent spectrum, in a frame. What stays for longer is a hum, a note or reverberation.
+_RECENT_RATE = 0.05  # A frame's share in the recent spectrum. What stays for longer is a hum, a note or reverberation.
 _INPUT_SCALE = 1 / 3  # Brings log energies to about unit spread.
-_LIMIT = 5.0  # Of a feature, once it is scaled.
+_LIMIT = 5.0  # The largest magnitude of a scaled feature.
 _DEEMPHASIS_CORNER: Hertz = 200  # Below this, pre-emphasis is not undone, so that rumble counts for little in a level.
 
 
@@ -41,8 +37,8 @@ _DEEMPHASIS_CORNER: Hertz = 200  # Below this, pre-emphasis is not undone, so th
 class FeatureTables:
     axis: fine_bands.Axis
     analysis: analyser.Analyser
-    combs: Floats = floats(BINS, FINE_BANDS)
-    level_weights: Floats = floats(FINE_BANDS)  # A spectrum's mean under these goes as its power before pre-emphasis.
+    combs: Floats = floats(BINS, FINE_BANDS)  # Row T peaks at the harmonics of a pitch period of T samples.
+    level_weights: Floats = floats(FINE_BANDS)  # These weigh a spectrum into its mean power before pre-emphasis.
 
 
 @record
@@ -50,16 +46,18 @@ class Features:
     spectral: Floats = floats(SPECTRAL, FINE_BANDS)
     scalars: Floats = floats(SCALARS)
     spectra: Floats = floats(RING, FINE_BANDS)  # Log power, of this frame and those that follow it.
-    recent: Floats = floats(FINE_BANDS)
+    recent: Floats = floats(FINE_BANDS)  # The running mean of earlier frames' log power.
+    # Working space, for the values that a function must index.
     power: Floats = floats(FINE_BANDS)
     energies: Floats = floats(BANDS)
     bands: Floats = floats(BANDS)
-    frames: int = field(np.int64)  # Of this utterance.
+    frames: int = field(np.int64)  # Frames of this utterance so far.
 
 
 @cache
 def tables_of(preset: Preset) -> FeatureTables:
-    tables, hertz = allocate(FeatureTables), mel.bin_frequencies(preset)
+    tables = allocate(FeatureTables)
+    hertz = mel.bin_frequencies(preset)
     tables.axis = fine_bands.axis_of(preset)
     analyser.prepare(tables.analysis, preset)
     tables.combs = np.cos(2 * np.pi * np.outer(np.arange(BINS), hertz) / preset.rate) @ fine_bands.averaging(preset)
@@ -70,6 +68,7 @@ def tables_of(preset: Preset) -> FeatureTables:
 
 @inline
 def spectrum(features: Features, ahead: int) -> Vector:
+    """The log power of the frame that is `ahead` frames after the current one."""
     return load(features.spectra, (features.frames - 1 + ahead) % RING)
 
 
@@ -105,20 +104,20 @@ def advance(axis: fine_bands.Axis, features: Features, queue: Queue) -> None:
     """Move on to the queue's oldest frame. At the end of an utterance, its last frame stands for those to follow."""
     now = features.frames
     if now:
-        forgetting = max(_FORGETTING, 1 / now)
-        store(features.recent, forgetting * spectrum(features, 0) + (1 - forgetting) * load(features.recent))
+        rate = max(_RECENT_RATE, 1 / now)
+        store(features.recent, rate * spectrum(features, 0) + (1 - rate) * load(features.recent))
     features.frames += 1
     for ahead in range(LOOK_AHEAD if now else 0, RING):
-        fine_bands.from_bins(
-            axis, queue.frames[(queue.oldest + min(ahead, queue.waiting)) % RING].power, features.power
-        )
+        frame = queue.frames[(queue.oldest + min(ahead, queue.waiting)) % RING]
+        fine_bands.from_bins(axis, frame.power, features.power)
         store_row(features.spectra, (now + ahead) % RING, log(load(features.power) + 1e-6))
 
 
 @inline
 def set_shared_inputs(tables: FeatureTables, features: Features, estimate: Estimate, noise: Vector) -> None:
     """The spectral features that are the same for both networks."""
-    axis, now = tables.axis, spectrum(features, 0)
+    axis = tables.axis
+    now = spectrum(features, 0)
     comb = load(tables.combs, round(estimate.period * tables.analysis.hop) % BINS)
     set_spectral(axis, features, OVER_NOISE, now - noise - 1)
     set_spectral(axis, features, OVER_RECENT, 2 * (now - load(features.recent)) * (features.frames > 1))
@@ -128,14 +127,17 @@ def set_shared_inputs(tables: FeatureTables, features: Features, estimate: Estim
 @kernel
 def set_mask_inputs(tables: FeatureTables, features: Features, estimate: Estimate) -> None:
     """The mask network's context is the band gains, and it compares the frames with the mean of speech."""
-    axis, scalars = tables.axis, features.scalars
+    axis = tables.axis
+    scalars = features.scalars
     speech = interpolated(axis, features, load(estimate.mean) - load(axis.log_areas))
     set_shared_inputs(tables, features, estimate, noise_spectrum(axis, features, estimate))
     for n, ahead in enumerate(AHEAD):
         set_spectral(axis, features, OVER_SPEECH + n, spectrum(features, ahead) - speech)
     set_spectral(axis, features, CONTEXT, 1.5 * interpolated(axis, features, load(estimate.noise_gain)) + 3)
-    scalars[_SPEECH], scalars[_FRAME_SPEECH] = 2 * estimate.speech - 1, 2 * estimate.frame_speech - 1
-    scalars[_SNR], scalars[_ROOM] = min(max(estimate.snr_db, 0.0), 40.0) / 10 - 1.5, estimate.room
+    scalars[_SPEECH] = 2 * estimate.speech - 1
+    scalars[_FRAME_SPEECH] = 2 * estimate.frame_speech - 1
+    scalars[_SNR] = min(max(estimate.snr_db, 0.0), 40.0) / 10 - 1.5
+    scalars[_ROOM] = estimate.room
 
 
 @inline
@@ -145,6 +147,5 @@ def gain_of_mask(tables: FeatureTables, features: Features, estimate: Estimate, 
     fine_bands.to_bins(tables.axis, mask, bins)
     store(bins, load(bins) * load(bins) * load(estimate.power))
     analyser.apply_filters(tables.analysis, bins, features.energies)
-    return load(tables.analysis.used) * log(load(features.energies) + tables.analysis.energy_floor) - load(
-        estimate.log_mel
-    )
+    masked = log(load(features.energies) + tables.analysis.energy_floor)
+    return load(tables.analysis.used) * masked - load(estimate.log_mel)

@@ -22,22 +22,23 @@ from evenvoice.presets import Preset
 
 _MIN_GAIN = 0.15  # In amplitude. The noise that is left hides the mask's errors.
 _SNR_RANGE_DB = (27.0, 20.0)  # The mask comes in as the SNR falls between these, so clean speech passes unchanged.
-_ROOM_RANGE = (from_db(-3.47), from_db(-1.3))  # It also comes in as the room's strength rises between these.
-_MAKE_UP = from_db(1.5)  # That the equalizer adds, since the bands that it cuts are a voice's loudest.
-_ROOM_FRAMES_RANGE = (120.0, 240.0)  # Frames before the strength is trusted. At first any room looks live.
+_ROOM_RANGE = (from_db(-3.47), from_db(-1.3))  # The mask also comes in as the room's strength rises between these.
+_MAKE_UP = from_db(1.5)  # The equalizer adds this gain, since the bands that it cuts are a voice's loudest.
+_ROOM_FRAMES_RANGE = (120.0, 240.0)  # Frames before the room's strength is trusted. At first any room looks live.
 # Frames of speech over which the mask first comes in. A sound in which no speech has been found may still be a song or
 # a whisper, which the network would take for noise.
 _FIRST_SPEECH_RANGE = (1.0, 6.0)
-# In unbroken speech the tracked noise creeps up, and clean speech would pass for noisy. So the SNR falls only slowly.
-_MAX_SNR_DB = 35.0  # It falls from no higher, so that a noise after digital silence is soon met.
-_FALL_IN_SPEECH_DB = 0.02  # In a frame.
-_FALL_IN_PAUSE_DB = 0.15  # In a frame.
+# In unbroken speech the tracked noise creeps up, and clean speech would pass for noisy. So the SNR that the mask goes
+# by falls only this much in a frame.
+_FALL_IN_SPEECH_DB = 0.02
+_FALL_IN_PAUSE_DB = 0.15
+_MAX_SNR_DB = 35.0  # That SNR is held under this, so that the mask soon comes in when noise follows digital silence.
 
 _TABLES = layout(features=input_features.FeatureTables, network=mask_network.NETWORK)
 _MEMORY = layout(
     features=input_features.Features,
     work=mask_network.MaskWork,
-    tuned=integers(),  # If not, the noise method's own gains stand in for the network's.
+    tuned=integers(),  # Whether the noise method is `vts`. Any other method's own gains stand in for the network's.
     snr_db=floats(),
     usual=floats(BANDS),
 )
@@ -62,8 +63,9 @@ def _depth(memory: Record, estimate: Estimate, reverberant: float) -> float:
 
 @inline
 def _colour(memory: Record, estimate: Estimate, used: Vector) -> Vector:
-    """The speaker's long-term spectrum over the usual one at the same power, less the make-up gain, in nepers."""
-    usual, mean = load(memory.usual), load(estimate.mean)
+    """The speaker's long-term spectrum over the usual one at the same power, less the make-up gain, in log power."""
+    usual = load(memory.usual)
+    mean = load(estimate.mean)
     level = math.log(total(used * exp(mean)) / total(used * exp(usual)))
     return used * (clip(mean - usual - level, -MAX_EQUALIZATION, MAX_EQUALIZATION) - _MAKE_UP)
 
@@ -71,19 +73,20 @@ def _colour(memory: Record, estimate: Estimate, used: Vector) -> Vector:
 @inline
 def speech_share(tables: Record, memory: Record, queue: Queue) -> Vector:
     """The network's answer for the oldest frame: the share of each fine band's amplitude that is speech."""
-    turn = memory.features.frames % mask_network.STRIDE
+    place_in_step = memory.features.frames % mask_network.STRIDE
     input_features.advance(tables.features.axis, memory.features, queue)
-    if turn == 0:
+    if place_in_step == 0:
         input_features.set_mask_inputs(tables.features, memory.features, queue.frames[queue.oldest])
         mask_network.encode(tables.network, memory.work, memory.features)
         mask_network.decode(tables.network, memory.work)
-    return sigmoid(load(memory.work.logits, turn))
+    return sigmoid(load(memory.work.logits, place_in_step))
 
 
 @stage(Queue)
 def mask_noise(tables: Record, memory: Record, _learned: Record, queue: Queue) -> None:
     """Set the oldest frame's `noise_mask`, `mask_gain` and `colour`."""
-    axis, estimate = tables.features.axis, queue.frames[queue.oldest]
+    axis = tables.features.axis
+    estimate = queue.frames[queue.oldest]
     if memory.tuned:
         reverberant = ramp(estimate.room, _ROOM_RANGE) * ramp(estimate.room_frames, _ROOM_FRAMES_RANGE)
         gain = 1 - _depth(memory, estimate, reverberant) * (1 - speech_share(tables, memory, queue))
@@ -99,5 +102,6 @@ def mask_noise(tables: Record, memory: Record, _learned: Record, queue: Queue) -
 
 def bind(config: Config, preset: Preset, usual_channel: Floats) -> Binding:
     memory = allocate(_MEMORY)
-    memory.tuned, memory.usual = config.noise == "vts", usual_channel
+    memory.tuned = config.noise == "vts"
+    memory.usual = usual_channel
     return Binding(mask_noise, tables_of(preset), memory)

@@ -2,8 +2,7 @@
 
 A profile is a running mean of the spectrum, the level, the voiceprint and the direct-to-reverberant ratio of the last
 few seconds of speech that the focus network has given to it. It therefore follows a change of gain, of place or of
-person. Silence leaves it as it was. A run, below, is one run of the
-network, which answers for 20 ms.
+person. Silence leaves it as it was. A step, below, is one step of the network, which answers for 20 ms.
 """
 
 import math
@@ -14,27 +13,34 @@ from evenvoice.engine.compiled.records import Floats, Record, floats, record
 from evenvoice.engine.compiled.simd import Vector, load, rint, store, total
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 from evenvoice.engine.units import from_db
+from evenvoice.presets import Seconds
 
 VOICEPRINT = 32  # Dimensions.
-VOICE_WIDTH = LANES  # Of the network's two GRUs.
-SCENE_WIDTH = 2 * LANES
-STORED_STEPS = 100  # Per unit. All is rounded to these between utterances, which keeps a state short.
-MEMORY = 150  # Runs of speech.
-MAX_WEIGHT = 100.0  # The most that a profile rests on. A run on usual speech adds about a half.
+VOICE_WIDTH = LANES  # Units in the GRU that gives the voiceprint.
+SCENE_WIDTH = 2 * LANES  # Units in the GRU that gives the verdicts.
+STORED_STEPS = 100  # Between utterances the vectors are rounded to multiples of 1 / this, which keeps a state short.
+
+MEMORY = 150  # Steps of speech that a profile remembers.
+MAX_WEIGHT = 100.0  # The most weight that a profile has. A step of ordinary speech adds about a half.
 HALF_CONFIDENCE = 10.0  # The weight at which a profile is half believed.
 LOUDNESS_EXPONENT = 0.7  # A frame's weight goes as this power of its energy over the profile's.
 LOUDNESS_RANGE = (from_db(-13.03), from_db(10.86))  # Bounds that ratio, so that one shout cannot take over a profile.
-SURE = (0.5, 0.9)  # Probabilities that a frame is the talker's. Below the first it adds nothing, and so cannot pile up.
-CERTAIN = (0.85, 0.98)  # The same for the bystander's. A user who was taken into that profile would not get out again.
+FIRST_LEVEL = from_db(13.03)  # Until a talker is heard, they are expected this far over the noise.
+BYSTANDER_RATE = 0.02  # The share of the way that `Voices.bystander` follows the network's, in a step of speech.
+# A frame enters the talker's profile as the probability that it is theirs rises between these. Under the first it adds
+# nothing, so doubtful frames cannot pile up.
+SURE = (0.5, 0.9)
+# The bystander's profile asks for more, since a user who was taken into it would not get out again.
+CERTAIN = (0.85, 0.98)
+
 _HEARD_ALONE = 7.0  # The weight from which a bystander is dropped. Less can come from a user's first, weaker words.
-_LEAST_DRR_GAP = 0.05  # Bels by which a bystander's DRR is under the talker's, at least.
-# A voice's own colour moves its DRR's estimate by about 0.3 bels, so neither the talker's nor a fixed one is a safe
-# measure. A voice is surely far if it is this much under the mean of the talker's DRR and 0.
+_LEAST_DRR_GAP = 0.05  # A bystander's DRR lies at least this far under the talker's: 0.5 dB.
+# A voice's own colour moves its DRR's estimate by about 3 dB, so neither the talker's DRR nor a fixed one is a safe
+# measure. A voice is surely far if its DRR lies this much, 1.2 dB, under the mean of the talker's and 0.
 _FAR_MARGIN = 0.12
-BROKE_IN = 1.4  # Seconds of `solo`. A voice that was there from the start is heard under the talker sooner than this.
-LONGEST_PAUSE = 1.8  # Seconds of another's speech that may fall between two of the talker's sentences.
-FIRST_LEVEL = from_db(13.03)  # Over the noise at which a talker is expected, until one is heard.
-BYSTANDER_RATE = 0.02  # At which the belief that a bystander is present follows the network's, in a run of speech.
+# With a longer `Voices.solo`, one voice broke in on the other. One that was there from the start is heard sooner.
+BROKE_IN: Seconds = 1.4
+LONGEST_PAUSE: Seconds = 1.8  # This much of another's speech may fall between two of the talker's sentences.
 
 
 @record
@@ -42,7 +48,7 @@ class Profile:
     spectrum: Floats = floats(FINE_BANDS)
     voiceprint: Floats = floats(VOICEPRINT)
     level: float
-    drr: float
+    drr: float  # In units of 10 dB.
     weight: float
 
 
@@ -52,12 +58,12 @@ class Voices:
     others: Profile
     voice: Floats = floats(VOICE_WIDTH)  # The GRUs' memories. Without them, each utterance would begin in doubt.
     scene: Floats = floats(SCENE_WIDTH)
-    bystander: float  # The recent probability that one is present.
-    overlap: float  # The evidence that one talks on under the talker's words, from 0 to 1, which is enough.
+    bystander: float  # The recent probability that a bystander is present.
+    overlap: float  # The evidence that a voice talks on under the talker's words. At 1, a bystander is found.
     remaining: float  # Seconds of the bystander's speech that will yet be dropped. 0 while none is known.
     quiet: float  # Seconds since any speech.
     solo: float  # Seconds for which the talker spoke with no voice under them, before the other began.
-    solo_level: float  # The mean level of whoever that was, in nepers.
+    solo_level: float  # The mean level of the speech that `solo` counts, in log power.
     alone: float  # Seconds for which the other voice has now gone on without the talker, less `focus.PATIENCE`.
 
 
@@ -75,15 +81,16 @@ def similarity(first: Record, second: Profile) -> float:
 
 @inline
 def level_or(profile: Profile, guess: float) -> float:
-    """A profile's level in nepers, or `guess` while it is empty."""
+    """A profile's level in log power, or `guess` while it is empty."""
     return float(guess + min(profile.weight, 1.0) * (profile.level - guess))
 
 
 @inline
-def add(profile: Profile, speech: float, usual: float, frame: tuple[Vector, Vector, float, float]) -> None:
-    """Take in a frame, which counts as `speech` runs if its level is the `usual` one."""
+def add(profile: Profile, speech: float, typical: float, frame: tuple[Vector, Vector, float, float]) -> None:
+    """Take in a frame, which counts as `speech` steps if its level is the `typical` one, and for more if louder."""
     spectrum, voiceprint, level, drr = frame
-    weight = speech * math.exp(LOUDNESS_EXPONENT * min(max(level - usual, LOUDNESS_RANGE[0]), LOUDNESS_RANGE[1]))
+    loudness = min(max(level - typical, LOUDNESS_RANGE[0]), LOUDNESS_RANGE[1])
+    weight = speech * math.exp(LOUDNESS_EXPONENT * loudness)
     profile.weight *= 1 - speech / MEMORY
     share = weight / (profile.weight + weight + 1e-6)
     store(profile.spectrum, load(profile.spectrum) + share * (spectrum - load(profile.spectrum)))
@@ -103,21 +110,24 @@ def has_heard_other(learned: Voices) -> bool:
 def knows_bystander(learned: Voices, dereverberated: bool) -> bool:
     """Whether the other voice is to be dropped now.
 
-    It is not if one of the two broke in on the other, unless it was there first and is far by any measure.
-    Nor is one that is as near as the talker's. One that may be near is dropped only for as long as the talker might be
+    It is kept if one of the two broke in on the other, unless it was there first and is far by any measure. It is also
+    kept if it is as near as the talker. If it may be near, it is dropped only for as long as the talker might be
     pausing. Behind an array's WPE every voice sounds near, so there its distance is not judged.
     """
     if not has_heard_other(learned):
         return False
     if dereverberated:
         return learned.solo <= BROKE_IN
-    talker_drr, drr = learned.talker.drr, learned.others.drr
+    talker_drr = learned.talker.drr
+    drr = learned.others.drr
+    # The other voice was there first if the solo speech was nearer to its level than to the talker's.
     was_first = 2 * learned.solo_level < learned.talker.level + learned.others.level
     if learned.solo > BROKE_IN and not (was_first and drr < -_FAR_MARGIN):
         return False
     if drr > talker_drr - _LEAST_DRR_GAP:
-        return learned.alone < 0  # It was judged far before, and the estimates wander with the words.
-    return drr < 0.5 * talker_drr - _FAR_MARGIN or learned.alone < LONGEST_PAUSE
+        return learned.alone < 0  # `alone` is negative only if the voice was judged far before. DRR estimates wander.
+    is_surely_far = drr < 0.5 * talker_drr - _FAR_MARGIN
+    return is_surely_far or learned.alone < LONGEST_PAUSE
 
 
 @inline

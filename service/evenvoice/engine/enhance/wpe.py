@@ -18,16 +18,17 @@ from evenvoice.engine.compiled.simd import Vector, join, load, maximum, minimum,
 TAPS = 32  # One for each frame. They span a third of a second, which holds most of what can be predicted.
 BINS = 128  # The lower half of the spectrum: up to 4 kHz at 16 kHz, and up to 2 kHz on the telephone preset.
 _DELAY = 3  # Frames. Speech itself is predictable over less.
-_FRAMES = _DELAY + TAPS  # Of history.
-_PRIOR_VARIANCE = 0.02  # Of the first tap, before anything is heard.
-_PRIOR_DECAY = 0.89  # The share of that variance that each next tap has.
+_FRAMES = _DELAY + TAPS  # Frames of history.
+_PRIOR_VARIANCE = 0.02  # The first tap's variance, before anything is heard.
+_PRIOR_DECAY = 0.89  # Each tap's prior variance is this share of the one before.
 _PRIOR_SUM = _PRIOR_VARIANCE * (1 - _PRIOR_DECAY**TAPS) / (1 - _PRIOR_DECAY)
 _POWER_FLOOR = 0.02  # A frame's power counts as at least this share of the past frames'.
 _EPSILON = 1e-14  # A power that guards against division by 0.
 # The taps are less independent than a diagonal covariance takes them to be. These two make up for that.
 _NOISE_INFLATION = 2.2  # Multiplies the noise of an observation.
 _PRECISION_GAIN = 0.35  # Multiplies what an observation adds to the precision.
-MAX_PRECISION = 1500.0  # One over a tap's variance. The filter follows a talker who moves in 10 to 30 s of speech.
+# A precision is one over a tap's variance. Under this cap, the filter follows a moved talker in 10 to 30 s of speech.
+MAX_PRECISION = 1500.0
 
 # The benefit is the recent mean of (before - after) / (before + after), in power.
 _BENEFIT_MEMORY = 150  # Frames.
@@ -36,18 +37,18 @@ _MISMATCH_THRESHOLD = -0.02  # A filter with less benefit was learned in another
 _UNLEARNING_RATE = 0.3  # Share of the precision lost in a frame, per unit below that threshold.
 _MIN_PRECISION = 350.0  # With less, the filter's own jitter would look like a mismatch.
 
-STORED_STEPS = 100  # Per unit. Between utterances a tap is rounded to these, so that a state holds it in a byte.
-MAX_STORED = 127  # Steps.
+STORED_STEPS = 100  # Between utterances a tap is rounded to this many steps a unit, so that a state holds it in a byte.
+MAX_STORED = 127  # The most steps that the byte holds.
 
 # The rows of `taps` are the real parts, and then the imaginary ones.
 LEARNED = layout(taps=floats(2 * TAPS, BINS), precision=floats(BINS), benefit=floats())
 HISTORY = layout(
     real=floats(_FRAMES, BINS),
     imag=floats(_FRAMES, BINS),
-    power=floats(BINS),  # Of the recent output: each frame counts as much as all before it.
+    power=floats(BINS),  # The output's power, with a forgetting factor of 0.5.
     newest=integers(),
 )
-_UPDATE = layout(variances=floats(TAPS, BINS))  # Of the taps.
+_UPDATE = layout(variances=floats(TAPS, BINS))
 
 
 @inline
@@ -61,22 +62,28 @@ def _past(history: Record, tap: int) -> tuple[Vector, Vector]:
 def _update_taps(learned: Record, history: Record, x: Vector, ix: Vector, y: Vector, iy: Vector) -> None:
     """One Kalman update, from the frame `x` and its prediction error `y`."""
     variances = scratch(_UPDATE).variances
-    past_power, prediction_variance, prior = 0 * x, 0 * x, _PRIOR_VARIANCE
+    past_power = 0 * x
+    prediction_variance = 0 * x
+    prior = _PRIOR_VARIANCE
     for tap in range(TAPS):
         a, ia = _past(history, tap)
         store_row(variances, tap, prior / (1 + prior * load(learned.precision)))
         past_power += prior * (1 / _PRIOR_SUM) * (a * a + ia * ia)
         prediction_variance += load(variances, tap) * (a * a + ia * ia)
         prior *= _PRIOR_DECAY
-    before, after, floor = x * x + ix * ix, y * y + iy * iy, _POWER_FLOOR * past_power + _EPSILON
+    before = x * x + ix * ix
+    after = y * y + iy * iy
+    floor = _POWER_FLOOR * past_power + _EPSILON
     inverse_power = 1 / (_NOISE_INFLATION * (load(history.power) + floor) + prediction_variance)
     for tap in range(TAPS):
-        (a, ia), step = _past(history, tap), load(variances, tap) * inverse_power
+        a, ia = _past(history, tap)
+        step = load(variances, tap) * inverse_power
         store_row(learned.taps, tap, load(learned.taps, tap) + step * (a * y + ia * iy))
         store_row(learned.taps, TAPS + tap, load(learned.taps, TAPS + tap) + step * (a * iy - ia * y))
     benefit = total((before - after) / (before + after + floor)) / BINS
     learned.benefit += (benefit - learned.benefit) / _BENEFIT_MEMORY
-    precision, mismatch = load(learned.precision), max(_MISMATCH_THRESHOLD - learned.benefit, 0.0)
+    precision = load(learned.precision)
+    mismatch = max(_MISMATCH_THRESHOLD - learned.benefit, 0.0)
     lost = _UNLEARNING_RATE * mismatch * maximum(precision - _MIN_PRECISION, 0)
     store(learned.precision, minimum(precision - lost + _PRECISION_GAIN * past_power * inverse_power, MAX_PRECISION))
 
@@ -90,7 +97,8 @@ def dereverberate(learned: Record, history: Record, real: Floats, imag: Floats) 
     store_row(history.imag, history.newest, ix)
     y, iy = x, ix
     for tap in range(TAPS):
-        (a, ia), w, iw = _past(history, tap), load(learned.taps, tap), load(learned.taps, TAPS + tap)
+        a, ia = _past(history, tap)
+        w, iw = load(learned.taps, tap), load(learned.taps, TAPS + tap)
         y, iy = y - w * a + iw * ia, iy - w * ia - iw * a
     store(history.power, 0.5 * (load(history.power) + y * y + iy * iy + _EPSILON))
     _update_taps(learned, history, x, ix, y, iy)

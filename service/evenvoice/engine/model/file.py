@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from evenvoice.engine.compiled.records import COMPONENTS
+from evenvoice.engine.compiled.records import COMPONENTS, Arrays
 from evenvoice.engine.model.gmm import Gmm
 from evenvoice.engine.noise.gain_network import FRAME_SPEECH_LANE, INPUTS, LEVEL_LANE, SHAPES, SPEECH_LANE, WIDTH
 from evenvoice.engine.warp.local import STATES
@@ -24,6 +24,8 @@ FORMAT = "evenvoice-model"
 VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
 _MAX_BYTES = 64 << 20  # Bytes, unpacked. Far above any real file, so that a wrong one is refused before it is read.
+_MAX_VALUE = 1e4  # No number in a sound model is as large.
+_MIN_POSITIVE = 1e-12  # The least that a variance or a probability may be.
 _FAULTS = (
     zipfile.BadZipFile,
     zlib.error,
@@ -36,8 +38,6 @@ _FAULTS = (
     MemoryError,
 )
 _POSITIVE = ("_variances", "_transitions", "clean_weights", "cepstral_weights", "fbank_weights")
-
-Arrays = Mapping[str, NDArray[Any]]
 
 
 def write_arrays(file: IO[bytes], header: Mapping[str, Any], arrays: Arrays) -> None:
@@ -60,7 +60,8 @@ def read_arrays(path: Path, kind: str, newest: int, remedy: str) -> tuple[dict[s
                 for name in archive.namelist()
             }
         header = json.loads(str(arrays.pop("header")))
-        found, version = header["format"], int(header["version"])
+        found = header["format"]
+        version = int(header["version"])
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise ModelError(f"Cannot read the model {path}: {error.strerror}. Check the path.") from None
     except _FAULTS:
@@ -83,11 +84,11 @@ def _shapes(bands: int) -> dict[str, tuple[int, ...]]:
         "local_transitions": (STATES, STATES),
     }
     for gmm, size in {"clean": bands, "cepstral": CEPSTRA - 1, "fbank": bands}.items():
-        shapes |= {f"{gmm}_weights": (COMPONENTS,)} | dict.fromkeys(
-            [f"{gmm}_means", f"{gmm}_variances"], (COMPONENTS, size)
-        )
+        shapes[f"{gmm}_weights"] = (COMPONENTS,)
+        shapes[f"{gmm}_means"] = shapes[f"{gmm}_variances"] = (COMPONENTS, size)
     for layer, shape in SHAPES.items():
-        shapes |= {f"{layer}_weights": shape} | dict.fromkeys([f"{layer}_scales", f"{layer}_biases"], shape[1:])
+        shapes[f"{layer}_weights"] = shape
+        shapes[f"{layer}_scales"] = shapes[f"{layer}_biases"] = shape[1:]
     return shapes
 
 
@@ -114,12 +115,21 @@ class Model:
 
 
 def _from_version_1(arrays: dict[str, NDArray[Any]]) -> None:
-    """Its network lacks the inputs that describe the room, guesses no level, and has one logit of speech."""
+    """Update version 1's network in place. It has no inputs for the room, no level, and only one logit of speech."""
     if np.shape(arrays.get("embed_weights", ())) == (INPUTS // 2, WIDTH):
         arrays["embed_weights"] = np.pad(arrays["embed_weights"], ((0, INPUTS // 2), (0, 0)))
     for name in ("output_weights", "output_scales", "output_biases"):
         if np.shape(arrays.get(name, ()))[-1:] == SHAPES["output"][1:]:
-            arrays[name][..., SPEECH_LANE], arrays[name][..., LEVEL_LANE] = arrays[name][..., FRAME_SPEECH_LANE], 0
+            arrays[name][..., SPEECH_LANE] = arrays[name][..., FRAME_SPEECH_LANE]
+            arrays[name][..., LEVEL_LANE] = 0
+
+
+def _is_sound(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> bool:
+    if array.shape != shape or array.dtype.kind not in "fi":
+        return False
+    if name.endswith(_POSITIVE) and not (array > _MIN_POSITIVE).all():
+        return False
+    return bool((np.abs(array.astype(float)) < _MAX_VALUE).all())
 
 
 def read_model(path: Path) -> Model:
@@ -131,13 +141,6 @@ def read_model(path: Path) -> Model:
     if int(header["version"]) < 2:
         _from_version_1(arrays)
     for name, shape in _shapes(PRESETS[preset].bands).items():
-        array = arrays.get(name)
-        if (
-            array is None
-            or array.shape != shape
-            or array.dtype.kind not in "fi"
-            or not (np.abs(array.astype(float)) < 1e4).all()
-            or (name.endswith(_POSITIVE) and not (array > 1e-12).all())
-        ):
+        if name not in arrays or not _is_sound(name, arrays[name], shape):
             raise ModelError(f"{path} is damaged: its array {name} is missing, misshapen or out of range. {remedy}")
     return Model(preset, arrays, str(header.get("credit", "")), str(header.get("recipe", "")))

@@ -7,6 +7,8 @@ import numpy as np
 from evenvoice.engine.compiled.records import Floats
 
 _VARIANCE_FLOOR = 0.01  # As a share of the data's variance.
+_MIN_LOG_RATIO = -60  # Bounds a posterior against the largest, so that none becomes a subnormal number.
+_MIN_COUNT = 1e-3  # Frames that every component is credited with, so that an empty one is not divided by 0.
 _BLOCK = 8192  # Frames scored at once, which bounds the memory that fitting takes.
 
 
@@ -26,15 +28,16 @@ class Gmm:
         """P(k | x) as (frames, components), and log p(x) as (frames,)."""
         joint = self.joint_log_likelihoods(x)
         top = joint.max(axis=1, keepdims=True)
-        weights = np.exp(np.maximum(joint - top, -60))
+        weights = np.exp(np.maximum(joint - top, _MIN_LOG_RATIO))
         mass = weights.sum(axis=1, keepdims=True)
         return weights / mass, (top + np.log(mass))[:, 0]
 
     def refit(self, x: Floats, iterations: int) -> "Gmm":
         """The mixture after some iterations of EM on `x`."""
-        gmm, floor = self, _VARIANCE_FLOOR * x.var(axis=0) + 1e-6
+        gmm = self
+        floor = _VARIANCE_FLOOR * x.var(axis=0) + 1e-6
         for _ in range(iterations):
-            counts = np.full(len(self.weights), 1e-3)
+            counts = np.full(len(self.weights), _MIN_COUNT)
             first, second = np.zeros(self.means.shape), np.zeros(self.means.shape)
             for start in range(0, len(x), _BLOCK):
                 block = x[start : start + _BLOCK]

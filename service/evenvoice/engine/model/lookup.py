@@ -29,4 +29,5 @@ def model_for(config: Config) -> Model:
 
 @lru_cache(maxsize=8)
 def _cached_model(path: Path, stamp: object) -> Model:
+    """`stamp` is only part of the cache's key, and changes when the file does."""
     return read_model(path)

@@ -4,15 +4,7 @@ from functools import lru_cache
 
 from evenvoice.config import WarpDomain, WarpMethod
 from evenvoice.engine import analysis
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Floats,
-    Record,
-    allocate,
-    fill,
-    floats,
-    record,
-)
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, fill, floats, record
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.noise import cepstral, gain_network, tones
 from evenvoice.engine.speaker.mean import pause_offset
@@ -36,7 +28,9 @@ class ModelTables:
 
 @lru_cache(maxsize=48)
 def build_tables(model: Model, remove_dc_offset: bool, method: WarpMethod, domain: WarpDomain) -> ModelTables:
-    preset, arrays, tables = PRESETS[model.preset], model.arrays, allocate(ModelTables)
+    preset = PRESETS[model.preset]
+    arrays = model.arrays
+    tables = allocate(ModelTables)
     analysis.prepare(tables.analysis, preset, arrays, remove_dc_offset=remove_dc_offset)
     gain_network.prepare(tables.gain_network, arrays)
     log_weights = tables.analysis.clean.log_weights

@@ -26,6 +26,7 @@ NOISY = layout(
     log_scales=floats(COMPONENTS),
     band_offsets=floats(BANDS, COMPONENTS),
     band_slopes=floats(BANDS, COMPONENTS),
+    # Cepstra, in vectors as long as the bands'.
     cepstrum=floats(BANDS),
     channel=floats(BANDS),
     noise=floats(BANDS),
@@ -38,7 +39,9 @@ def prepare(clean: Record, log_weights: Floats, band_means: Floats, variances: F
     dct = cosine_basis(clean.bands)[:, :CEPSTRA]
     fill(clean.dct, dct)
     fill(clean.inverse_dct, dct.T)
-    clean.log_weights, clean.means, clean.variances = log_weights, (band_means @ dct).T, variances.T
+    clean.log_weights = log_weights
+    clean.means = (band_means @ dct).T
+    clean.variances = variances.T
 
 
 @inline

@@ -10,32 +10,22 @@ periodicity, remembers the past, and answers for the frame `LOOK_AHEAD` frames a
 `evenvoice.training.classic.gain_network` is the same network in NumPy.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from evenvoice.engine.compiled import dense
 from evenvoice.engine.compiled.dense import affine, quantize
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import ramp
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Floats,
-    Record,
-    floats,
-    layout,
-    record,
-    scratch,
-)
+from evenvoice.engine.compiled.records import BANDS, Arrays, Floats, Record, floats, layout, record, scratch
 from evenvoice.engine.compiled.simd import load, maximum, store, store_row
 from evenvoice.engine.estimate import RING
 
 INPUTS = 8 * BANDS
 WIDTH = 128
 # The last outputs. Those before them correct the bands.
-LEVEL_LANE = BANDS - 3  # The level of the speaker's speech over the tracker's channel, in nepers.
+LEVEL_LANE = BANDS - 3  # The level of the speaker's speech over the tracker's channel, in log power.
 SPEECH_LANE = BANDS - 2  # The logit that someone is talking.
 FRAME_SPEECH_LANE = BANDS - 1  # The logit that this very frame holds their voice.
 SHAPES = {
@@ -56,16 +46,16 @@ _SCRATCH = layout(quantized=dense.quantized_rows(3))
 @record
 class GainWork:
     inputs: Floats = floats(2, INPUTS // 2)
-    embedded: Floats = floats(RING, WIDTH)
-    hidden: Floats = floats(RING, WIDTH)
-    newest: int
+    embedded: Floats = floats(RING, WIDTH)  # A ring of e[t].
+    hidden: Floats = floats(RING, WIDTH)  # A ring of h[t].
+    newest: int  # The rings' row for the latest frame.
     correction: Floats = floats(BANDS)
     level: float
     speech: float
     frame_speech: float
 
 
-def prepare(network: Record, arrays: Mapping[str, NDArray[Any]]) -> None:
+def prepare(network: Record, arrays: Arrays) -> None:
     for name in SHAPES:
         dense.prepare(network[name], arrays, name)
 
@@ -86,13 +76,15 @@ def advance(network: Record, work: GainWork, memory: Floats) -> None:
 
 @inline
 def _one_plus_odds_against(logit: Any) -> float:
+    """1 / sigmoid(`logit`)."""
     return float(1 + np.exp(min(-logit, np.float32(_MAX_LOGIT))))
 
 
 @kernel
 def predict(network: Record, work: GainWork, age: int) -> None:
     """Set `work.correction`, `level`, `speech` and `frame_speech` for the frame `age` frames before the newest."""
-    quantized, then = scratch(_SCRATCH).quantized, (work.newest + RING - age) % RING
+    quantized = scratch(_SCRATCH).quantized
+    then = (work.newest + RING - age) % RING
     quantize(quantized, 0, load(work.hidden, work.newest))
     quantize(quantized, 1, load(work.hidden, then))
     quantize(quantized, 2, load(work.embedded, then))

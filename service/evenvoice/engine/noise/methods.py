@@ -5,13 +5,7 @@ from typing import get_args
 from evenvoice.config import NoiseMethod
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Floats,
-    Record,
-    floats,
-    record,
-)
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, floats, record
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.estimate import Estimate
 from evenvoice.engine.noise import cepstral, vts
@@ -26,7 +20,7 @@ _GAIN_RANGE = (from_db(-26.06), from_db(13.03))  # A little noise left under the
 
 @record
 class Method:
-    number: int
+    number: int  # The method's place in `NoiseMethod`.
     gain: Floats = floats(BANDS)
     cepstral: Record = cepstral.NOISY
 
@@ -37,7 +31,7 @@ def prepare(method: Method, name: NoiseMethod) -> None:
 
 @inline
 def is_tuned(method: Method) -> bool:
-    """The papers' methods are left as the papers have them: with no correction and no restoration."""
+    """Whether the method is `vts`. The papers' own methods get no learned correction and no restoration."""
     return bool(method.number == _TUNED)
 
 
@@ -60,7 +54,7 @@ def baseline_gain(
 
 @inline
 def set_noise_gain(method: Method, network: GainWork, estimate: Estimate, used: Floats) -> None:
-    """The focus network reads the tuned gain whatever the method is."""
+    """Set `estimate.noise_gain`. `tuned_gain` is set too, since the focus network reads it whatever the method is."""
     tuned = load(estimate.vts_gain)
     if not estimate.silent:
         tuned = load(used) * clip(tuned + load(network.correction), _GAIN_RANGE[0], _GAIN_RANGE[1])

@@ -2,48 +2,45 @@
 
 Every `STEP` frames they take one Gauss-Newton step up the likelihood of the noisy GMM, and the GMM
 is linearized afresh. A frame teaches the noise in those bands that the noise dominates, so learning
-goes on during speech and needs no voice detector. Such steps can settle on a wrong explanation
-after a sudden change, so running minima (minimum statistics) bound the noise and running peaks bound the channel.
-Levels are natural logarithms of power, called nepers for short: 1 is 4.34 dB.
+goes on during speech and needs no VAD. Such steps can settle on a wrong explanation after a sudden
+change, so running minima (minimum statistics) bound the noise, and a running peak bounds the channel.
 """
 
 from evenvoice.engine.compiled.jit import kernel
 from evenvoice.engine.compiled.maths import clip, exp
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    COMPONENTS,
-    Floats,
-    floats,
-    record,
-)
+from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, floats, record
 from evenvoice.engine.compiled.simd import load, maximum, minimum, store, store_row, total
 from evenvoice.engine.noise import vts
 from evenvoice.engine.units import from_db
 
 STEP = 8  # Frames between steps. Linearizing takes nearly all of the exp and log calls, so it is done seldom.
-_NOISE_RETENTION = 1 - STEP / 40  # Share of the Fisher information that a step keeps: a memory of 0.4 s.
-_CHANNEL_RETENTION = 1 - STEP / 1200  # A memory of 12 s.
+# Forgetting factors: the share of the Fisher information that a step keeps.
+_NOISE_FORGETTING = 1 - STEP / 40  # A memory of 0.4 s.
+_CHANNEL_FORGETTING = 1 - STEP / 1200  # A memory of 12 s.
 # Priors damp each step. Each is in frames' worth of information.
 _NOISE_PRIOR = 2.0
 _VARIANCE_PRIOR = 20.0
 _LEVEL_PRIOR = 2.0  # The channel's level is far less sure than its shape.
 _SHAPE_PRIOR = 25.0
-_FIRST_VARIANCE = 0.4  # Of the noise, in squared nepers.
+_FIRST_VARIANCE = 0.4  # The noise's variance before any is learned, in log power squared.
 _VARIANCE_RANGE = (0.05, 2.0)
 _MIN_INFORMATION = 1e-6  # Keeps a long decay from reaching subnormal numbers, which are slow.
 
 _SMOOTHING = 0.3  # The newest frame's share in the smoothed spectrum whose minima are kept.
-_MINIMA = 4  # Spans. Together they are long enough to hold a gap in speech, and short enough to follow a rise.
+# A minimum is kept for each of this many spans. Together they hold a gap in speech, and yet soon follow a rise.
+_MINIMA = 4
 _STEPS_PER_MINIMUM = 4  # A span is 0.32 s.
 _NOISE_OVER_MINIMUM = (from_db(0.43), from_db(8.25))  # The noise is kept this far over the lowest of the minima.
-_DISCOUNT = 10.0  # When a bound moves the noise by one neper, its information is divided by about this.
+_DISCOUNT = 10.0  # When a bound moves the noise by 1 in log power, its information is divided by about this.
 # The loudest recent frame lies this far over the channel, the mean of speech.
 _PEAK_RANGE = (from_db(4.34), from_db(16.5))
-_PEAK_DECAY = from_db(0.13)  # In an audible frame. A pause leaves the peak alone.
-_AUDIBLE = from_db(6.5)  # Over the noise.
-_USUAL_NOISE_RATES = (0.005, 0.02)  # In a frame, down and up.
-_FOLLOWED = 40  # Frames. The noise's estimate takes a few steps to fall all the way.
-_GAIN_DROP = from_db(10)  # If the noise suddenly falls by this much, the gain may have been turned down.
+_PEAK_DECAY = from_db(0.13)  # The peak falls by this in each audible frame. A pause leaves it alone.
+_AUDIBLE = from_db(6.5)  # A frame is audible if it lies this far over the noise.
+
+_RECENT_NOISE_RATES = (0.005, 0.02)  # The shares of a fall and of a rise that the recent level follows in a frame.
+_GAIN_DROP = from_db(10)  # If the noise suddenly falls by this much, the input's gain may have been turned down.
+_FALLING = _GAIN_DROP / 4  # The noise counts as falling while it is this far under its recent level.
+_DROP_HANGOVER = 40  # Frames for which such a drop is followed, since the noise's estimate takes a few steps to fall.
 
 
 @record
@@ -54,25 +51,25 @@ class Noise:
     noise_information: Floats = floats(BANDS)
     variance_information: Floats = floats(BANDS)
     channel_information: Floats = floats(BANDS)
-    smoothed: Floats = floats(BANDS)
+    smoothed: Floats = floats(BANDS)  # The log energies whose minima are kept.
     minima: Floats = floats(_MINIMA, BANDS)  # The first row is the span in progress.
-    peak: float
-    steps: int  # Into the span in progress.
-    started: int
+    peak: float  # The loudest recent frame's level over the channel.
+    steps: int  # Steps taken in the span in progress.
+    started: bool
 
 
 @record
 class Tracker:
     noisy: vts.NoisyModel
-    frames: Floats = floats(STEP, BANDS)
+    frames: Floats = floats(STEP, BANDS)  # The log energies since the last step.
     posteriors: Floats = floats(STEP, COMPONENTS)
-    count: int
+    count: int  # Rows in use, of `frames` and of `posteriors`.
     gain: Floats = floats(BANDS)
-    speech: float
-    usual_noise: float  # Its level of late, over all bands.
-    is_falling: bool  # Whether the noise is well under that.
-    following: int  # Frames for which it is yet followed down.
-    gradients: Floats = floats(3, BANDS)
+    speech: float  # The GMM's probability that the latest frame is speech.
+    recent_noise: float  # The noise's recent level, averaged over the bands.
+    is_falling: bool  # Whether the noise is well under `recent_noise`.
+    hangover: int  # Frames for which a drop in the input's gain is still followed.
+    gradients: Floats = floats(3, BANDS)  # A row for each of `_NOISE`, `_VARIANCE` and `_CHANNEL`.
     curvatures: Floats = floats(3, BANDS)
 
 
@@ -93,7 +90,8 @@ def start(clean: vts.CleanModel, learned: Noise, y: Floats, usual_channel: Float
     level = total(load(y) - load(usual_channel)) / clean.bands
     for b in range(clean.bands):
         learned.channel[b] = usual_channel[b] + level
-    learned.peak, learned.started = _PEAK_RANGE[0], 1
+    learned.peak = _PEAK_RANGE[0]
+    learned.started = True
 
 
 @kernel
@@ -103,18 +101,18 @@ def _noise_level(clean: vts.CleanModel, learned: Noise) -> float:
 
 @kernel
 def follow_gain(clean: vts.CleanModel, learned: Noise, tracker: Tracker, is_noisy: bool) -> bool:
-    """Expect the speech to fall as the noise has, and return whether it has just been moved.
+    """Follow a drop in the input's gain: lower the channel as the noise has fallen. True if the channel was moved.
 
     In noise few frames are audible enough to bring the channel down, and a talker far under it would not be heard for
     many seconds. If it was only the noise that stopped, the next word's peak brings the channel back.
     """
-    change = _noise_level(clean, learned) - tracker.usual_noise
-    tracker.is_falling = change < -_GAIN_DROP / 4
-    tracker.following = _FOLLOWED if change < -_GAIN_DROP else max(tracker.following - 1, 0)
-    if not (tracker.following and tracker.is_falling):
-        tracker.usual_noise += _USUAL_NOISE_RATES[int(change > 0)] * change
+    change = _noise_level(clean, learned) - tracker.recent_noise
+    tracker.is_falling = change < -_FALLING
+    tracker.hangover = _DROP_HANGOVER if change < -_GAIN_DROP else max(tracker.hangover - 1, 0)
+    if not (tracker.hangover and tracker.is_falling):
+        tracker.recent_noise += _RECENT_NOISE_RATES[int(change > 0)] * change
         return False
-    tracker.usual_noise += change
+    tracker.recent_noise += change
     if is_noisy:
         store(learned.channel, load(clean.used) * (load(learned.channel) + change))
         store(learned.channel_information, load(learned.channel_information) * (1 / (1 - change)) + _MIN_INFORMATION)
@@ -125,7 +123,7 @@ def follow_gain(clean: vts.CleanModel, learned: Noise, tracker: Tracker, is_nois
 def begin_utterance(clean: vts.CleanModel, learned: Noise, tracker: Tracker) -> None:
     store(tracker.noisy.posteriors, exp(load(clean.log_weights)))
     tracker.count = 0
-    tracker.usual_noise = _noise_level(clean, learned)
+    tracker.recent_noise = _noise_level(clean, learned)
     vts.linearize(clean, tracker.noisy, learned.channel, learned.noise, learned.noise_variance)
 
 
@@ -135,7 +133,8 @@ def _gather_statistics(clean: vts.CleanModel, learned: Noise, tracker: Tracker) 
 
     Those of the noise are scaled by its variance, so that a frame of noise alone counts as 1.
     """
-    noisy, speech = tracker.noisy, load(clean.speech)
+    noisy = tracker.noisy
+    speech = load(clean.speech)
     counts = 0 * speech
     for t in range(tracker.count):
         counts += load(tracker.posteriors, t)
@@ -145,9 +144,10 @@ def _gather_statistics(clean: vts.CleanModel, learned: Noise, tracker: Tracker) 
             gap = tracker.frames[t, b] - load(noisy.means, b)
             first += load(tracker.posteriors, t) * gap
             second += load(tracker.posteriors, t) * gap * gap
-        slope, precision = load(noisy.slopes, b), load(noisy.precisions, b)
+        slope = load(noisy.slopes, b)
+        precision = load(noisy.precisions, b)
         pull = (1 - slope) * precision * learned.noise_variance[b]
-        share = (1 - slope) * pull  # Of the noisy variance that is the noise's.
+        share = (1 - slope) * pull  # The noise's share of the noisy speech's variance.
         tracker.gradients[_NOISE, b] = total(pull * first)
         tracker.curvatures[_NOISE, b] = total(share * counts)
         tracker.gradients[_VARIANCE, b] = total(share * (second * precision - counts))
@@ -158,7 +158,7 @@ def _gather_statistics(clean: vts.CleanModel, learned: Noise, tracker: Tracker) 
 
 @kernel
 def _step_noise(learned: Noise, tracker: Tracker, used: Floats) -> None:
-    information = _NOISE_RETENTION * load(learned.noise_information) + load(tracker.curvatures, _NOISE)
+    information = _NOISE_FORGETTING * load(learned.noise_information) + load(tracker.curvatures, _NOISE)
     noise = load(learned.noise) + load(tracker.gradients, _NOISE) / (information + _NOISE_PRIOR)
     lowest = load(learned.minima, 0)
     for span in range(1, _MINIMA):
@@ -166,10 +166,10 @@ def _step_noise(learned: Noise, tracker: Tracker, used: Floats) -> None:
     bounded = clip(noise, lowest + _NOISE_OVER_MINIMUM[0], lowest + _NOISE_OVER_MINIMUM[1])
     surprise = total(maximum(bounded - noise, noise - bounded) * load(used)) / total(load(used))
     store(learned.noise, bounded)
-    # A bound that bites shows the old information to be stale.
+    # If a bound had to move the noise, the old information is stale.
     store(learned.noise_information, information * (1 / (1 + _DISCOUNT * surprise)) + _MIN_INFORMATION)
 
-    information = _NOISE_RETENTION * load(learned.variance_information) + load(tracker.curvatures, _VARIANCE)
+    information = _NOISE_FORGETTING * load(learned.variance_information) + load(tracker.curvatures, _VARIANCE)
     store(learned.variance_information, information + _MIN_INFORMATION)
     growth = 1 + load(tracker.gradients, _VARIANCE) / (information + _VARIANCE_PRIOR)
     store(learned.noise_variance, clip(load(learned.noise_variance) * growth, _VARIANCE_RANGE[0], _VARIANCE_RANGE[1]))
@@ -185,8 +185,9 @@ def _step_noise(learned: Noise, tracker: Tracker, used: Floats) -> None:
 @kernel
 def _step_channel(clean: vts.CleanModel, learned: Noise, tracker: Tracker) -> None:
     """Move all bands together first, so that those hidden by noise follow the rest, and then each alone."""
-    gradient, curvature = load(tracker.gradients, _CHANNEL), load(tracker.curvatures, _CHANNEL)
-    information = _CHANNEL_RETENTION * load(learned.channel_information) + curvature
+    gradient = load(tracker.gradients, _CHANNEL)
+    curvature = load(tracker.curvatures, _CHANNEL)
+    information = _CHANNEL_FORGETTING * load(learned.channel_information) + curvature
     level = total(gradient) / (total(information) + _LEVEL_PRIOR * clean.bands)
     shape = (gradient - level * curvature) / (information + _SHAPE_PRIOR)
     peak = learned.peak - level

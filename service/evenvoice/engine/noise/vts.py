@@ -3,24 +3,17 @@
 Clean speech x, a channel h and noise n give y = x + h + log(1 + exp(n - x - h)), their Eq. 1. Each
 Gaussian of a clean GMM is carried through that function to first order, which gives a GMM of the
 noisy speech. Tables are (bands, components), so a row is a vector over the components. A gain is
-the estimate of x + h - y, in nepers of power.
+the estimate of x + h - y, in log power.
 """
 
 import numpy as np
 
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import exp, log, softmax, squared_distances, weigh_rows
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    COMPONENTS,
-    Floats,
-    fill,
-    floats,
-    record,
-)
+from evenvoice.engine.compiled.records import BANDS, COMPONENTS, Floats, fill, floats, record
 from evenvoice.engine.compiled.simd import Vector, largest, load, store, store_row, total
 
-ACOUSTIC_SCALE = 0.2  # Of a frame's log-likelihood, since neighbouring bands are far from independent.
+ACOUSTIC_SCALE = 0.2  # Scales a frame's log-likelihood, since neighbouring bands are far from independent.
 
 
 @record
@@ -50,7 +43,9 @@ def prepare(
 ) -> None:
     """`means` and `variances` are (components, bands), of log Mel energies less their mean over speech."""
     clean.bands = means.shape[1]
-    clean.log_weights, clean.transitions, clean.speech = np.log(weights), transitions, speech
+    clean.log_weights = np.log(weights)
+    clean.transitions = transitions
+    clean.speech = speech
     fill(clean.used, np.ones(clean.bands))
     fill(clean.means, means.T)
     fill(clean.variances, variances.T, padding=1)
@@ -63,7 +58,8 @@ def linearize(clean: CleanModel, noisy: NoisyModel, channel: Floats, noise: Floa
     for b in range(clean.bands):
         speech = load(clean.means, b) + channel[b]
         ratio = 1 + exp(noise[b] - speech)
-        offset, slope = log(ratio), 1 / ratio
+        offset = log(ratio)
+        slope = 1 / ratio
         variance = slope * slope * load(clean.variances, b) + (1 - slope) * (1 - slope) * noise_variance[b]
         store_row(noisy.offsets, b, offset)
         store_row(noisy.slopes, b, slope)

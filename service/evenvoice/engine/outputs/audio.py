@@ -11,17 +11,7 @@ import numpy as np
 from evenvoice.config import Config, has_masks
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import clip, log
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Floats,
-    Record,
-    allocate,
-    field,
-    fill,
-    floats,
-    record,
-    scratch,
-)
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, allocate, field, fill, floats, record, scratch
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, segment, store
 from evenvoice.engine.estimate import Estimate, Queue, both_masks
 from evenvoice.engine.spectrum import fft, fine_bands, framing, interpolation
@@ -31,7 +21,7 @@ from evenvoice.presets import FULL_SCALE, PRESETS, Preset
 _LEAD = 2  # Frames before an utterance's first, so that its first sample is covered by whole windows.
 _OVERLAP = 160  # Samples: the longest hop.
 _REFINEMENTS = 3  # Rounds of correcting a frame's filter.
-_MAX_REFINEMENT = from_db(6.5)  # By which one round may change a band.
+_MAX_REFINEMENT = from_db(6.5)  # The most that one round may change a band's gain.
 
 
 @record
@@ -40,21 +30,21 @@ class AudioTables:
     axis: fine_bands.Axis
     length: int
     hop: int
-    analysis: Floats = floats(fft.SIZE)  # A window, as is the next.
-    synthesis: Floats = floats(fft.SIZE)
+    analysis_window: Floats = floats(fft.SIZE)
+    synthesis_window: Floats = floats(fft.SIZE)
     unwindowing: Floats = floats(fft.SIZE)  # Undoes the analysis window, and is 0 where no sample is kept.
     interpolation: Record = interpolation.TABLE
 
 
 @record
 class AudioMemory:
-    start: int = field(np.int64)  # Of the next frame, in samples from the utterance's first.
-    masked: int  # Whether the estimates have masks.
+    start: int = field(np.int64)  # The next frame's first sample, counted from the utterance's first.
+    masked: bool  # Whether the estimates have masks.
     target_gain: Floats = floats(BANDS)  # The log gain that each band's energy should get.
-    filter_gain: Floats = floats(BANDS)  # The log gains through which the filter is drawn, so that it does.
+    filter_gain: Floats = floats(BANDS)  # The log gains that the filter interpolates, in order to reach `target_gain`.
     energies: Floats = floats(BANDS)
-    fine: Floats = floats(fft.BINS)
-    overlap: Floats = floats(_OVERLAP)
+    mask: Floats = floats(fft.BINS)  # Both masks' factor on each bin's amplitude.
+    overlap: Floats = floats(_OVERLAP)  # The falling half of the last frame.
 
 
 @cache
@@ -62,18 +52,21 @@ def tables_of(preset: Preset) -> AudioTables:
     tables = allocate(AudioTables)
     fft.prepare(tables.plan)
     tables.axis = fine_bands.axis_of(preset)
-    tables.length, tables.hop = preset.window, preset.hop
-    window, margin = np.hamming(preset.window), preset.window // 2 - preset.hop
-    fill(tables.analysis, window / FULL_SCALE)
-    fill(tables.synthesis, np.pad(np.hanning(2 * preset.hop + 1)[:-1], margin) / window)
-    fill(tables.unwindowing, (tables.synthesis[: preset.window] > 0) / window)
+    tables.length = preset.window
+    tables.hop = preset.hop
+    window = np.hamming(preset.window)
+    margin = preset.window // 2 - preset.hop
+    fill(tables.analysis_window, window / FULL_SCALE)
+    fill(tables.synthesis_window, np.pad(np.hanning(2 * preset.hop + 1)[:-1], margin) / window)
+    fill(tables.unwindowing, (tables.synthesis_window[: preset.window] > 0) / window)
     interpolation.prepare(tables.interpolation, preset)
     return tables
 
 
 def prepare(memory: AudioMemory, config: Config) -> None:
     preset = PRESETS[config.preset]
-    memory.masked, memory.fine[:] = has_masks(config), 1  # Unit gains serve a clip that is too short for a frame.
+    memory.masked = has_masks(config)
+    memory.mask[:] = 1  # Unit gains serve a clip that is too short for a frame.
     memory.start = -_LEAD * preset.hop - preset.overhang
 
 
@@ -81,7 +74,7 @@ def prepare(memory: AudioMemory, config: Config) -> None:
 def take_gains(tables: AudioTables, memory: AudioMemory, estimate: Estimate) -> None:
     store(memory.target_gain, load(estimate.audio_gain))
     if memory.masked:
-        fine_bands.to_bins(tables.axis, both_masks(estimate), memory.fine)
+        fine_bands.to_bins(tables.axis, both_masks(estimate), memory.mask)
 
 
 @inline
@@ -90,7 +83,7 @@ def analyse(tables: AudioTables, memory: AudioMemory, window: framing.Window, tr
     frame = framing.between(window, memory.start, min(memory.start + tables.length, window.heard))
     store(transform.samples, 0)
     for n in range(len(frame)):
-        transform.samples[n] = frame[n] * tables.analysis[n]
+        transform.samples[n] = frame[n] * tables.analysis_window[n]
     fft.forward(tables.plan, transform)
 
 
@@ -114,7 +107,8 @@ def _apply_band_gains(tables: AudioTables, memory: AudioMemory, transform: fft.T
     Bands overlap, so a line through the gains blurs them, and a blurred warp only half moves a
     formant. What each band falls short by is therefore measured, and added on.
     """
-    power, gains = scratch(fft.SPECTRUM).bins, scratch(fft.SPECTRUM).bins
+    power = scratch(fft.SPECTRUM).bins
+    gains = scratch(fft.SPECTRUM).bins
     store(power, load(transform.real) * load(transform.real) + load(transform.imag) * load(transform.imag))
     store(gains, 1)
     store(memory.filter_gain, load(memory.target_gain))
@@ -132,24 +126,29 @@ def _window_within_full_scale(tables: AudioTables, samples: Floats) -> None:
     """A frame that would pass full scale is turned down whole. A cross-fade of two frames within it stays within it."""
     kept = load(samples) * load(tables.unwindowing)
     excess = max(1.0, largest(maximum(kept, 0 - kept)))
-    store(samples, load(samples) * load(tables.synthesis) * (1 / excess))
+    store(samples, load(samples) * load(tables.synthesis_window) * (1 / excess))
 
 
 @inline
-def synthesize(tables: AudioTables, memory: AudioMemory, t: fft.Transform, queue: Queue, out: Floats) -> None:
-    """Filter the spectrum in the transform `t`, and add to `out` the hop that ends at the frame's middle."""
-    hop, middle = tables.hop, tables.length // 2
-    if largest(load(memory.target_gain) * load(memory.target_gain)):
-        _apply_band_gains(tables, memory, t)
+def synthesize(tables: AudioTables, memory: AudioMemory, transform: fft.Transform, queue: Queue, out: Floats) -> None:
+    """Filter the spectrum in `transform`, and append to `out` the hop that ends at the frame's middle."""
+    hop = tables.hop
+    middle = tables.length // 2
+    has_band_gains = largest(load(memory.target_gain) * load(memory.target_gain)) != 0
+    if has_band_gains:
+        _apply_band_gains(tables, memory, transform)
     if memory.masked:
-        _multiply(t, memory.fine)
-    fft.inverse(tables.plan, t)
-    _window_within_full_scale(tables, t.samples)
+        _multiply(transform, memory.mask)
+    fft.inverse(tables.plan, transform)
+    _window_within_full_scale(tables, transform.samples)
     early = min(max(hop - middle - memory.start, 0), hop)  # Samples from before the utterance.
-    overlap, rising, free = memory.overlap[early:hop], t.samples[middle - hop + early :], out[queue.audio_given :]
-    count = max(min(len(overlap), queue.window.heard - max(memory.start + middle - hop, 0)), 0)
+    overlap = memory.overlap[early:hop]
+    rising = transform.samples[middle - hop + early :]
+    free = out[queue.audio_given :]
+    left_in_utterance = queue.window.heard - max(memory.start + middle - hop, 0)
+    count = max(min(len(overlap), left_in_utterance), 0)
     for n in range(count):
         free[n] = min(max(overlap[n] + rising[n], np.float32(-1)), np.float32(1))
-    store(memory.overlap, segment(t.samples, middle, _OVERLAP))
+    store(memory.overlap, segment(transform.samples, middle, _OVERLAP))
     memory.start += hop
     queue.audio_given += count

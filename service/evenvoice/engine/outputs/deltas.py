@@ -43,7 +43,7 @@ class Deltas:
 
 
 class DeltasAndStats:
-    """The differences hold the features back, and the frames' other values wait with them."""
+    """The differences hold the features back, and the frames' stats wait with them."""
 
     def __init__(self, orders: int, width: int) -> None:
         self._deltas = Deltas(orders, width)

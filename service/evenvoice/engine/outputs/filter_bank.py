@@ -25,8 +25,9 @@ from evenvoice.engine.warp import apply
 from evenvoice.engine.warp.functions import piecewise_linear
 from evenvoice.presets import FULL_SCALE, MOST_BANDS, PRESETS, Preset
 
+# The fine mean is what is left of the mean of speech in these filters, once the estimate's own mean is out.
 _MEMORY = 1500  # Speech frames that the fine mean remembers.
-_PRIOR = 100  # Frames' worth of belief that it is 0.
+_PRIOR = 100  # Frames' worth of belief that the fine mean is 0.
 _MAX_DEVIATION = from_db(30.4)  # A band that lies further from the mean in one frame counts as this far.
 _GROUP = 16  # Neighbouring filters that are applied together, over only the bins that they hold.
 _GROUPS = MOST_BANDS // _GROUP
@@ -37,7 +38,7 @@ _TABLES = layout(
     interpolation=interpolation.TABLE,
     sources=floats(len(apply.GRID), BINS),  # For each warp, the place in the spectrum that each bin reads.
     filters=floats(_GROUPS * BINS, _GROUP),
-    spans=integers(_GROUPS, 2),  # The first bin that a group's filters hold, and the number that they hold.
+    bin_ranges=integers(_GROUPS, 2),  # The first bin that a group's filters hold, and the number that they hold.
     scale=floats(),
     floor=floats(),
     inverse_areas=floats(MOST_BANDS),
@@ -55,23 +56,26 @@ _WORK = layout(
     energies=floats(_GROUPS, _GROUP),
     row=floats(MOST_BANDS),
 )
-# What is left of the mean of speech once the estimate's own is out, and the bank that it was learned on.
+# The fine mean, its weight, and the filter bank that it was learned on.
 LEARNED = layout(mean=floats(MOST_BANDS), frames=floats(), bands=integers(), high=floats())
 
 
 @lru_cache(maxsize=16)
 def _tables(preset: Preset) -> Record:
-    tables, own = allocate(_TABLES), PRESETS[preset.model]
-    hertz, filters = mel.bin_frequencies(preset), mel.filter_bank(preset)
+    tables = allocate(_TABLES)
+    own = PRESETS[preset.model]
+    hertz = mel.bin_frequencies(preset)
+    filters = mel.filter_bank(preset)
     tables["axis"] = fine_bands.axis_of(own)
     tables.bands = preset.bands
     interpolation.prepare(tables.interpolation, own)
     tables.sources = [np.interp(hertz, *piecewise_linear(own, warp)) / hertz[1] for warp in apply.GRID]
     for group, start in enumerate(range(0, preset.bands, _GROUP)):
         held = np.flatnonzero(filters[start : start + _GROUP].any(axis=0))
-        tables.spans[group] = held[0], held[-1] + 1 - held[0]
+        tables.bin_ranges[group] = held[0], held[-1] + 1 - held[0]
         fill(tables.filters[group * BINS :][:BINS], filters[start : start + _GROUP, held[0] :].T)
-    tables.scale, tables.floor = (preset.full_scale / FULL_SCALE) ** 2, preset.energy_floor
+    tables.scale = (preset.full_scale / FULL_SCALE) ** 2
+    tables.floor = preset.energy_floor
     fill(tables.inverse_areas, 1 / np.maximum(filters.sum(axis=1), 1e-6))
     fill(tables.used, filters.any(axis=1))
     fill(tables.pause_offset, pause_offset(preset.bands))
@@ -81,7 +85,7 @@ def _tables(preset: Preset) -> Record:
 
 @inline
 def _energies(tables: Record, work: Record, estimate: Estimate) -> Vector:
-    """Of the frame's spectrum, after `work.gains` and the warp."""
+    """The filters' energies, after `work.gains`, the masks and the warp."""
     interpolation.to_bins(tables.interpolation, work.gains, 1.0, work.cleaned)
     store(work.cleaned, load(estimate.power) * load(work.cleaned))
     if work.masked:
@@ -89,13 +93,15 @@ def _energies(tables: Record, work: Record, estimate: Estimate) -> Vector:
         store(work.cleaned, load(work.cleaned) * load(work.warped) * load(work.warped))
     point, share = apply.points_around(estimate.warp)
     below = load(tables.sources, point)
+    # `work.warped` first holds the place that each bin reads, and then the power that is read there.
     store(work.warped, clip(below + share * (load(tables.sources, point + 1) - below), 0, BINS - 1))
     for k in range(BINS):
         left = min(np.uint32(work.warped[k]), np.uint32(BINS - 2))
         past = work.warped[k] - np.float32(left)
         work.warped[k] = (np.float32(1) - past) * work.cleaned[left] + past * work.cleaned[left + np.uint32(1)]
-    for group in range(-(-tables.bands // _GROUP)):
-        first, bins = tables.spans[group, 0], tables.spans[group, 1]
+    groups = (tables.bands + _GROUP - 1) // _GROUP
+    for group in range(groups):
+        first, bins = tables.bin_ranges[group, 0], tables.bin_ranges[group, 1]
         store_row(work.energies, group, weigh_rows(work.warped[first:], tables.filters, bins, group * BINS))
     return segment(work.energies, 0, MOST_BANDS)
 
@@ -111,8 +117,10 @@ def _less_fine_mean(tables: Record, learned: Record, x: Vector, speech: float) -
 @stage(Queue, FLOATS)
 def render(tables: Record, work: Record, learned: Record, queue: Queue, out: Floats) -> None:
     estimate = queue.frames[queue.oldest]
-    cleaning = load(estimate.band_gain)
-    store(work.gains, cleaning - clean_mean(estimate) + load(tables.axis.log_areas) if work.cmn else cleaning)
+    if work.cmn:
+        store(work.gains, load(estimate.band_gain) - clean_mean(estimate) + load(tables.axis.log_areas))
+    else:
+        store(work.gains, load(estimate.band_gain))
     energies = _energies(tables, work, estimate)
     if work.cmn:
         over_mean = log(maximum(energies * load(tables.inverse_areas), tables.floor))

@@ -14,10 +14,11 @@ _MEMORY = layout(cmn=integers(), warped=integers(), cepstral=integers(), row=flo
 
 @stage(Queue, FLOATS)
 def render(tables: ModelTables, memory: Record, _learned: Record, queue: Queue, out: Floats) -> None:
-    estimate, warps = queue.frames[queue.oldest], tables.warp.warps
+    estimate = queue.frames[queue.oldest]
+    warps = tables.warp.warps
     if memory.cmn:
         store(memory.row, clean(estimate) - clean_mean(estimate) + load(estimate.warp_gain) - load(tables.pause_offset))
-    elif memory.warped:  # The mean stays in, so it is warped too.
+    elif memory.warped:  # `warp_gain` was found with the mean removed. Here the mean stays in, and is warped too.
         store(memory.frame.log_energies, clean(estimate))
         apply.take_frame(warps, memory.frame, estimate.power)
         apply.warp_frame(warps, memory.frame, estimate.warp)
@@ -32,5 +33,7 @@ def render(tables: ModelTables, memory: Record, _learned: Record, queue: Queue, 
 
 def bind(config: Config, tables: ModelTables, _learned: Record) -> Binding:
     memory = allocate(_MEMORY)
-    memory.cmn, memory.warped, memory.cepstral = config.cmn, not why_unwarped(config), config.features == "mfcc"
+    memory.cmn = config.cmn
+    memory.warped = not why_unwarped(config)
+    memory.cepstral = config.features == "mfcc"
     return Binding(render, tables, memory)

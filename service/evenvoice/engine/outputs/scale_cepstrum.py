@@ -22,7 +22,8 @@ from evenvoice.engine.model.tables import ModelTables
 from evenvoice.engine.spectrum import framing, mel
 from evenvoice.presets import CEPSTRA, PRESETS, Preset, Seconds
 
-_EDGES = (100, 240, 550, 1280, 3000, 7000)  # Hz, of the paper's five bands.
+_EDGES = (100, 240, 550, 1280, 3000, 7000)  # The edges of the paper's five bands, in Hz.
+_EDGES_RATE = 16000  # The sample rate that those edges are for.
 _SAMPLES_PER_BAND = (8, 12, 21, 35, 52)
 _SAMPLES = sum(_SAMPLES_PER_BAND)
 _TRANSFORM_SIZE = 256
@@ -44,7 +45,7 @@ _TABLES = layout(
     transform_sin=floats(CEPSTRA, _SAMPLES),
 )
 _WORK = layout(
-    cmn=integers(), subframe=floats(2 * _LAGS), correlation=floats(_LAGS), gains=floats(BANDS), magnitudes=floats(BANDS)
+    cmn=integers(), subframe=floats(2 * _LAGS), correlation=floats(_LAGS), gains=floats(BANDS), powers=floats(BANDS)
 )
 LEARNED = layout(mean=floats(BANDS), frames=floats())
 
@@ -53,13 +54,15 @@ def sample_frequencies(preset: Preset) -> Floats:
     """Eq. 4: logarithmic steps within each of five bands. At 8 kHz the last band ends at 3.5 kHz, at the same step."""
     bands = zip(_EDGES, _EDGES[1:], _SAMPLES_PER_BAND, strict=False)
     hertz = np.concatenate([np.geomspace(low, high, count, endpoint=False) for low, high, count in bands])
-    return hertz[hertz < _EDGES[-1] * preset.rate / 16000]
+    return hertz[hertz < _EDGES[-1] * preset.rate / _EDGES_RATE]
 
 
 @cache
 def _tables(preset: Preset) -> Record:
-    tables, hertz = allocate(_TABLES), sample_frequencies(preset)
-    tables.length, tables.bands = preset.window, preset.bands
+    tables = allocate(_TABLES)
+    hertz = sample_frequencies(preset)
+    tables.length = preset.window
+    tables.bands = preset.bands
     tables.subframe = size = round(_SUBFRAME * preset.rate)
     tables.subframe_hop = round(_SUBFRAME_HOP * preset.rate)
     fill(tables.window, np.hamming(size))
@@ -68,9 +71,8 @@ def _tables(preset: Preset) -> Record:
     fill(tables.cosines, lag_window[:, None] * np.cos(2 * np.pi * np.outer(lags, hertz) / preset.rate))
     fill(tables.interpolation, mel.interpolation(preset, hertz))
     fill(tables.emphasis, np.sqrt(hertz))
-    transform = len(hertz) ** -0.5 * np.exp(
-        -2j * np.pi * np.outer(np.arange(CEPSTRA), np.arange(len(hertz))) / _TRANSFORM_SIZE
-    )
+    exponents = -2j * np.pi * np.outer(np.arange(CEPSTRA), np.arange(len(hertz))) / _TRANSFORM_SIZE
+    transform = len(hertz) ** -0.5 * np.exp(exponents)
     fill(tables.transform_cos, transform.real)
     fill(tables.transform_sin, transform.imag)
     return tables
@@ -79,7 +81,9 @@ def _tables(preset: Preset) -> Record:
 @kernel
 def _smoothed_autocorrelation(tables: Record, work: Record, frame: Floats) -> None:
     """The mean autocorrelation of short overlapping subframes, which are too short to resolve the pitch."""
-    correlation, count, offset = 0 * load(work.correlation), 0, frame.mean()
+    correlation = 0 * load(work.correlation)
+    count = 0
+    offset = frame.mean()
     for start in range(0, len(frame) - tables.subframe + 1, tables.subframe_hop):
         for n in range(tables.subframe):
             work.subframe[n] = (frame[start + n] - offset) * tables.window[n]
@@ -92,23 +96,21 @@ def _smoothed_autocorrelation(tables: Record, work: Record, frame: Floats) -> No
 @stage(Queue, FLOATS)
 def render(tables: Record, work: Record, learned: Record, queue: Queue, out: Floats) -> None:
     estimate = queue.frames[queue.oldest]
-    store(
-        work.gains, limited(load(estimate.band_gain) + load(estimate.mask_gain), estimate) + load(estimate.focus_gain)
-    )
-    _smoothed_autocorrelation(
-        tables, work, framing.between(queue.window, estimate.start, estimate.start + tables.length)
-    )
+    noise_gain = limited(load(estimate.band_gain) + load(estimate.mask_gain), estimate)
+    store(work.gains, noise_gain + load(estimate.focus_gain))
+    frame = framing.between(queue.window, estimate.start, estimate.start + tables.length)
+    _smoothed_autocorrelation(tables, work, frame)
     spectrum = weigh_rows(work.correlation, tables.cosines, tables.subframe)  # Eq. 5.
     envelope = log(maximum(spectrum, 0 - spectrum) * load(tables.emphasis) + 1e-4)
     envelope += weigh_rows(work.gains, tables.interpolation, tables.bands)
     for k in range(CEPSTRA):  # Eq. 6.
         real, imag = total(envelope * load(tables.transform_cos, k)), total(envelope * load(tables.transform_sin, k))
-        work.magnitudes[k] = real**2 + imag**2
-    magnitudes = sqrt(load(work.magnitudes))
+        work.powers[k] = real**2 + imag**2
+    magnitudes = sqrt(load(work.powers))
     learned.frames = min(learned.frames + 1, _MEAN_FRAMES)
     store(learned.mean, load(learned.mean) + (magnitudes - load(learned.mean)) * (1 / learned.frames))
     for k in range(CEPSTRA):
-        out[k] = np.sqrt(work.magnitudes[k]) - (learned.mean[k] if work.cmn else 0)
+        out[k] = np.sqrt(work.powers[k]) - (learned.mean[k] if work.cmn else 0)
 
 
 def bind(config: Config, tables: ModelTables, _learned: Record) -> Binding:

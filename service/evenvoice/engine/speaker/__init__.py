@@ -1,1 +1,1 @@
-"""What is learned of the speaker besides the warp: the mean and the level of their speech, and what those serve."""
+"""What is learned of the speaker besides the warp: their speech's mean and level, and the restoration by those."""

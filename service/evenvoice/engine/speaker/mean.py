@@ -14,28 +14,29 @@ from evenvoice.engine.compiled.records import BANDS, Floats, floats, record
 from evenvoice.engine.compiled.simd import Vector, load, maximum, store, total
 from evenvoice.engine.units import from_db
 
-# An utterance's mean less the mean of its speech, in nepers, in the lowest band and in the highest.
-_PAUSE_OFFSETS = (-1.9, -1.45)
-_MEMORY = 1500  # Speech frames.
-_MISMATCH_MEMORY = 37  # Speech frames, while the mean is wrong.
-_DRIFT_MEMORY = 150  # Speech frames over which their drift from the mean is taken.
-_MISMATCH_THRESHOLD = from_db(6.5)  # Of drift, as a root mean square over bands. With more, the mean is wrong.
+# An utterance's mean less the mean of its speech, in the lowest band and in the highest.
+_PAUSE_OFFSETS = (from_db(-8.25), from_db(-6.3))
+_MEMORY = 1500  # Speech frames that the mean remembers.
+_MISMATCH_MEMORY = 37  # Speech frames that it remembers while recent speech has drifted from it.
+_DRIFT_MEMORY = 150  # Speech frames over which that drift is averaged.
+_MISMATCH_THRESHOLD = from_db(6.5)  # With a larger drift, as a root mean square over the bands, the mean is wrong.
 _LEVEL_PRIOR = 5.0  # Speech frames' worth of belief in the guessed level.
 _SHAPE_PRIOR = 170.0  # Speech frames' worth of belief in the usual channel's shape.
 _FIRST_FRAMES = 3.0  # Until it has this many speech frames, the mean follows the guess.
 _NEW_SPEAKER_FRAMES = 20.0  # The weight that the mean keeps when the speaker changes.
-_FLOOR = from_db(-30.4)  # From the mean. A band that is lower in one frame counts as this.
-_EMPTY_DEPTH = from_db(21.7)  # Under the corpus's spectrum at the same level. A band fades to empty over the last one.
-_BANDWIDTH_FRAMES = 10  # Speech frames. With fewer, one vowel could pass for a telephone line.
+_FLOOR = from_db(-30.4)  # A band that lies further under the mean in one frame counts as this far.
+# A band this far under the usual spectrum at the same level is absent. It fades out over the last 4.3 dB.
+_ABSENT_DEPTH = from_db(21.7)
+_BANDWIDTH_FRAMES = 10  # Speech frames before a band can be absent. With fewer, a vowel could pass for a telephone.
 
 
 @record
 class RunningMean:
-    sum: Floats = floats(BANDS)
+    sum: Floats = floats(BANDS)  # Of the speech's log energies, with forgetting and with no prior.
     mean: Floats = floats(BANDS)
-    drift: Floats = floats(BANDS)
-    frames: float
-    settled: float
+    drift: Floats = floats(BANDS)  # Recent speech less the mean.
+    frames: float  # The weight of `sum`.
+    settled: float  # The share of the priors that has been forgotten.
 
 
 def pause_offset(bands: int) -> Floats:
@@ -46,7 +47,7 @@ def pause_offset(bands: int) -> Floats:
 def _present_bands(learned: RunningMean, usual: Floats, average: Vector) -> Vector:
     """0 for a band that the audio lacks, and 1 for one that it has. The prior says nothing of an empty band."""
     gap = load(learned.sum) * (1 / learned.frames) - load(usual)
-    return clip(gap - total(average * gap) + _EMPTY_DEPTH, 0, 1)
+    return clip(gap - total(average * gap) + _ABSENT_DEPTH, 0, 1)
 
 
 @inline
@@ -55,8 +56,9 @@ def update(
 ) -> bool:
     """Take in log energies `x`, which count as `speech` frames, and set `learned.mean`.
 
-    Its level is guessed to lie `over_channel` nepers above the tracker's `channel`. Returns True if recent speech has
-    drifted from the mean. The caller should then forget the warp's statistics, which were taken with it removed.
+    The prior has the `usual` spectrum's shape, at a level `over_channel` above the tracker's `channel`. Returns True if
+    recent speech has drifted from the mean. The caller should then forget the warp's statistics, since their frames
+    had the wrong mean removed.
     """
     average = load(used) * (1 / total(load(used)))
     prior = load(usual) + total(average * (load(channel) - load(usual))) + over_channel
@@ -65,11 +67,11 @@ def update(
     drift = load(learned.drift) + speech / _DRIFT_MEMORY * (heard - before - load(learned.drift))
     store(learned.drift, drift)
     present = _present_bands(learned, usual, average) if learned.frames > _BANDWIDTH_FRAMES else load(used)
-    wrong = total(average * present * drift * drift) > _MISMATCH_THRESHOLD**2
-    keep = 1 - speech / (_MISMATCH_MEMORY if wrong else _MEMORY)
-    store(learned.sum, keep * load(learned.sum) + speech * heard)
-    learned.frames = keep * learned.frames + speech
-    prior_share = keep * (1 - learned.settled) + 1e-6  # The priors are forgotten as the frames are.
+    has_drifted = total(average * present * drift * drift) > _MISMATCH_THRESHOLD**2
+    forgetting = 1 - speech / (_MISMATCH_MEMORY if has_drifted else _MEMORY)
+    store(learned.sum, forgetting * load(learned.sum) + speech * heard)
+    learned.frames = forgetting * learned.frames + speech
+    prior_share = forgetting * (1 - learned.settled) + 1e-6  # The priors are forgotten as the frames are.
     learned.settled = max(1 - prior_share, 0.0)
     excess = load(learned.sum) - learned.frames * prior
     level = total(average * excess)
@@ -78,7 +80,7 @@ def update(
     # The guess wanders with whatever is heard. Once there has been speech, only speech may move the mean.
     pace = max(speech, 1 - learned.frames / _FIRST_FRAMES, 0.0)
     store(learned.mean, load(learned.mean) + pace * (mean - load(learned.mean)))
-    return bool(wrong)
+    return bool(has_drifted)
 
 
 @kernel

@@ -9,7 +9,7 @@ from evenvoice.engine.compiled.simd import Vector, load, total
 from evenvoice.engine.noise.tracker import Noise
 
 RANGE_DB = (-20.0, 80.0)
-_MEMORY = 300  # Speech frames.
+_MEMORY = 300  # Speech frames that the level remembers.
 
 
 @record
@@ -25,4 +25,5 @@ def update(learned: SpeechLevel, noise: Noise, weights: Floats, clean: Vector, s
     power = total(load(weights) * exp(clean))
     learned.speech_power += speech * (power - learned.speech_power) / max(learned.frames, 1.0)
     noise_power = total(load(weights) * exp(load(noise.noise) + 0.5 * load(noise.noise_variance)))
-    return min(max(10 * math.log10(learned.speech_power / noise_power + 1e-9), RANGE_DB[0]), RANGE_DB[1])
+    snr_db = 10 * math.log10(learned.speech_power / noise_power + 1e-9)
+    return min(max(snr_db, RANGE_DB[0]), RANGE_DB[1])

@@ -34,7 +34,8 @@ class Transform:
 
 
 def prepare(plan: Record) -> None:
-    shift, branch = 2 * np.arange(_STAGES)[:, None, None], np.arange(4)[:, None]
+    shift = 2 * np.arange(_STAGES)[:, None, None]
+    branch = np.arange(4)[:, None]
     angles = (-2 * np.pi * branch * (np.arange(_QUARTER) >> shift << shift) / BINS).reshape(-1, _QUARTER)
     plan.stage_cos, plan.stage_sin = np.cos(angles), np.sin(angles)
     angles = -2 * np.pi * np.arange(BINS) / SIZE
@@ -72,9 +73,10 @@ def _store_in_order(out: Floats, stage: int, at: int, a: Vector, b: Vector, c: V
 
 @inline
 def _butterflies(plan: Record, stage: int, real: Floats, imag: Floats, out_real: Floats, out_imag: Floats) -> None:
-    """Of radix 4."""
+    """One stage of radix-4 butterflies. A leading `i` marks an imaginary part."""
     for at in range(0, _QUARTER, _TILE):
-        (p, q, r, s), (ip, iq, ir, is_) = _sums_and_differences(real, at), _sums_and_differences(imag, at)
+        p, q, r, s = _sums_and_differences(real, at)
+        ip, iq, ir, is_ = _sums_and_differences(imag, at)
         b, ib = _twiddled(plan, stage, 1, at, r + is_, ir - s)
         c, ic = _twiddled(plan, stage, 2, at, p - q, ip - iq)
         d, id_ = _twiddled(plan, stage, 3, at, r - is_, ir + s)
@@ -107,23 +109,25 @@ def forward(plan: Record, t: Transform) -> None:
     _complex_fft(plan, t.other_real, t.other_imag, t.real, t.imag)
     t.other_real[BINS], t.other_imag[BINS] = t.other_real[0], t.other_imag[0]
     for at in range(0, BINS, _TILE):
-        (real, far_real), (imag, far_imag) = _with_mirror(t.other_real, at), _with_mirror(t.other_imag, at)
-        odd_real, odd_imag = imag + far_imag, far_real - real
+        real, mirror_real = _with_mirror(t.other_real, at)
+        imag, mirror_imag = _with_mirror(t.other_imag, at)
+        odd_real, odd_imag = imag + mirror_imag, mirror_real - real
         cos, sin = segment(plan.cos, at, _TILE), segment(plan.sin, at, _TILE)
-        store_segment(t.real, at, real + far_real + odd_real * cos - odd_imag * sin)
-        store_segment(t.imag, at, imag - far_imag + odd_real * sin + odd_imag * cos)
+        store_segment(t.real, at, real + mirror_real + odd_real * cos - odd_imag * sin)
+        store_segment(t.imag, at, imag - mirror_imag + odd_real * sin + odd_imag * cos)
     t.last_real, t.last_imag = 2 * (t.other_real[0] - t.other_imag[0]), 0
 
 
 @kernel
 def inverse(plan: Record, t: Transform) -> None:
-    """Set `t`'s samples from its spectrum, which is lost."""
+    """Set `t`'s samples from its spectrum. Overwrites the spectrum, to save a copy."""
     for at in range(0, BINS, _TILE):
-        (real, far_real), (imag, far_imag) = _with_mirror(t.real, at), _with_mirror(t.imag, at)
-        gap_real, gap_imag = real - far_real, imag + far_imag
+        real, mirror_real = _with_mirror(t.real, at)
+        imag, mirror_imag = _with_mirror(t.imag, at)
+        gap_real, gap_imag = real - mirror_real, imag + mirror_imag
         cos, sin = segment(plan.cos, at, _TILE), segment(plan.sin, at, _TILE)
-        store_segment(t.other_real, at, real + far_real - (gap_imag * cos - gap_real * sin))
-        store_segment(t.other_imag, at, imag - far_imag + (gap_real * cos + gap_imag * sin))
+        store_segment(t.other_real, at, real + mirror_real - (gap_imag * cos - gap_real * sin))
+        store_segment(t.other_imag, at, imag - mirror_imag + (gap_real * cos + gap_imag * sin))
     _complex_fft(plan, t.other_imag, t.other_real, t.real, t.imag)  # With its parts swapped, it is its own inverse.
     for at in range(0, BINS, _TILE):
         pairs = interleave(segment(t.other_real, at, _TILE), segment(t.other_imag, at, _TILE), 0)

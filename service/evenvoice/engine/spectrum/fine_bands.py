@@ -33,10 +33,10 @@ _CORNER_BANDS = (0, FINE_BANDS // 2, FINE_BANDS * 3 // 4, FINE_BANDS)
 @record
 class Axis:
     bands: int  # The preset's Mel bands.
-    fine_band: Integers = integers(BINS)  # Of each bin.
-    share: Floats = floats(BINS)  # Of each bin in its fine band's mean.
+    fine_band: Integers = integers(BINS)  # The fine band that each bin lies in.
+    share: Floats = floats(BINS)  # Each bin's weight in its fine band's mean.
     present: Floats = floats(FINE_BANDS)  # 0 for a fine band above the Nyquist frequency.
-    log_areas: Floats = floats(BANDS)
+    log_areas: Floats = floats(BANDS)  # The log of each Mel filter's summed weights.
     interpolation: Floats = floats(BANDS, FINE_BANDS)  # Interpolates from the Mel bands.
 
 
@@ -45,10 +45,13 @@ _VALUES = layout(bands=floats(FINE_BANDS))
 
 @cache
 def axis_of(preset: Preset) -> Axis:
-    axis, hertz = allocate(Axis), mel.bin_frequencies(preset)
-    axis.bands, axis.fine_band = preset.bands, np.interp(hertz, _CORNER_HERTZ, _CORNER_BANDS).astype(int)
+    axis = allocate(Axis)
+    hertz = mel.bin_frequencies(preset)
+    axis.bands = preset.bands
+    axis.fine_band = np.interp(hertz, _CORNER_HERTZ, _CORNER_BANDS).astype(int)
     counts = np.bincount(axis.fine_band, minlength=FINE_BANDS)
-    axis.share, axis.present = 1 / counts[axis.fine_band], counts > 0
+    axis.share = 1 / counts[axis.fine_band]
+    axis.present = counts > 0
     fill(axis.log_areas, np.log(mel.filter_bank(preset).sum(axis=1)))
     fill(axis.interpolation, mel.interpolation(preset, np.interp(np.arange(FINE_BANDS), _CORNER_BANDS, _CORNER_HERTZ)))
     return axis

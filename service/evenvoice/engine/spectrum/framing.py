@@ -14,17 +14,20 @@ _SLACK = 1280  # Samples by which the frame advances before the buffer is moved 
 @record
 class Window:
     samples: Floats = floats(_HISTORY + _SLACK + SIZE)
-    origin: int = field(np.int64)  # The place in `samples` of the utterance's first.
-    start: int = field(np.int64)  # Of the frame in progress, in samples from the utterance's first.
-    heard: int = field(np.int64)  # Samples of this utterance.
+    origin: int = field(np.int64)  # The index in `samples` of the utterance's first sample. It soon turns negative.
+    start: int = field(np.int64)  # The first sample of the frame in progress, counted from the utterance's first.
+    heard: int = field(np.int64)  # Samples of this utterance so far.
     length: int
     hop: int
-    overhang: int
+    overhang: int  # Samples by which the first frame starts before the utterance.
 
 
 def prepare(window: Window, preset: Preset) -> None:
-    window.length, window.hop, window.overhang = preset.window, preset.hop, preset.overhang
-    window.start, window.origin = -preset.overhang, _HISTORY + preset.overhang
+    window.length = preset.window
+    window.hop = preset.hop
+    window.overhang = preset.overhang
+    window.start = -preset.overhang
+    window.origin = _HISTORY + preset.overhang
 
 
 @inline

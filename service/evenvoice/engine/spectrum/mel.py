@@ -7,6 +7,8 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum import fft
 from evenvoice.presets import FULL_SCALE, PRE_EMPHASIS, Preset
 
+_POVEY_EXPONENT = 0.85  # Kaldi's default window is a Hann window to this power.
+
 
 def to_mel(hertz: ArrayLike) -> Floats:
     return 1127 * np.log1p(np.asarray(hertz, float) / 700)
@@ -17,7 +19,7 @@ def to_hertz(mel: ArrayLike) -> Floats:
 
 
 def window(preset: Preset) -> Floats:
-    return np.hamming(preset.window) if preset.dialect == "sphinx" else np.hanning(preset.window) ** 0.85
+    return np.hamming(preset.window) if preset.dialect == "sphinx" else np.hanning(preset.window) ** _POVEY_EXPONENT
 
 
 def band_edges(preset: Preset) -> Floats:
@@ -55,7 +57,9 @@ def filter_bank(preset: Preset) -> Floats:
     else:
         spacing = preset.rate / preset.fft
         edges = np.round(band_edges(preset) / spacing)[:, None] * spacing
-        left, peak, right = edges[:-2], edges[1:-1], edges[2:]
+        left = edges[:-2]
+        peak = edges[1:-1]
+        right = edges[2:]
         height = np.minimum((hertz - left) / (peak - left), (right - hertz) / (right - peak))
         weights = np.maximum(0, height) * 2 / (right - left)
     return weights * (np.arange(fft.BINS) % (fft.SIZE // preset.fft) == 0)

@@ -7,31 +7,23 @@ import numpy as np
 from evenvoice.config import WARP_RANGE, WarpMethod
 from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.maths import exp, log, weigh_rows
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Floats,
-    Record,
-    fill,
-    floats,
-    record,
-    scratch,
-)
+from evenvoice.engine.compiled.records import BANDS, Floats, Record, fill, floats, record, scratch
 from evenvoice.engine.compiled.simd import Vector, largest, load, maximum, minimum, store, total
 from evenvoice.engine.spectrum import fft, interpolation
 from evenvoice.engine.warp import functions
 from evenvoice.presets import Preset
 
 _SINC, _IFE, _FILTERBANK = (get_args(WarpMethod).index(name) for name in ("sinc", "ife", "filterbank"))
-_SPACING = 0.01  # Of the warps that are tabulated. Those between are interpolated.
+_SPACING = 0.01  # Between the warps that are tabulated. Any other warp is interpolated.
 GRID = np.arange(WARP_RANGE[0], WARP_RANGE[1] + _SPACING / 2, _SPACING)
 _POINTS = len(GRID)
 # The warps at which a frame is scored. They keep inside the range, with room for a step to either side.
 ANCHORS = np.geomspace(WARP_RANGE[0] * 1.04, WARP_RANGE[1] / 1.02, 8)
 ANCHOR_DELTA = 0.01  # In log warp. A step to either side of an anchor gives the slope there.
 _TABULATED = np.append(GRID, np.outer(ANCHORS, [1 - ANCHOR_DELTA, 1 + ANCHOR_DELTA]))
-_NEUTRAL = round((1 - WARP_RANGE[0]) / _SPACING)
+_NEUTRAL = round((1 - WARP_RANGE[0]) / _SPACING)  # The point of GRID whose warp is 1.
 _TINY = 1e-20
-_MAX_LOG_GAIN = 40  # Nepers. Its exponential is still a float32.
+_MAX_LOG_GAIN = 40  # In log power, or 174 dB. Its exponential still fits a float32.
 
 
 @record
@@ -50,14 +42,15 @@ class WarpFrame:
     log_energies: Floats = floats(BANDS)
     energies: Floats = floats(BANDS)
     power: Floats = floats(fft.BINS)
-    unmoved: Floats = floats(BANDS)
+    unmoved: Floats = floats(BANDS)  # The log of `power` under the filters at a warp of 1.
     warped: Floats = floats(BANDS)
     observation: Floats = floats(BANDS)  # What the canonical GMM scores of `warped`.
-    change: Floats = floats(BANDS)  # Its derivative by the log of the warp.
+    change: Floats = floats(BANDS)  # The derivative of `observation` by the log of the warp.
 
 
 def prepare(warps: Warps, preset: Preset, method: WarpMethod) -> None:
-    warps.method, warps.bands = get_args(WarpMethod).index(method), preset.bands
+    warps.method = get_args(WarpMethod).index(method)
+    warps.bands = preset.bands
     if method == "filterbank":
         warps.bin_positions[:] = [functions.moved_bin_positions(preset, warp) for warp in _TABULATED]
         interpolation.prepare(warps.interpolation, preset)
@@ -73,7 +66,7 @@ def within_range(warp: float) -> float:
 
 @inline
 def nearest_point(warp: float) -> int:
-    """On GRID."""
+    """The index of the warp in GRID that is nearest to `warp`."""
     return round((within_range(warp) - WARP_RANGE[0]) / _SPACING)
 
 
@@ -88,13 +81,17 @@ def points_around(warp: float) -> tuple[int, float]:
 @inline
 def _times_matrix(warps: Warps, point: int, share: float, x: Floats) -> Vector:
     below = weigh_rows(x, warps.matrices, warps.bands, point * BANDS)
-    return below + share * (weigh_rows(x, warps.matrices, warps.bands, (point + 1) * BANDS) - below) if share else below
+    if not share:
+        return below
+    above = weigh_rows(x, warps.matrices, warps.bands, (point + 1) * BANDS)
+    return below + share * (above - below)
 
 
 @kernel
 def _move_filters(warps: Warps, point: int, share: float, power: Floats, out: Floats) -> None:
     """The log of the mean power under each moved triangle."""
-    positions = (1 - share) * load(warps.bin_positions, point) + share * load(warps.bin_positions, point + (share > 0))
+    above = point + 1 if share > 0 else point
+    positions = (1 - share) * load(warps.bin_positions, point) + share * load(warps.bin_positions, above)
     store(out, 1)
     for b in range(warps.bands):
         triangle = maximum(1 - maximum(positions - b, b - positions), 0)
@@ -142,5 +139,5 @@ def warp_frame(warps: Warps, frame: WarpFrame, warp: float) -> None:
 
 @inline
 def warp_beside(warps: Warps, frame: WarpFrame, anchor: int, side: int) -> None:
-    """The same, at half the cost, for a step below (`side` 0) or above (1) one of ANCHORS."""
+    """`warp_frame` for a step below (`side` 0) or above (1) one of ANCHORS. These are tabulated, so it costs half."""
     _warp_to(warps, frame, _POINTS + 2 * anchor + side, 0.0)

@@ -26,7 +26,7 @@ def fill_empty_bands(log_energies: Floats, heard: Floats, mean: RunningMean, usu
     """
     if mean.frames < 1:
         return False
-    floor = -_EMPTY_DEPTH
+    floor = -_EMPTY_DEPTH  # With the speaker's level added, this is the least that a band has over the usual spectrum.
     for b in range(_LEVEL_BANDS[0], _LEVEL_BANDS[1]):
         floor += (mean.sum[b] / mean.frames - usual[b]) / (_LEVEL_BANDS[1] - _LEVEL_BANDS[0])
     if mean.sum[bands - 1] / mean.frames - usual[bands - 1] >= floor:

@@ -15,7 +15,8 @@ _KNEE = 0.85  # The share of the range that is scaled linearly. The rest is bent
 
 def piecewise_linear(preset: Preset, warp: float) -> tuple[Floats, Floats]:
     """The corners of the warping function (Yoma et al., Eq. 1): reference frequencies, and the speaker's."""
-    knee, ends = _KNEE * preset.high / max(warp, 1), [preset.high, preset.rate]
+    knee = _KNEE * preset.high / max(warp, 1)
+    ends = [preset.high, preset.rate]
     return np.array([0, knee, *ends]), np.array([0, warp * knee, *ends])
 
 
@@ -39,7 +40,8 @@ def interpolation_matrix(preset: Preset, warp: float) -> Floats:
     that neighbour, where the line can give a negative energy, so the pair is the one that encloses
     the warped centre. For the paper's warps it is the paper's pair.
     """
-    centres, warped = mel.band_centres(preset), warped_centres(preset, warp)
+    centres = mel.band_centres(preset)
+    warped = warped_centres(preset, warp)
     return np.stack([np.interp(warped, centres, unit) for unit in np.eye(preset.bands)], axis=1)
 
 

@@ -12,8 +12,9 @@ from evenvoice.engine.warp.apply import WarpFrame, Warps
 from evenvoice.engine.warp.canonical import log_likelihood
 
 STATES = 5
-OFFSETS = np.linspace(-0.1, 0.1, STATES)  # Of the states, in log warp from the speaker's own.
-ACOUSTIC_SCALE = 0.3  # Of a frame's log-likelihood, since overlapping frames say much the same.
+OFFSETS = np.linspace(-0.1, 0.1, STATES)  # Each state's log warp, relative to the speaker's own.
+ACOUSTIC_SCALE = 0.3  # Scales a frame's log-likelihood, since overlapping frames say much the same.
+_MIN_LOG_RATIO = -30  # Bounds a state's likelihood against the best, so that no belief reaches 0.
 
 FILTER = layout(belief=floats(STATES), scores=floats(STATES))
 
@@ -30,12 +31,14 @@ def advance(transitions: Floats, local: Record, speech: float) -> float:
 
     With no belief yet, every state is equally likely.
     """
-    top, mass = local.scores.max(), 0.0
+    top = local.scores.max()
+    mass = 0.0
     for n in range(STATES):
         predicted = 1e-9
         for m in range(STATES):
             predicted += local.belief[m] * transitions[m, n]
-        local.scores[n] = predicted * np.exp(max(ACOUSTIC_SCALE * speech * (local.scores[n] - top), -30))
+        log_ratio = ACOUSTIC_SCALE * speech * (local.scores[n] - top)
+        local.scores[n] = predicted * np.exp(max(log_ratio, _MIN_LOG_RATIO))
         mass += local.scores[n]
     offset = 0.0
     for n in range(STATES):

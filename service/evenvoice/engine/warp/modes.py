@@ -1,19 +1,10 @@
 """A frame's warp in each mode: none, a fixed one, the speaker's, or the frame's own."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from evenvoice.config import Config, WarpDomain, WarpMethod, why_unwarped
 from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.records import (
-    BANDS,
-    Floats,
-    Record,
-    fill,
-    floats,
-    record,
-)
+from evenvoice.engine.compiled.records import BANDS, Arrays, Floats, Record, fill, floats, record
 from evenvoice.engine.compiled.simd import load, store
 from evenvoice.engine.estimate import Estimate, normalized
 from evenvoice.engine.speaker.mean import RunningMean
@@ -36,16 +27,14 @@ class WarpTables:
 @record
 class Warper:
     mode: int
-    factor: float
-    usual: Floats = floats(BANDS)
+    factor: float  # The warp, in the modes that do not choose one.
+    usual: Floats = floats(BANDS)  # The row of `WarpTables.usual` for the speaker's warp.
     frame: apply.WarpFrame
     selector: Record = selection.SELECTOR
     local: Record = local.FILTER
 
 
-def prepare_tables(
-    tables: WarpTables, preset: Preset, model: Mapping[str, Floats], method: WarpMethod, domain: WarpDomain
-) -> None:
+def prepare_tables(tables: WarpTables, preset: Preset, model: Arrays, method: WarpMethod, domain: WarpDomain) -> None:
     apply.prepare(tables.warps, preset, method)
     gmm = (model[f"{domain}_{part}"] for part in ("weights", "means", "variances"))
     canonical.prepare(tables.canonical, canonical.projection(preset.bands, domain), *gmm)
@@ -56,11 +45,13 @@ def prepare_tables(
 
 def prepare(warper: Warper, config: Config) -> None:
     if why_unwarped(config):
-        warper.mode, warper.factor = _UNWARPED, 1
+        warper.mode = _UNWARPED
+        warper.factor = 1
     elif isinstance(config.warp, str):
         warper.mode = _AUTO if config.warp == "auto" else _LOCAL
     else:
-        warper.mode, warper.factor = _FIXED, config.warp
+        warper.mode = _FIXED
+        warper.factor = config.warp
 
 
 @inline
@@ -106,18 +97,22 @@ def warp(
     tables: WarpTables, warper: Warper, learned: selection.WarpStatistics, estimate: Estimate, mean: RunningMean
 ) -> bool:
     """Set `estimate.warp` and `warper.frame.warped`, given the running `mean`. True if the speaker seems new."""
-    frame, changed, estimate.warp = warper.frame, False, warper.factor
+    frame = warper.frame
+    changed = False
+    estimate.warp = warper.factor
     store(frame.log_energies, normalized(estimate))
     if warper.mode == _UNWARPED:
         store(frame.warped, load(frame.log_energies))
         return False
-    filled = warper.mode != _FIXED and bandwidth.fill_empty_bands(
-        frame.log_energies, estimate.log_mel, mean, warper.usual, tables.warps.bands
-    )
+    is_chosen = warper.mode != _FIXED
+    filled = False
+    if is_chosen:
+        bands = tables.warps.bands
+        filled = bandwidth.fill_empty_bands(frame.log_energies, estimate.log_mel, mean, warper.usual, bands)
     apply.take_frame(tables.warps, frame, estimate.power)
-    if warper.mode != _FIXED:
+    if is_chosen:
         changed = _follow_speaker(tables, warper, learned, estimate, mean.frames)
-    if filled:
+    if filled:  # Only the choice may see the filled bands.
         store(frame.log_energies, normalized(estimate))
         apply.take_frame(tables.warps, frame, estimate.power)
     apply.warp_frame(tables.warps, frame, estimate.warp)

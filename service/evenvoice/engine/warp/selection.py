@@ -15,50 +15,53 @@ from evenvoice.engine.warp.apply import ANCHORS, WarpFrame, Warps
 from evenvoice.engine.warp.canonical import value_and_slope
 
 _ANCHORS = len(ANCHORS)
-_POINTS = 64  # At which the curve is read.
+_POINTS = 64  # Candidate warps, at which the curve is read.
 _CANDIDATES = np.linspace(np.log(ANCHORS[0]), np.log(ANCHORS[-1]), _POINTS)
 
 SPEECH_THRESHOLD = 0.7  # A frame moves the warp only if it is at least this likely to be speech.
 STRIDE = 3  # Neighbouring frames overlap, so only every third is scored.
-_HALF_SETTLED_MEAN = 100  # Frames. While the running mean rests on this many, a frame counts for half.
-_MEMORY = 1500  # Speech frames.
-_MISMATCH_MEMORY = 15  # Speech frames, while the mean is wrong.
-_ACOUSTIC_SCALE = 0.12  # Of a frame's log-likelihood, since the frames of one vowel say much the same.
-_MAX_STEP = 0.01  # Of the applied log warp, in a frame.
+_HALF_SETTLED_MEAN = 100  # When the running mean has been learned from this many frames, a frame counts for half.
+_MEMORY = 1500  # Speech frames that the sums remember.
+_MISMATCH_MEMORY = 15  # Speech frames that they remember while the running mean is wrong.
+_ACOUSTIC_SCALE = 0.12  # Scales a frame's log-likelihood, since the frames of one vowel say much the same.
+_MAX_STEP = 0.01  # The most that the applied log warp moves in a frame.
 
-_PRIOR_MEAN = 0.03  # Of the log warp, with no pitch known.
+# The Gaussian prior on the log warp, while no pitch is known.
+_PRIOR_MEAN = 0.03
 _PRIOR_STD = 0.12
 _VOICED = 0.12  # The least periodicity of a frame whose pitch counts.
-_HALF_SETTLED_PITCH = 5  # Voiced frames at which the prior is half the pitch's.
-_REFERENCE_PERIOD = 0.63  # Hops: 160 Hz.
-_PITCH_SLOPE = 0.3  # Log warp for each unit of log pitch over that. Higher voices come from shorter vocal tracts.
-_PITCH_STD = 0.05  # Of the log warp about that line.
+_PITCH_MEMORY = _MEMORY / 2  # Voiced frames that the mean pitch remembers.
+_HALF_SETTLED_PITCH = 5  # After this many voiced frames, half of the prior comes from the pitch.
+_REFERENCE_PERIOD = 0.63  # The pitch period, in hops, for which a warp of 1 is expected: 160 Hz.
+_PITCH_SLOPE = 0.3  # Log warp for each unit of log pitch. Higher voices come from shorter vocal tracts.
+_PITCH_STD = 0.05  # The spread of the log warp about what the pitch predicts.
 
 # Page's test (CUSUM) for a change of speaker.
-_CHANGE_THRESHOLD = 65.0  # Nats by which recent frames must prefer another warp...
-_CHANGE_SLACK = 1.1  # ...beyond this many for each frame.
+_CHANGE_THRESHOLD = 65.0  # Nats by which the recent frames must prefer another warp.
+_CHANGE_SLACK = 1.1  # Nats that each frame may prefer another warp by, before it adds to the CUSUM.
 _MAX_FRAME_NATS = 3.0  # The most that one frame's spectrum counts for.
-_PITCH_NATS = 30.0  # For each unit of log pitch and of log warp.
-_MAX_PITCH_GAP = 0.5  # In log pitch. A wider one may be an octave error.
-_KEPT_SHARE = 0.5  # Of the recent frames, after a change. They had the wrong mean removed.
-_KEPT_VOICED = 2.0  # Frames' worth of the former pitch.
+_PITCH_NATS = 30.0  # A frame's evidence from its pitch, for each unit of log pitch and of log warp.
+_MAX_PITCH_GAP = 0.5  # In log pitch. A frame that lies further from the mean pitch may be an octave error.
+_KEPT_SHARE = 0.5  # After a change, the recent frames forgetting this weight, since they had the wrong mean removed.
+_KEPT_VOICED = 2.0  # After a change, the former pitch keeps this many frames' weight.
 
 CURVE = layout(basis=floats(2 * _ANCHORS, _POINTS), candidates=floats(_POINTS), line=floats(2 * _ANCHORS))
 
 
 @record
 class WarpStatistics:
-    long: Floats = floats(2 * _ANCHORS)  # Values at the anchors, then slopes.
-    short: Floats = floats(2 * _ANCHORS)  # The same over the recent frames that prefer another warp.
-    frames: float
+    long: Floats = floats(2 * _ANCHORS)  # The summed log-likelihoods at the anchors, and then their slopes.
+    short: Floats = floats(2 * _ANCHORS)  # The same sums over the recent frames that prefer another warp.
+    frames: float  # The weight of `long`.
     pitch: float  # The mean log of the pitch over the reference's.
-    voiced: float
-    target: float
-    applied: float
-    skipped: int
-    short_frames: float
+    voiced: float  # The weight of `pitch`, in frames.
+    target: float  # The posterior mean of the log warp.
+    applied: float  # The log warp in use, which follows `target`.
+    skipped: int  # Speech frames since the last that was scored.
+    short_frames: float  # The weight of `short`.
 
 
+# The latest frame's log-likelihoods and slopes, and its log pitch less the mean.
 SELECTOR = layout(latest=floats(2 * _ANCHORS), pitch_gap=floats())
 
 
@@ -71,17 +74,20 @@ def hermite_basis(knots: Floats, at: Floats) -> Floats:
 
 
 def prepare(curve: Record) -> None:
-    curve.basis, curve.candidates = hermite_basis(np.log(ANCHORS), _CANDIDATES), _CANDIDATES
+    curve.basis = hermite_basis(np.log(ANCHORS), _CANDIDATES)
+    curve.candidates = _CANDIDATES
     curve.line = np.append(np.log(ANCHORS), np.ones(_ANCHORS))  # The values and slopes of the log warp itself.
 
 
 @inline
 def _posterior(curve: Record, learned: WarpStatistics) -> Vector:
-    """Over the candidates. The pitch gives a prior from the first vowel on, which the spectra soon outweigh."""
+    """Each candidate's probability. The pitch gives a prior from the first vowel on, which spectra soon outweigh."""
     trust = learned.voiced / (learned.voiced + _HALF_SETTLED_PITCH)
     mean = _PRIOR_MEAN + trust * (_PITCH_SLOPE * learned.pitch - _PRIOR_MEAN)
-    gap = (load(curve.candidates) - mean) * (1 / (_PRIOR_STD + trust * (_PITCH_STD - _PRIOR_STD)))
-    return softmax(_ACOUSTIC_SCALE * weigh_rows(learned.long, curve.basis, 2 * _ANCHORS) - 0.5 * gap * gap)[0]
+    std = _PRIOR_STD + trust * (_PITCH_STD - _PRIOR_STD)
+    gap = (load(curve.candidates) - mean) * (1 / std)
+    log_likelihoods = weigh_rows(learned.long, curve.basis, 2 * _ANCHORS)
+    return softmax(_ACOUSTIC_SCALE * log_likelihoods - 0.5 * gap * gap)[0]
 
 
 @kernel
@@ -89,7 +95,7 @@ def observe_pitch(learned: WarpStatistics, selector: Record, periodicity: float,
     """Take in a speech frame's pitch period, in hops."""
     selector.pitch_gap = 0
     if periodicity > _VOICED:
-        learned.voiced = min(learned.voiced + 1, _MEMORY / 2)
+        learned.voiced = min(learned.voiced + 1, _PITCH_MEMORY)
         gap = np.log(_REFERENCE_PERIOD / period) - learned.pitch
         learned.pitch += gap / learned.voiced
         selector.pitch_gap = min(max(gap, -_MAX_PITCH_GAP), _MAX_PITCH_GAP)
@@ -101,7 +107,7 @@ def score_anchors(canonical: Record, warps: Warps, frame: WarpFrame, latest: Flo
     for a in range(_ANCHORS):
         latest[a], latest[_ANCHORS + a] = value_and_slope(canonical, warps, frame, a)
     mean = latest[:_ANCHORS].mean()
-    for a in range(_ANCHORS):  # Only differences matter, and small sums keep their precision.
+    for a in range(_ANCHORS):  # Only differences matter, and small sums forgetting their precision.
         latest[a] -= mean
 
 
@@ -120,7 +126,8 @@ def _detect_change(curve: Record, learned: WarpStatistics, selector: Record, pos
     cusum = largest(recent) - total(posterior * recent) - _CHANGE_SLACK * learned.short_frames
     if cusum > _CHANGE_THRESHOLD:
         store(learned.long, _KEPT_SHARE * load(learned.short))
-        learned.frames, learned.voiced = _KEPT_SHARE * learned.short_frames, min(learned.voiced, _KEPT_VOICED)
+        learned.frames = _KEPT_SHARE * learned.short_frames
+        learned.voiced = min(learned.voiced, _KEPT_VOICED)
     if not 0 <= cusum <= _CHANGE_THRESHOLD or learned.short_frames > _MEMORY:
         store(learned.short, 0)
         learned.short_frames = 0
@@ -131,11 +138,13 @@ def _detect_change(curve: Record, learned: WarpStatistics, selector: Record, pos
 def update(curve: Record, learned: WarpStatistics, selector: Record, mean_frames: float) -> bool:
     """Add the scored frame to the sums, for itself and those skipped. True if the speaker seems to have changed.
 
-    The frame had a running mean removed, and counts for less while that rests on few `mean_frames`.
+    The frame had the running mean removed, and counts for less while that has been learned from few `mean_frames`.
     """
-    count, learned.skipped = learned.skipped * mean_frames / (mean_frames + _HALF_SETTLED_MEAN), 0
-    learned.frames = learned.frames * (1 - count / _MEMORY) + count
-    store(learned.long, load(learned.long) * (1 - count / _MEMORY) + count * load(selector.latest))
+    count = learned.skipped * mean_frames / (mean_frames + _HALF_SETTLED_MEAN)
+    learned.skipped = 0
+    forgetting = 1 - count / _MEMORY
+    learned.frames = learned.frames * forgetting + count
+    store(learned.long, load(learned.long) * forgetting + count * load(selector.latest))
     posterior = _posterior(curve, learned)
     learned.target = total(posterior * load(curve.candidates))
     return _detect_change(curve, learned, selector, posterior, count)
@@ -147,9 +156,10 @@ def approach_target(learned: WarpStatistics) -> None:
 
 
 @inline
-def _age(learned: WarpStatistics, keep: float) -> None:
-    store(learned.long, keep * load(learned.long))
-    learned.frames, learned.voiced = keep * learned.frames, keep * learned.voiced
+def _age(learned: WarpStatistics, forgetting: float) -> None:
+    store(learned.long, forgetting * load(learned.long))
+    learned.frames = forgetting * learned.frames
+    learned.voiced = forgetting * learned.voiced
 
 
 @kernel
