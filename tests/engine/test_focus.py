@@ -4,35 +4,47 @@ import json
 
 import numpy as np
 import pytest
+import soundfile
 
+import rigs
 from benchmarks import turns, whisper
 from benchmarks.corpora import Condition, bystanders, positions
 from evenvoice import Config, Filter, Processor
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.evaluation.mixing import add_room
 from evenvoice.evaluation.scoring import word_errors
-from support import decibels, process, speakers_of, whisper_weights
+from support import SAMPLE, decibels, made_up_room, process, speakers_of, whisper_weights
 
 RATE = 16000
 FIRST, TALKER, LAST = slice(50, 350), slice(450, 1350), slice(1500, 2150)  # Frames, clear of the changes.
 
 
-@pytest.fixture(scope="module")
-def voices(corpora):
-    return list(speakers_of(corpora / "sentences-dev").values())
+def scene_of(voice, other_voice, near, far):
+    """A bystander talks for 22 s, 12 dB under a talker who speaks from the 4th second to the 14th.
 
-
-def scene_of(voices, index):
-    """A bystander talks for 22 s, 12 dB under a talker who speaks from the 4th second to the 14th."""
-    near, far = positions(index)
-    talker = np.pad(add_room([voices[index][: 10 * RATE]], near)[0], (4 * RATE, 8 * RATE))
-    other = add_room([bystanders()[index][: len(talker)]], far)[0]
-    return talker, other * voices[index].std() / other.std() / 4
+    `near` and `far` are their impulse responses.
+    """
+    talker = np.pad(add_room([voice[: 10 * RATE]], near)[0], (4 * RATE, 8 * RATE))
+    other = add_room([other_voice[: len(talker)]], far)[0]
+    return talker, other * voice.std() / other.std() / 4
 
 
 @pytest.fixture(scope="module")
-def scene(voices):
-    return scene_of(voices, 0)
+def scene():
+    """Two synthetic voices in a made-up room, so that the basic behaviour needs no corpora."""
+    rng = np.random.default_rng(0)
+    far = made_up_room(rng, 0.5)  # A DRR of -3 dB.
+    near = made_up_room(rng, 0.5)
+    near[0] *= 3.5  # A DRR of 8 dB, as at arm's length.
+    voice, other_voice = (rigs.LEVEL * np.resize(each, 22 * RATE) for each in rigs.voices())
+    return scene_of(voice, other_voice, near, far)
+
+
+@pytest.fixture(scope="module")
+def real_scenes(corpora):
+    """Four pairs of real voices, each in another measured room."""
+    voices = list(speakers_of(corpora / "sentences-dev").values())
+    return [scene_of(voices[index], bystanders()[index], *positions(index)) for index in range(4)]
 
 
 def during(frames, audio, rate=RATE):
@@ -47,7 +59,7 @@ def test_once_the_talker_has_spoken_the_bystander_is_gone(scene, preset, target)
         for focus in ("all", "near")
     )
     rate = Config(preset=preset).output_rate
-    last = slice(1900, 2150) if preset == "telephone" else LAST  # In a call, this voice takes 5 s to learn.
+    last = slice(1900, 2150) if preset == "telephone" else LAST  # In a call, the bystander takes longer to learn.
 
     def contrast(frames):
         return decibels(during(TALKER, frames.audio, rate)) - decibels(during(last, frames.audio, rate))
@@ -67,11 +79,12 @@ def test_it_works_with_other_noise_methods_and_features(scene, fields):
     assert np.abs(near.features[LAST] - every.features[LAST]).mean() > 0.2 * every.features.std(0).mean()
 
 
-def test_the_bystander_is_turned_down_under_the_talkers_words_too(voices):
+def test_the_bystander_is_turned_down_under_the_talkers_words_too(real_scenes):
     changes = []
-    for talker, other in (scene_of(voices, index) for index in range(4)):
+    for talker, other in real_scenes:
         processor = Processor(Config(target="neural", noise="none", audio=True, focus="near"))
-        processor.prime(x := talker + 1.6 * other)
+        x = talker + 1.6 * other
+        processor.prime(x)
         changes.append(
             decibels(during(TALKER, processor.process(x).audio - talker)) - decibels(during(TALKER, x - talker))
         )
@@ -87,8 +100,9 @@ def test_a_bystander_who_speaks_first_is_kept_live_and_dropped_when_primed(scene
 
 
 @pytest.mark.parametrize("index", range(4))
-def test_an_utterance_that_begins_with_the_talkers_word_keeps_it(voices, index):
-    (talker, other), processor = scene_of(voices, index), Processor(Config(focus="near"))
+def test_an_utterance_that_begins_with_the_talkers_word_keeps_it(real_scenes, index):
+    talker, other = real_scenes[index]
+    processor = Processor(Config(focus="near"))
     processor.process(talker + other)
     onset = np.argmax(np.abs(talker) > 0.3 * np.abs(talker).max()) - RATE // 20
     assert processor.process((talker + other)[onset:]).dropped[5:60].max() < 0.5
@@ -112,17 +126,22 @@ def test_a_state_carries_the_bystander_but_not_for_good(scene, knowing):
 
 
 def test_silence_forgets_the_bystander_however_it_is_cut_into_utterances(knowing):
-    state, hiss, known = knowing, np.random.default_rng(0).normal(0, 1e-4, 2 * RATE), []
+    hiss = np.random.default_rng(0).normal(0, 1e-4, 2 * RATE)
+    state = knowing
+    known = []
     for _ in range(4):
-        (processor := Processor(Config(focus="near"), state)).process(hiss)
-        known.append("remaining" in (state := processor.state())["focus"])
+        processor = Processor(Config(focus="near"), state)
+        processor.process(hiss)
+        state = processor.state()
+        known.append("remaining" in state["focus"])
     assert known[0] and not known[-1]
 
 
 @pytest.mark.parametrize("index", range(4))
-def test_a_user_who_was_taken_for_the_bystander_is_back_within_two_seconds(voices, index):
+def test_a_user_who_was_taken_for_the_bystander_is_back_within_two_seconds(real_scenes, index):
     """The two profiles are swapped, which is the worst that a wrong decision can leave."""
-    (talker, other), processor = scene_of(voices, index), Processor(Config(focus="near"))
+    talker, other = real_scenes[index]
+    processor = Processor(Config(focus="near"))
     processor.process(talker + other)
     state = processor.state()
     assert state["focus"]["remaining"] > 0
@@ -135,7 +154,10 @@ def test_what_is_dropped_can_be_read_for_each_frame(scene):
     np.testing.assert_allclose(near.speech + near.dropped, every.speech, atol=1e-6)
     assert not every.dropped.any() and np.mean(near.dropped[LAST] > 0.5) > 0.5
     each = Filter(Config(focus="near"))
-    parts = [(each(block), each.frames.dropped)[1] for block in np.array_split(sum(scene), 300)]
+    parts = []
+    for block in np.array_split(sum(scene), 300):
+        each(block)
+        parts.append(each.frames.dropped)
     each.flush()
     np.testing.assert_array_equal(np.concatenate([*parts, each.frames.dropped]), near.dropped)
 
@@ -179,17 +201,28 @@ def test_the_warp_the_mean_and_the_level_learn_from_the_talker_alone(scene):
     assert (drift("near") < 0.25 * drift("all")).all()
 
 
+def assert_untouched(x):
+    every, near = (process(x, target="neural", audio=True, focus=focus) for focus in ("all", "near"))
+    assert decibels(near.audio - every.audio) - decibels(every.audio) < -100
+    assert np.sum(near.speech > 0.5) == np.sum(every.speech > 0.5) > 0
+
+
+@pytest.mark.parametrize("who", ["near", "far"])
+def test_a_lone_talker_is_untouched(scene, who):
+    talker, other = scene
+    assert_untouched(talker if who == "near" else other)
+
+
+def test_a_lone_talker_beside_a_fan_is_untouched():
+    assert_untouched(soundfile.read(SAMPLE.parent / "samples/noise.flac")[0])
+
+
 @pytest.mark.parametrize(
     ("name", "level"), [("w-near", 1), ("w-room-15", 1), ("w-room-15", 0.03), ("w-noise-5", 1), ("w-real-far", 1)]
 )
-def test_a_lone_talker_comes_out_as_with_every_voice_kept(corpora, name, level):
-    changes, shares = [], []
+def test_real_lone_talkers_are_untouched(corpora, name, level):
     for _, takes in list(Condition.named(name).speakers())[-4:]:
-        x = level * np.concatenate(takes[:5])
-        every, near = (process(x, target="neural", audio=True, focus=focus) for focus in ("all", "near"))
-        changes.append(decibels(near.audio - every.audio) - decibels(every.audio))
-        shares.append(np.sum(near.speech > 0.5) / np.sum(every.speech > 0.5))
-    assert max(changes) < -100 and min(shares) == 1
+        assert_untouched(level * np.concatenate(takes[:5]))
 
 
 @pytest.mark.parametrize("name", turns.WANTED)
