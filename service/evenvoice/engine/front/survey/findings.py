@@ -10,10 +10,15 @@ UNHEARD_REFERENCE = (
     "The reference was never heard in the microphone, so no echo is cancelled. That is right with headphones. "
     "Otherwise the layout may be wrong, so try leaving it out."
 )
+_NUMBERS = ["no", "a", "two", "three", "four", "five", "six", "seven", "eight"]
 
 
 class Role(Enum):
-    """Each has its letter in a layout, and its words for one channel and for several."""
+    """Each has its letter in a layout, and its words for one channel and for several.
+
+    `REMOTE` is a reference with speech that may be a meeting's far end, so it is both cancelled and kept. `DUPLICATE`
+    has only sound that another channel has better.
+    """
 
     MICROPHONE = "M", "microphone", "microphones"
     TRACK = "T", "track", "tracks"
@@ -27,12 +32,13 @@ class Role(Enum):
     SPEECHLESS = "N", "holds no speech", "hold no speech"
     SPARE = "N", "is not used", "are not used"
 
-    @property
-    def letter(self) -> str:
-        return str(self.value[0])
+    def __init__(self, letter: str, singular: str, plural: str) -> None:
+        self.letter = letter
+        self._singular = singular
+        self._plural = plural
 
     def words(self, count: int) -> str:
-        return str(self.value[1 if count == 1 else 2])
+        return self._singular if count == 1 else self._plural
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,12 +64,20 @@ class Plan(NamedTuple):
     gain: float
     weights: tuple[float, ...]
 
+    @property
+    def are_tracks(self) -> bool:
+        """Whether the microphones are tracks with crosstalk, which are separated only for the talkers' own signals.
+
+        The mono output has them by their weights, and so has no use for what is made of them.
+        """
+        return bool(self.microphones) and not self.gain
+
 
 class Findings(NamedTuple):
     roles: tuple[Role, ...]
     plan: Plan
     tracks: tuple[tuple[int, ...], ...]  # The channels of each track that has a voice.
-    crosstalk: tuple[int, ...]  # The first channels of those tracks that hear each other's talkers.
+    crosstalk: tuple[int, ...]  # The first channel of each track that hears another's talker. Empty without `split`.
 
 
 def layout_of(roles: tuple[Role, ...]) -> str:
@@ -71,11 +85,9 @@ def layout_of(roles: tuple[Role, ...]) -> str:
 
 
 def summary(roles: tuple[Role, ...], stated: str) -> Channels:
-    swapped = {Role.REMOTE: "R", Role.REFERENCE: "T"}
-    pairs = zip(stated, roles, strict=True)
-    other = "".join(swapped.get(role, role.letter) if letter == UNSTATED else role.letter for letter, role in pairs)
     layout = layout_of(roles)
-    return Channels(layout, _described(roles), other if other != layout else None)
+    alternative = "".join(_other_letter(role, letter) for role, letter in zip(roles, stated, strict=True))
+    return Channels(layout, _described(roles), alternative if alternative != layout else None)
 
 
 def warnings_of(roles: tuple[Role, ...], stated: str) -> list[str]:
@@ -94,7 +106,13 @@ def warnings_of(roles: tuple[Role, ...], stated: str) -> list[str]:
     return []
 
 
-_NUMBERS = ["no", "a", "two", "three", "four", "five", "six", "seven", "eight"]
+def _other_letter(role: Role, stated: str) -> str:
+    """A loudspeaker's channel may be read either way, unless its letter was stated."""
+    if stated == UNSTATED and role is Role.REMOTE:
+        return Role.REFERENCE.letter
+    if stated == UNSTATED and role is Role.REFERENCE:
+        return Role.REMOTE.letter
+    return role.letter
 
 
 def _listed(parts: list[str]) -> str:
@@ -102,14 +120,24 @@ def _listed(parts: list[str]) -> str:
 
 
 def _described(roles: tuple[Role, ...]) -> str:
-    used, left_out = [], []
+    """As "four microphones and a reference; channel 0 is already processed"."""
+    used = []
+    left_out = []
     for role in Role:
-        channels = [str(n) for n, each in enumerate(roles) if each is role]
+        channels = [n for n, each in enumerate(roles) if each is role]
         count = len(channels)
-        if count >= len(_NUMBERS) and role.letter == "N":
-            left_out.append(f"{count} channels {role.words(count)}")
-        elif count and role.letter == "N":
-            left_out.append(f"channel{'s' * (count > 1)} {_listed(channels)} {role.words(count)}")
-        elif count:
-            used.append(f"{_NUMBERS[count] if count < len(_NUMBERS) else count} {role.words(count)}")
+        if not count:
+            continue
+        if role.letter == "N":
+            left_out.append(f"{_named(channels)} {role.words(count)}")
+        else:
+            number = _NUMBERS[count] if count < len(_NUMBERS) else count
+            used.append(f"{number} {role.words(count)}")
     return "; ".join([_listed(used), *left_out])
+
+
+def _named(channels: list[int]) -> str:
+    if len(channels) >= len(_NUMBERS):
+        return f"{len(channels)} channels"
+    noun = "channel" if len(channels) == 1 else "channels"
+    return f"{noun} {_listed([str(n) for n in channels])}"

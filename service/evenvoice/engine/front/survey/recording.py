@@ -20,10 +20,13 @@ _VOICED = (Role.MICROPHONE, Role.TRACK, Role.REMOTE, Role.COPY)
 
 def surveyed(blocks: Iterable[Floats], rate: int, channels: int) -> Iterator[Survey]:
     """The survey after each window of the `blocks`, which are floats in [-1, 1]."""
-    survey, size = Survey(UNSTATED * channels, _CONFIG, model_for(_CONFIG)), round(WINDOW * _CONFIG.output_rate)
-    resampler, held = Resampler(rate, _CONFIG.output_rate, channels), np.empty((0, channels), np.float32)
+    survey = Survey(UNSTATED * channels, _CONFIG, model_for(_CONFIG))
+    resampler = Resampler(rate, _CONFIG.output_rate, channels)
+    size = round(WINDOW * _CONFIG.output_rate)
+    held = np.empty((0, channels), np.float32)
     for block in blocks:
-        held = np.concatenate((held, resampler.push(on_int16_scale(block).reshape(-1, channels))))
+        resampled = resampler.push(on_int16_scale(block).reshape(-1, channels))
+        held = np.concatenate((held, resampled))
         while len(held) >= size:
             survey.examine(np.ascontiguousarray(held[:size].T), WINDOW)
             held = held[size:]
@@ -33,21 +36,26 @@ def surveyed(blocks: Iterable[Floats], rate: int, channels: int) -> Iterator[Sur
 
 
 def mixing_weights(blocks: Iterable[Floats], rate: int, channels: int) -> Floats:
-    """For a plain mix of a whole recording: the mean of the channels that have a voice at any time."""
-    signs, is_active = np.zeros(channels), np.zeros(channels, bool)
+    """The weights for a plain mix of a whole recording: the mean of the channels that have a voice at any time.
+
+    A channel that has some sound and does no harm is added as well, since it may hold a voice too faint to be found.
+    """
+    signs = np.zeros(channels)  # A channel keeps the sign with which it first had a voice.
+    was_active = np.zeros(channels, bool)
     for survey in surveyed(blocks, rate, channels):
-        is_active |= survey.is_active
+        was_active |= survey.is_active
         if survey.has_heard_speech:
             signs = np.where(signs, signs, _voiced(survey.findings, survey.signs))
     signs = np.where(signs, signs, _voiced(survey.findings, survey.signs))
-    quiet = is_active * np.sign(survey.findings.plan.weights)  # A voice too faint to be found may be in those.
-    return np.asarray(np.where(signs, signs, quiet) / np.count_nonzero(signs), np.float32)
+    faint_signs = np.where(was_active, np.sign(survey.findings.plan.weights), 0)
+    return np.asarray(np.where(signs, signs, faint_signs) / np.count_nonzero(signs), np.float32)
 
 
 def _voiced(findings: Findings, signs: Floats) -> Floats:
     """1 or -1 for each channel to mix, and 0 for the rest. The mean of an array is worse than its first microphone."""
     microphones = list(findings.plan.microphones)
-    voiced = np.sign(findings.plan.weights) * [role in _VOICED for role in findings.roles]
+    has_voice = [role in _VOICED for role in findings.roles]
+    voiced = np.where(has_voice, np.sign(findings.plan.weights), 0)
     if microphones:
         used = microphones[:1] if len(microphones) >= SURELY_A_DEVICE else microphones
         voiced[used] = signs[used[0], used]
@@ -55,5 +63,5 @@ def _voiced(findings: Findings, signs: Floats) -> Floats:
 
 
 def mixed(samples: Floats, rate: int) -> Floats:
-    """One channel from (samples, channels), or from mono."""
+    """Mix (samples, channels) down to one channel. Mono is returned as it is."""
     return samples if samples.ndim == 1 else samples @ mixing_weights([samples], rate, samples.shape[1])
