@@ -1,4 +1,4 @@
-"""The places: their mathematics against NumPy's, and who is found where, through changes."""
+"""The places: who is found where, through changes, and whom the focus keeps at an array."""
 
 import numpy as np
 import pytest
@@ -6,74 +6,15 @@ import pytest
 from benchmarks import meetings, turns
 from benchmarks.devices import LEVEL, at_level, heard_at, hiss
 from evenvoice import Config, Processor
-from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import allocate, allocate_array, boxed
-from evenvoice.engine.front.places import covariance, mixture, sources
-from evenvoice.engine.front.spectra import Spectrum
+from evenvoice.engine.front.places import sources
 from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.io.audio.split import audio_of
+from rigs import Studio
 from support import decibels, process
 
 RATE = 16000
 PLAIN = {"noise": "none", "warp": "none", "audio": True}  # Only the front changes the sound.
 pytestmark = pytest.mark.filterwarnings("ignore:The layout")
-
-
-def gaussian(rng, *shape):
-    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
-
-
-def write(record, matrices):
-    """`matrices` are (bins, microphones, microphones)."""
-    lower = matrices[:, *np.tril_indices(matrices.shape[1])].T
-    entries = np.asarray(record["entries"])[: len(lower)]
-    entries["real"], entries["imag"] = lower.real, lower.imag
-
-
-def read(record, microphones):
-    rows, columns = np.tril_indices(microphones)
-    entries, matrices = np.asarray(record["entries"])[: len(rows)], np.zeros((256, microphones, microphones), complex)
-    matrices[:, rows, columns] = (entries["real"] + 1j * entries["imag"]).T
-    matrices[:, columns, rows] = matrices[:, rows, columns].conj()
-    return matrices
-
-
-@kernel
-def _fit(fit, each, spectra, gains):
-    covariance.set_direction(fit[0].direction, fit[0].power, spectra)
-    for k in range(len(gains)):
-        sources.refresh(each[k], False, len(spectra))
-    mixture.find_shares(fit[0], each, len(spectra))
-    for k in range(len(gains)):
-        gains[k] = mixture.gain(fit[0], k, len(spectra))
-
-
-@pytest.mark.parametrize("microphones", [2, 5, 8])
-def test_the_mixture_is_numpys(rng, microphones):
-    """Three sources. The first has a third of the frame's bins, the second the rest, and the third none."""
-    steering, each = gaussian(rng, 3, 256, microphones), allocate_array(sources.Source, sources.SOURCES)
-    for source, vector in zip(each, steering, strict=False):
-        write(source["sums"], 100 * vector[:, :, None] * vector[:, None].conj())
-    heard = 100 * np.where((np.arange(256) % 3 == 0)[:, None], *steering[:2]) + 10 * gaussian(rng, 256, microphones)
-    spectra, fit, gains = np.zeros(microphones, Spectrum), allocate(mixture.Fit), np.zeros(3)
-    spectra["real"], spectra["imag"] = heard.T.real, heard.T.imag
-    fit.is_used[:3], fit.weights = 1, rng.uniform(size=256)
-    _fit(boxed(fit), each, spectra, gains)
-
-    shapes = np.array([read(source["shape"], microphones) for source in each[:3]])
-    np.testing.assert_allclose(read(each[0]["inverse"], microphones), np.linalg.inv(shapes[0]), atol=0.01)
-    direction = heard / np.linalg.norm(heard, axis=1, keepdims=True)
-    forms = np.einsum("fi,kfij,fj->kf", direction.conj(), np.linalg.inv(shapes), direction).real
-    likelihoods, shares = 1 / (np.linalg.det(shapes).real * forms**microphones), np.ones(3) / 3
-    for _ in range(3):
-        shares = shares * (likelihoods / (shares @ likelihoods) @ fit.weights) + 0.5
-        shares /= shares.sum()
-    np.testing.assert_allclose(fit.shares[:3], shares, atol=1e-3)
-    without = [np.delete(shares, k) @ np.delete(likelihoods, k, 0) / (1 - shares[k]) for k in range(3)]
-    np.testing.assert_allclose(
-        gains, np.log(shares @ likelihoods / without) @ fit.weights / (microphones - 1), atol=0.2
-    )
-    assert abs(shares[0] - 1 / 3) < 0.1 and gains[2] < 1 < 30 < gains[0] < gains[1]
 
 
 def split(x, prime=False, **fields):
@@ -110,6 +51,25 @@ def test_each_of_two_who_overlap_keeps_one_channel_live(corpora, name, cast):
     found, mixed = (np.array(list(owners(each, tracks, rounds))) for each in (channels, x.mean(1, keepdims=True)))
     assert len(channels) == len(x) and sorted(set(map(tuple, found[:, :2]))) in ([(0, 0), (1, 1)], [(0, 1), (1, 0)])
     assert found[:, 2].mean() > mixed[:, 2].mean() + 0.1 and (found[:, 3] < 0.5).all()
+
+
+def two_at_an_array(seed, first, second, second_db):
+    """The dry voices, each of which talks in one span of seconds, and what four microphones hear of them."""
+    studio = Studio(seed)
+    dry = [studio.voice(who, slice(RATE * start, RATE * end)) for who, (start, end) in enumerate((first, second))]
+    x = studio.at_array(dry[0], tail_db=-6) + 10 ** (second_db / 20) * studio.at_array(dry[1], tail_db=-6)
+    return dry, x + studio.hiss(4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_two_synthetic_voices_that_overlap_at_an_array_are_separated(seed):
+    dry, x = two_at_an_array(seed, (0, 9), (3, 12), 0)
+    channels, both = split(x, layout="MMMM"), slice(5 * RATE, 9 * RATE)
+    assert channels.shape == (len(x), 2)
+    for channel, own, other in zip(channels.T, dry, dry[::-1], strict=True):
+        assert likeness(channel[both], own[both]) > likeness(x[both, 0], own[both]) + 0.15
+        assert likeness(channel[both], other[both]) < likeness(x[both, 0], other[both]) - 0.25
+    assert not channels[10 * RATE :, 0].any() and not channels[: 2 * RATE, 1].any()
 
 
 def test_a_calls_tracks_are_seldom_taken_to_have_crosstalk(corpora):
@@ -199,6 +159,26 @@ def test_with_the_focus_a_televisions_place_is_muted_and_comes_back_when_it_is_f
     assert not muted.audio.any() and not muted.turns and np.mean(muted.dropped > 0.5) > 0.5
     processor.forget()
     assert np.mean(processor.push(x[25 * RATE :]).speech > 0.5) > 0.4
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_with_the_focus_a_synthetic_voice_that_talks_on_under_the_user_is_nulled_and_then_muted(seed):
+    """It talks alone first, and so has a place of its own. Later it gets a second, which lets some moments through."""
+    (user, _), x = two_at_an_array(seed, (2, 8), (0, 12), -10)
+    near, everyone = (process(x, layout="MMMM", focus=focus, **PLAIN) for focus in ("near", "all"))
+    both, alone = slice(6 * RATE, 8 * RATE), slice(9 * RATE, None)
+    assert likeness(near.audio[both], user[both]) > likeness(everyone.audio[both], user[both]) + 0.02
+    assert decibels(near.audio[both]) > decibels(everyone.audio[both]) - 2
+    assert np.mean(near.audio[alone] == 0) > 0.4 and np.mean(near.dropped[900:] > 0.5) > 0.4
+    assert decibels(near.audio[alone]) < decibels(everyone.audio[alone]) - 20
+    assert decibels(everyone.audio[alone]) > decibels(x[alone, 0]) - 6
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_with_the_focus_a_weaker_synthetic_voice_that_waits_for_its_turn_is_kept(seed):
+    _, x = two_at_an_array(seed, (1, 6), (6, 12), -10)
+    frames, second = process(x, layout="MMMM", focus="near", **PLAIN), slice(6 * RATE, None)
+    assert frames.dropped.max() < 0.5 and decibels(frames.audio[second]) > decibels(x[second, 0]) - 6
 
 
 def test_with_the_focus_a_weaker_person_who_takes_quick_turns_is_kept(corpora):

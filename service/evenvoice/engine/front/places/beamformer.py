@@ -1,14 +1,16 @@
-"""An MVDR beamformer that needs no geometry, only the covariances of the talker and of everything else.
+"""An MVDR beamformer that needs no geometry, only the SCMs of the talker and of the interference.
 
-The steering vector is found by covariance whitening (Markovich-Golan and Gannot, 2015): it is the talker's covariance
-times the leading generalized eigenvector of the two, of which each hop takes one power iteration.
+The steering vector is found by covariance whitening (Markovich-Golan and Gannot, 2015): it is the talker's SCM times
+the leading generalized eigenvector of the two SCMs. Each hop takes one step of the power iteration towards that.
+
+All vectors here are rows, and so are the conjugates of the columns in the usual equations.
 """
 
 from collections.abc import Sequence
 
 from evenvoice.config import MOST_MICROPHONES
 from evenvoice.engine.compiled.jit import inline, kernel
-from evenvoice.engine.compiled.records import Floats, Records, field, record, scratch, shaped
+from evenvoice.engine.compiled.records import Records, field, record, scratch, shaped
 from evenvoice.engine.compiled.simd import load, maximum, store
 from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.hermitian import TILES, Entry, entries, get, index, put
@@ -16,38 +18,42 @@ from evenvoice.engine.front.places.covariance import Covariance
 from evenvoice.engine.front.places.sources import Source
 from evenvoice.engine.front.spectra import TILE, Spectrum, plus, scaled, store_tile, tile_of, times, times_conjugate
 
-_PRIOR_FRAMES = 1.0  # What the talker's shape counts for, beside their sums.
-_LOADING = 2e-4  # Of the interference's diagonal.
-_LEAST_LOADING = 1e-7  # Beside a diagonal of 0.05 or more.
+_PRIOR_FRAMES = 1.0  # The talker's shape is added to their sums as this many frames.
+_LOADING = 2e-4  # Diagonal loading of the interference, as a share of its diagonal.
+_LEAST_LOADING = 1e-7  # This much is added in any case. The diagonal is usually 0.05 or more.
+_NUDGE = 1e-3  # Added to the eigenvector before each step, since a power iteration never leaves 0.
 
 
 @record
 class Beam:
-    eigenvectors: Records = field(Entry, TILES * MOST_MICROPHONES)  # Rows, and so conjugated, as are the weights.
+    """Both fields are shaped (tiles, microphones)."""
+
+    eigenvectors: Records = field(Entry, TILES * MOST_MICROPHONES)
     weights: Records = field(Entry, TILES * MOST_MICROPHONES)
 
 
 @record
 class _Work:
     steering: Records = field(Entry, MOST_MICROPHONES)
-    system: Records = field(Entry, entries(MOST_MICROPHONES + 1))  # The interference, and then the weights.
+    system: Records = field(Entry, entries(MOST_MICROPHONES + 1))  # For `hermitian.solve`: a matrix and one more row.
 
 
 @kernel
 def steer(beam: Beam, talker: Source, interference: Covariance, reference: int, microphones: int) -> None:
-    """So that it gives the talker as the microphone `reference` would hear them."""
+    """Set the MVDR weights, so that the beam gives the talker as the microphone `reference` hears them."""
     work = scratch(_Work)
-    eigenvectors, weights = shaped(beam.eigenvectors, TILES, microphones), shaped(beam.weights, TILES, microphones)
+    eigenvectors = shaped(beam.eigenvectors, TILES, microphones)
+    weights = shaped(beam.weights, TILES, microphones)
     steering = work.steering[:microphones]
     for tile in range(TILES):
         _set_steering(steering, talker, tile * TILE, eigenvectors[tile], reference)
-        whitened = _whitened(steering, interference, tile * TILE, work.system[:])
+        eigenvector = _times_inverse(steering, interference, tile * TILE, work.system[:])
         response = 1e-9 + 0 * load(steering[0].real)
         for m in range(microphones):
-            put(eigenvectors[tile, m], get(whitened[m]))
-            response += times_conjugate(get(whitened[m]), get(steering[m]))[0]
+            put(eigenvectors[tile, m], get(eigenvector[m]))
+            response += times_conjugate(get(eigenvector[m]), get(steering[m]))[0]
         for m in range(microphones):
-            put(weights[tile, m], scaled(times_conjugate(get(whitened[m]), get(steering[reference])), 1 / response))
+            put(weights[tile, m], scaled(times_conjugate(get(eigenvector[m]), get(steering[reference])), 1 / response))
 
 
 @kernel
@@ -61,9 +67,9 @@ def apply(beam: Beam, spectra: Sequence[Spectrum], out: Spectrum) -> None:
 
 
 @inline
-def _set_steering(steering: Floats, talker: Source, at: int, eigenvector: Floats, reference: int) -> None:
-    """The shape is added to the sums, since it has the neighbouring bins in it."""
-    store(eigenvector[reference].real, load(eigenvector[reference].real) + 1e-3)  # So that it is never stuck at 0.
+def _set_steering(steering: Records, talker: Source, at: int, eigenvector: Records, reference: int) -> None:
+    """The eigenvector times the talker's SCM. Their shape is part of that, since it draws on the neighbouring bins."""
+    store(eigenvector[reference].real, load(eigenvector[reference].real) + _NUDGE)
     for i in range(len(steering)):
         z = scaled(get(eigenvector[0]), 0)
         for j in range(len(steering)):
@@ -76,23 +82,23 @@ def _set_steering(steering: Floats, talker: Source, at: int, eigenvector: Floats
 
 
 @inline
-def _whitened(steering: Floats, interference: Covariance, at: int, system: Floats) -> Floats:
-    """The steering vector times the interference's inverse, to some scale. It lies in `system`."""
+def _times_inverse(steering: Records, interference: Covariance, at: int, system: Records) -> Records:
+    """The steering vector times the interference's inverse, normalized. The result is a view of `system`."""
     microphones = len(steering)
-    weights = system[index(microphones, 0) :][:microphones]
+    solution = system[index(microphones, 0) :][:microphones]
     for n in range(entries(microphones)):
         put(system[n], tile_of(interference.entries[n], at))
     for m in range(microphones):
         store(system[index(m, m)].real, (1 + _LOADING) * load(system[index(m, m)].real) + _LEAST_LOADING)
-        put(weights[m], get(steering[m]))
+        put(solution[m], get(steering[m]))
     hermitian.solve(system, microphones, microphones + 1)
-    _normalize(weights)
-    return weights
+    _normalize(solution)
+    return solution
 
 
 @inline
-def _normalize(vector: Floats) -> None:
-    """To a largest part of 1, which keeps every product within a float32's range."""
+def _normalize(vector: Records) -> None:
+    """Scale the largest real or imaginary part to 1, which keeps every product within a float32's range."""
     size = 1e-30 + 0 * load(vector[0].real)
     for each in vector:
         real, imag = get(each)

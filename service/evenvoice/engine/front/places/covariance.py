@@ -1,4 +1,4 @@
-"""Spatial covariance matrices, one for each bin. An entry is a `Spectrum`, and they are ordered as in `hermitian`."""
+"""Spatial covariance matrices (SCMs), one for each bin. Each entry is a `Spectrum`, in the order of `hermitian`."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ from evenvoice.engine.front.spectra import (
 )
 from evenvoice.engine.spectrum.fft import BINS
 
-_REACH = 8  # Bins on each side over which a matrix is smoothed: 250 Hz, in which a direct sound's phases turn little.
+_REACH = 8  # Smoothing reaches this many bins on each side: 250 Hz, in which a direct sound's phases turn little.
 
 
 @record
@@ -40,12 +40,12 @@ class _Work:
 
 
 @kernel
-def set_direction(out: Covariance, heard: Floats, spectra: Sequence[Spectrum]) -> None:
-    """The outer product of the microphones' vector, scaled to a trace of 1. `heard` is set to the power."""
-    store(heard, TINY)
+def set_direction(out: Covariance, total_power: Floats, spectra: Sequence[Spectrum]) -> None:
+    """Set `out` to the outer product of the microphones' vector over its trace, and `total_power` to that trace."""
+    store(total_power, TINY)
     for spectrum in spectra:
-        store(heard, load(heard) + power(get(spectrum)))
-    scale = 1 / load(heard)
+        store(total_power, load(total_power) + power(get(spectrum)))
+    scale = 1 / load(total_power)
     for i in range(len(spectra)):
         for j in range(i + 1):
             put(out.entries[index(i, j)], scaled(times_conjugate(get(spectra[i]), get(spectra[j])), scale))
@@ -70,10 +70,10 @@ def trace_of_product(a: Covariance, b: Covariance, microphones: int) -> Vector:
 
 
 @inline
-def accumulate(sums: Covariance, kept: Vector, new: Covariance, weight: Vector, microphones: int) -> None:
-    """`sums = kept * sums + weight * new`."""
+def accumulate(sums: Covariance, forgetting: Vector, new: Covariance, weight: Vector, microphones: int) -> None:
+    """`sums = forgetting * sums + weight * new`."""
     for n in range(entries(microphones)):
-        real, imag = plus(scaled(get(sums.entries[n]), kept), scaled(get(new.entries[n]), weight))
+        real, imag = plus(scaled(get(sums.entries[n]), forgetting), scaled(get(new.entries[n]), weight))
         put(sums.entries[n], (real + DITHER, imag + DITHER))
 
 
@@ -85,6 +85,7 @@ def rescale(matrix: Covariance, factor: float, microphones: int) -> None:
 
 @inline
 def add_to_diagonal(matrix: Covariance, share: float, amount: float, microphones: int) -> None:
+    """Diagonal loading, by a `share` of each entry plus an `amount`."""
     for m in range(microphones):
         diagonal = matrix.entries[index(m, m)].real
         store(diagonal, (1 + share) * load(diagonal) + amount)
@@ -92,7 +93,7 @@ def add_to_diagonal(matrix: Covariance, share: float, amount: float, microphones
 
 @kernel
 def smooth(matrix: Covariance, out: Covariance, microphones: int) -> None:
-    """Over neighbouring bins, under a triangular window."""
+    """Average each entry over the neighbouring bins, under a triangular window."""
     for n in range(entries(microphones)):
         _smooth_row(matrix.entries[n].real, out.entries[n].real)
         _smooth_row(matrix.entries[n].imag, out.entries[n].imag)
@@ -105,12 +106,14 @@ def _smooth_row(row: Floats, out: Floats) -> None:
     store_segment(padded, _REACH, load(row))
     result = 0 * load(row)
     for offset in range(2 * _REACH + 1):
-        result += segment(padded, offset, BINS) * ((_REACH + 1 - abs(offset - _REACH)) / (_REACH + 1) ** 2)
+        weight = (_REACH + 1 - abs(offset - _REACH)) / (_REACH + 1) ** 2
+        result += segment(padded, offset, BINS) * weight
     store(out, result)
 
 
 @kernel
 def invert(matrix: Covariance, out: Covariance, inverse_determinant: Floats, microphones: int) -> None:
+    """Solve for the rows of the identity. The Cholesky factor that this leaves also gives the determinant."""
     rows = scratch(_Work).rows[:]
     for at in range(0, BINS, TILE):
         zero = 0 * segment(inverse_determinant, at, TILE)
@@ -120,9 +123,9 @@ def invert(matrix: Covariance, out: Covariance, inverse_determinant: Floats, mic
             for j in range(microphones):
                 put(rows[index(microphones + i, j)], (zero + (1 if i == j else 0), zero))
         hermitian.solve(rows, microphones, 2 * microphones)
-        root = zero + 1
+        inverse_root = zero + 1  # `solve` keeps the inverse of the factor's diagonal.
         for i in range(microphones):
-            root *= load(rows[index(i, i)].real)
+            inverse_root *= load(rows[index(i, i)].real)
             for j in range(i + 1):
                 store_tile(out.entries[index(i, j)], at, get(rows[index(microphones + i, j)]))
-        store_segment(inverse_determinant, at, root * root)
+        store_segment(inverse_determinant, at, inverse_root * inverse_root)
