@@ -1,7 +1,8 @@
 """Estimate the echo's delay: how much later than the reference it reaches the microphone. It may also be sooner.
 
-Both spectra are whitened, as in GCC-PHAT. At each lag, in hops, their product is averaged over time. The lag's score is
-the power of that average over what chance would give, and the average's inverse transform gives the delay to a sample.
+This is GCC-PHAT in two steps. Both spectra are whitened, and at each lag, in hops, their cross-spectrum is averaged
+over time. The lag's score is the power of that average over what chance would give. The average's inverse transform
+then gives the delay to a sample.
 """
 
 from collections.abc import Sequence
@@ -25,86 +26,95 @@ from evenvoice.engine.front.spectra import (
 from evenvoice.engine.spectrum import fft
 
 LATEST = 72  # Hops by which the echo may follow the reference: 1 s, and room for a filter's own delay.
-EARLIEST = 64  # Hops by which it may come first: 1 s.
-CLEAR = 2.5  # The score at which two signals are surely related. Chance gives 1, and two unrelated voices up to 1.9.
-SHARP = 150.0  # The same for the cross-correlation's peak, which shows a direct sound sooner. Chance gives 15 to 50.
-LOST = 1.8  # A score under this is no better than chance.
-OVER_OTHERS = 1.5  # How much a lag's score must exceed its rivals'.
-FIRST_BIN = 8  # 250 Hz, under which a small loudspeaker plays little.
-BINS = 176  # Up to 5750 Hz. A device's own processing spares the upper bins most.
-_KEPT = 0.96  # Of the averages, in a hop: a memory of 0.4 s.
-_LEVEL_KEPT = 0.98  # Of the reference's peak level, in a hop: it falls by 5 dB a second.
+EARLIEST = 64  # Hops by which the echo may come first: 1 s.
+CLEAR_SCORE = 2.5  # Over this, two signals are surely related. Chance gives 1, and two unrelated voices up to 1.9.
+CHANCE_SCORE = 1.8  # A score under this is no better than chance.
+CLEAR_PEAK = 150.0  # A correlation's peak over this shows a direct sound, before the score does. Chance gives 15 to 50.
+FIRST_BIN = 8  # Of the band that is compared: 250 Hz, under which a small loudspeaker plays little.
+BAND_BINS = 176  # The band ends at 5750 Hz. A device's own processing spares its upper bins most.
+_FORGETTING_FACTOR = 0.96  # Of the averages, for each hop: a memory of 0.4 s.
+_LEVEL_DECAY = 0.98  # Of the reference's peak level, in a hop: it falls by 5 dB a second.
 _ONSET_EXPONENT = 0.25  # When that level rises, the averages shrink by this power of the rise: they held only hiss.
-_FAINT = 1e-4  # A bin with this share of that level counts for half, so that a pause in the reference says nothing.
+_FAINT = 1e-4  # A bin 40 dB under that level counts for half, so that a pause in the reference says nothing.
+_LEAST_ENERGY = 1e-20  # Of a cross-correlation, so that an empty one has a peak of height 0.
 
 
 @record
-class Band:
-    """The bins that are compared."""
+class _Whitened:
+    real: Floats = floats(BAND_BINS)
+    imag: Floats = floats(BAND_BINS)
+    energy: float  # Up to 1 for each bin.
+    forgetting: float  # In a frame of the reference: the forgetting factor of an average that takes this frame in.
 
-    real: Floats = floats(BINS)
-    imag: Floats = floats(BINS)
-    weight: float  # The power that it holds, or for an average, would hold by chance.
-    score: float  # Of an average.
-    kept: float  # Of an average, when this frame of the reference is added to it.
+
+@record
+class Average:
+    """The running cross-spectrum at one lag."""
+
+    real: Floats = floats(BAND_BINS)
+    imag: Floats = floats(BAND_BINS)
+    chance: float  # The energy that it would hold if the two signals were unrelated.
+    score: float  # Its energy over that.
 
 
 @record
 class Search:
-    averages: Sequence[Band] = field(Band, EARLIEST + LATEST)  # Lag 0 is number `EARLIEST`.
-    level: float
+    averages: Sequence[Average] = field(Average, EARLIEST + LATEST)  # Lag 0 is number `EARLIEST`.
+    level: float  # The decaying peak of the reference's mean power in a bin.
 
 
 @record
 class Recent:
-    """The whitened spectra, in rings."""
+    """Rings of the latest whitened spectra."""
 
-    played: Sequence[Band] = field(Band, LATEST)
-    heard: Sequence[Band] = field(Band, LATEST)
+    reference: Sequence[_Whitened] = field(_Whitened, LATEST)
+    mic: Sequence[_Whitened] = field(_Whitened, LATEST)
 
 
 @kernel
-def _whiten(spectrum: Spectrum, floor: float, out: Band) -> None:
-    out.weight = 0
-    for at in range(0, BINS, TILE):
+def _whiten(spectrum: Spectrum, floor: float, out: _Whitened) -> None:
+    out.energy = 0
+    for at in range(0, BAND_BINS, TILE):
         z = tile_of(spectrum, FIRST_BIN + at)
         z = scaled(z, 1 / sqrt(power(z) + floor))
         store_tile(out, at, z)
-        out.weight += total(power(z))
+        out.energy += total(power(z))
 
 
 @inline
-def _correlate(average: Band, heard: Band, played: Band) -> None:
-    """Add the product of two whitened spectra to their `average`. It keeps its score while either is silent."""
-    if played.weight * heard.weight > BINS:
-        strength = chance = 0 * segment(average.real, 0, TILE)
-        for at in range(0, BINS, TILE):
-            product = times_conjugate(tile_of(heard, at), tile_of(played, at))
-            z = plus(scaled(tile_of(average, at), played.kept), product)
+def _correlate(average: Average, mic: _Whitened, reference: _Whitened) -> None:
+    """Add the cross-spectrum of two frames to `average`. While either is all but silent, the score holds."""
+    if reference.energy * mic.energy > BAND_BINS:
+        energy = chance = 0 * segment(average.real, 0, TILE)
+        for at in range(0, BAND_BINS, TILE):
+            cross = times_conjugate(tile_of(mic, at), tile_of(reference, at))
+            z = plus(scaled(tile_of(average, at), reference.forgetting), cross)
             store_tile(average, at, z)
-            strength += power(z)
-            chance += power(product)
-        average.weight = played.kept**2 * average.weight + total(chance) + TINY
-        average.score = total(strength) / average.weight
+            energy += power(z)
+            chance += power(cross)
+        average.chance = reference.forgetting**2 * average.chance + total(chance) + TINY
+        average.score = total(energy) / average.chance
 
 
 @kernel
-def clear(average: Band) -> None:
+def clear(average: Average) -> None:
     store(average.real, 0)
     store(average.imag, 0)
-    average.weight = average.score = 0
+    average.chance = average.score = 0
 
 
 @kernel
-def take_in(search: Search, recent: Recent, hop: int, heard: Spectrum, played: Spectrum) -> None:
-    """Whiten the spectra of hop number `hop`."""
+def take_in(search: Search, recent: Recent, hop: int, mic: Spectrum, reference: Spectrum) -> None:
+    """Whiten and keep the spectra of hop number `hop`."""
     level = 0.0
-    for at in range(0, BINS, TILE):
-        level += total(power(tile_of(played, FIRST_BIN + at))) / BINS
-    before, search.level = search.level, max(_LEVEL_KEPT * search.level, level, TINY)
-    recent.played[hop % LATEST].kept = _KEPT * min(before / search.level, 1.0) ** _ONSET_EXPONENT
-    _whiten(played, _FAINT * search.level, recent.played[hop % LATEST])
-    _whiten(heard, TINY, recent.heard[hop % LATEST])
+    for at in range(0, BAND_BINS, TILE):
+        level += total(power(tile_of(reference, FIRST_BIN + at))) / BAND_BINS
+    before = search.level
+    search.level = max(_LEVEL_DECAY * search.level, level, TINY)
+    whitened = recent.reference[hop % LATEST]
+    whitened.forgetting = _FORGETTING_FACTOR * min(before / search.level, 1.0) ** _ONSET_EXPONENT
+    _whiten(reference, _FAINT * search.level, whitened)
+    _whiten(mic, TINY, recent.mic[hop % LATEST])
 
 
 @kernel
@@ -113,7 +123,7 @@ def update_scores(search: Search, recent: Recent, hop: int) -> float:
     scores = 0.0
     for lag in range(-EARLIEST, LATEST):
         average = search.averages[EARLIEST + lag]
-        _correlate(average, recent.heard[(hop + min(lag, 0)) % LATEST], recent.played[(hop - max(lag, 0)) % LATEST])
+        _correlate(average, recent.mic[(hop + min(lag, 0)) % LATEST], recent.reference[(hop - max(lag, 0)) % LATEST])
         scores += average.score
     return scores / (EARLIEST + LATEST)
 
@@ -129,9 +139,9 @@ def score_around(search: Search, lag: int) -> float:
 
 
 @kernel
-def best_lag(search: Search, least: int) -> int:
-    best = least
-    for lag in range(least, LATEST):
+def best_lag(search: Search, earliest: int) -> int:
+    best = earliest
+    for lag in range(earliest, LATEST):
         if score_at(search, lag) > score_at(search, best):
             best = lag
     return best
@@ -144,13 +154,15 @@ def peak_near(tables: Transformer, search: Search, lag: int) -> tuple[int, float
     store(t.real, 0)
     store(t.imag, 0)
     t.last_real = t.last_imag = 0
-    for at in range(0, BINS, TILE):
+    for at in range(0, BAND_BINS, TILE):
         store_tile(t, FIRST_BIN + at, tile_of(search.averages[EARLIEST + lag], at))
     fft.inverse(tables.plan, t)
-    peak, energy = 0, 1e-20
+    peak = 0
+    energy = _LEAST_ENERGY
     for n in range(2 * HOP):
         energy += t.samples[n] ** 2
         if abs(t.samples[n]) > abs(t.samples[peak]):
             peak = n
     height = score_at(search, lag) * t.samples[peak] ** 2 * 2 * HOP / energy
-    return lag * HOP + (peak + HOP) % (2 * HOP) - HOP, float(height)
+    offset = (peak + HOP) % (2 * HOP) - HOP  # The correlation is circular, and its second half holds negative offsets.
+    return lag * HOP + offset, float(height)

@@ -1,8 +1,8 @@
 """Multichannel weighted prediction error (WPE; Nakatani et al., 2010, and Yoshioka and Nakatani, 2012).
 
-The late reverberation in each microphone is predicted from `taps` earlier frames of them all, and subtracted. The
-filter is solved from running correlations, in which a frame is weighted by its `inverse_power`. In each hop one tile of
-bins takes in the frames since its last turn, and is solved, so every hop costs the same. The
+The late reverberation in each microphone is predicted from `taps_for` earlier frames of them all, and subtracted. The
+filter is solved from running correlations, in which each frame is weighted by about the inverse of its power. Each hop
+updates one tile of bins: it takes in the frames since its last update, and is solved, so every hop costs the same. The
 correlations are soon forgotten once their filter no longer fits.
 """
 
@@ -39,23 +39,27 @@ from evenvoice.engine.spectrum.fft import BINS
 
 DELAY = 1  # Frames. The usual 2 spares the early reflections, and leaves a recognizer a fifth more errors.
 _MOST_TAPS = 12
-_MOST_WEIGHTS = 32  # Taps times microphones. The work grows with the cube of this.
-_MOST_ENTRIES = hermitian.entries(_MOST_WEIGHTS + MOST_MICROPHONES)
-_KEPT = 0.98  # Of the correlations, in a turn: a memory of 13 s.
-_FIT_KEPT = 0.96  # Of the sums that show whether the filter still fits, in a hop.
-_USUAL_MISMATCH = 0.45  # The share by which a fitting filter's prediction may need scaling.
-_FORGETTING = 1.5  # Of the correlations in a turn, for each unit of mismatch beyond that,
-_LEAST_KEPT = 0.5  # though this much is kept,
-_LEAST_FRAMES = 100  # and all of it in a filter so young that it fits badly for want of frames.
-_LEVEL_RATE = 0.03  # At which a bin's level follows its log power, in a hop.
-_LOUDEST = 1e3  # A power that is more than this over the level counts as this.
-_PRIOR_FRAMES = 3.0  # The diagonal is loaded by this over the frames that were heard, so a young filter stays small.
+_MOST_ORDER = 32  # A filter's order is its taps times the microphones. The work grows with the cube of it.
+_MOST_ROWS = _MOST_ORDER + MOST_MICROPHONES  # Of the correlations: the stacked taps, and then the frame to predict.
+_MOST_ENTRIES = hermitian.entries(_MOST_ROWS)
+_UPDATE_HOPS = TILES  # Between two updates of one tile.
+_RING = 32  # Frames that are kept: those of one update, and the taps before them.
+
+_FORGETTING_FACTOR = 0.98  # Of the correlations, for each update: a memory of 13 s.
+_FIT_FORGETTING = 0.96  # The forgetting factor, for each hop, of the sums that show whether the filter still fits.
+_USUAL_MISMATCH = 0.45  # Even a filter that fits may need its prediction scaled by this share.
+_LOSS_PER_MISMATCH = 1.5  # The share of the correlations that an update drops, for each unit of mismatch beyond that.
+_LEAST_KEPT = 0.5  # The share of the correlations that an update keeps, whatever the mismatch.
+_LEAST_FRAMES = 100  # A younger filter fits badly for want of frames, so its mismatch is ignored.
+_SCALE_FORGETTING = 0.8  # The forgetting factor, for each hop, of the sums that scale each bin's prediction.
+
+_PRIOR_FRAMES = 3.0  # The diagonal loading is this over the frames that were heard, so a young filter stays small.
 _LEAST_LOADING = 1e-4
-_POWER_FLOOR = 0.1  # Share of the power that was heard, which is added to what is left. It keeps the weights bounded.
+_POWER_FLOOR = 0.1  # This share of the input's power is added to the output's, to keep a frame's weight bounded.
 _SILENCE = 1.0  # A power under the rounding of int16 samples.
-_FASTEST_DECAY = 0.2  # Of a power in a hop, or 7 dB.
-_AGREEMENT_KEPT = 0.8  # In a hop.
-_RING = 32  # Frames, for a turn's and the taps before them.
+_LEVEL_RATE = 0.03  # The share of the way to its log power that a bin's level goes in a hop.
+_LOUDEST = 1e3  # A frame that is more than 30 dB over the level counts for no more than one that is 30 dB over it.
+_FASTEST_DECAY = 0.2  # The power that weights a frame falls by at most 7 dB in a hop, as in a room.
 
 
 @record
@@ -64,74 +68,67 @@ class _Weights:
 
 
 @record
-class _Agreement:
-    along: Floats = floats(TILE)  # Running sums: of the prediction times what was heard, and of its own power.
-    strength: Floats = floats(TILE)
-    level: Floats = floats(TILE)  # The running mean of the log power.
-    recent: Floats = floats(TILE)  # The power, falling no faster than a room's.
+class _Tile:
+    """What is tracked in each bin of a tile."""
+
+    cross: Floats = floats(TILE)  # A running sum of the input times the prediction.
+    predicted_power: Floats = floats(TILE)  # A running sum too.
+    level: Floats = floats(TILE)  # The running mean of the output's log power.
+    held_power: Floats = floats(TILE)  # The output's power, falling no faster than `_FASTEST_DECAY`.
 
 
 @record
 class Learned:
     correlations: Records = field(Entry, TILES * _MOST_ENTRIES)  # Shaped (tiles, entries).
-    filters: Records = field(Entry, TILES * MOST_MICROPHONES * _MOST_WEIGHTS)  # Shaped (tiles, microphones, weights).
-    frames: Floats = floats(TILES)  # That each tile's correlations rest on.
-    along: float  # As in `_Agreement`, but over all bins, each by its weight.
-    strength: float
+    filters: Records = field(Entry, TILES * MOST_MICROPHONES * _MOST_ORDER)  # Shaped (tiles, microphones, order).
+    frames: Floats = floats(TILES)  # The effective number of frames in each tile's correlations.
+    cross: float  # These two are as in `_Tile`, but summed over all bins, each relative to its own power.
+    predicted_power: float
 
 
 @record
 class _Memory:
     hop: int = field(np.int64)
-    agreement: Records = field(_Agreement, TILES)
+    tiles: Records = field(_Tile, TILES)
     weights: Records = field(_Weights, _RING)
     past: Records = field(Spectrum, _RING * MOST_MICROPHONES)  # Shaped (frames, microphones).
-    work: Records = field(Entry, max(_MOST_ENTRIES, 2 * TILES * (_MOST_WEIGHTS + MOST_MICROPHONES)))
+    work: Records = field(Entry, max(_MOST_ENTRIES, 2 * _UPDATE_HOPS * _MOST_ROWS))
 
 
 @inline
 def taps_for(microphones: int) -> int:
-    return min(_MOST_WEIGHTS // microphones, _MOST_TAPS)
-
-
-@inline
-def _inverse_power(power: Vector, agreement: _Agreement) -> Vector:
-    """To the power of 3/4, as for a super-Gaussian source (Jukić et al., 2015). In noise that does better than 1.
-
-    The last quarter goes to the recent level, so that a loud stretch does not outweigh the quiet ones after it.
-    Digital silence, as from a noise gate, says nothing of the room, and has no weight.
-    """
-    sounding = power / (power + _SILENCE)
-    store(agreement.level, load(agreement.level) + _LEVEL_RATE * sounding * (log(power) - load(agreement.level)))
-    store(agreement.recent, maximum(_FASTEST_DECAY * load(agreement.recent), power))
-    power = load(agreement.recent)
-    return sounding * sounding / (power * sqrt(sqrt(exp(load(agreement.level)) / power + 1 / _LOUDEST)))
+    return min(_MOST_ORDER // microphones, _MOST_TAPS)
 
 
 @stage(Frame)
 def dereverberate(tables: Transformer, memory: _Memory, learned: Learned, frame: Frame) -> None:
-    microphones, hop, work = frame.microphones, memory.hop, memory.work[:]
-    size, spectra = taps_for(microphones) * microphones, frame.spectra[:microphones]
+    microphones = frame.microphones
+    hop = memory.hop
+    work = memory.work[:]
+    order = taps_for(microphones) * microphones
+    spectra = frame.spectra[:microphones]
     past = shaped(memory.past, _RING, microphones)
-    filters = shaped(learned.filters, TILES * microphones, size).reshape(TILES, microphones, size)
-    learned.along = _FIT_KEPT * learned.along + TINY
-    learned.strength = _FIT_KEPT * learned.strength + TINY
+    filters = shaped(learned.filters, TILES * microphones, order).reshape(TILES, microphones, order)
+    learned.cross = _FIT_FORGETTING * learned.cross + TINY
+    learned.predicted_power = _FIT_FORGETTING * learned.predicted_power + TINY
     for tile in range(TILES):
-        at, agreement = tile * TILE, memory.agreement[tile]
+        at = tile * TILE
+        tracked = memory.tiles[tile]
         _predict(filters[tile], past, hop, at, work)
-        share, left = _safe_share(spectra, work, at, agreement, learned)
+        scale, input_power = _safe_scale(spectra, work, at, tracked, learned)
+        output_power = _POWER_FLOOR * input_power
         for m in range(microphones):
             z = tile_of(spectra[m], at)
             store_tile(past[hop % _RING, m], at, z)
-            z = minus(z, scaled(get(work[m]), share))
+            z = minus(z, scaled(get(work[m]), scale))
             store_tile(spectra[m], at, z)
-            left += power(z)
-        store_segment(memory.weights[hop % _RING].inverse_power, at, _inverse_power(left, agreement))
+            output_power += power(z)
+        store_segment(memory.weights[hop % _RING].inverse_power, at, _inverse_power(output_power, tracked))
     tile = hop % TILES
-    kept = _share_kept(learned, tile)
-    correlations = shaped(learned.correlations, TILES, hermitian.entries(size + microphones))[tile]
-    _correlate(correlations, kept, past, memory.weights[:], hop, tile * TILE, size, work)
-    learned.frames[tile] = kept * learned.frames[tile] + min(hop + 1, TILES)
+    forgetting = _forgetting_factor(learned, tile)
+    correlations = shaped(learned.correlations, TILES, hermitian.entries(order + microphones))[tile]
+    _correlate(correlations, forgetting, past, memory.weights[:], hop, tile * TILE, order, work)
+    learned.frames[tile] = forgetting * learned.frames[tile] + min(hop + 1, _UPDATE_HOPS)
     _solve(correlations, _LEAST_LOADING + _PRIOR_FRAMES / learned.frames[tile], work, filters[tile])
     memory.hop += 1
 
@@ -141,21 +138,12 @@ def dereverberator() -> Stage[Learned]:
 
 
 @inline
-def _share_kept(fit: Learned, tile: int) -> float:
-    """Of a tile's correlations, in this turn.
-
-    The right filter's prediction is wholly borne out. If it needs scaling, up or down, something has changed.
-    """
-    mismatch = max(abs(1 - fit.along / fit.strength) - _USUAL_MISMATCH, 0.0) * (fit.frames[tile] > _LEAST_FRAMES)
-    return float(_KEPT * max(1 - _FORGETTING * mismatch, _LEAST_KEPT))
-
-
-@inline
-def _predict(filters: Floats, past: Floats, hop: int, at: int, out: Floats) -> None:
-    microphones, size = filters.shape
+def _predict(filters: Records, past: Records, hop: int, at: int, out: Records) -> None:
+    """Set `out[m]` to one tile of the late reverberation in microphone `m`."""
+    microphones, order = filters.shape
     for m in range(microphones):
         z = scaled(get(filters[m, 0]), 0)
-        for tap in range(size // microphones):
+        for tap in range(order // microphones):
             earlier = past[(hop - DELAY - tap) % _RING]
             for other in range(microphones):
                 z = plus(z, times(get(filters[m, tap * microphones + other]), tile_of(earlier[other], at)))
@@ -163,61 +151,91 @@ def _predict(filters: Floats, past: Floats, hop: int, at: int, out: Floats) -> N
 
 
 @inline
-def _safe_share(
-    heard: Sequence[Spectrum], predicted: Floats, at: int, agreement: _Agreement, fit: Learned
+def _safe_scale(
+    spectra: Sequence[Spectrum], predicted: Records, at: int, tracked: _Tile, learned: Learned
 ) -> tuple[Vector, Vector]:
-    """The share of the prediction that the last few frames bear out, and the floor on the power that is left.
+    """The prediction's least-squares scale over the last few frames, from 0 to 1, and the power of all microphones.
 
-    A filter that has not yet heard this talker's place would add more reverberation than it takes away.
+    Unscaled, a filter that has not yet heard this talker's place would add more reverberation than it takes away.
     """
-    along = strength = whole = TINY + 0 * load(agreement.along)
-    for m in range(len(heard)):
-        z, prediction = tile_of(heard[m], at), get(predicted[m])
-        along, strength, whole = (
-            along + times_conjugate(z, prediction)[0],
-            strength + power(prediction),
-            whole + power(z),
-        )
-    fit.along += total(along / (whole + strength))
-    fit.strength += total(strength / (whole + strength))
-    store(agreement.along, _AGREEMENT_KEPT * load(agreement.along) + along)
-    store(agreement.strength, _AGREEMENT_KEPT * load(agreement.strength) + strength)
-    return clip(load(agreement.along) / load(agreement.strength), 0, 1), _POWER_FLOOR * whole
+    cross = predicted_power = input_power = TINY + 0 * load(tracked.cross)
+    for m in range(len(spectra)):
+        z = tile_of(spectra[m], at)
+        prediction = get(predicted[m])
+        cross += times_conjugate(z, prediction)[0]
+        predicted_power += power(prediction)
+        input_power += power(z)
+    learned.cross += total(cross / (input_power + predicted_power))
+    learned.predicted_power += total(predicted_power / (input_power + predicted_power))
+    store(tracked.cross, _SCALE_FORGETTING * load(tracked.cross) + cross)
+    store(tracked.predicted_power, _SCALE_FORGETTING * load(tracked.predicted_power) + predicted_power)
+    return clip(load(tracked.cross) / load(tracked.predicted_power), 0, 1), input_power
+
+
+@inline
+def _inverse_power(output_power: Vector, tracked: _Tile) -> Vector:
+    """A frame's weight in the correlations: 1 / (power^(3/4) level^(1/4)).
+
+    The 3/4 suits a super-Gaussian source (Jukić et al., 2015), and in noise does better than 1. The last quarter goes
+    to the recent level, so that a loud stretch does not outweigh the quiet ones after it. Digital silence, as from a
+    noise gate, says nothing of the room, and has no weight.
+    """
+    sounding = output_power / (output_power + _SILENCE)
+    store(tracked.level, load(tracked.level) + _LEVEL_RATE * sounding * (log(output_power) - load(tracked.level)))
+    store(tracked.held_power, maximum(_FASTEST_DECAY * load(tracked.held_power), output_power))
+    held = load(tracked.held_power)
+    return sounding * sounding / (held * sqrt(sqrt(exp(load(tracked.level)) / held + 1 / _LOUDEST)))
+
+
+@inline
+def _forgetting_factor(learned: Learned, tile: int) -> float:
+    """For this update of a tile's correlations.
+
+    The right filter's prediction has a least-squares scale of 1. If it needs another, the room or the talker has moved.
+    """
+    if learned.frames[tile] <= _LEAST_FRAMES:
+        return _FORGETTING_FACTOR
+    mismatch = max(abs(1 - learned.cross / learned.predicted_power) - _USUAL_MISMATCH, 0.0)
+    return float(_FORGETTING_FACTOR * max(1 - _LOSS_PER_MISMATCH * mismatch, _LEAST_KEPT))
 
 
 @kernel
 def _correlate(
-    sums: Floats, kept: float, past: Floats, weights: Floats, hop: int, at: int, size: int, work: Floats
+    sums: Records, forgetting: float, past: Records, weights: Records, hop: int, at: int, order: int, work: Records
 ) -> None:
-    """Add the latest frames to the correlations of the stacked taps, which the microphones' own frames follow."""
+    """Add the frames since the last update to one tile's `sums`.
+
+    Their first `order` rows correlate the stacked taps with each other. Each later row correlates a microphone's own
+    frame with those taps.
+    """
     microphones = past.shape[1]
-    rows = size + microphones
-    plain, weighted = (
-        work[: rows * TILES].reshape(rows, TILES),
-        work[rows * TILES : 2 * rows * TILES].reshape(rows, TILES),
-    )
+    rows = order + microphones
+    count = rows * _UPDATE_HOPS
+    plain = work[:count].reshape(rows, _UPDATE_HOPS)
+    weighted = work[count : 2 * count].reshape(rows, _UPDATE_HOPS)
     for row in range(rows):
-        age = DELAY + row // microphones if row < size else 0
-        for n in range(TILES):
+        age = DELAY + row // microphones if row < order else 0
+        for n in range(_UPDATE_HOPS):
             z = tile_of(past[(hop - n - age) % _RING, row % microphones], at)
             put(plain[row, n], z)
             put(weighted[row, n], scaled(z, segment(weights[(hop - n) % _RING].inverse_power, at, TILE)))
     for row in range(rows):
-        for column in range(min(row + 1, size)):
-            z = scaled(get(sums[index(row, column)]), kept)
-            for n in range(TILES):
+        for column in range(min(row + 1, order)):
+            z = scaled(get(sums[index(row, column)]), forgetting)
+            for n in range(_UPDATE_HOPS):
                 z = plus(z, times_conjugate(get(weighted[row, n]), get(plain[column, n])))
             put(sums[index(row, column)], (z[0] + DITHER, z[1] + DITHER))
 
 
 @kernel
-def _solve(sums: Floats, loading: float, work: Floats, filters: Floats) -> None:
-    microphones, size = filters.shape
+def _solve(sums: Records, loading: float, work: Records, filters: Records) -> None:
+    """Set one tile's `filters` from the normal equations, with a diagonal `loading` that is relative to each entry."""
+    microphones, order = filters.shape
     for n in range(len(sums)):
         put(work[n], get(sums[n]))
-    for n in range(size):
+    for n in range(order):
         store(work[index(n, n)].real, (1 + loading) * load(work[index(n, n)].real) + TINY)
-    hermitian.solve(work, size, size + microphones)
+    hermitian.solve(work, order, order + microphones)
     for m in range(microphones):
-        for n in range(size):
-            put(filters[m, n], get(work[index(size + m, n)]))
+        for n in range(order):
+            put(filters[m, n], get(work[index(order + m, n)]))

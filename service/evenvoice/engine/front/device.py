@@ -11,8 +11,6 @@ from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import (
     Floats,
     Integers,
-    Matrix,
-    allocate,
     copied,
     field,
     floats,
@@ -29,69 +27,51 @@ from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.front import spectra
 from evenvoice.engine.front.dereverberation import dereverberator
 from evenvoice.engine.front.echo import LONGEST_WAIT, LOOK_AHEAD, Echo
-from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG, Frame, Stage
+from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG, Frame, Stage, Talker
 from evenvoice.engine.front.guide import Guide
 from evenvoice.engine.front.places.bystanders import has_turn_taker
 from evenvoice.engine.front.places.separation import Separator
-from evenvoice.engine.front.spectra import HOP, RATE, Spectrum, Transformer
+from evenvoice.engine.front.spectra import HOP, RATE, Hop, Spectrum, Transformer
 from evenvoice.engine.front.survey.findings import Plan
+from evenvoice.engine.front.timeline import Timeline, keep_readings
 from evenvoice.engine.model.file import Model
 from evenvoice.presets import FRAME_SHIFT
 
-READINGS_KEPT = 512  # Frames of the processor's.
 _MOST_ROWS = MOST_MICROPHONES + MOST_REFERENCES
 _MOST_HELD = (LONGEST_WAIT + LOOK_AHEAD + 2) * HOP  # Samples.
 _SHIFT = round(FRAME_SHIFT * RATE)  # Samples between two of the processor's frames.
 
 
 @record
-class Timeline:
-    """What goes on when one device takes over from another. Positions are in samples at the preset's rate."""
-
-    history: Matrix  # A ring with a row for each channel.
-    written: int = field(np.int64)  # Samples that have been put into it.
-    given: int = field(np.int64)  # The position of the next output.
-    origin: int = field(np.int64)  # The position of the utterance's first sample.
-    fading: Floats = floats(HOP)  # What the last device would have given next.
-    fade: int  # Samples of that, and how many of them have been used.
-    faded: int
-    readings: Floats = floats(3, 2 * READINGS_KEPT)  # Echo delay, ERLE and dropped speech, in rings written twice over.
-    talkers: Matrix  # If they are wanted, a ring like the history, with a row for each slot that a place can have.
-    turns: Matrix  # For each hop of that ring and each slot: the number of the talker in it, or 0.
-
-
-@record
-class _Hop:
-    samples: Floats = floats(HOP)
-
-
-@record
 class _Memory:
+    """The first four fields are the stages' handles."""
+
     echo: Integers = field(np.intp, HANDLE)
     dereverberator: Integers = field(np.intp, HANDLE)
     guide: Integers = field(np.intp, HANDLE)
     separator: Integers = field(np.intp, HANDLE)
     channels: Integers = integers(_MOST_ROWS)  # The microphones' and then the references'.
     weights: Floats = floats(MOST_CHANNELS)  # Of each channel in the tracks' sum.
-    gain: float  # Of the microphones' signal.
+    gain: float  # Of the signal that is made of the microphones.
     stride: int  # The front's samples in one of the preset's. The others are zeros.
     context: int  # Samples that a frame needs besides its own hop.
     read: int = field(np.int64)  # The position in the history of the next sample to take.
     filled: int  # Samples in each row of `held`.
     frame: Frame
     overlap: Floats = floats(HOP)
-    hop: Floats = floats(HOP)
+    output: Floats = floats(HOP)
     was_muted: bool  # In the last frame.
     talkers_overlap: Floats = floats(MOST_PLACES, HOP)
-    talkers_numbers: Integers = integers(MOST_PLACES)  # In the last frame.
-    silence: Spectrum
-    held: Floats = floats(1 + _MOST_ROWS, _MOST_HELD)  # The tracks' sum, and then `channels`.
+    talkers_numbers: Integers = integers(MOST_PLACES)  # Each slot's talker in the last frame, or 0.
+    silence: Spectrum  # Always zeros.
+    held: Floats = floats(1 + _MOST_ROWS, _MOST_HELD)  # Waiting samples: the tracks' sum, and then `channels`.
 
 
 @stage(FLOATS, COUNTS)
-def _advance(tables: Transformer, memory: _Memory, timeline: Timeline, out: Floats, given: Floats) -> None:
-    """Take all of the history that is new. `given[0]` is set to the number of samples that come `out`."""
-    frame, first = memory.frame, timeline.given
+def _advance(tables: Transformer, memory: _Memory, timeline: Timeline, out: Floats, given: Integers) -> None:
+    """Process all of the history that is new. `given[0]` is set to the number of samples that come `out`."""
+    frame = memory.frame
+    first = timeline.given
     while memory.read < timeline.written:
         if not _fill_hop(memory, timeline):
             continue
@@ -108,8 +88,11 @@ def _advance(tables: Transformer, memory: _Memory, timeline: Timeline, out: Floa
 @kernel
 def _fill_hop(memory: _Memory, timeline: Timeline) -> bool:
     """Take samples up to the end of the next frame, or of the ring. Returns whether that frame is whole."""
-    history, frame, stride = pointed_to(timeline.history), memory.frame, memory.stride
-    end, start = memory.context + (frame.waiting + 1) * HOP, memory.read % history.shape[1]
+    history = pointed_to(timeline.history)
+    frame = memory.frame
+    stride = memory.stride
+    end = memory.context + (frame.waiting + 1) * HOP
+    start = memory.read % history.shape[1]
     count = min((end - memory.filled) // stride, timeline.written - memory.read, history.shape[1] - start)
     new = slice(memory.filled, memory.filled + count * stride)
     for row in range(1 + frame.microphones + frame.references):
@@ -132,7 +115,7 @@ def _clear(samples: Floats) -> None:
 
 @inline
 def _add(samples: Floats, weight: float, stride: int, out: Floats) -> None:
-    if stride == 1:  # On its own, so that it is vectorized.
+    if stride == 1:  # This case has a loop of its own, so that it is vectorized.
         for n in range(len(samples)):
             out[n] += np.float32(weight) * samples[n]
     else:
@@ -142,7 +125,7 @@ def _add(samples: Floats, weight: float, stride: int, out: Floats) -> None:
 
 @kernel
 def _process_frame(tables: Transformer, memory: _Memory) -> bool:
-    """Set `memory.hop` from the microphones' oldest frame, unless that must wait for its reference."""
+    """Set `memory.output` from the microphones' oldest frame. Returns False if that must wait for its reference."""
     frame = memory.frame
     if not frame.microphones:
         return True
@@ -161,39 +144,51 @@ def _process_frame(tables: Transformer, memory: _Memory) -> bool:
         if memory.guide[0]:
             stages.call(memory.guide, signal[0], frame)
         stages.call(memory.separator, frame)
-    spectra.synthesize(tables, signal[0], frame.heard, frame.spectra[0], memory.overlap, memory.hop)
+    spectra.synthesize(tables, signal[0], frame.heard, frame.spectra[0], memory.overlap, memory.output)
     if frame.is_muted and memory.was_muted:
-        _clear(memory.hop[:])  # Digital silence, from which the processor learns nothing of the noise.
+        _clear(memory.output[:])  # Digital silence, from which the processor learns nothing of the noise.
     memory.was_muted = frame.is_muted
     return True
 
 
 @kernel
 def _add_tracks(memory: _Memory) -> None:
-    store_segment(memory.hop, 0, memory.gain * segment(memory.hop, 0, HOP) + segment(memory.held[0], 0, HOP))
+    store_segment(memory.output, 0, memory.gain * segment(memory.output, 0, HOP) + segment(memory.held[0], 0, HOP))
 
 
 @kernel
 def _give_talkers(tables: Transformer, memory: _Memory, timeline: Timeline) -> None:
-    """A lone microphone is one talker. A track's talker has the number of that microphone, counted from 1."""
-    frame, turns, samples = memory.frame, pointed_to(timeline.turns), scratch(_Hop).samples
-    hop = (memory.read * memory.stride - memory.filled) // HOP - TALKER_LAG * (frame.microphones > 1)
-    row = turns[hop % len(turns)]
-    _clear(row)
+    """Write a hop of each talker's signal, and their numbers. A lone microphone is talker 1."""
+    frame = memory.frame
+    turns = pointed_to(timeline.turns)
+    rings = pointed_to(timeline.talkers)
+    lag = TALKER_LAG if frame.microphones > 1 else 0
+    hop = ((memory.read * memory.stride - memory.filled) // HOP - lag) % len(turns)
+    numbers = turns[hop]
+    _clear(numbers)
     if frame.microphones == 1:
-        row[0] = 1
-        _write_talker(memory.hop, memory.stride, pointed_to(timeline.talkers)[0], hop % len(turns))
+        numbers[0] = 1
+        _write_talker(memory.output, memory.stride, rings[0], hop)
         return
+    samples = scratch(Hop).samples
     for slot in range(MOST_PLACES):
-        talker, overlap = frame.talkers[slot], memory.talkers_overlap[slot]
-        number = (talker.microphone + 1 if frame.are_tracks else talker.number) * (talker.number > 0)
-        row[slot] = number or memory.talkers_numbers[slot]  # The hop after a turn's last frame fades it out.
+        talker = frame.talkers[slot]
+        number = _number_of(talker, frame)
+        numbers[slot] = number or memory.talkers_numbers[slot]  # The hop after a turn's last frame fades it out.
         memory.talkers_numbers[slot] = number
-        if row[slot]:
+        if numbers[slot]:
             _clear(samples[:])
             spectrum = talker.spectrum if number else memory.silence
-            spectra.synthesize(tables, samples, memory.silence, spectrum, overlap, samples)
-            _write_talker(samples, memory.stride, pointed_to(timeline.talkers)[slot], hop % len(turns))
+            spectra.synthesize(tables, samples, memory.silence, spectrum, memory.talkers_overlap[slot], samples)
+            _write_talker(samples, memory.stride, rings[slot], hop)
+
+
+@inline
+def _number_of(talker: Talker, frame: Frame) -> int:
+    """The number of the talker's place, or among tracks that of their own microphone, from 1. With no turn it is 0."""
+    if talker.number <= 0:
+        return 0
+    return talker.microphone + 1 if frame.are_tracks else talker.number
 
 
 @inline
@@ -205,23 +200,32 @@ def _write_talker(samples: Floats, stride: int, ring: Floats, hop: int) -> None:
 
 @kernel
 def _give_hop(memory: _Memory, timeline: Timeline, out: Floats) -> None:
-    """Leave out what has been given before, and note the readings for the frames that begin in the rest."""
+    """Copy `memory.output` to `out` at the preset's rate, less any samples that have been given before."""
     stride = memory.stride
     skipped = timeline.given - (memory.read - memory.filled // stride)
-    samples = memory.hop[skipped * stride :: stride]
+    samples = memory.output[skipped * stride :: stride]
     for n in range(len(samples)):
         out[n] = samples[n]
-    for n in range(min(timeline.fade - timeline.faded, len(samples))):
-        timeline.faded += 1
-        old = timeline.fading[timeline.faded - 1]
-        out[n] = old + (out[n] - old) * timeline.faded / (timeline.fade + 1)
+    _crossfade(timeline, out[: len(samples)])
     start = (timeline.given - timeline.origin) * stride
-    for number in range(-(-start // _SHIFT), -(-(start + len(samples) * stride) // _SHIFT)):
-        for at in range(number % READINGS_KEPT, 2 * READINGS_KEPT, READINGS_KEPT):
-            timeline.readings[0, at] = memory.frame.echo_delay
-            timeline.readings[1, at] = memory.frame.erle_db
-            timeline.readings[2, at] = memory.frame.dropped
+    for number in range(_first_frame_from(start), _first_frame_from(start + len(samples) * stride)):
+        keep_readings(timeline, number, memory.frame)
     timeline.given += len(samples)
+
+
+@inline
+def _crossfade(timeline: Timeline, out: Floats) -> None:
+    """Fade from what the last device would have given, if any of that is left, to `out`."""
+    for n in range(min(timeline.fade_length - timeline.faded, len(out))):
+        old = timeline.fading[timeline.faded]
+        timeline.faded += 1
+        out[n] = old + (out[n] - old) * timeline.faded / (timeline.fade_length + 1)
+
+
+@inline
+def _first_frame_from(sample: int) -> int:
+    """The number of the processor's first frame that begins at or after a `sample` of the utterance."""
+    return -(-sample // _SHIFT)
 
 
 @kernel
@@ -235,13 +239,21 @@ def _drop_hop(memory: _Memory) -> None:
 
 
 @kernel
-def _run(handle: Integers, out: Floats, given: Floats) -> None:
+def _call(handle: Integers, out: Floats, given: Integers) -> None:
     stages.call(handle, out, given)
 
 
 def hold_back(has_references: bool) -> int:
     """The most samples at the front's rate that a device holds back, while no reference is late."""
-    return HOP * (2 + LOOK_AHEAD * has_references)
+    return HOP * (2 + LOOK_AHEAD if has_references else 2)
+
+
+def microphones_are_tracks(plan: Plan) -> bool:
+    """Whether the plan's microphones are tracks with crosstalk, rather than an array.
+
+    They are then separated only for the talkers' signals. The mono signal has them by their weights, so the gain is 0.
+    """
+    return not plan.gain
 
 
 class Device:
@@ -259,12 +271,13 @@ class Device:
         memory.read = start
         memory.frame.microphones = len(plan.microphones)
         memory.frame.references = len(plan.references)
-        memory.frame.are_tracks = not plan.gain
+        memory.frame.are_tracks = microphones_are_tracks(plan)
         memory.frame.is_focused = config.focus == "near"
         memory.frame.splits = config.split
         self.echo = Echo(config.output_rate) if plan.references else None
         self._stages: dict[str, Stage[Any]] = {"echo": self.echo} if self.echo else {}
-        self._guide = self.separator = None
+        self._guide: Guide | None = None
+        self.separator: Separator | None = None
         if len(plan.microphones) > 1:
             self._guide = Guide(config, model, voices)
             self.separator = Separator()
@@ -288,33 +301,39 @@ class Device:
 
     def learn_from(self, other: "Device") -> None:
         """Take over what its stages have learned of the same channels."""
-        if self.plan.microphones == other.plan.microphones:
-            for name, each in self._stages.items():
-                if each is not self.echo or self.plan.references == other.plan.references:
-                    each.learn_from(other._stages[name])
+        if self.plan.microphones != other.plan.microphones:
+            return
+        for name, each in self._stages.items():
+            if each is not self.echo or self.plan.references == other.plan.references:
+                each.learn_from(other._stages[name])
 
     def drained(self, timeline: Timeline) -> tuple[Floats, Floats]:
-        """The output that is still owed, and the readings with its own among them.
+        """The output that is still owed, and the timeline's readings with those of that output added.
 
-        They come from a copy that is fed silence, so that this one can go on. It has no guide, so its places stay.
-        It also completes the talkers' signals.
+        They come from a copy that is flushed with zeros, so that this device can go on. The copy also completes the
+        talkers' signals, in the timeline's own rings.
         """
-        other, ahead = copy(self), copied(timeline)
+        other = self._unguided_copy()
+        ahead = copied(timeline)
+        handle = np.zeros(HANDLE, np.intp)
+        other.link(handle, ahead)
+        end = timeline.written
+        if self._memory.frame.splits:
+            end += TALKER_LAG * HOP // self._memory.stride
+        out = np.empty(end - timeline.given + 2 * _MOST_HELD, np.float32)
+        given = np.zeros(1, np.intp)
+        _call(handle, out, given)  # This takes any history that the device has yet to read.
+        silence = np.zeros((timeline.history.rows, HOP), np.float32)
+        point(ahead.history, silence)
+        while ahead.given < end:
+            ahead.written += silence.shape[1]
+            _call(handle, out[ahead.given - timeline.given :], given)
+        return out[: timeline.written - timeline.given], ahead.readings
+
+    def _unguided_copy(self) -> "Device":
+        """A device that can go on without changing this one. It has no guide, so its places stay where they are."""
+        other = copy(self)
         other._memory = copied(self._memory)
         other._memory.guide[:] = 0
         other._stages = {name: each.copy() for name, each in self._stages.items() if each is not self._guide}
-        other.link(handle := np.zeros(HANDLE, np.intp), ahead)
-        end = timeline.written + TALKER_LAG * HOP // self._memory.stride * self._memory.frame.splits
-        out, given = np.empty(end - timeline.given + 2 * _MOST_HELD, np.float32), np.zeros(1, np.intp)
-        _run(handle, out, given)  # The history that it has yet to read.
-        point(ahead.history, silence := np.zeros((timeline.history.rows, HOP), np.float32))
-        while ahead.given < end:
-            ahead.written += silence.shape[1]
-            _run(handle, out[ahead.given - timeline.given :], given)
-        return out[: timeline.written - timeline.given], ahead.readings
-
-
-def new_timeline(history: Floats) -> Timeline:
-    timeline = allocate(Timeline)
-    point(timeline.history, history)
-    return timeline
+        return other

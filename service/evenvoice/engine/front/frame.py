@@ -26,15 +26,15 @@ class Mask:
 
     speech: Floats = floats(FINE_BANDS)  # The share of each fine band's amplitude that is anyone's speech.
     talking: float  # The probability that someone speaks.
-    hears_bystander: bool  # Whether the guide's focus has found one by their voice.
+    hears_bystander: bool  # Whether the guide's focus has found a bystander by their voice.
 
 
 @record
 class Talker:
     """One place's part of a frame."""
 
-    number: int  # The place's, or 0 while it has no turn.
-    microphone: int  # As which it is heard.
+    number: int  # The number of the place, or 0 while it has no turn.
+    microphone: int  # The reference microphone of its beam. Among tracks, that is the talker's own.
     spectrum: Spectrum
 
 
@@ -42,20 +42,20 @@ class Talker:
 class Frame:
     microphones: int
     references: int
-    are_tracks: bool  # Whether the microphones are far apart, each near a talker. The mono signal is then their sum.
+    are_tracks: bool  # Whether the microphones are tracks with crosstalk. The mono signal is then their plain sum.
     splits: bool  # Whether the `talkers` are wanted.
     is_focused: bool  # Whether bystanders are to be dropped.
-    waiting: int  # Whole frames that the samples hold, this one first. There are more while a reference is late.
+    waiting: int  # Frames whose samples have all come, this one first. There are several while a reference is late.
     ready: bool  # Set by the echo canceller: whether this frame's reference has come.
-    heard: Spectrum  # Of the first microphone, as it came.
+    heard: Spectrum  # The first microphone's spectrum, before any stage has changed it.
     spectra: Sequence[Spectrum] = field(Spectrum, MOST_MICROPHONES)  # Each stage changes these in place.
     echo_delay: float  # Seconds.
     erle_db: float
     guided: bool  # Whether there is a mask.
     mask: Mask  # Of the frame `MASK_LAG` before this one.
-    has_bystander: bool  # Whether a place is known to be one's.
-    is_muted: bool  # Whether the mono signal is, since at most a bystander speaks,
-    dropped: bool  # and whether one does.
+    has_bystander: bool  # Whether some place is known to be a bystander's.
+    is_muted: bool  # Whether the mono signal is muted, because nobody but a bystander can be speaking.
+    dropped: bool  # Whether it is muted while a bystander does speak.
     talkers: Sequence[Talker] = field(Talker, MOST_PLACES)  # Of the frame `TALKER_LAG` before this one.
 
 
@@ -77,5 +77,5 @@ class Stage(Generic[Learned]):
         boxed(self.learned).view(np.uint8)[:] = boxed(other.learned).view(np.uint8)
 
     def copy(self) -> "Stage[Learned]":
-        """One that can go on without changing this one."""
+        """A stage that can go on without changing this one."""
         return Stage(self.binding._replace(memory=copied(self.memory)), copied(self.learned))

@@ -12,57 +12,57 @@ from evenvoice.engine.compiled.jit import direct, kernel
 from evenvoice.engine.compiled.records import Floats, Integers, allocate, field, pointed_to, record
 from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, HANDLE, Binding, stage
 from evenvoice.engine.enhance.profiles import Voices
-from evenvoice.engine.front.device import READINGS_KEPT, Device, Timeline, new_timeline
+from evenvoice.engine.front.device import Device, microphones_are_tracks
 from evenvoice.engine.front.echo import LONGEST_WAIT, Echo
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.front.survey.evidence import WINDOW
 from evenvoice.engine.front.survey.findings import UNHEARD_REFERENCE, Channels, Plan, Role, summary, warnings_of
 from evenvoice.engine.front.survey.survey import FIRST_GLANCE, GLANCE, Survey
 from evenvoice.engine.front.talkers import Stretch, TalkerSignals
+from evenvoice.engine.front.timeline import DROPPED, ECHO_DELAY, ERLE_DB, Timeline, new_timeline, span_of_readings
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.spectrum.resample import Polyphase, Resampler, resample
 from evenvoice.presets import Seconds
 
-_HISTORY: Seconds = WINDOW + 2 * GLANCE  # A whole number of hops.
-# Of playing with no echo, after which the user is warned: in the middle of an utterance, and at its end.
-_UNHEARD_LIVE: Seconds = 5
-_UNHEARD_AT_END: Seconds = 1
+_HISTORY: Seconds = WINDOW + 2 * GLANCE  # It must be a whole number of hops.
+_UNHEARD_LIVE: Seconds = 5  # The user is warned once the far end has played for this long with no echo found.
+_UNHEARD_AT_END: Seconds = 1  # At the end of an utterance, this long is enough.
 
 
 @record
 class _Memory:
-    of_device: Integers = field(np.intp, HANDLE)  # The handle of its stage.
+    device_stage: Integers = field(np.intp, HANDLE)  # With only one channel in use, there is no device.
 
 
 @stage(FLOATS, FLAG, FLOATS, COUNTS)
 def _advance(
-    resampler: Polyphase, memory: _Memory, timeline: Timeline, samples: Floats, last: bool, out: Floats, given: Floats
+    resampler: Polyphase, memory: _Memory, timeline: Timeline, samples: Floats, last: bool, out: Floats, given: Integers
 ) -> None:
     """`samples` are interleaved. `given[0]` is set to the number that come `out`."""
-    if memory.of_device[0]:
+    if memory.device_stage[0]:
         timeline.written += resample(resampler, samples, last, pointed_to(timeline.history), timeline.written)
-        stages.call(memory.of_device, out, given)
+        stages.call(memory.device_stage, out, given)
     else:
         given[0] = resample(resampler, samples, last, out.reshape(1, -1), 0)
 
 
 @kernel
-def _run(handle: Integers, samples: Floats, last: bool, out: Floats, given: Floats) -> None:
+def _call(handle: Integers, samples: Floats, last: bool, out: Floats, given: Integers) -> None:
     stages.call(handle, samples, last, out, given)
 
 
 class Front:
     """Takes float32 samples on the int16 scale. Its output is aligned with them.
 
-    `handle` is its stage, which a caller may run within its own compiled call. That caller gives it at most `room`
-    samples at a time, and calls `expect` before each run and `note` after it.
+    `handle` is its stage, which a caller may call from its own kernel. That caller gives it at most `room` samples
+    at a time, which is what is left until the survey's next glance. It calls `expect` before, and `note` after.
     """
 
     def __init__(self, config: Config, stated: str, rate: int, model: Model, voices: Voices) -> None:
         """`stated` is a layout, and `rate` the input's. A guide starts from the `voices` that are known by then."""
         self.stated = stated
         self.rate = rate
-        self.channels: Channels | None = None  # Once the survey has settled.
+        self.channels: Channels | None = None  # It is set once the survey has settled.
         self.may_add_references = True
         self._config = config
         self._output_rate = config.output_rate
@@ -72,32 +72,32 @@ class Front:
         self._reported: tuple[Role, ...] = ()
         self._may_warn_early = True  # A stream is warned once before its end, since the findings may change again.
         self._told: set[str] = set()
-        self.warnings: tuple[str, ...] = ()  # That are new. The caller takes them.
-        self._taken = 0  # Samples of input in this utterance, and of output.
-        self._given = 0
+        self.warnings: tuple[str, ...] = ()  # Those that the caller has yet to take and clear.
+        self._taken = 0  # Samples of input in this utterance.
+        self._given = 0  # Samples of output in this utterance.
         used = [n for n, letter in enumerate(stated) if letter != "N"]
-        # Where they are few, unused channels are surveyed too, in case the layout is shifted.
-        self._columns = list(range(len(stated))) if len(used) > 1 and len(stated) <= MOST_MICROPHONES else used
+        needs_survey = len(used) > 1
+        # Where the channels are few, the unused ones are surveyed too, in case the layout is shifted.
+        self._columns = list(range(len(stated))) if needs_survey and len(stated) <= MOST_MICROPHONES else used
         self._resampler = Resampler(rate, config.output_rate, len(stated), self._columns)
         self._memory = allocate(_Memory)
-        self._history = np.zeros(
-            (len(self._columns), round(_HISTORY * config.output_rate) * (len(used) > 1)), np.float32
-        )
+        history_length = round(_HISTORY * config.output_rate) if needs_survey else 0
+        self._history = np.zeros((len(self._columns), history_length), np.float32)
         self._timeline = new_timeline(self._history)
-        self._delays, self._erles, self._dropped = np.asarray(self._timeline.readings)
+        self._readings = np.asarray(self._timeline.readings)
         self._talkers: TalkerSignals | None = None
         self.handle = np.zeros(HANDLE, np.intp)
         stages.link(self.handle, Binding(_advance, self._resampler.state, self._memory), self._timeline)
         self.room = np.iinfo(np.intp).max
         self._device: Device | None = None
         self._survey: Survey | None = None
-        self.has_meter = len(used) > 1 and may_have_reference(stated)
-        if len(used) > 1:
+        self._surveyed_ahead: Seconds = 0  # Of the audio to come, how much `look_ahead` has already shown the survey.
+        self._interval = FIRST_GLANCE  # From the last glance to the next.
+        self.has_meter = needs_survey and may_have_reference(stated)
+        if needs_survey:
             self._survey = Survey("".join(stated[n] for n in self._columns), config, model)
             if config.split:
                 self._talkers = TalkerSignals(self._timeline, self._history, config.output_rate)
-            self._rest: Seconds = 0  # For which the survey has already heard what is to come.
-            self._interval = FIRST_GLANCE
             self.room = round(FIRST_GLANCE * rate)
             self.follow_survey()
 
@@ -107,10 +107,14 @@ class Front:
 
     @property
     def dereverberates(self) -> bool:
-        return bool(self._device and len(self._device.plan.microphones) > 1 and self._device.plan.gain)
+        """Whether the mono signal has been through the array's WPE."""
+        if not self._device:
+            return False
+        plan = self._device.plan
+        return len(plan.microphones) > 1 and not microphones_are_tracks(plan)
 
     def trust_references(self) -> None:
-        """They come from the loudspeaker's own queue, so they are no microphones, whatever they sound like."""
+        """Say that the references come from the loudspeaker's own queue, so they are never taken for microphones."""
         if self._survey:
             self._survey.trusts_references = True
 
@@ -122,7 +126,7 @@ class Front:
 
     @property
     def rules_out_bystander(self) -> bool:
-        """In its output: either the bystander's place is dropped, or the weaker voice is known to take turns."""
+        """Whether the output can hold no bystander: their place is muted, or the weaker voice takes turns."""
         return bool(self._device and self._device.rules_out_bystander)
 
     def forget_bystanders(self) -> None:
@@ -130,7 +134,7 @@ class Front:
             self._device.forget_bystanders()
 
     def expect(self, samples: int) -> int:
-        """Note that so many are to go in, and return a number over 0 that the output cannot exceed."""
+        """Note how many `samples` are about to go in. Returns a bound on those that come out, which is never 0."""
         self.room -= samples
         self._taken += samples
         return self._taken * self._output_rate // self.rate + 1 - self._given
@@ -139,16 +143,16 @@ class Front:
         """Note how many samples came out, and have the survey look if its turn has come."""
         self._given += given
         if not self.room and self._survey:
-            self._rest -= self._interval
-            if self._rest < 0:
+            self._surveyed_ahead -= self._interval
+            if self._surveyed_ahead < 0:
                 self._survey.glance(self._recent, self._interval, bool(self.echo and self.echo.is_heard))
                 self.follow_survey()
             self._interval = GLANCE
             self.room = round(GLANCE * self.rate)
-            self._report(False)
+            self._report(last=False)
 
     def push(self, samples: Floats, last: bool = False) -> Floats:
-        """The output for any number of samples, as (samples, channels). `last` ends an utterance."""
+        """The output for any number of `samples`, which are (samples, channels). `last` ends an utterance."""
         parts = []
         while len(samples) > self.room:
             piece, samples = samples[: self.room], samples[self.room :]
@@ -159,14 +163,12 @@ class Front:
         return np.concatenate(parts)
 
     def readings(self, first: int, count: int) -> tuple[Floats, Floats]:
-        """The echo's delay and the ERLE, for that many of the utterance's latest frames."""
-        start = first % READINGS_KEPT
-        return self._delays[start : start + count].copy(), self._erles[start : start + count].copy()
+        """The echo's delay and the ERLE, for `count` of the utterance's latest frames from number `first` on."""
+        return self._reading(ECHO_DELAY, first, count), self._reading(ERLE_DB, first, count)
 
     def dropped(self, first: int, count: int) -> Floats:
-        """For the same frames, 1 where a bystander's place was speaking, and was muted."""
-        start = first % READINGS_KEPT
-        return self._dropped[start : start + count]
+        """For such frames, 1 where a bystander's place was speaking, and was muted."""
+        return self._reading(DROPPED, first, count)
 
     def stretches(self, last: bool = False) -> list[Stretch]:
         """The talkers' new samples. Take them before each `note`, and with `last` once an utterance has ended."""
@@ -182,15 +184,20 @@ class Front:
         if not self._survey:
             return False
         seconds = len(window) / self._output_rate
-        self._rest += seconds
+        self._surveyed_ahead += seconds
         self._may_warn_early = False
         self._survey.examine(window.T[self._columns], seconds)
         return not self._survey.has_heard_enough
 
     def follow_survey(self) -> None:
-        if self._survey:
-            plan, crosstalk = self._survey.findings.plan, self._survey.findings.crosstalk
-            self._follow(plan._replace(microphones=crosstalk) if self._talkers and crosstalk else plan)
+        """Carry out the survey's plan. If the talkers are wanted, tracks with crosstalk stand as its microphones."""
+        if not self._survey:
+            return
+        findings = self._survey.findings
+        if self._talkers and findings.crosstalk:
+            self._follow(findings.plan._replace(microphones=findings.crosstalk))
+        else:
+            self._follow(findings.plan)
 
     def learn_from(self, other: "Front") -> None:
         """Go on from what another front with the same channels has found and learned."""
@@ -201,30 +208,36 @@ class Front:
             assert self._device
             self._device.learn_from(other._device)
 
+    def _reading(self, row: int, first: int, count: int) -> Floats:
+        return self._readings[row, span_of_readings(first, count)].copy()
+
     def _push(self, samples: Floats, last: bool) -> Floats:
-        out, given = np.empty(self.expect(len(samples)), np.float32), np.zeros(1, np.intp)
-        direct[_run](self.handle, samples.ravel(), last, out, given)
+        out = np.empty(self.expect(len(samples)), np.float32)
+        given = np.zeros(1, np.intp)
+        direct[_call](self.handle, samples.ravel(), last, out, given)
         self.note(int(given[0]))
         return out[: given[0]]
 
     def _end_utterance(self) -> Floats:
-        """The device's sound runs on into the next utterance. What is given now is left out when it comes again."""
+        """The output that is still owed. The device goes on into the next utterance, and skips those samples then."""
         self._taken = self._given = 0
         if not self._device:
             return np.empty(0, np.float32)
         timeline = self._timeline
-        if self._survey and not self.channels and self._rest <= 0:
+        if self._survey and not self.channels and self._surveyed_ahead <= 0:
             self._survey.examine(self._recent(round(WINDOW * self._output_rate)), 0)
             self.follow_survey()
         owed, timeline.readings = self._device.drained(timeline)
         timeline.given = timeline.origin = timeline.written
-        timeline.fade = timeline.faded = 0
-        self._report(True)
+        timeline.fade_length = timeline.faded = 0
+        self._report(last=True)
         return owed
 
     def _recent(self, count: int) -> Floats:
-        written, size = int(self._timeline.written), self._history.shape[1]
-        end, count = written % size, min(count, written)
+        """The latest `count` samples of each surveyed channel, or as many as there are."""
+        written = int(self._timeline.written)
+        end = written % self._history.shape[1]
+        count = min(count, written)
         if count <= end:
             return self._history[:, end - count : end]
         return np.concatenate((self._history[:, end - count :], self._history[:, :end]), axis=1)
@@ -232,7 +245,8 @@ class Front:
     def _follow(self, plan: Plan) -> None:
         if not self.may_add_references:
             plan = plan._replace(references=())
-        old, timeline = self._device, self._timeline
+        old = self._device
+        timeline = self._timeline
         if old and old.plan == plan:
             return
         written = int(timeline.written)
@@ -242,25 +256,37 @@ class Front:
         self.wait_at_most(self._most_wait)
         if old:
             new.learn_from(old)
-        if old and written > timeline.given > timeline.origin:
-            fading = old.drained(timeline)[0][: len(timeline.fading)]
+        if old and written > timeline.given > timeline.origin:  # The old one is in the middle of its output.
+            owed, _ = old.drained(timeline)
+            fading = owed[: len(timeline.fading)]
             timeline.fading[: len(fading)] = fading
-            timeline.fade = len(fading)
+            timeline.fade_length = len(fading)
             timeline.faded = 0
-        new.link(self._memory.of_device, timeline)
+        new.link(self._memory.device_stage, timeline)
 
     def _report(self, last: bool) -> None:
-        assert self._survey
-        survey, messages = self._survey, []
-        if survey.has_heard_sound and (last or survey.is_settled) and (last or survey.findings.roles != self._reported):
-            self._reported = survey.findings.roles
-            found = dict(zip(self._columns, self._reported, strict=True))
-            roles = tuple(found.get(n, Role.SPARE) for n in range(len(self.stated)))
-            self.channels = summary(roles, self.stated)
-            if last or self._may_warn_early:
-                messages = warnings_of(roles, self.stated)
-                self._may_warn_early &= not messages
-        if "R" in self.stated and self.echo and self.echo.unheard_for > (_UNHEARD_AT_END if last else _UNHEARD_LIVE):
+        """Update `channels`, and add to `warnings` any that the user has not yet been given."""
+        messages = self._report_roles(last)
+        longest_unheard = _UNHEARD_AT_END if last else _UNHEARD_LIVE
+        if "R" in self.stated and self.echo and self.echo.unheard_for > longest_unheard:
             messages.append(UNHEARD_REFERENCE)
         self.warnings += tuple(message for message in messages if message not in self._told)
         self._told.update(messages)
+
+    def _report_roles(self, last: bool) -> list[str]:
+        """Update `channels`, if the survey has settled on new roles or the utterance ends. Returns their warnings."""
+        survey = self._survey
+        assert survey
+        has_news = survey.is_settled and survey.findings.roles != self._reported
+        if not (survey.has_heard_sound and (last or has_news)):
+            return []
+        self._reported = survey.findings.roles
+        found = dict(zip(self._columns, self._reported, strict=True))
+        roles = tuple(found.get(n, Role.SPARE) for n in range(len(self.stated)))
+        self.channels = summary(roles, self.stated)
+        if not (last or self._may_warn_early):
+            return []
+        messages = warnings_of(roles, self.stated)
+        if messages:
+            self._may_warn_early = False
+        return messages

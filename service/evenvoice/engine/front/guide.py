@@ -1,7 +1,7 @@
-"""Tell the places what is speech.
+"""Tell the places what is speech: a voice activity detector (VAD) for each fine band.
 
 The guide is a processor whose output is a mask. It hears the first microphone before any beam, so a beam that points
-the wrong way cannot hide a talker from it. Of tracks it hears the sum.
+the wrong way cannot hide a talker from it. If the microphones are tracks, it hears their sum.
 """
 
 import numpy as np
@@ -34,18 +34,18 @@ from evenvoice.engine.mono import MonoProcessor, Output
 from evenvoice.engine.pipeline import FRAME_STATS
 from evenvoice.presets import PRESETS
 
-_WIDTH = field(Mask).itemsize // 4  # Floats in a mask.
-_MOST_IN_A_HOP = 2  # Of the guide's frames, which are 10 ms apart.
+_WIDTH = field(Mask).itemsize // floats().itemsize  # Floats in a mask.
+_MOST_IN_A_HOP = 2  # The most masks that one hop can give, since they are 10 ms apart.
 _RING = 8  # Masks that are kept.
 
 
 @record
 class _Memory:
     processor: Integers = field(np.intp, HANDLE)
-    counts: Integers = field(np.intp, 2)
+    counts: Integers = field(np.intp, 2)  # The processor's. The first says how many masks fit, and then how many came.
     stride: int  # The front's samples in one of the preset's.
-    shift: int  # Between the guide's frames, in the front's samples.
-    first_middle: int  # Of those frames.
+    shift: int  # The front's samples between two masks.
+    first_middle: int  # The front's sample at the middle of the first mask's frame.
     hop: int = field(np.int64)
     given: int = field(np.int64)  # Masks so far.
     overlap: Floats = floats(HOP)
@@ -56,14 +56,16 @@ class _Memory:
 
 @stage(Queue, FLOATS)
 def _render(tables: Record, memory: Record, learned: Learned, queue: Queue, out: Floats) -> None:
-    row, estimate = out.view(Mask)[0], queue.frames[queue.oldest]
+    row = out.view(Mask)[0]
+    estimate = queue.frames[queue.oldest]
     store(row.speech, mask.speech_share(tables, memory, queue))
     row.talking = max(estimate.frame_speech, estimate.dropped)
     row.hears_bystander = knows_bystander(learned.focus, True)
 
 
 def _bind(config: Config, tables: Record, learned: Record) -> Binding:
-    return mask.bind(config, PRESETS[config.preset], tables.analysis.usual_channel)._replace(stage=_render)
+    binding = mask.bind(config, PRESETS[config.preset], tables.analysis.usual_channel)
+    return binding._replace(stage=_render)
 
 
 @stage(FLOATS, Frame)
@@ -71,8 +73,9 @@ def _guide(tables: Transformer, memory: _Memory, learned: Learned, samples: Floa
     """Hear this frame, and give it the mask for the moment `MASK_LAG` frames earlier."""
     spectrum = scratch(Spectrum)
     put(spectrum, get(frame.spectra[0]))
-    for m in range(1, frame.microphones * frame.are_tracks):
-        put(spectrum, plus(get(spectrum), get(frame.spectra[m])))
+    if frame.are_tracks:
+        for m in range(1, frame.microphones):
+            put(spectrum, plus(get(spectrum), get(frame.spectra[m])))
     spectra.synthesize(tables, samples, frame.heard, spectrum, memory.overlap, memory.samples)
     count = HOP // memory.stride
     for n in range(count):
@@ -84,15 +87,16 @@ def _guide(tables: Transformer, memory: _Memory, learned: Learned, samples: Floa
         memory.given += 1
     middle = (memory.hop - MASK_LAG + 1) * HOP
     nearest = (middle - memory.first_middle + memory.shift // 2) // memory.shift
-    frame.mask = memory.masks[max(nearest, -1) % _RING]  # Before any sound, that one is still empty.
+    frame.mask = memory.masks[max(nearest, -1) % _RING]  # Before the first mask, the ring's last is still empty.
     frame.guided = True
     memory.hop += 1
 
 
 class Guide(Stage[Learned]):
     def __init__(self, config: Config, model: Model, voices: Voices) -> None:
-        """It starts from the `voices` that are known. The rest was learned behind the beam, with less noise."""
-        preset, memory = PRESETS[PRESETS[config.preset].model], allocate(_Memory)
+        """Of what the main processor has learned, it takes only the `voices`. The rest suits the beam's lower noise."""
+        preset = PRESETS[PRESETS[config.preset].model]
+        memory = allocate(_Memory)
         memory.stride = RATE // preset.rate
         memory.shift = preset.hop * memory.stride
         memory.first_middle = (preset.window // 2 - preset.overhang) * memory.stride

@@ -9,14 +9,16 @@ from evenvoice.engine.front.alignment import Alignment
 from evenvoice.engine.front.frame import Frame
 from evenvoice.engine.front.spectra import RATE, Spectrum
 
-_KEPT = 0.985  # Of the powers, in a hop in which an echo is due: a memory of 1 s.
-_LEAST_POWER = 1e4  # Of a frame: that of int16's rounding. An output that is quieter counts as this.
+_FORGETTING_FACTOR = 0.985  # Of the powers, for each hop that may hold an echo: a memory of 1 s.
+_POWER_FLOOR = 1e4  # Added to each frame's power, to bound the ERLE. It is about that of int16's rounding.
 
 
 @record
 class Meter:
-    heard: float  # Running powers, before and after the echo is removed.
-    left: float
+    """Running sums of the first microphone's power, before and after the echo is removed."""
+
+    before: float
+    after: float
 
 
 @inline
@@ -25,12 +27,12 @@ def _power(spectrum: Spectrum) -> float:
 
 
 @kernel
-def read(meter: Meter, aligned: Alignment, active: bool, frame: Frame) -> None:
-    """Set the frame's readings, from its first microphone. ERLE holds while no echo is due."""
-    if active:
-        meter.heard = _KEPT * meter.heard + _power(frame.heard) + _LEAST_POWER
-        meter.left = _KEPT * meter.left + _power(frame.spectra[0]) + _LEAST_POWER
+def read(meter: Meter, aligned: Alignment, may_hold_echo: bool, frame: Frame) -> None:
+    """Set the frame's readings. The ERLE holds while the far end is silent, and both are 0 while no echo is found."""
+    if may_hold_echo:
+        meter.before = _FORGETTING_FACTOR * meter.before + _power(frame.heard) + _POWER_FLOOR
+        meter.after = _FORGETTING_FACTOR * meter.after + _power(frame.spectra[0]) + _POWER_FLOOR
     if not aligned.found:
-        meter.heard = meter.left = _LEAST_POWER
-    frame.echo_delay = aligned.found * aligned.delay / RATE
-    frame.erle_db = 10 * math.log10((meter.heard + 1) / (meter.left + 1))
+        meter.before = meter.after = _POWER_FLOOR
+    frame.echo_delay = aligned.delay / RATE if aligned.found else 0.0
+    frame.erle_db = 10 * math.log10((meter.before + 1) / (meter.after + 1))  # Both sums start at 0.

@@ -19,8 +19,9 @@ _FLOAT32 = np.dtype(np.float32)
 
 
 def check_floats(samples: NDArray[Any]) -> None:
-    sizes = np.abs(samples)
-    peak = sizes.item(sizes.argmax()) if samples.size else 0  # On a short block, `max` takes three times as long.
+    magnitudes = np.abs(samples)
+    # On a short block, `max` takes three times as long as `argmax`.
+    peak = magnitudes.item(magnitudes.argmax()) if samples.size else 0
     if peak <= _HEADROOM:
         return
     if not np.isfinite(peak):
@@ -31,13 +32,18 @@ def check_floats(samples: NDArray[Any]) -> None:
     )
 
 
-def _is_usual(shape: tuple[int, ...]) -> bool:
+def _is_usual_shape(shape: tuple[int, ...]) -> bool:
     return len(shape) == 1 or (len(shape) == 2 and 1 < shape[1] <= MOST_CHANNELS)
+
+
+def _is_mono_matrix(shape: tuple[int, ...]) -> bool:
+    """Whether it is one column, or one row that is too long to be a single sample of each channel."""
+    return len(shape) == 2 and (shape[1] == 1 or (shape[0] == 1 and shape[1] > MOST_CHANNELS))
 
 
 def on_int16_scale(samples: Any) -> NDArray[Any]:
     """A caller's samples, checked, as a new float32 array on the int16 scale. Mono has one dimension."""
-    if type(samples) is np.ndarray and samples.dtype is _INT16 and _is_usual(samples.shape):
+    if type(samples) is np.ndarray and samples.dtype is _INT16 and _is_usual_shape(samples.shape):
         return samples.astype(_FLOAT32, order="C")
     if not isinstance(samples, np.ndarray):
         if not isinstance(samples, list | tuple) and not hasattr(samples, "__array__"):
@@ -46,25 +52,24 @@ def on_int16_scale(samples: Any) -> NDArray[Any]:
                 "Use numpy.frombuffer(data, '<i2') for raw bytes, or evenvoice.read_audio for a file."
             )
         samples = np.asarray(samples)
-    if not _is_usual(samples.shape):
-        if samples.ndim == 2 and (samples.shape[1] == 1 or (len(samples) == 1 and samples.size > MOST_CHANNELS)):
-            samples = samples.reshape(-1)
-        else:
+    if not _is_usual_shape(samples.shape):
+        if not _is_mono_matrix(samples.shape):
             raise AudioError(
                 f"Samples must be mono, or (samples, channels) with at most {MOST_CHANNELS} channels, but have shape "
                 f"{samples.shape}. Put time first."
             )
-    kind = samples.dtype
-    if kind.kind == "i" and kind.itemsize == 2:
+        samples = samples.reshape(-1)
+    dtype = samples.dtype
+    if dtype.kind == "i" and dtype.itemsize == 2:
         return np.asarray(samples).astype(_FLOAT32, order="C")
-    if kind.kind != "f":
-        raise AudioError(f"Samples must be int16, or floats in [-1, 1], not {kind}. Convert them to either.")
+    if dtype.kind != "f":
+        raise AudioError(f"Samples must be int16, or floats in [-1, 1], not {dtype}. Convert them to either.")
     check_floats(samples)
     return np.asarray(np.multiply(samples, _SCALE, dtype=np.float32, order="C"))
 
 
 def to_int16(samples: NDArray[Any]) -> NDArray[np.int16]:
-    """Floats in [-1, 1], rounded."""
+    """Round floats in [-1, 1] to int16, and clip any that lie outside."""
     return np.asarray(np.minimum(np.maximum(np.rint(samples * _SCALE), _LOWEST), _HIGHEST), "<i2")
 
 

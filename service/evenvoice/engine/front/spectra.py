@@ -1,8 +1,7 @@
-"""The front's short-time spectra, and complex arithmetic on tiles of their bins.
+"""The front's short-time Fourier transform (STFT), and complex arithmetic on tiles of its bins.
 
 Frames are 512 samples at 16 kHz, a hop of 256 apart, under a square-root Hann window. Signals are (channels, samples).
-Audio at 8 kHz comes with a zero after each sample, and its mirrored upper
-half is left out.
+Audio at 8 kHz comes with a zero after each sample, which mirrors its spectrum about 4 kHz. That image is left out.
 """
 
 from functools import cache
@@ -31,29 +30,40 @@ class Bins(Protocol):
 
 @record
 class Spectrum:
-    """Bin 0 is real, so its imaginary part holds the last bin, which is real too."""
+    """Bin 0 is real, so its imaginary part holds the Nyquist bin, which is real too."""
 
     real: Floats = floats(BINS)
     imag: Floats = floats(BINS)
 
 
 @record
+class Hop:
+    samples: Floats = floats(HOP)
+
+
+@record
 class Transformer:
     plan: Record = fft.PLAN
     window: Floats = floats(SIZE)
-    passband: Spectrum
-    radians: Floats = floats(BINS)  # By which each bin turns in a sample. A mirrored one turns backwards.
-    gain: float  # Of the synthesis. It makes up for the upper half that is left out.
+    passband: Spectrum  # The gain of each value in a spectrum.
+    radians: Floats = floats(BINS)  # Each bin's frequency, in radians a sample. In the image it is negative.
+    gain: float  # Of the synthesis. It makes up for the image that is left out.
 
 
 @cache
 def transformer_for(rate: int) -> Transformer:
-    tables, edge = allocate(Transformer), BINS * rate // RATE
+    """For audio whose own rate is `rate`."""
+    tables = allocate(Transformer)
     fft.prepare(tables.plan)
     tables.window = np.sin(np.pi * (np.arange(SIZE) + 0.5) / SIZE)
+    edge = BINS * rate // RATE  # The bin at the audio's own Nyquist frequency.
     passband = np.clip(edge + 0.5 - np.arange(BINS + 1), 0, 1) if rate < RATE else np.ones(BINS + 1)
-    tables.passband.real, tables.passband.imag = passband[:BINS], np.r_[passband[BINS], passband[1:BINS]]
-    tables.radians, tables.gain = np.pi * (np.arange(BINS) / BINS - (np.arange(BINS) > edge)), RATE / rate
+    tables.passband.real = passband[:BINS]
+    tables.passband.imag = np.r_[passband[BINS], passband[1:BINS]]
+    cycles = np.arange(BINS) / SIZE
+    cycles[edge + 1 :] -= 0.5
+    tables.radians = 2 * np.pi * cycles
+    tables.gain = RATE / rate
     return tables
 
 
@@ -114,14 +124,15 @@ def analyse(tables: Transformer, samples: Floats, out: Spectrum) -> None:
 def synthesize(
     tables: Transformer, samples: Floats, before: Spectrum, after: Spectrum, overlap: Floats, out: Floats
 ) -> None:
-    """The first hop of `samples`, once their spectrum `before` is changed to `after`.
+    """Set `out` to the first hop of `samples`, once their spectrum `before` is changed to `after`.
 
     Only the change is overlap-added, so where there is none the samples are exactly those that came.
     """
     t = scratch(fft.Transform)
     for at in range(0, BINS, TILE):
         store_tile(t, at, minus(tile_of(after, at), tile_of(before, at)))
-    t.last_real, t.last_imag, t.imag[0] = t.imag[0], 0, 0
+    t.last_real = t.imag[0]
+    t.last_imag = t.imag[0] = 0
     fft.inverse(tables.plan, t)
     for at in range(0, HOP, TILE):
         change = segment(overlap, at, TILE) + segment(t.samples, at, TILE) * segment(tables.window, at, TILE)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from evenvoice.engine.compiled.records import Floats, boxed, point
-from evenvoice.engine.front.device import Timeline
+from evenvoice.engine.front.device import microphones_are_tracks
 from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.front.survey.findings import Findings, Plan
+from evenvoice.engine.front.timeline import Timeline
 
-READ_HOPS = 2  # That are read at least at once, since each reading has a cost in Python.
+READ_HOPS = 2  # The signals are read in multiples of this many hops, since each read has a cost in Python.
 
 
 class Stretch(NamedTuple):
@@ -21,8 +22,15 @@ class Stretch(NamedTuple):
     signals: dict[Hashable, Floats]  # A key stands for one place or track, for as long as that is known.
 
 
+def _key_of(number: int, plan: Plan) -> Hashable:
+    """A track's key is its channel. So is the first place's, which thus goes on from the lone microphone's talker."""
+    if number == 1 or microphones_are_tracks(plan):
+        return plan.microphones[number - 1]
+    return plan.microphones, number
+
+
 class TalkerSignals:
-    """They are all `TALKER_LAG` hops late. That also gives the survey time to find what a channel is."""
+    """The signals are all `TALKER_LAG` hops late. That also gives the survey time to find what a channel is."""
 
     def __init__(self, timeline: Timeline, history: Floats, rate: int) -> None:
         self._given = boxed(timeline)["given"].data  # Quicker to read than the record.
@@ -32,11 +40,11 @@ class TalkerSignals:
         self._turns = np.zeros((history.shape[1] // self._hop, MOST_PLACES), np.float32)
         point(timeline.talkers, self._rings)
         point(timeline.turns, self._turns)
-        self._origin = 0  # Positions in the history: of the utterance's start, and of the next sample to read.
-        self._read = 0
+        self._origin = 0  # The position of the utterance's first sample.
+        self._read = 0  # The position of the next sample to read.
 
     def take(self, findings: Findings, plan: Plan, last: bool) -> list[Stretch]:
-        """All that is new. `last` says that the utterance has just been drained."""
+        """The stretches that are new. `last` says that the utterance has just been drained."""
         end = self._given[0]
         if not last:
             end -= TALKER_LAG * self._hop + end % (READ_HOPS * self._hop)
@@ -56,20 +64,21 @@ class TalkerSignals:
         return stretches
 
     def _places(self, span: slice, plan: Plan) -> tuple[slice, dict[Hashable, Floats]]:
-        """Up to the next change of turns. The first place has its microphone's key, since it was that before."""
+        """The part of `span` before the turns next change, and the places' signals in it."""
         hop = span.start // self._hop
         numbers, *later = self._turns[hop : -(-span.stop // self._hop)].tolist()
-        hops = 1 + next((n for n, row in enumerate(later) if row != numbers), len(later))
-        span = slice(span.start, min(span.stop, (hop + hops) * self._hop))
+        unchanged = next((n for n, row in enumerate(later) if row != numbers), len(later))
+        span = slice(span.start, min(span.stop, (hop + 1 + unchanged) * self._hop))
         signals: dict[Hashable, Floats] = {}
         for slot, number in enumerate(map(int, numbers)):
             if number:
-                key = plan.microphones[number - 1] if number == 1 or not plan.gain else (plan.microphones, number)
-                signals[key] = self._rings[slot, span] + signals[key] if key in signals else self._rings[slot, span]
+                key = _key_of(number, plan)
+                samples = self._rings[slot, span]
+                signals[key] = samples + signals[key] if key in signals else samples
         return span, signals
 
     def _add_tracks(self, signals: dict[Hashable, Floats], span: slice, findings: Findings, plan: Plan) -> None:
-        """Those that have not spoken go with the first talker, so that a voice that the survey misses is not lost."""
+        """Add each track with a voice. The others join the first talker, so that a voice that is missed is not lost."""
         weights = np.array(plan.weights, np.float32)
         for track in map(list, findings.tracks):
             if track[0] not in plan.microphones:
