@@ -5,18 +5,17 @@ from itertools import islice
 
 import numpy as np
 import pytest
-import soundfile
+import scipy.signal
 
 from benchmarks import turns, whisper
 from benchmarks.corpora import noises
-from benchmarks.devices import DEVICES, LEVEL, array_places, at_level, heard_at, hiss
+from benchmarks.devices import DEVICES, DIFFUSE_FROM, LEVEL, at_level, heard_at, hiss
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.front import dereverberation
 from evenvoice.engine.front.frame import MASK_LAG, Mask
 from evenvoice.engine.front.places.separation import Separator
-from evenvoice.engine.front.spectra import Spectrum
 from evenvoice.evaluation.scoring import word_errors
-from front import through
+from front import as_complex, as_records, gaussian, responses, through, voice
 from in_process import run
 from support import command, decibels, encoded, lacking, made_up_room, process, whisper_weights
 from trainer.estimates import spectra_of
@@ -24,20 +23,6 @@ from trainer.estimates import spectra_of
 RATE = 16000
 pytestmark = pytest.mark.filterwarnings("ignore:The layout")
 PLAIN = {"noise": "none", "warp": "none", "audio": True}  # Only the front changes the sound.
-
-
-def as_records(z):
-    records = np.zeros(z.shape[:-1], Spectrum)
-    records["real"], records["imag"] = z.real, z.imag
-    return records
-
-
-def as_complex(records):
-    return records["real"] + 1j * records["imag"]
-
-
-def gaussian(rng, *shape):
-    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
 
 
 def test_wpe_comes_to_what_nara_wpe_gives(speech, rng):
@@ -85,16 +70,17 @@ def likeness(audio, dry):
     return np.mean([np.corrcoef(first, second)[0, 1] for first, second in zip(a.T, b.T, strict=True)])
 
 
-def in_noise(dry, responses, snr_db=8):
-    noise = np.resize(soundfile.read(noises()[0])[0], len(dry))
-    around = sum(
-        heard_at(np.roll(noise, 9000 * n), each[800:]) for n, each in enumerate(array_places(0, responses.shape[1]))
-    )
-    return (
-        at_level(heard_at(dry, responses), LEVEL)
-        + at_level(around, LEVEL / 10 ** (snr_db / 20))
-        + hiss(0, around.shape)
-    )
+def array_places(room, microphones):
+    """The responses from four far places, where the reverberation is as strong as the direct sound."""
+    return [responses(4 * room + place, microphones, 0) for place in range(4)]
+
+
+def in_noise(dry, place, snr_db=8):
+    """The noise is diffuse, and falls with frequency as speech does."""
+    noise = scipy.signal.lfilter([1], [1, -0.9], hiss(1, (4, len(dry))))
+    tails = (each[DIFFUSE_FROM:] for each in array_places(0, place.shape[1]))
+    around = at_level(sum(map(heard_at, noise, tails)), LEVEL / 10 ** (snr_db / 20))
+    return at_level(heard_at(dry, place), LEVEL) + around + hiss(0, around.shape)
 
 
 def steered(x, **fields):
@@ -102,8 +88,8 @@ def steered(x, **fields):
 
 
 @pytest.fixture(scope="module")
-def dry(corpora):
-    return np.pad(turns.talkers()[0][: 12 * RATE], (RATE // 2, 0))
+def dry():
+    return np.pad(voice(1, 12), (RATE // 2, 0))
 
 
 @pytest.fixture(scope="module")
@@ -152,9 +138,9 @@ def test_other_presets_and_targets_gain_too(dry, room, preset, target):
 
 
 @pytest.mark.parametrize("index", range(4))
-def test_the_first_words_are_kept_at_the_start_and_from_a_new_place(corpora, index):
+def test_the_first_words_are_kept_at_the_start_and_from_a_new_place(index):
     here, there = array_places(index, 4)[:2]
-    first, second = (np.pad(turns.talkers()[index + n][: 8 * RATE], (RATE // 4, 0)) for n in (0, 4))
+    first, second = (np.pad(voice((index + n) % 2, 8), (RATE // 4, 0)) for n in (0, 1))
     x = np.concatenate([in_noise(first, here, 15), in_noise(second, there, 15)])
     out = steered(x)
     for start, said in (0, first), (len(first), second):

@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import whisper
-from benchmarks.corpora import noises, positions
-from benchmarks.devices import DEVICES, LEVEL, at_level, echo_of, heard_at, hiss, other_voice
-from benchmarks.turns import talkers
+from benchmarks.corpora import noises
+from benchmarks.devices import DEVICES, LEVEL, at_level, heard_at, hiss
 from evenvoice import AudioError, Config, EvenvoiceError, Filter, Frames, Processor
 from evenvoice.engine.front.spectra import HOP
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.evaluation.scoring import word_errors, words
-from front import front_of
+from front import front_of, responses, voice
+from rigs import Studio
 from support import decibels, made_up_room, process, whisper_weights
 from trainer.estimates import cancelled, spectra_of
 
@@ -36,8 +36,23 @@ def removed_db(x, start, end=None, layout="MR"):
 
 
 @pytest.fixture(scope="module")
-def played(corpora):
-    return at_level(other_voice(2, 14 * RATE), 0.08)
+def played():
+    return at_level(voice(1, 14), 0.08)
+
+
+def nearby(x, room):
+    """As heard from close by: the direct sound is 8 dB over the reverberation."""
+    return heard_at(x, responses(room, 1, -8)[:, 0])
+
+
+def echo_of(played, room, ppm=0):
+    """From a loudspeaker that distorts and whose clock may drift, at the talker's level while it plays."""
+    echo = soxr.resample(nearby(np.tanh(3 * played), room), RATE, RATE * (1 + 1e-6 * ppm))
+    return np.resize(at_level(echo, LEVEL * np.sqrt(np.mean(played != 0))), len(played))
+
+
+def near_end(seconds, start=0):
+    return at_level(nearby(voice(0, seconds, start), 9), LEVEL)
 
 
 def device(echo, played):
@@ -46,7 +61,7 @@ def device(echo, played):
 
 @pytest.fixture(scope="module")
 def made_up(speech):
-    """It needs no corpus: the sample is the talker, and is played backwards."""
+    """A short call, in which the sample is the talker, and is also played backwards."""
     played = np.resize(speech[::-1], 40000) / 32768
     echo = late(heard_at(played, made_up_room(np.random.default_rng(1), 0.2)), 0.1)
     return np.column_stack([at_level(echo, LEVEL) + np.pad(speech[:16000], (24000, 0)) / 32768, played])
@@ -65,6 +80,7 @@ def test_it_finds_the_delay_and_has_learned_within_a_second(played, seconds):
     x = device(late(echo_of(played, 0), seconds), played)
     onset = np.argmax(np.abs(x[:, 0]) > LEVEL) / RATE
     assert removed_db(x, onset + 1, onset + 4) > 30
+    assert process(x[: 4 * RATE], layout="MR").echo_delay[-1] == pytest.approx(seconds, abs=0.001)
 
 
 @pytest.mark.parametrize("change", ["later", "sooner", "a little later", "drift", "moved", "louder", "quieter", "gaps"])
@@ -94,9 +110,8 @@ def test_the_drift_that_it_finds_is_the_true_one(played, preset, rate, ppm):
     assert abs(front.echo.learned.paths[0].drift) / HOP * 1e6 == pytest.approx(ppm, abs=25)
 
 
-def test_music_in_stereo(corpora):
-    pieces = [soundfile.read(corpora / f"noise-train/music-{n}.opus", 10 * 48000, always_2d=True) for n in (1, 4)]
-    left, right = (at_level(at_rate(x[:, 0], rate, RATE)[: 9 * RATE], 0.08) for x, rate in pieces)
+def test_music_in_stereo():
+    left, right = (at_level(Studio(seed).music()[: 9 * RATE], 0.08) for seed in (1, 4))
     stereo = np.column_stack([left + right / 2, right + left / 2])
     echo = late(echo_of(stereo[:, 0], 0) + echo_of(stereo[:, 1], 1), 0.05)
     assert removed_db(device(echo, stereo), 3, layout="MRR") > 28
@@ -111,15 +126,32 @@ def test_while_nothing_is_played_the_output_is_as_without_it(speech, preset, rat
     np.testing.assert_array_equal(got.features, wanted.features)
 
 
-def test_with_headphones_nothing_is_changed(corpora):
-    for _, takes in DEVICES["w-echo-none"].speakers():
-        np.testing.assert_array_equal(fronted(x := np.concatenate(takes)), x[:, 0])
+@pytest.mark.parametrize("voices", ["synthetic", "real"])
+def test_with_headphones_nothing_is_changed(request, played, voices):
+    """Real voices can resemble each other by chance, more than the two synthetic ones do."""
+    if voices == "real":
+        request.getfixturevalue("corpora")
+        calls = (np.concatenate(takes) for _, takes in DEVICES["w-echo-none"].speakers())
+    else:
+        calls = (np.rint(32768 * device(near_end(14, start), played)) / 32768 for start in range(4))
+    for x in calls:
+        np.testing.assert_array_equal(fronted(x), x[:, 0])
+
+
+@pytest.mark.parametrize("room", range(3))
+def test_in_double_talk_the_near_end_is_kept_and_the_path_is_not_lost(played, room):
+    """The near end is as loud as the echo, and talks from 4 to 10 s."""
+    both = slice(4 * RATE, 10 * RATE)
+    talker = np.pad(near_end(6, room), 4 * RATE)
+    x = device(late(echo_of(played, room), 0.1) + talker, played)
+    out = fronted(x)
+    assert decibels(out[both]) > decibels(talker[both]) - 1
+    assert decibels((out - talker)[both]) < decibels(talker[both]) - 14
+    assert removed_db(x, 10.2, 11.2) > 30
 
 
 def test_when_headphones_are_plugged_in_the_talker_is_soon_left_alone(played):
-    talker = at_level(heard_at(talkers()[1][: len(played)], positions(0)[0]), LEVEL) * (
-        np.arange(len(played)) > 7 * RATE
-    )
+    talker = near_end(14) * (np.arange(len(played)) > 7 * RATE)
     x = device(late(echo_of(played, 0), 0.1) * (np.arange(len(played)) < 5 * RATE) + talker, played)
     assert decibels((fronted(x) - x[:, 0])[7 * RATE :]) < decibels(talker[7 * RATE :]) - 18
 
@@ -133,7 +165,7 @@ def test_the_devices_voice_is_not_speech_and_teaches_nothing(played, preset, rat
     for room in range(6):
         x = at_rate(device(late(echo_of(played, room), 0.2), played), RATE, rate)
         processor = Processor(config)
-        user = at_level(talkers()[room][: 3 * RATE], LEVEL)
+        user = at_level(voice(0, 3, room), LEVEL)
         processor.process(at_rate(device(user, 0 * user), RATE, rate))
         processor.process(x[: 3 * rate])
         before, frames, after = processor.state(), processor.process(x[3 * rate :]), processor.state()
