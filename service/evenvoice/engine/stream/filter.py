@@ -16,7 +16,7 @@ from evenvoice.engine.stream.steady import Steady
 from evenvoice.errors import AudioError, ConfigError
 from evenvoice.presets import Seconds
 
-_BURST_GAP: Seconds = 0.3  # Audio that is handed over after so long a pause may be a new turn's.
+_BURST_GAP: Seconds = 0.3  # Audio that `played` is given after so long a pause may begin a new turn.
 _REALIGNED_EVERY: Seconds = 0.1  # On the stream's own clock, so that the cutting of the blocks does not matter.
 
 
@@ -34,12 +34,13 @@ class Filter:
         self._layout = stated_layout(config.layout) or ""
         self._rate = config.sample_rate or config.output_rate
         self._dtype = np.dtype(np.float32)
-        self._axis: int | None = None  # The spare one, if mono comes as a column or a row.
+        self._spare_axis: int | None = None  # The axis of length 1, if mono comes as a column or a row.
         self._playback = Playback()
-        self._since_played: int | None = None  # Samples, once `played` has been called.
+        self._since_played: int | None = None  # Samples of input since the latest call of `played`, if any.
         self._front = self._steady.front if "R" in self._layout else None
         self._realigner = Realigner(self._front) if self._front else None
-        self._until_realigned = self._period = round(_REALIGNED_EVERY * self._rate)  # Samples.
+        self._period = round(_REALIGNED_EVERY * self._rate)  # Samples.
+        self._until_realigned = self._period
 
     @property
     def delay(self) -> int:
@@ -67,10 +68,10 @@ class Filter:
         self._dtype = like.dtype
         warn_of(self._frames)
         is_mono = not self._layout and samples.ndim == 1
-        self._axis = None
+        self._spare_axis = None
         if is_mono and like.ndim > 1:
-            self._axis = 1 if like.shape[1] == 1 else 0
-        return self._typed(out)
+            self._spare_axis = 1 if like.shape[1] == 1 else 0
+        return self._like_input(out)
 
     def played(self, samples: ArrayLike, sample_rate: int) -> None:
         """Take mono audio that has just been handed to the loudspeaker, at any rate and up to five minutes ahead.
@@ -82,8 +83,10 @@ class Filter:
             raise ConfigError(f'played needs a layout that ends in its only R, such as "MR", not {layout!r}.')
         assert self._front
         self._front.trust_references()
-        if (self._since_played or 0) > _BURST_GAP * self._rate and (echo := self._front.echo) and echo.is_lost:
-            self._playback.clear()  # The last turn was cut short, and nobody said so.
+        follows_pause = (self._since_played or 0) > _BURST_GAP * self._rate
+        echo = self._front.echo
+        if follows_pause and echo and echo.is_lost:
+            self._playback.clear()  # The far end's last turn was cut short, and `interrupted` was not called.
         self._playback.add(samples, sample_rate)
         self._since_played = 0
 
@@ -95,7 +98,7 @@ class Filter:
         """End the stream, and return the `delay` samples that are still owed. What was learned is kept."""
         tail = self._steady.flush()
         self._frames = warn_of(self._steady.frames)
-        return self._typed(tail)
+        return self._like_input(tail)
 
     def state(self) -> dict[str, Any]:
         """As `Processor.state`."""
@@ -107,10 +110,12 @@ class Filter:
 
     def _with_columns(self, samples: Floats) -> Floats:
         """As (samples, channels): a column for each letter, or for all but a reference that comes from `played`."""
+        has_played = self._since_played is not None
         if samples.ndim == 1:
-            samples = samples.reshape(-1, 1 if len(samples) else len(self._layout) - (self._since_played is not None))
+            expected = len(self._layout) - 1 if has_played else len(self._layout)
+            samples = samples.reshape(-1, 1 if len(samples) else expected)  # An empty block fits any layout.
         columns = samples.shape[1]
-        if self._since_played is not None and columns == len(self._layout):
+        if has_played and columns == len(self._layout):
             raise AudioError(
                 "The reference comes from played, so blocks must not hold it too. Leave their last column out."
             )
@@ -119,10 +124,11 @@ class Filter:
         return samples
 
     def _push_realigning(self, samples: Floats, realigner: Realigner) -> Floats:
+        """Add the reference from `played` if the samples lack one, and realign it at the end of each period."""
         queues = [self._playback] if samples.shape[1] < len(self._layout) else []
         out: list[Floats] = []
         frames: list[Frames] = []
-        while len(samples) or not out:
+        while len(samples) or not out:  # Even an empty block is pushed once.
             piece, samples = samples[: self._until_realigned], samples[self._until_realigned :]
             played = [queue.take(len(piece), self._rate) for queue in queues]
             out.append(self._steady.push(np.column_stack([piece, *played])))
@@ -137,7 +143,10 @@ class Filter:
         self._frames = frames[0] if len(frames) == 1 else Frames.join(frames)
         return np.concatenate(out)
 
-    def _typed(self, out: Floats) -> NDArray[Any]:
-        if self._axis is not None:
-            out = np.expand_dims(out, self._axis)
-        return (to_int16(out) if self._dtype.kind == "i" else out).astype(self._dtype, copy=False)
+    def _like_input(self, out: Floats) -> NDArray[Any]:
+        """The output in the dtype and the orientation of the latest block."""
+        if self._spare_axis is not None:
+            out = np.expand_dims(out, self._spare_axis)
+        if self._dtype.kind == "i":
+            out = to_int16(out)
+        return out.astype(self._dtype, copy=False)

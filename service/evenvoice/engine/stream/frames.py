@@ -1,6 +1,6 @@
 """What a processor returns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from evenvoice.engine.front.survey.findings import Channels
 from evenvoice.presets import FRAME_SHIFT, Seconds
 
-LIKELY = 0.5
+LIKELY = 0.5  # A frame's `speech` or `dropped` counts as true above this probability.
 NOTHING = np.empty(0, np.float32)
 
 
@@ -54,14 +54,19 @@ class Frames:
         parts = list(parts)
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
         warnings = tuple(warning for part in parts for warning in part.warnings)
-        turns = (turn for part in parts for turn in part.turns)
-        return Frames(**arrays, warnings=warnings, channels=parts[-1].channels, turns=joined_turns(turns))
+        turn_parts = [turn for part in parts for turn in part.turns]
+        turns = joined_turns(turn_parts) if turn_parts else ()
+        return Frames(**arrays, warnings=warnings, channels=parts[-1].channels, turns=turns)
+
+
+_ARRAYS = [name for name in Frames.__annotations__ if name not in ("warnings", "channels", "turns")]
 
 
 @dataclass(slots=True, eq=False)
 class Turn:
     """One talker's frames, from when they begin to speak until they have stopped and someone else has begun.
 
+    A turn therefore ends in a pause, and a track's or a lone talker's goes on through their pauses.
     A live turn comes in parts, which have the same `speaker` and `start`, and whose frames follow each other.
 
     Attributes:
@@ -77,25 +82,28 @@ class Turn:
     has_ended: bool
 
 
-def joined_turns(parts: Iterable[Turn]) -> tuple[Turn, ...]:
+def joined_turns(parts: Sequence[Turn]) -> tuple[Turn, ...]:
     """Each turn's parts end to end, in the order in which the turns began."""
+    if len(parts) < 2:
+        return tuple(parts)
     turns: list[list[Turn]] = []
-    latest: dict[str, list[Turn]] = {}
+    latest: dict[str, list[Turn]] = {}  # The parts of each speaker's latest turn.
     for part in parts:
         if part.speaker not in latest or latest[part.speaker][-1].has_ended:
             latest[part.speaker] = []
             turns.append(latest[part.speaker])
         latest[part.speaker].append(part)
-    return tuple(
-        replace(each[-1], frames=Frames.join(part.frames for part in each)) if each[1:] else each[0] for each in turns
-    )
+    return tuple(map(_one_turn, turns))
 
 
-_ARRAYS = [name for name in Frames.__annotations__ if name not in ("warnings", "channels", "turns")]
+def _one_turn(parts: list[Turn]) -> Turn:
+    if len(parts) == 1:
+        return parts[0]
+    return replace(parts[-1], frames=Frames.join(part.frames for part in parts))
 
 
 def has_echo_reading(frames: Frames, layout: str | None) -> bool:
-    """Whether the last frame's is worth showing: an echo is found, or the stated `layout` has a reference."""
+    """Whether the last frame's delay and ERLE are worth showing: an echo is found, or `layout` has a reference."""
     if not len(frames.erle_db):
         return False
     return bool(frames.erle_db.item(-1) or frames.echo_delay.item(-1)) or "R" in (layout or "")

@@ -16,11 +16,12 @@ class SpeakerMemory:
     """Lends out a processor for each of one speaker's recordings, whose rates may differ."""
 
     def __init__(self, config: Config, state: dict[str, Any] | None = None) -> None:
-        self._config, self._learned = config, import_state(state, config.preset)
+        self._config = config
+        self._learned = import_state(state, config.preset)
 
     @contextmanager
     def processor(self, rate: int) -> Iterator[Processor]:
-        """If the block fails, the next recording starts as this one did."""
+        """If the `with` block raises, what this processor has learned is dropped."""
         learned = copied(self._learned)
         yield processor_on(replace(self._config, sample_rate=rate), model_for(self._config), learned)
         self._learned = learned

@@ -3,15 +3,12 @@
 import base64
 import math
 import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from evenvoice.engine.compiled.records import (
-    Floats,
-    allocate,
-    boxed,
-)
+from evenvoice.engine.compiled.records import Floats, allocate, boxed
 from evenvoice.engine.enhance import focus, profiles, wpe
 from evenvoice.engine.learned import Learned
 from evenvoice.engine.noise import reverberation
@@ -20,7 +17,9 @@ from evenvoice.presets import MOST_BANDS, PRESETS
 
 FORMAT = "evenvoice-state"
 VERSION = 5
-
+_FIRST_DEFLATED_VERSION = 3
+_LEAST_NOISE_VARIANCE = 1e-3  # Once the noise tracker has started, a smaller one means that the state is damaged.
+_REMEDY = "Pass one unchanged, as evenvoice gave it, or start without one."
 
 # The keys of the format that the records call by another name.
 _RECORD_NAMES = {
@@ -31,6 +30,7 @@ _RECORD_NAMES = {
     **{f"{name}_evidence": f"{name}_information" for name in ("noise", "variance", "channel")},
 }
 
+# The ranges that several fields share.
 _LEVEL = (-1e3, 1e3)
 _SUM = (-1e9, 1e9)
 _COUNT = (0, 1e9)
@@ -91,14 +91,15 @@ _FIELDS: dict[str, dict[str, tuple[float, float]]] = {
 # What versions 2 to 5 added. Such a field is left out while it is all 0, which is how it starts.
 _LATER_PARTS = ("room", "filter_bank", "echoes", "focus", "talker", "others")
 _OPTIONAL = {(part, name) for part in _LATER_PARTS for name in _FIELDS[part]} | {("warp", "doubted")}
-# Long fields that are written as deflated bytes, with their steps per unit.
+# Long fields that are quantized to int8, deflated and written in base64, each with its quantizer's steps per unit.
 _PACKED = {"taps": wpe.STORED_STEPS, "voice": profiles.STORED_STEPS, "scene": profiles.STORED_STEPS}
 
 
 def _field(learned: Learned, part: str, name: str) -> Floats:
     """A view of the values that the format keeps under these keys."""
-    records = boxed(learned)["focus"] if _FIELDS[part] is _PROFILE else boxed(learned)
-    return np.asarray(records[_RECORD_NAMES.get(part, part)][_RECORD_NAMES.get(name, name)][0, ...])
+    parent = boxed(learned)["focus"] if _FIELDS[part] is _PROFILE else boxed(learned)
+    record = parent[_RECORD_NAMES.get(part, part)]
+    return np.asarray(record[_RECORD_NAMES.get(name, name)][0, ...])
 
 
 def export_state(learned: Learned, preset: str) -> dict[str, Any]:
@@ -112,21 +113,23 @@ def export_state(learned: Learned, preset: str) -> dict[str, Any]:
 
 
 def _written(name: str, values: Floats) -> Any:
-    """By way of text, each float32 becomes the shortest number that reads back as it."""
     if name in _PACKED:
         steps = np.rint(_PACKED[name] * values).clip(-wpe.MAX_STORED, wpe.MAX_STORED)
         return base64.b64encode(zlib.compress(steps.astype(np.int8).tobytes())).decode()
+    # By way of text, each float32 becomes the shortest number that reads back as it.
     return values.astype(str).astype(float).tolist()
 
 
 def _read(name: str, written: Any, version: int, shape: tuple[int, ...]) -> Floats:
     if name not in _PACKED:
         return np.asarray(written)
-    data, size = base64.b64decode(written), math.prod(shape)
-    if version < 3:  # It has a tap for every second frame only, and does not deflate them.
-        steps = np.pad(np.frombuffer(data, np.int8).reshape(-1, 1, wpe.BINS), ((0, 0), (0, 1), (0, 0)))
+    data = base64.b64decode(written)
+    if version < _FIRST_DEFLATED_VERSION:  # Such a state has a WPE tap for every second frame only.
+        taps = np.frombuffer(data, np.int8).reshape(-1, 1, wpe.BINS)
+        steps = np.pad(taps, ((0, 0), (0, 1), (0, 0)))
     else:
-        steps = np.frombuffer(zlib.decompressobj().decompress(data, size + 1), np.int8)
+        most_bytes = math.prod(shape) + 1  # Bounds the memory, and still shows a field that is too long.
+        steps = np.frombuffer(zlib.decompressobj().decompress(data, most_bytes), np.int8)
     return steps.reshape(shape) / np.float32(_PACKED[name])
 
 
@@ -135,31 +138,44 @@ def import_state(state: Any, preset: str) -> Learned:
     learned = allocate(Learned)
     if state is None:
         return learned
-    remedy = "Pass one unchanged, as evenvoice gave it, or start without one."
+    _check_header(state, preset)
+    for part, fields in _FIELDS.items():
+        for name in fields:
+            if not _is_left_out(state, part, name):
+                _import_field(learned, state, part, name)
+    if learned.noise.started and learned.noise.noise_variance.min() < _LEAST_NOISE_VARIANCE:
+        raise StateError(f"The state is damaged: noise.noise_variance is 0. {_REMEDY}")
+    return learned
+
+
+def _check_header(state: Any, preset: str) -> None:
     if not isinstance(state, dict) or state.get("format") != FORMAT or type(state.get("version")) is not int:
-        raise StateError(f"This is not an evenvoice state. {remedy}")
+        raise StateError(f"This is not an evenvoice state. {_REMEDY}")
     if state["version"] > VERSION:
         raise StateError(
             f"The state has format version {state['version']}, and this evenvoice reads up to {VERSION}. Upgrade it."
         )
-    if state.get("preset") not in [name for name, each in PRESETS.items() if each.model == PRESETS[preset].model]:
+    with_same_model = [name for name, each in PRESETS.items() if each.model == PRESETS[preset].model]
+    if state.get("preset") not in with_same_model:
         raise StateError(
             f"The state is for the preset {state.get('preset')!r:.40}, but the config has {preset!r}. "
             "Use that preset, or start without the state."
         )
-    for part, fields in _FIELDS.items():
-        for name, (low, high) in fields.items():
-            try:
-                if (part, name) in _OPTIONAL and state.get(part, {}).get(name, ...) is ...:
-                    continue
-                shape = _field(learned, part, name).shape
-                values = _read(name, state[part][name], state["version"], shape)
-                sound = values.dtype.kind in "if" and values.shape == shape
-            except (AttributeError, KeyError, TypeError, ValueError, IndexError, zlib.error):
-                sound = False
-            if not sound or not ((low <= values) & (values <= high)).all():
-                raise StateError(f"The state is damaged: {part}.{name} is missing, misshapen or out of range. {remedy}")
-            _field(learned, part, name)[...] = values
-    if learned.noise.started and learned.noise.noise_variance.min() < 1e-3:
-        raise StateError(f"The state is damaged: noise.noise_variance is 0. {remedy}")
-    return learned
+
+
+def _is_left_out(state: dict[str, Any], part: str, name: str) -> bool:
+    fields = state.get(part, {})
+    return (part, name) in _OPTIONAL and isinstance(fields, Mapping) and name not in fields
+
+
+def _import_field(learned: Learned, state: dict[str, Any], part: str, name: str) -> None:
+    field = _field(learned, part, name)
+    low, high = _FIELDS[part][name]
+    try:
+        values = _read(name, state[part][name], state["version"], field.shape)
+        is_well_formed = values.dtype.kind in "if" and values.shape == field.shape
+    except (AttributeError, KeyError, TypeError, ValueError, IndexError, zlib.error):
+        is_well_formed = False
+    if not is_well_formed or not ((low <= values) & (values <= high)).all():
+        raise StateError(f"The state is damaged: {part}.{name} is missing, misshapen or out of range. {_REMEDY}")
+    field[...] = values

@@ -25,29 +25,32 @@ class Steady:
         self.front: Front | None = None  # If there are several channels.
         self._preset = PRESETS[config.preset]
         self._rate = config.sample_rate or config.output_rate
-        self._back = Resampler(self._preset.rate, self._rate) if self._rate != self._preset.rate else None
+        self._to_input_rate = Resampler(self._preset.rate, self._rate) if self._rate != self._preset.rate else None
         self._shape: tuple[int, ...] = ()
         layout = stated_layout(config.layout) or UNSTATED
         self._may_cancel = may_have_reference(layout)
-        self._has_device = config.layout == AUTO or len(layout.replace("N", "")) > 1
+        used_channels = len(layout.replace("N", ""))
+        self._may_use_several = config.layout == AUTO or used_channels > 1  # Then the front holds samples back too.
         self.delay = self._least_delay()
-        self._ready = np.zeros(self.delay, np.float32)
+        self._ready = np.zeros(self.delay, np.float32)  # Output that is not yet due.
         self.frames = self.processor.push(self._ready[:0])
         if len(layout) > 1:
             self._open((len(layout),))
 
     def _least_delay(self) -> int:
-        preset, rate = self._preset, self._rate
+        """In samples at the input's rate: the longest that any sample can take to come out."""
+        preset = self._preset
+        rate = self._rate
         delay = preset.window + LOOK_AHEAD * preset.hop  # The first sample waits longest: for the first frame.
-        if self._has_device:
+        if self._may_use_several:
             delay += hold_back(self._may_cancel) * preset.rate // RATE
         if rate == preset.rate:
             return delay
-        there = delay + look_ahead(preset.rate, rate)
-        return math.ceil(there * rate / preset.rate) + look_ahead(rate, preset.rate)
+        delay += look_ahead(preset.rate, rate)
+        return math.ceil(delay * rate / preset.rate) + look_ahead(rate, preset.rate)
 
     def _open(self, shape: tuple[int, ...]) -> None:
-        """Whatever the survey comes to find must fit in the delay."""
+        """Make ready for samples whose `shape[1:]` is this, and limit the front to what fits in the delay."""
         front = front_for(self.processor, shape)
         self._shape = shape
         if not (shape and front):
@@ -56,8 +59,8 @@ class Steady:
         self.front = front
         front.may_add_references = self._may_cancel
         front.wait_at_most(0)
-        if not self._has_device and not self.processor.config.layout:
-            self._has_device = True
+        if not self._may_use_several and not self.processor.config.layout:
+            self._may_use_several = True
             self.shift(self._least_delay() - self.delay)
 
     def push(self, samples: Floats) -> Floats:
@@ -74,14 +77,14 @@ class Steady:
         return tail
 
     def shift(self, samples: int) -> None:
-        """Become later, by a gap after the audio that is ready, or sooner, by dropping the start of that."""
+        """Add to the delay with silence after the audio that is ready. A negative number drops that audio's start."""
         self.delay += samples
         self._ready = np.pad(self._ready, (0, samples)) if samples > 0 else self._ready[-samples:]
 
     def _give(self, count: int, last: bool) -> Floats:
         audio = self.frames.audio
-        if self._back:
-            audio = self._back.push(audio, last).clip(-1, 1)
+        if self._to_input_rate:
+            audio = self._to_input_rate.push(audio, last).clip(-1, 1)
         ready = np.concatenate((self._ready, audio))
         if last:  # Rounding to the preset's rate and back can cost a few samples.
             ready = np.pad(ready, (0, count))

@@ -12,48 +12,48 @@ from evenvoice.engine.front.talkers import READ_HOPS, Stretch
 from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.mono import MonoProcessor
-from evenvoice.engine.outputs.deltas import DeltasAndStats
-from evenvoice.engine.stream.frames import LIKELY, NOTHING, Frames, Turn, joined_turns
+from evenvoice.engine.stream.assembly import FrameAssembler
+from evenvoice.engine.stream.frames import LIKELY, NOTHING, Turn, joined_turns
 from evenvoice.presets import Seconds
 
-TALKER_DELAY: Seconds = (TALKER_LAG + READ_HOPS) * HOP / RATE  # After the mono signal, at most.
+TALKER_DELAY: Seconds = (TALKER_LAG + READ_HOPS) * HOP / RATE  # The most by which turns follow the mono signal.
 
 
 def _labels() -> Iterator[str]:
+    """A to Z, and then AA, AB and so on."""
     return ("".join(letters) for length in count(1) for letters in product(ascii_uppercase, repeat=length))
 
 
 class _Talker:
-    """Each turn is an utterance of its processor's, so the gaps between turns cost nothing and teach nothing."""
+    """Its processor takes each turn as an utterance, so the gaps between turns cost nothing and teach nothing."""
 
     def __init__(self, label: str, config: Config, model: Model, learned: Learned) -> None:
         self.label = label
         self.has_spoken = False
         self.start: Seconds = 0  # Of the latest turn.
         self._mono = MonoProcessor(config, model, learned)
-        self._deltas = DeltasAndStats(config.deltas, config.dim // (1 + config.deltas)) if config.deltas else None
+        self._assembler = FrameAssembler(config)
 
     def push(self, samples: Floats, last: bool) -> Turn:
-        features, stats, audio, _ = self._mono.push(samples, last)
-        if self._deltas:
-            features, stats = self._deltas.push(features, stats, last)
+        frames = self._assembler.assemble(self._mono.push(samples, last), last)
         if last:
             self._mono.begin()
-        self.has_spoken = self.has_spoken or bool((stats[1] > LIKELY).any())
-        frames = Frames(features, stats[0], stats[1], stats[2], audio, stats[3], NOTHING, NOTHING)
+        self.has_spoken = self.has_spoken or bool((frames.speech > LIKELY).any())
         return Turn(self.label, self.start, frames, last)
 
 
 class Talkers:
+    """Turns the front's signal for each place or track into a labelled talker's `Turn`."""
+
     def __init__(self, config: Config, model: Model, learned: Learned) -> None:
         self._config = config
         self._model = model
         self.start_from(learned)
-        self._open: dict[Hashable, _Talker] = {}
+        self._open: dict[Hashable, _Talker] = {}  # Those who have a turn, by the front's key for their signal.
         self._resting: dict[Hashable, _Talker] = {}  # The one who has been silent longest comes first.
 
     def start_from(self, learned: Learned) -> None:
-        """Each new talker begins with this. Call it at fixed times of the audio, so that the cutting cannot matter."""
+        """New talkers begin from a copy of this. Call it at fixed times of the audio, whatever the pushes' sizes."""
         self._learned = copied(learned)
 
     def push(self, stretches: list[Stretch], last: bool) -> tuple[Turn, ...]:
@@ -67,10 +67,10 @@ class Talkers:
                 turns.append(self._open[key].push(samples, False))
         if last:
             turns += [self._end_turn(key) for key in list(self._open)]
-        return joined_turns(turns) if len(turns) > 1 else tuple(turns)
+        return joined_turns(turns)
 
     def _end_turn(self, key: Hashable) -> Turn:
-        """One who has never spoken gives their label back."""
+        """A talker in whose signal no speech was ever found is dropped, which frees their label."""
         talker = self._open.pop(key)
         turn = talker.push(NOTHING, True)
         if talker.has_spoken:
@@ -78,7 +78,7 @@ class Talkers:
         return turn
 
     def _new_talker(self) -> _Talker:
-        """Labels are few, since each can be a file's channel. The next is that of a place that has long been silent."""
+        """Each label can be a file's channel, so at `MOST_PLACES` the longest silent talker gives theirs up."""
         if self._resting and len(self._open) + len(self._resting) >= MOST_PLACES:
             del self._resting[next(iter(self._resting))]
         taken = {talker.label for talker in (*self._open.values(), *self._resting.values())}
