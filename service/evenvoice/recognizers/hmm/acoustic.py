@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.recognizers.hmm.graph import Graph
+from evenvoice.recognizers.hmm.graph import JUNCTION, Graph
 from evenvoice.recognizers.hmm.viterbi import Indices, Path, best_path
 
 _VARIANCE_FLOOR = 0.05  # As a share of the data's variance.
@@ -15,14 +15,18 @@ _MIN_OCCUPANCY = 10  # Frames. A Gaussian with fewer keeps its mean and variance
 _STAY_RANGE = (0.05, 0.97)  # Of the self-loop probability.
 _INITIAL_STAY = 0.7
 _SPLIT_STEP = 0.2  # Standard deviations by which each half of a split Gaussian moves.
+_LEAST_VARIANCE = 1e-6  # Added to the data's, in case a dimension is constant.
+_LEAST_EXPONENT = -30  # A floor on log ratios, so that no Gaussian's occupancy is exactly 0.
 
 
 def _log_sum(scores: Floats, axis: int) -> Floats:
     top = scores.max(axis=axis, keepdims=True)
-    return np.asarray(top.squeeze(axis) + np.log(np.exp(np.maximum(scores - top, -30)).sum(axis=axis)))
+    ratios = np.exp(np.maximum(scores - top, _LEAST_EXPONENT))
+    return np.asarray(top.squeeze(axis) + np.log(ratios.sum(axis=axis)))
 
 
 def _powers(x: Floats) -> Floats:
+    """[x, x squared, 1] for each frame: a Gaussian's sufficient statistics."""
     return np.concatenate([x, x * x, np.ones_like(x[..., :1])], axis=-1, dtype=np.float32)
 
 
@@ -37,8 +41,9 @@ class AcousticModel:
     @staticmethod
     def flat(states: int, x: Floats) -> "AcousticModel":
         """Every state is the Gaussian of all the data."""
-        mean, variance = x.mean(axis=0, dtype=float), x.var(axis=0, dtype=float) + 1e-6
-        means, variances = (np.tile(values, (states, 1, 1)) for values in (mean, variance))
+        variance = x.var(axis=0, dtype=float) + _LEAST_VARIANCE
+        means = np.tile(x.mean(axis=0, dtype=float), (states, 1, 1))
+        variances = np.tile(variance, (states, 1, 1))
         stay = np.full(states, _INITIAL_STAY)
         return AcousticModel(np.ones((states, 1)), means, variances, stay, _VARIANCE_FLOOR * variance)
 
@@ -63,29 +68,35 @@ class AcousticModel:
 
     def refit(self, xs: Sequence[Floats], alignments: Sequence[Indices]) -> "AcousticModel":
         """One EM step within each state, on the frames aligned to it."""
-        x, states = np.concatenate(xs), np.concatenate(alignments)
+        x = np.concatenate(xs)
+        states = np.concatenate(alignments)
         stayed = np.concatenate([np.append(path[1:] == path[:-1], False) for path in alignments])
         weights, means, variances, stay = (a.copy() for a in (self.weights, self.means, self.variances, self.stay))
         for state in np.unique(states):
             chosen = states == state
             powers = _powers(x[chosen])
             scores = powers @ self._linear[state].T
-            sums = np.exp(np.maximum(scores - _log_sum(scores, axis=1)[:, None], -30)).T.astype(float) @ powers
-            counts, (first, second) = sums[:, -1], np.split(sums[:, :-1] / sums[:, -1:], 2, axis=1)
-            enough = counts >= _MIN_OCCUPANCY
-            means[state, enough] = first[enough]
-            variances[state, enough] = np.maximum(second - first**2, self.floor)[enough]
-            weights[state], stay[state] = counts / counts.sum(), np.clip(stayed[chosen].mean(), *_STAY_RANGE)
+            posteriors = np.exp(np.maximum(scores - _log_sum(scores, axis=1)[:, None], _LEAST_EXPONENT))
+            sums = posteriors.T.astype(float) @ powers
+            occupancies = sums[:, -1]
+            mean, mean_square = np.split(sums[:, :-1] / sums[:, -1:], 2, axis=1)
+            enough = occupancies >= _MIN_OCCUPANCY
+            means[state, enough] = mean[enough]
+            variances[state, enough] = np.maximum(mean_square - mean**2, self.floor)[enough]
+            weights[state] = occupancies / occupancies.sum()
+            stay[state] = np.clip(stayed[chosen].mean(), *_STAY_RANGE)
         return AcousticModel(weights, means, variances, stay, self.floor)
 
     def split(self) -> "AcousticModel":
         """Twice the Gaussians, each pair a little apart."""
         step = _SPLIT_STEP * np.sqrt(self.variances)
         means = np.concatenate([self.means - step, self.means + step], axis=1)
-        weights, variances = np.tile(self.weights / 2, 2), np.tile(self.variances, (1, 2, 1))
+        weights = np.tile(self.weights / 2, 2)
+        variances = np.tile(self.variances, (1, 2, 1))
         return AcousticModel(weights, means, variances, self.stay, self.floor)
 
     def search(self, graph: Graph, x: Floats, transitions: Floats | None = None) -> Path | None:
         """The best path for (frames, dimensions) `x`, or for (frames, warps, dimensions) with warp `transitions`."""
-        emissions = self.emissions(x[:, None] if x.ndim == 2 else x, np.unique(graph.states[graph.states >= 0]))
+        needed = np.unique(graph.states[graph.states != JUNCTION])
+        emissions = self.emissions(x[:, None] if x.ndim == 2 else x, needed)
         return best_path(graph, self.stay, emissions, transitions)

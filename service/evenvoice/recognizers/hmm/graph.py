@@ -18,18 +18,19 @@ _INSERTION_PENALTY = 18.0  # Nats for each word.
 
 
 class Graph(NamedTuple):
-    """Node 0 is the start and the last node the end. An arc between two junctions runs to the later one."""
+    """Node 0 is the start and the last node the end. An arc between two junctions leads to the later one."""
 
     states: NDArray[np.int32]  # Each node's HMM state, or JUNCTION for a node that takes no frame.
     first_arc: NDArray[np.int32]  # (nodes + 1,). Arcs are grouped by the node that they enter.
-    sources: NDArray[np.int32]
-    weights: Floats
+    sources: NDArray[np.int32]  # The node that each arc leaves.
+    weights: Floats  # Each arc's log weight.
     words: dict[int, str]  # The word that begins at a node.
 
 
 class _Builder:
     def __init__(self, phones: Sequence[str], lexicon: Lexicon) -> None:
-        self._first_state, self._lexicon = {phone: STATES_PER_PHONE * p for p, phone in enumerate(phones)}, lexicon
+        self._first_state = {phone: STATES_PER_PHONE * p for p, phone in enumerate(phones)}
+        self._lexicon = lexicon
         self._states: list[int] = []
         self._arcs: list[list[tuple[int, float]]] = []
         self._words: dict[int, str] = {}
@@ -50,24 +51,27 @@ class _Builder:
 
     def pause(self, source: int) -> int:
         """A junction reached directly, or through silence that may repeat."""
-        first, last = len(self._states), self.chain(source, [SILENCE])
+        first = len(self._states)
+        last = self.chain(source, [SILENCE])
         self.connect(last, first, 0)
         return self.node((source, 0), (last, 0))
 
     def word(self, word: str) -> tuple[list[int], int]:
         """The first nodes of its pronunciations, yet to be connected, and the junction after its optional pause."""
-        firsts, lasts = [], []
+        firsts = []
+        lasts = []
         for phones in self._lexicon[word]:
             firsts.append(len(self._states))
             lasts.append(self.chain(0, phones))
-            self._arcs[firsts[-1]].clear()
+            self._arcs[firsts[-1]].clear()  # Node 0 only stood in for its source.
             self._words[firsts[-1]] = word
         return firsts, self.pause(self.node(*((last, 0) for last in lasts)))
 
     def finish(self) -> Graph:
         arcs = [arc for entering in self._arcs for arc in entering]
         first_arc = np.cumsum([0, *map(len, self._arcs)], dtype=np.int32)
-        sources, weights = np.array([s for s, _ in arcs], np.int32), np.array([w for _, w in arcs], float)
+        sources = np.array([source for source, _ in arcs], np.int32)
+        weights = np.array([weight for _, weight in arcs], float)
         return Graph(np.array(self._states, np.int32), first_arc, sources, weights, self._words)
 
 
@@ -84,7 +88,8 @@ def sentence_graph(phones: Sequence[str], lexicon: Lexicon, words: Sequence[str]
 
 def bigram_graph(phones: Sequence[str], lexicon: Lexicon, bigram: Bigram) -> Graph:
     builder = _Builder(phones, lexicon)
-    afters, entries = {START: builder.pause(builder.node())}, {}
+    entries = {}  # Each word's first nodes.
+    afters = {START: builder.pause(builder.node())}  # The junction after each word.
     for word in bigram.unigrams:
         if word in lexicon and word not in (START, END):
             entries[word], afters[word] = builder.word(word)

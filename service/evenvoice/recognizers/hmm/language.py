@@ -43,22 +43,29 @@ class Bigram:
 def count_bigram(sentences: Iterable[Sequence[str]]) -> Bigram:
     """By absolute discounting, interpolated with the unigrams."""
     counts = Counter(pair for words in sentences for pair in pairwise([START, *words, END]))
-    as_first, as_second, followers = Counter[str](), Counter[str](), Counter(first for first, _ in counts)
+    followers = Counter(first for first, _ in counts)  # How many different words follow each.
+    as_first = Counter[str]()
+    as_second = Counter[str]()
     for (first, second), count in counts.items():
         as_first[first] += count
         as_second[second] += count
     unigrams = {word: count / counts.total() for word, count in as_second.items()}
-    spare = {word: _DISCOUNT * followers[word] / count for word, count in as_first.items()}
+    backoffs = {word: _DISCOUNT * followers[word] / count for word, count in as_first.items()}
     pairs: dict[str, dict[str, float]] = {}
     for (first, second), count in counts.items():
-        probability = (count - _DISCOUNT) / as_first[first] + spare[first] * unigrams[second]
+        probability = (count - _DISCOUNT) / as_first[first] + backoffs[first] * unigrams[second]
         pairs.setdefault(first, {})[second] = math.log(probability)
-    return Bigram({w: math.log(p) for w, p in unigrams.items()}, {w: math.log(p) for w, p in spare.items()}, pairs)
+    return Bigram(_logs(unigrams), _logs(backoffs), pairs)
+
+
+def _logs(probabilities: dict[str, float]) -> dict[str, float]:
+    return {word: math.log(probability) for word, probability in probabilities.items()}
 
 
 def read_arpa(path: Path) -> Bigram:
     """The first two orders of an ARPA language model."""
-    bigram, order = Bigram({}, {}, {}), 0
+    bigram = Bigram({}, {}, {})
+    order = 0  # That of the section which is being read, or 0 in any other.
     for number, line in read_lines(path):
         if line.startswith("\\"):
             order = {"\\1-grams:": 1, "\\2-grams:": 2}.get(line, 0)
@@ -74,7 +81,8 @@ def read_arpa(path: Path) -> Bigram:
             if order == 2:
                 bigram.pairs.setdefault(words[0], {})[words[1]] = scores[0]
             else:
-                bigram.unigrams[words[0]], bigram.backoffs[words[0]] = scores[0], sum(scores[1:2])
+                bigram.unigrams[words[0]] = scores[0]
+                bigram.backoffs[words[0]] = sum(scores[1:2])  # The backoff may be left out, and is then 0.
     if END not in bigram.unigrams:
         raise DataError(f"{path} has no unigram for </s>. Give a language model in ARPA's text format.")
     return bigram

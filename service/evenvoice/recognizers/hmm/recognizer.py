@@ -45,7 +45,8 @@ class HmmRecognizer:
             raise ConfigError(f"method cannot be {method!r}. {suggest(method, get_args(HmmMethod))}")
         bigram = read_arpa(Path(lm)) if lm else count_bigram(take.words for take in takes)
         lexicon = read_lexicon(Path(dictionary))
-        phones = [SILENCE, *sorted({phone for ways in lexicon.values() for way in ways for phone in way} - {SILENCE})]
+        used = {phone for pronunciations in lexicon.values() for each in pronunciations for phone in each}
+        phones = [SILENCE, *sorted(used - {SILENCE})]
         examples = [example for take in takes if (example := training.make_example(phones, lexicon, take))]
         if len(examples) < len(takes):
             unknown = sorted({word for take in takes for word in take.words} - lexicon.keys())
@@ -54,12 +55,14 @@ class HmmRecognizer:
                 raise DataError(f"No utterance can be trained on: {cause}")
             warn(f"{len(takes) - len(examples)} utterances are left out: {cause}")
 
-        preset, log_mels = preset_of(config), [example.take.log_mel for example in examples]
+        preset = preset_of(config)
+        log_mels = [example.take.log_mel for example in examples]
         xs = [observations(log_mel) for log_mel in log_mels]
         single = training.flat_start(len(phones), examples, xs, advance)
         parts = Parts(config, phones, lexicon, bigram, training.grow(single, examples, xs, advance))
         if method == "mate":
-            parts = replace(parts, mate=Mate.expand(parts.plain, preset, np.concatenate(log_mels)).refit(examples, xs))
+            mate = Mate.expand(parts.plain, preset, np.concatenate(log_mels))
+            parts = replace(parts, mate=mate.refit(examples, xs))
         elif method != "plain":
             adapted, warps = two_pass.train_adapted(single, preset, examples, advance)
             parts = replace(parts, adapted=adapted)
@@ -95,12 +98,15 @@ class HmmRecognizer:
         if path is None:
             raise DataError(f"{take.key} is too short for its transcript. Check both.")
         phones, steps = np.divmod(path.states, STATES_PER_PHONE)
-        starts = np.flatnonzero((np.diff(path.states, prepend=-1) != 0) & (steps == 0)).tolist()
+        is_new_state = np.diff(path.states, prepend=-1) != 0
+        starts = np.flatnonzero(is_new_state & (steps == 0)).tolist()
         return [(self._parts.phones[phones[start]], start, end) for start, end in pairwise([*starts, len(phones)])]
 
     def recognize(self, take: Take, *, oracle: bool = False) -> str:
         """The words heard. With `oracle` the true transcript guides the warp, which gives a bound and not a result."""
-        parts, preset, x = self._parts, preset_of(self.config), observations(take.log_mel)
+        parts = self._parts
+        preset = preset_of(self.config)
+        x = observations(take.log_mel)
         guide = self._transcript_graph(take) if oracle and parts.adapted else self._graph
         path = parts.mate.search(guide, x) if parts.mate else parts.plain.search(guide, x)
         if path and parts.adapted:

@@ -11,12 +11,12 @@ from evenvoice.config import Config
 from evenvoice.engine.model.file import read_arrays, write_arrays
 from evenvoice.errors import ModelError
 from evenvoice.io.atomic import atomic_write
-from evenvoice.presets import CEPSTRA
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.elastic import Elastic
 from evenvoice.recognizers.hmm.graph import STATES_PER_PHONE, bigram_graph
 from evenvoice.recognizers.hmm.language import Bigram, Lexicon
 from evenvoice.recognizers.hmm.mate import Mate
+from evenvoice.recognizers.hmm.takes import DIMENSIONS
 
 FORMAT = "evenvoice-hmm"
 VERSION = 1
@@ -37,10 +37,15 @@ class Parts:
 
 
 def _flatten(prefix: str, part: Any) -> dict[str, NDArray[Any]]:
+    """The arrays of nested dataclasses, by their dotted paths. The fields' names are thus part of the format."""
+    if part is None:
+        return {}
     if isinstance(part, np.ndarray):
         return {prefix: part}
-    inner = [] if part is None else [_flatten(f"{prefix}.{f.name}", getattr(part, f.name)) for f in fields(part)]
-    return {name: array for arrays in inner for name, array in arrays.items()}
+    arrays: dict[str, NDArray[Any]] = {}
+    for field in fields(part):
+        arrays |= _flatten(f"{prefix}.{field.name}", getattr(part, field.name))
+    return arrays
 
 
 def write(path: Path, parts: Parts) -> None:
@@ -60,13 +65,14 @@ def read(path: Path) -> Parts:
     def model(prefix: str) -> AcousticModel:
         found = AcousticModel(*(arrays[f"{prefix}.{field.name}"] for field in fields(AcousticModel)))
         states = STATES_PER_PHONE * len(header["phones"])
-        shape = (states, found.weights.shape[1], 3 * CEPSTRA)
+        shape = (states, found.weights.shape[1], DIMENSIONS)
         if (found.stay.shape, found.means.shape, found.variances.shape) != ((states,), shape, shape):
             raise ValueError
         return found
 
     try:
-        config, bigram = Config(**header["config"]), Bigram(**header["bigram"])
+        config = Config(**header["config"])
+        bigram = Bigram(**header["bigram"])
         parts = Parts(config, header["phones"], header["lexicon"], bigram, model("plain"))
         if "adapted.stay" in arrays:
             parts = replace(parts, adapted=model("adapted"))
@@ -74,7 +80,7 @@ def read(path: Path) -> Parts:
             parts = replace(parts, mate=Mate(model("mate.model"), arrays["mate.inverses"], arrays["mate.turns"]))
         if "elastic.spectra" in arrays:
             parts = replace(parts, elastic=Elastic(model("elastic.model"), arrays["elastic.spectra"]))
-        bigram_graph(parts.phones, parts.lexicon, parts.bigram)
+        bigram_graph(parts.phones, parts.lexicon, parts.bigram)  # It raises if these three do not fit together.
     except (KeyError, TypeError, ValueError, IndexError, AttributeError):
         raise ModelError(f"{path} is damaged: its parts do not fit together. {remedy}") from None
     return parts

@@ -19,6 +19,9 @@ from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.utterance import by_speaker
 from evenvoice.presets import CEPSTRA
 
+ORDERS = 3  # An observation has the cepstra, their deltas and their delta-deltas.
+DIMENSIONS = ORDERS * CEPSTRA
+
 
 @dataclass(frozen=True, eq=False)
 class Take:
@@ -39,11 +42,13 @@ def front_end(config: Config) -> Config:
 
 
 def make_take(key: str, speaker: str, text: str, log_mel: Floats) -> Take:
-    return Take(key, speaker, tuple(text.upper().split()), log_mel - log_mel.mean(axis=0) if len(log_mel) else log_mel)
+    if len(log_mel):
+        log_mel = log_mel - log_mel.mean(axis=0)
+    return Take(key, speaker, tuple(text.upper().split()), log_mel)
 
 
 def observations(log_mel: Floats) -> Floats:
-    """(frames, 39): cepstra with their first and second differences."""
+    """(frames, DIMENSIONS). The HMM's code calls one take's observations `x`, and a list of those `xs`."""
     return with_deltas(np.asarray(log_mel @ mfcc_matrix(log_mel.shape[1])))
 
 

@@ -12,7 +12,7 @@ from evenvoice.recognizers.hmm.language import Lexicon
 from evenvoice.recognizers.hmm.takes import Take
 from evenvoice.recognizers.hmm.viterbi import Indices, Path
 
-FIRST_ROUNDS = 8  # Of alignment and refitting, with one Gaussian a state.
+FIRST_ROUNDS = 8  # Rounds of alignment and refitting with one Gaussian a state.
 SPLITS = 3  # Doublings of the mixtures, which gives 8 Gaussians a state.
 _ROUNDS_PER_SPLIT = 2
 
@@ -64,7 +64,7 @@ def flat_start(
     ]
     model = AcousticModel.flat(STATES_PER_PHONE * phones, np.concatenate(xs)).refit(xs, even)
     for _ in range(FIRST_ROUNDS):
-        model = improve(model, examples, xs, 1)
+        model = improve(model, examples, xs, rounds=1)
         advance()
     return model
 

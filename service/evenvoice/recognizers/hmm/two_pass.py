@@ -12,11 +12,11 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.outputs.deltas import with_deltas
 from evenvoice.engine.spectrum.cepstra import mfcc_matrix
 from evenvoice.engine.warp.functions import sinc_matrix
-from evenvoice.presets import CEPSTRA, Preset
+from evenvoice.presets import Preset
 from evenvoice.recognizers.hmm import training
 from evenvoice.recognizers.hmm.acoustic import AcousticModel
 from evenvoice.recognizers.hmm.graph import STATES_PER_PHONE
-from evenvoice.recognizers.hmm.takes import observations
+from evenvoice.recognizers.hmm.takes import DIMENSIONS, observations
 from evenvoice.recognizers.hmm.viterbi import Indices
 
 GRID = np.round(np.arange(0.8, 1.41, 0.02), 2)  # The papers stop at 1.12 or 1.2, which is too little for a child.
@@ -38,7 +38,7 @@ def best_warp(model: AcousticModel, preset: Preset, log_mel: Floats, states: Ind
     if not speech.any():
         return 1.0
     energies = with_deltas(log_mel)[speech].reshape(-1, preset.bands)  # Differences commute with the warp.
-    x = (energies @ _to_cepstra(preset)).reshape(len(GRID), -1, 3 * CEPSTRA).transpose(1, 0, 2)
+    x = (energies @ _to_cepstra(preset)).reshape(len(GRID), -1, DIMENSIONS).transpose(1, 0, 2)
     return float(GRID[model.aligned_scores(x, states[speech]).argmax()])
 
 
@@ -50,4 +50,5 @@ def train_adapted(
     alignments = training.align(single, examples, [observations(log_mel) for log_mel in log_mels])
     warps = [best_warp(single, preset, log_mel, states) for log_mel, states in zip(log_mels, alignments, strict=True)]
     xs = [observations(warped(preset, log_mel, warp)) for log_mel, warp in zip(log_mels, warps, strict=True)]
-    return training.grow(training.improve(single, examples, xs, 2), examples, xs, advance), warps
+    adapted = training.improve(single, examples, xs, rounds=2)
+    return training.grow(adapted, examples, xs, advance), warps
