@@ -18,6 +18,9 @@ from evenvoice.recognizers.settings import RecognizerSettings
 # A word or a segment: `start` and `end` in seconds of the stream, and any other fields that the recognizer gave.
 Timed = dict[str, Any]
 
+UNKNOWN_WORD = "[unk]"  # In a phrase list, as in Vosk's, it stands for any other speech.
+TIME_FIELDS = ("response_format", "timestamp_granularities[]")  # Those with which OpenAI's API is asked for times.
+
 _SPEAKERS_CUT = (
     "The recording was too large for one request, and the upstream tells speakers apart only within one. "
     "One person may have several labels."
@@ -46,28 +49,28 @@ class Result:
     language: str | None = None
     # The upstream's other fields, keyed by its protocol. Only a client of the same protocol is given them.
     native: Mapping[str, dict[str, Any]] = field(default_factory=dict)
-    withheld: Seconds = 0  # Audio since the last final result that the recognizer was not sent.
+    withheld: Seconds = 0  # How much audio the recognizer was not sent, since the last final result.
     warnings: Sequence[str] = ()
     consumed: Seconds | None = None  # How much audio the upstream took, if it answered before the end.
-    estimated_times: bool = False  # The recognizer gave no times, so voice activity detection supplied them.
+    estimated_times: bool = False  # The recognizer gave no times, so the VAD supplied them.
     answered: Seconds | None = None  # Of a final result: no words are owed for the stream before this time.
-    talkers: int = 0  # That evenvoice has told apart so far. If there are any, each segment's `speaker` is its label.
+    talkers: int = 0  # How many evenvoice has told apart. If any, each segment's `speaker` is evenvoice's label.
 
 
 @dataclass(frozen=True)
 class TurnRules:
     """The endpointer's thresholds. The defaults suit a live stream."""
 
-    silence: Seconds = 0.7  # That ends a turn. Half a second would cut one read sentence in three.
+    silence: Seconds = 0.7  # The pause that ends a turn. Half a second would cut one read sentence in three.
     threshold: float = LIKELY  # On a frame's probability of speech. Above the default, no other sound begins a turn.
-    padding: Seconds = 0.5  # Kept from before the onset.
-    trailing: Seconds | None = None  # Kept of the closing silence. None keeps all.
-    least_speech: Seconds = 0.1  # That begins a turn.
-    shortest: Seconds = 0  # From a turn's onset to its end.
+    padding: Seconds = 0.5  # How much audio is kept from before the onset.
+    trailing: Seconds | None = None  # How much of the closing pause is kept. None keeps all.
+    least_speech: Seconds = 0.1  # How much speech it takes to begin a turn.
+    shortest: Seconds = 0  # No turn ends sooner than this after its onset.
     keeps_doubtful: bool = True  # Whether sound that makes no turn still makes an utterance.
 
 
-LONGEST_SILENCE: Seconds = 10  # That a client or an operator may ask for.
+LONGEST_SILENCE: Seconds = 10  # The most `silence` that a client or an operator may ask for.
 RECORDING_RULES = TurnRules(silence=0.9)  # Nobody waits for each turn's words, and a longer utterance is heard better.
 
 
@@ -90,6 +93,11 @@ class RecognitionOptions:
     @property
     def rules(self) -> TurnRules:
         return self.turns or (RECORDING_RULES if self.whole else TurnRules())
+
+    @property
+    def known_phrases(self) -> list[str]:
+        """The phrase list without `UNKNOWN_WORD`, for a recognizer that can take it only as a prompt."""
+        return [phrase for phrase in self.phrase_list or () if phrase != UNKNOWN_WORD]
 
 
 class ModelInfo(NamedTuple):
@@ -137,13 +145,21 @@ class Recognizer(Protocol):
 
 
 def for_audio(config: Config) -> Config:
-    """The config for a recognizer that takes audio. Its features are the cheapest."""
+    """The config for a recognizer that takes audio. Features are always made, so it asks for the cheapest."""
     return replace(config, audio=True, features="mfcc", deltas=0)
 
 
 def duration_of(frames: Frames, config: Config) -> Seconds:
-    """On a session's clock, which counts audio if there is any. An utterance has 20 ms more of it than of frames."""
+    """By a session's clock: the audio's length, or else the frames'. An utterance's audio is 20 ms the longer."""
     return len(frames.audio) / config.output_rate if config.audio else len(frames) * FRAME_SHIFT
+
+
+def has_speakers(result: Result) -> bool:
+    return any("speaker" in segment for segment in result.segments)
+
+
+def segment_of_words(words: Sequence[Timed], text: str) -> Timed:
+    return {"start": words[0]["start"], "end": words[-1]["end"], "text": text}
 
 
 def joined(results: Sequence[Result]) -> Result:
@@ -151,16 +167,17 @@ def joined(results: Sequence[Result]) -> Result:
     finals = [result for result in results if result.final]
     spoken = [result for result in finals if result.text] or finals[-1:]
     native = dict(spoken[0].native if len(spoken) == 1 else {})
-    if extras := [result.native["openai"] for result in finals if "openai" in result.native]:
-        native["openai"] = reduce(merged, extras)
+    openai_answers = [result.native["openai"] for result in finals if "openai" in result.native]
+    if openai_answers:
+        native["openai"] = reduce(merged, openai_answers)
     warnings = [warning for result in finals for warning in result.warnings]
     words = [word for result in spoken for word in result.words]
     segments = [segment for result in spoken for segment in result.segments]
     talkers = max((result.talkers for result in finals), default=0)
-    if talkers:  # Their utterances overlap, and their labels hold throughout.
+    if talkers:  # The talkers' utterances can overlap, and evenvoice's labels hold across results.
         words.sort(key=itemgetter("start"))
         segments.sort(key=itemgetter("start"))
-    elif sum(any("speaker" in segment for segment in result.segments) for result in spoken) > 1:
+    elif sum(map(has_speakers, spoken)) > 1:
         segments = list(with_own_speakers(result.segments for result in spoken))
         warnings.append(_SPEAKERS_CUT)
     return Result(
@@ -178,13 +195,15 @@ def joined(results: Sequence[Result]) -> Result:
 
 
 def with_segments(results: Sequence[Result], seconds: Seconds) -> Iterator[Result]:
-    """Keep the recognizer's segments. An utterance that has none becomes one segment."""
-    end = 0.0
+    """Give each result that has text but no segments one segment. `seconds` is the recording's length."""
+    last_end = 0.0
     for result in results:
-        start, stop = (result.words[0]["start"], result.words[-1]["end"]) if result.words else (end, seconds)
         if result.text and not result.segments:
-            result = replace(result, segments=[{"start": start, "end": min(stop, seconds), "text": result.text}])
-        end = result.segments[-1]["end"] if result.segments else end
+            start = result.words[0]["start"] if result.words else last_end
+            end = min(result.words[-1]["end"], seconds) if result.words else seconds
+            result = replace(result, segments=[{"start": start, "end": end, "text": result.text}])
+        if result.segments:
+            last_end = result.segments[-1]["end"]
         yield result
 
 
@@ -199,18 +218,21 @@ def labelled_segments(result: Result) -> list[Timed]:
 
 def warnings_of(result: Result) -> list[str]:
     """The result's own warnings, and one more if audio was withheld."""
+    if not result.withheld:
+        return list(result.warnings)
     notice = (
         f"{result.withheld:.1f} s of audio seemed to hold no speech, and were withheld from the recognizer. "
         "With --no-withhold, evenvoice sends everything."
     )
-    return [*result.warnings, *[notice] * bool(result.withheld)]
+    return [*result.warnings, notice]
 
 
 def shifted(items: Sequence[Timed], by: Seconds, length: Seconds = math.inf) -> list[Timed]:
     """Clip the times to `length`, and add `by`. The words nested in a segment are shifted too."""
-    return [
-        item
-        | {edge: round(min(max(item[edge], 0), length) + by, 3) for edge in ("start", "end")}
-        | ({"words": shifted(item["words"], by, length)} if item.get("words") else {})
-        for item in items
-    ]
+    moved = []
+    for item in items:
+        changes = {edge: round(min(max(item[edge], 0), length) + by, 3) for edge in ("start", "end")}
+        if item.get("words"):
+            changes["words"] = shifted(item["words"], by, length)
+        moved.append(item | changes)
+    return moved

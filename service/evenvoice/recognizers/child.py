@@ -16,8 +16,8 @@ class DiedError(RecognizerError):
 
 
 def _serve(pipe: Connection, make: Callable[[], object], niceness: int) -> None:
-    """The child: call the methods of what `make` gives as told, until the parent goes away."""
-    for stop in (signal.SIGINT, signal.SIGTERM):  # The parent drains its streams first, and needs us for that.
+    """The child's loop. It calls the methods that the parent names, on the object that `make` gives."""
+    for stop in (signal.SIGINT, signal.SIGTERM):  # The parent drains its streams first, and needs the child.
         signal.signal(stop, signal.SIG_IGN)
     if hasattr(os, "nice"):
         os.nice(niceness)
@@ -26,7 +26,7 @@ def _serve(pipe: Connection, make: Callable[[], object], niceness: int) -> None:
         while True:
             method, arguments = pipe.recv()
             try:
-                served = served or make()
+                served = served or make()  # Made within a call, so that the parent gets any error.
                 pipe.send(getattr(served, method)(*arguments))
             except EvenvoiceError as error:
                 pipe.send(error)
@@ -35,17 +35,17 @@ def _serve(pipe: Connection, make: Callable[[], object], niceness: int) -> None:
 
 
 class Child:
-    """Calls are made one at a time, in the order in which they came. One that is cancelled before its turn is not."""
+    """Calls are made one at a time, in the order in which they came. One that is cancelled as it waits is skipped."""
 
-    def __init__(self, make: Callable[[], object], niceness: int, obituary: str) -> None:
-        """`make` must be picklable. `obituary` is the error's message if the process dies."""
+    def __init__(self, make: Callable[[], object], niceness: int, death_message: str) -> None:
+        """`make` must be picklable. If the process dies, calls raise `DiedError` with `death_message`."""
         context = multiprocessing.get_context("spawn")
-        self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, make, niceness))
+        self._pipe, childs_end = context.Pipe()
+        self._process = context.Process(target=_serve, args=(childs_end, make, niceness))
         self._process.start()
-        theirs.close()
+        childs_end.close()
         self._thread = ThreadPoolExecutor(1)  # An event loop cannot wait on a pipe on every system.
-        self._obituary = obituary
+        self._death_message = death_message
         self._has_died = False
 
     @property
@@ -67,7 +67,7 @@ class Child:
             reply = self._pipe.recv()
         except (EOFError, OSError):
             self._has_died = True
-            raise DiedError(self._obituary) from None
+            raise DiedError(self._death_message) from None
         if isinstance(reply, EvenvoiceError):
             raise reply
         return reply

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 _WHISPER_CODES = {"nb": "no", "fil": "tl", "iw": "he", "in": "id"}
+_CLOSING_MARKS = ".,!?\"')\N{RIGHT DOUBLE QUOTATION MARK}\N{HORIZONTAL ELLIPSIS}"
 UNSPACED = re.compile(  # A character of a script that has no spaces between its words.
     "[\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff"  # Thai, Lao, Tibetan; Burmese; Khmer.
     "\u2e80-\u30ff\u31f0-\u9fff\uf900-\ufaff\uff00-\uff9f\U00020000-\U0003ffff]"  # Chinese and Japanese.
@@ -20,6 +21,8 @@ def join_texts(texts: Iterable[str]) -> str:
     """Join with spaces, except beside a script that uses none."""
     whole = ""
     for text in filter(None, texts):
-        ending = whole.rstrip(".,!?\"')\u201d\u2026")[-1:]
-        whole += text if not whole or UNSPACED.search(ending + text[0]) else f" {text}"
+        last_letter = whole.rstrip(_CLOSING_MARKS)[-1:]
+        if whole and not UNSPACED.search(last_letter + text[0]):
+            whole += " "
+        whole += text
     return whole

@@ -14,9 +14,9 @@ class MonoSession:
     def __init__(self, session: Session, config: Config) -> None:
         self._session = session
         self._config = config
-        self._skipped: Seconds = 0  # In all: the stream's clock less the recognizer's.
-        self._withheld: Seconds = 0  # Since the last final result.
-        self._is_turn = False
+        self._skipped: Seconds = 0  # All the audio that was withheld: the stream's clock less the recognizer's.
+        self._withheld: Seconds = 0  # The part of that since the last final result.
+        self._is_turn = False  # Whether the open utterance is a turn, and not just doubtful sound.
 
     async def accept(self, frames: Frames, steps: list[Step]) -> AsyncIterator[Result]:
         """A turn always ends in a final result, but a doubtful utterance only if it has words."""
@@ -36,7 +36,8 @@ class MonoSession:
     async def _follow(self, steps: list[Step], is_flush: bool) -> AsyncIterator[Result]:
         for step in steps:
             if isinstance(step, Gap):
-                self._skipped += (seconds := duration_of(step.frames, self._config))
+                seconds = duration_of(step.frames, self._config)
+                self._skipped += seconds
                 self._withheld += seconds
             elif isinstance(step, Part):
                 async for result in self._give(step, is_flush):
@@ -60,7 +61,8 @@ class MonoSession:
     def _on_stream_clock(self, result: Result) -> Result:
         if not result.final or not (self._skipped or self._withheld):
             return result
-        withheld, self._withheld = self._withheld, 0
+        withheld = self._withheld
+        self._withheld = 0
         return replace(
             result,
             words=shifted(result.words, self._skipped),

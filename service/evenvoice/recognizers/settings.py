@@ -61,7 +61,7 @@ class RecognizerSettings:
             raise ConfigError(
                 f"lm, dictionary and grammar are PocketSphinx's, which {other} replaces. Give one or the other."
             )
-        key = (self.upstream_api_key or "").strip()  # One that was read from a file ends in a newline.
+        key = (self.upstream_api_key or "").strip()  # A key that was read from a file ends in a newline.
         if not (key.isascii() and key.isprintable()):
             raise ConfigError("upstream_api_key holds characters that no header can. Copy it again.")
         object.__setattr__(self, "upstream_api_key", key or None)
@@ -98,7 +98,7 @@ class RecognizerSettings:
 
     @property
     def recognizer_name(self) -> str | None:
-        """As a client may see it, so without a folder's path. It is None for an upstream's own choice."""
+        """The model's name for clients, without a folder's path. It is None if the upstream chooses the model."""
         if self.recognizer:
             folder = Path(self.recognizer).expanduser()
             return folder.resolve().name if folder.is_dir() else self.recognizer

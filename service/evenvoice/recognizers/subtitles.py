@@ -6,18 +6,21 @@ from collections.abc import Iterator, Sequence
 from evenvoice.recognizers.base import Timed
 
 
-def _cues(segments: Sequence[Timed], point: str) -> Iterator[tuple[str, str, str]]:
-    """Each one's times, its speaker if there are several, and its text."""
+def _timestamp(seconds: float, decimal_mark: str) -> str:
+    whole_seconds, milliseconds = divmod(round(1000 * seconds), 1000)
+    minutes, second = divmod(whole_seconds, 60)
+    hour, minute = divmod(minutes, 60)
+    return f"{hour:02}:{minute:02}:{second:02}{decimal_mark}{milliseconds:03}"
+
+
+def _cues(segments: Sequence[Timed], decimal_mark: str) -> Iterator[tuple[str, str, str]]:
+    """Each cue's times, its speaker if there are several, and its text."""
     has_several = len({str(segment.get("speaker")) for segment in segments}) > 1
-
-    def clock(seconds: float) -> str:
-        minutes, thousandths = divmod(round(1000 * seconds), 60_000)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{thousandths // 1000:02}{point}{thousandths % 1000:03}"
-
     for segment in segments:
         if text := _one_line(segment["text"]):
+            times = f"{_timestamp(segment['start'], decimal_mark)} --> {_timestamp(segment['end'], decimal_mark)}"
             speaker = _one_line(str(segment.get("speaker") or "")) if has_several else ""
-            yield f"{clock(segment['start'])} --> {clock(segment['end'])}", speaker, text
+            yield times, speaker, text
 
 
 def _one_line(text: str) -> str:

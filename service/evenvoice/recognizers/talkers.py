@@ -1,7 +1,7 @@
 """Have any recognizer hear several talkers one at a time, and say who spoke.
 
 While there is one talker, the recognizer gets the mono signal, as it does with no split. Once a second has spoken, all
-that is not yet answered comes from the talkers' own signals: their utterances, end to end, as they began.
+that is not yet answered comes from the talkers' own signals: their utterances, end to end, in order of onset.
 So one session serves any number of talkers, and it hears nothing of the time in which each is silent. A recording is
 still heard as a whole, since a short answer is misheard without its question.
 """
@@ -12,29 +12,36 @@ from dataclasses import replace
 from evenvoice.config import Config
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
-from evenvoice.recognizers.base import RecognitionOptions, Recognizer, Result, Session, duration_of
+from evenvoice.recognizers.base import (
+    TIME_FIELDS,
+    RecognitionOptions,
+    Recognizer,
+    Result,
+    Session,
+    duration_of,
+    has_speakers,
+)
 from evenvoice.recognizers.mono import MonoSession
 from evenvoice.recognizers.segmentation.cutter import Step, hop_of
-from evenvoice.recognizers.segmentation.endpoints import MAX_UTTERANCE_FRAMES
+from evenvoice.recognizers.segmentation.endpoints import HARD_LIMIT_FRAMES, MAX_UTTERANCE_FRAMES, frames_in
 from evenvoice.recognizers.segmentation.succession import Succession, segment_of
 from evenvoice.recognizers.segmentation.turns import Utterance, Utterances, silence_after
 
 _GAP_FRAMES = 60  # Between two utterances. With their own margins, that is a pause at which any endpointer cuts.
-_ASKING_FOR_TIMES = ("response_format", "timestamp_granularities[]")  # A client's own fields.
 
 
 class TalkersSession:
     def __init__(self, mono: MonoSession, recognizer: Recognizer, config: Config, options: RecognitionOptions) -> None:
-        self._mono: MonoSession | None = mono  # Until the split,
-        self._session: Session | None = None  # and after it.
+        self._mono: MonoSession | None = mono  # Hears the mono signal, until a second talker speaks.
+        self._session: Session | None = None  # Hears the talkers' own signals, from then on.
         self._recognizer = recognizer
         self._config = config
         self._options = options
         self._utterances = Utterances(config, options.rules)
         self._clock: Seconds = 0
-        self._answered = 0  # Frames of the mono signal.
+        self._answered = 0  # No words are owed for the mono signal before this frame.
         self._succession = Succession()
-        self._latest: Frames | None = None  # That the session has been given.
+        self._latest: Frames | None = None  # The last frames that `_session` was given, from which a gap is made.
 
     async def accept(self, frames: Frames, steps: list[Step]) -> AsyncIterator[Result]:
         """The `steps` are the mono signal's."""
@@ -71,28 +78,30 @@ class TalkersSession:
             await current.close()
 
     async def _split(self, mono: MonoSession) -> None:
-        """The mono signal's open utterance is given up. A recognizer of whole files has not been sent it."""
+        """Give up the mono signal's open utterance. A recognizer of finished pieces has not yet been sent it."""
         self._mono = None
         self._utterances.drop_before(self._answered)
         await mono.close()
         self._session = await self._recognizer.open(self._config, _for_utterances(self._options))
 
     def _forget_withheld(self) -> None:
-        """A live session gives no result for sound that it withholds, and is never longer over an utterance."""
-        oldest = round(self._clock / FRAME_SHIFT) - 2 * MAX_UTTERANCE_FRAMES
+        """Withheld sound gets no result, so drop what a live stream has queued from before any open utterance."""
+        oldest = frames_in(self._clock) - HARD_LIMIT_FRAMES
         if not self._options.whole and self._utterances.first_unanswered < oldest - MAX_UTTERANCE_FRAMES:
             self._utterances.drop_before(oldest)
 
     def _of_one_talker(self, result: Result) -> Result:
-        """The recognizer's own speakers stand, since it may tell apart two people at one place."""
+        """Label a result of the mono signal. A recognizer's own labels stand, since two people may share a place."""
         if not result.final or result.answered is None:
             return result
-        self._answered = round(result.answered / FRAME_SHIFT)
+        self._answered = frames_in(result.answered)
         heard = [each for each in self._utterances.queue if each.start < min(self._answered, each.end)]
-        if heard and not any("speaker" in segment for segment in result.segments):
+        if heard and not has_speakers(result):
             speaker = max(heard, key=lambda utterance: len(utterance.spoken)).speaker
-            spoken = range(heard[0].spoken.start, min(max(each.spoken.stop for each in heard), self._answered))
-            segments = result.segments or [segment_of(result.text, result.words, spoken)] * bool(result.text)
+            segments = result.segments
+            if result.text and not segments:
+                speech_end = min(max(each.spoken.stop for each in heard), self._answered)
+                segments = [segment_of(result.text, result.words, range(heard[0].spoken.start, speech_end))]
             result = replace(result, segments=[each | {"speaker": speaker} for each in segments], talkers=1)
         self._utterances.drop_before(self._answered)
         return result
@@ -132,11 +141,11 @@ class TalkersSession:
 
 
 def _for_utterances(options: RecognitionOptions) -> RecognitionOptions:
-    """They are already cut. In a recording, only the words' times can say whose each is."""
+    """The options for utterances that are already cut. In a recording, only a word's time says whose it is."""
     if not (options.whole and (options.speakers or options.segments)):
         return replace(options, whole=True)
     native = {
-        protocol: {name: value for name, value in fields.items() if name not in _ASKING_FOR_TIMES}
+        protocol: {name: value for name, value in fields.items() if name not in TIME_FIELDS}
         for protocol, fields in options.native.items()
     }
     return replace(options, words=True, segments=True, speakers=True, native=native)

@@ -20,12 +20,14 @@ from evenvoice.recognizers.talkers import TalkersSession
 
 
 class Cut(NamedTuple):
+    """What the first half hands to the second."""
+
     frames: Frames | None  # None after a flush.
     steps: list[Step]
 
     @property
     def edges(self) -> list[Edge]:
-        """Their frames count from the last flush."""
+        """The endpointer's edges. Their `frame` counts from the last flush."""
         return [step for step in self.steps if isinstance(step, Edge)]
 
 
@@ -35,8 +37,8 @@ class Transcriber:
         mono = MonoSession(session, config)
         self._session = TalkersSession(mono, recognizer, config, options) if config.split else mono
         self._is_focused = config.focus == "near"
-        self._kept: Seconds = 0  # Of speech, since the last flush,
-        self._dropped: Seconds = 0  # and of what the focus took for a bystander's.
+        self._kept: Seconds = 0  # Speech since the last flush that the focus kept.
+        self._dropped: Seconds = 0  # Speech since the last flush that it took for a bystander's.
         self._failure: RecognizerError | None = None
 
     def cut(self, frames: Frames) -> Cut:
@@ -50,7 +52,7 @@ class Transcriber:
         return Cut(None, steps)
 
     async def recognize(self, cut: Cut) -> AsyncIterator[Result]:
-        """Take the cuts in their order. A flush's gives one final result."""
+        """Call it for each cut, in order. A flush's cut gives exactly one final result."""
         if cut.frames is None:
             results = [result async for result in self._session.end_utterance(cut.steps)]
             yield self._with_focus_warning(joined(results))
@@ -62,7 +64,7 @@ class Transcriber:
             yield result
 
     async def accept(self, frames: Frames) -> list[Result]:
-        """Both halves at once. If the recognizer fails, the words before that are returned, and the next call fails."""
+        """`cut` and `recognize`. Words that came before a failure are returned, and then the next call raises it."""
         if self._failure:
             raise self._failure
         results: list[Result] = []
@@ -76,7 +78,7 @@ class Transcriber:
         return results
 
     async def end_utterance(self) -> Result:
-        """Both halves at once, after a flush."""
+        """`cut_at_flush` and `recognize`."""
         if self._failure:
             raise self._failure
         (result,) = [result async for result in self.recognize(self.cut_at_flush())]
@@ -89,7 +91,8 @@ class Transcriber:
         await self._session.close()
 
     def _with_focus_warning(self, result: Result) -> Result:
-        kept, dropped = self._kept, self._dropped
+        kept = self._kept
+        dropped = self._dropped
         self._kept = 0
         self._dropped = 0
         if dropped <= kept:

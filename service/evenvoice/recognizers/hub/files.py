@@ -11,7 +11,7 @@ from evenvoice.errors import ConfigError, RecognizerError
 from evenvoice.recognizers.settings import EXAMPLE_MODEL, MEGABYTE
 
 _SETTINGS = ["*.json", "*.txt", "*.model"]
-_WEIGHTS = (["model.safetensors", "model-*.safetensors"], ["pytorch_model*.bin"])  # The first kind that is there.
+_WEIGHTS = (["model.safetensors", "model-*.safetensors"], ["pytorch_model*.bin"])  # Only one kind is fetched.
 _AUDIO_SETTINGS = ("preprocessor_config.json", "processor_config.json")
 _MOST_QUOTED = 200  # Characters of a library's error.
 
@@ -20,7 +20,8 @@ def folder_of(name: str, tell: Callable[[str], None] = lambda notice: None) -> P
     """A model that is in the hub's cache is used as it is, with no network. `tell` hears of a download."""
     if not all(map(find_spec, ("torch", "transformers"))):
         raise RecognizerError('--recognizer needs an extra. In the clone, run: pip install ".[recognizer]"')
-    if (folder := Path(name).expanduser()).is_dir():
+    folder = Path(name).expanduser()
+    if folder.is_dir():
         return _checked(folder, name)
     if name.startswith((".", "/", "~")):
         raise ConfigError(
@@ -33,13 +34,15 @@ def _has_weights(folder: Path) -> bool:
     """A model in shards lists them in an index, and a download may have stopped between two."""
     for index in folder.glob("model.safetensors.index.json"):
         with suppress(ValueError, KeyError):
-            return all((folder / shard).exists() for shard in json.loads(index.read_bytes())["weight_map"].values())
+            shards = json.loads(index.read_bytes())["weight_map"].values()
+            return all((folder / shard).exists() for shard in shards)
     return any(any(folder.glob(pattern)) for kind in _WEIGHTS for pattern in kind)
 
 
 def _checked(folder: Path, name: str, needs_weights: bool = True) -> Path:
     is_for_audio = any((folder / each).exists() for each in _AUDIO_SETTINGS)
-    if not (is_for_audio and (folder / "config.json").exists() and (_has_weights(folder) or not needs_weights)):
+    is_speech_model = is_for_audio and (folder / "config.json").exists()
+    if not is_speech_model or (needs_weights and not _has_weights(folder)):
         raise ConfigError(
             f"{name} is no speech model in the format of transformers. Give one that is, such as {EXAMPLE_MODEL}."
         )
@@ -79,14 +82,17 @@ def _downloaded(name: str, tell: Callable[[str], None]) -> Path:
             f"There is no folder {name}, and the hub has no such model. Give its whole name, as in {EXAMPLE_MODEL}."
         ) from None
     except Exception as error:  # The hub's client lets its HTTP library's own errors through.
-        failure = RecognizerError(
+        raise failure_from(
+            error.__cause__ or error,
             f"{name} is no folder, and could not be downloaded from the hub. "
             f"Check its whole name, as in {EXAMPLE_MODEL}, the network and the free space. "
-            "With no network, give a folder that holds the model."
-        )
-        failure.add_note(first_line(error.__cause__ or error))
-        raise failure from None
+            "With no network, give a folder that holds the model.",
+        ) from None
 
 
-def first_line(error: BaseException) -> str:
-    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])[:_MOST_QUOTED]
+def failure_from(cause: BaseException, message: str) -> RecognizerError:
+    """An error for the user, with the first line of a library's error as a note for the log."""
+    first_line = str(cause).strip().splitlines()[:1]
+    failure = RecognizerError(message)
+    failure.add_note(": ".join([type(cause).__name__, *first_line])[:_MOST_QUOTED])
+    return failure

@@ -14,20 +14,20 @@ from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.spectrum.resample import at_rate
-from evenvoice.errors import ConfigError, RecognizerError
+from evenvoice.errors import ConfigError
 from evenvoice.presets import FULL_SCALE, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Result, Timed
-from evenvoice.recognizers.hub.files import first_line
+from evenvoice.recognizers.hub.files import failure_from
 from evenvoice.recognizers.hub.segments import segments_of
 from evenvoice.recognizers.languages import UNSPACED, whisper_code
 from evenvoice.recognizers.segmentation.activity import Samples
 from evenvoice.recognizers.settings import EXAMPLE_MODEL
 
 _SHORTEST: Seconds = 0.2  # Shorter audio is padded, since a model's convolutions need some frames.
-_TOKENS_PER_SECOND = 16  # At most, so that a Whisper that repeats itself soon stops.
-_MOST_TOKENS = 440  # Whisper's decoder has 448 positions,
-_MOST_PROMPT_TOKENS = 112  # and a prompt takes from them.
+_TOKENS_PER_SECOND = 16  # A bound on the output, so that a Whisper that repeats itself soon stops.
 _STEPS_PER_SECOND = 40  # The same bound for a transducer, whose steps include blanks.
+_MOST_TOKENS = 440  # The prompt and the output together, since Whisper's decoder has 448 positions.
+_MOST_PROMPT_TOKENS = 112  # A longer prompt loses its start.
 
 
 def _device() -> torch.device:
@@ -62,12 +62,12 @@ class Model:
             self._processor = transformers.AutoProcessor.from_pretrained(folder) if self._is_transducer else None
             self._rate = self._pipeline.feature_extractor.sampling_rate
         except Exception as error:  # Each kind of broken or foreign model raises a kind of its own.
-            failure = RecognizerError(
+            raise failure_from(
+                error,
                 "transformers cannot load the model as a speech recognizer. "
-                f"Name one such as {EXAMPLE_MODEL}. If it is one, delete it and fetch it again."
-            )
-            failure.add_note(first_line(error))
-            raise failure from None
+                f"Name one such as {EXAMPLE_MODEL}. If it is one, delete it and fetch it again.",
+            ) from None
+        self._is_ctc = self._pipeline.type == "ctc"
         self._is_whisper = self._pipeline.type == "seq2seq_whisper"
         if self._is_whisper:
             _encode_once(self._pipeline.model.get_encoder())
@@ -77,30 +77,27 @@ class Model:
         return {"device": model.device.type, "dtype": str(model.dtype).removeprefix("torch.")}
 
     def transcribe(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result:
-        """At most 30 s. A model that gives no times leaves `words` and `segments` empty."""
+        """Takes at most 30 s of audio. A model that gives no times leaves `words` and `segments` empty."""
         audio = at_rate(samples.astype(np.float32) / FULL_SCALE, rate, self._rate)
         audio = np.pad(audio, (0, max(round(_SHORTEST * self._rate) - len(audio), 0)))
-        is_asked = self._is_whisper and (options.words or options.segments)  # The others' times cost nothing.
-        is_timed = bool(is_asked or self._is_transducer or self._pipeline.type == "ctc")
+        has_free_times = self._is_transducer or self._is_ctc
+        is_timed = has_free_times or (self._is_whisper and (options.words or options.segments))
         try:
             with torch.inference_mode():
                 heard = self._transduce(audio) if self._is_transducer else self._run_pipeline(audio, is_timed, options)
         except ConfigError:
             raise
         except (RuntimeError, ValueError, LookupError, TypeError) as error:
-            failure = RecognizerError(
-                "The model failed on a piece of the audio. Check the free memory, or try another."
-            )
-            failure.add_note(first_line(error))
-            raise failure from None
+            message = "The model failed on a piece of the audio. Check the free memory, or try another."
+            raise failure_from(error, message) from None
         chunks = heard.get("chunks", [])
-        words = _words(chunks, len(samples) / rate, are_words=self._pipeline.type == "ctc") if is_timed else []
+        words = _words(chunks, len(samples) / rate, are_words=self._is_ctc) if is_timed else []
         language = next((chunk["language"] for chunk in chunks if chunk.get("language")), None)
         return Result(heard["text"].strip(), True, words, segments_of(words, options.subtitles), language)
 
     def _run_pipeline(self, audio: Floats, is_timed: bool, options: RecognitionOptions) -> dict[str, Any]:
         asked: dict[str, Any] = {"return_timestamps": "word"} if is_timed else {}
-        if self._pipeline.type != "ctc":
+        if not self._is_ctc:
             search = self._whisper_settings(options) if self._is_whisper else {}
             room = _MOST_TOKENS - len(search.get("prompt_ids", ()))
             most = min(_TOKENS_PER_SECOND * (1 + len(audio) // self._rate), room)
@@ -119,17 +116,21 @@ class Model:
                     raise ConfigError(f"Whisper knows no language {options.language!r:.40}. Give a code such as en.")
                 settings["language"] = code
         given = options.native.get("openai", {})
-        hints = [*given.get("keywords[]", ()), *(phrase for phrase in options.phrase_list or () if phrase != "[unk]")]
-        if prompt := " ".join([*given.get("prompt", ()), ", ".join(hints)]).replace("<|", "<").strip():
-            marker, *tokens = self._pipeline.tokenizer.get_prompt_ids(prompt.encode(errors="replace").decode()).tolist()
+        hints = [*given.get("keywords[]", ()), *options.known_phrases]
+        prompt = " ".join([*given.get("prompt", ()), ", ".join(hints)]).strip()
+        if prompt:
+            prompt = prompt.replace("<|", "<")  # The tokenizer refuses a prompt that spells a special token.
+            prompt = prompt.encode(errors="replace").decode()  # It cannot take a lone surrogate either.
+            marker, *tokens = self._pipeline.tokenizer.get_prompt_ids(prompt).tolist()
             settings["prompt_ids"] = torch.tensor(
                 [marker, *tokens[-_MOST_PROMPT_TOKENS:]], device=self._pipeline.device
             )
         return settings
 
     def _transduce(self, audio: Floats) -> dict[str, Any]:
-        """As the pipeline answers, which itself gives a transducer no times."""
-        model, processor = self._pipeline.model, self._processor
+        """Call the model itself, since the pipeline gives a transducer no times. The answer has the pipeline's form."""
+        model = self._pipeline.model
+        processor = self._processor
         assert processor
         inputs = processor(audio, sampling_rate=self._rate, return_tensors="pt").to(model.device, dtype=model.dtype)
         most = _STEPS_PER_SECOND * (1 + len(audio) // self._rate)
@@ -140,23 +141,28 @@ class Model:
 
 
 def _words(chunks: list[dict[str, Any]], seconds: Seconds, are_words: bool) -> list[Timed]:
-    """A chunk with no space before it goes on the last one's word, unless its script has no spaces."""
+    """Join tokens into words. One with no space before it continues a word, unless its script has no spaces."""
     words: list[Timed] = []
     for chunk in chunks:
-        text, (start, end) = chunk["text"], chunk["timestamp"]
+        text = chunk["text"]
+        start, end = chunk["timestamp"]
+        if end is None:  # The audio ended within this chunk.
+            end = seconds
         if not words or are_words or text[:1].isspace() or UNSPACED.match(text):
             words.append({"word": "", "start": float(start), "end": float(start)})
         words[-1]["word"] += text.strip()
-        words[-1]["end"] = max(words[-1]["end"], float(seconds if end is None else end))  # None if it is cut off.
+        words[-1]["end"] = max(words[-1]["end"], float(end))
     return [word for word in words if word["word"]]
 
 
 def _encode_once(encoder: torch.nn.Module) -> None:
-    """transformers runs Whisper's encoder twice if it must find the language, which is nearly all of the time taken.
+    """Have Whisper's encoder, which takes nearly all the time, reuse its latest output and keep no attention.
 
-    For word times it also keeps the encoder's attention, which takes gigabytes and is not used.
+    transformers calls it twice on the same input if it must find the language. For word times it also asks for the
+    encoder's attention, which takes gigabytes and is not used.
     """
-    forward, latest = encoder.forward, list[Any]()
+    forward = encoder.forward
+    latest: list[Any] = []  # The input and the output.
 
     def remembering(input_features: torch.Tensor, **_: Any) -> Any:
         if not (latest and torch.equal(latest[0], input_features)):

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from evenvoice.config import Config
 from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, Session, for_audio
+from evenvoice.recognizers.base import ModelInfo, RecognitionOptions, Result, Session, default_model, for_audio
 from evenvoice.recognizers.child import Child, DiedError
 from evenvoice.recognizers.hub.session import ModelSession
 from evenvoice.recognizers.segmentation.activity import Samples
 from evenvoice.recognizers.settings import RecognizerSettings
 
-_LONGEST: Seconds = 29  # Of a piece. Whisper takes 30 s, and the others' memory grows with the square of the length.
+_LONGEST_PIECE: Seconds = 29  # Whisper takes 30 s, and other models' memory grows with the square of the length.
 _NICENESS = 10  # The model takes every core, and must give way to the live streams.
 _DIED = "The model's process died, as it does when memory runs out. Free some, or name a smaller model."
 
@@ -42,11 +42,10 @@ class HubRecognizer:
         logging.getLogger("evenvoice").info("model loaded", extra={"fields": self._loading.result()})
 
     async def models(self) -> list[ModelInfo]:
-        language = self._settings.upstream_language
-        return [ModelInfo(self._settings.recognizer_name or "", [language] if language else [])]
+        return [default_model(self._settings, self._settings.recognizer_name or "")]
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session:
-        return ModelSession(self._transcribe, self._settings, config, options, longest=_LONGEST)
+        return ModelSession(self._transcribe, self._settings, config, options, longest=_LONGEST_PIECE)
 
     async def close(self) -> None:
         self._stop()

@@ -17,9 +17,9 @@ from evenvoice.recognizers.segmentation.endpoints import frames_in
 from evenvoice.recognizers.segmentation.pieces import Piece
 from evenvoice.recognizers.segmentation.utterances import PieceSession
 
-_LEAST_SKIPPED: Seconds = 1  # Of sure speech between two words. Their own times are wrong by less.
+_LEAST_SKIPPED: Seconds = 1  # This much sure speech between two words was skipped. Word times err by less.
 _SHORTEST_HALVED: Seconds = 6  # A shorter piece that gives no words is taken to have none.
-_MOST_DEPTH = 3  # Of parts within parts, which bounds the time that a piece can take.
+_MOST_DEPTH = 3  # A limit on parts within parts, which bounds the time that a piece can take.
 
 
 class ModelSession(PieceSession):
@@ -47,9 +47,9 @@ def _skipped(piece: Piece, result: Result) -> list[tuple[int, int]]:
         for first, end in zip(firsts, ends, strict=True)
         if np.count_nonzero(piece.speech[first:end] > LIKELY) >= frames_in(_LEAST_SKIPPED)
     ]
-    if gaps != [(0, frames)]:
+    if gaps != [(0, frames)]:  # The whole piece would give the same answer again, so that is halved.
         return gaps
     if piece.seconds < _SHORTEST_HALVED:
         return []
-    middle = piece.quietest(frames // 3, frames * 2 // 3)
+    middle = piece.quiet_middle()
     return [(0, middle), (middle, frames)]

@@ -1,1 +1,1 @@
-"""Voice activity detection, endpointing, and the cutting of audio into requests."""
+"""Voice activity detection (VAD), endpointing, and the cutting of audio into requests."""

@@ -1,8 +1,8 @@
-"""Voice activity detection for sound that the model's speech probability misses: a quiet voice, a song, a noisy word.
+"""A VAD for sound that the model's speech probability misses: a quiet voice, a song, a noisy word.
 
 Such sound rises over the noise floor in a few bands, for about a syllable. Steady noise does not rise, and a click does
-not last. The measure is a long-term spectral divergence of the processed audio, so a voice that the front end has
-removed does not count. `python -m benchmarks.withholding` shows what a change to the constants does.
+not last. The measure is a long-term spectral divergence (LTSD) of the processed audio, so a voice that the front end
+has removed does not count. `python -m benchmarks.withholding` shows what a change to the constants does.
 """
 
 from collections import deque
@@ -21,7 +21,7 @@ Samples = NDArray[np.int16]
 
 ONSET_FRAMES = 3  # This many in a row with a high probability are surely speech.
 BLOCK = 4  # Frames in a hop of the level analysis. Its window is two blocks long.
-_EDGES_HZ = (200, 400, 700, 1100, 1600, 2300, 3200, 4400, 6000)  # From above an engine's rumble.
+_EDGES_HZ = (200, 400, 700, 1100, 1600, 2300, 3200, 4400, 6000)  # The bands start above an engine's rumble.
 _SILENCE_DB = -85.0  # dBFS. A floor under each band's level.
 _RISING_BANDS = 2  # A vowel in noise may show only its strongest formants.
 _SYLLABLE_BLOCKS = 3  # A rise must last this long. A click touches only two blocks.
@@ -29,18 +29,20 @@ _FLOOR_BLOCKS = 13  # Speech dips within this time in some band; a wave or a pas
 _BLOCKS_AT_ONCE = 500  # Bounds the memory for a long recording's spectra.
 
 # Thresholds on the rise over the noise floor. Hiss and rumble reach about 4 dB, and waves and a helicopter 7.
-_SPEECH_DB = 8.5  # To send a recording or an utterance. Higher loses words under rumble, and lower takes hiss.
-_SOUND_DB = 7.5  # On average over a syllable, to keep an utterance open.
+_SPEECH_DB = 8.5  # A piece that rises this far is sent. Higher loses words under rumble, and lower takes hiss.
+_SOUND_DB = 7.5  # A live stream's utterance stays open while a syllable's mean rise is this high.
 
 # A cafe or music rises over its floor all the time. So a live stream also learns how high its background's peaks are.
-_BACKGROUND_BLOCKS = 250  # The latest that were no part of a turn.
+_BACKGROUND_BLOCKS = 250  # The peaks are those of this many of the latest blocks outside any turn.
 _PENDING_BLOCKS = 15  # A block waits this long before it counts as background, since a turn may be starting.
 _PEAK_PERCENTILE = 90
 _OVER_PEAKS_DB = 3.0  # A sound that stays this far over those peaks for a syllable stands out.
-_BLOCKS_PER_UPDATE = 8  # Of the peaks, which cost more than all the rest.
+_BLOCKS_PER_UPDATE = 8  # The peaks are found only this often, since that costs more than all the rest.
 
 
 class Bands:
+    """Measures the level in each of a few wide bands, once a block."""
+
     def __init__(self, rate: int) -> None:
         self.hop = BLOCK * round(rate * FRAME_SHIFT)
         window = np.hanning(2 * self.hop)
@@ -61,6 +63,7 @@ class Bands:
 
 
 def _divergence(rises: Floats) -> Floats:
+    """The mean rise of the bands that rise most."""
     return np.sort(rises)[..., -_RISING_BANDS:].sum(axis=-1) / _RISING_BANDS
 
 
@@ -69,8 +72,9 @@ def may_be_speech(levels: Floats, speech: Floats) -> NDArray[np.bool_]:
     padded = np.pad(levels, ((_FLOOR_BLOCKS, _FLOOR_BLOCKS), (0, 0)), "edge")
     floor = ndimage.grey_opening(padded, (_FLOOR_BLOCKS, 1))[_FLOOR_BLOCKS:-_FLOOR_BLOCKS]
     rise = ndimage.minimum_filter1d(_divergence(levels - floor), _SYLLABLE_BLOCKS)
-    by_frame = rise[np.clip(np.arange(len(speech)) // BLOCK - 1, 0, len(rise) - 1)]
-    return ndimage.binary_opening(speech > LIKELY, np.ones(ONSET_FRAMES)) | (by_frame > _SPEECH_DB)
+    blocks = np.clip(np.arange(len(speech)) // BLOCK - 1, 0, len(rise) - 1)
+    is_sure = ndimage.binary_opening(speech > LIKELY, np.ones(ONSET_FRAMES))
+    return is_sure | (rise[blocks] > _SPEECH_DB)
 
 
 class Sound(NamedTuple):
@@ -78,11 +82,11 @@ class Sound(NamedTuple):
 
     rises: bool = False  # Over the noise floor.
     stands_out: bool | None = None  # Over the background's peaks. It is None until those are known.
-    level_db: float = -np.inf
+    level_db: float = -np.inf  # The loudest band's level, in the syllable's quietest block.
 
 
 class Activity:
-    """The causal detector for live streams: it decides for each frame from the audio before that frame."""
+    """The causal VAD for live streams: it decides for each frame from the audio before that frame."""
 
     def __init__(self, rate: int) -> None:
         self._bands = Bands(rate)
@@ -90,7 +94,7 @@ class Activity:
         self._syllable: deque[tuple[float, float, float]] = deque(maxlen=_SYLLABLE_BLOCKS)
         self._pending: deque[Floats] = deque()
         self._background: deque[Floats] = deque(maxlen=_BACKGROUND_BLOCKS)
-        self._background_blocks = 0  # In all.
+        self._background_blocks = 0  # How many there have ever been.
         self._peaks: Floats | None = None
         self.restart()
 
@@ -106,7 +110,7 @@ class Activity:
         self._unread = np.concatenate([self._unread, samples])
 
     def step(self) -> Sound:
-        """For the next frame."""
+        """Advance by one frame, and return what was heard before it."""
         hop = self._bands.hop
         if self._frames % BLOCK == 0 and self._frames >= 2 * BLOCK and len(self._unread) >= 2 * hop:
             level = self._bands.level(self._unread[: 2 * hop])
@@ -117,7 +121,7 @@ class Activity:
         return self._sound
 
     def note_turn(self) -> None:
-        """The latest audio was a talker's, and so no background."""
+        """The latest audio was a talker's, so do not learn it as background."""
         self._pending.clear()
 
     def _judge(self, level: Floats) -> Sound:
@@ -126,8 +130,9 @@ class Activity:
         over_peaks = 0.0 if self._peaks is None else float(_divergence(level - self._peaks))
         self._syllable.append((over_floor, over_peaks, float(level.max())))
         rises, excesses, levels_db = zip(*self._syllable, strict=True)
+        mean_rise = sum(rises) / _SYLLABLE_BLOCKS
         stands_out = None if self._peaks is None else min(excesses) > _OVER_PEAKS_DB
-        return Sound(sum(rises) / _SYLLABLE_BLOCKS > _SOUND_DB, stands_out, min(levels_db))
+        return Sound(mean_rise > _SOUND_DB, stands_out, min(levels_db))
 
     def _learn_background(self, level: Floats) -> None:
         self._pending.append(level)

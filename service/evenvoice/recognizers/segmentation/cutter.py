@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.config import Config
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import NOTHING, Frames
 from evenvoice.presets import FRAME_SHIFT
@@ -31,18 +32,22 @@ class Gap(NamedTuple):
 Step = Edge | Gap | Part
 
 
+def bare_frames(features: Floats, speech: Floats, audio: Floats) -> Frames:
+    """Frames with only what a recognizer reads. `speech` stands in for the other values of each frame."""
+    return Frames(features, speech, speech, speech, audio, speech)
+
+
 def sliced(frames: Frames, first: int, end: int | None, hop: int) -> Frames:
-    """What a recognizer reads of them. The audio may run a little ahead of the frames, or behind them."""
-    speech = frames.speech[first:end]
+    """The bare frames from `first` up to `end`. The audio may be a little ahead of the frames, or behind them."""
     audio = frames.audio[first * hop : None if end is None else end * hop]
-    return Frames(frames.features[first:end], speech, speech, speech, audio, speech)
+    return bare_frames(frames.features[first:end], frames.speech[first:end], audio)
 
 
 def _appended(held: Frames, more: Frames) -> Frames:
     """Only what a recognizer reads is joined, which is quicker than `Frames.join`."""
     speech = np.concatenate([held.speech, more.speech])
     features = np.concatenate([held.features, more.features]) if len(held) else more.features
-    return Frames(features, speech, speech, speech, np.concatenate([held.audio, more.audio]), speech)
+    return bare_frames(features, speech, np.concatenate([held.audio, more.audio]))
 
 
 def hop_of(config: Config) -> int:
@@ -66,7 +71,7 @@ class Cutter:
         self.endpointer.restart(frame)
         self._held = NO_FRAMES
         self._first = frame  # The position of the first frame that is held.
-        self._last_end = frame  # Of an utterance.
+        self._last_end = frame  # The position at which the last utterance ended.
 
     def hear(self, frames: Frames, is_audible: NDArray[np.bool_] | None = None) -> list[Step]:
         endpointer = self.endpointer
@@ -86,14 +91,16 @@ class Cutter:
         """End the open utterance, or else an empty one. The last step is its last part. Call `restart` to go on."""
         edges = self.endpointer.close()
         if edges:
-            return [*edges, self._last_part(edges[-1].frame if edges[-1].frame < self.endpointer.frame else None)]
+            end = edges[-1].frame
+            return [*edges, self._last_part(end if end < self.endpointer.frame else None)]
         if self._leaves_gaps:
             return [Gap(self._take(None)), Part(NO_FRAMES, is_last=True)]
         return [self._last_part(None)]
 
     def align_audio(self) -> None:
         """Give the frames that are held exactly their own length of audio, before others that do not follow on."""
-        if len(audio := self._held.audio):
+        audio = self._held.audio
+        if len(audio):
             wanted = len(self._held) * self._hop
             self._held.audio = np.pad(audio, (0, max(wanted - len(audio), 0)))[:wanted]
 
@@ -113,9 +120,10 @@ class Cutter:
         return Part(frames, is_last=True)
 
     def _take(self, end: int | None) -> Frames:
-        """The frames before that position, or all with all their audio."""
+        """Remove and return the frames before that position. None takes all of them, and all the audio."""
         if end is None:
-            taken, self._held = self._held, NO_FRAMES
+            taken = self._held
+            self._held = NO_FRAMES
         else:
             count = max(end - self._first, 0)
             taken = sliced(self._held, 0, count, self._hop)

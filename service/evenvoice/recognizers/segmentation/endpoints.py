@@ -1,7 +1,8 @@
 """The endpointer, which finds where a stream's turns begin and end for every protocol and recognizer.
 
-A turn begins with speech, and ends after a silence. Where there is audio, the levels of the talker and the background
-count too: sound as loud as the talker holds a turn open, and speech that is only the background's does not.
+A turn begins with speech, and ends after a hangover, which is the rules' `silence`. Speech is sure once its probability
+has been over the threshold for `ONSET_FRAMES`. Where there is audio, the levels of the talker and the background count
+too: sound as loud as the talker holds a turn open, and speech that is only the background's does not.
 
 Sound that is doubtful makes no turn, but it does make an utterance, so that the recognizer can judge it. Where no such
 utterance is wanted, a long sound that stands out makes a turn, or a voice under an engine's rumble would be lost.
@@ -21,18 +22,23 @@ from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import TurnRules
 from evenvoice.recognizers.segmentation.activity import BLOCK, ONSET_FRAMES, Activity, Samples, Sound
 
-MAX_UTTERANCE_FRAMES = 3000  # Then any quiet frame closes an utterance. After twice as many, any frame does.
-_DOUBTFUL_PAUSE_FRAMES = 90  # At least, to close an utterance that is no turn. Its sound is found only in places.
-_LEAST_SOUND_FRAMES = 32  # Of sound that stands out, to begin a turn with no sure speech. A clatter is shorter.
-_LONGEST_GAP_FRAMES = 30  # Within the speech or the sound that adds up to a turn's beginning.
+MAX_UTTERANCE_FRAMES = 3000  # After this long, any quiet frame closes an utterance.
+HARD_LIMIT_FRAMES = 2 * MAX_UTTERANCE_FRAMES  # After this long, any frame does.
+_DOUBTFUL_HANGOVER_FRAMES = 90  # The least for an utterance that is no turn, whose sound is found only in places.
+_LEAST_SOUND_FRAMES = 32  # This much sound that stands out begins a turn with no sure speech. A clatter is shorter.
+_LONGEST_GAP_FRAMES = 30  # After a longer gap, the speech and sound that would begin a turn are counted anew.
 _SOUND_DELAY_FRAMES = 3 * BLOCK  # From a sound's onset until it is detected.
-_SPEECH_DELAY_FRAMES = 2 * BLOCK  # At most so much of a word's start may have passed for the background's.
-_WORD_ENDING_FRAMES = 20  # And so much of its weak ending.
+_SPEECH_DELAY_FRAMES = 2 * BLOCK  # Up to this much of a word's start may have been taken for background.
+_WORD_ENDING_FRAMES = 20  # Up to this much of a word's weak ending may be taken for background.
 _BACKGROUND_FRAMES = 500  # Sound that holds a turn open this long with no sure speech is learned as background.
-_LOUD_DB = 12.0  # Sound within this much of the talker's peaks may be the talker's.
-_FAINT_DB = 6.0  # Speech this far under them is the background's, if it does not stand out of that,
-_CERTAIN = 0.99  # and its probability is under this.
-_FALL_DB = 0.025  # Of the talker's peaks, in each frame of speech.
+_LOUD_DB = 12.0  # Sound within this much of the talker's peak level may be the talker's.
+_PEAK_DECAY_DB = 0.025  # The talker's peak level falls by this much in each frame of speech.
+
+# Speech is the background's if it is `_FAINT_DB` under the talker's peak level, does not stand out of the background,
+# and has a probability under `_CERTAIN`.
+_FAINT_DB = 6.0
+_CERTAIN = 0.99
+
 _NO_SOUND = Sound()
 
 
@@ -53,13 +59,13 @@ class Endpointer:
     def __init__(self, rules: TurnRules, rate: int | None = None, frame: int = 0) -> None:
         self.follow(rules)
         self._activity = Activity(rate) if rate else None
-        self._talker_db = -math.inf  # The peaks of the turns' sure speech.
+        self._talker_db = -math.inf  # The peak level of the turns' sure speech.
         self.restart(frame)
 
     def follow(self, rules: TurnRules) -> None:
-        """From the next frame on, even within a turn."""
+        """Follow these rules from the next frame on, even within a turn."""
         self._rules = rules
-        self._silence = max(frames_in(rules.silence), 1)
+        self._hangover = max(frames_in(rules.silence), 1)
         self._padding = frames_in(rules.padding)
         self._least_speech = max(frames_in(rules.least_speech), 1)
         self._shortest = frames_in(rules.shortest)
@@ -67,7 +73,7 @@ class Endpointer:
 
     @property
     def end(self) -> int:
-        """Of the open utterance, so far. The rest of a pause belongs to it only if it goes on."""
+        """The open utterance's end so far. The rest of a pause belongs to it only if the utterance goes on."""
         return min(self.frame, self._heard_until + self._trailing)
 
     def restart(self, frame: int) -> None:
@@ -83,11 +89,14 @@ class Endpointer:
         self.is_open = False
         self.is_turn = False
         self._heard_until = self.frame  # The end of the last speech or sound that holds it open.
-        self._bridged_until = self.frame + (_DOUBTFUL_PAUSE_FRAMES - self._silence) * self._rules.keeps_doubtful
-        self._is_begun = False  # It is open, or will be if it becomes a turn.
-        self._onset = self.frame  # Of the speech or sound that is adding up to a turn,
-        self._evidence_until = self.frame  # and the end of its latest frame.
-        self._sure_until = self.frame
+        # A short hangover cuts doubtful sound apart, so an utterance that would start by this frame adjoins the last.
+        self._bridged_until = self.frame
+        if self._rules.keeps_doubtful:
+            self._bridged_until += _DOUBTFUL_HANGOVER_FRAMES - self._hangover
+        self._is_begun = False  # An utterance is open, or will be if its sound becomes a turn.
+        self._onset = self.frame  # The start of the speech or sound that is adding up to a turn.
+        self._evidence_until = self.frame  # The end of that speech or sound, so far.
+        self._sure_until = self.frame  # The end of the last sure speech, or the first evidence if that is later.
         self._speech_frames = 0
         self._sound_frames = 0
 
@@ -97,7 +106,8 @@ class Endpointer:
         """Take in some frames, and their audio. Sound counts only in the frames that are marked `is_audible`."""
         edges: list[Edge] = []
         if self._activity is None or samples is None:
-            if (probabilities := speech.tolist()) and not self._go_on_unchanged(probabilities):
+            probabilities = speech.tolist()
+            if probabilities and not self._go_on_unchanged(probabilities):
                 for probability in probabilities:
                     self._step(probability, _NO_SOUND, edges)
             return edges
@@ -118,14 +128,15 @@ class Endpointer:
 
     def _go_on_unchanged(self, probabilities: list[float]) -> bool:
         """Take all the frames at once if they only prolong a pause or a turn's speech, as most messages do."""
-        count, threshold = len(probabilities), self._rules.threshold
+        count = len(probabilities)
+        threshold = self._rules.threshold
         if not self._is_begun and max(probabilities) <= threshold:
             self.frame += count
             self._streak = 0
-            self._pass_over(_SOUND_DELAY_FRAMES)
+            self._advance_start(_SOUND_DELAY_FRAMES)
             return True
         is_speaking = self.is_turn and self._streak >= ONSET_FRAMES and min(probabilities) > threshold
-        if is_speaking and self.frame + count - self.start < 2 * MAX_UTTERANCE_FRAMES:
+        if is_speaking and self.frame + count - self.start < HARD_LIMIT_FRAMES:
             self.frame += count
             self._streak += count
             self._heard_until = self.frame
@@ -144,7 +155,7 @@ class Endpointer:
         if self._activity and self._is_talkers(speech, sound):
             self._activity.note_turn()
         if not self._is_begun:
-            self._pass_over(_SOUND_DELAY_FRAMES)
+            self._advance_start(_SOUND_DELAY_FRAMES)
         elif self._has_ended(is_in_gap=not (self._streak or sound.rises)):
             edges += self.close()
 
@@ -155,16 +166,16 @@ class Endpointer:
         self._speech_frames = max(self._speech_frames + 1, delay - ONSET_FRAMES)
         self._sure_until = self.frame
         if self._speech_frames >= self._least_speech:
-            self._talker_db = max(self._talker_db - _FALL_DB, level_db)
+            self._talker_db = max(self._talker_db - _PEAK_DECAY_DB, level_db)
             self._begin_turn(edges)
 
     def _is_background(self, speech: float, sound: Sound) -> bool:
-        """On a telephone line, babble can seem to be speech for minutes. A client may want even that."""
+        """On a telephone line, babble can pass for speech for minutes. A client's low threshold asks even for that."""
         is_faint = sound.stands_out is False and sound.level_db < self._talker_db - _FAINT_DB
         return is_faint and speech < _CERTAIN and self._rules.threshold >= LIKELY
 
     def _is_loud(self, sound: Sound) -> bool:
-        """Until a talker has been heard, any sound is."""
+        """Until a talker has been heard, any sound is loud."""
         return sound.level_db > self._talker_db - _LOUD_DB
 
     def _is_talkers(self, speech: float, sound: Sound) -> bool:
@@ -194,25 +205,22 @@ class Endpointer:
                 self._begin_turn(edges)
 
     def _hold(self, delay: int, edges: list[Edge]) -> None:
-        """This frame belongs to an utterance. What it holds began `delay` frames ago."""
+        """Restart the hangover, and begin an utterance if need be. This frame's sound began `delay` frames ago."""
         self._heard_until = self.frame
         if not self._is_begun:
             self._is_begun = True
-            self._pass_over(delay)
+            self._advance_start(delay)
             if self._rules.keeps_doubtful:
                 self._open(edges)
 
-    def _pass_over(self, delay: int) -> None:
-        """Leave out all but the padding before what began `delay` frames ago.
-
-        A short silence cuts speech that is found only in places. So its next utterance may reach back further.
-        """
+    def _advance_start(self, delay: int) -> None:
+        """Move the next utterance's start up to the padding before a sound that began `delay` frames ago."""
         start = self.frame - delay - self._padding
         if start > self._bridged_until:
             self.start = max(self.start, start)
 
     def _add_evidence(self, delay: int) -> None:
-        """For a turn's beginning. After a gap, the count starts again."""
+        """Note a frame that counts towards a turn's beginning. After a gap, the count starts again."""
         is_first = not (self._speech_frames or self._sound_frames)
         if not self.is_turn and (is_first or self.frame - self._evidence_until > _LONGEST_GAP_FRAMES):
             self._onset = max(self.frame - delay, self.start)
@@ -234,9 +242,10 @@ class Endpointer:
 
     def _has_ended(self, is_in_gap: bool) -> bool:
         is_long = self.frame - (self._onset if self.is_turn else self.start) >= MAX_UTTERANCE_FRAMES
-        if (is_long and is_in_gap) or self.frame - self.start >= 2 * MAX_UTTERANCE_FRAMES:
+        if (is_long and is_in_gap) or self.frame - self.start >= HARD_LIMIT_FRAMES:
             return True
-        pause = 0 if 0 < self._streak < ONSET_FRAMES else self.frame - self._heard_until
+        may_be_onset = 0 < self._streak < ONSET_FRAMES
+        pause = 0 if may_be_onset else self.frame - self._heard_until
         if self.is_open and not self.is_turn:
-            return pause >= max(self._silence, _DOUBTFUL_PAUSE_FRAMES)
-        return pause >= self._silence and (not self.is_turn or self.frame - self._onset >= self._shortest)
+            return pause >= max(self._hangover, _DOUBTFUL_HANGOVER_FRAMES)
+        return pause >= self._hangover and (not self.is_turn or self.frame - self._onset >= self._shortest)

@@ -5,58 +5,83 @@ In a mix the louder original masks it. Heard alone, it would be written down a s
 """
 
 from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.stream.frames import LIKELY, Frames
+from evenvoice.engine.stream.frames import LIKELY, Frames, Turn
 
-_FAINT_DB = 22.0  # Under the peaks of the talker's own speech. Their vowels are all louder than this.
-_UNEVEN_DB = 6.0  # Their peaks count as at most this much under the loudest talker's, since they may be a leak's,
-_OWN_FRAMES = 50  # until they have spoken for so long with nobody else.
-_FALL_DB = 0.02  # Of a peak, in each frame of speech that is not faint.
-_ECHO_FRAMES = 60  # By which a leak can follow its source.
+_FAINT_DB = 22.0  # A frame this far under its talker's peak level is faint. Their vowels are all louder than that.
+_PEAK_DECAY_DB = 0.02  # The peak level falls by this much in each frame of speech that is not faint.
+_ECHO_FRAMES = 60  # A leak can follow its source by this long.
+_POWER_FLOOR = 1e-12  # -120 dBFS.
+
+# A talker's peak level may at first be only a leak's. So until they have spoken alone for `_SOLO_FRAMES`, it counts as
+# at most `_UNEVEN_DB` under the loudest talker's.
+_SOLO_FRAMES = 50
+_UNEVEN_DB = 6.0
+
+
+class Verdict(NamedTuple):
+    """For each frame of a part of a turn."""
+
+    is_faint: NDArray[np.bool_]
+    is_leak: NDArray[np.bool_]  # It is faint, and comes with another's speech. Alone, a faint voice is no leak.
 
 
 def _levels_db(frames: Frames, hop: int) -> Floats:
-    """A frame whose audio has not yet come, or that has none, counts as loud."""
+    """The level is NaN, and so never faint, for a frame whose audio has not yet come, or that has none."""
     whole = min(len(frames), len(frames.audio) // hop)
     power = np.square(frames.audio[: whole * hop]).reshape(whole, hop).mean(axis=1)
-    return np.pad(10 * np.log10(power + 1e-12), (0, len(frames) - whole), constant_values=np.nan)
+    return np.pad(10 * np.log10(power + _POWER_FLOOR), (0, len(frames) - whole), constant_values=np.nan)
 
 
 class Leaks:
-    """`note` all the talkers' new frames before asking which are faint. Positions count frames from the start."""
+    """Positions count frames from the stream's start."""
 
     def __init__(self, hop: int) -> None:
         self._hop = hop
         self._peaks_db: dict[str, float] = {}
-        self._alone: Counter[str] = Counter()  # Frames of speech.
+        self._solo_frames: Counter[str] = Counter()
         self._spoken: dict[str, NDArray[np.intp]] = {}  # The positions of each talker's latest speech.
 
-    def note(self, speaker: str, first: int, frames: Frames) -> None:
-        spoken = np.flatnonzero(frames.speech > LIKELY)
-        earlier = self._spoken.get(speaker, spoken[:0])
-        self._spoken[speaker] = np.concatenate([earlier, first + spoken])
-        peak_db = self._peaks_db.get(speaker, -np.inf)
-        for level_db in _levels_db(frames, self._hop)[spoken].tolist():
+    def judge(self, parts: Sequence[Turn], firsts: Sequence[int]) -> list[Verdict]:
+        """Take all the talkers' new parts together, with the position of each one's first frame."""
+        levels_db = [_levels_db(part.frames, self._hop) for part in parts]
+        measured = list(zip(parts, firsts, levels_db, strict=True))
+        for each in measured:
+            self._note(*each)
+        verdicts = [self._verdict(*each) for each in measured]
+        oldest = min(firsts, default=0) - _ECHO_FRAMES
+        self._spoken = {speaker: spoken[spoken >= oldest] for speaker, spoken in self._spoken.items()}
+        return verdicts
+
+    def _note(self, part: Turn, first: int, levels_db: Floats) -> None:
+        spoken = np.flatnonzero(part.frames.speech > LIKELY)
+        earlier = self._spoken.get(part.speaker, spoken[:0])
+        self._spoken[part.speaker] = np.concatenate([earlier, first + spoken])
+        peak_db = self._peaks_db.get(part.speaker, -np.inf)
+        for level_db in levels_db[spoken].tolist():
             if level_db > peak_db - _FAINT_DB:
-                peak_db = max(peak_db - _FALL_DB, level_db)
-        self._peaks_db[speaker] = peak_db
+                peak_db = max(peak_db - _PEAK_DECAY_DB, level_db)
+        self._peaks_db[part.speaker] = peak_db
 
-    def forget_before(self, frame: int) -> None:
-        self._spoken = {speaker: spoken[spoken >= frame - _ECHO_FRAMES] for speaker, spoken in self._spoken.items()}
+    def _verdict(self, part: Turn, first: int, levels_db: Floats) -> Verdict:
+        with_other = self._others_speak(part.speaker, first + np.arange(len(part.frames)))
+        self._solo_frames[part.speaker] += int(np.count_nonzero((part.frames.speech > LIKELY) & ~with_other))
+        peak_db = self._peaks_db[part.speaker]
+        if self._solo_frames[part.speaker] < _SOLO_FRAMES:
+            peak_db = max(peak_db, max(self._peaks_db.values()) - _UNEVEN_DB)
+        is_faint = levels_db < peak_db - _FAINT_DB
+        return Verdict(is_faint, is_faint & with_other)
 
-    def judge(self, speaker: str, first: int, frames: Frames) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """Which frames are faint, and which of those come with another's speech. Alone, a faint voice is no leak."""
-        positions, is_beside = first + np.arange(len(frames)), np.zeros(len(frames), bool)
+    def _others_speak(self, speaker: str, positions: NDArray[np.intp]) -> NDArray[np.bool_]:
+        """For each position, whether someone else speaks there or in the `_ECHO_FRAMES` before it."""
+        found = np.zeros(len(positions), bool)
         for other, spoken in self._spoken.items():
             if other != speaker:
-                is_beside |= np.searchsorted(spoken, positions + 1) > np.searchsorted(spoken, positions - _ECHO_FRAMES)
-        self._alone[speaker] += int(np.count_nonzero((frames.speech > LIKELY) & ~is_beside))
-        peak_db = self._peaks_db[speaker]
-        if self._alone[speaker] < _OWN_FRAMES:
-            peak_db = max(peak_db, max(self._peaks_db.values()) - _UNEVEN_DB)
-        is_faint = _levels_db(frames, self._hop) < peak_db - _FAINT_DB
-        return is_faint, is_faint & is_beside
+                found |= np.searchsorted(spoken, positions + 1) > np.searchsorted(spoken, positions - _ECHO_FRAMES)
+        return found

@@ -18,17 +18,19 @@ from evenvoice.recognizers.segmentation.endpoints import Endpointer
 _SMOOTHING_BLOCKS = 11  # The level is averaged this long, so that a cut falls in a pause and not in a stop consonant.
 _CUE_ERROR: Seconds = 0.7  # Speech this near a segment's edge may be its neighbour's.
 _CUE_PAUSE: Seconds = 3  # A segment that starts or ends this far from its speech is shortened.
-_PEAK_QUANTILE = 0.999  # Of the samples' sizes, so that a click is no peak.
-_PEAK_STRIDE = 3  # Samples. That is enough for a quantile, and saves memory.
-_QUIET_PEAK = 0.05  # Of full scale, as are the next two. Speech with such peaks is at about -42 dBFS,
-_USUAL_PEAK = 0.25  # and with these at -28.
-_LEAST_PEAK = 0.0025  # So the gain is at most 40 dB.
+_PEAK_QUANTILE = 0.999  # The peak is this quantile of the samples' magnitudes, so that a click is no peak.
+_PEAK_STRIDE = 3  # Every third sample is enough for a quantile, and saves memory.
+
+# Peaks as a share of full scale.
+_QUIET_PEAK = 0.05  # Speech with lower peaks, which is under about -42 dBFS, is raised.
+_USUAL_PEAK = 0.25  # It is raised to this, or about -28 dBFS.
+_LEAST_PEAK = 0.0025  # This limits the gain to 40 dB.
 
 
 @dataclass(frozen=True)
 class Piece:
     samples: Samples
-    speech: Floats  # For each frame. The last samples may have none.
+    speech: Floats  # Each frame's probability of speech. The last samples may have no frame.
     rate: int
     start: Seconds  # In the stream.
 
@@ -50,23 +52,28 @@ class Piece:
 
     def spoken(self) -> range:
         """The frames from the first that may be speech to the last."""
-        return range(frames[0], frames[-1] + 1) if (frames := self.spoken_frames()) else range(0)
+        frames = self.spoken_frames()
+        return range(frames[0], frames[-1] + 1) if frames else range(0)
 
     def fitted(self, cues: Sequence[Timed]) -> list[Timed]:
         """Trim long pauses off subtitle cues. Whisper starts each segment where the last one ended."""
-        times, fitted = FRAME_SHIFT * np.array(self.spoken_frames()), []
+        times = FRAME_SHIFT * np.array(self.spoken_frames())
+        fitted = []
         for cue in cues:
-            start, end = cue["start"], min(cue["end"], self.seconds)
-            if len(inner := times[(times > start + _CUE_ERROR) & (times < end - _CUE_ERROR)]):
-                start = float(inner[0]) if inner[0] > start + _CUE_PAUSE else start
-                end = float(inner[-1]) if inner[-1] < end - _CUE_PAUSE else end
+            start = cue["start"]
+            end = min(cue["end"], self.seconds)
+            inner = times[(times > start + _CUE_ERROR) & (times < end - _CUE_ERROR)]
+            if len(inner) and inner[0] > start + _CUE_PAUSE:
+                start = float(inner[0])
+            if len(inner) and inner[-1] < end - _CUE_PAUSE:
+                end = float(inner[-1])
             fitted.append(cue | {"start": start, "end": end})
         return fitted
 
     def raised(self) -> Samples:
         """The samples, at a usual level if they are very quiet speech. Moonshine errs less for it, and none errs more.
 
-        Sound with no sure speech is left, since it may be what remains of an echo or a bystander.
+        Sound with no sure speech is not raised, since it may be residual echo or what remains of a bystander.
         """
         if not np.any(self.speech > LIKELY) or not len(self.samples):
             return self.samples
@@ -78,13 +85,20 @@ class Piece:
     def quietest(self, first: int, end: int) -> int:
         """The quietest frame from `first` up to `end`, where a cut does least harm."""
         loudness = Bands(self.rate).levels(self.part(first, end).samples).mean(axis=1)
-        return first + BLOCK * (1 + int(ndimage.uniform_filter1d(loudness, _SMOOTHING_BLOCKS).argmin()))
+        block = int(ndimage.uniform_filter1d(loudness, _SMOOTHING_BLOCKS).argmin())
+        return first + BLOCK * (1 + block)  # The middle of its window, which is two blocks long.
+
+    def quiet_middle(self) -> int:
+        """The quietest frame of the middle third, at which to cut the piece in two."""
+        return self.quietest(len(self.speech) // 3, len(self.speech) * 2 // 3)
 
     def utterances(self) -> list["Piece"]:
         """The whole piece, cut where a live stream's utterances would start."""
         edges = Endpointer(RECORDING_RULES, self.rate).push(self.speech, self.samples)
         starts = [edge.frame for edge in edges if edge.kind == "opened"]
-        cuts = [first for first, end in pairwise([*starts, len(self.speech)]) if self.part(first, end).spoken()][1:]
+        spans = pairwise([*starts, len(self.speech)])
+        spoken_starts = [first for first, end in spans if self.part(first, end).spoken()]
+        cuts = spoken_starts[1:]
         return [self.part(first, end) for first, end in zip([0, *cuts], [*cuts, None], strict=True)]
 
 
@@ -92,7 +106,10 @@ class Backlog:
     """The frames of a stream that have not been taken yet."""
 
     def __init__(self, rate: int) -> None:
-        self._rate, self._pcm, self._speech, self._samples_taken = rate, bytearray(), bytearray(), 0
+        self._rate = rate
+        self._pcm = bytearray()
+        self._speech = bytearray()  # A float32 for each frame.
+        self._samples_taken = 0
 
     def __len__(self) -> int:
         return len(self._speech) // np.float32().nbytes
@@ -113,6 +130,7 @@ class Backlog:
 
     def take(self, frames: int | None = None) -> Piece:
         piece = self.peek(frames)
-        del self._pcm[: piece.samples.nbytes], self._speech[: piece.speech.nbytes]
+        del self._pcm[: piece.samples.nbytes]
+        del self._speech[: piece.speech.nbytes]
         self._samples_taken += len(piece.samples)
         return piece

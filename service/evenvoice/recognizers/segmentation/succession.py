@@ -10,18 +10,18 @@ from operator import itemgetter
 import numpy as np
 
 from evenvoice.presets import FRAME_SHIFT, Seconds
-from evenvoice.recognizers.base import Result, Timed, shifted
+from evenvoice.recognizers.base import Result, Timed, segment_of_words, shifted
 from evenvoice.recognizers.languages import join_texts
 from evenvoice.recognizers.segmentation.turns import Utterance
 
-_TIME_ERROR: Seconds = 1  # Of a segment's edge.
+_TIME_ERROR: Seconds = 1  # A recognizer may misplace a segment's edge by this much.
 _SENTENCE_END = re.compile(r"(?<=[.?!])\s+")
 
 
 def segment_of(text: str, words: Sequence[Timed], spoken: range) -> Timed:
-    """For a recognizer that gives none. It is timed by its words, or else by the frames that are `spoken`."""
+    """A segment for a result that has none. It is timed by its words, or else by the frames that are `spoken`."""
     if words:
-        return {"start": words[0]["start"], "end": words[-1]["end"], "text": text}
+        return segment_of_words(words, text)
     return {"start": round(spoken.start * FRAME_SHIFT, 2), "end": round(spoken.stop * FRAME_SHIFT, 2), "text": text}
 
 
@@ -30,53 +30,60 @@ def _middle(item: Timed) -> Seconds:
 
 
 def _words_of_each(segments: Sequence[Timed], words: Sequence[Timed]) -> list[Sequence[Timed]]:
-    """Each word goes to one segment: by counting, if the texts have as many, and otherwise by its time."""
+    """Each word goes to one segment: by counting, if their texts have as many words, and otherwise by its time."""
     cuts = list(accumulate(len(segment["text"].split()) for segment in segments))
     if cuts[-1] != len(words):
         middles = list(map(_middle, words))
-        cuts = [bisect_right(middles, (a["end"] + b["start"]) / 2) for a, b in pairwise(segments)] + [len(words)]
+        borders = [(before["end"] + after["start"]) / 2 for before, after in pairwise(segments)]
+        cuts = [*(bisect_right(middles, border) for border in borders), len(words)]
     return [words[first:end] for first, end in pairwise([0, *cuts])]
 
 
 class Succession:
+    """The utterances that a recognizer has been given and has not yet answered, in the order in which it got them."""
+
     def __init__(self) -> None:
-        self._clock: Seconds = 0  # The recognizer's.
+        self._clock: Seconds = 0  # The recognizer's clock: all the audio that it has been given.
         self._utterances: list[Utterance] = []
-        self._starts: list[Seconds] = []  # On that clock.
+        self._starts: list[Seconds] = []  # Each utterance's start on that clock.
 
     def add(self, utterance: Utterance, seconds: Seconds) -> None:
-        """Note that so much more is given, of that utterance or of the pause after it."""
+        """Note that the recognizer was given `seconds` more of that utterance, or of the pause after it."""
         if utterance not in self._utterances[-1:]:
             self._utterances.append(utterance)
             self._starts.append(self._clock)
         self._clock += seconds
 
     def clear(self) -> None:
-        """All of them have been answered."""
+        """Forget the utterances, once all have been answered. The clock goes on."""
         self._utterances.clear()
         self._starts.clear()
 
     def labelled(self, result: Result) -> Result:
-        """With no times, words can be given a speaker only if there was a single utterance."""
+        """The result with speakers and the stream's times. With no times, only a lone utterance gets a speaker."""
         if not (self._utterances and result.text):
             return replace(result, words=(), segments=())
         words = [self._moved(word, self._index(word)) for word in result.words]
         if result.segments or result.words:
-            whole = result.segments or [segment_of(result.text, result.words, range(0))]
+            whole = result.segments or [segment_of_words(result.words, result.text)]
             pairs = zip(whole, _words_of_each(whole, result.words), strict=True)
             segments = [part for segment, own in pairs for part in self._parts(segment, own)]
         elif len(self._utterances) == 1:
-            segments = [
-                segment_of(result.text, (), self._utterances[0].spoken) | {"speaker": self._utterances[0].speaker}
-            ]
+            (utterance,) = self._utterances
+            segments = [segment_of(result.text, (), utterance.spoken) | {"speaker": utterance.speaker}]
         else:
             segments = []
         return replace(result, words=words, segments=segments)
 
     def _index(self, item: Timed) -> int:
-        return max(bisect_right(self._starts, _middle(item)) - 1, 0)
+        """The index of the utterance in which the middle of a word or a segment lies."""
+        return self._index_at(_middle(item))
+
+    def _index_at(self, time: Seconds) -> int:
+        return max(bisect_right(self._starts, time) - 1, 0)
 
     def _moved(self, item: Timed, index: int) -> Timed:
+        """A word or a segment on the stream's clock, clipped to that utterance and labelled with its speaker."""
         utterance = self._utterances[index]
         (within,) = shifted([item], -self._starts[index])
         (moved,) = shifted([within], utterance.start * FRAME_SHIFT, (utterance.end - utterance.start) * FRAME_SHIFT)
@@ -95,7 +102,7 @@ class Succession:
         texts = iter(written if len(written) == len(words) else [word["word"].strip() for word in words])
         for index, group in groups:
             text = join_texts(next(texts) for _ in group)
-            yield self._moved(segment_of(text, group, range(0)), index)
+            yield self._moved(segment_of_words(group, text), index)
 
     def _estimated_parts(self, segment: Timed) -> Iterator[Timed]:
         """With no word times, its sentences are spread by their lengths over the speech that it covers."""
@@ -106,18 +113,21 @@ class Succession:
             return
         ends = np.cumsum([end - start for start, end in spans.values()])
         lengths = np.array([len(sentence) + 1 for sentence in sentences])
-        middles = (np.cumsum(lengths) - lengths / 2) / lengths.sum() * ends[-1]
-        owners = np.array(list(spans))[np.searchsorted(ends, middles)].tolist()
+        middles = (np.cumsum(lengths) - lengths / 2) / lengths.sum() * ends[-1]  # In seconds of speech, as are `ends`.
+        indices = list(spans)
+        owners = [indices[n] for n in np.searchsorted(ends, middles)]
         for index, owned in groupby(zip(owners, sentences, strict=True), itemgetter(0)):
             text = join_texts(sentence for _, sentence in owned)
-            yield self._moved(segment | {"start": spans[index][0], "end": spans[index][1], "text": text}, index)
+            start, end = spans[index]
+            yield self._moved(segment | {"start": start, "end": end, "text": text}, index)
 
     def _spoken_within(self, start: Seconds, end: Seconds) -> Iterator[tuple[int, tuple[Seconds, Seconds]]]:
         """Each utterance's index, and its speech between those times. What only touches an edge is left out."""
-        for index in range(max(bisect_right(self._starts, start) - 1, 0), bisect_right(self._starts, end)):
+        for index in range(self._index_at(start), bisect_right(self._starts, end)):
             utterance = self._utterances[index]
             first = self._starts[index] + (utterance.spoken.start - utterance.start) * FRAME_SHIFT
             seconds = len(utterance.spoken) * FRAME_SHIFT
-            span = max(first, start), min(first + seconds, end)
-            if span[1] - span[0] > min(seconds / 2, _TIME_ERROR):
-                yield index, span
+            shared_start = max(first, start)
+            shared_end = min(first + seconds, end)
+            if shared_end - shared_start > min(seconds / 2, _TIME_ERROR):
+                yield index, (shared_start, shared_end)

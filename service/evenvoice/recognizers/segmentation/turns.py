@@ -7,21 +7,22 @@ import numpy as np
 from evenvoice.config import Config
 from evenvoice.engine.stream.frames import LIKELY, Frames, Turn
 from evenvoice.engine.stream.talkers import TALKER_DELAY
-from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.presets import Seconds
 from evenvoice.recognizers.base import TurnRules
-from evenvoice.recognizers.segmentation.cutter import Cutter, Part, Step, hop_of, sliced
+from evenvoice.recognizers.segmentation.cutter import Cutter, Part, Step, bare_frames, hop_of, sliced
 from evenvoice.recognizers.segmentation.endpoints import Edge, frames_in
-from evenvoice.recognizers.segmentation.leaks import Leaks
+from evenvoice.recognizers.segmentation.leaks import Leaks, Verdict
 
-_LEAST_SPEECH_FRAMES = 20  # From which a label counts as a talker.
-_TRAILING: Seconds = 0.3  # Of the pause that closes an utterance, which is kept with it.
-_FILLER_FRAMES = 50  # Of silence at a time, between two turns.
+_LEAST_SPEECH_FRAMES = 20  # A label counts as a talker once it has this much speech.
+_TRAILING: Seconds = 0.3  # An utterance keeps this much of the pause that closes it.
+_FILLER_FRAMES = 50  # The silence between two turns is made this many frames at a time.
 
 
 def silence_after(frames: Frames, count: int, hop: int) -> Frames:
-    """Features have no value for silence, so the last row is repeated."""
-    zeros, audio = np.zeros(count, np.float32), np.zeros(count * hop * bool(len(frames.audio)), np.float32)
-    return Frames(np.repeat(frames.features[-1:], count, axis=0), zeros, zeros, zeros, audio, zeros)
+    """`count` frames of silence. Features have no value for that, so the last row of `frames` is repeated."""
+    features = np.repeat(frames.features[-1:], count, axis=0)
+    samples = count * hop if len(frames.audio) else 0
+    return bare_frames(features, np.zeros(count, np.float32), np.zeros(samples, np.float32))
 
 
 @dataclass(eq=False)
@@ -29,27 +30,30 @@ class Utterance:
     """Positions count frames from the stream's start."""
 
     speaker: str
-    start: int  # Of the frames that have not been dropped.
-    parts: list[Frames] = field(default_factory=list)  # Of those, the ones that have not been taken.
+    start: int  # The first frame that `drop_before` has left.
+    parts: list[Frames] = field(default_factory=list)  # The frames that have not yet been taken.
     end: int = 0
     first_speech: int | None = None
     last_speech: int | None = None
     is_closed: bool = False
 
     def add(self, frames: Frames) -> None:
-        if len(spoken := np.flatnonzero(frames.speech > LIKELY)):
-            self.first_speech = self.end + int(spoken[0]) if self.first_speech is None else self.first_speech
+        spoken = np.flatnonzero(frames.speech > LIKELY)
+        if len(spoken):
+            if self.first_speech is None:
+                self.first_speech = self.end + int(spoken[0])
             self.last_speech = self.end + int(spoken[-1])
         self.parts.append(frames)
         self.end += len(frames)
 
     def take(self) -> list[Frames]:
-        parts, self.parts = self.parts, []
+        parts = self.parts
+        self.parts = []
         return parts
 
     @property
     def spoken(self) -> range:
-        """From its first speech to its last, or all of it."""
+        """The frames from its first speech to its last. With no speech, all its frames."""
         if self.first_speech is None or self.last_speech is None or self.last_speech < self.start:
             return range(self.start, self.end)
         return range(max(self.first_speech, self.start), self.last_speech + 1)
@@ -67,25 +71,26 @@ class _Voice:
         self._open: Utterance | None = None
         self._cutter = Cutter(config, replace(rules, trailing=_TRAILING))
 
-    def hear_turn(self, turn: Turn, first: int, leaks: Leaks) -> None:
+    def hear_turn(self, turn: Turn, first: int, verdict: Verdict) -> None:
         """`first` is the position of this part's first frame."""
         if not self.is_in_turn:
             self.wait_until(first)
         self.is_in_turn = not turn.has_ended
-        is_faint, is_leak = leaks.judge(turn.speaker, first, turn.frames)
-        frames = replace(turn.frames, speech=turn.frames.speech * ~is_leak)
+        frames = replace(turn.frames, speech=np.where(verdict.is_leak, np.float32(0), turn.frames.speech))
         self.speech_frames += int(np.count_nonzero(frames.speech > LIKELY))
         if len(frames):
             self._latest = frames
-        self._follow(self._cutter.hear(frames, ~is_faint))
+        self._follow(self._cutter.hear(frames, is_audible=~verdict.is_faint))
         if turn.has_ended:
             self._cutter.align_audio()
 
     def wait_until(self, frame: int) -> None:
-        """Between turns. Once the silence has closed the utterance, it costs nothing."""
+        """Pass the time between turns: with silence until that closes the utterance, and then by skipping ahead."""
         endpointer = self._cutter.endpointer
-        while self._open and (count := min(frame - endpointer.frame, _FILLER_FRAMES)) > 0:
-            self._follow(self._cutter.hear(silence_after(self._latest, count, self._hop), np.zeros(count, bool)))
+        while self._open and frame > endpointer.frame:
+            count = min(frame - endpointer.frame, _FILLER_FRAMES)
+            silence = silence_after(self._latest, count, self._hop)
+            self._follow(self._cutter.hear(silence, is_audible=np.zeros(count, bool)))
         if not self._open and frame > endpointer.frame:
             self._cutter.restart(frame)
 
@@ -115,8 +120,8 @@ class Utterances:
         self._rules = rules
         self._voices: dict[str, _Voice] = {}
         self._leaks = Leaks(hop_of(config))
-        self._continued: dict[str, int] = {}  # Where each open turn goes on.
-        self._frames = 0  # Of the mono signal.
+        self._continued: dict[str, int] = {}  # The position at which each open turn's next part begins.
+        self._frames = 0  # The position that the mono signal has reached.
         self._origin = 0  # Where the processor's utterance began, from which its turns are timed.
 
     @property
@@ -135,33 +140,32 @@ class Utterances:
             return
         known = len(self.queue)
         firsts = [self._position_of(turn) for turn in frames.turns]
-        for turn, first in zip(frames.turns, firsts, strict=True):
-            self._leaks.note(turn.speaker, first, turn.frames)
-        for turn, first in zip(frames.turns, firsts, strict=True):
+        verdicts = self._leaks.judge(frames.turns, firsts)
+        for turn, first, verdict in zip(frames.turns, firsts, verdicts, strict=True):
             if turn.speaker not in self._voices:
                 self._voices[turn.speaker] = _Voice(turn.speaker, self._config, self._rules, self.queue)
-            self._voices[turn.speaker].hear_turn(turn, first, self._leaks)
-        self._leaks.forget_before(min(firsts, default=0))
+            self._voices[turn.speaker].hear_turn(turn, first, verdict)
         for voice in self._voices.values():
             if not voice.is_in_turn:
                 voice.wait_until(self._frames - frames_in(TALKER_DELAY))
         self.queue[known:] = sorted(self.queue[known:], key=lambda utterance: utterance.start)
 
     def _position_of(self, part: Turn) -> int:
-        """Of its first frame. Call it once for each part, in order."""
-        first = self._continued.pop(part.speaker, self._origin + round(part.start / FRAME_SHIFT))
+        """The position of a part's first frame. Call it once for each part, in order."""
+        first = self._continued.pop(part.speaker, self._origin + frames_in(part.start))
         if not part.has_ended:
             self._continued[part.speaker] = first + len(part.frames)
         return first
 
     def close(self, clock: Seconds) -> None:
-        """The processor has been flushed, at that time of the session's."""
-        self._origin = self._frames = round(clock / FRAME_SHIFT)
+        """Close every utterance, since the processor was flushed at that time on the session's clock."""
+        self._frames = frames_in(clock)
+        self._origin = self._frames
         for voice in self._voices.values():
             voice.close(self._frames)
 
     def drop_before(self, frame: int) -> None:
-        """They have been answered in some other way."""
+        """Drop the queued frames before that position, which were answered or withheld as the mono signal."""
         hop = hop_of(self._config)
         for utterance in self.queue:
             parts = utterance.take()

@@ -14,6 +14,7 @@ from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Result, TooLargeError, joined, shifted
 from evenvoice.recognizers.segmentation.activity import Samples
+from evenvoice.recognizers.segmentation.endpoints import frames_in
 from evenvoice.recognizers.segmentation.pieces import Backlog, Piece
 from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
 
@@ -21,8 +22,9 @@ from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
 Transcribe = Callable[[Samples, int, RecognitionOptions], Awaitable[Result]]
 
 _FLAC_SHARE = 0.65  # FLAC's size over that of 16-bit PCM. Noisy speech seldom takes more.
+_PCM_BYTES = 2  # In a sample.
 MIN_SPLITTABLE: Seconds = 8  # A shorter piece that is too large is an error, since its halves would lack context.
-_MAX_LEAD_IN_FRAMES = 300  # Kept before the first frame of a live utterance that may be speech.
+_MAX_LEAD_IN_FRAMES = 300  # A live utterance is sent from this long before its first possible speech.
 
 
 class NoTimesError(Exception):
@@ -43,19 +45,20 @@ class PieceSession:
         self.options = options
         self.withholds = settings.withhold
         self._transcribe = transcribe
-        self._rate = rate = config.output_rate
+        self._rate = config.output_rate
         self._raises_quiet = config.audio and target_of(config) == "neural" and config.noise != "none"
         self._gives_times = gives_times
-        seconds = longest or settings.upstream_max_mb * MEGABYTE / _FLAC_SHARE / (2 * rate)
-        self._longest = round(max(seconds, MIN_SPLITTABLE) / FRAME_SHIFT)  # Frames in a request.
-        self._backlog = Backlog(rate)
+        seconds = longest or settings.upstream_max_mb * MEGABYTE / _FLAC_SHARE / (_PCM_BYTES * self._rate)
+        self._longest = frames_in(max(seconds, MIN_SPLITTABLE))  # Frames in a request.
+        self._backlog = Backlog(self._rate)
         self._withheld: Seconds = 0  # Since the last result.
 
     async def accept(self, frames: Frames) -> list[Result]:
         self._backlog.add(frames)
-        longest, results = self._longest, []
-        while len(self._backlog) > longest:
-            cut = await asyncio.to_thread(self._backlog.peek(longest).quietest, longest * 3 // 4, longest)
+        results = []
+        while len(self._backlog) > self._longest:  # Cut in the last quarter of what a request can hold.
+            piece = self._backlog.peek(self._longest)
+            cut = await asyncio.to_thread(piece.quietest, self._longest * 3 // 4, self._longest)
             results.append(await self._recognize(self._backlog.take(cut)))
         return results
 
@@ -70,20 +73,23 @@ class PieceSession:
 
     async def _recognize(self, piece: Piece) -> Result:
         """If the client needs times and the upstream gives none, each utterance is sent in a request of its own."""
-        if not (spoken := await self._frames_to_send(piece)):
+        spoken = await self._frames_to_send(piece)
+        if not spoken:
             return self._answer([])
         if not self.options.whole:
             start = max(spoken.start - _MAX_LEAD_IN_FRAMES, 0)
             self._withheld += start * FRAME_SHIFT
             return self._answer(await self._send(piece.part(start), self.options))
         results: list[Result] = []
-        with suppress(NoTimesError):
-            results = await self._send(piece, self.options) if self._gives_times else []
+        if self._gives_times:
+            with suppress(NoTimesError):
+                results = await self._send(piece, self.options)
         if results and not any(result.estimated_times for result in results):
             return self._answer(results)
         parts = await asyncio.to_thread(piece.utterances) if self.options.segments else [piece]
         if len(parts) > 1 or not results:
-            results = [Result("", final=True, native=result.native) for result in results]  # Keep their usage.
+            # The words of a first attempt are dropped, but it was paid for, so its `usage` is kept.
+            results = [Result("", final=True, native=result.native) for result in results]
             for part in parts:
                 results += await self._send(part, replace(self.options, words=False, segments=False))
         return self._answer(results)
@@ -91,9 +97,11 @@ class PieceSession:
     async def _frames_to_send(self, piece: Piece) -> range:
         """The frames that may be speech, or all if the operator says so. With none, the piece counts as withheld."""
         if not self.withholds:
-            return range(len(piece.speech) + bool(len(piece.samples)))
+            partial_frames = 1 if len(piece.samples) else 0  # Even samples that make no whole frame are sent.
+            return range(len(piece.speech) + partial_frames)
         spoken = await asyncio.to_thread(piece.spoken)
-        self._withheld += 0 if spoken else piece.seconds
+        if not spoken:
+            self._withheld += piece.seconds
         return spoken
 
     async def _send(self, piece: Piece, options: RecognitionOptions) -> list[Result]:
@@ -105,24 +113,26 @@ class PieceSession:
             except TooLargeError:
                 if piece.seconds < MIN_SPLITTABLE:
                     raise
-                cut = await asyncio.to_thread(piece.quietest, len(piece.speech) // 3, len(piece.speech) * 2 // 3)
+                cut = await asyncio.to_thread(piece.quiet_middle)
                 results += await self._send(piece.part(0, cut), options)
                 piece = piece.part(cut)
                 continue
             if result.consumed is None:
                 return [*results, await _with_stream_times(result, piece, self.options)]
-            cut = max(round(result.consumed / FRAME_SHIFT), 1)
+            cut = max(frames_in(result.consumed), 1)
             results.append(await _with_stream_times(result, piece.part(0, cut), self.options))
-            if not await self._frames_to_send(piece := piece.part(cut)):
+            piece = piece.part(cut)
+            if not await self._frames_to_send(piece):
                 return results
 
     async def _request(self, piece: Piece, options: RecognitionOptions) -> Result:
-        """Its times count from the piece's start."""
+        """Make one request. The result's times count from the piece's start."""
         samples = await asyncio.to_thread(piece.raised) if self._raises_quiet else piece.samples
         return await self._transcribe(samples, self._rate, options)
 
     def _answer(self, results: list[Result]) -> Result:
-        withheld, self._withheld = self._withheld, 0
+        withheld = self._withheld
+        self._withheld = 0
         return replace(joined(results), withheld=withheld, answered=self._backlog.start)
 
 
@@ -134,5 +144,6 @@ async def _with_stream_times(result: Result, piece: Piece, options: RecognitionO
         result = replace(result, segments=[{"start": start, "end": end, "text": result.text}], estimated_times=True)
     elif options.subtitles:
         result = replace(result, segments=await asyncio.to_thread(piece.fitted, result.segments))
-    words, segments = (shifted(items, piece.start, piece.seconds) for items in (result.words, result.segments))
+    words = shifted(result.words, piece.start, piece.seconds)
+    segments = shifted(result.segments, piece.start, piece.seconds)
     return replace(result, words=words, segments=segments, consumed=None)

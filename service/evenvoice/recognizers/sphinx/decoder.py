@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from evenvoice.errors import ConfigError, RecognizerError
-from evenvoice.presets import CEPSTRA, LIFTER, PRESETS
+from evenvoice.presets import CEPSTRA, FRAME_SHIFT, LIFTER, PRESETS
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.sphinx.dictionary import fitted, task_words
+
+# The most HMMs and words in a frame. Unpruned, the general model is several times slower and no better.
+_GENERAL_PRUNING = {"maxhmmpf": 3000, "maxwpf": 10}
 
 
 def require_pocketsphinx() -> None:
@@ -51,11 +54,12 @@ class SphinxSettings:
         return SphinxSettings(settings.lm, settings.dictionary, settings.grammar, settings.insertion_penalty)
 
     def decoder(self, *, own_front_end: bool = False) -> Any:
+        """With `own_front_end`, the decoder will be given audio, so it keeps its own mean normalization (CMN)."""
         require_pocketsphinx()
         files = {"lm": self.lm, "dict": self.dictionary, "jsgf": self.grammar}
         options: dict[str, Any] = {name: str(path) for name, path in files.items() if path}
-        if not (self.lm or self.grammar):  # Unpruned, the general model is several times slower and no better.
-            options |= {"maxhmmpf": 3000, "maxwpf": 10}
+        if not (self.lm or self.grammar):
+            options |= _GENERAL_PRUNING
         if self.insertion_penalty is not None:
             options["wip"] = self.insertion_penalty
         decoder = self._load(options)
@@ -72,17 +76,15 @@ class SphinxSettings:
 
         decoder = load()
         if self.dictionary or self.lm or (self.grammar and decoder is None):
-            entries = fitted(self.dictionary or Path(pocketsphinx.Config()["dict"]), task_words(self.lm, self.grammar))
+            dictionary = self.dictionary or Path(pocketsphinx.Config()["dict"])
+            entries = fitted(dictionary, task_words(self.lm, self.grammar))
             if decoder is None or not all(map(decoder.lookup_word, entries)):
                 with tempfile.TemporaryDirectory() as folder:
                     path = Path(folder, "words.dict")
                     path.write_text("".join(f"{word} {phones}\n" for word, phones in entries.items()), "utf-8")
                     decoder = load(dict=str(path))
-            if decoder and 2 * len(lost := [word for word in entries if not decoder.lookup_word(word)]) > len(entries):
-                raise RecognizerError(
-                    f"PocketSphinx's model lacks the phones of most words, such as {lost[0]} ({entries[lost[0]]}). "
-                    "Give a dictionary in the phones of CMUdict."
-                )
+            if decoder:
+                _check_phones(decoder, entries)
         if decoder is None:
             raise RecognizerError(
                 "PocketSphinx cannot load its model, or the language model, dictionary or grammar. "
@@ -97,11 +99,21 @@ def without_cmn(decoder: Any) -> Any:
     return decoder
 
 
+def _check_phones(decoder: Any, entries: dict[str, str]) -> None:
+    lost = [word for word in entries if not decoder.lookup_word(word)]
+    if 2 * len(lost) > len(entries):
+        raise RecognizerError(
+            f"PocketSphinx's model lacks the phones of most words, such as {lost[0]} ({entries[lost[0]]}). "
+            "Give a dictionary in the phones of CMUdict."
+        )
+
+
 def _check_features(settings: Any) -> None:
     """POCKETSPHINX_PATH can name another acoustic model. With other features it would only give wrong words."""
     preset = PRESETS["sphinx"]
-    ours = {"samprate": preset.rate, "nfilt": preset.bands, "lowerf": preset.low, "upperf": preset.high}
-    for name, value in (ours | {"transform": "dct", "lifter": LIFTER, "ncep": CEPSTRA, "frate": 100}).items():
+    filter_bank = {"samprate": preset.rate, "nfilt": preset.bands, "lowerf": preset.low, "upperf": preset.high}
+    cepstra = {"transform": "dct", "lifter": LIFTER, "ncep": CEPSTRA, "frate": round(1 / FRAME_SHIFT)}
+    for name, value in (filter_bank | cepstra).items():
         if settings[name] != value:
             raise RecognizerError(
                 f"PocketSphinx's acoustic model has {name}={settings[name]}, but evenvoice's features have {value}. "

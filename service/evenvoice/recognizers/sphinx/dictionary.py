@@ -1,14 +1,21 @@
 """Fit a pronouncing dictionary to PocketSphinx's phones and to a task's words.
 
-PocketSphinx drops, in silence, every word whose phones have stress digits or whose case is not the task's.
+PocketSphinx silently drops every word whose phones have stress digits or whose case is not the task's.
 """
 
-import os
 import re
 from pathlib import Path
 
 from evenvoice.errors import RecognizerError
 from evenvoice.io.corpora.text import read_lines
+
+FILLER_MARKS = "<[(+"  # The entries for silence and noise, such as <sil> and [NOISE], start with one of these.
+_LONGEST_LINE = 4096  # Bytes that are read at a time, since a binary language model has no lines.
+
+
+def entry_name(word: str, number: int) -> str:
+    """A word's first pronunciation is `word`, and its second `word(2)`."""
+    return f"{word}({number})" if number > 1 else word
 
 
 def plain_word(entry: str) -> str:
@@ -17,12 +24,16 @@ def plain_word(entry: str) -> str:
 
 
 def task_words(lm: Path | None, grammar: Path | None) -> set[str] | None:
-    """None for a binary language model, whose words cannot be listed."""
+    """The words of the grammar or the language model. None if there is neither, or if the model is binary."""
     if grammar is not None:
         return set(re.findall(r"[^\s;=|*+<>()\[\]{}/]+", grammar.read_text(errors="replace")))
-    words, in_unigrams = set(), False
-    with (lm or Path(os.devnull)).open("rb") as file:
-        for fields in (line.decode(errors="replace").split() for line in iter(lambda: file.readline(4096), b"")):
+    if lm is None:
+        return None
+    words = set()
+    in_unigrams = False
+    with lm.open("rb") as file:
+        while line := file.readline(_LONGEST_LINE):
+            fields = line.decode(errors="replace").split()
             if fields and fields[0].startswith("\\"):
                 if in_unigrams:
                     break
@@ -38,15 +49,16 @@ def fitted(dictionary: Path, words: set[str] | None) -> dict[str, str]:
     for _, line in read_lines(dictionary):
         word, *phones = line.partition(" #")[0].split()
         if phones and not word.startswith((";;", "##")):
-            exact.setdefault(plain_word(word), []).append(re.sub(r"\d", "", " ".join(phones).upper()))
-    folded = {word.casefold(): ways for word, ways in exact.items()}
+            unstressed = re.sub(r"\d", "", " ".join(phones).upper())
+            exact.setdefault(plain_word(word), []).append(unstressed)
+    folded = {word.casefold(): pronunciations for word, pronunciations in exact.items()}
     if words is None:
         words = {spelling for word in exact for spelling in (word, word.lower(), word.upper())}
-    entries = {
-        f"{word}({n})" if n > 1 else word: phones
-        for word in sorted(words)
-        for n, phones in enumerate(dict.fromkeys(exact.get(word) or folded.get(word.casefold(), [])), 1)
-    }
+    entries = {}
+    for word in sorted(words):
+        pronunciations = exact.get(word) or folded.get(word.casefold(), [])
+        for number, pronunciation in enumerate(dict.fromkeys(pronunciations), 1):
+            entries[entry_name(word, number)] = pronunciation
     if not entries:
         raise RecognizerError(
             f"{dictionary} has none of the task's words, such as {min(words, default='any')}. Give one that has."

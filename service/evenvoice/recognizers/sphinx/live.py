@@ -7,31 +7,33 @@ import numpy as np
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.presets import CEPSTRA, FRAME_SHIFT
-from evenvoice.recognizers.base import RecognitionOptions, Result, Timed
+from evenvoice.recognizers.base import UNKNOWN_WORD, RecognitionOptions, Result, Timed
 from evenvoice.recognizers.segmentation.endpoints import Edge, Endpointer
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings
-from evenvoice.recognizers.sphinx.dictionary import plain_word
-from evenvoice.recognizers.sphinx.phrases import FILLER_PREFIX, UNKNOWN, phrase_decoder
+from evenvoice.recognizers.sphinx.dictionary import FILLER_MARKS, plain_word
+from evenvoice.recognizers.sphinx.phrases import GARBAGE_PREFIX, phrase_decoder
 
-_BLOCK_FRAMES = 50  # Handed over at once. PocketSphinx drops what overflows its live buffer.
+_BLOCK_FRAMES = 50  # The most in one call, since PocketSphinx drops what overflows its live buffer.
 
 
 class LiveDecoder:
     """Decodes one stream after another. Long pauses are not decoded at all."""
 
     def __init__(self, settings: SphinxSettings) -> None:
-        self._general = self._decoder = settings.decoder()
-        self._started = False
+        self._general = settings.decoder()
+        self._decoder = self._general
+        self._started = False  # Whether the decoder is within an utterance.
         self.begin(RecognitionOptions())
 
     def begin(self, options: RecognitionOptions, frame: int = 0) -> None:
         """Start a stream at `frame`, dropping what is left of the last."""
         if self._started:
             self._decoder.end_utt()
-        self._started, self._endpointer = False, Endpointer(options.rules, frame=frame)
+        self._started = False
+        self._endpointer = Endpointer(options.rules, frame=frame)
         self._decoder = phrase_decoder(options.phrase_list, self._general) if options.phrase_list else self._general
-        self._waiting = np.empty((0, CEPSTRA), np.float32)  # The latest rows, which are not decoded.
-        self._start = frame  # Of the open utterance.
+        self._waiting = np.empty((0, CEPSTRA), np.float32)  # The latest features, which are not yet decoded.
+        self._start = frame  # The open utterance's first frame.
 
     def call(self, method: str, *arguments: Any) -> tuple[Any, int]:
         """That method's reply, and the frame from which a replacement decoder would then have to resume."""
@@ -41,7 +43,7 @@ class LiveDecoder:
         self._waiting = np.concatenate([self._waiting, features])
         results = self._follow(self._endpointer.push(speech))
         if not self._endpointer.is_open:
-            self._take(self._endpointer.start)
+            self._take(self._endpointer.start)  # No utterance can have these, so they are dropped.
             return [*results, Result("", final=False)]
         return [*results, self._decode(self._endpointer.frame, last=False)]
 
@@ -60,7 +62,7 @@ class LiveDecoder:
         return results
 
     def _take(self, end: int) -> Floats:
-        """The waiting rows before that frame."""
+        """Remove and return the waiting features before that frame."""
         count = len(self._waiting) - (self._endpointer.frame - end)
         rows, self._waiting = self._waiting[:count], self._waiting[count:]
         return rows
@@ -81,11 +83,15 @@ class LiveDecoder:
         return Result(text, True, words, language="english", answered=end * FRAME_SHIFT)
 
     def _timed_words(self) -> list[Timed]:
-        spoken = [each for each in self._decoder.seg() or () if each.word[0] not in "<[(+"]  # Not silence or noise.
-        spans = []
-        for is_filler, run in groupby(spoken, lambda segment: segment.word.startswith(FILLER_PREFIX)):
-            parts = list(run)
-            spans += [(UNKNOWN, parts[0], parts[-1])] if is_filler else [(plain_word(p.word), p, p) for p in parts]
+        """Consecutive phones of the garbage model become one unknown word."""
+        spoken = [segment for segment in self._decoder.seg() or () if segment.word[0] not in FILLER_MARKS]
+        spans = []  # Each word, with its first and its last segment.
+        for is_garbage, group in groupby(spoken, lambda segment: segment.word.startswith(GARBAGE_PREFIX)):
+            segments = list(group)
+            if is_garbage:
+                spans.append((UNKNOWN_WORD, segments[0], segments[-1]))
+            else:
+                spans += [(plain_word(segment.word), segment, segment) for segment in segments]
         return [
             {
                 "word": word,

@@ -27,14 +27,14 @@ _DIED = "The PocketSphinx process died or stopped answering. Try again."
 class _Child(Child):
     def __init__(self, settings: SphinxSettings) -> None:
         super().__init__(partial(LiveDecoder, settings), _NICENESS, _DIED)
-        self._is_waiting = False  # For a reply, and for good if that never came.
+        self._is_waiting = False  # For a reply. It stays set if none came, so that the process is not used again.
 
     @property
     def usable(self) -> bool:
         return self.is_alive and not self._is_waiting
 
     async def call(self, method: str, *arguments: Any) -> Any:
-        """The reply of a `LiveDecoder`'s method, and its first frame that is then unanswered."""
+        """The reply of a `LiveDecoder`'s method, and the first frame whose words are then not final."""
         self._is_waiting = True
         try:
             async with asyncio.timeout(_CALL_TIMEOUT):
@@ -52,7 +52,8 @@ class SphinxPool:
     """Each session has a process to itself. Processes start on demand, and wait `idle_timeout` seconds for the next."""
 
     def __init__(self, settings: SphinxSettings, idle_timeout: Seconds) -> None:
-        self._settings, self._idle_timeout = settings, idle_timeout
+        self._settings = settings
+        self._idle_timeout = idle_timeout
         self._idle: dict[_Child, asyncio.TimerHandle] = {}
         self._children: set[_Child] = set()
         atexit.register(self._stop_all)  # A forced exit skips `close`, and would wait on the children for ever.
@@ -80,7 +81,8 @@ class SphinxPool:
             child, timer = self._idle.popitem()
             timer.cancel()
         else:
-            self._children.add(child := _Child(self._settings))
+            child = _Child(self._settings)
+            self._children.add(child)
         try:
             await child.call("begin", options, frame)
         except BaseException:
@@ -118,7 +120,8 @@ class _Session:
         self._pool = pool
         self._child = child
         self._kept: deque[tuple[int, Floats, Floats]] = deque()  # Each part's first frame, features and speech.
-        self._frames = self._unanswered = 0
+        self._frames = 0
+        self._unanswered = 0  # The first frame whose words are not final.
 
     async def _call(self, method: str, *arguments: Any) -> Any:
         try:
@@ -128,7 +131,8 @@ class _Session:
             self._pool.release(self._child)
             self._child = await self._pool.lend(self.options, self._unanswered)
             for first, features, speech in self._kept:
-                if (answered := max(self._unanswered - first, 0)) < len(speech):
+                answered = max(self._unanswered - first, 0)
+                if answered < len(speech):
                     await self._child.call("accept", features[answered:], speech[answered:])
             reply, self._unanswered = await self._child.call(method, *arguments)
         return reply
@@ -136,8 +140,10 @@ class _Session:
     async def accept(self, frames: Frames) -> list[Result]:
         results: list[Result] = []
         for start in range(0, len(frames), _FRAMES_PER_CALL):
-            features, speech = (rows[start : start + _FRAMES_PER_CALL] for rows in (frames.features, frames.speech))
-            results[-1:] = await self._call("accept", features, speech)
+            features = frames.features[start : start + _FRAMES_PER_CALL]
+            speech = frames.speech[start : start + _FRAMES_PER_CALL]
+            del results[-1:]  # Each call's results end in a partial one, which the next call's supersede.
+            results += await self._call("accept", features, speech)
             self._kept.append((self._frames, features, speech))
             self._frames += len(speech)
             while len(self._kept) > 1 and self._kept[1][0] <= self._unanswered:

@@ -15,6 +15,7 @@ from evenvoice.recognizers.base import for_audio
 from evenvoice.recognizers.settings import RecognizerSettings
 
 MAX_ANSWER_BYTES = 16 << 20
+# These two, like every fault, complete the sentence "The upstream recognizer ...".
 CLOSED = "closed the connection in mid-stream"
 UNREACHABLE = "cannot be reached"
 PARSE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, RecursionError)  # What a malformed answer raises.
@@ -22,25 +23,42 @@ _MIN_SECRET_LENGTH = 6  # A shorter name or value in the URL is a setting, and h
 _MAX_QUOTE_LENGTH = 300
 
 
+def _secrets_in(url: str) -> list[str]:
+    """The URL's query values and login, in each form in which a server or a library might quote them."""
+    parts = urlsplit(url)
+    query_values = [field.partition("=")[2] or field for field in parts.query.split("&")]
+    login = unquote(f"{parts.username}:{parts.password or ''}")
+    basic_auth = base64.b64encode(login.encode()).decode()
+    secrets = [each for each in (*query_values, parts.username or "", basic_auth) if len(each) >= _MIN_SECRET_LENGTH]
+    secrets.append(parts.password or "")
+    return [form for each in secrets for form in (each, unquote(each), unquote_plus(each))]
+
+
+def _root_cause(error: Exception) -> str:
+    """The innermost exception's type and message. A parse error may quote the transcript, so only its type is given."""
+    while isinstance(inner := error.__cause__ or error.__context__, Exception):
+        error = inner
+    name = type(error).__name__
+    return name if isinstance(error, PARSE_ERRORS) else f"{name}: {error}".rstrip(": ")
+
+
 class Upstream:
     ANSWER: ClassVar[str]  # How error messages name a well-formed answer.
     FAULTS: ClassVar[dict[type[Exception], str]] = {}  # What the library's exceptions mean, the most specific first.
 
     def __init__(self, settings: RecognizerSettings) -> None:
-        self.settings, self.url, key = settings, settings.upstream or "", settings.upstream_api_key
+        key = settings.upstream_api_key
+        self.settings = settings
+        self.url = settings.upstream or ""
+        self.path = unquote(urlsplit(self.url).path).rstrip("/")
         self.headers = {"Authorization": f"Bearer {key}"} if key else {}
-        url = urlsplit(self.url)
-        self.path = unquote(url.path).rstrip("/")
-        login = base64.b64encode(unquote(f"{url.username}:{url.password or ''}").encode()).decode()
-        in_url = [*(part.partition("=")[2] or part for part in url.query.split("&")), url.username or "", login]
-        written = [*(each for each in in_url if len(each) >= _MIN_SECRET_LENGTH), url.password or ""]
-        self._secrets = [key, *(form(each) for each in written for form in (str, unquote, unquote_plus))]
+        self._secrets = [key, *_secrets_in(self.url)]
 
     def adapt(self, config: Config) -> Config:
         return for_audio(config)
 
     def wait_until_ready(self) -> None:
-        """An upstream may start after us."""
+        """An upstream may start later than evenvoice, so it is not waited for."""
 
     async def close(self) -> None:
         """Sessions own the connections, so there is nothing to close."""
@@ -73,9 +91,5 @@ class Upstream:
         except EvenvoiceError:
             raise
         except tuple(faults) as error:
-            fault, root = next(said for kind, said in faults.items() if isinstance(error, kind)), error
-            while isinstance(inner := root.__cause__ or root.__context__, Exception):
-                root = inner
-            # A parse error may quote the transcript, which is never logged.
-            cause = type(root).__name__ + ("" if isinstance(root, PARSE_ERRORS) else f": {root}")
-            raise self.failure(fault, cause.rstrip(": ")) from None
+            fault = next(meaning for kind, meaning in faults.items() if isinstance(error, kind))
+            raise self.failure(fault, _root_cause(error)) from None

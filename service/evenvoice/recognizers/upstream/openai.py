@@ -4,8 +4,9 @@ import asyncio
 import io
 import re
 import ssl
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple
 
 import httpx
@@ -31,7 +32,7 @@ from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
 from evenvoice.recognizers.upstream import openai_answers, refusals, stand_ins
 from evenvoice.recognizers.upstream.base import CLOSED, MAX_ANSWER_BYTES, UNREACHABLE, Upstream
 from evenvoice.recognizers.upstream.openai_answers import Models, api_error
-from evenvoice.recognizers.upstream.refusals import FLAC, Fields, Wish
+from evenvoice.recognizers.upstream.refusals import FLAC, Experience, Fields, Negotiation, Wish
 from evenvoice.recognizers.upstream.stand_ins import DEFAULT_MODEL
 
 _ROUTE = "/audio/transcriptions"
@@ -41,6 +42,9 @@ _MAX_WAV_BYTES = 1_000_000  # Longer audio goes as FLAC. Every server reads WAV,
 _MIN_DURATION: Seconds = 0.1  # OpenAI refuses less.
 _MAX_MODELS_REMEMBERED = 64  # Clients name them, so there must be a bound.
 _MAX_MODELS_NAMED = 20  # In an error message.
+_MAX_BODY_READ = 4000  # Bytes of an error that is not in the API's format, of which the log gets the start.
+_KEEP_ALIVE: Seconds = 2  # Servers often drop an idle connection after 5 s.
+_RETRY_AFTER = re.compile(r"[\w ,:.]{1,40}", re.ASCII)  # Seconds or a date, and so safe to pass on in a header.
 
 
 class _Reply(NamedTuple):
@@ -57,8 +61,23 @@ class _Refusal(NamedTuple):
 
     @property
     def reason(self) -> str:
-        """In lower case, or empty unless the fault lies in the request."""
+        """The error's message in lower case. It is empty unless the fault lies in the request."""
         return api_error(self.content).message.lower() if self.status in _BAD_FIELD_STATUSES else ""
+
+    @property
+    def lacks_model(self) -> bool:
+        """Whether the server seems not to have the model. A refusal of a format may name the model too."""
+        reason = self.reason
+        blames_model = self.model.lower() in reason and "format" not in reason
+        return bool(reason) and (self.status in (404, 410) or blames_model)
+
+
+class _File(NamedTuple):
+    """An upload, as httpx takes it."""
+
+    name: str
+    content: bytes
+    media_type: str
 
 
 class OpenAiUpstream(Upstream):
@@ -67,16 +86,17 @@ class OpenAiUpstream(Upstream):
 
     def __init__(self, settings: RecognizerSettings) -> None:
         super().__init__(settings)
-        self._whisper_cpp = self.path.endswith(_WHISPER_CPP_ROUTE)
-        self._route = _WHISPER_CPP_ROUTE if self._whisper_cpp else _ROUTE
-        self._base = self.path.removesuffix(self._route) or ("" if self._whisper_cpp else "/v1")
-        self._experience_of = lru_cache(_MAX_MODELS_REMEMBERED)(lambda model: refusals.Experience())
+        self._is_whisper_cpp = self.path.endswith(_WHISPER_CPP_ROUTE)
+        self._route = _WHISPER_CPP_ROUTE if self._is_whisper_cpp else _ROUTE
+        self._base = self.path.removesuffix(self._route) or ("" if self._is_whisper_cpp else "/v1")
+        self._max_bytes = settings.upstream_max_mb * MEGABYTE
+        self._experience_of = lru_cache(_MAX_MODELS_REMEMBERED)(lambda model: Experience())
         self._client = httpx.AsyncClient(
             headers=self.headers,
             verify=ssl.create_default_context(),
             trust_env=False,
             timeout=None,
-            limits=httpx.Limits(max_connections=None, keepalive_expiry=2),  # Servers often drop one after 5 s.
+            limits=httpx.Limits(max_connections=None, keepalive_expiry=_KEEP_ALIVE),
         )
 
     async def close(self) -> None:
@@ -84,35 +104,40 @@ class OpenAiUpstream(Upstream):
 
     async def _request(self, method: str, route: str, audio: Seconds = 0, **body: Any) -> _Reply:
         async with self.guarded(audio):
-            url, content = httpx.URL(self.url).copy_with(path=self._base + route), bytearray()
+            url = httpx.URL(self.url).copy_with(path=self._base + route)
+            content = bytearray()
             async with self._client.stream(method, url, **body) as response:
                 async for data in response.aiter_bytes():
                     content += data
                     if len(content) > MAX_ANSWER_BYTES:
-                        raise ValueError
-        failed = self._whisper_cpp and response.status_code == 200 and content.startswith(b'{"error"')
-        return _Reply(500 if failed else response.status_code, bytes(content), response.headers)
+                        raise ValueError  # `guarded` reports it as a malformed answer.
+        status = response.status_code
+        if self._is_whisper_cpp and status == 200 and content.startswith(b'{"error"'):
+            status = 500  # whisper.cpp sends its errors with the status of success.
+        return _Reply(status, bytes(content), response.headers)
 
     async def _listed_models(self) -> Models:
         reply = await self._request("GET", "/models")
         return openai_answers.models(reply.content if reply.status == 200 else b"")
 
     async def models(self) -> list[ModelInfo]:
-        default, models = default_model(self.settings, DEFAULT_MODEL), await self._listed_models()
-        names = list(dict.fromkeys(models.transcribing + models.names)) or [default.name]
+        default = default_model(self.settings, DEFAULT_MODEL)
+        listed = await self._listed_models()
+        names = list(dict.fromkeys(listed.transcribing + listed.names)) or [default.name]
         return [ModelInfo(name, ["en"] if name.endswith(".en") else default.languages) for name in names]
 
     async def open(self, config: Config, options: RecognitionOptions) -> Session:
         return utterances.PieceSession(self._transcribe, self.settings, config, options)
 
     def _model_named(self, options: RecognitionOptions) -> str:
+        """The client's choice of model, or else the operator's."""
         named = options.native.get("openai", {}).get("model")
         if named and not stand_ins.is_realtime_only(named[-1]):
             return str(named[-1])
         return default_model(self.settings, DEFAULT_MODEL).name
 
     def _fields(self, options: RecognitionOptions, model: str) -> tuple[Fields, list[Wish]]:
-        """Only JSON is asked for, since not every server makes subtitles."""
+        """The request's form, and its wishes. Only JSON is asked for, since not every server makes subtitles."""
         given = options.native.get("openai", {})
         native = stand_ins.fields_for(model, given)
         fields = {"model": [model], "response_format": ["json"]}
@@ -125,105 +150,115 @@ class OpenAiUpstream(Upstream):
         if options.words:
             fields["timestamp_granularities[]"] = ["word", "segment"] if options.speakers else ["word"]
         if options.phrase_list:
-            fields["prompt"] = [", ".join(phrase for phrase in options.phrase_list if phrase != "[unk]")]
-        if self._whisper_cpp and fields["response_format"] != ["json"]:
+            fields["prompt"] = [", ".join(options.known_phrases)]
+        if self._is_whisper_cpp and fields["response_format"] != ["json"]:
             fields["no_language_probabilities"] = ["true"]  # Or it would run the model a second time.
             fields["split_on_word"] = ["true"]  # Or a segment could end within a word.
-        return fields | native, list(refusals.wishes_in(fields | native, native))
+        fields |= native
+        return fields, list(refusals.wishes_in(fields, native))
 
     async def _transcribe(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result:
-        """If the server lacks one of OpenAI's models, ask for those that can stand in, and remember which does."""
+        """If the server lacks one of OpenAI's models, ask for those that can stand in."""
+        ask = partial(self._ask, samples, rate, options)
         named = self._model_named(options)
         experience = self._experience_of(named)
-        answer, models = await self._ask(samples, rate, options, experience.stand_in or named), None
-        if isinstance(answer, _Refusal) and (_lacks_model(answer) or "model" in answer.reason):
-            models = await self._listed_models()
-            if openai_answers.is_retired(answer.content):  # A list may go on showing it.
-                models = models.without(answer.model)
-            if answer.model not in models.names if models.names else _lacks_model(answer):
-                for other in stand_ins.candidates(named, answer.model, models, self.settings.upstream_model):
-                    experience.stand_in = other
-                    attempt = await self._ask(samples, rate, options, other)
-                    if isinstance(attempt, Result) or not _lacks_model(attempt):
-                        answer = attempt
-                        break
-                    experience.stand_in = None
+        answer = await ask(experience.stand_in or named)
         if isinstance(answer, Result):
             return answer
-        unknown = models and answer.model not in models.names and (models.transcribing or models.names)
-        raise self._refusal(answer, "openai" in options.native, unknown or [])
+        if not (answer.lacks_model or "model" in answer.reason):
+            raise self._error_for(answer, options, offered=[])
+        listed = await self._listed_models()
+        if openai_answers.is_retired(answer.content):  # The server's list may go on showing such a model.
+            listed = listed.without(answer.model)
+        is_missing = answer.model not in listed.names if listed.names else answer.lacks_model
+        if is_missing:
+            others = stand_ins.candidates(named, answer.model, listed, self.settings.upstream_model)
+            answer = await _ask_stand_ins(ask, others, experience) or answer
+        if isinstance(answer, Result):
+            return answer
+        offered = [] if answer.model in listed.names else listed.transcribing or listed.names
+        raise self._error_for(answer, options, offered)
 
     async def _ask(self, samples: Samples, rate: int, options: RecognitionOptions, model: str) -> Result | _Refusal:
         """Give up a wish after each refusal, until the server answers or none is left to blame."""
-        (wanted, wishes), seconds = self._fields(options, model), len(samples) / rate
-        experience, largest = self._experience_of(model), self.settings.upstream_max_mb * MEGABYTE
+        wanted, wishes = self._fields(options, model)
+        seconds = len(samples) / rate
+        experience = self._experience_of(model)
         if experience.is_too_long(seconds):
             raise _too_large(samples.nbytes, "it has refused less")
-        wishes += [FLAC] * (samples.nbytes > min(_MAX_WAV_BYTES, largest))
-        refused, suspected = set(experience.refused) & set(wishes), set[Wish]()
+        if samples.nbytes > min(_MAX_WAV_BYTES, self._max_bytes):
+            wishes.append(FLAC)
+        negotiation = Negotiation(wishes, experience)
         while True:
             if options.whole and options.segments and not experience.gives_times(wishes):
                 raise utterances.NoTimesError
-            kept = [wish for wish in wishes if wish not in refused | suspected]
-            fields, warnings = refusals.without(refused | suspected, wanted)
-            file = await asyncio.to_thread(_encoded, samples, rate, "flac" if FLAC in kept else "wav")
-            if len(file[1]) > largest:
-                raise _too_large(len(file[1]), f"upstream_max_mb is {self.settings.upstream_max_mb:g}")
+            fields, warnings = refusals.without(negotiation.given_up, wanted)
+            file = await asyncio.to_thread(_encoded, samples, rate, "flac" if FLAC in negotiation.kept else "wav")
+            if len(file.content) > self._max_bytes:
+                raise _too_large(len(file.content), f"upstream_max_mb is {self.settings.upstream_max_mb:g}")
             reply = await self._request("POST", self._route, seconds, files={"file": file}, data=fields)
             if reply.status == 200:
                 break
             refusal = _Refusal(*reply, model=model)
-            if limit := refusals.length_refused(reply.status, refusal.reason, fields, seconds):
+            if limit := refusals.length_refused(refusal.status, refusal.reason, fields, seconds):
                 experience.note_length(seconds, limit)
-                raise _too_large(len(file[1]), f"HTTP {reply.status}")
-            wish, named = experience.blame(kept, reply.status, refusal.reason) or (None, False)
-            if wish is None or (not named and _lacks_model(refusal)):
+                raise _too_large(len(file.content), f"HTTP {refusal.status}")
+            blame = experience.blame(negotiation.kept, refusal.status, refusal.reason)
+            if blame is None or (not blame.is_named and refusal.lacks_model):
                 return refusal
-            if wish == FLAC:  # Then it may have been the audio all along, and not the times.
-                suspected.clear()
-            (refused if named else suspected).add(wish)
-            if named and wish.is_for_times:
-                experience.refused.add(wish)
-        async with self.guarded():
-            result = openai_answers.transcript(reply.content, seconds, self._whisper_cpp)
-        experience.taken.add(*kept)
-        experience.refused.add(*(refused | suspected).difference(experience.refused))
-        if result.text and not result.segments:
-            experience.ignored.add(*(wish for wish in kept if wish.is_for_times))
+            negotiation.give_up(blame)
+        async with self.guarded():  # For a malformed answer.
+            result = openai_answers.transcript(reply.content, seconds, self._is_whisper_cpp)
+        negotiation.note_success(lacks_times=bool(result.text and not result.segments))
         return replace(result, warnings=warnings)
 
-    def _refusal(self, reply: _Refusal, same_protocol: bool, offered: list[str]) -> EvenvoiceError:
+    def _error_for(self, refusal: _Refusal, options: RecognitionOptions, offered: list[str]) -> EvenvoiceError:
         """`offered` are the server's models, if it lacks the one that was asked for."""
-        message, code = api_error(reply.content)
-        if reply.status in (401, 403):  # Its message may quote a part of the key.
-            return self.failure("refused the service's key", f"HTTP {reply.status}. Check upstream_api_key.")
-        if reply.status == 429:
-            error = RateLimitError(f"The upstream recognizer is at its limit: {self.quoted(message or 'HTTP 429')}")
-            error.add_note(self.quoted(message or "HTTP 429"))
-            retry_after = re.fullmatch(r"[\w ,:.]{1,40}", reply.headers.get("retry-after", ""), re.ASCII)
-            error.retry_after, error.code = retry_after and retry_after[0], code and self.quoted(code)
-            return error
+        if refusal.status in (401, 403):  # Its message is left out, since it may quote a part of the key.
+            return self.failure("refused the service's key", f"HTTP {refusal.status}. Check upstream_api_key.")
+        if refusal.status == 429:
+            return self._rate_limit_error(refusal)
+        message = api_error(refusal.content).message
         names = ", ".join(map(self.quoted, offered[:_MAX_MODELS_NAMED]))
-        if reply.status in _BAD_FIELD_STATUSES and message and same_protocol:
+        client_chose_fields = "openai" in options.native
+        if refusal.status in _BAD_FIELD_STATUSES and message and client_chose_fields:
             remedy = f" It offers {names}. Name one of those as the model." if offered else ""
             return ConfigError(f"The upstream recognizer refused the request: {self.quoted(message)}{remedy}")
         if offered:
             remedy = "Have its operator name one of those with --upstream-model."
             return self.failure(f"lacks the model that it was asked for. It offers {names}", message, remedy)
-        cause = message or reply.content[:4000].decode(errors="replace")
-        return self.failure(f"answered with HTTP {reply.status}", cause)
+        cause = message or refusal.content[:_MAX_BODY_READ].decode(errors="replace")
+        return self.failure(f"answered with HTTP {refusal.status}", cause)
+
+    def _rate_limit_error(self, refusal: _Refusal) -> RateLimitError:
+        message, code = api_error(refusal.content)
+        cause = self.quoted(message or "HTTP 429")
+        error = RateLimitError(f"The upstream recognizer is at its limit: {cause}")
+        error.add_note(cause)
+        error.code = code and self.quoted(code)
+        retry_after = refusal.headers.get("retry-after", "")
+        error.retry_after = retry_after if _RETRY_AFTER.fullmatch(retry_after) else None
+        return error
 
 
-def _lacks_model(refusal: _Refusal) -> bool:
-    """A refusal of a format may name the model too."""
-    named = refusal.model.lower() in refusal.reason and "format" not in refusal.reason
-    return bool(refusal.reason) and (refusal.status in (404, 410) or named)
+async def _ask_stand_ins(
+    ask: Callable[[str], Awaitable[Result | _Refusal]], models: list[str], experience: Experience
+) -> Result | _Refusal | None:
+    """The answer for the first of `models` that the server has, which `experience` then keeps as the stand-in."""
+    for model in models:
+        experience.stand_in = model  # Before asking, since that may raise for a reason other than the model.
+        answer = await ask(model)
+        if isinstance(answer, Result) or not answer.lacks_model:
+            return answer
+        experience.stand_in = None
+    return None
 
 
-def _encoded(samples: Samples, rate: int, format: str) -> tuple[str, bytes, str]:
-    padded = np.pad(samples, (0, max(round(_MIN_DURATION * rate) - len(samples), 0)))
-    soundfile.write(file := io.BytesIO(), padded, rate, format=format)
-    return f"audio.{format}", file.getvalue(), f"audio/{format}"
+def _encoded(samples: Samples, rate: int, format: str) -> _File:
+    shortfall = max(round(_MIN_DURATION * rate) - len(samples), 0)
+    buffer = io.BytesIO()
+    soundfile.write(buffer, np.pad(samples, (0, shortfall)), rate, format=format)
+    return _File(f"audio.{format}", buffer.getvalue(), f"audio/{format}")
 
 
 def _too_large(size: int, why: str) -> TooLargeError:

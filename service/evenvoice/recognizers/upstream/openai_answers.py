@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, ConfigDict, FiniteFloat
 
 from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import Result, Timed
+from evenvoice.recognizers.base import Result, Timed, segment_of_words
 from evenvoice.recognizers.languages import UNSPACED, join_texts
 from evenvoice.recognizers.upstream.base import PARSE_ERRORS
 
@@ -44,35 +44,45 @@ class _Answer(BaseModel):
     segments: list[_Segment] | None = None
 
 
-def transcript(content: bytes, seconds: Seconds, whisper_cpp: bool) -> Result:
+def transcript(content: bytes, seconds: Seconds, is_whisper_cpp: bool) -> Result:
     """Words may be nested in segments, and any word or segment may lack its times."""
-    answer = json.loads(_Answer.model_validate_json(content).model_dump_json(exclude_unset=True))
-    text, language, words, segments = (answer.pop(name, None) for name in _Answer.model_fields)
-    words, segments = (_fill_times(items, 0, seconds) if _has_times(items) else [] for items in (words, segments))
-    for segment in (segment for segment in segments if segment.get("words")):
-        segment["words"] = _fill_times(segment["words"], segment["start"], segment["end"])
+    checked = _Answer.model_validate_json(content)
+    answer = json.loads(checked.model_dump_json(exclude_unset=True))  # By way of JSON, a stray NaN becomes null.
+    text = answer.pop("text")
+    language = answer.pop("language", None)
+    words = _with_times(answer.pop("words", None), seconds)
+    segments = _with_times(answer.pop("segments", None), seconds)
+    for segment in segments:
+        if segment.get("words"):
+            segment["words"] = _fill_times(segment["words"], segment["start"], segment["end"])
     if not words:
-        words = [word for segment in segments for word in segment.get("words") or ()]
-        words = _from_tokens(words) if whisper_cpp else words
-    for found in (each for each in answer.get("languages") or () if isinstance(each, dict)):  # From gpt-transcribe.
-        language = language or found.get("code")
-    text = join_texts(map(str.strip, text.splitlines())) if whisper_cpp else text  # It has a line for each segment.
-    return Result(text.strip(), True, words, segments or _segments_of(words), language, {"openai": answer})
+        nested = [word for segment in segments for word in segment.get("words") or ()]
+        words = _from_tokens(nested) if is_whisper_cpp else nested
+    for detected in answer.get("languages") or ():  # gpt-transcribe gives these in place of `language`.
+        if not language and isinstance(detected, dict):
+            language = detected.get("code")
+    if is_whisper_cpp:  # Its text has a line for each segment.
+        text = join_texts(map(str.strip, text.splitlines()))
+    return Result(text.strip(), True, words, segments or _segments_of(words), language, native={"openai": answer})
 
 
-def _has_times(items: Sequence[Timed] | None) -> bool:
-    return any(item.get("start") is not None for item in items or ())
+def _with_times(items: Sequence[Timed] | None, seconds: Seconds) -> list[Timed]:
+    """Words or segments, each with its times. There are none if the server timed none."""
+    if not items or all(item.get("start") is None for item in items):
+        return []
+    return _fill_times(items, 0, seconds)
 
 
 def _fill_times(items: Sequence[Timed], start: Seconds, end: Seconds) -> list[Timed]:
-    """An item that lacks a time, as a number does after forced alignment, takes the gap between its neighbours."""
+    """An item that lacks a time, as a numeral does after forced alignment, takes the gap between its neighbours."""
     timed: list[Timed] = []
     for n, item in enumerate(items):
         if item.get("start") is None:
             item["start"] = timed[-1]["end"] if timed else start
         if item.get("end") is None:
-            later = (items[after].get("start") for after in range(n + 1, len(items)))
-            item["end"] = max(next((time for time in later if time is not None), end), item["start"])
+            later_starts = (items[after].get("start") for after in range(n + 1, len(items)))
+            next_start = next((time for time in later_starts if time is not None), end)
+            item["end"] = max(next_start, item["start"])
         timed.append(item)
     return timed
 
@@ -89,33 +99,38 @@ def _from_tokens(tokens: Sequence[Timed]) -> list[Timed]:
 
 
 def _segments_of(words: Sequence[Timed]) -> list[Timed]:
-    runs: list[list[Timed]] = []
+    """For a server that gives only words."""
+    groups: list[list[Timed]] = []
     for word in words:
-        pauses = runs and word["start"] > runs[-1][-1]["end"] + _SEGMENT_PAUSE
-        if not runs or pauses or word["end"] > runs[-1][0]["start"] + _MAX_SEGMENT:
-            runs.append([])
-        runs[-1].append(word)
-    return [
-        {"start": run[0]["start"], "end": run[-1]["end"], "text": join_texts(word["word"].strip() for word in run)}
-        for run in runs
-    ]
+        if not groups or _starts_segment(word, groups[-1]):
+            groups.append([])
+        groups[-1].append(word)
+    return [segment_of_words(group, join_texts(word["word"].strip() for word in group)) for group in groups]
+
+
+def _starts_segment(word: Timed, before: Sequence[Timed]) -> bool:
+    follows_pause = word["start"] > before[-1]["end"] + _SEGMENT_PAUSE
+    return follows_pause or word["end"] > before[0]["start"] + _MAX_SEGMENT
 
 
 class Models(NamedTuple):
     names: list[str]
-    transcribing: list[str]  # Servers list their models for chat and for speech synthesis too.
+    transcribing: list[str]  # Those that seem to be for ASR. Servers list their models for chat and TTS too.
 
     def without(self, name: str) -> "Models":
-        return Models(*([each for each in names if each != name] for names in self))
+        names = [each for each in self.names if each != name]
+        return Models(names, [each for each in self.transcribing if each != name])
 
 
 def models(content: bytes) -> Models:
     """Not every server lists its models, and few say what each is for."""
-    about: dict[str, str] = {}
+    tasks: dict[str, str] = {}  # Where a model's task is not given, its name is the only clue.
     with suppress(*PARSE_ERRORS):
-        about = {str(m["id"]): str(m.get("task") or m["id"]).lower() for m in json.loads(content)["data"]}
-    possible = [name for name, said in about.items() if not _OTHER_MODEL.search(said)]
-    return Models(list(about), [name for name in possible if _ASR_MODEL.search(about[name])] or possible)
+        entries = json.loads(content)["data"]
+        tasks = {str(entry["id"]): str(entry.get("task") or entry["id"]).lower() for entry in entries}
+    possible = [name for name, task in tasks.items() if not _OTHER_MODEL.search(task)]
+    likely = [name for name in possible if _ASR_MODEL.search(tasks[name])]
+    return Models(list(tasks), likely or possible)
 
 
 class ApiError(NamedTuple):
@@ -126,14 +141,17 @@ class ApiError(NamedTuple):
 def api_error(content: bytes) -> ApiError:
     """Parse an error in OpenAI's format, which servers on FastAPI wrap in `detail`."""
     try:
-        said: Any = json.loads(content)
+        error: Any = json.loads(content)
     except (ValueError, RecursionError):
         return ApiError("")
-    for name in ("detail", "error"):
-        said = said.get(name, said) if isinstance(said, dict) else said
-    message, code = (said.get("message", said), said.get("code")) if isinstance(said, dict) else (said, None)
-    wrong_url = message == "Not Found"  # That is no fault of the client's.
-    return ApiError("" if wrong_url else str(message), code if isinstance(code, str) else None)
+    for wrapper in ("detail", "error"):
+        if isinstance(error, dict):
+            error = error.get(wrapper, error)
+    fields = error if isinstance(error, dict) else {}
+    message = fields.get("message", error)
+    code = fields.get("code")
+    is_wrong_url = message == "Not Found"  # That is no fault of the client's.
+    return ApiError("" if is_wrong_url else str(message), code if isinstance(code, str) else None)
 
 
 def is_retired(content: bytes) -> bool:

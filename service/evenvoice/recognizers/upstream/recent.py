@@ -15,11 +15,13 @@ _MAX_WAIT: Seconds = 0.25  # Home Assistant gives `describe` one second, and has
 
 class Recent(Generic[Answer]):
     def __init__(self, ask: Callable[[], Awaitable[Answer]]) -> None:
-        self._ask, self._deadline = ask, 0.0
+        self._ask = ask
+        self._deadline = 0.0  # On the event loop's clock. Callers wait for the open question until then.
         self._asking: asyncio.Task[None] | None = None
         self._last: Answer | None = None
 
     def refresh(self) -> asyncio.Task[None]:
+        """Ask again, unless a question is still open."""
         if self._asking is None or self._asking.done():
             self._asking = asyncio.create_task(self._keep_answer())
             self._deadline = asyncio.get_running_loop().time() + _MAX_WAIT
@@ -27,7 +29,9 @@ class Recent(Generic[Answer]):
 
     async def get(self) -> Answer | None:
         """A fresh answer if it comes soon, or else the last one. One that comes late is kept for the next call."""
-        await asyncio.wait([self.refresh()], timeout=max(self._deadline - asyncio.get_running_loop().time(), 0))
+        asking = self.refresh()
+        time_left = max(self._deadline - asyncio.get_running_loop().time(), 0)
+        await asyncio.wait([asking], timeout=time_left)
         return self._last
 
     async def _keep_answer(self) -> None:

@@ -1,10 +1,13 @@
-"""Clients name OpenAI's models out of habit. These rules choose another where the server lacks one, and remake the
-client's fields to suit it."""
+"""Choose another model where the server lacks one of OpenAI's, which clients name out of habit.
+
+The client's fields are then remade to suit the stand-in.
+"""
 
 import re
 
+from evenvoice.recognizers.base import TIME_FIELDS
 from evenvoice.recognizers.upstream.openai_answers import Models
-from evenvoice.recognizers.upstream.refusals import LANGUAGE_FIELDS, TIME_FIELDS, Fields
+from evenvoice.recognizers.upstream.refusals import LANGUAGE_FIELDS, Fields
 
 DEFAULT_MODEL = "whisper-1"
 _SUCCESSOR = "gpt-transcribe"  # OpenAI ends its others on 2027-02-26. This one takes `languages[]`, and gives no times.
@@ -18,14 +21,14 @@ _GPT_FIELDS = (  # Whisper has no such fields, and some of its servers refuse wh
 )
 
 
-def candidates(named: str, refused: str, listed: Models, operators: str | None) -> list[str]:
-    """The models to try, in order, for a client that has `named` one. The server has just `refused` one."""
+def candidates(named: str, refused: str, listed: Models, operators_choice: str | None) -> list[str]:
+    """The models to try, in order. `named` is the client's, and `refused` is that one or its former stand-in."""
     if not _OPENAI_NAME.fullmatch(named):
         return []
-    possible = listed.names or [named, _SUCCESSOR]  # A key of OpenAI's may lack the right to list them.
+    possible = listed.names or [named, _SUCCESSOR]  # An OpenAI key may lack the right to list models.
     found = [
         named if named in possible else None,
-        operators,
+        operators_choice,
         _SUCCESSOR if _SUCCESSOR in possible else None,
         listed.transcribing[0] if len(listed.transcribing) == 1 else None,
         DEFAULT_MODEL,  # Many servers answer to it, and do not list it.
@@ -39,10 +42,13 @@ def fields_for(model: str, given: Fields) -> Fields:
     fields = {name: values for name, values in given.items() if name != "model"}
     if model == named or not (is_gpt(model) or is_gpt(named)):
         return fields
-    unsuited = (*LANGUAGE_FIELDS, *TIME_FIELDS, *(() if is_gpt(model) else _GPT_FIELDS))
+    unsuited: tuple[str, ...] = LANGUAGE_FIELDS + TIME_FIELDS
+    if not is_gpt(model):
+        unsuited += _GPT_FIELDS
     fields = {name: values for name, values in fields.items() if not name.startswith(unsuited)}
     if "keywords[]" in given and not is_gpt(model):
-        fields["prompt"] = [" ".join([*given.get("prompt", ()), ", ".join(given["keywords[]"])])]
+        keywords = ", ".join(given["keywords[]"])
+        fields["prompt"] = [" ".join([*given.get("prompt", ()), keywords])]
     return fields
 
 

@@ -1,6 +1,6 @@
 """An upstream that speaks Wyoming. Its servers answer once, so each exchange has its own connection.
 
-A server with its own voice activity detector answers at the first pause, drops the rest of the audio, and does not say
+A server with its own VAD answers at the first pause, drops the rest of the audio, and does not say
 where it stopped. But it handles events in order. So a `describe` event follows each chunk, and the number of `info`
 replies before the transcript tells how many chunks the server consumed.
 """
@@ -42,33 +42,41 @@ class WyomingUpstream(Upstream):
 
     async def _ask(self, events: Iterable[Event], answer: str) -> tuple[Event, int]:
         """Return the first event of the type `answer`, and the number of `info` events that came before it."""
-        url, infos = urlsplit(self.url), 0
+        url = urlsplit(self.url)
         stream, writer = await asyncio.open_connection(url.hostname, url.port)
 
         async def write() -> None:
             with suppress(OSError, RuntimeError):  # The reader finds out whether an answer came before the close.
                 for event in events:
                     await async_write_event(event, writer)
-                    await asyncio.sleep(0)
+                    await asyncio.sleep(0)  # Let the reader see an early answer.
 
-        writing, reader = asyncio.create_task(write()), EventReader(stream, MAX_ANSWER_BYTES)
+        writing = asyncio.create_task(write())
+        reader = EventReader(stream, MAX_ANSWER_BYTES)
+        infos = 0
         try:
             while (event := await reader.read()).type != answer:
                 if Error.is_type(event.type):
-                    raise self.failure(f"failed: {self.quoted(Error.from_event(event).text).rstrip('.')}", event.data)
-                infos += Info.is_type(event.type)
+                    said = self.quoted(Error.from_event(event).text)
+                    raise self.failure(f"failed: {said.rstrip('.')}", event.data)
+                if Info.is_type(event.type):
+                    infos += 1
             return event, infos
         except LimitError:
-            raise ValueError from None
+            raise ValueError from None  # `guarded` reports it as a malformed answer.
         finally:
             writing.cancel()
             writer.transport.abort()
 
     async def _describe(self) -> AsrProgram | None:
         async with self.guarded():
-            program = next(iter(Info.from_event((await self._ask([Describe().event()], "info"))[0]).asr), None)
-            for model in program.models if program else ():
-                model.name, model.languages = str(model.name), [*map(str, model.languages)]
+            answer, _ = await self._ask([Describe().event()], "info")
+            program = next(iter(Info.from_event(answer).asr), None)
+            if program is None:
+                return None
+            for model in program.models:  # Wyoming's library does not check the types.
+                model.name = str(model.name)
+                model.languages = [str(code) for code in model.languages]
             return program
 
     async def models(self) -> list[ModelInfo]:
@@ -78,7 +86,7 @@ class WyomingUpstream(Upstream):
         return utterances.PieceSession(self._transcribe, self.settings, config, options, gives_times=False)
 
     def _request(self, options: RecognitionOptions, program: AsrProgram | None) -> Event:
-        """A language that the server knows only by Whisper's code is named by that."""
+        """The `transcribe` event. If the server knows the language only by Whisper's code, it is sent that code."""
         request = Transcribe(self.settings.upstream_model, options.language or self.settings.upstream_language).event()
         request.data |= options.native.get("wyoming", {})
         language = request.data.get("language")
@@ -88,25 +96,31 @@ class WyomingUpstream(Upstream):
         return request
 
     async def _transcribe(self, samples: Samples, rate: int, options: RecognitionOptions) -> Result:
-        program, size = await self._program.get(), round(_CHUNK * rate)
-        may_stop_early, starts = program is None or not program.requires_external_vad, range(0, len(samples), size)
+        program = await self._program.get()
+        may_stop_early = program is None or not program.requires_external_vad
+        size = round(_CHUNK * rate)
+        starts = range(0, len(samples), size)
 
         def events() -> Iterator[Event]:
-            yield from (self._request(options, program), AudioStart(rate, samples.itemsize, 1).event())
+            yield self._request(options, program)
+            yield AudioStart(rate, samples.itemsize, channels=1).event()
             for start in starts:
-                yield AudioChunk(rate, samples.itemsize, 1, samples[start : start + size].tobytes()).event()
-                yield from [Describe().event()] * may_stop_early
+                audio = samples[start : start + size].tobytes()
+                yield AudioChunk(rate, samples.itemsize, channels=1, audio=audio).event()
+                if may_stop_early:
+                    yield Describe().event()
             yield AudioStop().event()
 
         async with self.guarded(len(samples) / rate):
             answer, chunks = await self._ask(events(), "transcript")
             transcript = Transcript.from_event(answer)
+            has_stopped_early = 0 < chunks < len(starts) - 1
             return Result(
                 transcript.text.strip(),
                 final=True,
                 language=transcript.language and transcript.language.strip(),
                 native={"wyoming": answer.data},
-                consumed=chunks * _CHUNK if 0 < chunks < len(starts) - 1 else None,
+                consumed=chunks * _CHUNK if has_stopped_early else None,
             )
 
 
