@@ -1,4 +1,4 @@
-"""Several talkers, through the library, the commands and the service. None of this needs the corpora."""
+"""Several talkers, through the library, the commands and the service. Only the last test needs the corpora."""
 
 import asyncio
 import io
@@ -48,7 +48,7 @@ def call(speech):
 
 def pushed(x, size, **fields):
     processor = Processor(Config(split=True, audio=True, **fields))
-    return [*(processor.push(x[at : at + size]) for at in range(0, len(x), size)), processor.flush()]
+    return [*map(processor.push, pieces(x, size)), processor.flush()]
 
 
 @pytest.mark.parametrize("fields", [{}, {"deltas": 2, "preset": "telephone", "sample_rate": RATE}])
@@ -63,7 +63,8 @@ def test_the_turns_do_not_depend_on_the_cutting_and_leave_the_mono_signal_as_it_
 
 
 def test_live_each_talker_is_under_half_a_second_late(two):
-    given, lateness = {}, []
+    given = {}  # The time up to which each talker's audio has come.
+    lateness = []
     for n, frames in enumerate(pushed(two, 160)[:-1], 1):
         for turn in frames.turns:
             given[turn.speaker] = given.get(turn.speaker, turn.start) + len(turn.frames.audio) / RATE
@@ -107,7 +108,10 @@ class Listener:
     """A recognizer of whole files. Each burst of sound is a sentence of one word, which is its number."""
 
     def __init__(self, times):
-        self.sent, self._times, self._numbers = [], times, count(1)
+        """`times` says which it can give: "words", "segments" or none."""
+        self.sent = []
+        self._times = times
+        self._numbers = count(1)
 
     async def open(self, config, options):
         return utterances.PieceSession(self._transcribe, RecognizerSettings(), config, options)
@@ -118,25 +122,40 @@ class Listener:
         bursts = np.split(loud, 1 + np.flatnonzero(np.diff(loud) > 0.8))
         words = [{"word": f"{next(self._numbers)}.", "start": each[0], "end": each[-1]} for each in bursts]
         text = " ".join(word["word"] for word in words)
-        segments = [{"start": 0, "end": len(samples) / rate, "text": text}]
-        return Result(text, True, words * (self._times == "words"), segments * bool(self._times and options.segments))
+        segments = [{"start": 0, "end": len(samples) / rate, "text": text}] if self._times and options.segments else []
+        return Result(text, True, words if self._times == "words" else [], segments)
+
+
+def transcribed(listener, blocks, split=True, **options):
+    """Each final result with words, with the seconds of audio after which it came, and the transcriber.
+
+    `None` among the blocks is a flush, whose results count as infinitely late.
+    """
+    config = Config(audio=True, split=split)
+    results = []
+
+    async def listen():
+        transcriber = await open_transcriber(listener, config, RecognitionOptions(**options))
+        processor = Processor(config)
+        samples = 0
+        for block in blocks:
+            if block is None:
+                flushed = [*await transcriber.accept(processor.flush()), await transcriber.end_utterance()]
+                results.extend((result, np.inf) for result in flushed)
+            else:
+                samples += len(block)
+                results.extend((result, samples / RATE) for result in await transcriber.accept(processor.push(block)))
+        return transcriber
+
+    transcriber = asyncio.run(listen())
+    return [(result, when) for result, when in results if result.final and result.text], transcriber
 
 
 def heard(x, size, split=True, whole=True, times="words", speakers=True):
-    """What the recognizer is sent, and each final result with the seconds of audio after which it came."""
-    listener, config = Listener(times), Config(audio=True, split=split)
-    options = RecognitionOptions(whole=whole, speakers=speakers)
-
-    async def listen():
-        session, processor = await open_transcriber(listener, config, options), Processor(config)
-        results = []
-        for end in range(size, len(x) + size, size):
-            results += [(each, end / RATE) for each in await session.accept(processor.push(x[end - size : end]))]
-        results += [(each, np.inf) for each in await session.accept(processor.flush())]
-        return [*results, (await session.end_utterance(), np.inf)]
-
-    results = asyncio.run(listen())
-    return listener.sent, [(result, when) for result, when in results if result.final and result.text]
+    """What the recognizer is sent of `x`, which comes in blocks of that size, and the results of `transcribed`."""
+    listener = Listener(times)
+    results, _ = transcribed(listener, [*pieces(x, size), None], split, whole=whole, speakers=speakers)
+    return listener.sent, results
 
 
 @pytest.mark.parametrize(("size", "whole"), [(320, False), (50_000, True), (20 * RATE, True)])
@@ -156,12 +175,12 @@ def test_the_upstream_gets_only_what_each_says_and_the_words_keep_their_times(ca
 def test_an_upstream_with_no_word_times_is_asked_again_only_for_labels(call, times, speakers, requests):
     sent, ((result, _),) = heard(call, RATE, times=times, speakers=speakers)
     assert len(sent) == requests and len(result.text.split()) == 3
-    assert [each["speaker"] for each in result.segments] == list("ABA") * speakers
-    np.testing.assert_allclose([each["start"] for each in result.segments], [1, 3, 12] * speakers, atol=0.4)
+    assert [each["speaker"] for each in result.segments] == (list("ABA") if speakers else [])
+    np.testing.assert_allclose([each["start"] for each in result.segments], [1, 3, 12] if speakers else [], atol=0.4)
 
 
 def test_a_faint_trace_of_the_other_side_is_not_sent_but_a_faint_voice_is(call):
-    """The trace runs backwards, so that no canceller can take it out."""
+    """The trace is reversed in time, so that no canceller can take it out."""
     x = call.copy()
     x[12 * RATE : 15 * RATE, 1] += call[3 * RATE : 6 * RATE, 1][::-1] // 30
     x[17 * RATE : 19 * RATE, 1] += call[3 * RATE : 5 * RATE, 1] // 15
@@ -191,33 +210,17 @@ def test_what_was_answered_before_a_second_talker_came_is_not_sent_again(call):
     assert len(sent) == 3 and [result.segments[0]["speaker"] for result, _ in results] == list("AAB")
 
 
-def live(listener, blocks):
-    """The final results with words, and the session. `None` among the blocks is a flush."""
-    config, results = Config(audio=True, split=True), []
-
-    async def listen():
-        session, processor = await open_transcriber(listener, config, RecognitionOptions()), Processor(config)
-        for block in blocks:
-            results.extend(await session.accept(processor.flush() if block is None else processor.push(block)))
-            if block is None:
-                results.append(await session.end_utterance())
-        return session
-
-    session = asyncio.run(listen())
-    return [result for result in results if result.final and result.text], session
-
-
 def test_after_many_flushes_no_word_is_lost_and_the_times_are_the_audios(call):
-    results, _ = live(Listener("words"), [call[-1600:], None] * 150 + [*pieces(call, 3200), None])
-    times = [[word["start"], word["end"]] for result in results for word in result.words]
+    results, _ = transcribed(Listener("words"), [call[-1600:], None] * 150 + [*pieces(call, 3200), None])
+    times = [[word["start"], word["end"]] for result, _ in results for word in result.words]
     np.testing.assert_allclose(np.subtract(times, 15), [[1, 4], [3, 7], [12, 15]], atol=0.35)
 
 
 def test_sound_that_is_never_answered_is_not_held_for_ever(rng):
     x = rng.normal(0, 3, (2 * RATE, 2))
     x[8000:8032] *= 1000
-    results, session = live(Listener("words"), [x.astype(np.int16)] * 150)
-    assert not results and 0 < len(session._session._utterances.queue) < 50
+    results, transcriber = transcribed(Listener("words"), [x.astype(np.int16)] * 150)
+    assert not results and 0 < len(transcriber._session._utterances.queue) < 50
 
 
 def test_words_that_were_recognized_before_a_failure_are_given(call):
@@ -227,10 +230,10 @@ def test_words_that_were_recognized_before_a_failure_are_given(call):
                 raise RecognizerError("It is down.")
             return await super()._transcribe(*given)
 
-    results, session = live(Failing("words"), [call])
-    assert [result.text for result in results] == ["1."]
+    results, transcriber = transcribed(Failing("words"), [call])
+    assert [result.text for result, _ in results] == ["1."]
     with pytest.raises(RecognizerError, match="down"):
-        asyncio.run(session.end_utterance())
+        asyncio.run(transcriber.end_utterance())
 
 
 def test_a_very_quiet_side_is_heard_under_the_other_once_it_has_spoken_alone(call):
