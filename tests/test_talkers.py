@@ -16,12 +16,13 @@ from evenvoice import Config, Frames, Processor
 from evenvoice.errors import RecognizerError
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice.evaluation.talkers import labelled_errors
-from evenvoice.recognizers.base import RECORDING_RULES, RecognitionOptions, Result, joined
+from evenvoice.recognizers.base import RecognitionOptions, Result, joined
 from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.segmentation.succession import Succession
 from evenvoice.recognizers.segmentation.turns import Utterance, Utterances
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.transcriber import open_transcriber
+from evenvoice.recognizers.turn_rules import RECORDING_RULES
 from in_process import run
 from support import SAMPLE, Server, converse, decibels, encoded, pieces, process, whisper_server
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from evenvoice.config import Config, preset_of
 from evenvoice.engine.compiled.jit import kernel
-from evenvoice.engine.compiled.records import Floats, Record, allocate, boxed, layout
+from evenvoice.engine.compiled.records import Floats, Record, Records, allocate, boxed, layout
 from evenvoice.engine.compiled.stages import FLOATS, Binding, stage
 from evenvoice.engine.enhance import focus_inputs, input_features
 from evenvoice.engine.estimate import Estimate, Queue
@@ -43,13 +43,13 @@ def estimates_of(samples: Floats, learned: Record, warp: Any = "none", **fields:
 
 
 @kernel
-def _analyse(tables: Floats, signal: Floats, out: Floats) -> None:
+def _analyse(tables: Records, signal: Floats, out: Records) -> None:
     for frame in range(len(out)):
         for channel in range(len(signal)):
             spectra.analyse(tables[0], signal[channel, frame * HOP :], out[frame, channel])
 
 
-def spectra_of(signal: Floats, rate: int) -> Floats:
+def spectra_of(signal: Floats, rate: int) -> Records:
     """The front's spectra of (channels, samples), as (frames, channels)."""
     out = np.empty((signal.shape[1] // HOP - 1, len(signal)), Spectrum)
     _analyse(boxed(spectra.transformer_for(rate)), signal, out)
@@ -58,16 +58,16 @@ def spectra_of(signal: Floats, rate: int) -> Floats:
 
 @kernel
 def _cancel(
-    tables: Floats, history: Floats, learned: Floats, frame: Floats, signal: Floats, errors: Floats, inputs: Floats
+    tables: Records, memory: Records, learned: Records, frame: Records, signal: Floats, errors: Records, inputs: Records
 ) -> None:
     for n in range(len(errors)):
         samples = np.ascontiguousarray(signal[:, n * HOP : (n + 2 + echo.LOOK_AHEAD) * HOP])
-        echo.cancel(tables[0], history[0], learned[0], samples, frame[0])
+        echo.cancel(tables[0], memory[0], learned[0], samples, frame[0])
         errors[n] = frame[0].spectra[0]
-        inputs[n] = history[0].inputs
+        inputs[n] = memory[0].inputs
 
 
-def cancelled(signal: Floats, rate: int) -> tuple[Floats, Floats]:
+def cancelled(signal: Floats, rate: int) -> tuple[Records, Records]:
     """For a microphone and then its references: each frame less the linear echo, and the suppressor's inputs."""
     canceller, frame = echo.Echo(rate), allocate(Frame)
     canceller.wait_at_most(0)

@@ -34,38 +34,38 @@ Array = Any  # Of NumPy in one example, and of PyTorch, with one more axis, in a
 
 
 class Observed(NamedTuple):
-    """The network's inputs before a profile is taken from them, for each run: every `STRIDE`th frame."""
+    """The network's inputs before a profile is taken from them, for each step: every `STRIDE`th frame."""
 
-    spectra: Array  # (runs, 4, FINE_BANDS): the log power of the frame and of those 1, 2 and 4 frames later.
-    shared: Array  # (runs, SPECTRAL, FINE_BANDS): the mask network's features, of which three serve here too.
-    noise: Array  # This and the next three are the fields of `focus_inputs.INPUTS`.
+    spectra: Array  # (steps, 4, FINE_BANDS): the log power of the frame and of those 1, 2 and 4 frames later.
+    shared: Array  # (steps, SPECTRAL, FINE_BANDS): the mask network's features, of which three serve here too.
+    noise: Array  # This and the next three are the fields of `focus_inputs.FocusInputs`.
     noise_level: Array
     levels: Array
     scalars: Array
-    voice: Array  # (runs, ...): all the first GRU's inputs.
+    voice: Array  # (steps, ...): all the first GRU's inputs.
     frame_speech: Array
-    present: Array  # (runs, FINE_BANDS): 0 above the Nyquist frequency.
+    present: Array  # (steps, FINE_BANDS): 0 above the Nyquist frequency.
 
 
 class Truth(NamedTuple):
-    magnitudes: Array  # (runs, STRIDE, 3, FINE_BANDS), compressed: as heard, the least to leave, and the most.
-    talker: Array  # (runs,): 1 where a talker has the floor, or no one does and there is no bystander.
-    judged: Array  # (runs,): 0 in the pauses of a mixture that has a bystander.
-    bystander: Array  # (runs,): 1 while a bystander is present.
-    overlap: Array  # (runs,): 1 where a talker and a bystander both speak.
-    drr_db: Array  # (runs,): of the speaker.
-    speaker: Array  # (runs,): who speaks, or -1. A talker comes before a bystander.
-    people: Array  # (runs, SPEAKERS): as in the mixture.
+    magnitudes: Array  # (steps, STRIDE, 3, FINE_BANDS), compressed: as heard, the least to leave, and the most.
+    talker: Array  # (steps,): 1 where a talker has the floor, or no one does and there is no bystander.
+    judged: Array  # (steps,): 0 in the pauses of a mixture that has a bystander.
+    bystander: Array  # (steps,): 1 while a bystander is present.
+    overlap: Array  # (steps,): 1 where a talker and a bystander both speak.
+    drr_db: Array  # (steps,): of the speaker.
+    speaker: Array  # (steps,): who speaks, or -1. A talker comes before a bystander.
+    people: Array  # (steps, SPEAKERS): as in the mixture.
 
 
 def observe(preset: PresetName, samples: Floats) -> Observed:
     """For an utterance on the int16 scale."""
     frames, inputs = (each[::STRIDE] for each in estimates_of(samples, allocate(Learned), preset=preset))
-    features, runs = inputs["features"], np.arange(len(frames))[:, None]
-    spectra = features["spectra"][runs, (STRIDE * runs + AHEAD) % RING]
+    features, steps = inputs["features"], np.arange(len(frames))[:, None]
+    spectra = features["spectra"][steps, (STRIDE * steps + AHEAD) % RING]
     own = (inputs[name] for name in ("noise", "noise_level", "levels", "scalars"))
     voice = np.hstack([inputs[name] for name in ("envelope", "scalars", "textures")])
-    present = np.tile(axis_of(PRESETS[preset]).present, (len(runs), 1))
+    present = np.tile(axis_of(PRESETS[preset]).present, (len(steps), 1))
     return Observed(*map(np.copy, (spectra, features["spectral"], *own, voice, frames["frame_speech"], present)))
 
 
@@ -90,12 +90,12 @@ def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
     recorded = heard * mixture.gain * log_uniform(rng, 150, 4000)
     observed = observe(preset, np.round(soxr.resample(recorded, WIDE.rate, PRESETS[preset].rate, "MQ")))
 
-    runs = len(observed.scalars) - 2  # The last runs look past the end of the sound.
-    speaking = mixture.speaking[:, 1 : 1 + runs * STRIDE]  # A frame's middle is in its second hop.
+    steps = len(observed.scalars) - 2  # The last steps look past the end of the sound.
+    speaking = mixture.speaking[:, 1 : 1 + steps * STRIDE]  # A frame's middle is in its second hop.
     talking, meddling = (each.any(axis=0) for each in np.split(speaking, [BYSTANDER]))
     has_floor, alone = _around(talking, _TURN), not meddling.any()
-    total, least = (_compressed(sound)[: runs * STRIDE] for sound in (heard, talker))
-    most = total if alone else np.minimum(_compressed(talker + noise)[: runs * STRIDE], total)
+    total, least = (_compressed(sound)[: steps * STRIDE] for sound in (heard, talker))
+    most = total if alone else np.minimum(_compressed(talker + noise)[: steps * STRIDE], total)
     speaker = np.where(speaking.any(axis=0), speaking.argmax(axis=0), -1)
     drr_db = mixture.drr_db[speaker, 1 + np.arange(len(speaker))]
     speaker[has_floor & (speaker >= BYSTANDER) | speaking[:BYSTANDER].all(axis=0)] = -1
@@ -105,6 +105,6 @@ def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
     beside, overlap = _around(meddling, _STAY), talking & meddling
     labels = np.array([has_floor | alone, judged, beside, overlap, drr_db], np.float32)[:, ::STRIDE]
     bounds = np.stack([total, np.minimum(least, most) * has_floor[:, None], most], axis=1)
-    people = np.broadcast_to(mixture.people, (runs, len(mixture.people)))
-    truth = Truth._make([bounds.reshape(runs, STRIDE, 3, FINE_BANDS), *labels, speaker[::STRIDE], people])
-    return Observed(*(part[:runs] for part in observed)), truth
+    people = np.broadcast_to(mixture.people, (steps, len(mixture.people)))
+    truth = Truth._make([bounds.reshape(steps, STRIDE, 3, FINE_BANDS), *labels, speaker[::STRIDE], people])
+    return Observed(*(part[:steps] for part in observed)), truth

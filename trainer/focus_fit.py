@@ -21,7 +21,7 @@ from trainer.simulation.bystanders import SPEAKERS, MixtureMaker
 MIXTURE = 1 << 19  # Samples: 33 s.
 STREAMS = 160
 _BATCH = 26  # Streams in a step.
-_SPAN = 48  # Runs of the network that one step follows a stream for.
+_SPAN = 48  # Steps of the network for which one training step follows a stream.
 _BLOCK = 8  # Runs between two updates of the profiles.
 _UTTERANCE = 700  # Runs, on average, after which the mask's own recurrent layer starts afresh.
 _INHERITING = 0.3  # Share of the mixtures that start with the memory of the one before.
@@ -37,7 +37,7 @@ _UNUSED_MASK = 0.15  # The weight of the mask where there is no bystander. The e
 _WEIGHTS = torch.tensor([1, 0.25, 0.08, 0.05, 0.02])  # Of the mask, the two verdicts, the ratio and the voiceprint.
 _DRR_RANGE_DB = (-10, 18)  # Beyond these, speech sounds much the same.
 _SHARPNESS = 10.0  # Scales the cosine between two voiceprints to a logit.
-_CENTROID_RATE = 0.02  # For each run in which its speaker is heard.
+_CENTROID_RATE = 0.02  # For each step in which its speaker is heard.
 _EMPHASIS = torch.linspace(1, 2, FINE_BANDS)  # Speech is weaker at high frequencies, and matters no less.
 
 
@@ -54,7 +54,7 @@ class _Stream:
         self._seek_bystander()
 
     def _seek_bystander(self) -> None:
-        """Find the run by which a bystander has been heard under a talker's words."""
+        """Find the step by which a bystander has been heard under a talker's words."""
         self._heard = self._at + int(np.searchsorted(self._truth.overlap[self._at :].cumsum(), _FIRST_OVERLAP))
 
     def take(self) -> tuple[Observed, Truth]:
@@ -101,9 +101,9 @@ def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, people: Ten
     stream. Its own centroid is left out of the first term, or the room and the microphone would do for a voice.
     """
     known = centroids.norm(dim=-1) > 0.1
-    rows, runs = ((truth.speaker >= 0) & known[chosen].gather(1, truth.speaker.clamp(min=0))).nonzero().T
-    each, stream, speaker = torch.arange(len(rows)), chosen[rows], truth.speaker[rows, runs]
-    logits = _SHARPNESS * answer.voiceprints[rows, runs] @ nn.functional.normalize(centroids, dim=-1).flatten(0, 1).T
+    rows, steps = ((truth.speaker >= 0) & known[chosen].gather(1, truth.speaker.clamp(min=0))).nonzero().T
+    each, stream, speaker = torch.arange(len(rows)), chosen[rows], truth.speaker[rows, steps]
+    logits = _SHARPNESS * answer.voiceprints[rows, steps] @ nn.functional.normalize(centroids, dim=-1).flatten(0, 1).T
     logits = logits.unflatten(1, known.shape)
     nearby = logits[each, stream] + _NEVER * ~known[stream]
     rivals = known.expand_as(logits).clone()

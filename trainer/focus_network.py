@@ -1,4 +1,4 @@
-"""The focus network in PyTorch. `evenvoice.engine.enhance.focus_network` describes it, and runs it."""
+"""The focus network in PyTorch. `evenvoice.engine.enhance.focus_network` describes it, and computes it."""
 
 from typing import NamedTuple
 
@@ -51,10 +51,10 @@ class Memory(NamedTuple):
 
 class Answer(NamedTuple):
     masks: Tensor  # (batch, frames, FINE_BANDS), logits.
-    talker: Tensor  # (batch, runs), the logit that whoever speaks is the talker.
+    talker: Tensor  # (batch, steps), the logit that whoever speaks is the talker.
     bystander: Tensor  # The logit that a bystander is present.
     drr: Tensor  # The speaker's direct-to-reverberant ratio, in bels.
-    voiceprints: Tensor  # (batch, runs, VOICEPRINT), of unit length.
+    voiceprints: Tensor  # (batch, steps, VOICEPRINT), of unit length.
 
 
 def _scaled(log_power: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class FocusNetwork(nn.Module):
     def forward(
         self, observed: Observed, memory: Memory, block: int = 1, truth: Tensor | None = None
     ) -> tuple[Answer, Memory]:
-        """For (runs, batch, ...) tensors. The profiles are updated after each `block` of runs; the engine's is 1.
+        """For (steps, batch, ...) tensors. The profiles are updated after each `block` of steps; the engine's is 1.
 
         Where `truth` is not NaN, the profiles learn from it in the place of the network's own answer.
         """
@@ -93,30 +93,30 @@ class FocusNetwork(nn.Module):
 
         masks, verdicts = [], []
         for start in range(0, len(own), block):
-            runs = slice(start, start + block)
-            heard = Observed(*(part[runs] for part in observed))
-            spectral, scalars, level = _compare(memory, heard, voiceprints[runs], drr[runs].detach())
-            scalars = torch.cat([own[runs, :, :2], scalars, own[runs, :, 2:]], -1)
-            mask, verdict, memory = self._run(spectral, scalars, memory)
+            steps = slice(start, start + block)
+            heard = Observed(*(part[steps] for part in observed))
+            spectral, scalars, level = _compare(memory, heard, voiceprints[steps], drr[steps].detach())
+            scalars = torch.cat([own[steps, :, :2], scalars, own[steps, :, 2:]], -1)
+            mask, verdict, memory = self._steps(spectral, scalars, memory)
             masks.append(mask)
             verdicts.append(verdict)
             with torch.no_grad():
                 talker, bystander = verdict.unbind(-1)
-                belief = talker.sigmoid() if truth is None else truth[runs].where(truth[runs] >= 0, talker.sigmoid())
-                frames = [heard.spectra[:, :, 0], voiceprints[runs], heard.levels[..., :1], drr[runs, :, None]]
-                learned = _learn(memory.profiles, torch.cat(frames, -1), frame_speech[runs], belief, level)
-                rate = 1 - (1 - profiles.BYSTANDER_RATE * frame_speech[runs]).prod(0)
+                belief = talker.sigmoid() if truth is None else truth[steps].where(truth[steps] >= 0, talker.sigmoid())
+                frames = [heard.spectra[:, :, 0], voiceprints[steps], heard.levels[..., :1], drr[steps, :, None]]
+                learned = _learn(memory.profiles, torch.cat(frames, -1), frame_speech[steps], belief, level)
+                rate = 1 - (1 - profiles.BYSTANDER_RATE * frame_speech[steps]).prod(0)
                 memory = memory._replace(
                     profiles=learned, bystander=memory.bystander.lerp(bystander.sigmoid().mean(0), rate)
                 )
         talker, bystander = torch.cat(verdicts).permute(2, 1, 0)
         return Answer(torch.cat(masks, 1), talker, bystander, drr.T, voiceprints.transpose(0, 1)), memory
 
-    def _run(self, spectral: Tensor, scalars: Tensor, memory: Memory) -> tuple[Tensor, Tensor, Memory]:
-        runs, batch = scalars.shape[:2]
+    def _steps(self, spectral: Tensor, scalars: Tensor, memory: Memory) -> tuple[Tensor, Tensor, Memory]:
+        steps, batch = scalars.shape[:2]
         state = (memory.slice_output.reshape(1, -1, LSTM_WIDTH), memory.slice_cell.reshape(1, -1, LSTM_WIDTH))
         x, state = self.slices.encode(spectral, scalars[..., :SCALARS], state)
-        pooled = dense(self.pool, x).permute(2, 1, 0).reshape(runs, batch, -1)
+        pooled = dense(self.pool, x).permute(2, 1, 0).reshape(steps, batch, -1)
         hidden, scene = self.scene(self.scene_input(torch.cat([pooled, scalars], -1)).relu(), memory.scene[None])
         decision = self.decision(hidden).relu()
         spread = torch.addmm(self.spread.bias[:, None], self.spread.weight, decision.flatten(0, 1).T)
@@ -172,15 +172,15 @@ def _compare(memory: Memory, heard: Observed, voiceprints: Tensor, drr: Tensor) 
 
 
 def _learn(before: Tensor, frames: Tensor, speech: Tensor, belief: Tensor, talker_level: Tensor) -> Tensor:
-    """The two profiles after (runs, batch) `frames`, which are laid out as profiles with no weight."""
+    """The two profiles after (steps, batch) `frames`, which are laid out as profiles with no weight."""
     low, high = torch.tensor([profiles.SURE, profiles.CERTAIN]).T
     sure = ((torch.stack([belief, 1 - belief], -1) - low) / (high - low)).clamp(0, 1)
     level = frames[..., sum(_PARTS) + _LEVEL]
     others_level = level.lerp(before[:, OTHERS, _LEVEL], before[:, OTHERS, _WEIGHT].clamp(max=1))
     loudness = (level[..., None] - torch.stack([talker_level, others_level], -1)).clamp(*profiles.LOUDNESS_RANGE)
-    runs = sure * speech[..., None]
-    weights = runs * (profiles.LOUDNESS_EXPONENT * loudness).exp()
-    total = before[..., _WEIGHT] * (1 - runs / profiles.MEMORY).prod(0) + weights.sum(0)
+    steps = sure * speech[..., None]
+    weights = steps * (profiles.LOUDNESS_EXPONENT * loudness).exp()
+    total = before[..., _WEIGHT] * (1 - steps / profiles.MEMORY).prod(0) + weights.sum(0)
     shares = weights / (total + 1e-6)
     means = (1 - shares.sum(0))[..., None] * before[..., :_WEIGHT] + torch.einsum("tbp,tbk->bpk", shares, frames)
     return torch.cat([means, total.clamp(max=profiles.MAX_WEIGHT)[..., None]], -1)

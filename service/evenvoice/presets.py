@@ -12,6 +12,7 @@ MOST_BANDS = 128
 LIFTER = 22
 PRE_EMPHASIS = 0.97
 FULL_SCALE = 32768.0  # Features are computed on the int16 scale, as Kaldi and PocketSphinx compute them.
+LIKELY = 0.5  # A frame's `speech` or `dropped` counts as true above this probability.
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.special
+from evenvoice.training.neural.estimates import spectra_of
 from numpy.lib.stride_tricks import sliding_window_view
 
 from evenvoice.engine.compiled.records import allocate
@@ -19,7 +20,6 @@ from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS, SIZE
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 from evenvoice.presets import PRESETS
-from evenvoice.training.neural.estimates import spectra_of
 from front import as_complex, as_records, front_of, gaussian, through
 from support import made_up_room
 

@@ -122,7 +122,7 @@ def test_in_heavy_rain_the_beam_starts_though_one_microphone_hears_no_speech(cor
 
 
 def places_of(processor):
-    return np.asarray(processor._front._device.separator.learned.sources.each)[sources.FIRST_PLACE :]
+    return np.asarray(processor._core.front._device.separator.learned.sources.each)[sources.FIRST_PLACE :]
 
 
 def from_afar(dry, delays):

@@ -1,8 +1,12 @@
 """The processor's promises."""
 
+import copy
 import json
+import pickle
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import get_args
 
 import numpy as np
@@ -13,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from evenvoice import Config, EvenvoiceError, Frames, Processor, config
+from evenvoice import Config, EvenvoiceError, Filter, Frames, Processor, config
 from evenvoice.engine.stream import state
 from support import PLAIN, ROOT, process, python, spread_error
 
@@ -301,3 +305,23 @@ print(json.dumps([seen[20], seen[-1], processor.state()]))""")
     assert found[1][0] - found[0][0] < 4e6
     assert found[1][1:] == pytest.approx(found[0][1:], rel=0.03, abs=0.05)
     Processor(state=found[2])
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+def test_a_copy_goes_on_as_the_original_does_and_shares_nothing_with_it(speech, duplicate):
+    config = Config(audio=True, focus="near", sample_rate=22050)
+    processor, normalize = Processor(config), Filter(config)
+    processor.process(speech[:48000])
+    normalize(speech[:48000])
+    normalize.flush()
+    twins = duplicate(processor), duplicate(normalize)
+    np.testing.assert_array_equal(twins[0].process(speech).audio, processor.process(speech).audio)
+    np.testing.assert_array_equal(twins[1](speech), normalize(speech))
+
+
+def test_a_spawned_worker_can_be_sent_a_processor(speech):
+    processor = Processor(Config(preset="lhotse"))
+    processor.prime(speech)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        theirs = pool.submit(processor.process, speech).result()
+    np.testing.assert_array_equal(theirs.features, processor.process(speech).features)

@@ -12,9 +12,9 @@ from benchmarks import endpoints, voices
 from benchmarks.corpora import noises
 from evenvoice import Config, Frames, Processor
 from evenvoice.engine.front.samples import to_int16
-from evenvoice.recognizers.base import TurnRules
 from evenvoice.recognizers.segmentation.cutter import Cutter, Gap, Part
 from evenvoice.recognizers.segmentation.endpoints import Endpointer
+from evenvoice.recognizers.turn_rules import TurnRules
 
 RATE = 16000
 STRICT = TurnRules(silence=0.5, padding=0.3, keeps_doubtful=False)

@@ -77,7 +77,7 @@ def test_the_focus_kernels_are_the_network_in_pytorch(trainer, with_weights, spe
     with_weights(model.arrays())
     processor, masks = Processor(Config(preset=preset, focus="near")), []
     learned = processor._learned
-    work = processor._mono.bindings["focus"].memory.work  # The profiles may overrule a mask, so read its source.
+    work = processor._core.mono.bindings["focus"].memory.work  # The profiles may overrule a mask, so read its source.
     for start in range(0, len(samples), PRESETS[preset].hop):
         if len(processor.push(samples[start:][: PRESETS[preset].hop])):
             masks.append(work.slices.logits[len(masks) % mask_network.STRIDE].copy())

@@ -8,12 +8,13 @@ from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 from evenvoice.config import Config
-from evenvoice.engine.stream.frames import LIKELY, Frames
+from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import LimitError, RecognizerError
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.languages import join_texts
 from evenvoice.recognizers.merging import merged, with_own_speakers
 from evenvoice.recognizers.settings import RecognizerSettings
+from evenvoice.recognizers.turn_rules import RECORDING_RULES, TurnRules
 
 # A word or a segment: `start` and `end` in seconds of the stream, and any other fields that the recognizer gave.
 Timed = dict[str, Any]
@@ -55,23 +56,6 @@ class Result:
     estimated_times: bool = False  # The recognizer gave no times, so the VAD supplied them.
     answered: Seconds | None = None  # Of a final result: no words are owed for the stream before this time.
     talkers: int = 0  # How many evenvoice has told apart. If any, each segment's `speaker` is evenvoice's label.
-
-
-@dataclass(frozen=True)
-class TurnRules:
-    """The endpointer's thresholds. The defaults suit a live stream."""
-
-    silence: Seconds = 0.7  # The pause that ends a turn. Half a second would cut one read sentence in three.
-    threshold: float = LIKELY  # On a frame's probability of speech. Above the default, no other sound begins a turn.
-    padding: Seconds = 0.5  # How much audio is kept from before the onset.
-    trailing: Seconds | None = None  # How much of the closing pause is kept. None keeps all.
-    least_speech: Seconds = 0.1  # How much speech it takes to begin a turn.
-    shortest: Seconds = 0  # No turn ends sooner than this after its onset.
-    keeps_doubtful: bool = True  # Whether sound that makes no turn still makes an utterance.
-
-
-LONGEST_SILENCE: Seconds = 10  # The most `silence` that a client or an operator may ask for.
-RECORDING_RULES = TurnRules(silence=0.9)  # Nobody waits for each turn's words, and a longer utterance is heard better.
 
 
 @dataclass(frozen=True)

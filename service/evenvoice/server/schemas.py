@@ -12,7 +12,7 @@ from evenvoice.errors import ConfigError
 from evenvoice.io.audio import options
 from evenvoice.io.audio.options import Encoding, InputOptions
 from evenvoice.io.features.names import FeatureFormat
-from evenvoice.recognizers.base import LONGEST_SILENCE
+from evenvoice.recognizers.turn_rules import LONGEST_SILENCE
 
 Model = TypeVar("Model", bound=BaseModel)
 Query = TypeVar("Query", bound="AudioQuery")

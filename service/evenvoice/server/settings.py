@@ -9,7 +9,7 @@ from typing import Literal
 from evenvoice import config
 from evenvoice.errors import ConfigError
 from evenvoice.recognizers import settings as recognizers
-from evenvoice.recognizers.base import LONGEST_SILENCE, TurnRules
+from evenvoice.recognizers.turn_rules import LONGEST_SILENCE, TurnRules
 
 _PREFIX = "EVENVOICE_"
 _LOOPBACK = "127.0.0.1"

@@ -20,7 +20,9 @@ from evenvoice.engine.front import hermitian
 from evenvoice.engine.front.frame import Frame, Stage
 from evenvoice.engine.front.hermitian import DITHER, TILES, Entry, get, index, put
 from evenvoice.engine.front.spectra import (
+    LEVEL_RATE,
     RATE,
+    SILENT_POWER,
     TILE,
     TINY,
     Spectrum,
@@ -56,8 +58,6 @@ _SCALE_FORGETTING = 0.8  # The forgetting factor, for each hop, of the sums that
 _PRIOR_FRAMES = 3.0  # The diagonal loading is this over the frames that were heard, so a young filter stays small.
 _LEAST_LOADING = 1e-4
 _POWER_FLOOR = 0.1  # This share of the input's power is added to the output's, to keep a frame's weight bounded.
-_SILENCE = 1.0  # A power under the rounding of int16 samples.
-_LEVEL_RATE = 0.03  # The share of the way to its log power that a bin's level goes in a hop.
 _LOUDEST = 1e3  # A frame that is more than 30 dB over the level counts for no more than one that is 30 dB over it.
 _FASTEST_DECAY = 0.2  # The power that weights a frame falls by at most 7 dB in a hop, as in a room.
 
@@ -180,8 +180,8 @@ def _inverse_power(output_power: Vector, tracked: _Tile) -> Vector:
     to the recent level, so that a loud stretch does not outweigh the quiet ones after it. Digital silence, as from a
     noise gate, says nothing of the room, and has no weight.
     """
-    sounding = output_power / (output_power + _SILENCE)
-    store(tracked.level, load(tracked.level) + _LEVEL_RATE * sounding * (log(output_power) - load(tracked.level)))
+    sounding = output_power / (output_power + SILENT_POWER)
+    store(tracked.level, load(tracked.level) + LEVEL_RATE * sounding * (log(output_power) - load(tracked.level)))
     store(tracked.held_power, maximum(_FASTEST_DECAY * load(tracked.held_power), output_power))
     held = load(tracked.held_power)
     return sounding * sounding / (held * sqrt(sqrt(exp(load(tracked.level)) / held + 1 / _LOUDEST)))

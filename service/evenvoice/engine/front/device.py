@@ -248,14 +248,6 @@ def hold_back(has_references: bool) -> int:
     return HOP * (2 + LOOK_AHEAD if has_references else 2)
 
 
-def microphones_are_tracks(plan: Plan) -> bool:
-    """Whether the plan's microphones are tracks with crosstalk, rather than an array.
-
-    They are then separated only for the talkers' signals. The mono signal has them by their weights, so the gain is 0.
-    """
-    return not plan.gain
-
-
 class Device:
     def __init__(self, plan: Plan, config: Config, model: Model, voices: Voices, start: int) -> None:
         """It reads the history from the position `start` on, which must be a whole number of hops."""
@@ -271,7 +263,7 @@ class Device:
         memory.read = start
         memory.frame.microphones = len(plan.microphones)
         memory.frame.references = len(plan.references)
-        memory.frame.are_tracks = microphones_are_tracks(plan)
+        memory.frame.are_tracks = plan.are_tracks
         memory.frame.is_focused = config.focus == "near"
         memory.frame.splits = config.split
         self.echo = Echo(config.output_rate) if plan.references else None

@@ -12,7 +12,7 @@ from evenvoice.engine.compiled.jit import direct, kernel
 from evenvoice.engine.compiled.records import Floats, Integers, allocate, field, pointed_to, record
 from evenvoice.engine.compiled.stages import COUNTS, FLAG, FLOATS, HANDLE, Binding, stage
 from evenvoice.engine.enhance.profiles import Voices
-from evenvoice.engine.front.device import Device, microphones_are_tracks
+from evenvoice.engine.front.device import Device
 from evenvoice.engine.front.echo import LONGEST_WAIT, Echo
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.front.survey.evidence import WINDOW
@@ -111,7 +111,7 @@ class Front:
         if not self._device:
             return False
         plan = self._device.plan
-        return len(plan.microphones) > 1 and not microphones_are_tracks(plan)
+        return len(plan.microphones) > 1 and not plan.are_tracks
 
     def trust_references(self) -> None:
         """Say that the references come from the loudspeaker's own queue, so they are never taken for microphones."""

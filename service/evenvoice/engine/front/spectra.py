@@ -19,6 +19,8 @@ RATE = 16000
 HOP = SIZE // 2
 TILE = 16  # Bins that a loop takes at once.
 TINY = 1e-3  # A power far below the rounding of int16 samples. It keeps divisions and logs finite.
+SILENT_POWER = 1.0  # A bin with less is under the rounding of int16 samples.
+LEVEL_RATE = 0.03  # The step size of a bin's mean log power in each hop, for a memory of half a second.
 
 Complex = tuple[Vector, Vector]
 

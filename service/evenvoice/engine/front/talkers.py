@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from evenvoice.engine.compiled.records import Floats, boxed, point
-from evenvoice.engine.front.device import microphones_are_tracks
 from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.front.survey.findings import Findings, Plan
@@ -24,7 +23,7 @@ class Stretch(NamedTuple):
 
 def _key_of(number: int, plan: Plan) -> Hashable:
     """A track's key is its channel. So is the first place's, which thus goes on from the lone microphone's talker."""
-    if number == 1 or microphones_are_tracks(plan):
+    if number == 1 or plan.are_tracks:
         return plan.microphones[number - 1]
     return plan.microphones, number
 

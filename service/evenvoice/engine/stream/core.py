@@ -15,8 +15,9 @@ import numpy as np
 
 from evenvoice.config import PRIMED, UNSTATED, Config, check_layout_fits, stated_layout, with_defaults
 from evenvoice.engine import mono
-from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.compiled.records import Floats, allocate
 from evenvoice.engine.enhance import focus
+from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.survey.evidence import WINDOW
 from evenvoice.engine.learned import Learned
@@ -91,6 +92,14 @@ class Core:
         self.mono.begin()
         self._next_frame = None
         return frames
+
+    def forget(self) -> None:
+        if self._is_focused:
+            self._learned.focus = allocate(Voices)
+        if self._is_focused and self._talkers:
+            self._talkers.forget_voices()
+        if self.front:
+            self.front.forget_bystanders()
 
     def surveyed(self, blocks: Iterator[Floats]) -> Iterator[Floats]:
         """Have the survey read ahead in a recording at the preset's rate, and return all its blocks for `push`."""

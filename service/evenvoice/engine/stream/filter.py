@@ -29,6 +29,7 @@ class Filter:
 
     def __init__(self, config: Config | None = None, state: dict[str, Any] | None = None) -> None:
         config = checked_config(config)
+        self._config = config
         self._steady = Steady(config, state)
         self._frames = self._steady.frames
         self._layout = stated_layout(config.layout) or ""
@@ -107,6 +108,9 @@ class Filter:
     def forget(self) -> None:
         """As `Processor.forget`."""
         self._steady.processor.forget()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._config, self.state())
 
     def _with_columns(self, samples: Floats) -> Floats:
         """As (samples, channels): a column for each letter, or for all but a reference that comes from `played`."""

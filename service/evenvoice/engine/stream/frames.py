@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.engine.front.survey.findings import Channels
-from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.presets import FRAME_SHIFT, LIKELY, Seconds
 
-LIKELY = 0.5  # A frame's `speech` or `dropped` counts as true above this probability.
 NOTHING = np.empty(0, np.float32)
 
 

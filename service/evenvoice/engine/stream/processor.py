@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evenvoice.config import PRIMED, Config, with_defaults
-from evenvoice.engine.compiled.records import Floats, allocate
+from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.enhance import focus, mask_network
-from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.samples import on_int16_scale
 from evenvoice.engine.learned import Learned
@@ -20,11 +19,11 @@ from evenvoice.engine.model.file import Model
 from evenvoice.engine.model.lookup import model_for
 from evenvoice.engine.stream.blocks import at_output_rate, take, trimmed
 from evenvoice.engine.stream.core import Core, push_batched
-from evenvoice.engine.stream.frames import LIKELY, NOTHING, Frames
+from evenvoice.engine.stream.frames import NOTHING, Frames
 from evenvoice.engine.stream.state import export_state, import_state
 from evenvoice.engine.stream.warmup import warm_up_once
 from evenvoice.errors import AudioWarning, ConfigError
-from evenvoice.presets import FRAME_SHIFT
+from evenvoice.presets import FRAME_SHIFT, LIKELY
 
 
 def checked_config(config: Any) -> Config:
@@ -48,7 +47,7 @@ class Processor:
         learned = import_state(state, config.preset)
         warm_up_once(config)
         self._build(config, model, learned)
-        self._mono.handle()  # Link the pipeline now, so that the first push does not wait for that.
+        self._core.mono.handle()  # Link the pipeline now, so that the first push does not wait for that.
 
     @property
     def config(self) -> Config:
@@ -80,10 +79,7 @@ class Processor:
 
     def forget(self) -> None:
         """Have the focus forget the talker and the bystander, and keep every voice until it has new evidence."""
-        if self.config.focus == "near":
-            self._learned.focus = allocate(Voices)
-        if self._front:
-            self._front.forget_bystanders()
+        self._core.forget()
 
     def state(self) -> dict[str, Any]:
         """What has been learned, as a few kilobytes of JSON-ready data.
@@ -93,14 +89,13 @@ class Processor:
         """
         return export_state(self._learned, self.config.preset)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts from `state()`. The records themselves hold addresses, and so cannot leave this processor."""
+        return type(self), (self.config, self.state())
+
     def _build(self, config: Config, model: Model, learned: Learned) -> None:
         self._core = Core(config, model, learned)
-        self._mono = self._core.mono
         self._learned = learned
-
-    @property
-    def _front(self) -> Front | None:
-        return self._core.front
 
 
 def processor_on(config: Config, model: Model, learned: Learned) -> Processor:

@@ -12,8 +12,8 @@ import numpy as np
 from evenvoice.engine.front.front import Front
 from evenvoice.engine.front.playback import Playback
 from evenvoice.engine.front.spectra import HOP, RATE
-from evenvoice.engine.stream.frames import LIKELY, Frames
-from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.presets import FRAME_SHIFT, LIKELY, Seconds
 
 _LEAD: Seconds = 0.032  # A queue is advanced until its audio precedes the echo by this much.
 _MOST_WAIT_FOR_QUEUE = 4  # Hops. If a queue seems later than this, it has only run out before its lateness was found.

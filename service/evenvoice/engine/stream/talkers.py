@@ -5,7 +5,8 @@ from itertools import count, product
 from string import ascii_uppercase
 
 from evenvoice.config import Config
-from evenvoice.engine.compiled.records import Floats, copied
+from evenvoice.engine.compiled.records import Floats, allocate, copied
+from evenvoice.engine.enhance.profiles import Voices
 from evenvoice.engine.front.frame import MOST_PLACES, TALKER_LAG
 from evenvoice.engine.front.spectra import HOP, RATE
 from evenvoice.engine.front.talkers import READ_HOPS, Stretch
@@ -13,8 +14,8 @@ from evenvoice.engine.learned import Learned
 from evenvoice.engine.model.file import Model
 from evenvoice.engine.mono import MonoProcessor
 from evenvoice.engine.stream.assembly import FrameAssembler
-from evenvoice.engine.stream.frames import LIKELY, NOTHING, Turn, joined_turns
-from evenvoice.presets import Seconds
+from evenvoice.engine.stream.frames import NOTHING, Turn, joined_turns
+from evenvoice.presets import LIKELY, Seconds
 
 TALKER_DELAY: Seconds = (TALKER_LAG + READ_HOPS) * HOP / RATE  # The most by which turns follow the mono signal.
 
@@ -31,6 +32,7 @@ class _Talker:
         self.label = label
         self.has_spoken = False
         self.start: Seconds = 0  # Of the latest turn.
+        self.learned = learned
         self._mono = MonoProcessor(config, model, learned)
         self._assembler = FrameAssembler(config)
 
@@ -55,6 +57,11 @@ class Talkers:
     def start_from(self, learned: Learned) -> None:
         """New talkers begin from a copy of this. Call it at fixed times of the audio, whatever the pushes' sizes."""
         self._learned = copied(learned)
+
+    def forget_voices(self) -> None:
+        """Clear the focus's profiles, in each talker's processor and in those to come."""
+        for learned in self._learned, *(talker.learned for talker in (self._open | self._resting).values()):
+            learned.focus = allocate(Voices)
 
     def push(self, stretches: list[Stretch], last: bool) -> tuple[Turn, ...]:
         turns = []

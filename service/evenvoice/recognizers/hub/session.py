@@ -8,8 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from evenvoice.engine.stream.frames import LIKELY
-from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.presets import FRAME_SHIFT, LIKELY, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Result, Timed, shifted
 from evenvoice.recognizers.hub.segments import segments_of
 from evenvoice.recognizers.languages import join_texts

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.stream.frames import LIKELY
-from evenvoice.presets import FRAME_SHIFT, FULL_SCALE
+from evenvoice.presets import FRAME_SHIFT, FULL_SCALE, LIKELY
 
 Samples = NDArray[np.int16]
 

@@ -10,8 +10,8 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.frames import NOTHING, Frames
 from evenvoice.presets import FRAME_SHIFT
-from evenvoice.recognizers.base import TurnRules
 from evenvoice.recognizers.segmentation.endpoints import MAX_UTTERANCE_FRAMES, Edge, Endpointer
+from evenvoice.recognizers.turn_rules import TurnRules
 
 NO_FRAMES = Frames(np.empty((0, 0), np.float32), NOTHING, NOTHING, NOTHING, NOTHING, NOTHING)
 

@@ -17,10 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.stream.frames import LIKELY
-from evenvoice.presets import FRAME_SHIFT, Seconds
-from evenvoice.recognizers.base import TurnRules
+from evenvoice.presets import FRAME_SHIFT, LIKELY, Seconds
 from evenvoice.recognizers.segmentation.activity import BLOCK, ONSET_FRAMES, Activity, Samples, Sound
+from evenvoice.recognizers.turn_rules import TurnRules
 
 MAX_UTTERANCE_FRAMES = 3000  # After this long, any quiet frame closes an utterance.
 HARD_LIMIT_FRAMES = 2 * MAX_UTTERANCE_FRAMES  # After this long, any frame does.

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenvoice.engine.compiled.records import Floats
-from evenvoice.engine.stream.frames import LIKELY, Frames, Turn
+from evenvoice.engine.stream.frames import Frames, Turn
+from evenvoice.presets import LIKELY
 
 _FAINT_DB = 22.0  # A frame this far under its talker's peak level is faint. Their vowels are all louder than that.
 _PEAK_DECAY_DB = 0.02  # The peak level falls by this much in each frame of speech that is not faint.

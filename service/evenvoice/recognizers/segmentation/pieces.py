@@ -9,11 +9,12 @@ from scipy import ndimage
 
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.front.samples import to_int16, to_pcm
-from evenvoice.engine.stream.frames import LIKELY, Frames
-from evenvoice.presets import FRAME_SHIFT, FULL_SCALE, Seconds
-from evenvoice.recognizers.base import RECORDING_RULES, Timed
+from evenvoice.engine.stream.frames import Frames
+from evenvoice.presets import FRAME_SHIFT, FULL_SCALE, LIKELY, Seconds
+from evenvoice.recognizers.base import Timed
 from evenvoice.recognizers.segmentation.activity import BLOCK, Bands, Samples, may_be_speech
 from evenvoice.recognizers.segmentation.endpoints import Endpointer
+from evenvoice.recognizers.turn_rules import RECORDING_RULES
 
 _SMOOTHING_BLOCKS = 11  # The level is averaged this long, so that a cut falls in a pause and not in a stop consonant.
 _CUE_ERROR: Seconds = 0.7  # Speech this near a segment's edge may be its neighbour's.

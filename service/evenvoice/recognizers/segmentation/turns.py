@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from evenvoice.config import Config
-from evenvoice.engine.stream.frames import LIKELY, Frames, Turn
+from evenvoice.engine.stream.frames import Frames, Turn
 from evenvoice.engine.stream.talkers import TALKER_DELAY
-from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import TurnRules
+from evenvoice.presets import LIKELY, Seconds
 from evenvoice.recognizers.segmentation.cutter import Cutter, Part, Step, bare_frames, hop_of, sliced
 from evenvoice.recognizers.segmentation.endpoints import Edge, frames_in
 from evenvoice.recognizers.segmentation.leaks import Leaks, Verdict
+from evenvoice.recognizers.turn_rules import TurnRules
 
 _LEAST_SPEECH_FRAMES = 20  # A label counts as a talker once it has this much speech.
 _TRAILING: Seconds = 0.3  # An utterance keeps this much of the pause that closes it.

@@ -12,10 +12,10 @@ from websockets import CloseCode
 
 from evenvoice.config import ineffective_settings, suggest
 from evenvoice.engine.spectrum.resample import Resampler
-from evenvoice.engine.stream.frames import LIKELY, Frames, has_echo_reading
+from evenvoice.engine.stream.frames import Frames, has_echo_reading
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError, RecognizerError
 from evenvoice.io.audio.pcm import encoded
-from evenvoice.presets import FRAME_SHIFT, Seconds
+from evenvoice.presets import FRAME_SHIFT, LIKELY, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Result, duration_of, labelled_segments, shifted
 from evenvoice.recognizers.segmentation.endpoints import Edge, Endpointer
 from evenvoice.recognizers.transcriber import Cut, Transcriber

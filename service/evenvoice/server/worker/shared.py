@@ -12,10 +12,11 @@ from evenvoice.engine.model.file import read_model
 from evenvoice.engine.stream.warmup import warm_up
 from evenvoice.errors import LimitError
 from evenvoice.presets import PRESETS, Seconds
-from evenvoice.recognizers.base import RecognitionOptions, TurnRules
+from evenvoice.recognizers.base import RecognitionOptions
 from evenvoice.recognizers.choice import recognizer_for
 from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.recognizers.transcriber import Transcriber, open_transcriber
+from evenvoice.recognizers.turn_rules import TurnRules
 from evenvoice.recognizers.upstream.recent import Recent
 from evenvoice.server.errors import BusyError, UnavailableError
 from evenvoice.server.monitoring import metrics

@@ -4,15 +4,15 @@ from evenvoice.engine.compiled.jit import inline
 from evenvoice.engine.compiled.maths import exp
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.compiled.simd import Vector, load, store
+from evenvoice.engine.front.spectra import LEVEL_RATE
 
 RECENT_RATE = 0.3  # The step size of a mean over the last few frames, for a whole frame of speech.
-_LEVEL_RATE = 0.03  # The step size of a bin's level in each hop, for a memory of half a second.
 
 
 @inline
 def follow_level(level: Floats, log_power: Vector) -> None:
     """A bin's level is the running mean of its log power."""
-    store(level, load(level) + _LEVEL_RATE * (log_power - load(level)))
+    store(level, load(level) + LEVEL_RATE * (log_power - load(level)))
 
 
 @inline

@@ -32,14 +32,13 @@ from evenvoice.engine.front.places.mixture import Fit
 from evenvoice.engine.front.places.past import Past, add_frame, row_at, spectra_at
 from evenvoice.engine.front.places.presence import Presence
 from evenvoice.engine.front.places.sources import NOISE, SOURCES, Sources
-from evenvoice.engine.front.spectra import RATE
+from evenvoice.engine.front.spectra import RATE, SILENT_POWER
 from evenvoice.engine.spectrum import fine_bands
 from evenvoice.engine.spectrum.fft import BINS, SIZE
 from evenvoice.presets import PRESETS
 
 _BAND_HZ = (250, 6250)  # Places are told apart in this band.
 _VOICED_BAND_HZ = (125, 1500)  # Harmonics stand out of the noise in this band.
-_SILENT_POWER = 1.0  # A bin with less is under the rounding of int16 samples, and holds no speech whatever its mask.
 _MOST_SPEECH_FRAMES = 1e4  # The count of speech stops here, long after the beams are fully trusted.
 
 
@@ -147,4 +146,4 @@ def _find_speech(tables: _Tables, fit: Fit, learned: Learned, frame: Frame, mask
     fine_bands.to_bins(tables.axis, load(frame.mask.speech), mask)
     whitened = load(fit.power) * mixture.quadratic_form(fit, learned.sources.each[NOISE], frame.microphones)
     speech = presence.speech_mask(learned.presence, whitened, load(mask), frame.mask.talking, tables.voiced_band)
-    store(mask, speech * load(fit.power) / (load(fit.power) + _SILENT_POWER))
+    store(mask, speech * load(fit.power) / (load(fit.power) + SILENT_POWER))

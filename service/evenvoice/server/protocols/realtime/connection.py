@@ -23,9 +23,10 @@ from evenvoice.engine.stream.frames import Frames
 from evenvoice.errors import AudioError, ConfigError, EvenvoiceError
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import FRAME_SHIFT, Seconds
-from evenvoice.recognizers.base import TurnRules, duration_of
+from evenvoice.recognizers.base import duration_of
 from evenvoice.recognizers.segmentation.cutter import Cutter, Gap, Part, Step
 from evenvoice.recognizers.segmentation.endpoints import MAX_UTTERANCE_FRAMES
+from evenvoice.recognizers.turn_rules import TurnRules
 from evenvoice.server.errors import Fault, IdleError, ProtocolError, UnavailableError, openai_fault, report
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.protocols.realtime.items import Item, Items, new_id

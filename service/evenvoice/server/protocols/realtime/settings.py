@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from evenvoice.config import RATE_RANGE
-from evenvoice.engine.stream.frames import LIKELY
 from evenvoice.errors import ConfigError
 from evenvoice.io.audio.options import Encoding
-from evenvoice.presets import Seconds
-from evenvoice.recognizers.base import LONGEST_SILENCE, RecognitionOptions, TurnRules
+from evenvoice.presets import LIKELY, Seconds
+from evenvoice.recognizers.base import RecognitionOptions
+from evenvoice.recognizers.turn_rules import LONGEST_SILENCE, TurnRules
 from evenvoice.recognizers.upstream.stand_ins import is_gpt, is_realtime_only
 from evenvoice.server.schemas import explain
 

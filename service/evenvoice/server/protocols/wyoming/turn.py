@@ -14,8 +14,8 @@ from evenvoice.engine.stream.processor import LivePriming, Processor
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
 from evenvoice.presets import FRAME_SHIFT, Seconds
-from evenvoice.recognizers.base import TurnRules
 from evenvoice.recognizers.segmentation.endpoints import Endpointer, frames_in
+from evenvoice.recognizers.turn_rules import TurnRules
 from evenvoice.server.protocols.wyoming.utterance import AudioFormat
 from evenvoice.server.schemas import TranscribeQuery
 from evenvoice.server.worker.shared import Worker
