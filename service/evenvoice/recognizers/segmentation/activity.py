@@ -28,7 +28,8 @@ _FLOOR_BLOCKS = 13  # Speech dips within this time in some band; a wave or a pas
 _BLOCKS_AT_ONCE = 500  # Bounds the memory for a long recording's spectra.
 
 # Thresholds on the rise over the noise floor. Hiss and rumble reach about 4 dB, and waves and a helicopter 7.
-_SPEECH_DB = 8.5  # A piece that rises this far is sent. Higher loses words under rumble, and lower takes hiss.
+POSSIBLE_DB = 8.5  # A piece that rises this far is sent. Higher loses words under rumble, and lower takes hiss.
+CLEAR_DB = 9.5  # A rise this high sets a subtitle's times. Processed hiss reaches the last one now and then.
 _SOUND_DB = 7.5  # A live stream's utterance stays open while a syllable's mean rise is this high.
 
 # A cafe or music rises over its floor all the time. So a live stream also learns how high its background's peaks are.
@@ -66,14 +67,14 @@ def _divergence(rises: Floats) -> Floats:
     return np.sort(rises)[..., -_RISING_BANDS:].sum(axis=-1) / _RISING_BANDS
 
 
-def may_be_speech(levels: Floats, speech: Floats) -> NDArray[np.bool_]:
+def may_be_speech(levels: Floats, speech: Floats, least_rise_db: float) -> NDArray[np.bool_]:
     """Decide for each frame of a finished piece. A rise must also fall again, so the onset of a noise is ignored."""
     padded = np.pad(levels, ((_FLOOR_BLOCKS, _FLOOR_BLOCKS), (0, 0)), "edge")
     floor = ndimage.grey_opening(padded, (_FLOOR_BLOCKS, 1))[_FLOOR_BLOCKS:-_FLOOR_BLOCKS]
     rise = ndimage.minimum_filter1d(_divergence(levels - floor), _SYLLABLE_BLOCKS)
     blocks = np.clip(np.arange(len(speech)) // BLOCK - 1, 0, len(rise) - 1)
     is_sure = ndimage.binary_opening(speech > LIKELY, np.ones(ONSET_FRAMES))
-    return is_sure | (rise[blocks] > _SPEECH_DB)
+    return is_sure | (rise[blocks] > least_rise_db)
 
 
 class Sound(NamedTuple):

@@ -12,7 +12,7 @@ from evenvoice.engine.front.samples import to_int16, to_pcm
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, FULL_SCALE, LIKELY, Seconds
 from evenvoice.recognizers.base import Timed
-from evenvoice.recognizers.segmentation.activity import BLOCK, Bands, Samples, may_be_speech
+from evenvoice.recognizers.segmentation.activity import BLOCK, CLEAR_DB, POSSIBLE_DB, Bands, Samples, may_be_speech
 from evenvoice.recognizers.segmentation.endpoints import Endpointer
 from evenvoice.recognizers.turn_rules import RECORDING_RULES
 
@@ -45,20 +45,21 @@ class Piece:
         samples = self.samples[first * hop : None if end is None else end * hop]
         return replace(self, samples=samples, speech=self.speech[first:end], start=self.start + first * FRAME_SHIFT)
 
-    def spoken_frames(self) -> list[int]:
+    def spoken_frames(self, least_rise_db: float) -> list[int]:
         """The indices of the frames that may be speech."""
         if not (len(self.speech) and len(self.samples)):
             return []
-        return np.flatnonzero(may_be_speech(Bands(self.rate).levels(self.samples), self.speech)).tolist()
+        levels = Bands(self.rate).levels(self.samples)
+        return np.flatnonzero(may_be_speech(levels, self.speech, least_rise_db)).tolist()
 
-    def spoken(self) -> range:
+    def spoken(self, least_rise_db: float = POSSIBLE_DB) -> range:
         """The frames from the first that may be speech to the last."""
-        frames = self.spoken_frames()
+        frames = self.spoken_frames(least_rise_db)
         return range(frames[0], frames[-1] + 1) if frames else range(0)
 
     def fitted(self, cues: Sequence[Timed]) -> list[Timed]:
         """Trim long pauses off subtitle cues. Whisper starts each segment where the last one ended."""
-        times = FRAME_SHIFT * np.array(self.spoken_frames())
+        times = FRAME_SHIFT * np.array(self.spoken_frames(CLEAR_DB))
         fitted = []
         for cue in cues:
             start = cue["start"]
@@ -98,7 +99,7 @@ class Piece:
         edges = Endpointer(RECORDING_RULES, self.rate).push(self.speech, self.samples)
         starts = [edge.frame for edge in edges if edge.kind == "opened"]
         spans = pairwise([*starts, len(self.speech)])
-        spoken_starts = [first for first, end in spans if self.part(first, end).spoken()]
+        spoken_starts = [first for first, end in spans if self.part(first, end).spoken(CLEAR_DB)]
         cuts = spoken_starts[1:]
         return [self.part(first, end) for first, end in zip([0, *cuts], [*cuts, None], strict=True)]
 

@@ -13,7 +13,7 @@ from evenvoice.config import Config, target_of
 from evenvoice.engine.stream.frames import Frames
 from evenvoice.presets import FRAME_SHIFT, Seconds
 from evenvoice.recognizers.base import RecognitionOptions, Result, TooLargeError, joined, shifted
-from evenvoice.recognizers.segmentation.activity import Samples
+from evenvoice.recognizers.segmentation.activity import CLEAR_DB, Samples
 from evenvoice.recognizers.segmentation.endpoints import frames_in
 from evenvoice.recognizers.segmentation.pieces import Backlog, Piece
 from evenvoice.recognizers.settings import MEGABYTE, RecognizerSettings
@@ -139,7 +139,7 @@ class PieceSession:
 async def _with_stream_times(result: Result, piece: Piece, options: RecognitionOptions) -> Result:
     """Shift the times to the stream's clock. If wanted segments are missing, the piece's speech becomes one."""
     if result.text and options.segments and not result.segments:
-        spoken = await asyncio.to_thread(piece.spoken)
+        spoken = await asyncio.to_thread(piece.spoken, CLEAR_DB)
         start, end = (spoken.start * FRAME_SHIFT, spoken.stop * FRAME_SHIFT) if spoken else (0, piece.seconds)
         result = replace(result, segments=[{"start": start, "end": end, "text": result.text}], estimated_times=True)
     elif options.subtitles:
