@@ -9,7 +9,8 @@ DOCS = PROJECT / "docs"
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+    heading, *body = ("| " + " | ".join(map(str, row)) + " |" for row in [header, *rows])
+    return "\n".join([heading, "|---" * len(header) + "|", *body])
 
 
 def publish(page: str, name: str, text: str) -> None:

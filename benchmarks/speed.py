@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
-from pathlib import Path
 
 import numpy as np
 import soundfile
@@ -18,7 +17,7 @@ import soxr
 from benchmarks import meetings, peers
 from benchmarks.corpora import RATE, root
 from benchmarks.devices import Device
-from benchmarks.pages import PROJECT, publish, table
+from benchmarks.pages import publish, table
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.processor import stream_utterance
@@ -27,7 +26,6 @@ from evenvoice.plugins.call_filter import CallFilter
 CHUNK = 320  # Samples: 20 ms.
 ROUNDS = 15  # Of which the fastest counts.
 ONLY_AVX2 = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}  # Kernels as in the image.
-SAMPLE = PROJECT / "service/evenvoice/server/page/sample.flac"
 _UPLOAD = 10 * RATE  # Samples.
 _DESKTOP_RATE = 48000
 _USES = {
@@ -156,41 +154,6 @@ def talkers_table() -> str:
     return table(["talkers", "mono", "with `split`"], [[name, added(name, 0), added(name, 1)] for name in scenes])
 
 
-def run(*arguments: object) -> float:
-    """Run the command, and return its peak memory in MB. A small parent keeps this process's size out of that."""
-    script = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    return int(subprocess.check_output([sys.executable, "-S", "-c", script, *EVENVOICE, *map(str, arguments)])) / 1024
-
-
-def command_table(x: np.ndarray, folder: Path) -> str:
-    soundfile.write(folder / "60.flac", np.resize(x, 3600 * RATE), RATE)
-    recordings = sorted((root() / "librispeech-train").rglob("*.flac")) * 4
-    (folder / "wav.scp").write_text("".join(f"{n} {path.resolve()}\n" for n, path in enumerate(recordings)))
-    hours = sum(soundfile.info(path).duration for path in recordings) / 3600
-    commands = {
-        "`extract`, the sample": ["extract", SAMPLE, "-o", folder / "out.npy"],
-        "`extract`, a 60-minute file": ["extract", folder / "60.flac", "-o", folder / "out.npy"],
-        **{
-            f"`extract`, {hours:.1f} hours in {len(recordings)} files, `-j {n}`": [
-                "extract",
-                folder,
-                "-o",
-                folder / "out.ark",
-                "-j",
-                n,
-            ]
-            for n in (1, 2)
-        },
-    }
-    memory: dict[str, float] = {}
-    seconds = fastest({name: lambda name=name: memory.update({name: run(*commands[name])}) for name in commands}, 3)
-    rows = [[name, f"{seconds[name]:.1f}", f"{memory[name]:.0f}"] for name in commands]
-    return table(["command", "seconds", "peak MB"], rows)
-
-
 def cold_table() -> str:
     first_audio = "import evenvoice as e, numpy; e.Filter(e.Config(target='neural', focus='near'))(numpy.zeros(3200))"
     commands = {
@@ -216,7 +179,6 @@ def main() -> None:
         publish("speed.md", "cpu", cpu_table(uses_costs(x), json.loads(with_avx2)))
         publish("speed.md", "front", front_table())
         publish("speed.md", "talkers", talkers_table())
-        publish("speed.md", "commands", command_table(x, Path(folder)))
     publish("speed.md", "cold", cold_table())
 
 
