@@ -45,7 +45,7 @@ The WebSocket routes `/v1/stream`, `/v1/realtime` and `/vosk` are not shown here
 
 
 def create_app(settings: Settings, ticket: str) -> FastAPI:
-    warnings.simplefilter("ignore", ConfigWarning)  # A client is told in its answer, and the log stays JSON.
+    warnings.simplefilter("ignore", ConfigWarning)  # Clients get these in responses, and the log must stay JSON.
     worker = Worker(settings, ticket)
 
     @asynccontextmanager
@@ -53,12 +53,14 @@ def create_app(settings: Settings, ticket: str) -> FastAPI:
         worker.start()
         _drain_before_stopping(worker)
         with ExitStack() as held:
-            held.callback(asyncio.create_task(worker.capacity.watch()).cancel)
-            held.callback(asyncio.create_task(space_out_collections(worker.capacity)).cancel)
+            for chore in (worker.capacity.watch(), space_out_collections(worker.capacity)):
+                task = asyncio.create_task(chore)
+                held.callback(task.cancel)
             if address := settings.wyoming_address:
                 from evenvoice.server.protocols.wyoming.connection import listen
 
-                held.callback((await listen(worker, *address)).close)
+                wyoming_server = await listen(worker, *address)
+                held.callback(wyoming_server.close)
             yield {STALL_TIMEOUT: settings.idle_timeout}
         await worker.recognizer.close()
 
@@ -140,7 +142,8 @@ async def _not_found(socket: WebSocket) -> None:
 
 def _drain_before_stopping(worker: Worker) -> None:
     """uvicorn closes every WebSocket as soon as it is told to stop, so it is told only once they have drained."""
-    loop, tasks = asyncio.get_running_loop(), []
+    loop = asyncio.get_running_loop()
+    tasks = []  # The loop keeps only a weak reference to a task.
     uvicorn_handlers: dict[int, Any] = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
 
     async def drain_and_stop(number: int) -> None:

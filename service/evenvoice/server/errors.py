@@ -53,13 +53,14 @@ _FAULTS = {
     RateLimitError: Fault("busy", 429, 1013),
     errors.RecognizerError: Fault("recognizer", 503, 1011),
 }
-_OTHERWISE = Fault("unavailable", 503, 1013)
+_DEFAULT_FAULT = Fault("unavailable", 503, 1013)
+_HEADERS_BY_STATUS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
 _OPENAI_PATHS = ("/v1/audio/", "/v1/models", "/v1/realtime")
 
 
 def report(error: errors.EvenvoiceError) -> Fault:
     """Count and log an error that a client is about to be told of."""
-    fault = next((_FAULTS[kind] for kind in type(error).__mro__ if kind in _FAULTS), _OTHERWISE)
+    fault = next((_FAULTS[kind] for kind in type(error).__mro__ if kind in _FAULTS), _DEFAULT_FAULT)
     metrics.ERRORS.labels(fault.kind).inc()
     logs.note(error=fault.kind)
     for note in getattr(error, "__notes__", ()):
@@ -69,11 +70,11 @@ def report(error: errors.EvenvoiceError) -> Fault:
 
 def error_response(error: errors.EvenvoiceError, path: str) -> JSONResponse:
     fault = report(error)
-    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
-    if isinstance(error, RateLimitError):  # A spent quota has no time to wait for, and a code that says so.
+    if isinstance(error, RateLimitError):
+        # Pass on the upstream's Retry-After and error code. A spent quota has no Retry-After, and a code of its own.
         wait = {"Retry-After": error.retry_after} if error.retry_after else None
         return refusal(str(error), fault.kind, fault.status, wait, path, error.code)
-    return refusal(str(error), fault.kind, fault.status, headers.get(fault.status), path)
+    return refusal(str(error), fault.kind, fault.status, _HEADERS_BY_STATUS.get(fault.status), path)
 
 
 def refusal(
@@ -88,13 +89,17 @@ def refusal(
 
 
 def openai_fault(error: errors.EvenvoiceError, fault: Fault) -> dict[str, Any]:
-    """An error as a Realtime event holds it."""
-    return _openai_fault(
-        str(error), fault.kind, fault.status, error.code if isinstance(error, RateLimitError) else None
-    )
+    """The `error` object of a Realtime event."""
+    code = error.code if isinstance(error, RateLimitError) else None
+    return _openai_fault(str(error), fault.kind, fault.status, code)
 
 
 def _openai_fault(message: str, kind: str, status: int, code: str | None) -> dict[str, Any]:
-    family = "server_error" if status >= 500 else "rate_limit_error" if status == 429 else "invalid_request_error"
+    if status >= 500:
+        family = "server_error"
+    elif status == 429:
+        family = "rate_limit_error"
+    else:
+        family = "invalid_request_error"
     code = code or ("invalid_api_key" if kind == "key" else kind)
     return {"message": message, "type": family, "param": None, "code": code}

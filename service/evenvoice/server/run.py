@@ -23,6 +23,7 @@ from pydantic import TypeAdapter
 
 from evenvoice.engine.model.file import read_model
 from evenvoice.errors import ConfigError
+from evenvoice.presets import Seconds
 from evenvoice.recognizers.choice import fetch_model
 from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings
@@ -31,13 +32,14 @@ from evenvoice.server.app import create_app
 from evenvoice.server.monitoring import logs, metrics
 from evenvoice.server.settings import Settings, unknown_variables
 
-# uvicorn starts its workers from a name alone, so their settings and their ticket travel in this variable.
+# uvicorn passes its workers no arguments, so this environment variable carries the settings and `Worker.ticket`.
 _HANDOVER = "_EVENVOICE_SETTINGS"
+_GIL_SWITCH_INTERVAL: Seconds = 0.001  # The longest that a stream waits for the GIL while a thread encodes an upload.
 
 
 def worker_app() -> FastAPI:
     settings, ticket = TypeAdapter(tuple[Settings, str]).validate_json(os.environ[_HANDOVER])
-    sys.setswitchinterval(0.001)  # The longest that a stream waits for the GIL while a thread encodes an upload.
+    sys.setswitchinterval(_GIL_SWITCH_INTERVAL)
     if supervisor := multiprocessing.parent_process():
         threading.Thread(target=_stop_after, args=(supervisor,), daemon=True).start()
     app = create_app(settings, ticket)
@@ -46,7 +48,7 @@ def worker_app() -> FastAPI:
 
 
 def _stop_after(supervisor: BaseProcess) -> None:
-    """A worker whose supervisor was killed would hold the port for ever."""
+    """Stop this worker when its supervisor dies. An orphaned worker would hold the port for ever."""
     supervisor.join()
     logs.log("the supervisor died", logging.ERROR)
     signal.raise_signal(signal.SIGTERM)
@@ -67,7 +69,7 @@ def serve(settings: Settings) -> None:
     if address := settings.wyoming_address:
         level = logging.WARNING if settings.api_key else logging.INFO
         logs.log("serving Wyoming, which needs no key", level, host=address[0], port=address[1])
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again once it has stopped.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises SIGTERM again once it has stopped.
     with ExitStack() as held:
         if settings.zeroconf and address:
             from evenvoice.server.protocols.wyoming.discovery import announced
@@ -86,7 +88,7 @@ def serve(settings: Settings) -> None:
             ws="websockets-sansio",
             ws_max_size=round(settings.max_message_mb * MEGABYTE),
             ws_per_message_deflate=False,
-            ws_ping_timeout=None,  # A pong waits behind the audio before it. The idle limit does this job.
+            ws_ping_timeout=None,  # A pong can queue behind audio, so idle_timeout finds dead clients instead.
             timeout_graceful_shutdown=math.ceil(settings.drain_timeout),
             timeout_worker_healthcheck=60,
             log_config=logs.config(settings.log_level),

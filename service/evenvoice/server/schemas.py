@@ -24,7 +24,8 @@ _HELP = config.HELP | options.HELP | {"api_key": "For clients that cannot set an
 
 
 def _field(name: str, **bounds: Any) -> Any:
-    return Field(getattr(Config, name, getattr(InputOptions, name, None)), description=_HELP[name], **bounds)
+    default = getattr(Config, name, getattr(InputOptions, name, None))
+    return Field(default, description=_HELP[name], **bounds)
 
 
 def _config_parameters() -> dict[str, Any]:
@@ -114,12 +115,13 @@ def with_form(query: Query, in_url: Mapping[str, str], form: Mapping[str, Sequen
     """The query, with a form's settings added. An empty field counts as left out."""
     model = type(query)
     for name, values in form.items():
-        for value in filter(None, values):
-            both = validated(model, query.model_dump(exclude_unset=True) | {name: value})
-            is_given = name in in_url or value != next(filter(None, values))
-            if is_given and both != query:
+        filled = [value for value in values if value]
+        for value in filled:
+            merged = validated(model, query.model_dump(exclude_unset=True) | {name: value})
+            was_given_before = name in in_url or value != filled[0]
+            if was_given_before and merged != query:
                 raise ConfigError(f"{name} is given twice, with different values. Give it once.")
-            query = both
+            query = merged
     return query
 
 

@@ -13,8 +13,10 @@ from evenvoice.recognizers.turn_rules import LONGEST_SILENCE, TurnRules
 
 _PREFIX = "EVENVOICE_"
 _LOOPBACK = "127.0.0.1"
-_SPHINX_DECODERS = 8  # The default of max_decoders. Each recognition takes a process.
-_UPSTREAM_DECODERS = 256  # The default with any other recognizer, where one takes only a socket or a place in a queue.
+_MAX_PORT = 65535
+_SPHINX_DECODERS = 8  # The default of max_decoders with PocketSphinx, where each recognition takes a process.
+_UPSTREAM_DECODERS = 256  # The default with other recognizers, where a recognition takes a socket or a queue's entry.
+_TYPO_SIMILARITY = 0.75  # A variable whose name is this similar to a setting's is taken for a misspelling.
 
 HELP = {
     "host": "The address to listen on. 0.0.0.0 opens the service to other machines.",
@@ -81,9 +83,9 @@ class Settings(recognizers.RecognizerSettings):
             raise ConfigError(
                 f"silence cannot be {self.silence:g}. Give seconds up to {LONGEST_SILENCE:g}, such as 0.5."
             )
-        if not 0 <= self.port < 65536:
-            raise ConfigError(f"port cannot be {self.port}. Give one up to 65535, such as 8000.")
-        if self.wyoming_port is not None and not (0 < self.wyoming_port < 65536 and self.wyoming_port != self.port):
+        if not 0 <= self.port <= _MAX_PORT:
+            raise ConfigError(f"port cannot be {self.port}. Give one up to {_MAX_PORT}, such as 8000.")
+        if self.wyoming_port is not None and (self.wyoming_port == self.port or not 0 < self.wyoming_port <= _MAX_PORT):
             raise ConfigError(f"wyoming_port cannot be {self.wyoming_port}. Give a port of its own, such as 10300.")
         if self.wyoming_endpointing and not self.wyoming_port:
             raise ConfigError("wyoming_endpointing needs a Wyoming port. Add --wyoming-port 10300.")
@@ -92,7 +94,7 @@ class Settings(recognizers.RecognizerSettings):
 
     @property
     def wyoming_address(self) -> tuple[str, int] | None:
-        """An empty host would mean every address."""
+        """None if Wyoming is off. An empty host becomes loopback, since a socket would take it for every address."""
         return (self.wyoming_host or _LOOPBACK, self.wyoming_port) if self.wyoming_port else None
 
     @property
@@ -105,7 +107,8 @@ def unknown_variables(names: Iterable[str]) -> list[str]:
     known = [name.upper() for name in (*HELP, "url")]
     unknown = [name for name in names if name.upper().startswith(_PREFIX) and name.removeprefix(_PREFIX) not in known]
     for name in unknown:
-        for close in get_close_matches(name.upper().removeprefix(_PREFIX), known, n=1, cutoff=0.75):
-            remedy = f"Did you mean {_PREFIX}{close}? Rename it, or unset it."
+        similar = get_close_matches(name.upper().removeprefix(_PREFIX), known, n=1, cutoff=_TYPO_SIMILARITY)
+        if similar:
+            remedy = f"Did you mean {_PREFIX}{similar[0]}? Rename it, or unset it."
             raise ConfigError(f"The variable {name} sets nothing. {remedy}")
     return unknown

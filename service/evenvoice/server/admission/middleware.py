@@ -18,7 +18,7 @@ from evenvoice.server.worker.shared import TICKET, Worker
 
 _UPLOADS = ("/v1/features", "/v1/normalize", "/v1/transcribe", "/v1/audio/transcriptions")
 _SOCKETS = ("/v1/stream", "/v1/realtime", "/vosk")
-_KEY_SUBPROTOCOL = "openai-insecure-api-key."  # And then the key. A browser can set no header on a socket.
+_KEY_SUBPROTOCOL = "openai-insecure-api-key."  # The key follows this prefix. Browsers set no headers on WebSockets.
 # The probes, the page and /docs stay open: they hold nothing private, and an orchestrator has no key.
 _GUARDED = ("/v1/", "/vosk", "/metrics")
 # With this header, a proxy asks for 502 in place of 503 if no work was begun, so that it can safely resend the request.
@@ -30,22 +30,28 @@ class Admission:
     """Pure ASGI, because Starlette's own limits and CORS skip WebSockets."""
 
     def __init__(self, app: ASGIApp, worker: Worker) -> None:
-        self._app, self._worker, self._settings = app, worker, worker.settings
+        self._app = app
+        self._worker = worker
+        self._settings = worker.settings
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         watchdog = scope.get("state", {}).get(Watchdog.__name__)
+        handle = self._admit if scope.get("path", "").startswith(_GUARDED) else self._app
         with watchdog.serving() if watchdog else nullcontext():
-            await (self._admit if scope.get("path", "").startswith(_GUARDED) else self._app)(scope, receive, send)
+            await handle(scope, receive, send)
 
     async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path, connection = scope["path"], HTTPConnection(scope)
+        path = scope["path"]
+        connection = HTTPConnection(scope)
         request_id = logs.begin(connection.headers.get("x-request-id", ""))
-        began, status, is_http = time.monotonic(), None, scope["type"] == "http"
+        began = time.monotonic()
+        status = None
+        is_http = scope["type"] == "http"
 
         async def send_noting_status(message: Message) -> None:
             nonlocal status
-            status = message.get("status", status)
             if "status" in message:
+                status = message["status"]
                 message["headers"] = [*message["headers"], (b"x-request-id", request_id.encode())]
             await send(message)
 
@@ -56,7 +62,8 @@ class Admission:
                 if is_http and path in _UPLOADS and scope["method"] == "POST":
                     self._worker.check_size(int(connection.headers.get("content-length", 0)))
                     held.enter_context(self._worker.uploads.take())
-                    receive, scope[UPLOAD_SLOT] = self._limited(receive), held
+                    receive = self._limited(receive)
+                    scope[UPLOAD_SLOT] = held
                 if path in _UPLOADS + _SOCKETS:
                     metrics.CONNECTIONS.labels(path).inc()
                     await self._worker.wait_until_ready()
@@ -80,16 +87,21 @@ class Admission:
         seconds = time.monotonic() - began
         if path in _UPLOADS:
             metrics.LATENCY.labels(path).observe(seconds)
-        if status is not None and (path != "/metrics" or status != 200):
-            logs.log_end("request", method=scope.get("method", "GET"), path=path[:100], status=status, seconds=seconds)
+        is_routine_scrape = path == "/metrics" and status == 200
+        if status is not None and not is_routine_scrape:
+            method = scope.get("method", "GET")
+            logged_path = path[: logs.MAX_LOGGED_CHARACTERS]
+            logs.log_end("request", method=method, path=logged_path, status=status, seconds=seconds)
 
     def _check_key(self, connection: HTTPConnection) -> None:
-        key, headers = self._settings.api_key, connection.headers
+        key = self._settings.api_key
+        headers = connection.headers
         if not key:
             return
         scheme, _, token = headers.get("authorization", "").partition(" ")
+        bearer = token.strip() if scheme.lower() == "bearer" else ""
         offered = [
-            (token.strip() if scheme.lower() == "bearer" else "").encode("latin-1"),
+            bearer.encode("latin-1"),
             headers.get("x-api-key", "").encode("latin-1"),
             connection.query_params.get("api_key", "").encode(),
         ]
@@ -104,14 +116,16 @@ class Admission:
 
         A proxy may rewrite Host, so Sec-Fetch-Site, X-Forwarded-Host or the ticket can also show that a page is ours.
         """
-        headers, allowed = connection.headers, self._settings.origins
+        headers = connection.headers
+        allowed = self._settings.origins
         origin = headers.get("origin", "").lower()
         if not origin or origin in allowed or "*" in allowed or headers.get("sec-fetch-site") == "same-origin":
             return
         if self._worker.ticket in (headers.get(TICKET), headers.get("sec-websocket-protocol")):
             return
         hosts = [headers.get("host", ""), *headers.get("x-forwarded-host", "").split(",")]
-        if origin.partition("://")[2] in {host.strip().lower() for host in hosts} - {""}:
+        origin_host = origin.partition("://")[2]
+        if origin_host and origin_host in {host.strip().lower() for host in hosts}:
             return
         shown = origin if re.fullmatch(r"[\w.:/\[\]-]{1,100}", origin, re.ASCII) else "ORIGIN"
         remedy = f"If you trust it, start the service with --allow-origins {shown}"
@@ -122,7 +136,9 @@ class Admission:
         raise error
 
     def _limited(self, receive: Receive) -> Receive:
-        size, complete = 0, False
+        """Wrap `receive`, so that it refuses a body that stalls or grows past the limit."""
+        size = 0
+        complete = False
 
         async def limited() -> Message:
             nonlocal size, complete
@@ -131,7 +147,8 @@ class Admission:
                     message = await receive()
             except TimeoutError:
                 raise IdleError(f"The upload stalled for {self._settings.idle_timeout:g} s. Send it again.") from None
-            size, complete = size + len(message.get("body", b"")), not message.get("more_body", False)
+            size += len(message.get("body", b""))
+            complete = not message.get("more_body", False)
             self._worker.check_size(size)
             return message
 

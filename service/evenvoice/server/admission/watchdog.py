@@ -1,7 +1,8 @@
 """Drop a client that has stopped reading, or that never sends a request.
 
 Closing a transport waits for its buffer to empty, so without this such a client would hold a socket for ever.
-Every byte passes here, so it also hands a WebSocket's bytes to its shortcut, and makes its close linger.
+Every byte passes through the watchdog, so it also diverts a WebSocket's input to `streams/shortcut.py`, and gives a
+WebSocket a lingering close.
 """
 
 import asyncio
@@ -20,7 +21,7 @@ _LINGER: Seconds = 2.0  # The longest that a closed WebSocket waits for the clie
 
 
 class _Lingering(asyncio.Protocol):
-    """Discards what comes. The end of the input closes the socket."""
+    """Discards a half-closed socket's input, until the client closes its side or `_LINGER` has passed."""
 
     def __init__(self, socket: asyncio.Transport) -> None:
         self._timer = asyncio.get_running_loop().call_later(_LINGER, socket.abort)
@@ -33,13 +34,18 @@ class Watchdog(asyncio.Protocol):
     """Sits between a socket and uvicorn. It acts as the socket's asyncio protocol, and as uvicorn's transport."""
 
     def __init__(self, *, app_state: dict[str, Any], **arguments: Any) -> None:
-        self._stall_timeout, make = app_state[STALL_TIMEOUT], cast(Any, AutoHTTPProtocol)
-        self._inner: asyncio.Protocol = make(app_state=app_state | {Watchdog.__name__: self}, **arguments)
+        self._stall_timeout = app_state[STALL_TIMEOUT]
+        http_protocol = cast(Any, AutoHTTPProtocol)
+        self._inner: asyncio.Protocol = http_protocol(app_state=app_state | {Watchdog.__name__: self}, **arguments)
         self._timer: asyncio.TimerHandle | None = None
         self._requests = 0
-        self._between_requests = self.write_blocked = self._lost = False
-        self._pause_requested = self._paused = self._upgraded = False
-        self.just_upgraded = False  # To a WebSocket, of which no byte has come yet.
+        self._between_requests = False
+        self.write_blocked = False
+        self._lost = False
+        self._pause_requested = False
+        self._paused = False
+        self._upgraded = False
+        self.just_upgraded = False  # The connection has become a WebSocket, and uvicorn has had no byte of it yet.
         self.receiver: Callable[[bytes], None] | None = None  # Takes the socket's bytes in the place of `pass_on`.
 
     def __getattr__(self, name: str) -> Any:
@@ -60,7 +66,8 @@ class Watchdog(asyncio.Protocol):
     def _restart_timer(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        if not self._lost and (self.write_blocked or not (self._requests or self._between_requests)):
+        awaits_request = not (self._requests or self._between_requests)
+        if not self._lost and (self.write_blocked or awaits_request):
             self._timer = asyncio.get_running_loop().call_later(self._stall_timeout, self._drop)
 
     def _drop(self) -> None:
@@ -70,7 +77,8 @@ class Watchdog(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._socket = cast(asyncio.Transport, transport)
-        self.write, self.is_closing = self._socket.write, self._socket.is_closing
+        self.write = self._socket.write
+        self.is_closing = self._socket.is_closing
         self._restart_timer()
         self._inner.connection_made(cast(asyncio.Transport, self))
 
@@ -104,8 +112,9 @@ class Watchdog(asyncio.Protocol):
         self._lost = True
         self._restart_timer()
         self._inner.connection_lost(exc)
-        del self._inner  # It refers to us, and a cycle would keep its buffers until the next collection.
-        self.receiver = None  # So does this.
+        # Both of these refer back to the watchdog, and a cycle would keep their buffers until the next collection.
+        del self._inner
+        self.receiver = None
 
     def close(self) -> None:
         """Closing a socket that has unread bytes resets it, and the client may then lose the close code.
@@ -119,7 +128,8 @@ class Watchdog(asyncio.Protocol):
             self._restart_timer()
             self._socket.close()
             return
-        self.write, self.is_closing = lambda data: None, lambda: True
+        self.write = lambda data: None
+        self.is_closing = lambda: True
         self._socket.set_protocol(_Lingering(self._socket))
         self.resume_reading()
         with suppress(OSError):
@@ -127,7 +137,9 @@ class Watchdog(asyncio.Protocol):
         asyncio.get_running_loop().call_soon(self.connection_lost, None)
 
     def set_protocol(self, protocol: asyncio.Protocol) -> None:
-        self._inner, self._upgraded, self.just_upgraded = protocol, True, True
+        self._inner = protocol
+        self._upgraded = True
+        self.just_upgraded = True
 
     def pause_reading(self) -> None:
         """uvicorn calls this after every message. Pausing costs system calls, so it is put off until data comes."""

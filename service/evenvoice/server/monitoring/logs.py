@@ -13,6 +13,8 @@ from evenvoice.engine.stream.frames import Frames
 from evenvoice.recognizers.base import Result
 
 _LOGGER = logging.getLogger("evenvoice")
+_SAFE_ID = re.compile(r"[\w.:-]{1,64}", re.ASCII)
+MAX_LOGGED_CHARACTERS = 100  # A path or a reason is cut to this length, since a client can choose it.
 # Fields of the request or stream in progress. Its `id` goes on every line, and the others only on its last line.
 REQUEST: ContextVar[dict[str, Any]] = ContextVar("request")
 
@@ -24,9 +26,10 @@ class _JsonLines(logging.Formatter):
             "level": record.levelname.lower(),
             "pid": record.process,
             "event": record.getMessage(),
-            **({"id": REQUEST.get()["id"]} if REQUEST.get(None) else {}),
-            **getattr(record, "fields", {}),
         }
+        if request := REQUEST.get(None):
+            line["id"] = request["id"]
+        line.update(getattr(record, "fields", {}))
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
         return json.dumps(line)
@@ -35,7 +38,8 @@ class _JsonLines(logging.Formatter):
 def _keep_from_uvicorn(record: logging.LogRecord) -> bool:
     """Drop uvicorn's INFO lines, which hold query strings. A worker's death is among them, and becomes an error."""
     if str(record.msg).startswith("Child process") and str(record.msg).endswith("died"):
-        record.levelno, record.levelname = logging.ERROR, "ERROR"
+        record.levelno = logging.ERROR
+        record.levelname = "ERROR"
     return record.levelno >= logging.WARNING
 
 
@@ -55,12 +59,13 @@ def config(level: str) -> dict[str, Any]:
 
 def begin(given_id: str = "") -> str:
     """Start a request or a stream, and return its id. The client's own id is used if it is safe to log."""
-    REQUEST.set({"id": given_id if re.fullmatch(r"[\w.:-]{1,64}", given_id, re.ASCII) else secrets.token_hex(8)})
-    return REQUEST.get()["id"]
+    request_id = given_id if _SAFE_ID.fullmatch(given_id) else secrets.token_hex(8)
+    REQUEST.set({"id": request_id})
+    return request_id
 
 
 def note_channels(frames: Frames) -> dict[str, Any] | None:
-    """Note what the channels were found to be, and return it as a client is told it."""
+    """Log the survey's finding about the channels, and return it as a response's `channels` field."""
     if frames.channels is None:
         return None
     note(channels=frames.channels.description)
@@ -82,18 +87,22 @@ def note_result(result: Result) -> dict[str, Any]:
     """Log the withheld seconds and the warnings, and return them as fields for a stream's message."""
     add("withheld_seconds", result.withheld)
     fields = {"withheld": round(result.withheld, 2), "warnings": list(result.warnings)}
-    note(**({"warnings": fields["warnings"]} if result.warnings else {}))
+    if result.warnings:
+        note(warnings=fields["warnings"])
     return {name: value for name, value in fields.items() if value}
 
 
 def log_end(event: str, level: int = logging.INFO, **fields: Any) -> None:
-    """A client's own mistake is a warning, and a failure of the service an error."""
+    """Write a request's last line. A client's mistake makes it a warning, and a failure of the service an error."""
     fields = {
         name: round(value, 3) if isinstance(value, float) else value for name, value in (REQUEST.get() | fields).items()
     }
-    failed = fields.get("error") == "recognizer" or (fields.get("error") == "unavailable" and "cause" in fields)
-    warned = "error" in fields or "warnings" in fields
-    log(event, logging.ERROR if failed else logging.WARNING if warned else level, **fields)
+    error = fields.get("error")
+    if error == "recognizer" or (error == "unavailable" and "cause" in fields):
+        level = logging.ERROR
+    elif "error" in fields or "warnings" in fields:
+        level = logging.WARNING
+    log(event, level, **fields)
 
 
 def log(event: str, level: int = logging.INFO, **fields: Any) -> None:

@@ -47,6 +47,7 @@ _UNHEARD = _counter("evenvoice_unheard_references_total", "Streams and uploads w
 
 
 def sample(frames: Frames) -> None:
+    """Add the last frame's SNR, warp, echo delay and ERLE to their histograms."""
     if len(frames):
         _SNR.observe(frames.snr_db.item(-1))
         _WARP.observe(frames.warp.item(-1))
@@ -55,12 +56,12 @@ def sample(frames: Frames) -> None:
         _ERLE.observe(frames.erle_db.item(-1))
 
 
-def count_faults(frames: Frames) -> Frames:
+def count_faults(frames: Frames) -> None:
+    """Count an AEC reference that no microphone hears, and the speech that the focus dropped."""
     if UNHEARD_REFERENCE in frames.warnings:
         _UNHEARD.inc()
     if seconds := seconds_of(frames.dropped):
         DROPPED.inc(seconds)
-    return frames
 
 
 def render() -> bytes:

@@ -91,8 +91,10 @@ async def models(request: Request) -> OpenAiModels:
 
 @router.get("/models/{name:path}", include_in_schema=False)
 async def model(request: Request, name: str) -> OpenAiModel:
-    for found in (each for each in (await models(request)).data if each.id == name):
-        return found
+    offered = await models(request)
+    for each in offered.data:
+        if each.id == name:
+            return each
     raise HTTPException(404, "There is no such model among those of /v1/models")
 
 
@@ -115,7 +117,9 @@ async def transcriptions(request: Request, query: Annotated[schemas.TranscribeQu
 
 def _options(form: _Form, body: Body) -> RecognitionOptions:
     """Text, subtitles and events are made here, so an upstream is not asked for them."""
-    ours = _SETTINGS | {"stream"} | (set() if form.response_format.endswith("json") else {"response_format"})
+    ours = _SETTINGS | {"stream"}
+    if not form.response_format.endswith("json"):
+        ours |= {"response_format"}
     native = {name: values for name, values in body.fields.items() if name not in ours and any(values)}
     timed = form.response_format in ("verbose_json", *_SUBTITLES)
     return RecognitionOptions(
@@ -129,9 +133,11 @@ def _options(form: _Form, body: Body) -> RecognitionOptions:
 
 
 def _render(form: _Form, results: Sequence[Result], seconds: float, warnings: list[str]) -> Response:
-    segments = (whole := joined(list(with_segments(results, seconds)))).segments
+    whole = joined(list(with_segments(results, seconds)))
+    segments = whole.segments
     answer: dict[str, Any] = {**whole.native.get("openai", {}), "text": whole.text}
-    answer |= {"warnings": warnings} if warnings else {}
+    if warnings:
+        answer["warnings"] = warnings
     if form.stream:
         deltas = [{"type": "transcript.text.delta", "delta": whole.text}] if whole.text else []
         events = (f"data: {json.dumps(event)}\n\n" for event in [*deltas, answer | {"type": "transcript.text.done"}])
@@ -143,13 +149,14 @@ def _render(form: _Form, results: Sequence[Result], seconds: float, warnings: li
             return PlainTextResponse(subtitles.srt(segments))
         case "vtt":
             return PlainTextResponse(subtitles.vtt(segments))
-        case "diarized_json":  # A recognizer that tells no speakers apart has heard one.
+        case "diarized_json":  # If the recognizer does no diarization, every segment is speaker A's.
             usual = {"type": "transcript.text.segment", "speaker": "A"}
             answer["segments"] = [usual | segment | {"id": f"seg_{n}"} for n, segment in enumerate(segments)]
         case "verbose_json":
             answer["language"] = whole.language or form.language or "unknown"
             answer["segments"] = [_SEGMENT_DEFAULTS | segment | {"id": n} for n, segment in enumerate(segments)]
-            answer |= {"words": list(whole.words)} if "word" in form.granularities else {}
+            if "word" in form.granularities:
+                answer["words"] = list(whole.words)
         case _:
             return JSONResponse(answer)
     return JSONResponse(answer | {"task": "transcribe", "duration": seconds})

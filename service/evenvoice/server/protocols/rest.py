@@ -57,7 +57,8 @@ class _Download(StreamingResponse):
         self, request: Request, content: Iterator[bytes], media_type: str, body: Body, upload: Upload, held: ExitStack
     ) -> None:
         headers = upload.headers
-        if (state := _new_state(body, upload)) and media_type != _MEDIA_TYPES["json"]:
+        state = _new_state(body, upload)
+        if state and media_type != _MEDIA_TYPES["json"]:
             if _FORM_TYPE in request.headers.get("accept", "").lower():
                 boundary = secrets.token_hex(16)
                 content = _as_form(boundary, format_state(state), media_type, content)
@@ -73,7 +74,7 @@ class _Download(StreamingResponse):
 
 
 def _as_form(boundary: str, state: str, media_type: str, content: Iterator[bytes]) -> Iterator[bytes]:
-    """For a client that cannot read a header as long as a state. aiohttp's limit is 8,190 bytes."""
+    """Wrap the state and the content in a form. A state can exceed a client's header limit: 8,190 bytes in aiohttp."""
     part = f"--{boundary}\r\nContent-Disposition: form-data; "
     yield f'{part}name="state"\r\n\r\n{state}\r\n'.encode()
     yield f'{part}name="file"; filename="file"\r\nContent-Type: {media_type}\r\n\r\n'.encode()
@@ -111,7 +112,8 @@ async def features(request: Request, query: Annotated[schemas.FeaturesQuery, Que
             held.callback(extraction.close)
             async with opened(worker, body, query, config, _given_state(body)) as upload:
                 await run_in_threadpool(extraction.extend, upload.frames(query.prime))
-        extraction.warnings, extraction.state = upload.warnings, _new_state(body, upload)
+        extraction.warnings = upload.warnings
+        extraction.state = _new_state(body, upload)
         extraction.channels = upload.channels
         media_type = _MEDIA_TYPES.get(query.format, "application/octet-stream")
         return _Download(request, extraction.encode(query.format), media_type, body, upload, held)
@@ -148,13 +150,15 @@ async def transcribe(request: Request, query: Annotated[schemas.TranscribeQuery,
     """The words that the service's recognizer hears behind the front end."""
     async with received(request) as body:
         query = _with_form(request, query, body)
-        worker, state = request.app.state.worker, _given_state(body)
+        worker = request.app.state.worker
+        state = _given_state(body)
         results, upload = await recognize(worker, body, query, RecognitionOptions(speakers=True), state)
     whole = joined(results)
     segments = [schemas.Segment(**each) for each in labelled_segments(whole)]
+    utterances = segments if whole.talkers > 1 and segments else results
     return schemas.Transcript(
         text=whole.text,
-        utterances=[each.text for each in (segments if whole.talkers > 1 and segments else results) if each.text],
+        utterances=[each.text for each in utterances if each.text],
         segments=segments or None,
         warnings=upload.warnings,
         channels=upload.channels,

@@ -23,9 +23,11 @@ router = APIRouter()
 def info(request: Request, response: Response) -> schemas.Info:
     """The defaults, the models, the recognizer and the limits in force."""
     worker: Worker = request.app.state.worker
-    response.headers[TICKET], presets = worker.ticket, {}
+    response.headers[TICKET] = worker.ticket
+    presets = {}
     for name in get_args(PresetName):
-        preset, model = PRESETS[name], model_for(worker.with_model(Config(preset=name)))
+        preset = PRESETS[name]
+        model = model_for(worker.with_model(Config(preset=name)))
         presets[name] = schemas.PresetInfo(
             sample_rate=preset.rate,
             bands=preset.bands,
@@ -34,11 +36,12 @@ def info(request: Request, response: Response) -> schemas.Info:
             model=model.fingerprint,
             credit=model.credit,
         )
+    kind = _recognizer_kind(worker.settings)
     return schemas.Info(
         version=__version__,
         defaults=schemas.public_fields(worker.config_for(schemas.AudioQuery(), "features")),
         presets=presets,
-        recognizer=(kind := _recognizer_kind(worker.settings)),
+        recognizer=kind,
         recognizer_name=kind and worker.settings.recognizer_name,
         recognizer_target=worker.settings.recognizer_target,
         limits={name: getattr(worker.settings, name) for name in LIMITS},

@@ -27,8 +27,8 @@ from evenvoice.server.streams.news import News
 from evenvoice.server.streams.websocket import Connection
 from evenvoice.server.streams.work_queue import WorkQueue
 
-_STATUS_FRAMES = 25  # Between two status messages.
-_CHECKPOINT_FRAMES = 100  # With `resume`, between two status messages that carry the speaker's state.
+_STATUS_FRAMES = 25  # A status message is sent every this many frames.
+_CHECKPOINT_FRAMES = 100  # With `resume`, a status carries the speaker's state every this many frames.
 _STATUS = '{"type":"status","frames":%d,"warp":%.3f,"speech":%.3f,"snr_db":%.3f%s}'
 _ECHO = ',"echo_delay":%.4f,"erle_db":%.1f'
 _FEATURE = np.dtype("<f4")
@@ -52,18 +52,21 @@ def _message(type: str, **fields: Any) -> str:
 
 
 class _Words:
-    """Sends the results of the recognizer, which works behind the connection's reading."""
+    """Sends the results of the recognizer, which may lag behind the audio that the connection has read."""
 
     def __init__(self, connection: Connection, transcriber: Transcriber) -> None:
         self.transcriber = transcriber
         self._connection = connection
         self._partial = ""
-        self._frames = 0  # Since the last flush.
-        self._clock: Seconds = 0  # The recognizer's,
-        self._flushed_at: Seconds = 0  # and its time at that flush.
+        self._frames = 0  # Frames recognized since the last flush.
+        self._clock: Seconds = 0  # All the audio that the recognizer has been given. Its results use this clock.
+        self._flushed_at: Seconds = 0  # The recognizer's clock at the last flush.
 
     async def recognize(self, cut: Cut, seconds: Seconds) -> None:
-        """The cut's own frames may hold the next utterance's start, so only a flush has them count as answered."""
+        """Send the cut's results. A final one says, in `answered`, up to where a resuming client need not resend.
+
+        The cut's own frames are left out of that time, since they may hold the next utterance's start.
+        """
         async for result in self.transcriber.recognize(cut):
             answered = self._frames * FRAME_SHIFT
             if cut.frames is not None and result.answered is not None:
@@ -106,11 +109,13 @@ class _Stream:
         self._words: _Words | None = None
         self._work = WorkQueue(connection)
         self._focused = config.focus == "near"
-        self._dropped: list[list[int]] = []  # Runs of frames, as [first, end], that no status has told of yet.
+        self._dropped: list[list[int]] = []  # Spans of dropped frames, as [first, end], that no status has reported.
         self._news = News()
         self._latest: Frames | None = None
-        self._flushed_at: Seconds = 0  # Of the input.
-        self._frames = self._next_status = self._next_checkpoint = 0
+        self._flushed_at: Seconds = 0  # The input's duration at the last flush.
+        self._frames = 0
+        self._next_status = 0
+        self._next_checkpoint = 0
 
     async def run(self) -> int:
         async with AsyncExitStack() as held:
@@ -119,7 +124,7 @@ class _Stream:
                 recognition = self._connection.worker.recognition(config, RecognitionOptions(turns=self._rules))
                 self._words = _Words(self._connection, await held.enter_async_context(recognition))
                 await held.enter_async_context(self._work)
-            else:  # Only a recognizer has to be awaited.
+            else:  # With no recognizer to await, audio can be answered without waking the task.
                 self._connection.on_audio = partial(self._input.feed_by_shortcut, self._deliver_by_shortcut)
             ready = _message(
                 "ready",
@@ -156,9 +161,11 @@ class _Stream:
                 began = time.perf_counter()
                 await self._input.feed(message, self._deliver)
                 metrics.STREAM_LATENCY.observe(time.perf_counter() - began)
-            elif (kind := message.get("type")) == "end":
+                continue
+            kind = message.get("type")
+            if kind == "end":
                 return True
-            elif kind in ("flush", "forget"):
+            if kind in ("flush", "forget"):
                 await self._end_utterance()
                 if kind == "forget":
                     self._input.forget()
@@ -183,8 +190,11 @@ class _Stream:
         await self._send_after_words(_message(kind, **position, **fields))
 
     async def _send_status(self, status: str) -> None:
-        """A client that may resume drops old audio as the status moves on, so that must not overtake the words."""
-        await (self._send_after_words if self._query.resume else self._connection.send)(status)
+        """A resuming client discards the audio that a status covers, so its status must not overtake the words."""
+        if self._query.resume:
+            await self._send_after_words(status)
+        else:
+            await self._connection.send(status)
 
     async def _deliver(self, frames: Frames, last: bool = False) -> None:
         if self._words:
@@ -230,7 +240,8 @@ class _Stream:
     def _note(self, frames: Frames) -> str | None:
         """Count the frames, and return a status if one is due."""
         self._news.note(frames)
-        if not (count := len(frames.warp)):
+        count = len(frames.warp)
+        if not count:
             return None
         self._frames += count
         self._latest = frames
@@ -239,18 +250,22 @@ class _Stream:
         return self._status(frames) if self._frames >= self._next_status else None
 
     def _note_dropped(self, frames: Frames) -> None:
-        for frame in (np.flatnonzero(frames.dropped > LIKELY) + self._frames - len(frames)).tolist():
+        first = self._frames - len(frames)
+        dropped = first + np.flatnonzero(frames.dropped > LIKELY)
+        for frame in dropped.tolist():
             if not self._dropped or self._dropped[-1][1] < frame:
                 self._dropped.append([frame, frame])
             self._dropped[-1][1] += 1
 
     def _status(self, frames: Frames) -> str:
-        """It is written out by hand, since every stream sends four a second."""
+        """Build a status message. A template is quicker than the JSON encoder, and each stream sends four a second."""
         self._next_status = self._frames - self._frames % _STATUS_FRAMES + _STATUS_FRAMES
         metrics.sample(frames)
-        tracks, more = (frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1)), ""
+        readings = (frames.warp.item(-1), frames.speech.item(-1), frames.snr_db.item(-1))
+        more = ""
         if self._dropped:
-            more, self._dropped = ',"dropped":' + _JSON.encode(self._dropped), []
+            more = ',"dropped":' + _JSON.encode(self._dropped)
+            self._dropped = []
         for name, value in self._news.take().items():
             more += f',"{name}":{_JSON.encode(value)}'
         if has_echo_reading(frames, self._input.layout):
@@ -258,10 +273,11 @@ class _Stream:
         if self._query.resume and self._frames >= self._next_checkpoint:
             self._next_checkpoint = self._frames + _CHECKPOINT_FRAMES
             more += ',"state":' + _JSON.encode(self._input.state())
-        return _STATUS % (self._frames, *tracks, more)
+        return _STATUS % (self._frames, *readings, more)
 
     async def _end_utterance(self) -> None:
-        if (frames := self._input.flush()) is not None:
+        frames = self._input.flush()
+        if frames is not None:
             await self._deliver(frames, last=True)
         if self._latest and (self._dropped or self._news):
             await self._send_status(self._status(self._latest))

@@ -38,7 +38,7 @@ router = APIRouter()
 
 
 class _ClientConfig(BaseModel):
-    """The stock server's defaults. Other keys are ignored: `model`, for one, is a path."""
+    """A `config` message, with the stock server's defaults. Other keys, such as the path `model`, are ignored."""
 
     sample_rate: float | None = Field(None, ge=RATE_RANGE[0], le=RATE_RANGE[1])
     words: bool = True
@@ -49,7 +49,7 @@ class _ClientConfig(BaseModel):
 @router.websocket("/vosk")
 async def vosk(socket: WebSocket) -> None:
     connection = Connection(socket)
-    unsent: list[Result] = []  # Final results.
+    unsent: list[Result] = []  # Final results that no reply has carried yet.
     # Jigasi reads `text` from any reply that has no `partial`, so an error has one too.
     await connection.run(
         lambda: _converse(connection, unsent),
@@ -61,8 +61,10 @@ async def _converse(connection: Connection, unsent: list[Result]) -> int:
     query = validated(VoskQuery, dict(connection.socket.query_params))
     given: dict[str, Any] = {}
     config = connection.worker.config_for(query, "text")
-    while isinstance(message := await connection.receive(), dict) and "config" in message:
+    message = await connection.receive()
+    while isinstance(message, dict) and "config" in message:
         given |= validated(_ClientConfig, message["config"], "config").model_dump(exclude_unset=True)
+        message = await connection.receive()
     asked = _ClientConfig(**given)
     rate = round(asked.sample_rate or query.sample_rate or _DEFAULT_RATE)
     options = RecognitionOptions(
@@ -90,7 +92,10 @@ class _Replies:
     _news: News = field(default_factory=News)
 
     async def answer_from(self, message: _Message) -> int:
-        """On any error but the recognizer's own, the open utterance's words are left among the unsent."""
+        """Answer `message` and all that follow, and return the close code.
+
+        On any error but the recognizer's own, the open utterance's words go to `_unsent`, for the error's reply.
+        """
         try:
             while not await self._answer(message):
                 message = await self._connection.receive()
@@ -105,7 +110,7 @@ class _Replies:
         return CloseCode.SERVICE_RESTART if message is None else CloseCode.NORMAL_CLOSURE
 
     async def _answer(self, message: _Message) -> bool:
-        """True if it was the last."""
+        """Handle one message, and return whether it ends the connection."""
         began = time.perf_counter()
         if isinstance(message, bytes):
             if not message:
@@ -124,7 +129,8 @@ class _Replies:
         await self._work.add(partial(self._recognize, self._transcriber.cut(frames)), len(frames) * FRAME_SHIFT)
 
     async def _flush(self) -> None:
-        if (frames := self._source.flush()) is not None:
+        frames = self._source.flush()
+        if frames is not None:
             metrics.sample(frames)
             await self._hear(frames)
         await self._work.add(partial(self._recognize, self._transcriber.cut_at_flush()))
@@ -138,13 +144,13 @@ class _Replies:
                 self._unsent.append(result)
 
     async def _reply(self, began: float) -> None:
-        reply = _reply(self._unsent or [self._partial], self._options, self._news)
+        reply = _format_reply(self._unsent or [self._partial], self._options, self._news)
         self._unsent.clear()
         await self._connection.send(reply)
         _LATENCY.observe(time.perf_counter() - began)
 
 
-def _reply(results: list[Result], options: RecognitionOptions, news: News) -> str:
+def _format_reply(results: list[Result], options: RecognitionOptions, news: News) -> str:
     """One partial result, or any number of final ones joined. A final one also tells the `news`."""
     if not results[0].final:
         return _dump({"partial": results[0].text, **results[0].native.get("vosk", {})})

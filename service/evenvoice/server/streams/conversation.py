@@ -13,7 +13,8 @@ from evenvoice.server.worker.shared import Worker
 
 Message = TypeVar("Message")
 
-_MESSAGES_PER_TURN = 4  # Then a stream yields to the others, which receiving from a full queue would never do.
+# A stream yields to the event loop after this many messages, since receiving from a full queue never does.
+_MESSAGES_PER_YIELD = 4
 
 
 class Conversation:
@@ -22,7 +23,8 @@ class Conversation:
     KEEP_ALIVE = "an empty message"
 
     def __init__(self, worker: Worker) -> None:
-        self.worker, self._task = worker, cast(asyncio.Task[None], asyncio.current_task())
+        self.worker = worker
+        self._task = cast(asyncio.Task[None], asyncio.current_task())
         self._waiting_since: float | None = None
         self._pending_error: Exception | None = None
         self._interrupted = False
@@ -44,14 +46,14 @@ class Conversation:
                 yield
             finally:
                 self._timer.cancel()
-                self._pending_error = None  # Its traceback refers to us, and the cycle would keep the processor.
+                self._pending_error = None  # Its traceback refers to self, and that cycle would keep the processor.
                 self.worker.wakers.discard(self._wake)
                 self.worker.capacity.end(self)
                 logs.add("audio_seconds", self.audio_seconds)
 
     async def wait_for(self, receive: Callable[[], Awaitable[Message]]) -> Message | None:
         """The client's next message, or None if the service is stopping."""
-        self._in_a_row = (self._in_a_row + 1) % _MESSAGES_PER_TURN
+        self._in_a_row = (self._in_a_row + 1) % _MESSAGES_PER_YIELD
         if not self._in_a_row:
             await asyncio.sleep(0)
         if not (self._pending_error or self.must_end):
@@ -59,10 +61,14 @@ class Conversation:
             try:
                 return await receive()
             except asyncio.CancelledError:
-                if not self._interrupted or self._task.uncancel():
+                if not self._interrupted:
+                    raise
+                other_cancellations = self._task.uncancel()  # Withdraw the cancellation that `_wake` made.
+                if other_cancellations:
                     raise
             finally:
-                self._waiting_since, self._interrupted = None, False
+                self._waiting_since = None
+                self._interrupted = False
         if self._pending_error:
             await self.worker.capacity.wait_turn()
             raise self._pending_error
@@ -90,13 +96,16 @@ class Conversation:
         self.fail(busy())
 
     def _wake(self) -> None:
+        """If the stream has to end, interrupt its wait for a message by cancelling its task."""
         if (self._pending_error or self.must_end) and self._waiting_since is not None and not self._interrupted:
             self._interrupted = self._task.cancel()
 
     def _check_idle(self) -> None:
-        idle, now = self.worker.settings.idle_timeout, time.monotonic()
+        idle = self.worker.settings.idle_timeout
+        now = time.monotonic()
         since = now if self._is_working else self._waiting_since or now
-        if (left := since + idle - now) > 0:
+        left = since + idle - now
+        if left > 0:
             self._timer = asyncio.get_running_loop().call_later(left, self._check_idle)
         else:
             remedy = f"Send {self.KEEP_ALIVE} to keep a quiet stream open."

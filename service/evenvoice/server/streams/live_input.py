@@ -21,16 +21,20 @@ _PIECE_BYTES = 1 << 16  # A longer message is processed in pieces, so that no an
 
 
 class LiveInput:
-    """A processor is made at once, so that the first audio does not wait.
+    """One connection's decoder and processor.
 
-    It is made again if the audio has another rate, or if the operator's layout fits.
+    The processor is made at once, so that the first audio does not wait. It is made again if the audio turns out to
+    have another rate, or channels that the operator's layout fits.
     """
 
     def __init__(self, conversation: Conversation, config: Config, options: InputOptions) -> None:
-        self.config, self._conversation, self._capacity = config, conversation, conversation.worker.capacity
+        self.config = config
+        self._conversation = conversation
+        self._capacity = conversation.worker.capacity
         self.has_audio = False
         self.samples = 0
-        self._weight = self._begun_weight = 0
+        self._weight = 0  # What the stream costs, as `weight_of` gives it.
+        self._admitted_weight = 0  # The weight that the worker's capacity has counted for it.
         self._expect(config, options.raw_channels if options.channel is None else 1)
         self._gatherer = conversation.worker.gatherer
         self.change_format(options)
@@ -63,20 +67,23 @@ class LiveInput:
     def feed_by_shortcut(self, answer: Callable[[Frames], None], data: bytes) -> None:
         """As `feed`, but the worker's other streams are processed in the same call."""
         self._note_audio()
-        if (samples := self._decode(data)) is not None:
+        samples = self._decode(data)
+        if samples is not None:
             self._gatherer.add(self._processor, samples, answer)
 
     def flush(self) -> Frames | None:
         held = self._push(b"", last=True)
         if held is None:
             return None
-        frames = Frames.join([held, metrics.count_faults(flush_quietly(self._processor))])
+        tail = flush_quietly(self._processor)
+        metrics.count_faults(tail)
+        frames = Frames.join([held, tail])
         logs.note_channels(frames)
         return frames
 
     @property
     def layout(self) -> str:
-        """As it was stated, by the client or the operator."""
+        """The layout that the client or the operator stated, or "" if it is left to the survey."""
         return stated_layout(self._processor.config.layout) or ""
 
     def _expect(self, config: Config, channels: int) -> None:
@@ -84,16 +91,17 @@ class LiveInput:
         self._inline_bytes = MAX_INLINE_BYTES * channels
 
     def _note_audio(self) -> None:
-        if self._weight > self._begun_weight:  # It can rise once, when a WAV has stated its channels.
+        if self._weight > self._admitted_weight:  # The weight can rise once, when a WAV header gives the channels.
             self._capacity.begin(self._conversation, self._weight)
-            self._begun_weight = self._weight
+            self._admitted_weight = self._weight
             self.has_audio = True
         self._capacity.mark_active(self._conversation)
 
     def _decode(self, data: bytes, last: bool = False) -> Floats | None:
         """Count the samples and return them, or None if there have been none yet."""
         samples = self._decoder.feed_scaled(data, last)
-        if (pcm := self._decoder.pcm.format) is None or not (self._has_format or len(samples)):
+        pcm = self._decoder.pcm.format
+        if pcm is None or not (self._has_format or len(samples)):
             return None
         if not self._has_format:
             self._has_format = True
@@ -102,13 +110,18 @@ class LiveInput:
             self._expect(config, channels)
             if config != self._processor.config:
                 self._processor = Processor(config, self.state())
-        self.samples, seconds = self.samples + len(samples), len(samples) / pcm.rate
+        self.samples += len(samples)
+        seconds = len(samples) / pcm.rate
         self._conversation.audio_seconds += seconds
         metrics.AUDIO.inc(seconds)
-        if len(data) <= self._inline_bytes:  # The capacity is that of the event loop's thread.
+        if len(data) <= self._inline_bytes:  # Capacity measures only the event loop, and larger pieces go to a thread.
             self._capacity.audio_seconds += self._weight * seconds
         return samples
 
     def _push(self, data: bytes, last: bool = False) -> Frames | None:
         samples = self._decode(data, last)
-        return None if samples is None else metrics.count_faults(push_together([self._processor], [samples])[0])
+        if samples is None:
+            return None
+        frames = push_together([self._processor], [samples])[0]
+        metrics.count_faults(frames)
+        return frames

@@ -8,7 +8,7 @@ from evenvoice.engine.stream.frames import Frames
 
 
 class News:
-    """It is true while there is something to tell."""
+    """The warnings and the survey's finding that the client has not been sent. It is truthy while it holds any."""
 
     def __init__(self) -> None:
         self._warnings: list[str] = []
@@ -23,7 +23,7 @@ class News:
         self._channels = frames.channels
 
     def take(self) -> dict[str, Any]:
-        """As a message's fields: `channels` if they have changed, and `warnings` if there are any."""
+        """Remove the news, and return it as a message's fields: `channels` if they changed, and any `warnings`."""
         fields: dict[str, Any] = {}
         if self._channels != self._told_channels:
             fields["channels"] = self._channels and asdict(self._channels)

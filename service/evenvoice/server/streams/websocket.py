@@ -13,11 +13,11 @@ from evenvoice.errors import EvenvoiceError
 from evenvoice.recognizers.settings import MEGABYTE
 from evenvoice.server.admission.watchdog import Watchdog
 from evenvoice.server.errors import Fault, ProtocolError, report
-from evenvoice.server.monitoring.logs import log_end
+from evenvoice.server.monitoring.logs import MAX_LOGGED_CHARACTERS, log_end
 from evenvoice.server.streams.conversation import Conversation
 from evenvoice.server.streams.shortcut import Shortcut
 
-MAX_TEXT_CHARACTERS = 1 << 18  # Of a message, but for audio in it. Parsing more would keep the other streams waiting.
+MAX_TEXT_CHARACTERS = 1 << 18  # The longest text message, not counting audio. Parsing more would hold up streams.
 _MAX_REASON_BYTES = 123  # All that a close frame can hold.
 
 
@@ -31,7 +31,7 @@ class Connection(Conversation):
         self._max_bytes = self.worker.settings.max_message_mb * MEGABYTE
         watchdog = socket.scope["state"][Watchdog.__name__]
         self.shortcut = Shortcut(watchdog, self._offer)
-        if watchdog.just_upgraded:  # If not, no one knows where a frame begins.
+        if watchdog.just_upgraded:  # Once uvicorn has had some bytes, the shortcut cannot find a frame's start.
             watchdog.receiver = self.shortcut.receive
 
     def _offer(self, data: bytes) -> bool:
@@ -50,7 +50,8 @@ class Connection(Conversation):
             return message
         if not message:
             return b""
-        if len(message) > MAX_TEXT_CHARACTERS or (parsed := json_object(message)) is None:
+        parsed = json_object(message) if len(message) <= MAX_TEXT_CHARACTERS else None
+        if parsed is None:
             raise ProtocolError(
                 "A text message must be a JSON object of at most 256 kB. Send audio as binary messages."
             )
@@ -58,7 +59,8 @@ class Connection(Conversation):
 
     async def receive_unparsed(self) -> bytes | str | None:
         try:
-            if (message := await self.wait_for(self.socket.receive)) is None:
+            message = await self.wait_for(self.socket.receive)
+            if message is None:
                 return None
         finally:
             if self.on_audio:  # What came by the shortcut is answered before anything that came after it.
@@ -80,10 +82,12 @@ class Connection(Conversation):
     ) -> None:
         """`converse` returns the close code. `describe` turns an error into the last message, if there is to be one."""
         code: int = CloseCode.ABNORMAL_CLOSURE
-        began, why = time.monotonic(), ""
+        began = time.monotonic()
+        why = ""
         try:
-            known = (self.SUBPROTOCOL, self.worker.ticket)  # The page asks for the second.
-            await self.socket.accept(next((name for name in self.socket.scope["subprotocols"] if name in known), None))
+            known = (self.SUBPROTOCOL, self.worker.ticket)  # The service's page offers its ticket as a subprotocol.
+            subprotocol = next((name for name in self.socket.scope["subprotocols"] if name in known), None)
+            await self.socket.accept(subprotocol)
             try:
                 with self.admitted():
                     code = await converse()
@@ -91,25 +95,37 @@ class Connection(Conversation):
                     await self._close(code, why)
             except EvenvoiceError as error:
                 fault = report(error)
-                code, why = fault.close_code, str(error)
+                code = fault.close_code
+                why = str(error)
                 if last := describe(error, fault):
                     await self.send(last)
                 await self._close(code, why)
         except WebSocketDisconnect as closed:
-            code, why = (code, why) if why else (closed.code, "The client closed the socket, or it was dropped.")
+            if not why:
+                code = closed.code
+                why = "The client closed the socket, or it was dropped."
         finally:
+            # Both of these refer back to self, and a cycle would keep the processor until the next collection.
             self.on_audio = None
-            del self.shortcut  # Both refer to us, and a cycle would keep the processor until the next collection.
-            log_end("stream", path=self.socket.url.path, close=code, why=why[:100], seconds=time.monotonic() - began)
+            del self.shortcut
+            seconds = time.monotonic() - began
+            log_end("stream", path=self.socket.url.path, close=code, why=why[:MAX_LOGGED_CHARACTERS], seconds=seconds)
 
     async def _close(self, code: int, reason: str) -> None:
+        truncated = reason.encode(errors="replace")[:_MAX_REASON_BYTES]
         with suppress(RuntimeError):
-            await self.socket.close(code, reason.encode(errors="replace")[:_MAX_REASON_BYTES].decode(errors="ignore"))
+            await self.socket.close(code, truncated.decode(errors="ignore"))
 
 
 def json_object(text: str) -> dict[str, Any] | None:
-    """None unless it is one. It may hold a long string, but no more values than a short message could."""
-    with suppress(ValueError, RecursionError):
-        if text.count(",") < MAX_TEXT_CHARACTERS and isinstance(message := json.loads(text), dict):
-            return message
-    return None
+    """Parse a JSON object, or return None if the text is anything else.
+
+    The text may hold a long string, such as audio, but no more values than a short message could.
+    """
+    if text.count(",") >= MAX_TEXT_CHARACTERS:
+        return None
+    try:
+        message = json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+    return message if isinstance(message, dict) else None

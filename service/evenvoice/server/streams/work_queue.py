@@ -10,7 +10,7 @@ from evenvoice.server.streams.conversation import Conversation
 
 Job = Callable[[], Awaitable[None]]
 
-MOST_AHEAD: Seconds = 120  # Of audio that waits for the recognizer. Then reading waits too, which bounds the memory.
+MOST_AHEAD: Seconds = 120  # Reading pauses while this much audio waits for the recognizer, which bounds the memory.
 
 
 class WorkQueue:
@@ -28,14 +28,14 @@ class WorkQueue:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._failure = None  # Its traceback refers to us.
+        self._failure = None  # Its traceback refers to self, which would make a reference cycle.
         self._jobs.clear()
         if self._task:
             self._task.cancel()
             await asyncio.wait([self._task])
 
     async def add(self, job: Job, seconds: Seconds = 0) -> None:
-        """`seconds` is the audio that the job holds. Each counts as a frame at least, to bound their number."""
+        """`seconds` is the audio that the job holds. A job counts as at least a frame, to bound the queue's length."""
         await self._wait_until(lambda: self._seconds < MOST_AHEAD)
         seconds = max(seconds, FRAME_SHIFT)
         self._jobs.append((job, seconds))

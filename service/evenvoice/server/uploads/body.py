@@ -23,8 +23,8 @@ _REMEDY = "Send the audio as one file in the field named file, or as the whole b
 
 class Body(NamedTuple):
     file: IO[bytes]
-    fields: Mapping[str, list[str]]
-    disconnected: asyncio.Future[Any]
+    fields: Mapping[str, list[str]]  # The form's other fields.
+    disconnected: asyncio.Future[Any]  # It completes when the client disconnects.
     held: ExitStack  # Closing it releases the file and the upload slot.
 
 
@@ -48,7 +48,8 @@ async def received(request: Request) -> AsyncIterator[Body]:
         if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
             file, fields = await _form(request, files)
         else:
-            file, fields = files.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)), {}
+            file = files.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))
+            fields = {}
             async for data in request.stream():
                 file.write(data)
         held.push(request.scope[UPLOAD_SLOT])
@@ -71,14 +72,16 @@ async def _form(request: Request, held: ExitStack) -> tuple[IO[bytes], dict[str,
     for _, part in form.multi_items():
         if isinstance(part, UploadFile):
             held.enter_context(part.file)
-    audio, *others = form.getlist("file") or [""]
-    if not isinstance(audio, UploadFile) or others:
-        raise ProtocolError(f"The form has {'two files' if others else 'no file'} in the field named file. {_REMEDY}")
+    if len(form.getlist("file")) > 1:
+        raise ProtocolError(f"The form has two files in the field named file. {_REMEDY}")
+    audio = form.get("file")
+    if not isinstance(audio, UploadFile):
+        raise ProtocolError(f"The form has no file in the field named file. {_REMEDY}")
     fields: dict[str, list[str]] = {}
     for name, part in form.multi_items():
         if name != "file":
-            text = part if isinstance(part, str) else await part.read(MAX_STATE_BYTES)
-            fields.setdefault(name, []).append(text if isinstance(text, str) else _decoded(text))
+            text = part if isinstance(part, str) else _decoded(await part.read(MAX_STATE_BYTES))
+            fields.setdefault(name, []).append(text)
     return audio.file, fields
 
 

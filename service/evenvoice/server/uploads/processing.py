@@ -26,14 +26,18 @@ Answer = TypeVar("Answer")
 
 
 class Upload:
-    """A recording and its processor. Its other fields are complete once the frames have been read."""
+    """A recording and its processor. `warnings`, `channels` and `seconds` are complete once the frames are read."""
 
     def __init__(self, recording: Recording, processor: Processor, disconnected: asyncio.Future[Any]) -> None:
-        self._recording, self.processor, self.warnings = recording, processor, recording.warnings
+        self._recording = recording
+        self.processor = processor
+        self.warnings = recording.warnings
         self.warnings += ineffective_settings(processor.config)
         self.channels: dict[str, Any] | None = None
-        self._disconnected, self.seconds = disconnected, 0.0
-        self._working, self._abandoned = threading.Lock(), False
+        self._disconnected = disconnected
+        self.seconds = 0.0
+        self._working = threading.Lock()
+        self._abandoned = False
 
     def frames(self, prime: bool) -> Iterator[Frames]:
         """Each step of the iterator does signal work, so iterate in a thread."""
@@ -42,18 +46,21 @@ class Upload:
             with self._working:
                 if self._abandoned or self._disconnected.done():
                     raise ClientDisconnect
-                if (step := next(steps, None)) is None:
-                    break
-            self.warnings += step.warnings
-            yield (frames := metrics.count_faults(step))
+                step = next(steps, None)
+            if step is None:
+                break
+            frames = step
+            self.warnings += frames.warnings
+            metrics.count_faults(frames)
+            yield frames
         metrics.sample(frames)
         self.channels = logs.note_channels(frames)
 
     @property
     def headers(self) -> dict[str, str]:
-        """What any answer says besides its body."""
-        told = {"Evenvoice-Warnings": self.warnings, "Evenvoice-Channels": self.channels}
-        return {name: json.dumps(value) for name, value in told.items() if value}
+        """The response headers that carry the warnings and the survey's finding, in any format."""
+        reports = {"Evenvoice-Warnings": self.warnings, "Evenvoice-Channels": self.channels}
+        return {name: json.dumps(value) for name, value in reports.items() if value}
 
     def abandon(self) -> None:
         """Stop the thread of a cancelled request, and wait until it no longer reads the recording."""
@@ -63,7 +70,8 @@ class Upload:
 
     def _blocks(self) -> Iterator[Block]:
         for block in self._recording:
-            self.seconds += (seconds := len(block) / self._recording.rate)
+            seconds = len(block) / self._recording.rate
+            self.seconds += seconds
             metrics.AUDIO.inc(seconds)
             logs.add("audio_seconds", seconds)
             yield block
@@ -94,7 +102,8 @@ async def recognize(
 
     A processor that is `primed` on this very recording is used as it is.
     """
-    config, results = worker.config_for(query, "text"), []
+    config = worker.config_for(query, "text")
+    results = []
     async with worker.recognition(config, replace(options, whole=True)) as transcriber:
         async with opened(worker, body, query, config, state, primed) as upload:
             async for frames in iterate_in_threadpool(upload.frames(query.prime and not primed)):
@@ -102,7 +111,8 @@ async def recognize(
                 results += [result for result in accepted if result.final]
         body.held.close()  # Free the upload slot while the upstream works.
         results.append(await _unless_disconnected(body, transcriber.end_utterance()))
-    logs.note_result(whole := joined(results))
+    whole = joined(results)
+    logs.note_result(whole)
     if warnings := warnings_of(whole):
         logs.note(warnings=warnings)
         upload.warnings += warnings

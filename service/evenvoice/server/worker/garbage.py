@@ -6,8 +6,9 @@ import gc
 from evenvoice.presets import Seconds
 from evenvoice.server.worker.capacity import MIN_LIMIT, Capacity
 
-# A full collection stalls every stream, for 0.1 s if there are 700, and finds little.
-_THRESHOLD_FACTOR = 20  # Under load it runs this many times less often: once in some thousands of connections.
+# A full collection finds little, and stalls every stream, for 0.1 s if there are 700. So under load it runs this many
+# times less often, which is once in some thousands of connections.
+_THRESHOLD_FACTOR = 20
 _CHECK_INTERVAL: Seconds = 0.2  # Between two looks at the load. Full collections are much further apart.
 
 

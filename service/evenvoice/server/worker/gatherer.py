@@ -14,8 +14,8 @@ from evenvoice.presets import Seconds
 from evenvoice.server.monitoring import metrics
 from evenvoice.server.worker.capacity import Capacity
 
-_WAIT: Seconds = 0.002  # For other streams' audio. The timer and the batch's own work add about as much again.
-_CROWD = 30  # Streams. With fewer, little would come meanwhile, so there is no wait.
+_WAIT: Seconds = 0.002  # How long a batch waits to fill. Timer lag and the batch's own work about double the delay.
+_MIN_STREAMS_TO_WAIT = 30  # With fewer active streams, little audio would arrive during the wait.
 _MAX_BATCH = 32  # Messages. A larger batch gains nothing, and its first answer would wait for its last.
 
 
@@ -31,7 +31,7 @@ class Gatherer:
         if len(self._waiting) == _MAX_BATCH:
             self.run()
         elif self._due is None:
-            wait = _WAIT if self._capacity.active >= _CROWD else 0
+            wait = _WAIT if self._capacity.active >= _MIN_STREAMS_TO_WAIT else 0
             self._due = asyncio.get_running_loop().call_later(wait, self.run)
 
     def run(self) -> None:
@@ -40,7 +40,11 @@ class Gatherer:
             return
         self._due.cancel()
         processors, blocks, answers = zip(*self._waiting, strict=True)
-        self._waiting, self._due, began = [], None, time.perf_counter()
+        self._waiting = []
+        self._due = None
+        began = time.perf_counter()
         for processor, answer, frames in zip(processors, answers, push_together(processors, blocks), strict=True):
-            answer(metrics.count_faults(frames) if processor.config.focus == "near" or frames.warnings else frames)
+            if processor.config.focus == "near" or frames.warnings:  # Other frames have no faults to count.
+                metrics.count_faults(frames)
+            answer(frames)
             metrics.STREAM_LATENCY.observe(time.perf_counter() - began)

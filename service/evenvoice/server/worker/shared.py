@@ -28,7 +28,8 @@ from evenvoice.server.worker.gatherer import Gatherer
 
 _READ_GRACE: Seconds = 0.3  # Streams still read this long after SIGTERM, so that audio on its way is answered.
 _DRAIN_POLL: Seconds = 0.02
-# A header of /v1/info, which browsers let only the service's own page read. The page sends it back to prove its origin.
+# The ticket is a random token that /v1/info sends in this header. Browsers let only the service's own page read it, so
+# the page sends it back to prove its origin.
 TICKET = "Evenvoice-Ticket"
 
 
@@ -36,7 +37,9 @@ class Slots:
     """Refuses work past a limit at once. A queue would only turn overload into delay."""
 
     def __init__(self, limit: int, what: str) -> None:
-        self._limit, self._what, self.taken = limit, what, 0
+        self._limit = limit
+        self._what = what
+        self.taken = 0
 
     @contextmanager
     def take(self) -> Iterator[None]:
@@ -51,14 +54,18 @@ class Slots:
 
 class Worker:
     def __init__(self, settings: Settings, ticket: str) -> None:
-        self.settings, self.ticket = settings, ticket
-        self.streams, self.capacity = Slots(settings.max_streams, "streams"), Capacity()
-        self.uploads, self.gatherer = Slots(settings.max_uploads, "uploads"), Gatherer(self.capacity)
+        self.settings = settings
+        self.ticket = ticket
+        self.streams = Slots(settings.max_streams, "streams")
+        self.capacity = Capacity()
+        self.uploads = Slots(settings.max_uploads, "uploads")
+        self.gatherer = Gatherer(self.capacity)
         self._decoders = Slots(settings.max_decoders or 0, "recognitions")
         self.recognizer = recognizer_for(settings, settings.idle_timeout)
         self.models = Recent(self.recognizer.models)
         self._own_preset = read_model(settings.model).preset if settings.model else None
-        self._warm, self._failure = asyncio.Event(), ""
+        self._warm = asyncio.Event()
+        self._failure = ""
         self.draining = False  # No new work is taken.
         self.closing = False  # Open streams are to finish now.
         self.overdue = False  # Even an utterance whose end the client has not marked is to finish now.
@@ -77,13 +84,14 @@ class Worker:
         return with_defaults(self.recognizer.adapt(config) if output == "text" else config)
 
     def with_input(self, config: Config, rate: int, channels: int) -> Config:
-        """For audio of that rate, with the operator's layout if it fits and the client names none."""
+        """Set the input's rate, and the operator's layout if it fits the channels and the client names none."""
         layout = stated_layout(self.settings.layout)
         fits = layout is not None and len(layout) == channels
         return replace(config, sample_rate=rate, layout=config.layout or (layout if fits else None))
 
     def check_size(self, size: int) -> None:
-        if size > (limit := self.settings.max_body_mb) * MEGABYTE:
+        limit = self.settings.max_body_mb
+        if size > limit * MEGABYTE:
             raise LimitError(f"The body is larger than the limit of {limit:g} MB. Use FLAC, or stream it.")
 
     def start(self) -> None:
@@ -135,7 +143,7 @@ class Worker:
                 await transcriber.close()
 
     def turn_rules(self, silence: Seconds | None) -> TurnRules:
-        """With the operator's silence, unless the client names its own."""
+        """The endpointer's rules, with the client's `silence`, or else the operator's."""
         return TurnRules(silence=silence or self.settings.silence)
 
     async def drain(self) -> None:

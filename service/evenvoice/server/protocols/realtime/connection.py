@@ -39,7 +39,7 @@ from evenvoice.server.streams.work_queue import WorkQueue
 
 _ROUTE = "/v1/realtime"
 _LATENCY = metrics.LATENCY.labels(_ROUTE)
-_DRAIN_SHARE = 0.9  # Of the drain's time. The rest is for telling the client what was not recognized.
+_DRAIN_SHARE = 0.9  # The share of drain_timeout for recognition. The rest is for reporting the items that failed.
 _BUFFER = "input_audio_buffer"
 
 router = APIRouter()
@@ -76,7 +76,8 @@ class _Realtime:
         self._query = validated(AudioQuery, parameters)
         if self._query.sample_rate or self._query.encoding:
             raise ConfigError("A Realtime session has no sample_rate or encoding. Give its format in session.update.")
-        if (self._query.channel or 0) >= (channels := self._query.as_input().raw_channels):
+        channels = self._query.as_input().raw_channels
+        if (self._query.channel or 0) >= channels:
             raise ConfigError(f"There is no channel {self._query.channel} among {channels}. Give channels too.")
         self._connection = connection
         self._id = new_id("sess")
@@ -87,11 +88,11 @@ class _Realtime:
         self._items = Items(connection.worker.recognizer, self._config, self._send)
         self._work = WorkQueue(connection)
         self._news = News()
-        self._origin: Seconds = 0  # Of the last flush, from which frames are counted.
+        self._origin: Seconds = 0  # The time of the last flush, from which frames are counted.
         self._frames = 0
-        self._item = Item()  # The one that the next audio goes to.
+        self._item = Item()  # The item that the next audio goes to.
         self._previous_id: str | None = None
-        self._passed_over: deque[Frames] = deque()  # The latest audio of no turn, which a client may still commit.
+        self._passed_over: deque[Frames] = deque()  # Recent audio outside any turn, which a client may still commit.
         self._passed_over_frames = 0
 
     async def run(self) -> int:
@@ -120,7 +121,7 @@ class _Realtime:
         await self._work.finish()
 
     async def _answer(self, message: bytes | str) -> None:
-        """A client's mistake is told to it, and changes nothing."""
+        """Handle one event. A client's mistake gets an error event, and leaves the session as it was."""
         handlers = {
             f"{_BUFFER}.append": self._append,
             f"{_BUFFER}.commit": self._commit_by_client,
@@ -130,7 +131,8 @@ class _Realtime:
         event: dict[str, Any] = {}
         try:
             event = _parse(message)
-            if not isinstance(kind := event.get("type"), str) or kind not in handlers:
+            kind = event.get("type")
+            if not isinstance(kind, str) or kind not in handlers:
                 raise ProtocolError(f"A transcription session takes no event {kind!r:.60}. {suggest(kind, handlers)}")
             await handlers[kind](event)
         except (ProtocolError, ConfigError, AudioError) as error:
@@ -143,7 +145,8 @@ class _Realtime:
 
     async def _send_session(self, kind: str, warnings: Sequence[str] = ()) -> None:
         session = {"id": self._id, "object": "realtime.transcription_session", **self._settings.shown()}
-        await self._send(kind, session=session, **({"warnings": warnings} if warnings else {}))
+        extra = {"warnings": warnings} if warnings else {}
+        await self._send(kind, session=session, **extra)
 
     def _input_options(self, settings: SessionSettings) -> InputOptions:
         format = settings.audio.input.format
@@ -151,7 +154,8 @@ class _Realtime:
 
     async def _update(self, event: dict[str, Any]) -> None:
         settings = self._settings.updated(event.get("session"))
-        old, format = self._settings, settings.audio.input.format
+        old = self._settings
+        format = settings.audio.input.format
         if (format.sample_rate, format.encoding) != (self._input.options.sample_rate, self._input.options.encoding):
             await self._flush()
             self._input.change_format(self._input_options(settings))
@@ -160,7 +164,7 @@ class _Realtime:
             self._cutter.endpointer.follow(settings.rules)
             if not old.rules:
                 self._cutter.restart(self._frames)
-        elif old.rules:  # All that is held now waits for the client's commit.
+        elif old.rules:  # Turn detection was turned off, so the audio that is held waits for the client's commit.
             await self._follow(self._cutter.close(), commits=False)
             await self._take_passed_over()
         await self._send_session("session.updated")
@@ -190,7 +194,8 @@ class _Realtime:
 
     async def _flush(self, commits: bool = True) -> None:
         """Bring out the frames that the processor holds back, and end any turn."""
-        if (frames := self._input.flush()) is not None:
+        frames = self._input.flush()
+        if frames is not None:
             metrics.sample(frames)
             await self._hear(frames)
         if self._settings.rules:
@@ -206,9 +211,11 @@ class _Realtime:
     async def _hear(self, frames: Frames) -> None:
         self._news.note(frames)
         self._frames += len(frames)
-        await self._follow(self._cutter.hear(frames) if self._settings.rules else [Part(frames)])
+        steps: list[Step] = self._cutter.hear(frames) if self._settings.rules else [Part(frames)]
+        await self._follow(steps)
 
     async def _follow(self, steps: list[Step], commits: bool = True) -> None:
+        """Act on the cutter's steps. With `commits`, a turn is committed once its last audio has been queued."""
         has_stopped = False
         for step in steps:
             if isinstance(step, Gap):
@@ -249,7 +256,8 @@ class _Realtime:
     async def _give(self, frames: Frames) -> None:
         seconds = duration_of(frames, self._config)
         self._item.seconds += seconds
-        if seconds and (options := self._settings.options):
+        options = self._settings.options
+        if seconds and options:
             await self._work.add(partial(self._items.give, self._item, frames, options), seconds)
 
     async def _commit(self) -> None:
@@ -266,9 +274,11 @@ class _Realtime:
 
 
 def _parse(message: bytes | str) -> dict[str, Any]:
-    if not isinstance(message, str) or (event := json_object(message)) is None:
+    event = json_object(message) if isinstance(message, str) else None
+    if event is None:
         raise ProtocolError(f"An event must be a JSON object in a text message. Send audio in {_BUFFER}.append.")
     audio = event.get("audio")
-    if len(message) - (len(audio) if isinstance(audio, str) else 0) > MAX_TEXT_CHARACTERS:
+    audio_characters = len(audio) if isinstance(audio, str) else 0
+    if len(message) - audio_characters > MAX_TEXT_CHARACTERS:
         raise ProtocolError("An event may hold 256 kB besides its audio. Shorten it.")
     return event

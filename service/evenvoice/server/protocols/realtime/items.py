@@ -15,7 +15,7 @@ from evenvoice.server.errors import openai_fault, report
 from evenvoice.server.monitoring import logs
 
 _EVENTS = "conversation.item.input_audio_transcription"
-_PASSED_ON = ("languages", "logprobs")  # From an OpenAI upstream's answer.
+_PASSED_ON = ("languages", "logprobs")  # The fields of an OpenAI upstream's answer that the client also gets.
 
 
 def new_id(prefix: str) -> str:
@@ -36,14 +36,14 @@ class Item:
 class Items:
     def __init__(self, recognizer: Recognizer, config: Config, send: Callable[..., Awaitable[None]]) -> None:
         """`send` takes an event's type, and its fields by name."""
-        self.owed: deque[Item] = deque()  # Committed, and neither completed nor failed.
+        self.owed: deque[Item] = deque()  # Items that are committed, and have neither completed nor failed.
         self._recognizer = recognizer
         self._config = config
         self._send = send
         self._session: Session | None = None
 
     async def give(self, item: Item, frames: Frames, options: RecognitionOptions) -> None:
-        """Only an utterance that the recognizer has finished by itself makes a delta. A partial result may change."""
+        """Feed the recognizer. Only its final results are sent as deltas, since a partial result may change."""
         if item.failure:
             return
         try:
@@ -93,7 +93,7 @@ class Items:
 
 def _outcome(item: Item) -> dict[str, Any]:
     result = joined(item.finals)
-    upstreams = result.native.get("openai", {})
-    fields = {name: upstreams[name] for name in _PASSED_ON if isinstance(upstreams.get(name), list)}
+    native = result.native.get("openai", {})
+    fields = {name: native[name] for name in _PASSED_ON if isinstance(native.get(name), list)}
     usage = {"type": "duration", "seconds": round(item.seconds, 3)}
     return {"transcript": result.text, "usage": usage, **fields, **logs.note_result(result)}

@@ -16,7 +16,9 @@ from evenvoice.recognizers.upstream.stand_ins import is_gpt, is_realtime_only
 from evenvoice.server.schemas import explain
 
 _SILENCE_BY_EAGERNESS: dict[str, Seconds] = {"high": 0.4, "medium": 0.8, "auto": 0.8, "low": 1.6}
-_G711_RATE = 8000
+_PCM_RATE = 24000  # Hz, OpenAI's default.
+_G711_RATE = 8000  # Hz.
+_MAX_PARAM_CHARACTERS = 200  # An error repeats the wrong field's path, which the client can make long.
 _LOGPROBS = "item.input_audio_transcription.logprobs"
 _NULLABLE = ("transcription", "turn_detection", "noise_reduction")
 _READ_ONLY = ("id", "object", "expires_at")  # A client may send back the whole session that it was given.
@@ -44,7 +46,7 @@ class Format(_Settings):
 
     @property
     def sample_rate(self) -> int:
-        return self.rate or (24000 if self.type == "audio/pcm" else _G711_RATE)
+        return self.rate or (_PCM_RATE if self.type == "audio/pcm" else _G711_RATE)
 
 
 class _Transcription(_Settings):
@@ -86,7 +88,7 @@ class _NoiseReduction(_Settings):
 
 
 class _Input(_Settings):
-    format: Format = Format(rate=24000)
+    format: Format = Format(rate=_PCM_RATE)
     transcription: _Transcription | None = _Transcription()
     turn_detection: Annotated[_ServerVad | _SemanticVad, Field(discriminator="type")] | None = _ServerVad()
     noise_reduction: _NoiseReduction | None = None
@@ -116,8 +118,10 @@ class SessionSettings(_Settings):
         except RecursionError:
             raise _setting_error("session", "The session is nested too deeply. Leave out what is no setting.") from None
         given = (changes.get("audio") or {}).get("input") or {}
-        if "turn_detection" not in given and is_realtime_only((given.get("transcription") or {}).get("model") or ""):
-            settings.audio.input.turn_detection = None  # As at OpenAI. Their clients commit each turn themselves.
+        transcription = given.get("transcription") or {}
+        if "turn_detection" not in given and is_realtime_only(transcription.get("model") or ""):
+            # OpenAI turns the VAD off for these models, so their clients commit each turn themselves.
+            settings.audio.input.turn_detection = None
         return settings
 
     def shown(self) -> dict[str, Any]:
@@ -127,22 +131,24 @@ class SessionSettings(_Settings):
 
     @cached_property
     def rules(self) -> TurnRules | None:
-        match detection := self.audio.input.turn_detection:
-            case None:
-                return None
-            case _SemanticVad():
-                detection = _ServerVad(silence_duration_ms=round(1000 * _SILENCE_BY_EAGERNESS[detection.eagerness]))
+        """The endpointer's rules, or None if the client commits each turn itself."""
+        detection = self.audio.input.turn_detection
+        if detection is None:
+            return None
+        if isinstance(detection, _SemanticVad):
+            detection = _ServerVad(silence_duration_ms=round(1000 * _SILENCE_BY_EAGERNESS[detection.eagerness]))
         return TurnRules(
             silence=detection.silence_duration_ms / 1000,
             threshold=detection.threshold,
             padding=detection.prefix_padding_ms / 1000,
-            keeps_doubtful=False,  # A voice agent stops talking for each item.
+            keeps_doubtful=False,  # Each item interrupts a voice agent, so a doubtful sound must not open one.
         )
 
     @cached_property
     def options(self) -> RecognitionOptions | None:
         """None if the client wants no transcripts."""
-        if (asked := self.audio.input.transcription) is None:
+        asked = self.audio.input.transcription
+        if asked is None:
             return None
         languages = asked.languages or [asked.language or ""]
         language = languages[0] if len(languages) == 1 else None
@@ -160,7 +166,7 @@ class SessionSettings(_Settings):
 
 
 def _merged(old: Any, new: Any) -> Any:
-    """An object of another `type` starts afresh."""
+    """Apply `new` over `old`, recursively. An object whose `type` changes keeps none of its old fields."""
     if not isinstance(new, dict):
         return new
     old = old if isinstance(old, dict) and new.get("type") in (None, old.get("type")) else {}
@@ -177,7 +183,7 @@ def _setting_error(param: str, message: str) -> SettingError:
 def _explained(error: ValidationError) -> SettingError:
     problem = error.errors()[0]
     names = [str(name) for name in problem["loc"] if name not in ("server_vad", "semantic_vad")]
-    param = ".".join(["session", *names])[:200]
+    param = ".".join(["session", *names])[:_MAX_PARAM_CHARACTERS]
     if problem["type"] == "extra_forbidden":
         return _setting_error(param, f"A transcription session has no setting {param}. Leave it out.")
     return _setting_error(param, str(explain({**problem, "loc": [param]})))

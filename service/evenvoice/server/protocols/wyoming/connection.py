@@ -1,6 +1,7 @@
 """Answer a Wyoming client's events. Unknown kinds of event are ignored, as the protocol asks.
 
-An utterance is buffered and then recognized like an upload. The client marks its end, unless we have found it first.
+An utterance is buffered and then recognized like an upload. The client marks its end, unless the endpointer finds
+it first.
 """
 
 import asyncio
@@ -35,7 +36,9 @@ from evenvoice.server.uploads.processing import recognize
 from evenvoice.server.worker.shared import Worker
 
 _ROUTE = "wyoming"
-_LINGER: Seconds = 5  # Input is still read this long after the last event, which a close on unread input could lose.
+# Input is still read for this long after the last event is sent. Closing with unread input could lose that event.
+_LINGER: Seconds = 5
+_BACKLOG = 1024  # Connections that may wait to be accepted.
 
 
 class _Connection(Conversation):
@@ -43,13 +46,15 @@ class _Connection(Conversation):
 
     def __init__(self, worker: Worker, stream: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         super().__init__(worker)
-        self._stream, self._writer = stream, writer
+        self._stream = stream
+        self._writer = writer
         self._events = EventReader(stream, round(worker.settings.max_message_mb * MEGABYTE))
         self._request: dict[str, Any] = {}
         self._utterance: Utterance | None = None
         self._turn: Turn | None = None
-        self._answered = False  # We ended the turn, and the rest of its audio is not wanted.
-        self._has_heard = self._only_described = False
+        self._answered = False  # The endpointer ended the turn, so the rest of its audio is discarded.
+        self._has_heard = False
+        self._only_described = False  # The client sent no audio, and its last event was `describe`.
 
     @property
     def must_end(self) -> bool:
@@ -57,7 +62,8 @@ class _Connection(Conversation):
         return self.worker.overdue if self._utterance else self.worker.closing
 
     async def run(self) -> None:
-        began, why = time.monotonic(), "The service is stopping."
+        began = time.monotonic()
+        why = "The service is stopping."
         logs.begin()
         metrics.CONNECTIONS.labels(_ROUTE).inc()
         try:
@@ -81,7 +87,8 @@ class _Connection(Conversation):
         finally:
             self._writer.transport.abort()
             level = logging.DEBUG if self._only_described else logging.INFO  # Home Assistant asks every 30 s.
-            logs.log_end("stream", level, path=_ROUTE, why=why[:100], seconds=time.monotonic() - began)
+            seconds = time.monotonic() - began
+            logs.log_end("stream", level, path=_ROUTE, why=why[: logs.MAX_LOGGED_CHARACTERS], seconds=seconds)
 
     async def _send(self, event: Event) -> None:
         if self._writer.is_closing():
@@ -99,9 +106,12 @@ class _Connection(Conversation):
         while event := await self.wait_for(self._read):
             data = event.data or {}
             self._only_described = Describe.is_type(event.type) and not self._has_heard
-            self._answered &= not AudioStart.is_type(event.type)
-            if self._answered and (AudioChunk.is_type(event.type) or AudioStop.is_type(event.type)):
-                self._answered = AudioChunk.is_type(event.type)
+            if AudioStart.is_type(event.type):
+                self._answered = False
+            if self._answered and AudioChunk.is_type(event.type):
+                continue
+            if self._answered and AudioStop.is_type(event.type):
+                self._answered = False
             elif AudioChunk.is_type(event.type) or AudioStart.is_type(event.type):
                 if not self._utterance:  # `describe` need not wait for the kernels.
                     await self.worker.wait_until_ready()
@@ -126,37 +136,44 @@ class _Connection(Conversation):
             if starts and self._utterance:
                 self._utterance.held.close()
             if starts or not self._utterance:
-                self._utterance, self._has_heard = Utterance(self.worker, format), True
+                self._utterance = Utterance(self.worker, format)
+                self._has_heard = True
                 if self.worker.settings.wyoming_endpointing:
                     self._turn = Turn(self.worker, format, self._request.get("vad_sensitivity"))
             self._utterance.add(format, samples)
 
     async def _follow_turn(self, turn: Turn, data: bytes) -> None:
-        for event in turn.hear(data) if len(data) <= MAX_INLINE_BYTES else await asyncio.to_thread(turn.hear, data):
+        events = turn.hear(data) if len(data) <= MAX_INLINE_BYTES else await asyncio.to_thread(turn.hear, data)
+        for event in events:
             await self._send(event)
         if turn.has_ended:
             self._answered = True
             await self._answer()
 
     async def _answer(self) -> None:
-        began, utterance, request = time.monotonic(), self._utterance, self._request
+        began = time.monotonic()
+        utterance = self._utterance
+        request = self._request
         language = request["language"] if isinstance(request.get("language"), str) else None
-        result, told = Result("", final=True), dict[str, Any]()
+        result = Result("", final=True)
+        reports: dict[str, Any] = {}
         if utterance:
             with temporary_space(), utterance.held:
                 utterance.wav.close()
-                if utterance.size:  # A client may close its own half and still listen, so it never counts as gone.
-                    body = Body(utterance.file, {}, asyncio.Future(), utterance.held)
+                if utterance.size:
+                    # A client may half-close its socket and still listen, so it never counts as disconnected.
+                    never: asyncio.Future[None] = asyncio.Future()
+                    body = Body(utterance.file, {}, never, utterance.held)
                     options = RecognitionOptions(language=language, native={"wyoming": request})
                     primed = self._turn.priming.finish() if self._turn else None
                     results, upload = await recognize(self.worker, body, TranscribeQuery(), options, primed=primed)
                     result = joined(results)
-                    told = {"warnings": upload.warnings, "channels": upload.channels}
+                    reports = {"warnings": upload.warnings, "channels": upload.channels}
         self._utterance = None
         self._turn = None
         self._request = {}
         transcript = Transcript(result.text, language=language).event()
-        extra = {name: value for name, value in told.items() if value}
+        extra = {name: value for name, value in reports.items() if value}
         transcript.data = result.native.get("wyoming", {}) | transcript.data | extra
         await self._send(transcript)
         metrics.LATENCY.labels(_ROUTE).observe(time.monotonic() - began)
@@ -170,4 +187,4 @@ async def listen(worker: Worker, host: str, port: int) -> asyncio.Server:
             await _Connection(worker, stream, writer).run()
 
     worker.models.refresh()
-    return await asyncio.start_server(serve, host, port, reuse_port=worker.settings.workers > 1, backlog=1024)
+    return await asyncio.start_server(serve, host, port, reuse_port=worker.settings.workers > 1, backlog=_BACKLOG)

@@ -20,20 +20,24 @@ from evenvoice.server.monitoring.logs import log
 _TYPE = "_wyoming._tcp.local."
 _MDNS = ("224.0.0.251", 5353)
 _POLL: Seconds = 0.2
+_MAX_HOSTNAME_CHARACTERS = 40  # The whole announced name must fit in a DNS label of 63 bytes.
 
 
 @contextmanager
 def announced(host: str, port: int) -> Iterator[None]:
     """Announce on the served interface only, and only once the port is open, since Home Assistant connects at once."""
     try:
-        served = ip_address(socket.getaddrinfo(host, port, socket.AF_INET6 if ":" in host else socket.AF_INET)[0][4][0])
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        *_, socket_address = socket.getaddrinfo(host, port, family)[0]
+        served = ip_address(socket_address[0])
         address = _outward_address() if served.is_unspecified and served.version == 4 else str(served)
         if ip_address(address).is_unspecified:
             raise ConfigError(f"zeroconf cannot tell which address of {host} to announce. Give it as --wyoming-host.")
         zeroconf = Zeroconf(InterfaceChoice.All if served.is_unspecified else [address])
     except (OSError, RuntimeError) as error:
         raise ConfigError(f"zeroconf cannot announce {host} ({error}). Give an address as --wyoming-host.") from None
-    name = f"evenvoice-{re.sub(r'[^A-Za-z0-9]+', '-', socket.gethostname())[:40]}-{port}"
+    machine = re.sub(r"[^A-Za-z0-9]+", "-", socket.gethostname())[:_MAX_HOSTNAME_CHARACTERS]
+    name = f"evenvoice-{machine}-{port}"
     service = ServiceInfo(_TYPE, f"{name}.{_TYPE}", port, parsed_addresses=[address], server=f"{name}.local.")
     stopping = threading.Event()
 
@@ -50,7 +54,8 @@ def announced(host: str, port: int) -> Iterator[None]:
         if served.is_loopback:
             log("only this machine can find and reach Wyoming; see --wyoming-host", logging.WARNING)
 
-    (registering := threading.Thread(target=register, daemon=True)).start()
+    registering = threading.Thread(target=register, daemon=True)
+    registering.start()
     try:
         yield
     finally:

@@ -16,12 +16,12 @@ _ANY_LANGUAGE = (
 async def describe(worker: Worker) -> Info:
     """If the upstream is slow or down, its last known models are given, or Home Assistant would forget the service."""
     ours = Attribution("evenvoice", "")
+    offered = await worker.models.get() or [default_model(worker.settings, "evenvoice")]
     models = [
-        AsrModel(name, ours, True, name, None, list(languages) or _ANY_LANGUAGE.split())
-        for name, languages in await worker.models.get() or [default_model(worker.settings, "evenvoice")]
+        AsrModel(name, ours, True, name, None, list(languages) or _ANY_LANGUAGE.split()) for name, languages in offered
     ]
     program = AsrProgram("evenvoice", ours, True, "A recognizer behind the evenvoice front end", __version__, models)
     program.prefers_noise_reduction_enabled = False
-    program.prefers_auto_gain_enabled = worker.settings.recognizer_target == "neural"  # That target sets no level.
+    program.prefers_auto_gain_enabled = worker.settings.recognizer_target == "neural"  # That target has no AGC.
     program.requires_external_vad = not worker.settings.wyoming_endpointing
     return Info(asr=[program])

@@ -1,6 +1,7 @@
 """Find the end of a turn, for a client that streams until it is answered.
 
-An utterance is heard twice, first to prime the processor. Here that first hearing is live, and feeds the endpointer.
+An utterance is processed in two passes, of which the first primes the processor. Here the first pass is made as the
+audio arrives, and its VAD feeds the endpointer.
 """
 
 import io
@@ -22,7 +23,7 @@ from evenvoice.server.worker.shared import Worker
 
 # The end of the wake word may be heard first, and must not count as the whole command.
 _RULES = TurnRules(least_speech=0.2, shortest=1, keeps_doubtful=False)
-# These three are Home Assistant's own. With its detector turned off, nothing else limits the turn.
+# These three values are those of Home Assistant's own VAD. While that is turned off, nothing else limits the turn.
 _AGGRESSIVE_SILENCE: Seconds = 0.25
 _RELAXED_SILENCE: Seconds = 1.25
 _LONGEST: Seconds = 15
@@ -44,16 +45,20 @@ class Turn:
         self.has_ended = False
         self._endpointer = Endpointer(replace(_RULES, silence=_silence_for(sensitivity, worker.settings.silence)))
         self._decoder = StreamDecoder(InputOptions())
-        with wave.open(header := io.BytesIO(), "wb") as wav:
+        header = io.BytesIO()  # The decoder learns the format from a WAV header, as it will in the second pass.
+        with wave.open(header, "wb") as wav:
             wav.setparams((format.channels, format.width, format.rate, 0, "NONE", ""))
         self._decoder.feed(header.getvalue())
 
     def hear(self, data: bytes) -> list[Event]:
         """The events that tell of the speech's start and stop."""
-        edges = self._endpointer.push(self.priming.push(self._decoder.feed_scaled(data)))
+        speech = self.priming.push(self._decoder.feed_scaled(data))
+        edges = self._endpointer.push(speech)
         is_overdue = self._endpointer.frame >= frames_in(_LONGEST)
+        if is_overdue:
+            edges = edges + self._endpointer.close()
         events = []
-        for kind, frame in edges + (self._endpointer.close() if is_overdue else []):
+        for kind, frame in edges:
             milliseconds = round(1000 * frame * FRAME_SHIFT)
             if kind == "started":
                 events.append(VoiceStarted(milliseconds).event())

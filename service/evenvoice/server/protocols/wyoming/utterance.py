@@ -21,7 +21,9 @@ class AudioFormat(BaseModel):
 
 class Utterance:
     def __init__(self, worker: Worker, format: AudioFormat) -> None:
-        self._worker, self._format, self.size = worker, format, 0
+        self._worker = worker
+        self._format = format
+        self.size = 0
         with ExitStack() as held:
             held.enter_context(worker.uploads.take())
             self.file = held.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))
@@ -32,7 +34,8 @@ class Utterance:
     def add(self, format: AudioFormat, samples: bytes) -> None:
         if format != self._format:
             raise ProtocolError("The audio's format changed within an utterance. Send audio-stop first.")
-        self.size, longest = self.size + len(samples), self._worker.settings.max_duration
+        self.size += len(samples)
+        longest = self._worker.settings.max_duration
         self._worker.check_size(self.size)
         if self.size > longest * format.rate * format.width * format.channels:
             raise LimitError(f"The utterance is longer than the limit of {longest:g} s. Send shorter ones.")
