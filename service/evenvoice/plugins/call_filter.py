@@ -26,7 +26,8 @@ Listener = Callable[[Frames, str], object]
 
 _Function = TypeVar("_Function", bound=Callable[..., None])
 
-_WORRYING_DROP: Seconds = 10  # Of speech that is dropped with none kept.
+_WORRYING_DROP: Seconds = 10  # Warn once the focus has dropped this much speech, and kept none meanwhile.
+_SAMPLE_BYTES = 2  # Frames hold int16 samples.
 _RESAMPLED_RATE = 48000  # Hz. No preset has this rate, so a filter at it needs the resampler's kernels too.
 
 _LOGGER = logging.getLogger("evenvoice")
@@ -42,8 +43,9 @@ def _load(config: Config, done: Future[None]) -> None:
             trial.flush()
         from evenvoice.engine.stream.warmup import are_cached
 
-        if are_cached([several := replace(config, layout=AUTO)]):  # Then frames in stereo need no second wait.
-            _loads.setdefault(several, done)
+        multichannel = replace(config, layout=AUTO)
+        if are_cached([multichannel]):  # Cached kernels load quickly, so stereo frames need not wait for a second load.
+            _loads.setdefault(multichannel, done)
     except Exception as error:
         _LOGGER.exception("evenvoice's kernels failed to load, so audio passes unchanged. Try `evenvoice warm-up`.")
         done.set_exception(error)
@@ -61,7 +63,7 @@ def _loading(config: Config) -> Future[None]:
     return load
 
 
-# A child would have the load's locks and half-imported modules, but not its thread.
+# Finish loading before a fork. The child would inherit the load's locks and half-imported modules, but not its thread.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=lambda: wait(list(_loads.values())))
 
@@ -71,7 +73,7 @@ def _without_voices(state: dict[str, Any] | None) -> dict[str, Any] | None:
 
 
 def showing_config_fields(initialize: _Function) -> _Function:
-    """So that `help` lists the keywords that a plugin's `**fields` stands for."""
+    """Add `Config`'s fields to a plugin's signature, so that `help` lists what its `**fields` stands for."""
     shown = inspect.signature(initialize)
     *own, rest = shown.parameters.values()
     fields = [each for each in inspect.signature(Config).parameters.values() if not each.name.startswith("_")]
@@ -90,7 +92,8 @@ class CallFilter:
     def __init__(
         self, fields: dict[str, Any], state: dict[str, Any] | None = None, on_frames: Listener | None = None
     ) -> None:
-        self.enabled, self.sender = True, ""
+        self.enabled = True
+        self.sender = ""
         fields = fields | {"audio": True}
         self._config = Config(**fields)
         self.output_rate = self._config.output_rate
@@ -100,20 +103,22 @@ class CallFilter:
 
             model_for(self._config)
             import_state(state, self._config.preset)
-        self.first_state, self._on_frames, self._layout = state, on_frames, stated_layout(self._config.layout)
-        self.loudspeaker: Loudspeaker | None = None  # With the agent's own output, once that is handed over.
-        self._last_state = state  # Of the stream that has ended.
-        self._dropped: Seconds = 0  # Since any speech was kept.
+        self.first_state = state
+        self._on_frames = on_frames
+        self._layout = stated_layout(self._config.layout)
+        self.loudspeaker: Loudspeaker | None = None  # The far-end audio, from `expect_playback` on.
+        self._last_state = state  # The state of the last stream that ended.
+        self._dropped: Seconds = 0  # Speech that the focus has dropped since it last kept any.
         self._load = _loading(self._config)
         self._told: set[str] = set()
-        self._state = state  # From which the next stretch starts.
+        self._state = state  # The state that the next stretch starts from.
         self._stretch: Stretch | None = None
         self._passing = False  # Whether the audio before the seam passed with no delay.
-        self._since_seam: int | None = None  # Samples, or None if no fade is under way.
+        self._since_seam: int | None = None  # Samples since the seam, or None if no fade is under way.
         self._owed: Block = np.zeros((0, 1))  # The end of the last stretch, which fills this one's delay.
 
     def __call__(self, pcm: bytes, rate: int, channels: int) -> bytes:
-        if channels < 1 or len(pcm) % (2 * channels):
+        if channels < 1 or len(pcm) % (_SAMPLE_BYTES * channels):
             raise AudioError(
                 f"A frame of {len(pcm)} bytes is not whole 16-bit samples in {channels} channels. "
                 "Check the stream's encoding and its number of channels."
@@ -122,20 +127,22 @@ class CallFilter:
             self.loudspeaker.note_microphone()
         self._follow_channels(channels)
         if not pcm or not self._is_ready():
-            self._passing |= bool(pcm)
+            if pcm:
+                self._passing = True
             if self.loudspeaker:
-                self.loudspeaker.skip(len(pcm) / (2 * channels * rate))
+                self.loudspeaker.skip(len(pcm) / (_SAMPLE_BYTES * channels * rate))
             return pcm
         stretch = self._stretch
         if stretch is None or (stretch.rate, stretch.channels, stretch.config) != (rate, channels, self._config):
             stretch = self._begin(rate, channels)
         block = np.frombuffer(pcm, "<i2").reshape(-1, channels) / FULL_SCALE
-        out = self._across_seam(block, stretch.push(block, self.loudspeaker, self.enabled), stretch)
+        filtered = stretch.push(block, self.loudspeaker, self.enabled)
+        out = self._across_seam(block, filtered, stretch)
         self._report(stretch.filter.frames)
         return to_int16(out).tobytes()
 
     def expect_playback(self) -> Loudspeaker:
-        """From now on the references are what the loudspeaker is given, and no channel of the frames."""
+        """From now on, take the AEC's references from the returned loudspeaker, and not from the frames' channels."""
         if self.loudspeaker is None:
             if "R" in (self._layout or "").removesuffix("R"):
                 raise ConfigError(f"The layout {self._layout} has references of its own. Mark them N.")
@@ -147,7 +154,8 @@ class CallFilter:
     def _follow_channels(self, channels: int) -> None:
         """Keep the config's layout to what the filter is given: the frames' channels, and then the references."""
         references = self.loudspeaker.references if self.loudspeaker else 0
-        layout = (self._layout or (UNSTATED * channels if channels > 1 else "M")) + "R" * references
+        near_end = self._layout or (UNSTATED * channels if channels > 1 else "M")
+        layout = near_end + "R" * references
         wanted = None if layout == "M" else layout
         if wanted != self._config.layout:
             self._config = replace(self._config, layout=wanted)
@@ -155,8 +163,12 @@ class CallFilter:
 
     def end(self) -> None:
         """The stream is over. The next may be another caller's, so it begins as the first did."""
-        self._last_state, self._stretch, self._state = self.state(), None, self.first_state
-        self._passing, self._since_seam, self._dropped = False, None, 0
+        self._last_state = self.state()
+        self._stretch = None
+        self._state = self.first_state
+        self._passing = False
+        self._since_seam = None
+        self._dropped = 0
         self._told.clear()
         if self.loudspeaker:
             self.loudspeaker.reset()
@@ -165,10 +177,11 @@ class CallFilter:
         return self._stretch.filter.processor.state() if self._stretch else self._last_state
 
     def forget(self) -> None:
-        """The voices go from the kept states too, or the next caller would begin with them."""
+        """Forget the voices in the saved states as well as the processor, or the next caller would begin with them."""
         if self._stretch:
             self._stretch.filter.processor.forget()
-        self.first_state, self._last_state = _without_voices(self.first_state), _without_voices(self._last_state)
+        self.first_state = _without_voices(self.first_state)
+        self._last_state = _without_voices(self._last_state)
         self._state = _without_voices(self._state)
 
     def _report(self, frames: Frames) -> None:
@@ -216,10 +229,13 @@ class CallFilter:
         if self._config.sample_rate not in (None, checked_rate(rate)):
             self._tell_once(f"evenvoice follows the stream's {rate} Hz, and not sample_rate. Leave sample_rate out.")
         check_layout_fits(self._layout, channels)
-        last, held = self._stretch, self._finish()
+        last = self._stretch
+        held = self._finish()
         self._owed = np.zeros((0, channels))
         if last is not None and held is not None:
-            held = soxr.resample(held if last.channels == channels else held.mean(1, keepdims=True), last.rate, rate)
+            if last.channels != channels:
+                held = held.mean(1, keepdims=True)
+            held = soxr.resample(held, last.rate, rate)
             self._owed = held * ramp(0, len(held), rate)[::-1]
             self._passing = False
         self._since_seam = 0 if last or self._passing else None
@@ -227,7 +243,9 @@ class CallFilter:
         return self._stretch
 
     def _across_seam(self, block: Block, out: Block, stretch: Stretch) -> Block:
-        if (at := self._since_seam) is None:
+        """Fade `out` in, and mix in the fading audio from before the seam: the input or the last stretch's end."""
+        at = self._since_seam
+        if at is None:
             return out
         out = out * ramp(at - stretch.delay, len(out), stretch.rate)
         if self._passing:
@@ -235,5 +253,6 @@ class CallFilter:
         owed = self._owed[at : at + len(out)]
         out[: len(owed)] += owed
         at += len(out)
-        self._since_seam = at if at < max(stretch.delay + FADE * stretch.rate, len(self._owed)) else None
+        fades_end = max(stretch.delay + FADE * stretch.rate, len(self._owed))
+        self._since_seam = at if at < fades_end else None
         return out

@@ -54,7 +54,7 @@ class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
     def enabled(self) -> bool:
         """What was set, except that an `AudioStream` always reads True.
 
-        A stream goes around a processor that is off. The audio would then jump by the filter's delay, with a click.
+        LiveKit bypasses a processor that is off. The audio would then jump by the filter's delay, with a click.
         LiveKit has no public way to prevent that, so pyproject.toml allows only the release that this is tested with.
         """
         return self._call.enabled or sys._getframe(1).f_globals.get("__name__") == AudioStream.__module__
@@ -64,14 +64,16 @@ class EvenvoiceProcessor(FrameProcessor[AudioFrame]):
         self._call.enabled = value
 
     def _process(self, frame: AudioFrame) -> AudioFrame:
-        rate, channels, samples = frame.sample_rate, frame.num_channels, frame.samples_per_channel
+        rate = frame.sample_rate
+        channels = frame.num_channels
+        samples = frame.samples_per_channel
         pcm = self._call(frame.data[: samples * channels].tobytes(), rate, channels)
         out = AudioFrame(bytearray(pcm), rate, channels, samples)  # The agents' gain control writes into it.
         out.userdata.update(frame.userdata)
         return out
 
     def _on_stream_info_updated(self, *, room_name: str, participant_identity: str, publication_sid: str) -> None:
-        """An agent can turn to another participant, who must not be taken for the last one's bystander."""
+        """An agent can turn to another participant, whom the focus must not take for a bystander."""
         if self._call.sender and participant_identity not in ("", self._call.sender):
             self._call.end()
         self._call.sender = participant_identity or self._call.sender

@@ -7,14 +7,14 @@ from evenvoice.errors import ConfigError
 from evenvoice.plugins.call_filter import CallFilter
 from evenvoice.presets import Seconds
 
-_ROOM_QUEUE: Seconds = 0.2  # What a room's output has queued, and throws away when it pauses.
+_ROOM_QUEUE: Seconds = 0.2  # A room's output queues this much audio, and discards it when it pauses.
 
 
 class PlaybackTap(AudioOutput):
     def __init__(self, call: CallFilter, output: AudioOutput | None) -> None:
         if output is None:
             raise ConfigError("The session has no audio output. In a room, call listen_to(room) before session.start.")
-        can_pause = AudioOutputCapabilities(pause=True)  # If the next can.
+        can_pause = AudioOutputCapabilities(pause=True)  # It holds only if the wrapped output can pause too.
         super().__init__(
             label="evenvoice", capabilities=can_pause, next_in_chain=output, sample_rate=output.sample_rate
         )

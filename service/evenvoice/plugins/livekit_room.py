@@ -9,7 +9,8 @@ from evenvoice.plugins.loudspeaker import Loudspeaker
 
 class RoomTap:
     def __init__(self, loudspeaker: Loudspeaker, room: rtc.Room, rate: int) -> None:
-        self._loudspeaker, self._rate = loudspeaker, rate
+        self._loudspeaker = loudspeaker
+        self._rate = rate
         self._listeners: dict[rtc.LocalTrackPublication, asyncio.Task[None]] = {}
         room.on("local_track_published", self._begin)
         room.on("local_track_unpublished", self._end)

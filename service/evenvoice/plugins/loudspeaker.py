@@ -1,4 +1,4 @@
-"""All that an agent plays to its caller, which may be several tracks at once, held for the echo canceller."""
+"""Queue the far-end audio, which an agent plays to its caller on one or more tracks, as the AEC's references."""
 
 import math
 import time
@@ -11,7 +11,8 @@ from evenvoice.config import MOST_REFERENCES
 from evenvoice.engine.front.playback import Playback
 from evenvoice.presets import FULL_SCALE, Seconds
 
-# Between two of the microphone's frames. A shorter gap may be a stall, after which the missing frames still come.
+# The microphone counts as absent after this long without a frame. A shorter gap may be a stall, after which the missing
+# frames still come.
 _LONGEST_GAP: Seconds = 1
 
 
@@ -22,7 +23,7 @@ class Loudspeaker:
     """
 
     def __init__(self) -> None:
-        self.references = 1  # It does not fall again, since each change starts the canceller afresh.
+        self.references = 1  # The count only rises during a call, since each change restarts the AEC.
         self._tracks: dict[Hashable, Playback] = {}
         self._heard_at = -math.inf  # The time of the microphone's latest frame.
         self._played_until = time.monotonic()
@@ -42,7 +43,9 @@ class Loudspeaker:
 
     def play(self, key: Hashable, pcm: bytes, rate: int, channels: int) -> None:
         self._follow_clock()
-        self.track(key).add(np.frombuffer(pcm, "<i2").reshape(-1, channels).mean(axis=1) / FULL_SCALE, rate)
+        track = self.track(key)
+        samples = np.frombuffer(pcm, "<i2").reshape(-1, channels)
+        track.add(samples.mean(axis=1) / FULL_SCALE, rate)
 
     def note_microphone(self) -> None:
         self._follow_clock()

@@ -27,7 +27,7 @@ except ImportError as error:
     raise ImportError('evenvoice.pipecat needs Pipecat. Install it with: pip install "evenvoice[pipecat]"') from error
 
 
-_CALLERS_SEARCHED = 5  # Enough to reach the transport through a subclass and a chain of filters.
+_STACK_DEPTH = 5  # Searching this far up the stack reaches the transport through a subclass and a chain of filters.
 _ON_ITS_WAY: Seconds = 0.2  # Of the audio that has been sent, this much is still played after an interruption.
 _MOST_SENDERS = 100  # Pipecat does not tell a filter who has left, so the one who was heard longest ago is forgotten.
 
@@ -38,8 +38,9 @@ def _frame_holding(audio: bytes) -> AudioRawFrame | None:
     There is no public way to them, so pyproject.toml allows only the Pipecat that this is tested with.
     """
     caller = inspect.currentframe()
-    for _ in range(_CALLERS_SEARCHED):
-        if caller is None or (caller := caller.f_back) is None:
+    for _ in range(_STACK_DEPTH):
+        caller = caller.f_back if caller else None
+        if caller is None:
             break
         for value in caller.f_locals.values():
             if isinstance(value, AudioRawFrame) and value.audio is audio:
@@ -48,7 +49,7 @@ def _frame_holding(audio: bytes) -> AudioRawFrame | None:
 
 
 class _PlaybackTap(FrameProcessor):
-    """An output transport passes on each frame of audio that it has played."""
+    """Gives the AEC its far-end audio. An output transport passes on each audio frame that it has played."""
 
     def __init__(self, calls: Callable[[], set[CallFilter]]) -> None:
         super().__init__()
@@ -57,7 +58,7 @@ class _PlaybackTap(FrameProcessor):
     async def queue_frame(
         self, frame: Frame, direction: FrameDirection = FrameDirection.DOWNSTREAM, callback: Any = None
     ) -> None:
-        """Each destination's own task calls this. That tells the tracks apart where a mixer's frames name none."""
+        """Each destination calls this from its own task, which identifies the track when a mixer's frames do not."""
         if isinstance(frame, OutputAudioRawFrame) and direction == FrameDirection.DOWNSTREAM:
             track = asyncio.current_task(), frame.transport_destination
             for call in self._calls():
@@ -92,8 +93,10 @@ class EvenvoiceFilter(BaseAudioFilter):
     ) -> None:
         if type(channels) is not int or channels < 1:
             raise ConfigError(f"channels cannot be {channels!r}. Give a whole number from 1 up.")
-        self._new_call, self._channels, self._enabled = partial(CallFilter, fields, on_frames=on_frames), channels, True
-        self._call = self._new_call(state)  # The latest sender's.
+        self._new_call = partial(CallFilter, fields, on_frames=on_frames)
+        self._channels = channels
+        self._enabled = True
+        self._call = self._new_call(state)  # The filter of whoever sent audio last.
         self._calls: dict[tuple[str, str | None], CallFilter] = {}  # By user and source, with the latest last.
         self._rate: int | None = None
 
@@ -140,6 +143,7 @@ class EvenvoiceFilter(BaseAudioFilter):
         return {self._call, *self._calls.values()}
 
     def _call_of(self, user_id: str, source: str | None) -> CallFilter:
+        """The sender's filter, which becomes the latest. The first sender gets the one that the constructor made."""
         key = user_id, source
         if self._calls:
             last = self._call
@@ -149,5 +153,6 @@ class EvenvoiceFilter(BaseAudioFilter):
         self._calls[key] = self._call
         if len(self._calls) > _MOST_SENDERS:
             del self._calls[next(iter(self._calls))]
-        self._call.enabled, self._call.sender = self._enabled, user_id
+        self._call.enabled = self._enabled
+        self._call.sender = user_id
         return self._call

@@ -17,7 +17,7 @@ FADE: Seconds = 0.01  # Long enough not to click, and shorter than any speech so
 
 
 def ramp(start: int, count: int, rate: int) -> Block:
-    """Gains for `count` samples from number `start` on: 0 before sample 0, and 1 a fade later."""
+    """The gains of `count` samples from index `start`, in a linear fade-in that begins at index 0 and lasts `FADE`."""
     return np.clip(np.arange(start + 1, start + count + 1) / (FADE * rate), 0, 1)[:, None]
 
 
@@ -36,8 +36,8 @@ class Stretch:
         self._realigner = Realigner(front) if front and "R" in front.stated else None
         if front and len(front.stated) > channels:
             front.trust_references()
-        self._bypass: Block = np.zeros((self.delay, self.channels))  # The input, made as late as the filter's output.
-        self._share = float(enabled)  # Of the filter's output in the mix.
+        self._bypass: Block = np.zeros((self.delay, self.channels))  # It delays the input as the filter does.
+        self._wet_gain = float(enabled)  # The filtered audio's share in the crossfade with the bypass.
 
     @property
     def delay(self) -> int:
@@ -49,21 +49,23 @@ class Stretch:
             heard = np.column_stack([heard, *loudspeaker.take(len(block), self.rate)])
         filtered = np.empty_like(block)
         filtered[:] = self.filter.push(heard if heard.shape[1] > 1 else heard.ravel())[:, None]
-        late = np.concatenate((self._bypass, block))
-        bypassed, self._bypass = late[: len(block)], late[len(block) :]
+        delayed = np.concatenate((self._bypass, block))
+        bypassed, self._bypass = delayed[: len(block)], delayed[len(block) :]
         if self._realigner:
             self._realigner.note(self.filter.frames)
             self._shift(self._realigner.realign(loudspeaker.queues if loudspeaker else []))
-        if self._share == enabled:  # No fade is under way.
+        if self._wet_gain == float(enabled):  # No crossfade is under way.
             return filtered if enabled else bypassed
-        share = np.clip(self._share + (1 if enabled else -1) * ramp(0, len(block), self.rate), 0, 1)
-        self._share = share[-1, 0]
-        return share * filtered + (1 - share) * bypassed
+        direction = 1 if enabled else -1
+        wet_gains = np.clip(self._wet_gain + direction * ramp(0, len(block), self.rate), 0, 1)
+        self._wet_gain = wet_gains[-1, 0]
+        return wet_gains * filtered + (1 - wet_gains) * bypassed
 
     def flush(self) -> Block:
         filtered = self.filter.flush()[:, None]
-        return self._share * filtered + (1 - self._share) * self._bypass
+        return self._wet_gain * filtered + (1 - self._wet_gain) * self._bypass
 
     def _shift(self, samples: int) -> None:
+        """Change the delay of the filter and of the bypass alike, so that they stay aligned."""
         self.filter.shift(samples)
         self._bypass = np.pad(self._bypass, ((0, samples), (0, 0))) if samples > 0 else self._bypass[-samples:]
