@@ -12,5 +12,5 @@ def can_seek(file: IO[Any]) -> bool:
         return True
     try:
         return file.seekable() and stat.S_ISREG(os.fstat(file.fileno()).st_mode)
-    except (OSError, AttributeError):  # It has no descriptor, so its word must do.
+    except (OSError, AttributeError):  # The file has no descriptor to check, so `seekable` is trusted.
         return file.seekable()

@@ -1,6 +1,7 @@
 """A speaker's state as the text of a file or of a form's field."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,11 @@ MAX_STATE_BYTES = 1 << 18  # Far more than any state takes, however it is indent
 
 def parse_state(text: bytes | str) -> Any:
     """None for an empty text, which stands for a speaker of whom nothing is known yet."""
-    try:
-        if len(text) < MAX_STATE_BYTES:
-            return json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text) if text.strip() else None
-    except (ValueError, RecursionError):
-        pass
+    if len(text) < MAX_STATE_BYTES:
+        if not text.strip():
+            return None
+        with suppress(ValueError, RecursionError):
+            return json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
     raise StateError("This is not an evenvoice state. Pass one unchanged, as evenvoice gave it, or an empty one.")
 
 

@@ -11,7 +11,9 @@ from evenvoice.errors import LimitError
 
 class EventReader:
     def __init__(self, stream: asyncio.StreamReader, largest: int) -> None:
-        self._stream, self._largest, self._ended = stream, largest, False
+        self._stream = stream
+        self._largest = largest
+        self._ended = False
 
     async def read(self) -> Event:
         """Raises EOFError at the stream's end, and ValueError for what is no event."""
@@ -23,7 +25,8 @@ class EventReader:
             raise EOFError("The stream has ended.")
         if event is None or not isinstance(event.type, str) or not isinstance(event.data or {}, dict):
             raise ValueError("This is no Wyoming event.")
-        json.dumps(event.data, ensure_ascii=False).encode()  # Half a surrogate pair can be read, but not passed on.
+        # This raises a ValueError for half a surrogate pair, which JSON can hold but UTF-8 cannot.
+        json.dumps(event.data, ensure_ascii=False).encode()
         return event
 
     async def readline(self) -> bytes:

@@ -15,7 +15,8 @@ Decoded = Generator[tuple[int, Block], None, bool]  # Yields (rate, block), and 
 
 def select(block: Block, options: InputOptions) -> Block:
     """The channel that the options name, or the only one, or else all."""
-    channels, channel = block.shape[1], options.channel
+    channels = block.shape[1]
+    channel = options.channel
     if channels > MOST_CHANNELS:
         raise AudioError(f"The audio states {channels} channels, and at most {MOST_CHANNELS} are read. Export fewer.")
     check_layout_fits(options.layout, channels)

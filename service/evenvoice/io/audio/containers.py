@@ -16,7 +16,7 @@ PROBE_BYTES = 1 << 14  # Enough to recognize a format that has no signature.
 
 class Container(NamedTuple):
     name: str
-    demuxer: str  # FFmpeg's.
+    demuxer: str  # FFmpeg's name for the format.
 
 
 WAV = Container("WAV", "wav")
@@ -55,11 +55,13 @@ _PROBED = {
         Container("MPEG-TS", "mpegts"),
     )
 }
-_SYNC_WORD = re.compile(rb"\xff[\xe2-\xfd]")  # With which a frame of MP3 or AAC begins.
+_SYNC_WORD = re.compile(rb"\xff[\xe2-\xfd]")  # Each frame of MP3 or AAC begins with this.
 _SYNC_BYTES = 4096  # Three frames of the largest MP3.
 _GSM = Container("GSM", "gsm")
 _GSM_FRAME_BYTES = 33
 _GSM_MARK = 13  # The first nibble of each frame.
+_ID3_HEADER_BYTES = 10  # A footer has the same size.
+_ID3_HAS_FOOTER = 0x10  # A flag in the header.
 
 
 def is_undecided(head: bytes) -> bool:
@@ -68,7 +70,7 @@ def is_undecided(head: bytes) -> bool:
 
 
 def identify(head: bytes) -> Container | None:
-    """What these bytes are beyond doubt, even if they were said to be raw samples."""
+    """The container, if these bytes show it surely enough to overrule a user who called them raw samples."""
     for signature, container in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
             return container
@@ -97,11 +99,19 @@ def _is_gsm(head: bytes) -> bool:
     return len(head) >= 4 * _GSM_FRAME_BYTES and marks == {_GSM_MARK} and others != marks
 
 
+def _id3_tag_bytes(head: bytes) -> int:
+    """The whole size of an ID3v2 tag, whose header states the body's size in four bytes of seven bits."""
+    body = sum((byte & 127) << shift for byte, shift in zip(head[6:10], (21, 14, 7, 0), strict=True))
+    footer = _ID3_HEADER_BYTES if head[5] & _ID3_HAS_FOOTER else 0
+    return _ID3_HEADER_BYTES + body + footer
+
+
 def find(file: IO[bytes]) -> tuple[Container | None, int]:
     """A file's container, and where it starts: taggers put an ID3 tag in front of anything."""
     start = file.seek(0)
-    while (head := file.read(PROBE_BYTES)).startswith(b"ID3") and identify(head) and len(head) > 10:
-        size = sum((byte & 127) << shift for byte, shift in zip(head[6:10], (21, 14, 7, 0), strict=True))
-        start = file.seek(start + 10 + size + (10 if head[5] & 16 else 0))
+    head = file.read(PROBE_BYTES)
+    while head.startswith(b"ID3") and identify(head) and len(head) > _ID3_HEADER_BYTES:
+        start = file.seek(start + _id3_tag_bytes(head))
+        head = file.read(PROBE_BYTES)
     container = identify(head) or (_GSM if _is_gsm(head) else _probe(head))
     return container or (MP3 if start else None), start

@@ -44,7 +44,8 @@ def decode(file: IO[bytes], options: InputOptions) -> Decoded:
 
 def _decode_pcm(file: IO[bytes], start: int, options: InputOptions) -> Decoded:
     file.seek(start)
-    decoder, last = PcmDecoder(options), False
+    decoder = PcmDecoder(options)
+    last = False
     while not last:
         data = file.read(_BLOCK_BYTES)
         last = not data
@@ -56,10 +57,12 @@ def _decode_pcm(file: IO[bytes], start: int, options: InputOptions) -> Decoded:
 
 def _decode_with_libsndfile(file: IO[bytes], otherwise: AudioError) -> Decoded:
     file.seek(0)
-    if file.read(3).startswith((b"\xff", b"ID3", b"fLa", b"Ogg")):  # It would take any sample of -1 for MP3.
+    # MP3, FLAC and Ogg are left to FFmpeg. libsndfile would take raw samples that begin with -1 for MP3.
+    if file.read(3).startswith((b"\xff", b"ID3", b"fLa", b"Ogg")):
         raise otherwise
     file.seek(0)
-    nameless = SimpleNamespace(read=file.read, seek=_clamped_seek(file), tell=file.tell)  # It would guess from a name.
+    # The file's name is hidden, since libsndfile would guess the format from it.
+    nameless = SimpleNamespace(read=file.read, seek=_clamped_seek(file), tell=file.tell)
     try:
         sound = soundfile.SoundFile(nameless)
     except soundfile.SoundFileError:

@@ -21,14 +21,18 @@ _BLOCK_SAMPLES = 1 << 15
 _TAG = re.compile(rb"ID3[\x02-\x04]\0|TAG")
 _MAX_OGG_PAGE_BYTES = 1 << 16
 _FIRST_PAGE = 2  # The flag in an Ogg page's header for the beginning of a stream.
-_LAST_PAGE = 4  # The flag for its end.
+_LAST_PAGE = 4  # The flag for the end of a stream.
+_OGG_HEADER_BYTES = 27  # A page's header, up to its table of segment sizes.
 
 
 class _Span:
     """Part of a file, as FFmpeg reads it."""
 
     def __init__(self, file: IO[bytes], start: int, end: int) -> None:
-        self._file, self._start, self.size, self._at = file, start, max(end - start, 0), 0
+        self._file = file
+        self._start = start
+        self.size = max(end - start, 0)
+        self._at = 0
 
     def tell(self) -> int:
         return self._at
@@ -46,7 +50,8 @@ class _Span:
 
 def decode(file: IO[bytes], start: int, container: Container) -> Decoded:
     """The default audio track. An `AudioError` comes before the first samples, or not at all."""
-    ends = [*(_links(file, start) if container.demuxer == "ogg" else ()), file.seek(0, os.SEEK_END)]
+    ends = list(_links(file, start)) if container.demuxer == "ogg" else []
+    ends.append(file.seek(0, os.SEEK_END))
     whole = yield from _decode_span(_Span(file, start, ends[0]), container)
     for link in pairwise(ends):
         try:
@@ -60,7 +65,7 @@ def _links(file: IO[bytes], start: int) -> Iterator[int]:
     """Where each later stream of a chained Ogg begins. FFmpeg stops at one whose rate or channels differ."""
     file.seek(start)
     opening = True
-    while len(header := file.read(27)) == 27 and header.startswith(b"OggS"):
+    while len(header := file.read(_OGG_HEADER_BYTES)) == _OGG_HEADER_BYTES and header.startswith(b"OggS"):
         if header[5] & _FIRST_PAGE and not opening:
             yield file.tell() - len(header)
         opening = bool(header[5] & _FIRST_PAGE)
@@ -81,7 +86,7 @@ def _decode_span(source: Any, container: Container) -> Decoded:
         if track.fault and not track.seconds:
             raise _undecodable(container, track.fault)
         # Where a format states no length, FFmpeg's is a guess from the bit rate.
-        short = container not in (MP3, AAC, WAV) and track.seconds + _LENGTH_TOLERANCE < track.promised
+        short = container not in (MP3, AAC, WAV) and track.seconds + _LENGTH_TOLERANCE < track.stated_seconds
         return not (track.fault or short or _lacks_its_end(source, container))
 
 
@@ -95,22 +100,23 @@ class _Track:
         streams = media.streams.audio
         self._media = media
         self._stream = stream = max(streams, key=lambda each: bool(each.disposition & av.stream.Disposition.default))
-        self.seconds, self.promised = 0.0, 0.0
+        self.seconds = 0.0
+        self.stated_seconds = 0.0
         self.fault: Exception | None = None
         self._end = math.inf
         if stream.duration and stream.time_base:
-            self.promised = float(stream.duration * stream.time_base)
+            self.stated_seconds = float(stream.duration * stream.time_base)
         elif len(media.streams) == 1:
-            self.promised = (media.duration or 0) / av.time_base - (media.start_time or 0) / av.time_base
+            self.stated_seconds = (media.duration or 0) / av.time_base - (media.start_time or 0) / av.time_base
 
     def _keep_the_end(self, packet: Any) -> None:
         """FFmpeg trims too much from ALAC and from a short Vorbis, so those are cut at their stated length here."""
         if packet.has_sidedata("skip_samples") and self._stream.codec_context.name in ("alac", "vorbis"):
             trims = packet.get_sidedata("skip_samples")
-            if self.promised and any(bytes(trims)[4:8]) and self._media.format.name in ("caf", "ogg"):
+            if self.stated_seconds and any(bytes(trims)[4:8]) and self._media.format.name in ("caf", "ogg"):
                 trims.update(bytes(trims)[:4] + bytes(6))
                 packet.set_sidedata(trims)
-                self._end = self.promised
+                self._end = self.stated_seconds
 
     def _frames(self) -> Iterator[Any]:
         """A packet that cannot be decoded is passed over. It is no fault at the very start, or if it is a tag."""
@@ -119,16 +125,19 @@ class _Track:
             try:
                 frames = packet.decode()
             except av.FFmpegError as error:
-                self.fault = self.fault if _TAG.search(bytes(packet)) else error
+                if not _TAG.search(bytes(packet)):
+                    self.fault = error
             else:
-                self.fault = self.fault if self.seconds or not frames else None
+                if frames and not self.seconds:
+                    self.fault = None
                 yield from frames
 
     def read(self) -> Iterator[tuple[int, Block]]:
         due = None
         try:
             for frame in self._frames():
-                rate, channels = frame.sample_rate, frame.layout.nb_channels
+                rate = frame.sample_rate
+                channels = frame.layout.nb_channels
                 gap = 0 if due is None or frame.time is None else frame.time - due
                 due = None if frame.time is None else frame.time + frame.samples / rate
                 missing = round(gap * rate) if _MUTE_RANGE[0] < gap < _MUTE_RANGE[1] else 0
@@ -153,17 +162,19 @@ def _as_floats(frame: Any, channels: int) -> Block:
 def _in_blocks(frames: Iterator[tuple[int, Block]]) -> Generator[tuple[int, Block], None, None]:
     """A codec's frames are too short to be worth a push each."""
     held: list[Block] = []
-    shape, count = (0, 0), 0
+    shape = (0, 0)
+    count = 0
     for rate, block in chain(frames, [(0, np.empty((0, 0), np.float32))]):
         if held and (count >= _BLOCK_SAMPLES or shape != (rate, block.shape[1])):
             yield shape[0], np.concatenate(held)
             held, count = [], 0
         held.append(block)
-        shape, count = (rate, block.shape[1]), count + len(block)
+        shape = (rate, block.shape[1])
+        count = count + len(block)
 
 
 def _lacks_its_end(source: _Span, container: Container) -> bool:
-    """For the formats whose length FFmpeg takes from what is there, and not from what was promised."""
+    """Detect truncation in the formats for which FFmpeg reports the length that is there, and not the stated one."""
     source.seek(0)
     head = source.read(64)
     if container == WAV:

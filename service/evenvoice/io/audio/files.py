@@ -23,17 +23,20 @@ from evenvoice.io.audio.options import Encoding, InputOptions
 from evenvoice.io.audio.stream import StreamDecoder, checked_file_rate
 from evenvoice.io.seeking import can_seek
 
+_PIPE_READ_BYTES = 1 << 16
+
 Source = str | os.PathLike[str] | IO[bytes]
 _Blocks = Generator[tuple[int, Block], None, None]
 
 
 class Recording:
-    """Float blocks at `rate`, to be read once: mono, or (samples, channels). Then `warnings` is complete."""
+    """Float blocks at `rate`, mono or (samples, channels). They can be read once, which completes `warnings`."""
 
     def __init__(self, file: IO[bytes], options: InputOptions, max_seconds: float) -> None:
         self.warnings: list[str] = []
-        self.channels = 0  # That the recording itself has.
-        self._options, self._max_seconds = options, max_seconds
+        self.channels = 0  # How many the recording has, before any are chosen or mixed.
+        self._options = options
+        self._max_seconds = max_seconds
         blocks = self._from_file(file) if can_seek(file) else self._from_pipe(file)
         self.close = blocks.close
         self.rate, first = next(blocks, (0, None))
@@ -65,11 +68,13 @@ class Recording:
             self.warnings.append(warning)
 
     def _from_file(self, file: IO[bytes]) -> _Blocks:
-        """Channels that are to be mixed are decoded twice: first to learn how."""
+        """Channels that are to be mixed are decoded twice. The first pass finds the mixing weights."""
         blocks = self._decoded(file)
-        if (first := next(blocks, None)) is None:
+        first = next(blocks, None)
+        if first is None:
             return
-        rate, self.channels = first[0], first[1].shape[1]
+        rate = first[0]
+        self.channels = first[1].shape[1]
         selected = (select(block, self._options) for _, block in chain([first], blocks))
         if self._options.mixed and select(first[1], self._options).ndim > 1:
             from evenvoice.engine.front.survey.recording import mixing_weights  # It imports Numba.
@@ -89,15 +94,18 @@ class Recording:
                 shutil.copyfileobj(pipe, copy)
                 yield from self._from_file(copy)
             return
-        decoder, read, seconds = StreamDecoder(self._options), getattr(pipe, "read1", pipe.read), 0.0
+        decoder = StreamDecoder(self._options)
+        read = getattr(pipe, "read1", pipe.read)
+        seconds = 0.0
         while True:
             block = decoder.feed(data, last=not data)
             if decoder.pcm.format is not None:
-                seconds, self.channels = seconds + len(block) / decoder.pcm.format.rate, decoder.pcm.format.channels
+                seconds = seconds + len(block) / decoder.pcm.format.rate
+                self.channels = decoder.pcm.format.channels
                 yield decoder.pcm.format.rate, block
             if not data:
                 break
-            data = read(1 << 16)
+            data = read(_PIPE_READ_BYTES)
         if decoder.pcm.cut_short:
             self._warn_cut_short(seconds)
 
@@ -156,4 +164,6 @@ def read_audio(
     check_floats(samples)
     for warning in recording.warnings:
         warnings.warn(warning, AudioWarning, stacklevel=2)
-    return samples[:, None] if layout and samples.ndim == 1 else samples, recording.rate
+    if layout and samples.ndim == 1:
+        samples = samples[:, None]
+    return samples, recording.rate

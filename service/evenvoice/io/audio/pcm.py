@@ -36,7 +36,7 @@ class PcmFormat:
     def decode(self, data: bytes | bytearray) -> NDArray[np.float32]:
         """Whole strides of bytes as (samples, channels) floats, full scale at 1."""
         if self.coding == "float":
-            with np.errstate(over="ignore", invalid="ignore"):  # The checks that follow name the fault.
+            with np.errstate(over="ignore", invalid="ignore"):  # `check_floats` later reports NaN and infinity.
                 samples = np.frombuffer(data, f"{self.order}f{self.width}").astype(np.float32)
         elif self.width == 1:
             samples = _byte_table(self.coding).take(np.frombuffer(data, np.uint8))
@@ -66,7 +66,8 @@ def _byte_table(coding: Coding) -> NDArray[np.float32]:
     if coding == "int":
         return ((byte - 128) / 128).astype(np.float32)
     code = byte ^ (0xFF if coding == "mulaw" else 0x55)
-    step, segment = code & 15, code >> 4 & 7
+    step = code & 15
+    segment = code >> 4 & 7
     if coding == "mulaw":
         size = ((8 * step + 132) << segment) - 132
     else:
@@ -79,12 +80,12 @@ def _look_up(table: NDArray[np.float32], data: bytes) -> NDArray[np.float32]:
 
 
 _BYTE = np.dtype(np.uint8)
+# Each of these decodes raw mono bytes straight to the int16 scale.
 QUICK_DECODERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
     "s16le": partial(np.frombuffer, dtype=np.dtype("<i2")),
     "mulaw": partial(_look_up, FULL_SCALE * _byte_table("mulaw")),
     "alaw": partial(_look_up, FULL_SCALE * _byte_table("alaw")),
 }
-"""From raw bytes straight to the int16 scale."""
 
 
 @cache

@@ -11,7 +11,7 @@ from evenvoice.config import Config
 from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.stream.frames import Frames
 
-_BLOCK = 1 << 15  # Samples.
+_BLOCK_SAMPLES = 1 << 15
 _SAMPLE_BYTES = np.dtype(np.float32).itemsize
 
 
@@ -27,7 +27,8 @@ def audio_of(parts: Iterable[Frames], config: Config) -> Iterator[tuple[int, Ite
     with ExitStack() as held:
         files: dict[str, IO[bytes]] = {}
         open_turns: set[str] = set()
-        mono, length = held.enter_context(tempfile.TemporaryFile()), 0
+        mono = held.enter_context(tempfile.TemporaryFile())
+        length = 0
         for frames in parts:
             length += len(frames.audio)
             for turn in frames.turns:
@@ -48,8 +49,8 @@ def audio_of(parts: Iterable[Frames], config: Config) -> Iterator[tuple[int, Ite
 def _blocks(channels: list[IO[bytes]], length: int) -> Iterator[Floats]:
     for file in channels:
         file.seek(0)
-    for start in range(0, length, _BLOCK):
-        block = np.zeros((len(channels), min(_BLOCK, length - start)), np.float32)
+    for start in range(0, length, _BLOCK_SAMPLES):
+        block = np.zeros((len(channels), min(_BLOCK_SAMPLES, length - start)), np.float32)
         for file, row in zip(channels, block, strict=True):
             samples = np.frombuffer(file.read(row.nbytes), np.float32)
             row[: len(samples)] = samples

@@ -66,7 +66,8 @@ class PcmDecoder:
         return bool(self._held) or (self._wav is not None and self._wav.cut_short)
 
     def _recognize(self, head: bytes) -> None:
-        container, options = containers.identify(head), self._options
+        container = containers.identify(head)
+        options = self._options
         if container == containers.WAV:
             self._wav = WavParser()
         elif container is not None:
@@ -78,10 +79,9 @@ class PcmDecoder:
                 "Raw samples do not state their rate. Give sample_rate, such as 16000, or send a WAV header."
             )
         else:
-            self.format = PcmFormat(
-                options.sample_rate, options.raw_channels, *RAW_ENCODINGS[options.encoding or "s16le"]
-            )
-            self._quick = QUICK_DECODERS.get(options.encoding or "s16le") if options.raw_channels == 1 else None
+            encoding = options.encoding or "s16le"
+            self.format = PcmFormat(options.sample_rate, options.raw_channels, *RAW_ENCODINGS[encoding])
+            self._quick = QUICK_DECODERS.get(encoding) if options.raw_channels == 1 else None
 
 
 class StreamDecoder:

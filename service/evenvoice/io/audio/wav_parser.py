@@ -22,6 +22,7 @@ _CODINGS: dict[int, tuple[Coding, tuple[int, ...]]] = {
 }
 _EXTENSIBLE = 0xFFFE
 _PLACEHOLDER = 0x7FFF0000  # Writers that cannot seek back, such as sox and arecord, state a size from about here up.
+_LONG_PLACEHOLDER = 2**62  # An RF64 size from here up also means that the length is unknown.
 _LARGEST_FORMAT_CHUNK = 4096
 # Samples can look like a chunk's name. After the data, any name is believed only if the RIFF size leaves room for it.
 _ANY_CHUNK = re.compile(rb"\0?[A-Za-z_][A-Za-z0-9 ]{3}")
@@ -83,7 +84,8 @@ class WavParser:
             return True
         name = bytes(self._buffer[:4])
         if name in MAGIC:  # A second one means that files were joined end to end.
-            self._order, self._skip = ">" if name == b"RIFX" else "<", 12
+            self._order = ">" if name == b"RIFX" else "<"
+            self._skip = 12
             self._riff_left = 8 + struct.unpack_from(f"{self._order}I", self._buffer, 4)[0]
             return True
         (size,) = struct.unpack_from(f"{self._order}I", self._buffer, 4)
@@ -110,8 +112,12 @@ class WavParser:
             raise AudioError("A second WAV header changes the sample format. Send each file on its own.")
         if size >= _PLACEHOLDER:
             size = self._long_size
-        self.format, self._skip, self._after_data = self._stated, 8, True
-        self._data_left = size = size if size < 2**62 else 0
+        self.format = self._stated
+        self._skip = 8
+        self._after_data = True
+        if size >= _LONG_PLACEHOLDER:
+            size = 0
+        self._data_left = size
         self._chunks_follow = size > 0 and self._riff_left >= size + 16
 
     def _read_format(self, body: bytes) -> PcmFormat:
@@ -122,7 +128,7 @@ class WavParser:
         if tag not in _CODINGS:
             raise CompressedWavError(f"This WAV is compressed (codec {tag:#x}). Stream PCM, or send it as a file.")
         coding, widths = _CODINGS[tag]
-        width = max(-(-bits // 8), stride // max(channels, 1))
+        width = max(math.ceil(bits / 8), stride // max(channels, 1))
         if not channels or width not in widths:
             raise _damaged(f"it states {channels} channels of {bits} bits")
         return PcmFormat(rate, channels, "int24" if from_alsa else coding, width, self._order)

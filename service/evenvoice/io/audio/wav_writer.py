@@ -1,5 +1,6 @@
 """Write 16-bit WAV or raw samples, also to a pipe."""
 
+import os
 import sys
 from collections.abc import Iterable
 from typing import IO
@@ -27,4 +28,4 @@ def write_wav(file: IO[bytes], rate: int, parts: Iterable[Floats], channels: int
     if start is not None:
         file.seek(start)
         file.write(wav_header(rate, size, channels))
-        file.seek(0, 2)
+        file.seek(0, os.SEEK_END)

@@ -20,7 +20,8 @@ def read_data_directory(folder: Path, allow_commands: bool) -> list[Utterance]:
     utterances = list(recordings.values())
     if "segments" in tables:
         utterances = [_segment(folder, key, entry, recordings) for key, entry in tables["segments"].items()]
-    speakers, texts = tables.get("utt2spk", {}), tables.get("text", {})
+    speakers = tables.get("utt2spk", {})
+    texts = tables.get("text", {})
     return [replace(u, speaker=speakers.get(u.key) or u.speaker, text=texts.get(u.key)) for u in utterances]
 
 
@@ -28,7 +29,8 @@ def _recording(folder: Path, key: str, entry: str, allow_commands: bool) -> Utte
     if not entry:
         return faulty(key, f"{folder / 'wav.scp'} has only the key {key}. Give a key, a space and a path.")
     if not entry.endswith("|"):
-        path, archive = find_file(entry, folder), re.fullmatch(r"(.+):([0-9]{1,18})", entry)
+        path = find_file(entry, folder)
+        archive = re.fullmatch(r"(.+):([0-9]{1,18})", entry)
         if archive and not os.path.exists(path):
             return Utterance(key, key, find_file(archive[1], folder), offset=int(archive[2]))
         return Utterance(key, key, path)
@@ -41,9 +43,11 @@ def _recording(folder: Path, key: str, entry: str, allow_commands: bool) -> Utte
 
 def _segment(folder: Path, key: str, entry: str, recordings: dict[str, Utterance]) -> Utterance:
     try:
-        name, start_text, end_text, *side = entry.split()
-        start, end = float(start_text), math.inf if float(end_text) == -1 else float(end_text)
-        (channel,) = [int(_SIDES.get(each.upper(), each)) for each in side] or [-1]
+        name, start_text, end_text, *sides = entry.split()
+        start = float(start_text)
+        end = math.inf if float(end_text) == -1 else float(end_text)
+        (side,) = sides or ["-1"]  # Kaldi's -1 names no channel. More than one side is a ValueError.
+        channel = int(_SIDES.get(side.upper(), side))
         if not 0 <= start < end or channel < -1:
             raise ValueError
     except ValueError:

@@ -15,7 +15,7 @@ _REMEDY = "Save its audio first with lhotse's save_audios, or use evenvoice.lhot
 
 
 class UnreadableEntryError(Exception):
-    """Its message follows the entry's place in the manifest."""
+    """The message continues a sentence that begins with the manifest's name and the entry's line."""
 
 
 def is_entry(fields: Entry) -> bool:

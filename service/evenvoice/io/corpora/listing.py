@@ -12,7 +12,7 @@ from evenvoice.io.corpora.utterance import Utterance, as_key
 
 # An unreadable file with one of these endings is an error. Any other unreadable file is only left out.
 _AUDIO_ENDINGS = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".sph", ".webm", ".m4a"}
-_MAX_FILES_NAMED = 20  # In a message.
+_MAX_FILES_NAMED = 20  # A message names at most this many of the files that were left out.
 _RAW_ENDINGS = {".raw", ".pcm", ".ul", ".al", ".ulaw", ".alaw", ".sln"}
 
 
@@ -38,8 +38,10 @@ def list_utterances(
         return [Utterance(as_key(source.stem), source.name, source)]
     if folder := data_directory(source):
         found = kaldi.read_data_directory(folder, allow_commands)
+    elif source.is_dir():
+        found = _read_folder(source, raw, note)
     else:
-        found = _read_folder(source, raw, note) if source.is_dir() else manifests.read_manifest(source, allow_commands)
+        found = manifests.read_manifest(source, allow_commands)
     if not found:
         raise DataError(
             f"{source} holds no audio. Give a folder of audio files, or one with a wav.scp that lists them."
@@ -52,8 +54,9 @@ def list_transcribed(source: Path, warn: Callable[[str], None], *, allow_command
     listed = list_utterances(source, allow_commands=allow_commands)
     found = [utterance for utterance in listed if utterance.text is not None or utterance.fault]
     if not any(utterance.text for utterance in found):
-        if fault := next((utterance.fault for utterance in found if utterance.fault), None):
-            raise DataError(fault)
+        faults = [utterance.fault for utterance in found if utterance.fault]
+        if faults:
+            raise DataError(faults[0])
         raise DataError(
             f"{source} has no transcripts. Name a manifest that has text, such as a metadata.jsonl, "
             "or put a file named text beside wav.scp."
@@ -76,7 +79,8 @@ def _read_folder(folder: Path, raw: bool, note: Callable[[str], None]) -> list[U
     files = [name for name in files if not any(part.startswith(".") for part in name.parts)]
     names = [name for name in files if name.suffix.lower() in endings or _holds_audio(folder / name)]
     if left := sorted(set(files) - set(names)):
-        named, rest = ", ".join(map(str, left[:_MAX_FILES_NAMED])), left[_MAX_FILES_NAMED:]
+        named = ", ".join(map(str, left[:_MAX_FILES_NAMED]))
+        rest = left[_MAX_FILES_NAMED:]
         more = f", and {len(rest)} more" if rest else ""
         note(f"Left out, as holding no audio that can be read: {named}{more}.")
     stems = [as_key(name.with_suffix("").as_posix()) for name in names]

@@ -28,7 +28,8 @@ def is_manifest(path: Path) -> bool:
 
 def read_manifest(path: Path, allow_commands: bool) -> list[Utterance]:
     """An utterance is named by its `id`, or else by its file. Where names repeat, the line's number is added."""
-    rows = [*map(_flattened, json_rows(path) if _ending(path) in _JSON_ENDINGS else table_rows(path))]
+    read_rows = json_rows if _ending(path) in _JSON_ENDINGS else table_rows
+    rows = [_flattened(row) for row in read_rows(path)]
     if rows and not any(map(names_audio, rows)):
         raise DataError(
             f"{path} names no audio. Give JSON objects, or a table with a header, "
@@ -69,7 +70,8 @@ def _utterance(manifest: Path, row: Row, span: Span | str) -> Utterance:
     if row.fault or not entry or isinstance(span, str):
         fault = row.fault or (span if entry else "cannot be read. Give a whole row, with the audio's path.")
         return _faulty(manifest, row, fault)
-    path, speaker = _find_audio(entry, manifest.parent), _field(row, _SPEAKER_FIELDS)
+    path = _find_audio(entry, manifest.parent)
+    speaker = _field(row, _SPEAKER_FIELDS)
     key = as_key(_field(row, ("id",)) or path.stem)
     return Utterance(key, as_key(speaker) if speaker else "", path, text=_field(row, TEXT_FIELDS), **span._asdict())
 

@@ -22,7 +22,10 @@ from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.corpora.utterance import Utterance
 
 _MAX_OVERSHOOT = 0.5  # Seconds by which a segment may pass the end of its recording without a warning, as in Kaldi.
-_BLOCK = 1 << 16  # Samples.
+_BLOCK_SAMPLES = 1 << 16
+_SAMPLE_BYTES = np.dtype(np.float32).itemsize
+_COPY_BYTES = 1 << 20
+_MAX_SECONDS = 1e9  # This stands for an open end, since infinity cannot be rounded to a sample.
 
 
 class Reading(NamedTuple):
@@ -42,7 +45,8 @@ class CorpusReader(ExitStack):
 
     def __init__(self, utterances: Iterable[Utterance], options: InputOptions | None = None) -> None:
         super().__init__()
-        self._options, groups = options or InputOptions(mixed=True), dict[object, list[Utterance]]()
+        self._options = options or InputOptions(mixed=True)
+        groups = dict[object, list[Utterance]]()
         for u in utterances:
             if not u.fault and (u.start, u.end, u.channel) != (0, math.inf, None):
                 groups.setdefault(u.recording, []).append(u)
@@ -113,7 +117,7 @@ def _copy_entry(utterance: Utterance, copy: IO[bytes]) -> None:
             head = archive.read(8)
             copy.write(head)
             left = int.from_bytes(head[4:], "little") if head.startswith(b"RIFF") else 0
-            while left and (data := archive.read(min(left, 1 << 20))):
+            while left and (data := archive.read(min(left, _COPY_BYTES))):
                 left -= copy.write(data)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
@@ -125,7 +129,7 @@ def _copy_entry(utterance: Utterance, copy: IO[bytes]) -> None:
 class _Decoded(NamedTuple):
     rate: int
     length: int
-    shape: tuple[int, ...]  # Of one instant's samples.
+    shape: tuple[int, ...]  # () for mono, or else (channels,).
     warnings: list[str]
 
 
@@ -133,8 +137,11 @@ class _Segmented:
     """A recording is decoded once, when its first segment is read, and kept in `folder` until its last has been."""
 
     def __init__(self, segments: list[Utterance], folder: Path, options: InputOptions) -> None:
-        self.segments, self._folder, self._options = segments, folder, options
-        self._unread, self._lock = len(segments), threading.Lock()
+        self.segments = segments
+        self._folder = folder
+        self._options = options
+        self._unread = len(segments)
+        self._lock = threading.Lock()
         self._channels: dict[int | None, _Decoded | str] = {}
 
     def _decode(self) -> None:
@@ -159,7 +166,7 @@ class _Segmented:
             length = 0
             for block in recording:
                 if ((spans[:, 0] < length + len(block)) & (spans[:, 1] > length)).any():
-                    kept.seek(4 * math.prod(block.shape[1:]) * length)
+                    kept.seek(_SAMPLE_BYTES * math.prod(block.shape[1:]) * length)
                     kept.write(block.astype(np.float32).tobytes())
                 length += len(block)
                 if length >= spans.max():
@@ -172,10 +179,12 @@ class _Segmented:
             with self._lock:
                 if not self._channels:
                     self._decode()
-            if isinstance(decoded := self._channels[segment.channel], str):
+            decoded = self._channels[segment.channel]
+            if isinstance(decoded, str):
                 raise AudioError(decoded)
             start, end = _span(segment, decoded.rate)
-            end, seconds = min(end, decoded.length), decoded.length / decoded.rate
+            end = min(end, decoded.length)
+            seconds = decoded.length / decoded.rate
             starts_at, ends_at = _seconds(segment, decoded.rate)
             if segment.start and start >= decoded.length:
                 raise AudioError(
@@ -185,9 +194,10 @@ class _Segmented:
             if seconds + _MAX_OVERSHOOT < ends_at < math.inf:
                 warnings.append(f"It should end at {ends_at:g} s, but the recording ends at {seconds:.2f} s.")
             with (self._folder / str(segment.channel)).open("rb") as kept:
-                stride, shape = 4 * math.prod(decoded.shape), (-1, *decoded.shape)
+                stride = _SAMPLE_BYTES * math.prod(decoded.shape)
+                shape = (-1, *decoded.shape)
                 kept.seek(stride * start)
-                sizes = (min(_BLOCK, end - at) for at in range(start, end, _BLOCK))
+                sizes = (min(_BLOCK_SAMPLES, end - at) for at in range(start, end, _BLOCK_SAMPLES))
                 blocks = (np.frombuffer(kept.read(stride * n), np.float32).reshape(shape) for n in sizes)
                 yield Reading(decoded.rate, blocks, warnings)
         finally:
@@ -203,4 +213,4 @@ def _seconds(segment: Utterance, rate: int) -> tuple[float, float]:
 
 def _span(segment: Utterance, rate: int) -> tuple[int, int]:
     start, end = _seconds(segment, rate)
-    return round(min(start, 1e9) * rate), round(min(end, 1e9) * rate)
+    return round(min(start, _MAX_SECONDS) * rate), round(min(end, _MAX_SECONDS) * rate)

@@ -60,7 +60,8 @@ def table_rows(path: Path) -> list[Row]:
         if fitting:
             return list(_headed_rows(lines[at:], max(fitting, key=line.count)))
     if first_piped:
-        return [_headless_row(number, cells) for number, line in lines if any(cells := _split(line, "|"))]
+        split_lines = ((number, _split(line, "|")) for number, line in lines)
+        return [_headless_row(number, cells) for number, cells in split_lines if any(cells)]
     return [Row(number, {}) for number, _ in lines]
 
 
@@ -90,7 +91,8 @@ def _entries(document: Any) -> list[Any]:
         return document if isinstance(document, list) else [document]
     if names_audio(Row(1, _named(document))):
         return [document]
-    if len(arrays := [value for value in document.values() if isinstance(value, list)]) == 1:  # As in {"data": [...]}.
+    arrays = [value for value in document.values() if isinstance(value, list)]
+    if len(arrays) == 1:  # As in {"data": [...]}.
         return arrays[0]
     return [{"id": key, **entry} if isinstance(entry, dict) else entry for key, entry in document.items()] or [{}]
 
@@ -100,7 +102,9 @@ def _headed_rows(lines: _Lines, separator: str) -> Iterator[Row]:
     header = [*map(_name, headings)]
     body = [(number, cells) for number, cells in body if any(cells) and not _repeats(header, cells)]
     named = max((at for at, heading in enumerate(headings, 1) if heading), default=0)
-    usual_width = max([len(header), *(width for width, _ in Counter(len(cells) for _, cells in body).most_common(1))])
+    widths = Counter(len(cells) for _, cells in body)
+    commonest_width = max(widths, key=widths.__getitem__, default=0)
+    usual_width = max(len(header), commonest_width)
     for number, cells in body:
         # A separator within the text pushes the later cells along, even if the one pushed off the end is empty.
         shifted = len(cells) > usual_width and bool(set(TEXT_FIELDS) & set(header[: named - 1]))

@@ -29,8 +29,9 @@ def spans_of(rows: Sequence[Row]) -> list[Span | str]:
     decimal_marks = "".join({_decimal_mark(value) or "" for value in values})
     spans: list[Span | str] = []
     for row, times in zip(rows, all_times, strict=True):
+        assumed_marks = ".," if row.decimal_comma else ""
         try:
-            spans.append(_span(times, decimal_marks or ".," * row.decimal_comma))
+            spans.append(_span(times, decimal_marks or assumed_marks))
         except ValueError as error:
             spans.append(str(error))
     stopped = {
@@ -89,7 +90,7 @@ def _number(name: str, value: Any, decimal_marks: str) -> float:
             readings = f"{text.replace(',', '.')} or {text.replace(',', '')}"
             raise ValueError(f"has {name} {text!r}, which could be {readings}. Write it as one of those.")
         mark = text[-4] if text[-4] in (decimal_marks or ".") else None
-    text = re.sub(r"[.,]", lambda found: "." * (found[0] == mark), text)
+    text = re.sub(r"[.,]", lambda found: "." if found[0] == mark else "", text)
     try:
         number = sum(float(part) * 60.0**place for place, part in enumerate(reversed(text.split(":", 2))))
     except ValueError:

@@ -17,7 +17,7 @@ def _decode(data: bytes, errors: str = "strict") -> str:
 
 
 def holds_text(path: Path) -> bool:
-    """Judged by its first kilobyte, in which audio has control characters."""
+    """Tell text from audio by the first kilobyte: samples decode to control characters, and text does not."""
     with path.open("rb") as file:
         head = file.read(1024)
     is_silence = bool(head) and not any(head)
@@ -36,7 +36,8 @@ def read_lines(path: Path, *, trim: bool = True) -> list[tuple[int, str]]:
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise DataError(f"{path}, line {line}, is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
-    lines = enumerate(re.split(r"\r\n|\r|\n", re.sub("[\ufeff\x1a]", "", text)), 1)
+    text = re.sub("[\ufeff\x1a]", "", text)  # Joined files leave byte-order marks and DOS end-of-file marks inside.
+    lines = enumerate(re.split(r"\r\n|\r|\n", text), 1)
     return [(number, line.strip() if trim else line) for number, line in lines if line.strip()]
 
 

@@ -19,6 +19,7 @@ _TRACKS = ("warp", "speech", "snr_db", "dropped")
 _HTK_KINDS = {"mfcc": 6 | 0o20000, "fbank": 7, "scale-cepstrum": 9}  # MFCC_0, FBANK, USER.
 _HTK_DELTAS = (0, 0o400, 0o1400)  # _D, _D_A.
 _HTK_ZERO_MEAN = 0o4000  # _Z.
+_HTK_TICKS_PER_SECOND = 1e7  # HTK counts time in units of 100 ns.
 
 
 @dataclass
@@ -33,7 +34,8 @@ class Extraction:
 
     def __post_init__(self) -> None:
         self.config = with_defaults(self.config)
-        self.features, self.tracks = Spool(self.config.dim), Spool(len(_TRACKS))
+        self.features = Spool(self.config.dim)
+        self.tracks = Spool(len(_TRACKS))
 
     def extend(self, parts: Iterable[Frames]) -> None:
         for frames in parts:
@@ -76,9 +78,12 @@ def _mfc(extraction: Extraction) -> Iterator[bytes]:
 
 
 def _htk(extraction: Extraction) -> Iterator[bytes]:
-    config, rows = extraction.config, extraction.features
-    kind = _HTK_KINDS[str(config.features)] | _HTK_DELTAS[config.deltas] | _HTK_ZERO_MEAN * bool(config.cmn)
-    yield struct.pack(">iihH", rows.rows, round(FRAME_SHIFT * 1e7), 4 * rows.width, kind)
+    config = extraction.config
+    rows = extraction.features
+    kind = _HTK_KINDS[str(config.features)] | _HTK_DELTAS[config.deltas]
+    if config.cmn:
+        kind |= _HTK_ZERO_MEAN
+    yield struct.pack(">iihH", rows.rows, round(FRAME_SHIFT * _HTK_TICKS_PER_SECOND), 4 * rows.width, kind)
     for block in rows.blocks():
         orders = block.reshape(len(block), 1 + config.deltas, -1)
         yield np.roll(orders, -1 if config.features == "mfcc" else 0, axis=2).astype(">f4").tobytes()  # c0 goes last.
@@ -89,7 +94,8 @@ def _text(rows: Spool, pattern: str, between: str, column: int | None = None) ->
     for index, block in enumerate(rows.blocks()):
         values = block if column is None else block[:, column : column + 1]
         row = pattern.format(",".join(["%.9g"] * values.shape[1]))
-        yield (between * bool(index) + between.join([row] * len(block)) % tuple(values.ravel().tolist())).encode()
+        text = between.join([row] * len(block)) % tuple(values.ravel().tolist())
+        yield (between + text if index else text).encode()
 
 
 def _csv(extraction: Extraction) -> Iterator[bytes]:
@@ -98,8 +104,10 @@ def _csv(extraction: Extraction) -> Iterator[bytes]:
 
 def _json(extraction: Extraction) -> Iterator[bytes]:
     facts = {"dim": extraction.config.dim, "frame_shift": FRAME_SHIFT, "warnings": extraction.warnings}
-    facts |= {"channels": extraction.channels} if extraction.channels else {}
-    facts |= {"state": extraction.state} if extraction.state else {}
+    if extraction.channels:
+        facts["channels"] = extraction.channels
+    if extraction.state:
+        facts["state"] = extraction.state
     yield json.dumps(facts).removesuffix("}").encode() + b', "features": ['
     yield from _text(extraction.features, "[{}]", ",")
     for column, name in enumerate(_TRACKS):

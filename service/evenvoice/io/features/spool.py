@@ -15,7 +15,8 @@ class Spool:
     """float32 rows, in memory while they are few and in a nameless temporary file after that."""
 
     def __init__(self, width: int) -> None:
-        self.width, self.rows = width, 0
+        self.width = width
+        self.rows = 0
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
 
     def append(self, rows: NDArray[Any]) -> None:
