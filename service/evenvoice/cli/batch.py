@@ -35,7 +35,7 @@ _STANDARD_INPUT = Utterance("stdin", "stdin", STANDARD)
 
 
 def is_whole(source: Path) -> bool:
-    """Whether all of it is there already. A pipe may be live, and should not wait."""
+    """Whether the whole input can be read now. A pipe may be live, so its output must not wait for its end."""
     return can_seek(sys.stdin) if source == STANDARD else source.is_file() or is_corpus(source)
 
 
@@ -53,10 +53,10 @@ class Processed:
 
     key: str
     frames: Iterator[Frames] = field(default_factory=lambda: iter(()))
-    rate: int = 0  # The input's.
+    rate: int = 0  # The input's sample rate.
     rows: int = 0
     seconds: float = 0
-    warp: float | None = None  # Of its last frame.
+    warp: float | None = None  # The warp factor of the last frame.
     warnings: list[str] = field(default_factory=list)
     channels: Channels | None = None
     error: str = ""
@@ -67,7 +67,10 @@ _SpeakerResult = tuple[list[Processed], dict[str, Any] | None]  # The utterances
 
 
 class Batch:
-    """`state` is the speaker's file, or for a corpus a folder with a file for each speaker."""
+    """The utterances of one command, and their outcomes.
+
+    `state` is the speaker's file, or for a corpus a folder with a file for each speaker.
+    """
 
     def __init__(
         self,
@@ -78,8 +81,12 @@ class Batch:
         prime: bool,
         allow_commands: bool = False,
     ) -> None:
-        self.config, self._options, self.many = config, options, is_corpus(source)
-        self._prime, self._stdin, self.utterances = prime, StandardInput(), [_STANDARD_INPUT]
+        self.config = config
+        self._options = options
+        self.many = is_corpus(source)
+        self._prime = prime
+        self._stdin = StandardInput()
+        self.utterances = [_STANDARD_INPUT]
         self._piped = self._stdin.open() if source == STANDARD else None
         self._is_live = not is_whole(source)
         self._described: set[Channels] = set()
@@ -87,7 +94,9 @@ class Batch:
             self.utterances = list_utterances(
                 source, allow_commands=allow_commands, raw=options.encoding is not None, note=say
             )
-        self._inputs = [*input_files(source, self.utterances), *([Path(config.model)] if config.model else [])]
+        self._inputs = input_files(source, self.utterances)
+        if config.model:
+            self._inputs.append(Path(config.model))
         self._state_files: dict[str, Path] = {}
         if state is not None:
             if self.many and state.is_file():
@@ -97,7 +106,8 @@ class Batch:
         self._memories = {speaker: self._load_memory(path) for speaker, path in self._state_files.items()}
         self.done: dict[str, Processed] = {}
         self._states: dict[str, dict[str, Any]] = {}
-        self._stopped, self._ticks = sharing().Event(), sharing().Semaphore(0)
+        self._stopped = sharing().Event()
+        self._utterances_finished = sharing().Semaphore(0)
 
     def _load_memory(self, path: Path) -> SpeakerMemory:
         state = load_state(path)
@@ -108,10 +118,12 @@ class Batch:
 
     def will_write(self, outputs: Iterable[Path]) -> None:
         """Raise if writing these outputs would overwrite an input or a state."""
-        outputs, states = list(outputs), {path.resolve() for path in self._state_files.values()}
+        outputs = list(outputs)
+        states = {path.resolve() for path in self._state_files.values()}
         refuse_to_overwrite([*outputs, *states], self._inputs)
-        for output in (output for output in outputs if states and output.resolve() in states):
-            raise DataError(f"{output} would hold both an output and a state. Give each its own name.")
+        for output in outputs:
+            if states and output.resolve() in states:
+                raise DataError(f"{output} would hold both an output and a state. Give each its own name.")
 
     def run(self, save: Callable[[Processed], None], stage: str, jobs: int = 1) -> None:
         """Call `save` for each utterance, in any worker. One that cannot be read is reported, and the rest go on."""
@@ -127,7 +139,7 @@ class Batch:
             progress = held.enter_context(Progress())
             if self.many:
                 progress.begin(stage, len(self.utterances))
-                threading.Thread(target=self._count_ticks, args=(progress,), daemon=True).start()
+                threading.Thread(target=self._advance_progress, args=(progress,), daemon=True).start()
             for speaker, (outcomes, state) in zip(speakers, results, strict=True):
                 for processed in outcomes:
                     self._report(processed, progress)
@@ -152,20 +164,22 @@ class Batch:
             say(f"error: {processed.key}: {processed.error}")
         else:
             self.done[processed.key] = processed
-            if (channels := processed.channels) and channels not in self._described:
+            channels = processed.channels
+            if channels and channels not in self._described:
                 self._described.add(channels)
                 say_channels(processed.key, channels)
             for warning in processed.warnings:
                 progress.warn(f"{processed.key}: {warning}")
 
-    def _count_ticks(self, progress: Progress) -> None:
-        while self._ticks.acquire():
+    def _advance_progress(self, progress: Progress) -> None:
+        while self._utterances_finished.acquire():
             progress.advance()
 
     def _run_speaker(
         self, reader: CorpusReader, save: Callable[[Processed], None], utterances: list[Utterance]
     ) -> _SpeakerResult:
-        speaker, outcomes = utterances[0].speaker, []
+        speaker = utterances[0].speaker
+        outcomes = []
         memory = self._memories.get(speaker) or SpeakerMemory(self.config)
         for utterance in takewhile(lambda _: not self._stopped.is_set(), utterances):
             try:
@@ -176,7 +190,7 @@ class Batch:
                 outcomes.append(replace(processed, frames=iter(())))
             except AudioError as error:
                 outcomes.append(Processed(utterance.key, error=str(error)))
-            self._ticks.release()
+            self._utterances_finished.release()
         keep = speaker in self._state_files and not all(processed.error for processed in outcomes)
         return outcomes, memory.state() if keep else None
 

@@ -20,14 +20,15 @@ from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import FULL_SCALE, Seconds
 
-_LONGEST: Seconds = 30  # Of a recording, that is looked at.
-_RECORDED: Seconds = 8
+_MAX_SURVEYED: Seconds = 30  # Only this much of a recording is surveyed.
+_RECORDING_TIME: Seconds = 8
 
 
 def channels(source: Path | None, device: str | None, count: int | None) -> None:
     if source and device is None:
         with open_audio(sys.stdin.buffer if source == STANDARD else source, InputOptions()) as recording:
-            samples, rate = _first(recording, round(_LONGEST * recording.rate)), recording.rate
+            samples = _first(recording, round(_MAX_SURVEYED * recording.rate))
+            rate = recording.rate
     elif device is not None and not source:
         samples, rate = _from_device(device, count)
     else:
@@ -54,7 +55,8 @@ def _first(blocks: Iterable[Floats], count: int) -> Floats:
     taken, length = [], 0
     for block in blocks:
         taken.append(block)
-        if (length := length + len(block)) >= count:
+        length += len(block)
+        if length >= count:
             break
     return np.concatenate(taken)[:count]
 
@@ -65,8 +67,8 @@ def _from_device(name: str, count: int | None) -> tuple[Floats, int]:
 
     try:
         device = microphone(None if name == "default" else name, None, "M" * count if count else None)
-        say(f"Recording {_RECORDED} s from {device.name}. Talk, pause, and have the device play something.")
+        say(f"Recording {_RECORDING_TIME} s from {device.name}. Talk, pause, and have the device play something.")
         with closing(device.blocks(threading.Event())) as blocks:
-            return _first(blocks, round(_RECORDED * device.rate)) / FULL_SCALE, device.rate
+            return _first(blocks, round(_RECORDING_TIME * device.rate)) / FULL_SCALE, device.rate
     except ClientError as error:
         raise AudioError(str(error)) from None

@@ -30,7 +30,10 @@ class Progress(AbstractContextManager["Progress"]):
         self._task: Any = None
         self._lock = threading.Lock()
         self.warned = False
-        self._stage, self._done, self._steps, self._said = "", 0, 0, time.monotonic()
+        self._stage = ""
+        self._done = 0
+        self._steps = 0
+        self._last_line_at = time.monotonic()
 
     def __exit__(self, failure: object, *_: object) -> None:
         if self._bars is not None:
@@ -51,15 +54,18 @@ class Progress(AbstractContextManager["Progress"]):
             self._task = self._bars.add_task(stage, total=steps)
         else:
             say(f"{stage} ...")
-        self._stage, self._done, self._steps, self._said = stage, 0, steps, time.monotonic()
+        self._stage = stage
+        self._done = 0
+        self._steps = steps
+        self._last_line_at = time.monotonic()
 
     def advance(self) -> None:
         with self._lock:
             self._done += 1
             if self._task is not None:
                 self._bars.advance(self._task)
-            elif self._stage and time.monotonic() - self._said > _LOG_INTERVAL_SECONDS:
-                self._said = time.monotonic()
+            elif self._stage and time.monotonic() - self._last_line_at > _LOG_INTERVAL_SECONDS:
+                self._last_line_at = time.monotonic()
                 say(f"{self._stage}: {self._done} of {self._steps}")
 
     def warn(self, message: str) -> None:

@@ -30,6 +30,17 @@ _LAYOUT_VERDICTS = {
 }
 
 
+def check_can_mix(layout: str | None, split: bool, has_noise_or_room: bool, has_snr: bool) -> None:
+    """Noise and reverberation are added to a mono signal, so they are refused where the channels are kept apart."""
+    if stated_layout(layout) and has_noise_or_room:
+        remedy = "Leave it or --layout out."
+    elif split and (has_noise_or_room or has_snr):
+        remedy = "Leave it out."
+    else:
+        return
+    raise ConfigError(f"One recorded noise or room cannot stand for what each channel would hear. {remedy}")
+
+
 def make_trial(
     recognizer: RecognizerSettings,
     config: Config,
@@ -39,10 +50,6 @@ def make_trial(
     noise_file: Path | None,
     room_file: Path | None,
 ) -> Trial:
-    if stated_layout(config.layout) and (noise_file or room_file):
-        raise ConfigError(
-            "One recorded noise or room cannot stand for what each channel would hear. Leave it or --layout out."
-        )
     if config.preset != "sphinx" and not recognizer.takes_audio:
         raise ConfigError(
             f"PocketSphinx's model needs the preset sphinx, not {config.preset}. Name another recognizer."
@@ -52,23 +59,36 @@ def make_trial(
     if recognizer.upstream and not recognizer.target:
         targets.append("classic")
     english = not verbatim and (recognizer.upstream_language or "en").lower().startswith("en")
-    noise, room = _read_noise(noise_file) if noise_file else None, _read_room(room_file) if room_file else None
+    noise = _read_noise(noise_file) if noise_file else None
+    room = _read_room(room_file) if room_file else None
     configs = [replace(config, sample_rate=RATE, target=target, focus=focus or "all") for target in targets]
     return Trial(recognizer, configs, prime, english, noise, room, try_near=focus is None)
 
 
-def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_commands: bool, in_json: bool) -> None:
+def _conditions(trial: Trial, snr: list[str]) -> list[Condition]:
+    """The audio as recorded, then in the room, then with the noise at each SNR."""
     if snr and trial.noise is None:
         raise ConfigError("--snr needs a noise to mix in. Give --noise-file.")
-    snrs, room = [] if trial.noise is None else _parse_snrs(snr) or [_DEFAULT_SNR_DB], trial.room is not None
-    conditions = [Condition(), *[Condition(room=True)] * room, *(Condition(snr_db, room) for snr_db in snrs)]
+    has_room = trial.room is not None
+    conditions = [Condition()]
+    if has_room:
+        conditions.append(Condition(room=True))
+    if trial.noise is not None:
+        snrs = _parse_snrs(snr) or [_DEFAULT_SNR_DB]
+        conditions += [Condition(snr_db, has_room) for snr_db in snrs]
+    return conditions
+
+
+def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_commands: bool, in_json: bool) -> None:
+    conditions = _conditions(trial, snr)
     with Progress() as progress:
         utterances = list_transcribed(data_dir, progress.warn, allow_commands=allow_commands)
         if talkers.conversations(utterances):
             say("Each segment is heard by itself. To hear the recordings whole, with all their talkers, give --split.")
-        groups, unit = groups_of(utterances), unit_of(utterance.text or "" for utterance in utterances)
+        groups = groups_of(utterances)
+        unit = unit_of(utterance.text or "" for utterance in utterances)
         if not trial.recognizer.takes_audio:
-            SphinxSettings.of(trial.recognizer).decoder()
+            SphinxSettings.of(trial.recognizer).decoder()  # Report a bad model here, before any worker starts.
         for config in trial.tried:
             warm_up(replace(config, audio=trial.recognizer.takes_audio), tell=say)
         progress.begin("Recognizing", len(groups) * len(conditions))
@@ -78,12 +98,11 @@ def evaluate(data_dir: Path, trial: Trial, snr: list[str], jobs: int, allow_comm
         raise SystemExit(1)
 
 
-def evaluate_talkers(data_dir: Path, trial: Trial, snr: list[str], allow_commands: bool, in_json: bool) -> None:
-    if snr or trial.noise is not None or trial.room is not None:
-        raise ConfigError("One recorded noise or room cannot stand for what each channel would hear. Leave it out.")
+def evaluate_talkers(data_dir: Path, trial: Trial, allow_commands: bool, in_json: bool) -> None:
     with Progress() as progress:
         utterances = list_transcribed(data_dir, progress.warn, allow_commands=allow_commands)
-        if not (recordings := talkers.conversations(utterances)):
+        recordings = talkers.conversations(utterances)
+        if not recordings:
             raise DataError(
                 f"No recording in {data_dir} has several speakers. List each one's segments, or leave --split out."
             )
@@ -168,8 +187,12 @@ def _outcome_as_json(outcome: Outcome) -> dict[str, Any]:
 
 
 def _name(condition: Condition) -> str:
-    noise = [] if condition.snr_db is None else [f"noise at {condition.snr_db:g} dB"]
-    return ", ".join(["in the room"] * condition.room + noise) or "as recorded"
+    parts = []
+    if condition.room:
+        parts.append("in the room")
+    if condition.snr_db is not None:
+        parts.append(f"noise at {condition.snr_db:g} dB")
+    return ", ".join(parts) or "as recorded"
 
 
 def _focus_advice(near: FocusOutcome, chosen: bool) -> str:
@@ -190,7 +213,8 @@ def _advice(comparison: Comparison, focus: Focus) -> str:
         return "use the recognizer alone. It errs more behind evenvoice."
     if comparison.choice:
         return f"use evenvoice with --target {comparison.choice}{' --focus near' if focus == 'near' else ''}."
-    harms = "".join(f" Avoid --target {t}: it harms." for t, b in comparison.targets.items() if b.verdict == "harms")
+    harmful = [target for target, outcome in comparison.targets.items() if outcome.verdict == "harms"]
+    harms = "".join(f" Avoid --target {target}: it harms." for target in harmful)
     why = "Too few utterances change, or they change both ways."
     return f"the data cannot tell whether evenvoice helps. {why} More speakers and recordings would.{harms}"
 
@@ -198,10 +222,13 @@ def _advice(comparison: Comparison, focus: Focus) -> str:
 def as_text(trial: Trial, comparisons: list[Comparison], unit: Unit) -> str:
     """For each condition, a row for each config that was tried, and the advice."""
     recognizer = "alone" if trial.recognizer.takes_audio else "PocketSphinx alone"
-    rows, advice = [("audio", str(unit), recognizer, "target", "with evenvoice", "change")], []
+    rows = [("audio", str(unit), recognizer, "target", "with evenvoice", "change")]
+    advice = []
     for comparison in comparisons:
         condition, words, alone, targets, near, layout = comparison
-        tried = [*targets.items(), *([(f"{near.target}, near", near.against_alone)] if near else [])]
+        tried: list[tuple[str, Outcome]] = list(targets.items())
+        if near:
+            tried.append((f"{near.target}, near", near.against_alone))
         if layout:
             tried.append((f"{trial.configs[0].target}, one microphone", layout.one_microphone))
         for n, (name, outcome) in enumerate(tried):

@@ -19,6 +19,7 @@ from evenvoice.io.features.encoders import Extraction, ark_prefix
 from evenvoice.io.features.names import FeatureFormat
 
 _FORMATS = get_args(FeatureFormat)
+_COPY_BYTES = 1 << 20
 
 Store = Callable[[Processed, Extraction], None]
 
@@ -80,7 +81,9 @@ def _archive(batch: Batch, output: Path) -> Iterator[Store]:
     batch.will_write([output, scp])
     if scp == output:
         raise DataError(f"{output} is the name that the index needs. End the archive in .ark.")
-    lock, index, offset = sharing().Lock(), [], 0
+    lock = sharing().Lock()
+    index = []
+    offset = 0
     scratch_folder = None if output == STANDARD or output.exists() else output.resolve().parent
     with open_output(output) as archive, tempfile.TemporaryFile(dir=scratch_folder) as scratch:
 
@@ -92,13 +95,14 @@ def _archive(batch: Batch, output: Path) -> Iterator[Store]:
                 processed.place = start, scratch.tell()
 
         yield store
-        scratch.seek(0, os.SEEK_END)  # A forked worker has moved it, unknown to our buffer.
+        scratch.seek(0, os.SEEK_END)  # Forked workers have moved the file's position, so the buffered one is stale.
         for key in (utterance.key for utterance in batch.utterances if utterance.key in batch.done):
-            (start, end), prefix = batch.done[key].place, ark_prefix(key)
+            start, end = batch.done[key].place
+            prefix = ark_prefix(key)
             index.append(b"%s%s:%d\n" % (prefix, os.fsencode(output.absolute()), offset + len(prefix)))
             scratch.seek(start)
             while scratch.tell() < end:
-                offset += archive.write(scratch.read(min(1 << 20, end - scratch.tell())))
+                offset += archive.write(scratch.read(min(_COPY_BYTES, end - scratch.tell())))
     if output.is_file():
         with atomic_write(scp) as file:
             file.writelines(index)

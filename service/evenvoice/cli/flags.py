@@ -16,8 +16,8 @@ from evenvoice.server import settings
 
 Command = Callable[..., None]
 
-_FLAG_TYPES: dict[str, Any] = {"warp": str, "model": Path | None}  # Their own types are unions that Typer refuses.
-_OTHER_SPELLINGS = {"upstream_language": ["--language"]}  # It holds for a model too.
+_FLAG_TYPES: dict[str, Any] = {"warp": str, "model": Path | None}  # Typer refuses these fields' union types.
+_OTHER_SPELLINGS = {"upstream_language": ["--language"]}  # The language also applies to a --recognizer.
 
 
 def flags_from(
@@ -89,7 +89,7 @@ def config_flags(*omit: str) -> Callable[[Command], Command]:
 
 
 def given_config_flags(*omit: str) -> Callable[[Command], Command]:
-    """For a client, whose service has defaults of its own."""
+    """Pass on only the flags that the user gave, so that a client does not override its service's defaults."""
     return flags_from(
         "settings", config.Config, config.HELP, "Processing", omit={"sample_rate", *omit}, given_only=True
     )

@@ -66,7 +66,8 @@ def test(
     from evenvoice.evaluation.scoring import grouped_error_rate, rate_name, unit_of, word_errors, words
     from evenvoice.recognizers.hmm import HmmRecognizer, load_takes
 
-    loaded, heard = HmmRecognizer.load(recognizer), {}
+    loaded = HmmRecognizer.load(recognizer)
+    heard = {}
     with Progress() as progress:
         takes = load_takes(data_dir, loaded.config, allow_commands=allow_commands, warn=progress.warn)
         progress.begin("Recognizing", len(takes))
@@ -74,7 +75,8 @@ def test(
             heard[take.key] = loaded.recognize(take, oracle=oracle)
             progress.advance()
     said = {take.key: " ".join(take.words) for take in takes}
-    errors, totals = [word_errors(said[key], heard[key]) for key in said], [len(words(text)) for text in said.values()]
+    errors = [word_errors(said[key], heard[key]) for key in said]
+    totals = [len(words(text)) for text in said.values()]
     rate = grouped_error_rate(errors, totals, [take.speaker for take in takes])
     unit = unit_of(said.values())
     if as_json:

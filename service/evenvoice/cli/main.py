@@ -86,7 +86,8 @@ def extract(
     from evenvoice.cli.batch import Batch
     from evenvoice.cli.extract import extract
 
-    extract(Batch(source, config, options, state, prime, allow_commands), _output_path(output), format, jobs or cores())
+    batch = Batch(source, config, options, state, prime, allow_commands)
+    extract(batch, _output_path(output), format, jobs or cores())
 
 
 @app.command()
@@ -118,7 +119,7 @@ def normalize(
 
 
 def _start_quickly() -> None:
-    """Collecting among Numba's imports, as they load and again at exit, is a good part of a short run."""
+    """Put off garbage collection, which takes a good part of a short run while Numba loads and again at exit."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
@@ -221,13 +222,16 @@ def evaluate(
     It is PocketSphinx, a --recognizer, or your own --upstream, which is tried behind each target.
     It also tries --focus near, and says whether to use it.
     """
-    from evenvoice.cli.evaluate import evaluate, evaluate_talkers, make_trial
+    from evenvoice.cli.evaluate import check_can_mix, evaluate, evaluate_talkers, make_trial
+
+    check_can_mix(config.layout, split, has_noise_or_room=bool(noise_file or room_file), has_snr=bool(snr))
 
     trial = make_trial(settings, config, focus, prime, verbatim, noise_file, room_file)
     if split:
-        evaluate_talkers(data_dir, trial, snr or [], allow_commands, as_json)
+        evaluate_talkers(data_dir, trial, allow_commands, as_json)
     else:
-        usual_jobs = 1 if settings.recognizer else cores()  # Each would load the model, which takes every core itself.
+        # Each worker would load its own copy of a --recognizer, and one copy already uses every core.
+        usual_jobs = 1 if settings.recognizer else cores()
         evaluate(data_dir, trial, snr or [], jobs or usual_jobs, allow_commands, as_json)
 
 

@@ -18,7 +18,7 @@ from evenvoice.io.corpora.listing import data_directory
 from evenvoice.io.corpora.writing import TABLES, carried_tables, path_in, write_data_directory
 
 _WRITERS = {".wav": write_wav, ".flac": write_flac}
-_OF_OTHER_AUDIO = ("segments", "feats.scp")
+_STALE_TABLES = ("segments", "feats.scp")  # In the output folder, these would describe audio that was there before.
 
 
 def _check_rate(output_rate: str | None) -> None:
@@ -50,11 +50,13 @@ def normalize(source: Path, batch: Batch, output: Path, jobs: int, raw: bool, ou
         raise DataError(f"The output is WAV or FLAC, so {output} would be misnamed. End it so, or give --raw.")
     write = write_wav if is_folder else _WRITERS.get(ending, write_wav)
     paths = {u.key: path_in(output, u.key, "wav") if is_folder else output for u in batch.utterances}
-    batch.will_write([*paths.values(), *(output / name for name in TABLES if batch.many)])
-    stale = [output / name for name in _OF_OTHER_AUDIO if batch.many and (output / name).exists()]
+    tables = [output / name for name in TABLES] if batch.many else []
+    batch.will_write([*paths.values(), *tables])
+    stale = [output / name for name in _STALE_TABLES if batch.many and (output / name).exists()]
     if stale:
         raise DataError(f"{stale[0]} would not fit the new audio. Remove it, or name another folder.")
-    carried = carried_tables(folder) if (folder := data_directory(source)) else {}
+    folder = data_directory(source)
+    carried = carried_tables(folder) if folder else {}
 
     def save(processed: Processed) -> None:
         rate = processed.rate if output_rate == "input" else int(output_rate or batch.config.output_rate)

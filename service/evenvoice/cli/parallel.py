@@ -21,7 +21,7 @@ from evenvoice.errors import DataError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MAX_CHUNK_ITEMS = 8  # Handed to a worker at once.
+_MAX_CHUNK_ITEMS = 8  # A chunk is the items that a worker is handed at once.
 _MIN_CHUNKS_PER_WORKER = 50  # Chunks grow only while there are about this many, so that the workers finish together.
 _inherited: list[Callable[[int], Any]] = []
 
@@ -29,20 +29,22 @@ _inherited: list[Callable[[int], Any]] = []
 @cache
 def sharing() -> Any:
     """Where to get a `Lock`, an `Event` or a `Semaphore` that all workers see."""
-    with suppress(OSError):  # Some containers have no shared memory.
-        if sys.platform == "linux" and (forking := multiprocessing.get_context("fork")).Lock():
+    if sys.platform == "linux":
+        with suppress(OSError):
+            forking = multiprocessing.get_context("fork")
+            forking.Lock()  # This raises in a container that has no shared memory.
             return forking
     return threading
 
 
 def _inherit(work: Callable[[int], Any]) -> None:
-    def follow_parent(parent: Any) -> None:
+    def exit_with_parent(parent: Any) -> None:
         parent.join()
         os._exit(1)
 
     _inherited.append(work)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent alone answers Ctrl-C.
-    threading.Thread(target=follow_parent, args=(multiprocessing.parent_process(),), daemon=True).start()
+    threading.Thread(target=exit_with_parent, args=(multiprocessing.parent_process(),), daemon=True).start()
 
 
 def _work_on(indices: range) -> list[Any]:
@@ -50,7 +52,7 @@ def _work_on(indices: range) -> list[Any]:
 
 
 def _share_out(pool: Executor, count: int, jobs: int) -> Iterator[Any]:
-    """Not `pool.map`, which cancels its futures while a broken pool is failing them: on Python 3.11 that hangs."""
+    """`pool.map` is avoided: it cancels its futures while a broken pool fails them, which hangs on Python 3.11."""
     at_once = min(1 + count // (_MIN_CHUNKS_PER_WORKER * jobs), _MAX_CHUNK_ITEMS)
     due = deque(pool.submit(_work_on, range(count)[first : first + at_once]) for first in range(0, count, at_once))
     return (result for _ in range(len(due)) for result in due.popleft().result())

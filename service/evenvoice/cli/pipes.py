@@ -27,7 +27,8 @@ class StandardInput(io.RawIOBase):
     def open(self) -> IO[bytes]:
         if can_seek(sys.stdin):
             return sys.stdin.buffer
-        with suppress(ImportError, AttributeError, OSError):  # So that a recorder need not wait for a recognizer.
+        # Enlarge the pipe's buffer, so that a slow recognizer does not block the recorder.
+        with suppress(ImportError, AttributeError, OSError):
             import fcntl
 
             fcntl.fcntl(sys.stdin, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)

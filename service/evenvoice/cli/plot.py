@@ -1,5 +1,6 @@
-"""`evenvoice plot`: the page's picture, as a file."""
+"""`evenvoice plot`: the spectrogram before and after, with the warp factor and the SNR."""
 
+import math
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +21,7 @@ from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.presets import FRAME_SHIFT
 
-_COLOUR_RANGE = 11  # From the brightest colour to the darkest, in natural log of power: 48 dB.
+_COLOUR_RANGE = 11  # From the brightest colour to the darkest, in log power: 48 dB.
 _MAX_COLUMNS = 4000  # More frames than this are thinned, since no picture could show them.
 
 
@@ -35,10 +36,13 @@ def plot(source: Path, output: Path, config: Config, options: InputOptions) -> N
     refuse_to_overwrite([output], [source])
     before, after = _spectrograms(source, config, options)
 
-    preset, seconds, step = preset_of(config), len(after) * FRAME_SHIFT, -(-len(after) // _MAX_COLUMNS)
+    preset = preset_of(config)
+    seconds = len(after) * FRAME_SHIFT
+    step = math.ceil(len(after) / _MAX_COLUMNS)
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     top, middle, warp, snr = figure.subplots(4, sharex=True, height_ratios=[3, 3, 1, 1])
-    tilt = after.features[after.speech >= after.speech.mean()].mean(axis=0)  # One colour scale for both.
+    # The mean speech spectrum is subtracted from both pictures, which share one colour scale.
+    tilt = after.features[after.speech >= after.speech.mean()].mean(axis=0)
     brightest = np.quantile(after.features - tilt, 0.995)
     darkest = brightest - _COLOUR_RANGE
     ticks = [hertz for hertz in (250, 500, 1000, 2000, 3000, 6000) if hertz < preset.high]
@@ -59,7 +63,7 @@ def plot(source: Path, output: Path, config: Config, options: InputOptions) -> N
         figure.savefig(file, format=kind, dpi=110)
 
 
-def _as_it_came(block: Block, config: Config) -> Block:
+def _unprocessed_mono(block: Block, config: Config) -> Block:
     """The first microphone, if one is stated, and else the channels' mean."""
     if block.ndim == 1:
         return block
@@ -72,11 +76,16 @@ def _spectrograms(source: Path, config: Config, options: InputOptions) -> tuple[
         warm_up(config, tell=say)
         cleaned = replace(config, features="fbank", cmn=False, sample_rate=recording.rate)
         plain = replace(cleaned, noise="none", warp="none", warp_method="sinc", warp_domain="cepstral", focus="all")
-        processors = [Processor(replace(plain, layout=None)), Processor(cleaned)]
-        parts = [[processors[0].push(_as_it_came(block, config)), processors[1].push(block)] for block in recording]
+        bypass = Processor(replace(plain, layout=None))
+        processor = Processor(cleaned)
+        before_parts, after_parts = [], []
+        for block in recording:
+            before_parts.append(bypass.push(_unprocessed_mono(block, config)))
+            after_parts.append(processor.push(block))
     for warning in recording.warnings:
         say(f"warning: {warning}")
-    before, after = map(Frames.join, zip(*parts, [processor.flush() for processor in processors], strict=True))
+    before = Frames.join([*before_parts, bypass.flush()])
+    after = Frames.join([*after_parts, processor.flush()])
     if after.channels:
         say_channels(source.stem, after.channels)
     if not len(after):

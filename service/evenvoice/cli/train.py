@@ -46,10 +46,14 @@ def train(
     rooms = rooms or []
     sources = Sources([*map(listed, corpora)], listed(noises), [each for folder in rooms for each in listed(folder)])
     preset = cast(PresetName, PRESETS[preset].model)
-    inputs = "CORPUS " * len(corpora) + "--noises NOISES " * bool(noises) + "--rooms ROOMS " * len(rooms)
+    inputs = "CORPUS " * len(corpora)
+    if noises:
+        inputs += "--noises NOISES "
+    inputs += "--rooms ROOMS " * len(rooms)
     recipe = f"evenvoice train {inputs}--preset {preset} --steps {steps} --seed {seed}"
     with atomic_write(output) as file, Progress() as progress:
-        Model(preset, train(sources, preset, steps, seed, progress), credit, recipe).write(file)
+        arrays = train(sources, preset, steps, seed, progress)
+        Model(preset, arrays, credit, recipe).write(file)
     say(f"Wrote {output}")
     if progress.warned:
         raise SystemExit(1)

@@ -58,7 +58,7 @@ def transcribe(
 
         def save(processed: Processed) -> None:
             heard = transcriber.final_results(processed.frames)
-            results = _followed(heard, whole, is_printed=not file or sys.stdout.isatty())
+            results = _collect_and_print(heard, whole, is_printed=not file or sys.stdout.isatty())
             for warning in warnings_of(joined(results)):
                 say(f"warning: {warning}")
             if file:
@@ -68,17 +68,19 @@ def transcribe(
     batch.finish(output)
 
 
-def _followed(results: Iterator[Result], may_wait: bool, is_printed: bool) -> list[Result]:
-    """All the results. If the recognizer fails, the words so far are printed in any case.
+def _collect_and_print(results: Iterator[Result], may_wait: bool, is_printed: bool) -> list[Result]:
+    """Collect the results, and print them as they come if `is_printed`. A failure prints the words so far in any case.
 
-    With several talkers each line has a label. So if it `may_wait`, a lone talker's lines do, until that is known.
+    Lines get labels only if there are several talkers. With `may_wait`, the first talker's lines are therefore held
+    back until a second talker appears or the recording ends.
     """
     kept: list[Result] = []
     printed = 0
     try:
         for result in results:
             kept.append(result)
-            if is_printed and (result.talkers > 1 or not (may_wait and any(each.talkers for each in kept[printed:]))):
+            is_held_back = may_wait and result.talkers <= 1 and any(each.talkers for each in kept[printed:])
+            if is_printed and not is_held_back:
                 print(_lines(kept[printed:]), end="", flush=True)
                 printed = len(kept)
     except BaseException:
@@ -94,7 +96,8 @@ def _lines(results: list[Result]) -> str:
     has_labels = any(result.talkers > 1 for result in results)
     lines: list[str] = []
     for result in results:
-        labelled = [f"{each['speaker']}: {each['text']}" for each in labelled_segments(result) if has_labels]
+        segments = labelled_segments(result) if has_labels else []
+        labelled = [f"{each['speaker']}: {each['text']}" for each in segments]
         lines += filter(None, labelled or [result.text])
     return "".join(f"{line}\n" for line in lines)
 

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from evenvoice.config import Config, Target, first_microphone_only, target_of
-from evenvoice.engine.compiled.records import Floats
+from evenvoice.engine.compiled.records import Floats, Integers
 from evenvoice.engine.front.survey.recording import mixed
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.errors import DataError, RecognizerError
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     """How the recognizer does behind one config."""
 
     rate: Estimate
-    change: Estimate  # From a baseline, on the same utterances.
+    change: Estimate  # The paired difference from a baseline's error rate.
     verdict: Literal["helps", "harms", "unclear"]
 
 
@@ -56,7 +56,7 @@ class LayoutOutcome(NamedTuple):
     """What a device's other channels are worth, behind the first target."""
 
     one_microphone: Outcome  # The baseline is the recognizer alone.
-    against_one: Outcome  # Of the whole layout. The baseline is evenvoice on the first microphone.
+    against_one: Outcome  # With all the layout's channels. The baseline is evenvoice on the first microphone.
 
 
 class Comparison(NamedTuple):
@@ -64,7 +64,7 @@ class Comparison(NamedTuple):
     words: int
     alone: Estimate
     targets: dict[Target, Outcome]  # The baseline is the recognizer alone.
-    near: FocusOutcome | None  # If it was tried beside `focus=all`.
+    near: FocusOutcome | None  # None unless `focus=near` was tried beside `focus=all`.
     layout: LayoutOutcome | None = None
 
     @property
@@ -87,7 +87,7 @@ class Trial:
     recognizer: RecognizerSettings
     configs: Sequence[Config]  # One for each target.
     whole: bool  # Whether the front ends get each utterance whole, or live.
-    english: bool
+    english: bool  # Whether the texts are normalized by the rules for English before they are scored.
     noise: Floats | None
     room: Floats | None
     try_near: bool  # Whether the first target is also tried with `focus=near`.
@@ -95,8 +95,12 @@ class Trial:
     @property
     def tried(self) -> list[Config]:
         first = self.configs[0]
-        one_microphone = [replace(first, layout=first_microphone_only(first.layout))] * self.has_device
-        return [*self.configs, *one_microphone, *[replace(first, focus="near")] * self.try_near]
+        configs = list(self.configs)
+        if self.has_device:
+            configs.append(replace(first, layout=first_microphone_only(first.layout)))
+        if self.try_near:
+            configs.append(replace(first, focus="near"))
+        return configs
 
     @property
     def layout(self) -> str | None:
@@ -104,6 +108,7 @@ class Trial:
 
     @property
     def has_device(self) -> bool:
+        """Whether the layout uses more channels than its first microphone."""
         return self.layout != first_microphone_only(self.layout)
 
     def count_errors(
@@ -120,7 +125,8 @@ class Trial:
         outputs = [
             hear(self.recognizer, each, waveforms if each else alone, self.whole) for each in (None, *self.tried)
         ]
-        count, errors = partial(words, english=self.english), partial(word_errors, english=self.english)
+        count = partial(words, english=self.english)
+        errors = partial(word_errors, english=self.english)
         return [
             [len(count(reference)), *(errors(reference, hypothesis) for hypothesis in hypotheses)]
             for reference, *hypotheses in zip(references, *outputs, strict=True)
@@ -142,8 +148,8 @@ def compare(
 ) -> list[Comparison]:
     results: list[Future[list[list[int]]]] = []
     speakers: list[str] = []
-    quiet = (signal.SIGINT, signal.SIG_IGN)  # The parent alone answers Ctrl-C.
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, quiet)
+    ignore_interrupts = (signal.SIGINT, signal.SIG_IGN)  # The parent alone answers Ctrl-C.
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, ignore_interrupts)
     try:
         with CorpusReader(
             (utterance for group in groups for utterance in group), InputOptions(layout=trial.layout)
@@ -154,8 +160,11 @@ def compare(
                     references.append(utterance.text or "")
                     waveforms.append(at_rate(samples, rate, RATE))
                 speakers += [group[0].speaker] * len(waveforms)
-                for condition in conditions if waveforms else []:
-                    for result in results[-2 * jobs :][:-jobs]:  # So that little audio waits in memory.
+                if not waveforms:
+                    continue
+                for condition in conditions:
+                    # Wait for all but the last `jobs` tasks, so that little audio is queued in memory.
+                    for result in results[-2 * jobs :][:-jobs]:
                         result.result()
                     results.append(pool.submit(trial.count_errors, index, references, waveforms, condition))
                     results[-1].add_done_callback(lambda _: advance())
@@ -178,7 +187,7 @@ def compare(
     ]
 
 
-def judge(trial: Trial, condition: Condition, counts: Floats, speakers: list[str]) -> Comparison:
+def judge(trial: Trial, condition: Condition, counts: Integers, speakers: list[str]) -> Comparison:
     """`counts` has a row for each utterance, as `Trial.count_errors` gives it."""
     totals, alone, *others = counts.T
     targets = {target_of(each): _outcome(others[n], alone, totals, speakers) for n, each in enumerate(trial.configs)}
@@ -193,8 +202,9 @@ def judge(trial: Trial, condition: Condition, counts: Floats, speakers: list[str
     return Comparison(condition, int(totals.sum()), grouped_error_rate(alone, totals, speakers), targets, near, layout)
 
 
-def _outcome(errors: Floats, baseline: Floats, totals: Floats, speakers: list[str]) -> Outcome:
-    rate, change = (grouped_error_rate(each, totals, speakers) for each in (errors, errors - baseline))
+def _outcome(errors: Integers, baseline: Integers, totals: Integers, speakers: list[str]) -> Outcome:
+    rate = grouped_error_rate(errors, totals, speakers)
+    change = grouped_error_rate(errors - baseline, totals, speakers)
     if np.count_nonzero(errors - baseline) < _MIN_CHANGED_UTTERANCES or change.low <= 0 <= change.high:
         return Outcome(rate, change, "unclear")
     return Outcome(rate, change, "helps" if change.high < 0 else "harms")

@@ -11,7 +11,7 @@ _STRIDE = 37003  # Samples between the places in the noise at which successive s
 
 
 def add_noise(waveforms: Sequence[Floats], noise: Floats, snr_db: float, speaker: int) -> list[Floats]:
-    """The noise runs on through one speaker's utterances, and the SNR is over all of them, pauses included."""
+    """The noise continues through one speaker's utterances, and the SNR is over all of them, pauses included."""
     speech = np.concatenate(waveforms, dtype=np.float64)
     looped = np.resize(np.roll(noise, -speaker * _STRIDE), len(speech)).astype(np.float64)
     gain = np.sqrt(speech @ speech / (looped @ looped + 1e-30) / 10 ** (snr_db / 10))

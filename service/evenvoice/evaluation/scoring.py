@@ -14,7 +14,7 @@ from rapidfuzz.distance import Levenshtein
 _RESAMPLES = 2000
 _ENOUGH_SPEAKERS = 8  # With fewer, the bootstrap draws utterances.
 # English borrows a word such as "café" now and then. A text with more is in a language whose marks matter.
-_MOST_FOREIGN = 0.25  # Share of its words that hold a letter outside ASCII.
+_MOST_FOREIGN = 0.25  # The share of a text's words that hold a letter outside ASCII.
 _UNSPACED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\u30fc\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}]")
 _OTHER_SCRIPT = regex.compile(r"((?:[^\p{Latin}\p{Common}\p{Inherited}]\p{M}*)+)")
 
@@ -61,7 +61,9 @@ def word_errors(reference: str, hypothesis: str, *, english: bool = False) -> in
 def unit_of(transcripts: Iterable[str]) -> Unit:
     """What `words` counts in these."""
     unspaced = {_is_unspaced(found) for found in map(_words, transcripts) if found}
-    return "words and characters" if len(unspaced) > 1 else "characters" if True in unspaced else "words"
+    if len(unspaced) > 1:
+        return "words and characters"
+    return "characters" if True in unspaced else "words"
 
 
 def _splitter(reference: str, english: bool) -> Callable[[str], list[str]]:
@@ -79,7 +81,8 @@ def _is_unspaced(found: list[str]) -> bool:
 
 
 def _plain(text: str) -> str:
-    text = re.sub(r"<[^>]*>|\[[^\]]*\]", " ", unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'"))
+    text = unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'")
+    text = re.sub(r"<[^>]*>|\[[^\]]*\]", " ", text)
     return re.sub(r"(?<!\w)'|'(?!\w)", " ", text)
 
 
@@ -88,7 +91,7 @@ def _words(text: str) -> list[str]:
 
 
 def _english_words(text: str) -> list[str]:
-    """Words in another script are kept from the rules, which would strip their marks."""
+    """Apply Whisper's English normalizer, except to words in another script, whose marks it would strip."""
     parts = _OTHER_SCRIPT.split(_plain(text))
     spelled = (_english_normalizer()(part) for part in parts[::2])
     parts[::2] = [re.sub(r"\d|\bone\b", lambda found: f" {found[0].replace('one', '1')} ", part) for part in spelled]
@@ -105,7 +108,9 @@ def error_rate(errors: ArrayLike, totals: ArrayLike) -> Estimate:
 
     For a paired comparison, give the differences of two systems' errors.
     """
-    errors, totals, rng = np.asarray(errors), np.asarray(totals), np.random.default_rng(0)
+    errors = np.asarray(errors)
+    totals = np.asarray(totals)
+    rng = np.random.default_rng(0)
     draws = (rng.integers(len(totals), size=len(totals)) for _ in range(_RESAMPLES))
     low, high = np.quantile([errors[draw].sum() / max(totals[draw].sum(), 1) for draw in draws], [0.025, 0.975])
     return Estimate(100 * float(errors.sum() / max(totals.sum(), 1)), 100 * float(low), 100 * float(high))

@@ -29,7 +29,7 @@ class Scores(NamedTuple):
 
     recordings: int
     words: int
-    talkers_right: int  # Recordings in which as many were found as there are.
+    talkers_right: int  # The recordings in which the right number of talkers was found.
     alone: Estimate
     mono: Estimate
     split: Estimate
@@ -45,7 +45,7 @@ def conversations(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
 
 
 def labelled_errors(said: Sequence[str], written: Sequence[str], english: bool) -> int:
-    """The fewest errors over all ways of pairing the talkers with the labels. Each text is all that one has."""
+    """cpWER's errors: the fewest over all pairings of talkers with labels. Each text is all the words of one."""
     size = max(len(said), len(written))
     said, written = ([*texts, *[""] * (size - len(texts))] for texts in (said, written))
     errors = np.array([[word_errors(reference, text, english=english) for text in written] for reference in said])
@@ -78,7 +78,8 @@ def _counts(
 ) -> list[int]:
     said = " ".join(segment.text or "" for segment in segments)
     (alone,) = hear(settings, None, [mixed(samples, RATE)], True)
-    mono, split = (_transcript(settings, replace(config, split=each), samples) for each in (False, True))
+    mono = _transcript(settings, replace(config, split=False), samples)
+    split = _transcript(settings, replace(config, split=True), samples)
     by_label: dict[str, list[str]] = {}
     for segment in split.segments if split.talkers else [{"speaker": "", "text": split.text}]:
         by_label.setdefault(segment["speaker"], []).append(segment["text"])
@@ -89,7 +90,7 @@ def _counts(
 
 
 def _transcript(settings: RecognizerSettings, config: Config, samples: Floats) -> Result:
-    """As the service hears an upload."""
+    """Transcribe a whole recording, in the way that the service transcribes an upload."""
     with recognizer_of(settings) as recognizer:
         config = recognizer.adapt(config)
         with recognizer.open(config, RecognitionOptions(whole=True, speakers=True)) as transcriber:

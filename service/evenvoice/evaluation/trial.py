@@ -86,7 +86,7 @@ def _untouched(waveform: Floats) -> Frames:
 
 
 def recognizer_of(settings: RecognizerSettings) -> AbstractContextManager[BlockingRecognizer]:
-    """A model takes long to load, so a process keeps its own."""
+    """A model is slow to load, so each process caches it. Any other recognizer is closed after use."""
     return nullcontext(_kept_recognizer(settings)) if settings.recognizer else closing(BlockingRecognizer(settings))
 
 
