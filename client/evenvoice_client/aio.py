@@ -28,6 +28,7 @@ _MAX_BACKOFF = 2.0  # Seconds.
 _KEEP_ALIVE_INTERVAL = 15.0  # Seconds without audio, after which an empty message is sent.
 _HEALTHY_AFTER = 5.0  # Seconds. A connection that lasted this long resets the time allowed for retries.
 _MAX_UTTERANCE = 70.0  # Seconds. Older audio belongs to no open utterance, so it is not kept for resending.
+_MAX_FLOAT_SAMPLE = 8  # Floats may overshoot full scale. Larger ones are taken to be on the wrong scale.
 
 
 class AsyncStream:
@@ -61,17 +62,21 @@ class AsyncStream:
             layout = settings.get("layout") or "auto"
             channels = 1 if layout.lower() == "auto" else len(layout)
         settings |= {"sample_rate": sample_rate, "output": output, "channels": channels, "encoding": encoding}
-        self._url, self._api_key, self._retry_for = stream_url(url, settings | {"resume": "true"}), api_key, retry_for
-        self._channels, self._floats = channels, encoding == "f32le"
+        self._url = stream_url(url, settings | {"resume": "true"})
+        self._api_key = api_key
+        self._retry_for = retry_for
+        self._channels = channels
+        self._floats = encoding == "f32le"
         self._backlog = Backlog(sample_rate, channels * (4 if self._floats else 2))
         self._events: asyncio.Queue[Event | None] = asyncio.Queue()
-        self._sendable, self._room = asyncio.Event(), asyncio.Event()
+        self._sendable = asyncio.Event()
+        self._room = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
         self._ended = False
         self._failure: ClientError | None = None
         self._down_since: float | None = None
         self.state = state
-        """The latest that the service sent. Pass it to a later stream, to start adapted."""
+        """The latest speaker state that the service sent. Pass it to a later stream, to start adapted."""
         self.ready: dict[str, Any] = {}
         """The service's first message: `dim`, `frame_shift`, `output_rate` and the settings in force."""
 
@@ -153,7 +158,7 @@ class AsyncStream:
             raise ClientError(f"The samples have shape {samples.shape}, but the stream has channels={self._channels}.")
         if samples.dtype == np.int16:
             return (samples / 32768).astype("<f4").tobytes() if self._floats else samples.astype("<i2").tobytes()
-        if samples.dtype.kind != "f" or not (np.abs(samples) <= 8).all():
+        if samples.dtype.kind != "f" or not (np.abs(samples) <= _MAX_FLOAT_SAMPLE).all():
             raise ClientError("Samples must be int16, or finite floats in [-1, 1]. Convert or scale them.")
         if self._floats:
             return samples.astype("<f4").tobytes()
@@ -175,8 +180,9 @@ class AsyncStream:
             self._room.set()
 
     async def _retry(self, cause: Interruption, problem: str) -> tuple[ClientConnection, dict[str, Any]]:
-        """The time allowed runs from the last answer, so a service that only accepts cannot hold us for ever."""
-        self._down_since, wait = self._down_since or time.monotonic(), _FIRST_BACKOFF
+        """The time allowed counts from the last answer, so a service that only accepts cannot hold us for ever."""
+        self._down_since = self._down_since or time.monotonic()
+        wait = _FIRST_BACKOFF
         while (left := self._down_since + self._retry_for - time.monotonic()) > 0:
             await asyncio.sleep(min(left, wait * random.uniform(0.5, 1)))  # Jitter spreads a replica's clients out.
             wait = min(2 * wait, _MAX_BACKOFF)
@@ -191,7 +197,8 @@ class AsyncStream:
 
     async def _converse(self, socket: ClientConnection) -> None:
         self._backlog.rewind()
-        writer, began = asyncio.create_task(self._write(socket)), time.monotonic()
+        writer = asyncio.create_task(self._write(socket))
+        began = time.monotonic()
         try:
             await self._read(socket)
         except ConnectionClosed as closed:
@@ -205,7 +212,7 @@ class AsyncStream:
             await socket.close()
 
     async def _write(self, socket: ClientConnection) -> None:
-        with suppress(ConnectionClosed):  # The reader meets it too, and deals with it.
+        with suppress(ConnectionClosed):  # `_read` gets the same exception, and `_converse` handles it.
             if self.state is not None:
                 await socket.send(json.dumps({"type": "state", "state": self.state}))
             while True:
@@ -222,22 +229,28 @@ class AsyncStream:
                     await socket.send(b"")
 
     async def _read(self, socket: ClientConnection) -> None:
-        shift, rate, emit = self.ready["frame_shift"], self.ready["output_rate"], self._events.put_nowait
-        answered, earlier_frames = 0.0, 0  # Seconds of this utterance, and the frames of those before it.
+        shift = self.ready["frame_shift"]
+        rate = self.ready["output_rate"]
+        emit = self._events.put_nowait
+        answered = 0.0  # The seconds of this utterance whose output has arrived.
+        earlier_frames = 0  # The frames of the earlier utterances on this connection.
         channels = None
         while True:
             data = await socket.recv()
             if isinstance(data, bytes):
                 if self.ready["output"] == "audio":
-                    emit(Audio(samples := np.frombuffer(data, "<i2").astype(np.int16), rate))
+                    samples = np.frombuffer(data, "<i2").astype(np.int16)
+                    emit(Audio(samples, rate))
                     answered += len(samples) / rate
                 else:
-                    emit(Features(rows := np.frombuffer(data, "<f4").astype(np.float32).reshape(-1, self.ready["dim"])))
+                    rows = np.frombuffer(data, "<f4").astype(np.float32).reshape(-1, self.ready["dim"])
+                    emit(Features(rows))
                     answered += len(rows) * shift
                 self._backlog.answered(answered)
                 continue
             message = json.loads(data)
-            self.state, kind = message.get("state", self.state), message["type"]
+            self.state = message.get("state", self.state)
+            kind = message["type"]
             if kind == "error":
                 raise failure(message)
             self._down_since = None
@@ -245,8 +258,11 @@ class AsyncStream:
                 seconds = (message["frames"] - earlier_frames) * shift
                 self._backlog.processed(seconds)
                 self._backlog.answered(seconds - _MAX_UTTERANCE)
-                zero, runs = self._backlog.utterance_start - earlier_frames * shift, message.get("dropped", ())
-                dropped = tuple((round(zero + first * shift, 3), round(zero + end * shift, 3)) for first, end in runs)
+                origin = self._backlog.utterance_start - earlier_frames * shift  # The stream's time at frame 0.
+                dropped = tuple(
+                    (round(origin + first * shift, 3), round(origin + end * shift, 3))
+                    for first, end in message.get("dropped", ())
+                )
                 echo = message.get("echo_delay"), message.get("erle_db")
                 channels = (message.get("channels") or {}).get("description", channels)
                 tracks = message["warp"], message["speech"], message["snr_db"]
@@ -258,7 +274,8 @@ class AsyncStream:
                 emit(Words(message["text"], kind == "final"))
             elif kind == "flushed":
                 self._backlog.flushed()
-                answered, earlier_frames = 0.0, message["frames"]
+                answered = 0.0
+                earlier_frames = message["frames"]
                 emit(Flushed())
             elif kind == "done":
                 if message["reason"] == "end":

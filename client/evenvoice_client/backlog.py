@@ -13,7 +13,8 @@ class Backlog:
     """Positions count samples from the start of the stream."""
 
     def __init__(self, rate: int, stride: int) -> None:
-        self._rate, self._stride = rate, stride
+        self._rate = rate
+        self._stride = stride
         self._data = bytearray()
         self._marks: deque[tuple[int, Mark]] = deque()
         self._start = self._end = 0
@@ -45,13 +46,16 @@ class Backlog:
 
     def next_message(self) -> bytes | Mark | None:
         """What to send now, if anything."""
-        stop, kind = self._marks[self._marks_sent] if self._marks_sent < len(self._marks) else (self._end, None)
+        has_mark = self._marks_sent < len(self._marks)
+        stop, kind = self._marks[self._marks_sent] if has_mark else (self._end, None)
         if self._sent == stop:
-            self._marks_sent += kind is not None
+            if has_mark:
+                self._marks_sent += 1
             return kind
         if self._sent - self._processed > _MAX_IN_FLIGHT * self._rate:
             return None
-        first, self._sent = self._sent, min(stop, self._sent + round(_MAX_MESSAGE * self._rate))
+        first = self._sent
+        self._sent = min(stop, self._sent + round(_MAX_MESSAGE * self._rate))
         return bytes(self._data[(first - self._start) * self._stride : (self._sent - self._start) * self._stride])
 
     def processed(self, seconds: float) -> None:
@@ -64,7 +68,7 @@ class Backlog:
 
     @property
     def utterance_start(self) -> float:
-        """In seconds of the stream. A new connection begins a new utterance."""
+        """When the utterance began, in seconds of the stream. A new connection begins a new utterance."""
         return self._utterance / self._rate
 
     def flushed(self) -> None:

@@ -129,9 +129,8 @@ def run(
                 live = Live(view, console=Console(stderr=True), refresh_per_second=12, redirect_stdout=False)
                 shown.enter_context(live)
             failure = relay.run(writers, view)
-        if failure and saved and not file and len(samples := relay.stream.unanswered()):
-            kept = sinks.save_unanswered(saved, samples, relay.source.rate)
-            say(f"The last {len(samples) / relay.source.rate:.1f} s got no answer. They are in {kept}, as recorded.")
+        if failure and saved and not file:
+            _keep_unanswered(relay, saved)
         if failure and not view.answered:
             raise failure  # There is nothing to keep, so an earlier file of that name stays.
     if state and relay.stream.state:
@@ -140,6 +139,13 @@ def run(
         say(f"Saved {saved}")
     if failure:
         raise failure
+
+
+def _keep_unanswered(relay: Relay, output: Path) -> None:
+    samples = relay.stream.unanswered()
+    if len(samples):
+        kept = sinks.save_unanswered(output, samples, relay.source.rate)
+        say(f"The last {len(samples) / relay.source.rate:.1f} s got no answer. They are in {kept}, as recorded.")
 
 
 def _kind_of_output(output: Path | None, audio: bool, text: bool) -> Output:

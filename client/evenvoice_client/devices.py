@@ -36,7 +36,8 @@ def _portaudio() -> Any:
 
 
 def describe_devices() -> list[str]:
-    portaudio, lines = _portaudio(), []
+    portaudio = _portaudio()
+    lines = []
     for device in portaudio.query_devices():
         uses = [
             f"{'default ' if device['index'] == portaudio.default.device[side] else ''}{kind}"
@@ -71,7 +72,8 @@ def _running(
     kind: str, device: dict[str, Any], block: float, channels: int, dtype: str, callback: object, failure: str
 ) -> Iterator[None]:
     """A PortAudio stream of that kind at the device's own rate, in blocks of so many seconds."""
-    portaudio, rate = _portaudio(), device["default_samplerate"]
+    portaudio = _portaudio()
+    rate = device["default_samplerate"]
     with ExitStack() as held:
         try:
             stream = getattr(portaudio, kind)(
@@ -86,11 +88,13 @@ def _running(
 class Microphone:
     """Records at the device's own rate. With no layout it takes every channel, and the service finds what they are."""
 
-    encoding, can_wait = "s16le", False
+    encoding = "s16le"
+    can_wait = False
 
     def __init__(self, name: str | None, channel: int | None, layout: str | None = None) -> None:
         self._device = _find(name, "input")
-        self.name, self.rate = self._device["name"], round(self._device["default_samplerate"])
+        self.name = self._device["name"]
+        self.rate = round(self._device["default_samplerate"])
         offered = self._device["max_input_channels"]
         every = offered if offered <= _MOST_REAL_CHANNELS else 2
         self.channels = len(layout) if layout else min(offered, max(every, (channel or 0) + 1))
@@ -101,16 +105,17 @@ class Microphone:
         self._blocks: queue.SimpleQueue[NDArray[np.int16]] = queue.SimpleQueue()
 
     def successor(self, stop: threading.Event) -> None:
-        """Its blocks end only when it is told to stop."""
+        """No source takes over, since a PortAudio device's blocks end only when the user stops."""
 
-    def _take(self, block: NDArray[np.int16], frames: int, _: object, status: Any) -> None:
+    def _on_recorded(self, block: NDArray[np.int16], frames: int, _: object, status: Any) -> None:
         """PortAudio's callback. The queue has no bound, so this never waits."""
-        self.overflows += bool(status.input_overflow)
+        if status.input_overflow:
+            self.overflows += 1
         self._blocks.put(block.copy())
 
     def blocks(self, stop: threading.Event) -> Generator[NDArray[Any], None, None]:
         failure = f"Cannot record from {self.name}"
-        with _running("InputStream", self._device, _BLOCK_SECONDS, self.channels, "int16", self._take, failure):
+        with _running("InputStream", self._device, _BLOCK_SECONDS, self.channels, "int16", self._on_recorded, failure):
             while not stop.is_set():
                 yield next_block(self._blocks, self.name)
         while not self._blocks.empty():
@@ -129,7 +134,7 @@ def check_fits(name: str, offered: int, channel: int | None, layout: str | None)
 
 
 def next_block(blocks: "queue.SimpleQueue[Block]", name: str) -> Block:
-    """The wait has two parts, since it may be this process that stood still for the first."""
+    """Wait twice, so that a suspension of this process, which uses up one wait, is not taken for a lost device."""
     for _ in range(2):
         with suppress(queue.Empty):
             return blocks.get(timeout=_DEVICE_TIMEOUT / 2)
@@ -137,22 +142,26 @@ def next_block(blocks: "queue.SimpleQueue[Block]", name: str) -> Block:
 
 
 class Loudspeaker:
-    """If it is `live`, it skips what has fallen behind. Use it inside `with`."""
+    """Plays audio through a jitter buffer. If `live`, it skips what is late. Use it inside `with`."""
 
     def __init__(self, name: str | None, rate: int, live: bool) -> None:
         import soxr
 
         self._device = _find(name, "output")
-        self._name, self._rate = self._device["name"], self._device["default_samplerate"]
+        self._name = self._device["name"]
+        self._rate = self._device["default_samplerate"]
         self._resampler = soxr.ResampleStream(rate, self._rate, 1, dtype="float32", quality="LQ")  # The least delay.
         self._buffer = JitterBuffer(self._rate, stretch=live, most_late=_MOST_LATE if live else math.inf)
-        self._played, self._played_at, self._reported = 0, time.monotonic(), 0.0
+        self._played = 0
+        self._played_at = time.monotonic()
+        self._reported = 0.0
 
     def __enter__(self) -> Self:
         """A sound server's idle device can take two seconds to start. That is waited for here."""
         with ExitStack() as held:
-            size, failure = _BLOCK_SECONDS / 2, f"Cannot play to {self._name}"
-            held.enter_context(_running("OutputStream", self._device, size, 1, "float32", self._give, failure))
+            size = _BLOCK_SECONDS / 2
+            failure = f"Cannot play to {self._name}"
+            held.enter_context(_running("OutputStream", self._device, size, 1, "float32", self._fill_output, failure))
             self._wait_until(lambda: self._played > _SETTLING * self._rate)
             self._held = held.pop_all()
         return self
@@ -168,18 +177,20 @@ class Loudspeaker:
     def write(self, samples: NDArray[np.int16], last: bool = False) -> None:
         self._check()
         self._buffer.write(self._resampler.resample_chunk(samples.astype(np.float32) / 32768, last=last))
-        skipped, self._reported = self._buffer.skipped - self._reported, self._buffer.skipped
+        skipped = self._buffer.skipped - self._reported
+        self._reported = self._buffer.skipped
         if skipped > _SETTLING:
             say(f"warning: {skipped:.1f} s of audio came late for {self._name}, and were skipped to keep it on time.")
 
-    def _give(self, block: NDArray[np.float32], frames: int, *_: object) -> None:
+    def _fill_output(self, block: NDArray[np.float32], frames: int, *_: object) -> None:
         block[:, 0] = self._buffer.read(frames)
-        self._played, self._played_at = self._played + frames, time.monotonic()
+        self._played += frames
+        self._played_at = time.monotonic()
 
     def _check(self) -> None:
         if time.monotonic() - self._played_at > _DEVICE_TIMEOUT:
             played = self._played
-            time.sleep(_SETTLING)  # It may be this process that stood still.
+            time.sleep(_SETTLING)  # This process may have been suspended, so the device gets another chance.
             if played == self._played:
                 raise ClientError(f"{self._name} stopped taking audio. Plug it back in, and start again.")
 

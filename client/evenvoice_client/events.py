@@ -34,8 +34,8 @@ class Status:
     snr_db: float
     delay: float  # Seconds of audio that `send` has taken and the service has not yet answered.
     dropped: tuple[tuple[float, float], ...] = ()  # Speech dropped since the last status: starts and ends, in seconds.
-    echo_delay: float | None = None  # These two are as in evenvoice's `Frames`, and None without a reference.
-    erle_db: float | None = None
+    echo_delay: float | None = None  # The echo path's delay in seconds, or None without a far-end reference.
+    erle_db: float | None = None  # The AEC's echo return loss enhancement, or None without a reference.
     channels: str | None = None  # What several channels have been found to be, in words.
 
 

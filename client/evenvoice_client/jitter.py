@@ -6,34 +6,36 @@ import threading
 import numpy as np
 from numpy.typing import NDArray
 
-_SPARE = 0.012  # Seconds still held at a window's emptiest moment: over one read, which drift can take away at once.
-_WINDOW = 0.5  # Seconds.
-_MOST_TRIMMED = 5e-4  # Of the time. It outruns any clock's drift, and keeps for a while what a late arrival has added.
-_PAUSE = 0.03  # Of the recent peak. Audio under this, or 30 dB down, can be skipped with no word lost.
-_PEAK_DECAY = 0.9  # In a window.
+_WINDOW = 0.5  # Seconds of reading over which the buffer's lowest fill is measured.
+_SPARE = 0.012  # The lowest fill to aim for, in seconds. It is more than one read, which drift can take away at once.
+# At most this share of the samples is trimmed. That outpaces any clock drift, but is slow enough that the delay which a
+# late arrival has added stays for a while.
+_MOST_TRIMMED = 5e-4
+_PAUSE = 0.03  # Audio under this share of the recent peak (30 dB down) can be skipped with no word lost.
+_PEAK_DECAY = 0.9  # The peak's forgetting factor, applied once a window.
 
 
 class JitterBuffer:
     """One thread writes, and another reads. A read that finds too little gets silence, and so the buffer grows.
 
     With `stretch`, a read takes one sample more or fewer where that makes up for the clocks' drift, and needless delay
-    is skipped in a pause. An echo canceller would take either for a changing path, so its reference has neither.
+    is skipped in a pause. An AEC would take either for a changing echo path, so its reference is not stretched.
     """
 
     def __init__(self, rate: float, *, stretch: bool, most_late: float) -> None:
-        """If a whole window is over `most_late` seconds later than it need be, that much is skipped even so."""
+        """Needless delay of over `most_late` seconds that lasts a whole window is skipped, even during speech."""
         self._rate = rate
         self._stretch = stretch
         self._most_late = most_late
         self._held = np.empty(0, np.float32)
         self._lock = threading.Lock()
-        self._least_left = math.inf  # Samples, after any read in this window.
+        self._least_left = math.inf  # The fewest samples that a read in this window has left.
         self._read_in_window = 0
         self._to_trim = 0  # Samples. If it is negative, they are to be added.
         self._is_starved = True
         self._peak = 0.0
         self.skipped = 0.0
-        """Seconds, in all."""
+        """The seconds of audio that have been skipped so far."""
 
     def __len__(self) -> int:
         return len(self._held)
@@ -44,7 +46,7 @@ class JitterBuffer:
 
     def read(self, count: int) -> NDArray[np.float32]:
         with self._lock:
-            self._follow(count)
+            self._adjust_delay(count)
             trimmed = int(np.sign(self._to_trim)) if self._stretch else 0
             taken = count + trimmed
             spare = _SPARE * self._rate if self._is_starved else 0
@@ -57,7 +59,7 @@ class JitterBuffer:
             self._peak = max(self._peak, np.abs(out).max())
             return out.astype(np.float32)
 
-    def _follow(self, count: int) -> None:
+    def _adjust_delay(self, count: int) -> None:
         self._least_left = min(self._least_left, len(self._held) - count)
         self._read_in_window += count
         if self._read_in_window < _WINDOW * self._rate:

@@ -43,9 +43,11 @@ class LocalStream:
 
     def __init__(self, model: str | None, *, output: Output, state: dict[str, Any] | None, **settings: Any) -> None:
         self._model = model
-        self._output, self.state = output, state
+        self._output = output
+        self.state = state
         self._events: queue.SimpleQueue[Event | ClientError | None] = queue.SimpleQueue()
-        self._held, self._working = ExitStack(), threading.Lock()
+        self._held = ExitStack()
+        self._working = threading.Lock()
         self._transcriber: BlockingTranscriber | None = None
         with _as_client_errors():
             self._query = validated(AudioQuery, {name: value for name, value in settings.items() if value is not None})
@@ -57,12 +59,14 @@ class LocalStream:
                 chosen: dict[str, Any] = {
                     name: os.environ.get(f"EVENVOICE_{name.upper()}") for name in _UPSTREAM_FIELDS
                 }
-                fetch_model(settings := RecognizerSettings(recognizer=self._model, **chosen), say)
+                settings = RecognizerSettings(recognizer=self._model, **chosen)
+                fetch_model(settings, say)
                 recognizer = held.enter_context(closing(BlockingRecognizer(settings)))
                 config = recognizer.adapt(config)
             has_several = self._query.as_input().raw_channels > 1 and self._query.channel is None
             warm_up(replace(config, layout=AUTO) if has_several else config, tell=say)
-            self._decoder, self._processor = StreamDecoder(self._query.as_input()), Processor(config, self.state)
+            self._decoder = StreamDecoder(self._query.as_input())
+            self._processor = Processor(config, self.state)
             if self._output == "text":
                 self._transcriber = held.enter_context(recognizer.open(config, RecognitionOptions()))
             self._held = held.pop_all()

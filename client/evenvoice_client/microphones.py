@@ -19,8 +19,8 @@ from evenvoice_client.pulse import ServerSource
 from evenvoice_client.view import say
 
 _DEFAULT_NAMES = (None, "default", "pulse")  # The last two are PortAudio's names for the server's default.
-_LOOK_EVERY = 0.2  # Seconds, while there is no source.
-# Seconds that the microphone waits for the reference. The canceller copes with one that is later, but adds delay.
+_LOOK_EVERY = 0.2  # Seconds between looks for a source, while there is none.
+# Seconds that the microphone waits for the far-end reference. The AEC copes with a later one, but then adds delay.
 _LEAST_WAIT = 0.01
 _MOST_WAIT = 0.04
 
@@ -35,7 +35,7 @@ class ServerMicrophone:
     def __init__(
         self, source: ServerSource, channel: int | None, layout: str | None, follows: bool, may_be_ours: bool
     ) -> None:
-        """One that `follows` the default also leaves it when it is unplugged."""
+        """With `follows`, it gives way to another source when the default changes or this one is unplugged."""
         self.name = source.description
         self.rate = pulse.rate_of(source)
         self.channel = channel
@@ -111,7 +111,8 @@ def microphone(name: str | None, channel: int | None, layout: str | None, may_be
         name = os.environ.get("PULSE_SOURCE") or name
     if not (name or "").isdecimal() and pulse.is_running():
         with pulse.connected() as server:
-            if follows := name in _DEFAULT_NAMES:
+            follows = name in _DEFAULT_NAMES
+            if follows:
                 source = _default_source(server, may_be_ours)
             else:
                 source = pulse.matching(pulse.sources(server), name or "")
@@ -129,7 +130,7 @@ def describe_all() -> list[str]:
     with pulse.connected() as server:
         default = server.server_info().default_source_name
         lines = [
-            f"{each.name}  ({'default; ' * (each.name == default)}{each.description}; "
+            f"{each.name}  ({'default; ' if each.name == default else ''}{each.description}; "
             f"{len(each.channel_map)} ch, {pulse.rate_of(each)} Hz)"
             for each in pulse.sources(server)
         ]
@@ -140,18 +141,20 @@ def describe_all() -> list[str]:
 
 
 class WithReference:
-    """A microphone with one more channel, which holds what the computer plays on its default output."""
+    """A microphone with one more channel, the AEC's far-end reference: what the default output plays."""
 
     encoding = "s16le"
     can_wait = False
     channel = None
 
     def __init__(self, microphone: Microphone) -> None:
-        channel, layout = microphone.channel, microphone.layout
+        channel = microphone.channel
+        layout = microphone.layout
         if "R" in (layout or ""):
             raise ClientError(f"The layout {layout} has a reference. Leave out --cancel-echo, or write N for R.")
-        with pulse.connected():
-            self._microphone = microphone
+        with pulse.connected():  # This raises now if there is no sound server to give the reference.
+            pass
+        self._microphone = microphone
         self.name = microphone.name
         self.rate = microphone.rate
         self._used = slice(None) if channel is None else slice(channel, channel + 1)

@@ -22,7 +22,7 @@ class ServerSource:
     name: str
     description: str
     channel_map: tuple[str, ...]
-    is_monitor: bool  # It holds what an output plays.
+    is_monitor: bool  # A monitor records what an output plays.
     card: int
 
     @property
@@ -41,7 +41,7 @@ def program(name: str) -> str:
 @contextmanager
 def connected() -> Iterator[Any]:
     """A `pulsectl.Pulse`, for one thread."""
-    program("parec")  # It brings the library that pulsectl loads.
+    program("parec")  # parec's package also installs libpulse, which pulsectl loads.
     import pulsectl
 
     try:
@@ -73,7 +73,8 @@ def rate_of(source: ServerSource) -> int:
         listing = subprocess.run([program("pactl"), "list", "short", "sources"], capture_output=True, timeout=_TIMEOUT)
     except subprocess.TimeoutExpired:
         raise ClientError("The sound server does not answer. Restart PulseAudio or PipeWire.") from None
-    if not (found := re.search(rb"\t%s\t.*? (\d+)Hz" % re.escape(source.name.encode()), listing.stdout)):
+    found = re.search(rb"\t%s\t.*? (\d+)Hz" % re.escape(source.name.encode()), listing.stdout)
+    if not found:
         raise ClientError(f"{source.description} has gone. Plug it back in, and start again.")
     return int(found[1])
 
@@ -90,7 +91,7 @@ def matching(offered: Sequence[ServerSource], text: str) -> ServerSource | None:
 
 
 def default_monitor(server: Any) -> ServerSource | None:
-    """Of the default output, unless that is our own."""
+    """The source that records what the default output plays, unless that output feeds our virtual microphone."""
     sink = server.server_info().default_sink_name
     monitor = next((each.monitor_source_name for each in server.sink_list() if each.name == sink), None)
     return next((each for each in sources(server) if each.name == monitor and not each.is_ours), None)

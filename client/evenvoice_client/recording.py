@@ -23,27 +23,32 @@ class Recording:
     encoding = "f32le"
     overflows = 0
     can_wait = True
-    channel = None  # It is picked as the file is read.
+    channel = None  # A channel is picked as the file is read, so the service is asked for none.
 
     def __init__(self, path: Path, channel: int | None, paced: bool, layout: str | None = None) -> None:
-        self.name, self._paced, self._held = path.name, paced, ExitStack()
+        self.name = path.name
+        self._paced = paced
+        self._held = ExitStack()
         self.layout = layout
         try:
             self._file = self._held.enter_context(open_audio(path, InputOptions(channel=channel, layout=layout)))
         except EvenvoiceError as error:
             raise ClientError(f"{self.name}: {error}") from None
-        self.rate, self.channels = self._file.rate, self._file.channels if channel is None else 1
+        self.rate = self._file.rate
+        self.channels = self._file.channels if channel is None else 1
 
     def successor(self, stop: threading.Event) -> None:
         """A file ends for good."""
 
     def _equal_blocks(self) -> Iterator[NDArray[Any]]:
-        size, rest = round(_BLOCK_SECONDS * self.rate), np.empty((0, self.channels), np.float32)
+        size = round(_BLOCK_SECONDS * self.rate)
+        rest = np.empty((0, self.channels), np.float32)
         for decoded in self._file:
             held = np.concatenate((rest, decoded.reshape(-1, self.channels)))
             *blocks, rest = np.split(held, range(size, len(held), size))
             yield from blocks
-        yield from [rest] * bool(len(rest))
+        if len(rest):
+            yield rest
 
     def blocks(self, stop: threading.Event) -> Iterator[NDArray[Any]]:
         due = time.monotonic()

@@ -55,7 +55,7 @@ class Link(Protocol):
     def __iter__(self) -> Iterator[Event]: ...
 
 
-OpenStream = Callable[[Source, dict[str, Any] | None], AbstractContextManager[Link]]  # Is given the state.
+OpenStream = Callable[[Source, dict[str, Any] | None], AbstractContextManager[Link]]  # The dict is the speaker's state.
 
 
 @contextmanager
@@ -66,7 +66,7 @@ def _stopping(stop: threading.Event) -> Iterator[None]:
         give_up = threading.Timer(_DRAIN_TIMEOUT, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
 
     def handle(number: int, _: object) -> None:
-        if number == HANG_UP:  # It can come twice, and writing to the terminal would now fail.
+        if number == HANG_UP:  # SIGHUP can come twice, and writing to the terminal would now fail.
             signal.signal(number, signal.SIG_IGN)
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
             if stop.is_set():
@@ -123,7 +123,10 @@ class Relay:
             return error
 
     def _change_source(self) -> bool:
-        if self._stop.is_set() or not (following := self.source.successor(self._stop)):
+        if self._stop.is_set():
+            return False
+        following = self.source.successor(self._stop)
+        if not following:
             return False
         self._held.close()
         self.stream = self._held.enter_context(self._open_stream(following, self.stream.state))
@@ -139,7 +142,9 @@ class Relay:
                 sink(event)
 
     def _feed(self, view: View, failures: list[ClientError]) -> None:
-        source, stream, reported = self.source, self.stream, 0
+        source = self.source
+        stream = self.stream
+        reported = 0
         with suppress(ClientError, CancelledError):  # The stream's own failure reaches `_deliver`.
             try:
                 for block in source.blocks(self._stop):

@@ -52,7 +52,8 @@ class Stream:
 
     def __enter__(self) -> Self:
         runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
-        self._loop, self._closed = runner.get_loop(), asyncio.Event()
+        self._loop = runner.get_loop()
+        self._closed = asyncio.Event()
 
         def run() -> None:
             with runner:

@@ -1,7 +1,7 @@
 """Record one of a sound server's sources, and stay on it.
 
 A server moves a recording whenever the default source changes, even to our own virtual microphone. A property forbids
-that on PipeWire. On PulseAudio parec cannot, so the server's events are watched, and the recording is moved back.
+that on PipeWire. parec cannot forbid it on PulseAudio, so the server's events are watched and the recording moved back.
 """
 
 import secrets
@@ -19,7 +19,7 @@ from evenvoice_client.events import ClientError
 from evenvoice_client.pulse import ServerSource
 
 BLOCK_SECONDS = 0.01
-_LOOK_EVERY = 0.1  # Seconds, besides at each event.
+_LOOK_EVERY = 0.1  # Seconds between checks of the server's state. Each of its events also prompts one.
 _MARK = "evenvoice.tap"  # The property by which we find our recording among the server's.
 
 
@@ -45,7 +45,7 @@ def record(
     ]
     if tuple(channel_map) == source.channel_map:
         command += ["--no-remix", "--no-remap"]
-    # In a session of its own, Ctrl-C does not reach it. If we are killed, its next write ends it.
+    # parec gets its own session, so that Ctrl-C does not reach it. If we are killed, its next write ends it.
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True) as parec:
         reader = threading.Thread(target=_read, args=(parec.stdout, rate, len(channel_map), deliver), daemon=True)
         reader.start()

@@ -35,7 +35,9 @@ class View:
 
     def hear(self, block: NDArray[Any]) -> None:
         scale = 32768 if block.dtype == np.int16 else 1
-        self._levels.append(max(20 * math.log10(float(block.std(axis=0).max()) / scale + 1e-9), _FLOOR_DB))
+        rms = float(block.std(axis=0).max()) / scale
+        level_db = 20 * math.log10(rms + 1e-9)
+        self._levels.append(max(level_db, _FLOOR_DB))
 
     def note(self, event: Event) -> None:
         self._connected = not isinstance(event, Reconnecting)
@@ -46,10 +48,12 @@ class View:
             self._status = event
         elif isinstance(event, Words):
             self._partial = "" if event.final else event.text
-            self._finals += [event.text] if event.final and event.text else []
+            if event.final and event.text:
+                self._finals.append(event.text)
 
     def __rich__(self) -> RenderableType:
-        status, level = self._status, max(self._levels.copy())
+        status = self._status
+        level = max(self._levels.copy())
         table = Table.grid(padding=(0, 2))
         for name, value, low, high, shown in (
             ("level", level, _FLOOR_DB, 0, f"{level:.0f} dB"),

@@ -24,7 +24,7 @@ def _remove_devices() -> None:
 
 @contextmanager
 def claimed() -> Iterator[None]:
-    """The right to offer the microphone. Whatever a killed run has left is removed."""
+    """Hold the lock that lets one process offer the microphone, and remove any devices that a killed one left."""
     pulse.program("parec")
     import fcntl
 
