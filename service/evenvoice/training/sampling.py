@@ -52,16 +52,20 @@ class Sources(NamedTuple):
 
 
 def gather(sources: Sources, rate: int, rng: np.random.Generator, reporter: Reporter) -> tuple[list[Piece], Material]:
+    """The first corpus's pieces, and all the material, which includes them."""
+
     def sample(utterances: Sequence[Utterance]) -> list[Piece]:
         return sample_corpus(utterances, rate, rng, reporter.advance, reporter.warn) if utterances else []
 
     reporter.begin("Reading the corpora", sum(map(len, (*sources.corpora, sources.noises))))
     reference, *others = map(sample, sources.corpora)
-    if (seconds := sum(map(len, reference)) / rate) < _LEAST_SPEECH:
+    seconds = sum(map(len, reference)) / rate
+    if seconds < _LEAST_SPEECH:
         raise DataError(
             f"The corpus holds {seconds:.1f} s of usable audio. Give at least {_LEAST_SPEECH:g} s, and better an hour."
         )
-    noises, rooms = sample(sources.noises), read_rooms(sources.rooms, rate, reporter.warn) if sources.rooms else []
+    noises = sample(sources.noises)
+    rooms = read_rooms(sources.rooms, rate, reporter.warn) if sources.rooms else []
     for flag, given, usable in (("--noises", sources.noises, noises), ("--rooms", sources.rooms, rooms)):
         if given and not usable:
             raise DataError(f"No file of {flag} can be used. Give others, or leave {flag} out.")
@@ -82,7 +86,8 @@ def sample_corpus(
     speakers = [[group[i] for i in rng.permutation(len(group))] for group in by_speaker(utterances)]
     speakers = [speakers[i] for i in rng.permutation(len(speakers))]
     turns = [utterance for turn in zip_longest(*speakers) for utterance in turn if utterance is not None]
-    share, seconds = max(_PIECE, BUDGET / len(turns)), 0.0
+    share = max(_PIECE, BUDGET / len(turns))  # The most seconds that one utterance gives.
+    seconds = 0.0
     found: dict[str, list[Piece]] = {}
     stated = accumulate(min(u.end - u.start, share) if u.end < math.inf and not u.in_samples else 0 for u in turns)
     turns = [u for u, total in zip(turns, stated, strict=True) if total < BUDGET + share]  # Only these are decoded.
@@ -92,9 +97,12 @@ def sample_corpus(
                 break
             try:
                 for piece in _pieces(reader, utterance, rate, share):
-                    own, seconds = found.setdefault(utterance.speaker, []), seconds + len(piece) / rate
-                    fits = own and len(own[-1]) + len(piece) <= _PIECE * rate
-                    own.append(np.concatenate([own.pop(), piece]) if fits else piece)
+                    seconds += len(piece) / rate
+                    own = found.setdefault(utterance.speaker, [])
+                    if own and len(own[-1]) + len(piece) <= _PIECE * rate:
+                        own[-1] = np.concatenate([own[-1], piece])
+                    else:
+                        own.append(piece)
             except AudioError as error:
                 warn(f"{utterance.key}: {error}")
             advance()
@@ -105,12 +113,11 @@ def read_rooms(utterances: Sequence[Utterance], rate: int, warn: Callable[[str],
     """Impulse responses at `rate`, each from its direct sound on."""
     rooms = []
     with CorpusReader(utterances, InputOptions(channel=0)) as reader:  # A mix of two microphones is no response.
-        for utterance in utterances[:: -(-len(utterances) // _MOST_ROOMS)]:
+        for utterance in utterances[:: math.ceil(len(utterances) / _MOST_ROOMS)]:
             try:
                 own_rate, samples = reader.read_whole(utterance, warn)
-                rooms.append(
-                    at_rate(from_direct_sound(samples, own_rate), own_rate, rate)[: round(LONGEST_ROOM * rate)]
-                )
+                response = at_rate(from_direct_sound(samples, own_rate), own_rate, rate)
+                rooms.append(response[: round(LONGEST_ROOM * rate)])
             except AudioError as error:
                 warn(f"{utterance.key}: {error}")
     return rooms
@@ -118,7 +125,9 @@ def read_rooms(utterances: Sequence[Utterance], rate: int, warn: Callable[[str],
 
 def _pieces(reader: CorpusReader, utterance: Utterance, rate: int, most: Seconds) -> list[Piece]:
     with reader.read(utterance) as (own_rate, blocks, _):
-        resampler, parts, count = Resampler(own_rate, rate), [], 0
+        resampler = Resampler(own_rate, rate)
+        parts = []
+        count = 0
         for block in blocks:
             check_floats(block)
             parts.append(resampler.push(block))
@@ -126,7 +135,7 @@ def _pieces(reader: CorpusReader, utterance: Utterance, rate: int, most: Seconds
             if count >= most * rate:
                 break
     samples = np.concatenate([*parts, resampler.push(np.empty(0), last=True)])[: round(most * rate)]
-    pieces = np.array_split(samples, max(1, -(-len(samples) // round(_PIECE * rate))))
+    pieces = np.array_split(samples, max(1, math.ceil(len(samples) / round(_PIECE * rate))))
     return [
         np.rint(piece * (_PEAK / np.abs(piece).max())).astype(np.int16)
         for piece in pieces

@@ -16,18 +16,21 @@ ROUNDS = 3
 _GRID = np.geomspace(0.76, 1.42, 32)
 _FIRST_ITERATIONS = 10  # Of EM, before any warp.
 _ITERATIONS = 6  # In each round.
-_STRIDE = 2  # Frames. Neighbours overlap.
-_AVERAGE_WARP = 0.985  # Of the training speakers. Children are then moved a little less far, which recognizers prefer.
+_STRIDE = 2  # Only every second frame is used, since neighbours overlap.
+# The training speakers' mean warp. Below 1, it moves children a little less far, which recognizers prefer.
+_AVERAGE_WARP = 0.985
+_JUMP_PENALTY = 1.5  # The initial transitions' log probability falls by this for each state of a jump.
 
 
-def _observer(preset: Preset, domain: WarpDomain, warp: float) -> Floats:
+def _warp_projection(preset: Preset, domain: WarpDomain, warp: float) -> Floats:
     """(bands, size): frames times this are the warped observations."""
     return (sinc_matrix(preset, warp).T @ projection(preset.bands, domain)).astype(np.float32)
 
 
 def exhaustive_warp(gmm: Gmm, preset: Preset, domain: WarpDomain, frames: Floats, grid: Floats = _GRID) -> float:
     """Eq. 3: the warp on `grid` under which mean-removed speech `frames` are likeliest."""
-    return float(grid[np.argmax([gmm.posteriors(frames @ _observer(preset, domain, warp))[1].sum() for warp in grid])])
+    log_likelihoods = [gmm.posteriors(frames @ _warp_projection(preset, domain, warp))[1].sum() for warp in grid]
+    return float(grid[np.argmax(log_likelihoods)])
 
 
 def fit_canonical(
@@ -44,7 +47,9 @@ def fit_canonical(
     recordings = [frames[::_STRIDE] for frames in recordings]
 
     def observations(warps: Floats) -> Floats:
-        return np.concatenate([x @ _observer(preset, domain, warp) for x, warp in zip(recordings, warps, strict=True)])
+        return np.concatenate(
+            [x @ _warp_projection(preset, domain, warp) for x, warp in zip(recordings, warps, strict=True)]
+        )
 
     warps = np.ones(len(recordings))
     gmm = fit_gmm(observations(warps), COMPONENTS, _FIRST_ITERATIONS, rng)
@@ -61,21 +66,21 @@ def fit_local_transitions(preset: Preset, gmm: Gmm, recordings: Sequence[Floats]
     likelihoods = np.ones((max(map(len, recordings)), len(recordings), local.STATES), np.float32)
     present = np.zeros(likelihoods.shape[:2])
     for r, (frames, warp) in enumerate(zip(recordings, warps, strict=True)):
-        observers = [_observer(preset, "cepstral", warp * np.exp(offset)) for offset in local.OFFSETS]
-        scores = np.stack([gmm.posteriors(frames @ observer)[1] for observer in observers], axis=1)
-        likelihoods[: len(frames), r] = (
-            np.exp(local.ACOUSTIC_SCALE * (scores - scores.max(axis=1, keepdims=True))) + 1e-9
-        )
+        projections = [_warp_projection(preset, "cepstral", warp * np.exp(offset)) for offset in local.OFFSETS]
+        scores = np.stack([gmm.posteriors(frames @ matrix)[1] for matrix in projections], axis=1)
+        scores = scores - scores.max(axis=1, keepdims=True)
+        likelihoods[: len(frames), r] = np.exp(local.ACOUSTIC_SCALE * scores) + 1e-9
         present[: len(frames), r] = 1
-    steps = np.arange(local.STATES)
-    transitions = np.exp(-1.5 * np.abs(steps - steps[:, None]))
+    states = np.arange(local.STATES)
+    transitions = np.exp(-_JUMP_PENALTY * np.abs(states - states[:, None]))
     for _ in range(_ITERATIONS):
         transitions /= transitions.sum(axis=1, keepdims=True)
         forward = np.empty(likelihoods.shape)
         for t, likelihood in enumerate(likelihoods):
             forward[t] = likelihood * (forward[t - 1] @ transitions if t else 1)
             forward[t] /= forward[t].sum(axis=1, keepdims=True)
-        counts, backward = np.full_like(transitions, 1e-3), np.ones(likelihoods.shape[1:])
+        counts = np.full_like(transitions, 1e-3)
+        backward = np.ones(likelihoods.shape[1:])
         for t in range(len(likelihoods) - 1, 0, -1):
             ahead = likelihoods[t] * backward
             ahead /= ((forward[t - 1] @ transitions) * ahead).sum(axis=1, keepdims=True)

@@ -13,7 +13,7 @@ from evenvoice.presets import CEPSTRA, Preset
 from evenvoice.training.classic import measure
 
 _ITERATIONS = 25
-# From the mean of speech. Digital silence is raised to about this, so that it takes no component.
+# The floor, relative to the mean of speech. Digital silence is raised to about this, so that it takes no component.
 _FLOOR = from_db(-39.1)
 _LEAST_TRANSITION = 0.002  # Share of each row that is spread over all components, so the filter can always recover.
 

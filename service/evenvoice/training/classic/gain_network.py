@@ -11,19 +11,19 @@ from evenvoice.engine.noise.gain_network import SHAPES, WIDTH
 
 Parameters = dict[str, Floats]
 
-_RESET, _KEEP, _CANDIDATE = (np.s_[..., k * WIDTH : (k + 1) * WIDTH] for k in range(3))
+_RESET, _UPDATE, _CANDIDATE = (np.s_[..., k * WIDTH : (k + 1) * WIDTH] for k in range(3))
 _BOTH_GATES = np.s_[..., : 2 * WIDTH]
 
 
 def initial_parameters(rng: np.random.Generator) -> Parameters:
-    """A network that corrects nothing, with memories of many lengths."""
+    """A network that corrects nothing. The GRU's update gates start with a wide range of time constants."""
     parameters: Parameters = {}
     for name, (inputs, outputs) in SHAPES.items():
         weights = rng.standard_normal((inputs, outputs)) * 0.7 / np.sqrt(inputs)
         parameters[f"{name}_weights"] = weights.astype(np.float32)
         parameters[f"{name}_biases"] = np.zeros(outputs, np.float32)
     parameters["output_weights"] *= 0
-    parameters["gates_biases"][_KEEP] = np.linspace(-1, 4, WIDTH)
+    parameters["gates_biases"][_UPDATE] = np.linspace(-1, 4, WIDTH)
     return parameters
 
 
@@ -38,10 +38,11 @@ def quantize(parameters: Parameters) -> dict[str, NDArray[Any]]:
 
 
 class Pass:
-    """One forward pass from the GRU state `memory`. `outputs[t]` answers for `inputs[t]`, so the last few have none."""
+    """One forward pass from the GRU state `memory`. The last `LOOK_AHEAD` inputs have no output."""
 
     def __init__(self, parameters: Parameters, inputs: Floats, memory: Floats) -> None:
-        self.parameters, self.inputs = parameters, inputs
+        self.parameters = parameters
+        self.inputs = inputs
         self.embedded = np.maximum(self._affine("embed", inputs), 0)
         self.gates = gates = self._affine("gates", self.embedded)
         self.recurrent = np.empty_like(gates)
@@ -51,7 +52,7 @@ class Pass:
             self.recurrent[t] = recurrent = self._affine("recurrent", hidden[t])
             gate[_BOTH_GATES] = 0.5 + 0.5 * np.tanh(0.5 * (gate[_BOTH_GATES] + recurrent[_BOTH_GATES]))
             gate[_CANDIDATE] = candidate = np.tanh(gate[_CANDIDATE] + gate[_RESET] * recurrent[_CANDIDATE])
-            hidden[t + 1] = candidate + gate[_KEEP] * (hidden[t] - candidate)
+            hidden[t + 1] = candidate + gate[_UPDATE] * (hidden[t] - candidate)
         self.joined = np.concatenate([hidden[1 + LOOK_AHEAD :], hidden[1:-LOOK_AHEAD], self.embedded[:-LOOK_AHEAD]], -1)
         self.combined = np.maximum(self._affine("combine", self.joined), 0)
         self.outputs = self._affine("output", self.combined)
@@ -65,12 +66,13 @@ class Pass:
         """Backpropagate the loss's gradient at the outputs."""
         found: Parameters = {}
 
-        def note(name: str, x: Floats, d_y: Floats) -> None:
+        def record_gradients(name: str, x: Floats, d_y: Floats) -> None:
             d_y = d_y.reshape(-1, d_y.shape[-1])
-            found[f"{name}_weights"], found[f"{name}_biases"] = x.reshape(len(d_y), -1).T @ d_y, d_y.sum(axis=0)
+            found[f"{name}_weights"] = x.reshape(len(d_y), -1).T @ d_y
+            found[f"{name}_biases"] = d_y.sum(axis=0)
 
         def back(name: str, x: Floats, d_y: Floats) -> Floats:
-            note(name, x, d_y)
+            record_gradients(name, x, d_y)
             return (d_y.reshape(-1, d_y.shape[-1]) @ self.parameters[f"{name}_weights"].T).reshape(x.shape)
 
         d_combined = back("output", self.combined, d_outputs) * (self.combined > 0)
@@ -79,23 +81,26 @@ class Pass:
         d_hidden[LOOK_AHEAD:] += d_now
         d_hidden[:-LOOK_AHEAD] += d_then
         d_gates, d_recurrent = self._back_through_time(d_hidden)
-        note("recurrent", self.hidden[:-1], d_recurrent)
+        record_gradients("recurrent", self.hidden[:-1], d_recurrent)
         d_embedded = back("gates", self.embedded, d_gates)
         d_embedded[:-LOOK_AHEAD] += d_embedded_then
-        note("embed", self.inputs, d_embedded * (self.embedded > 0))
+        record_gradients("embed", self.inputs, d_embedded * (self.embedded > 0))
         return found
 
     def _back_through_time(self, d_hidden: Floats) -> tuple[Floats, Floats]:
         d_gates, d_recurrent = np.empty_like(self.gates), np.empty_like(self.gates)
-        weights, carried = np.ascontiguousarray(self.parameters["recurrent_weights"].T), np.zeros_like(d_hidden[0])
+        weights = np.ascontiguousarray(self.parameters["recurrent_weights"].T)
+        carried = np.zeros_like(d_hidden[0])
         for t in reversed(range(len(d_hidden))):
-            reset, keep, candidate = (np.ascontiguousarray(self.gates[t][part]) for part in (_RESET, _KEEP, _CANDIDATE))
+            reset, update, candidate = (
+                np.ascontiguousarray(self.gates[t][part]) for part in (_RESET, _UPDATE, _CANDIDATE)
+            )
             d_memory = d_hidden[t] + carried
-            d_fresh = d_memory * (1 - keep)
+            d_fresh = d_memory * (1 - update)
             d_gates[t][_CANDIDATE] = d_candidate = d_fresh * (1 - candidate * candidate)
             d_recurrent[t][_CANDIDATE] = d_product = d_candidate * reset
             d_recurrent[t][_RESET] = d_product * self.recurrent[t][_CANDIDATE] * (1 - reset)
-            d_recurrent[t][_KEEP] = d_fresh * keep * (self.hidden[t] - candidate)
-            carried = d_memory * keep + d_recurrent[t] @ weights
+            d_recurrent[t][_UPDATE] = d_fresh * update * (self.hidden[t] - candidate)
+            carried = d_memory * update + d_recurrent[t] @ weights
         d_gates[_BOTH_GATES] = d_recurrent[_BOTH_GATES]
         return d_gates, d_recurrent

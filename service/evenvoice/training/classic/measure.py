@@ -61,11 +61,13 @@ class Analysed(NamedTuple):
 
 @kernel
 def _analyse(tables: Record, stream: Record, samples: Floats, hop: int, bands: Floats, inputs: Floats) -> None:
-    work, length = stream.work, tables.spectrum.length + 1
+    work = stream.work
+    length = tables.spectrum.length + 1
     for t in range(len(inputs)):
         analysis.analyse(tables, stream.noise, stream.room, work, samples[t * hop : t * hop + length])
         for b in range(bands.shape[2]):
-            bands[0, t, b], bands[1, t, b] = work.frame.log_mel[b], work.tracker.gain[b]
+            bands[0, t, b] = work.frame.log_mel[b]
+            bands[1, t, b] = work.tracker.gain[b]
             bands[2, t, b] = stream.noise.channel[b]
         for half, lane in np.ndindex(inputs.shape[1:]):
             inputs[t, half, lane] = work.gain_network.inputs[half, lane]
@@ -74,6 +76,7 @@ def _analyse(tables: Record, stream: Record, samples: Floats, hop: int, bands: F
 def analyse(tables: Record, preset: Preset, samples: Floats, hop: int) -> Analysed:
     """What the processor makes of `samples` from a cold start, up to the band-gain network."""
     count = _frame_count(preset, samples, hop)
-    bands, inputs = np.empty((3, count, preset.bands), np.float32), np.empty((count, gain_network.INPUTS), np.float32)
+    bands = np.empty((3, count, preset.bands), np.float32)
+    inputs = np.empty((count, gain_network.INPUTS), np.float32)
     _analyse(tables, allocate(_STREAM), samples, hop, bands, inputs.reshape(count, 2, -1))
     return Analysed(bands[0], bands[1], bands[2], inputs)

@@ -22,10 +22,13 @@ from evenvoice.training.classic.examples import ExampleMaker
 from evenvoice.training.classic.gain_fit import fit_gain_network
 from evenvoice.training.sampling import Piece, Reporter, Sources, gather
 
+_LEAST_FRAMES_PER_COMPONENT = 8
+
 
 def train(sources: Sources, name: PresetName, steps: int, seed: int, reporter: Reporter) -> dict[str, NDArray[Any]]:
     """A model's arrays. The same sources, `steps` and `seed` give the same ones on the same machine."""
-    preset, rng = PRESETS[name], np.random.default_rng(seed)
+    preset = PRESETS[name]
+    rng = np.random.default_rng(seed)
     voices, material = gather(sources, preset.rate, rng, reporter)
 
     reporter.begin("Fitting the clean GMM", 1)
@@ -51,7 +54,7 @@ def fit_warp_models(
     config = Config(preset=name, features="fbank", warp="none", cmn=False)
     unwarped = Model(name, arrays | _blank_warp_models(preset))
     recordings = [_speech(preset, voice, processor_on(config, unwarped, allocate(Learned))) for voice in voices]
-    if sum(map(len, recordings)) < 8 * COMPONENTS:
+    if sum(map(len, recordings)) < _LEAST_FRAMES_PER_COMPONENT * COMPONENTS:
         raise DataError("The corpus holds too little speech to train on. Give more, or check that it is speech.")
     for domain in get_args(WarpDomain):
         gmm, warps = canonical.fit_canonical(preset, domain, recordings, rng, reporter.advance)
@@ -69,7 +72,7 @@ def _speech(preset: Preset, voice: Piece, processor: Processor) -> Floats:
 
 
 def _blank_warp_models(preset: Preset) -> dict[str, NDArray[Any]]:
-    """Fills the places that a processor with no warp never reads."""
+    """Placeholders for the warp's arrays, which a model must have but a processor with no warp never reads."""
     shape = COMPONENTS, projection(preset.bands, "cepstral").shape[1]
     blanks = {"cepstral_weights": shape[:1], "cepstral_means": shape, "cepstral_variances": shape}
     return {name: np.ones(size) for name, size in (blanks | {"local_transitions": (STATES, STATES)}).items()}

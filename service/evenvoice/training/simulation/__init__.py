@@ -1,1 +1,1 @@
-"""Made-up sound to train on: noises, rooms and lines."""
+"""Synthetic sound to train on: noises, room impulse responses and band-limited channels."""

@@ -15,22 +15,25 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.training.sampling import Piece
 from evenvoice.training.simulation.signals import Signals, log_uniform, unit_power
 
-_KEPT = 16  # Sounds of each kind, since making one is slow.
-_REUSED = 0.6  # The chance that one of them serves again.
+_KEPT = 16  # Sounds of each kind that are cached, since making one is slow.
+_REUSED = 0.6  # The chance that a cached sound is used again.
 
 
 class NoiseMaker:
     """Babble is mixed from `voices`. There may be no `recordings`."""
 
     def __init__(self, signals: Signals, voices: Sequence[Piece], recordings: Sequence[Piece]) -> None:
-        self.rng, self.signals, self.voices, self.recordings = signals.rng, signals, voices, recordings
+        self.rng = signals.rng
+        self.signals = signals
+        self.voices = voices
+        self.recordings = recordings
         self._kept: dict[Callable[[], Floats], deque[Floats]] = defaultdict(lambda: deque(maxlen=_KEPT))
 
     def background(self) -> Floats:
         """One to three sources at different levels, with unit power in all."""
         kinds = {self._steady: 14, self._modulated: 13, self._motor: 8, self._machine: 10, self._babble: 19}
-        kinds |= {self._impulses: 4, self._clatter: 5, self._music: 6, self._signal: 1}
-        kinds |= {self._recorded: 28 * bool(self.recordings)}
+        kinds |= {self._impulses: 4, self._clatter: 5, self._music: 6, self._beeps: 1}
+        kinds[self._recorded] = 28 if self.recordings else 0
         mix = self._one_of(kinds)
         for _ in range(self.rng.choice(3, p=[0.45, 0.35, 0.2])):
             mix += self._one_of(kinds) * log_uniform(self.rng, 0.08, 1)
@@ -38,11 +41,14 @@ class NoiseMaker:
 
     def interruption(self) -> Floats:
         """A sound that comes in the place of speech, and could be taken for it."""
-        kinds = {self._signal: 8, self._music: 22, self._motor: 5, self._machine: 40, self._clatter: 7}
-        return self._one_of(kinds | {self._impulses: 2, self._modulated: 3, self._recorded: 28 * bool(self.recordings)})
+        kinds = {self._beeps: 8, self._music: 22, self._motor: 5, self._machine: 40, self._clatter: 7}
+        kinds |= {self._impulses: 2, self._modulated: 3}
+        kinds[self._recorded] = 28 if self.recordings else 0
+        return self._one_of(kinds)
 
     def _one_of(self, odds: dict[Callable[[], Floats], int]) -> Floats:
-        rng, weights = self.rng, np.array(list(odds.values()))
+        rng = self.rng
+        weights = np.array(list(odds.values()))
         make = list(odds)[rng.choice(len(odds), p=weights / weights.sum())]
         kept = self._kept[make]
         if len(kept) == _KEPT and rng.random() < _REUSED:
@@ -77,7 +83,8 @@ class NoiseMaker:
 
     def _machine(self) -> Floats:
         """Drills, mixers and engines in bursts. Like a voice they start, glide and stop, but their timbre stays."""
-        rng, make, coarse = self.rng, self.signals, 16
+        rng, make = self.rng, self.signals
+        coarse = 16  # Samples for which the throttle holds one value.
         press, _ = make.events(make.at_random(log_uniform(rng, 1, 7)))
         throttle = ((press[::coarse] + rng.integers(2)) % 2) * rng.uniform(0.4, 1, press[-1] + 1)[press[::coarse]]
 
@@ -85,7 +92,8 @@ class NoiseMaker:
             keep = np.exp(-coarse / make.rate / seconds)
             return np.repeat(np.float32(scipy.signal.lfilter([1 - keep], [1, -keep], throttle)), coarse)
 
-        speed, load = lagging(log_uniform(rng, 0.04, 0.6)), lagging(log_uniform(rng, 0.003, 0.08))
+        speed = lagging(log_uniform(rng, 0.04, 0.6))
+        load = lagging(log_uniform(rng, 0.003, 0.08))
         hertz = log_uniform(rng, 80, 300) * (1 - rng.uniform(0.2, 0.9) * (1 - speed))
         tone = make.tone(hertz * np.exp(log_uniform(rng, 0.002, 0.04) * make.wander(80)), rng.uniform(0, 1))
         hiss = log_uniform(rng, 0.1, 4) * make.white() * (1 + rng.uniform(0, 2) * np.abs(tone))
@@ -100,7 +108,8 @@ class NoiseMaker:
 
     def _clatter(self) -> Floats:
         """Dishes, doors and keys: knocks and scrapes on a few things that ring at their own frequencies."""
-        rng, make, sound = self.rng, self.signals, np.zeros(self.signals.length, np.float32)
+        rng, make = self.rng, self.signals
+        sound = np.zeros(make.length, np.float32)
         for _ in range(rng.integers(1, 4)):
             knocks = make.struck(*make.events(make.at_random(log_uniform(rng, 0.4, 6))), log_uniform(rng, 0.001, 0.1))
             seconds = make.seconds[: make.rate // 2]
@@ -113,7 +122,8 @@ class NoiseMaker:
 
     def _music(self) -> Floats:
         """A few instruments on one beat, plucked or held, and at times drums."""
-        rng, make, sound = self.rng, self.signals, np.zeros(self.signals.length, np.float32)
+        rng, make = self.rng, self.signals
+        sound = np.zeros(make.length, np.float32)
         beats = np.arange(0, make.seconds[-1], log_uniform(rng, 0.1, 0.5))
         for _ in range(rng.integers(1, 5)):
             note, age = make.events(beats[rng.random(len(beats)) < rng.uniform(0.2, 1)])
@@ -133,7 +143,7 @@ class NoiseMaker:
         timbre = make.response(rng.uniform(-20, 10), rng.uniform(0, 6))
         return make.filtered(sound, timbre * make.resonances() if rng.random() < 0.3 else timbre)
 
-    def _signal(self) -> Floats:
+    def _beeps(self) -> Floats:
         """Ringing, busy and key tones, and beeps: one to three partials that are switched on and off."""
         rng, make = self.rng, self.signals
         on = log_uniform(rng, 0.05, 3)
@@ -142,7 +152,8 @@ class NoiseMaker:
         keys = 2 ** (rng.choice([0, 0.5]) * rng.random((3, burst[-1] + 1), np.float32))
         if rng.random() < 0.2:  # A warble.
             burst = burst + (make.seconds * rng.uniform(8, 40)).astype(int) % 2 - 1
-        pitch, sound = log_uniform(rng, 200, 1800), np.zeros(make.length, np.float32)
+        pitch = log_uniform(rng, 200, 1800)
+        sound = np.zeros(make.length, np.float32)
         for key in keys[: rng.choice([1, 2, 3], p=[0.35, 0.55, 0.1])]:
             sound += make.sine(pitch * key[burst]) if rng.random() < 0.85 else make.tone(pitch * key[burst], 1.5)
             pitch *= 1 + log_uniform(rng, 0.03, 1.3)
@@ -160,7 +171,8 @@ class NoiseMaker:
     def _recorded(self) -> Floats:
         """At another speed and through another filter, so that a few recordings stand for many."""
         rng, make = self.rng, self.signals
-        piece, speed = self.recordings[int(rng.integers(len(self.recordings)))], log_uniform(rng, 0.7, 1.6)
+        piece = self.recordings[int(rng.integers(len(self.recordings)))]
+        speed = log_uniform(rng, 0.7, 1.6)
         looped = np.resize(np.roll(piece, rng.integers(len(piece))), int(make.length * speed) + 1).astype(np.float32)
         sound = np.resize(soxr.resample(looped, make.rate * speed, make.rate, "MQ"), make.length)
         sound = make.filtered(sound, make.response(rng.normal(0, 10), rng.uniform(0, 5)))

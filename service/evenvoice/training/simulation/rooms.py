@@ -12,14 +12,16 @@ from evenvoice.training.sampling import LONGEST_ROOM
 from evenvoice.training.simulation.signals import Signals, log_uniform, unit_power
 
 _DIRECT: Seconds = 0.002
-_LOG_60_DB = 6.91  # The natural logarithm of that ratio of amplitudes.
+_LOG_60_DB = 6.91  # The natural logarithm of 1000, the fall in amplitude over one RT60.
 
 
 class RoomMaker:
     """`measured` holds impulse responses that start with the direct sound. There may be none."""
 
     def __init__(self, signals: Signals, measured: Sequence[Floats]) -> None:
-        self.rng, self.signals, self.measured = signals.rng, signals, measured
+        self.rng = signals.rng
+        self.signals = signals
+        self.measured = measured
 
     def draw(self) -> Floats:
         """A room's complex response at `signals.hertz`, with unit energy."""
@@ -38,7 +40,7 @@ class RoomMaker:
         return np.asarray(response)
 
     def made_up(self, decay: Seconds | None = None) -> Floats:
-        """The direct sound, then reflections that thicken into noise, and fall by 60 dB in about `decay`.
+        """The direct sound, then reflections that thicken into noise, with an RT60 of about `decay`.
 
         Each of four bands dies away at its own pace.
         """
@@ -46,11 +48,13 @@ class RoomMaker:
         seconds = self.signals.seconds[: round(LONGEST_ROOM * rate)]
         density = np.minimum((seconds / rng.uniform(0.01, 0.06)) ** 2 + 0.01, 1)
         reflections = rng.standard_normal(len(seconds)) * (rng.random(len(seconds)) < density) / np.sqrt(density)
-        hertz, knots = scipy.fft.rfftfreq(len(seconds), 1 / rate), [200, 800, 2500, 7000]
+        hertz = scipy.fft.rfftfreq(len(seconds), 1 / rate)
+        knots = [200, 800, 2500, 7000]
         bands = scipy.fft.irfft(scipy.fft.rfft(reflections) * [np.interp(hertz, knots, unit) for unit in np.eye(4)])
         decay = decay or rng.uniform(0.15, 0.9)
         times = decay * np.exp(rng.normal(0, 0.15, 4) - rng.uniform(0, 0.2) * np.arange(-1, 3))
         tail = (bands * np.exp(-_LOG_60_DB * seconds / times[:, None])).sum(axis=0) * (seconds > _DIRECT)
         tail = unit_power(tail) / np.sqrt(len(tail))
-        tail[0] = 10 ** (rng.uniform(-12, 8) / 20)  # The direct sound, over all the rest.
+        drr_db = rng.uniform(-12, 8)
+        tail[0] = 10 ** (drr_db / 20)  # The direct sound. The tail has unit energy.
         return np.asarray(tail)

@@ -1,4 +1,4 @@
-"""All that can sound in a training mixture: a talker, a room, a line, and noises."""
+"""All that can sound in a training mixture: a talker, a room, a band-limited channel (a line), and noises."""
 
 import numpy as np
 import soxr
@@ -21,7 +21,9 @@ class Simulator:
     """Its sounds are `length` samples at the preset's rate."""
 
     def __init__(self, rng: Generator, preset: Preset, material: Material, length: int) -> None:
-        self.rng, self.preset, self.voices = rng, preset, material.voices
+        self.rng = rng
+        self.preset = preset
+        self.voices = material.voices
         self.signals = Signals(rng, preset.rate, length)
         self.noises = NoiseMaker(self.signals, material.voices, material.noises)
         self.rooms = RoomMaker(self.signals, material.rooms)
@@ -29,13 +31,15 @@ class Simulator:
         self._odds = durations / durations.sum()
 
     def band_limit(self) -> Floats | None:
-        """Mostly none; else a telephone line, a small speaker, or audio that was sampled at a lower rate."""
+        """The amplitude response of a telephone line, a small loudspeaker or a lower sample rate. Mostly None."""
         if self.rng.random() > _BAND_LIMITED:
             return None
         hertz = np.maximum(self.signals.hertz, 1)
-        low, high = self.rng.uniform(30, 400), self.rng.uniform(3000, 4000 if self.rng.random() < 0.7 else 6500)
-        orders = self.rng.uniform(2, 8), log_uniform(self.rng, 5, 40)
-        loss = (1 + (low / hertz) ** (2 * orders[0])) * (1 + (hertz / high) ** (2 * orders[1]))
+        low = self.rng.uniform(30, 400)
+        high = self.rng.uniform(3000, 4000 if self.rng.random() < 0.7 else 6500)
+        high_pass_order = self.rng.uniform(2, 8)
+        low_pass_order = log_uniform(self.rng, 5, 40)
+        loss = (1 + (low / hertz) ** (2 * high_pass_order)) * (1 + (hertz / high) ** (2 * low_pass_order))
         return np.maximum(loss**-0.5, 1e-6).astype(np.float32)
 
     def voice(self) -> Floats:
@@ -48,12 +52,14 @@ class Simulator:
     def phrases(self, used: int, pause: Seconds = 1.2, phrase: Seconds = 0.8, only: Floats | None = None) -> Floats:
         """Phrases, cut at quiet moments and set apart by pauses. At times the speaker changes, unless `only` is given.
 
-        Pauses last up to about `pause`, and the longest phrase at least `phrase`.
+        They fill the first `used` samples. The mean pause is drawn up to `pause`, and the limit on a phrase's length
+        from `phrase` upwards.
         """
         rng, rate, hop = self.rng, self.preset.rate, self.preset.hop
         out = 1e-3 * self.signals.white()
         voice = self.voice() if only is None else only
-        pause, longest = log_uniform(rng, 0.1, pause), log_uniform(rng, phrase, 5)
+        mean_pause = log_uniform(rng, 0.1, pause)
+        longest = log_uniform(rng, phrase, 5)
         at = 0 if rng.random() < 0.25 else int(rate * rng.uniform(0, 0.6))
         fade = np.linspace(0, 1, int(_FADE * rate), dtype=np.float32)
         while at < used:
@@ -66,15 +72,17 @@ class Simulator:
                 said[: len(fade)] *= fade
                 said[-len(fade) :] *= fade[::-1]
                 out[at:used][: len(said)] += said[: used - at]
-            at += len(said) + int(rate * min(rng.exponential(pause), 2.5))
+            at += len(said) + int(rate * min(rng.exponential(mean_pause), 2.5))
         return out
 
 
 def product(*responses: Floats | None) -> Floats:
-    product = np.ones(1, np.float32)
+    """The frequency response of filters in cascade. None stands for no filter."""
+    cascade = np.ones(1, np.float32)
     for response in responses:
-        product = product if response is None else product * response
-    return product
+        if response is not None:
+            cascade = cascade * response
+    return cascade
 
 
 def quietest(voice: Floats, start: int, hop: int, hops: int = 30) -> int:
