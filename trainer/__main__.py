@@ -54,7 +54,8 @@ def _sentences(utterances: Sequence[Utterance]) -> Iterator[mask_fit.Sentence]:
                 samples = at_rate(samples, rate, WIDE.rate)
                 if found and len(found[-1].samples) + len(samples) < 0.9 * mask_fit.SENTENCE_MIXTURE:
                     before = found.pop()
-                    text, samples = f"{before.text}. {text}", np.concatenate([before.samples, samples])
+                    text = f"{before.text}. {text}"
+                    samples = np.concatenate([before.samples, samples])
                 found.append(mask_fit.Sentence(text, samples))
             yield from (each for each in found if len(each.samples) < mask_fit.SENTENCE_MIXTURE and each.samples.any())
 
@@ -101,16 +102,20 @@ def main(
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     torch.manual_seed(seed)
-    rng, log, teachers = np.random.default_rng(seed), _Log(), [*map(Teacher, teacher or ())]
+    rng = np.random.default_rng(seed)
+    log = _Log()
+    teachers = [Teacher(source) for source in teacher or ()]
     responses = [response for folder in rooms for response in list_utterances(folder)]
     sources = Sources([*map(list_utterances, corpora)], list_utterances(noises), responses)
     material = gather(sources, WIDE.rate, rng, log)[1]
     network: MaskNetwork | FocusNetwork
     if focus_steps:
-        network, maker = FocusNetwork(), MixtureMaker(rng, material, focus_fit.MIXTURE)
+        network = FocusNetwork()
+        maker = MixtureMaker(rng, material, focus_fit.MIXTURE)
         stages = [Stage("mixtures", focus_steps, 0.003, partial(focus_fit.on_mixtures, network, maker))]
     elif echo_steps:
-        network, devices = MaskNetwork(), DeviceMaker(rng, material, echo_fit.SCENE)
+        network = MaskNetwork()
+        devices = DeviceMaker(rng, material, echo_fit.SCENE)
         stages = [Stage("devices", echo_steps, 0.007, partial(echo_fit.on_devices, network, devices))]
     else:
         sentences = [each for folder in transcribed or () for each in _sentences(list_transcribed(folder, log.warn))]

@@ -16,7 +16,8 @@ _WARM_UP = 40  # Steps over which the learning rate rises.
 _WEIGHT_DECAY = 0.02
 _ADAM_SHARE = 0.3  # Of Muon's learning rate.
 _SAVED = 100  # Steps between two checkpoints, and between two lines of the log.
-_NARROWEST = 17  # Rows and columns of a matrix that Muon takes. Narrower ones are inputs and outputs.
+_NARROWEST = 17  # The fewest rows or columns of a matrix that Muon takes. Narrower ones are input or output layers.
+_GRADIENT_NORM = 1e-3  # Gradients are clipped to a norm so small that every step counts alike.
 _MOMENTUM = 0.95
 
 
@@ -54,7 +55,8 @@ def descend(
     for number, stage in enumerate(stages):
         if number < saved.get("stage", 0):
             continue
-        optimizers, first = _optimizers(network), 0
+        optimizers = _optimizers(network)
+        first = 0
         if number == saved.get("stage"):
             first = saved["step"]
             for optimizer, state in zip(optimizers, saved["optimizers"], strict=True):
@@ -63,7 +65,7 @@ def descend(
         recent = []
         for step, loss in zip(range(first + 1, stage.steps + 1), stage.losses(first), strict=False):
             loss.sum().backward()
-            nn.utils.clip_grad_norm_(network.parameters(), 1e-3)  # So that every step counts alike.
+            nn.utils.clip_grad_norm_(network.parameters(), _GRADIENT_NORM)
             rate = stage.rate * min(step / _WARM_UP, 1 - (step - 1) / stage.steps)
             for optimizer, share in zip(optimizers, (1, _ADAM_SHARE), strict=True):
                 optimizer.param_groups[0]["lr"] = share * rate
@@ -83,7 +85,10 @@ def descend(
 def _optimizers(network: nn.Module) -> list[torch.optim.Optimizer]:
     hidden, rest = list[Tensor](), list[Tensor]()
     for values in network.parameters():
-        (hidden if values.ndim == 2 and min(values.shape) >= _NARROWEST else rest).append(values)
+        if values.ndim == 2 and min(values.shape) >= _NARROWEST:
+            hidden.append(values)
+        else:
+            rest.append(values)
     return [
         _Muon(hidden, {"lr": 0.0}),
         torch.optim.AdamW(rest, betas=(0.95, 0.98), weight_decay=_WEIGHT_DECAY),

@@ -22,11 +22,13 @@ _ROW = layout(estimate=Estimate, inputs=focus_inputs.FocusInputs)
 
 @stage(Queue, FLOATS)
 def _render(tables: Record, inputs: Record, learned: Record, queue: Record, out: Floats) -> None:
-    row, estimate = out.view(_ROW)[0], queue.frames[queue.oldest]
+    row = out.view(_ROW)[0]
+    estimate = queue.frames[queue.oldest]
     input_features.advance(tables.axis, inputs.features, queue)
     input_features.set_mask_inputs(tables, inputs.features, estimate)
     focus_inputs.set_frame_inputs(tables, inputs, estimate)
-    row.estimate, row.inputs = estimate, inputs
+    row.estimate = estimate
+    row.inputs = inputs
 
 
 def estimates_of(samples: Floats, learned: Record, warp: Any = "none", **fields: Any) -> tuple[NDArray[Any], ...]:
@@ -34,7 +36,8 @@ def estimates_of(samples: Floats, learned: Record, warp: Any = "none", **fields:
 
     `fields` are a config's, and there is no warp unless they ask for one.
     """
-    config, width = Config(warp=warp, **fields), _ROW.itemsize // np.float32().itemsize
+    config = Config(warp=warp, **fields)
+    width = _ROW.itemsize // np.float32().itemsize
     output = Binding(_render, input_features.tables_of(preset_of(config)), allocate(focus_inputs.FocusInputs))
     processor = MonoProcessor(config, model_for(config), learned, Output(lambda *_: output, width))
     features, *_ = processor.push(samples.astype(np.float32), True)
@@ -69,7 +72,8 @@ def _cancel(
 
 def cancelled(signal: Floats, rate: int) -> tuple[Records, Records]:
     """For a microphone and then its references: each frame less the linear echo, and the suppressor's inputs."""
-    canceller, frame = echo.Echo(rate), allocate(Frame)
+    canceller = echo.Echo(rate)
+    frame = allocate(Frame)
     canceller.wait_at_most(0)
     frame.microphones = frame.waiting = 1
     frame.references = len(signal) - 1

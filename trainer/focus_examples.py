@@ -24,8 +24,8 @@ from trainer.mask_examples import draw_line
 from trainer.simulation.bystanders import BYSTANDER, SECOND_TALKER, MixtureMaker
 
 _PRESETS = {"sphinx": 0.68, "kaldi": 0.16, "telephone": 0.16}  # Shares of the examples.
-COMPRESSION = 0.3  # The power of the magnitudes that the loss compares.
-_STAY = (0, 150)  # Frames before and after a bystander's speech in which they count as present.
+COMPRESSION = 0.3  # The exponent to which the loss raises magnitudes.
+_PRESENCE = (0, 150)  # Frames before and after a bystander's speech in which they count as present.
 _TURN = (2, 12)  # Frames before and after a frame of speech in which its speaker still has the floor.
 _RINGING = (4, 30)  # The same for a bystander, whose reverberation lasts longer.
 
@@ -61,7 +61,8 @@ class Truth(NamedTuple):
 def observe(preset: PresetName, samples: Floats) -> Observed:
     """For an utterance on the int16 scale."""
     frames, inputs = (each[::STRIDE] for each in estimates_of(samples, allocate(Learned), preset=preset))
-    features, steps = inputs["features"], np.arange(len(frames))[:, None]
+    features = inputs["features"]
+    steps = np.arange(len(frames))[:, None]
     spectra = features["spectra"][steps, (STRIDE * steps + AHEAD) % RING]
     own = (inputs[name] for name in ("noise", "noise_level", "levels", "scalars"))
     voice = np.hstack([inputs[name] for name in ("envelope", "scalars", "textures")])
@@ -76,15 +77,17 @@ def _compressed(sound: Floats) -> Floats:
     return np.asarray(((spectra.real**2 + spectra.imag**2) @ averaging(WIDE) + 1e-9) ** (COMPRESSION / 2))
 
 
-def _around(active: Array, reach: tuple[int, int]) -> NDArray[np.bool_]:
+def _with_hangover(active: Array, reach: tuple[int, int]) -> NDArray[np.bool_]:
     size = sum(reach) + 1
     return np.asarray(scipy.ndimage.maximum_filter1d(active, size, origin=size // 2 - reach[0]))
 
 
 def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
-    """Noise is left to other stages, so it may stay or go."""
-    rng, make, mixture = maker.rng, maker.signals, maker.draw()
-    sounds, (preset, line) = [sound.astype(np.float32) for sound in mixture[:3]], draw_line(maker, _PRESETS)
+    """The bounds let the noise stay or go, since removing it is the job of other stages."""
+    rng, make = maker.rng, maker.signals
+    mixture = maker.draw()
+    sounds = [sound.astype(np.float32) for sound in (mixture.talker, mixture.bystander, mixture.noise)]
+    preset, line = draw_line(maker, _PRESETS)
     talker, bystander, noise = sounds if line is None else (make.filtered(sound, line) for sound in sounds)
     heard = talker + bystander + noise
     recorded = heard * mixture.gain * log_uniform(rng, 150, 4000)
@@ -92,8 +95,9 @@ def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
 
     steps = len(observed.scalars) - 2  # The last steps look past the end of the sound.
     speaking = mixture.speaking[:, 1 : 1 + steps * STRIDE]  # A frame's middle is in its second hop.
-    talking, meddling = (each.any(axis=0) for each in np.split(speaking, [BYSTANDER]))
-    has_floor, alone = _around(talking, _TURN), not meddling.any()
+    talking, bystander_speaks = (each.any(axis=0) for each in np.split(speaking, [BYSTANDER]))
+    has_floor = _with_hangover(talking, _TURN)
+    alone = not bystander_speaks.any()
     total, least = (_compressed(sound)[: steps * STRIDE] for sound in (heard, talker))
     most = total if alone else np.minimum(_compressed(talker + noise)[: steps * STRIDE], total)
     speaker = np.where(speaking.any(axis=0), speaking.argmax(axis=0), -1)
@@ -101,9 +105,10 @@ def draw_example(maker: MixtureMaker) -> tuple[Observed, Truth]:
     speaker[has_floor & (speaker >= BYSTANDER) | speaking[:BYSTANDER].all(axis=0)] = -1
     if mixture.people[SECOND_TALKER] == mixture.people[BYSTANDER]:
         speaker[speaker == SECOND_TALKER] = BYSTANDER
-    judged = has_floor | alone | _around(meddling, _RINGING)
-    beside, overlap = _around(meddling, _STAY), talking & meddling
-    labels = np.array([has_floor | alone, judged, beside, overlap, drr_db], np.float32)[:, ::STRIDE]
+    judged = has_floor | alone | _with_hangover(bystander_speaks, _RINGING)
+    bystander_present = _with_hangover(bystander_speaks, _PRESENCE)
+    overlap = talking & bystander_speaks
+    labels = np.array([has_floor | alone, judged, bystander_present, overlap, drr_db], np.float32)[:, ::STRIDE]
     bounds = np.stack([total, np.minimum(least, most) * has_floor[:, None], most], axis=1)
     people = np.broadcast_to(mixture.people, (steps, len(mixture.people)))
     truth = Truth._make([bounds.reshape(steps, STRIDE, 3, FINE_BANDS), *labels, speaker[::STRIDE], people])

@@ -20,42 +20,46 @@ from trainer.simulation.bystanders import SPEAKERS, MixtureMaker
 
 MIXTURE = 1 << 19  # Samples: 33 s.
 STREAMS = 160
-_BATCH = 26  # Streams in a step.
-_SPAN = 48  # Steps of the network for which one training step follows a stream.
-_BLOCK = 8  # Runs between two updates of the profiles.
-_UTTERANCE = 700  # Runs, on average, after which the mask's own recurrent layer starts afresh.
+_BATCH = 26  # Streams in a training step.
+_SPAN = 48  # Network steps for which one training step follows a stream.
+_BLOCK = 8  # Network steps between two updates of the profiles.
+_UTTERANCE = 700  # Network steps, on average, after which the mask's LSTM starts afresh.
 _INHERITING = 0.3  # Share of the mixtures that start with the memory of the one before.
 _SWAPPED = 0.04  # Share of the utterances that start with the two profiles swapped.
-_FIRST_OVERLAP = 12  # Runs under a talker's words. Until then a bystander is like anyone who takes a turn, and is kept.
-_GUIDED = 200  # Steps over which the profiles go from learning by the truth to learning by the network.
+# Until a bystander has overlapped a talker for this many network steps, they are kept, like anyone who takes a turn.
+_FIRST_OVERLAP = 12
+_GUIDED = 200  # Training steps over which the profiles go from learning by the labels to learning by the network.
 _LOST_SPEECH = 1.4  # Taking too much away costs this many times as much as leaving too much.
 _LOST_TALKER = 2.0  # Multiplies the cost of taking a talker for a bystander.
 _FALSE_BYSTANDER = 2.0  # Multiplies the cost of hearing a bystander where there is none.
-_NEARBY = 3.0  # The weight of telling apart the voices in one room, beside that of finding them in other rooms.
+_SAME_ROOM_WEIGHT = 3.0  # For telling apart the voices in one room. Finding them in other rooms has a weight of 1.
 _NEVER = -50.0  # A logit that stands for a probability of 0.
 _UNUSED_MASK = 0.15  # The weight of the mask where there is no bystander. The engine then hardly applies it.
-_WEIGHTS = torch.tensor([1, 0.25, 0.08, 0.05, 0.02])  # Of the mask, the two verdicts, the ratio and the voiceprint.
+# The weights of the losses: the mask, the two verdicts, the DRR and the voiceprint.
+_WEIGHTS = torch.tensor([1, 0.25, 0.08, 0.05, 0.02])
 _DRR_RANGE_DB = (-10, 18)  # Beyond these, speech sounds much the same.
 _SHARPNESS = 10.0  # Scales the cosine between two voiceprints to a logit.
-_CENTROID_RATE = 0.02  # For each step in which its speaker is heard.
+_CENTROID_RATE = 0.02  # A centroid's step size, for each network step in which its speaker is heard.
 _EMPHASIS = torch.linspace(1, 2, FINE_BANDS)  # Speech is weaker at high frequencies, and matters no less.
 
 
 class _Stream:
     def __init__(self, maker: MixtureMaker) -> None:
-        self._maker, self.memory = maker, Memory.empty(1)
+        self._maker = maker
+        self.memory = Memory.empty(1)
         self._begin_mixture()
 
     def _begin_mixture(self) -> None:
         self._observed, self._truth = draw_example(self._maker)
         self.memory = self.memory.after_utterance() if self._maker.rng.random() < _INHERITING else Memory.empty(1)
-        self.centroids, self.people = torch.zeros(len(SPEAKERS), VOICEPRINT), torch.tensor(self._truth.people[0])
+        self.centroids = torch.zeros(len(SPEAKERS), VOICEPRINT)
+        self.people = torch.tensor(self._truth.people[0])
         self._at = 0
         self._seek_bystander()
 
     def _seek_bystander(self) -> None:
         """Find the step by which a bystander has been heard under a talker's words."""
-        self._heard = self._at + int(np.searchsorted(self._truth.overlap[self._at :].cumsum(), _FIRST_OVERLAP))
+        self._overlapped_at = self._at + int(np.searchsorted(self._truth.overlap[self._at :].cumsum(), _FIRST_OVERLAP))
 
     def take(self) -> tuple[Observed, Truth]:
         """The next span."""
@@ -66,10 +70,12 @@ class _Stream:
             if self._maker.rng.random() < _SWAPPED:
                 self.memory = self.memory._replace(profiles=self.memory.profiles.flip(1))
                 self._seek_bystander()
-        span, early = slice(self._at, self._at + _SPAN), slice(max(self._heard - self._at, 0))
+        span = slice(self._at, self._at + _SPAN)
+        early = slice(max(self._overlapped_at - self._at, 0))  # In these steps all that is heard must be kept.
         truth = Truth(*(part[span].copy() for part in self._truth))
         truth.magnitudes[early] = truth.magnitudes[early, :, :1]
-        truth.talker[early], truth.bystander[early] = 1, 0
+        truth.talker[early] = 1
+        truth.bystander[early] = 0
         self._at += _SPAN
         return Observed(*(part[span] for part in self._observed)), truth
 
@@ -101,8 +107,11 @@ def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, people: Ten
     stream. Its own centroid is left out of the first term, or the room and the microphone would do for a voice.
     """
     known = centroids.norm(dim=-1) > 0.1
-    rows, steps = ((truth.speaker >= 0) & known[chosen].gather(1, truth.speaker.clamp(min=0))).nonzero().T
-    each, stream, speaker = torch.arange(len(rows)), chosen[rows], truth.speaker[rows, steps]
+    has_centroid = known[chosen].gather(1, truth.speaker.clamp(min=0))
+    rows, steps = ((truth.speaker >= 0) & has_centroid).nonzero().T
+    each = torch.arange(len(rows))
+    stream = chosen[rows]
+    speaker = truth.speaker[rows, steps]
     logits = _SHARPNESS * answer.voiceprints[rows, steps] @ nn.functional.normalize(centroids, dim=-1).flatten(0, 1).T
     logits = logits.unflatten(1, known.shape)
     nearby = logits[each, stream] + _NEVER * ~known[stream]
@@ -111,11 +120,13 @@ def voiceprint_loss(answer: Answer, truth: Truth, centroids: Tensor, people: Ten
     same = rivals & (people == people[stream, speaker, None, None])
     every, right = ((logits + _NEVER * ~among).flatten(1).logsumexp(1) for among in (rivals, same))
     elsewhere = (every - right) * same.flatten(1).any(1)
-    return (elsewhere + _NEARBY * (nearby.logsumexp(1) - nearby[each, speaker])).sum() / max(len(rows), 1)
+    return (elsewhere + _SAME_ROOM_WEIGHT * (nearby.logsumexp(1) - nearby[each, speaker])).sum() / max(len(rows), 1)
 
 
 def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> Generator[Tensor, None, None]:
-    rng, streams, step = maker.rng, list[_Stream](), first_step
+    rng = maker.rng
+    streams: list[_Stream] = []
+    step = first_step
     while True:
         # The streams begin one by one, so that they do not all reach the same place together.
         while len(streams) < _BATCH or (len(streams) < STREAMS and rng.random() < 0.5):
@@ -123,7 +134,8 @@ def on_mixtures(network: FocusNetwork, maker: MixtureMaker, first_step: int) -> 
         chosen = rng.choice(len(streams), _BATCH, replace=False)
         batch = [streams[n] for n in chosen]
         observations, truths = zip(*(stream.take() for stream in batch), strict=True)
-        observed, truth = Observed(*_stacked(observations, 1)), Truth(*_stacked(truths, 0))
+        observed = Observed(*_stacked(observations, 1))
+        truth = Truth(*_stacked(truths, 0))
         memory = Memory(*map(torch.cat, zip(*(stream.memory for stream in batch), strict=True)))
         guided = torch.from_numpy(chosen / len(streams) >= step / _GUIDED)
         answer, memory = network(observed, memory, _BLOCK, truth.talker.T.where(guided, torch.nan))

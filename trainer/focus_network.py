@@ -68,12 +68,15 @@ class FocusNetwork(nn.Module):
         self.voice_input = nn.Linear(FINE_BANDS + FRAME_SCALARS + TEXTURES, VOICE_INPUT_WIDTH)
         self.voice_hidden = nn.Linear(VOICE_INPUT_WIDTH, VOICE_WIDTH)
         self.drr = nn.Linear(VOICE_WIDTH, 1)
-        self.voice, self.voiceprint = nn.GRU(VOICE_WIDTH, VOICE_WIDTH), nn.Linear(VOICE_WIDTH, VOICEPRINT)
+        self.voice = nn.GRU(VOICE_WIDTH, VOICE_WIDTH)
+        self.voiceprint = nn.Linear(VOICE_WIDTH, VOICEPRINT)
         self.pool = nn.Parameter(torch.randn(POOLED, WIDTH) / WIDTH**0.5)
         self.scene_input = nn.Linear(SLICES * POOLED + ALL_SCALARS, SCENE_WIDTH)
-        self.scene, self.decision = nn.GRU(SCENE_WIDTH, SCENE_WIDTH), nn.Linear(SCENE_WIDTH, DECISION_WIDTH)
-        self.spread, self.verdicts = nn.Linear(DECISION_WIDTH, SLICES * WIDTH), nn.Linear(DECISION_WIDTH, VERDICTS)
-        for gru in (self.voice, self.scene):  # Memories of many lengths.
+        self.scene = nn.GRU(SCENE_WIDTH, SCENE_WIDTH)
+        self.decision = nn.Linear(SCENE_WIDTH, DECISION_WIDTH)
+        self.spread = nn.Linear(DECISION_WIDTH, SLICES * WIDTH)
+        self.verdicts = nn.Linear(DECISION_WIDTH, VERDICTS)
+        for gru in (self.voice, self.scene):  # Give the update gates a wide range of time constants.
             width = gru.hidden_size
             gru.bias_hh_l0.data[width : 2 * width] += torch.linspace(-1, 4, width)
 
@@ -137,7 +140,8 @@ class FocusNetwork(nn.Module):
         for name, (weights, biases) in layers.items():
             scales = weights.abs().amax(1) / 127
             arrays[f"{name}_weights"] = (weights.T / scales).round().to(torch.int8).numpy()
-            arrays[f"{name}_scales"], arrays[f"{name}_biases"] = scales.detach().numpy(), biases.detach().numpy()
+            arrays[f"{name}_scales"] = scales.detach().numpy()
+            arrays[f"{name}_biases"] = biases.detach().numpy()
         return arrays
 
 
@@ -146,26 +150,32 @@ def _compare(memory: Memory, heard: Observed, voiceprints: Tensor, drr: Tensor) 
     noise, noise_level, levels = heard.noise, heard.noise_level, heard.levels
     usual_spectrum, usual_voiceprint, *numbers = memory.profiles.split(_PARTS, -1)
     usual_level, usual_drr, weight = (number[..., 0] for number in numbers)
-    known, confidence = weight[:, TALKER].clamp(max=1), weight / (weight + profiles.HALF_CONFIDENCE)
+    known = weight[:, TALKER].clamp(max=1)
+    confidence = weight / (weight + profiles.HALF_CONFIDENCE)
     reference = (noise + profiles.FIRST_LEVEL).lerp(usual_spectrum[:, TALKER], known[:, None])
     level = (noise_level + profiles.FIRST_LEVEL).lerp(usual_level[:, TALKER], known)
-    of_talker, of_others = confidence.unbind(1)
-    spectral, others = heard.shared.clone(), of_others[:, None] * (usual_spectrum[:, OTHERS] - reference)
+    talker_confidence, others_confidence = confidence.unbind(1)
+    spectral = heard.shared.clone()
+    others = others_confidence[:, None] * (usual_spectrum[:, OTHERS] - reference)
     spectral[:, :, OVER_SPEECH:OVER_RECENT] = _scaled(heard.spectra - reference[:, :, None] + 2)
     spectral[:, :, CONTEXT] = _scaled(others)
 
     centres = nn.functional.normalize(usual_voiceprint, dim=-1, eps=1e-3)
     likeness = 2 * confidence * (voiceprints[:, :, None] * centres).sum(-1)
-    similarity = 2 * of_talker * of_others * centres.prod(1).sum(-1)
+    similarity = 2 * talker_confidence * others_confidence * centres.prod(1).sum(-1)
     gaps = [
         *(levels - level[..., None] + 2).unbind(-1),
         level - noise_level - 5,
-        2 * of_others * (usual_level[:, OTHERS] - level),
-        of_others * (levels[..., 2] - usual_level[:, OTHERS]),
+        2 * others_confidence * (usual_level[:, OTHERS] - level),
+        others_confidence * (levels[..., 2] - usual_level[:, OTHERS]),
     ]
     talker_drr, others_drr = usual_drr.unbind(1)
-    first = [2 * of_talker - 1, 2 * of_others - 1, similarity, of_talker * talker_drr]
-    last = [3 * of_talker * (drr - talker_drr), 3 * of_others * (others_drr - talker_drr), 2 * memory.bystander]
+    first = [2 * talker_confidence - 1, 2 * others_confidence - 1, similarity, talker_confidence * talker_drr]
+    last = [
+        3 * talker_confidence * (drr - talker_drr),
+        3 * others_confidence * (others_drr - talker_drr),
+        2 * memory.bystander,
+    ]
     first, last = (torch.stack([each.expand_as(level) for each in scalars], -1) for scalars in (first, last))
     scalars = torch.cat([first, likeness, _scaled(torch.stack(gaps, -1)), last], -1)
     return spectral * heard.present[:, :, None], scalars, level

@@ -9,12 +9,12 @@ from evenvoice.engine.units import from_db
 from evenvoice.training.simulation.simulator import WIDE
 from trainer.teacher import Teacher, spectrogram
 
-_COMPRESSION = 0.4  # The power of the magnitudes that is compared.
+_COMPRESSION = 0.4  # The exponent to which magnitudes are raised before they are compared.
 _LOST_SPEECH = 2.0  # Taking too much away costs this many times as much as leaving too much.
 _PHASE = 0.3  # The weight of a bin's error in phase, which only a lower gain can lessen.
 _LEVEL = 0.05  # The amplitude at which a teacher hears a sound of unit power.
-_LEVEL_SPREAD = from_db(2.6)
-_LEFT_IN = 0.1  # The least gain while words are judged.
+_LEVEL_SPREAD = from_db(2.6)  # A standard deviation. It is applied to the amplitude, so the level's is 5.2 dB.
+_GAIN_FLOOR = 0.1  # The least gain while words are judged.
 _HOPELESS = -7.0  # A word whose log probability is far under this is beyond help, or wrongly transcribed.
 
 _FINE_BAND = torch.tensor([*axis_of(WIDE).fine_band, axis_of(WIDE).fine_band[-1]])  # Of each bin.
@@ -28,43 +28,47 @@ def spectra(sound: Tensor) -> Tensor:
     return torch.fft.rfft(sound.unfold(1, WIDE.window, WIDE.hop) * _WINDOW, SIZE)
 
 
-def _sound(frames: Tensor) -> Tensor:
+def _overlap_add(frames: Tensor) -> Tensor:
     kept = slice(_MARGIN, _MARGIN + 2 * WIDE.hop)
     pieces = torch.fft.irfft(frames)[..., kept] * (torch.hann_window(2 * WIDE.hop) / _WINDOW[kept])
     return (pieces[:, :-1, WIDE.hop :] + pieces[:, 1:, : WIDE.hop]).flatten(1)
 
 
-def _power(a: Tensor, b: Tensor) -> Tensor:
+def _cross_power(a: Tensor, b: Tensor) -> Tensor:
     return a.real * b.real + a.imag * b.imag
 
 
 def spectral_loss(logits: Tensor, heard: Tensor, wanted: Tensor) -> Tensor:
     """For (batch, frames, FINE_BANDS) logits and two `spectra`."""
-    before, aim = _power(heard, heard) + 1e-6, _power(wanted, wanted) + 1e-6
-    disagreement = 2 * _PHASE * (1 - _power(heard, wanted) * (before * aim).rsqrt())
-    before, aim = (((_COMPRESSION / 2) * power.log()).exp() for power in (before, aim))
+    before, target = _cross_power(heard, heard) + 1e-6, _cross_power(wanted, wanted) + 1e-6
+    disagreement = 2 * _PHASE * (1 - _cross_power(heard, wanted) * (before * target).rsqrt())
+    before, target = (((_COMPRESSION / 2) * power.log()).exp() for power in (before, target))
     after = before * (_COMPRESSION * torch.nn.functional.logsigmoid(logits)).exp().index_select(2, _FINE_BAND)
-    weight = 1 + (_LOST_SPEECH - 1) * (after < aim)
-    return (_EMPHASIS * (weight * (after - aim).square() + after * (aim * disagreement))).mean()
+    weight = 1 + (_LOST_SPEECH - 1) * (after < target)
+    return (_EMPHASIS * (weight * (after - target).square() + after * (target * disagreement))).mean()
 
 
 def _features(frames: Tensor, level: Tensor | float) -> Tensor:
-    return spectrogram(level * _sound(frames))
+    return spectrogram(level * _overlap_add(frames))
 
 
 def encoder_loss(teacher: Teacher, logits: Tensor, heard: Tensor, wanted: Tensor) -> Tensor:
     """The squared distance from the wanted sound's encoding, as a share of that one's variance."""
     level = _LEVEL * (_LEVEL_SPREAD * torch.randn(len(logits), 1)).exp()
     with torch.no_grad():
-        aims = [aim.float() for aim in teacher.encode(_features(wanted, level))]
+        targets = [target.float() for target in teacher.encode(_features(wanted, level))]
     filtered = heard * logits.sigmoid().index_select(2, _FINE_BAND)
-    pairs = zip(teacher.encode(_features(filtered, level)), aims, strict=True)
-    return torch.stack([(x - aim).square().mean() / (aim - aim.mean(0)).square().mean() for x, aim in pairs]).mean()
+    pairs = zip(teacher.encode(_features(filtered, level)), targets, strict=True)
+    return torch.stack(
+        [(x - target).square().mean() / (target - target.mean(0)).square().mean() for x, target in pairs]
+    ).mean()
 
 
 def word_loss(teacher: Teacher, logits: Tensor, heard: Tensor, text: str) -> Tensor:
     """The cross-entropy of one sentence's words, for its (frames, ...) logits and spectra."""
-    gains = (_LEFT_IN + (1 - _LEFT_IN) * logits.sigmoid()).index_select(1, _FINE_BAND)
+    gains = (_GAIN_FLOOR + (1 - _GAIN_FLOOR) * logits.sigmoid()).index_select(1, _FINE_BAND)
     features = _features((heard * gains)[None], _LEVEL)
-    padded = torch.nn.functional.pad(features, (0, 0, 0, 20 + -features.shape[1] % 100))  # Few shapes run faster.
-    return -teacher.log_probabilities(teacher.encode(padded)[1], text).logaddexp(torch.tensor(_HOPELESS)).mean()
+    # Pad to a multiple of 100 frames, since PyTorch is faster when it meets few shapes.
+    padded = torch.nn.functional.pad(features, (0, 0, 0, 20 + -features.shape[1] % 100))
+    _, encoded = teacher.encode(padded)
+    return -teacher.log_probabilities(encoded, text).logaddexp(torch.tensor(_HOPELESS)).mean()

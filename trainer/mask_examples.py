@@ -21,12 +21,12 @@ from trainer.simulation.positions import draw_room
 
 _PRESETS = {"sphinx": 0.76, "kaldi": 0.18, "telephone": 0.06}  # Shares of the mixtures. One network serves them all.
 _IN_A_ROOM = 0.4  # Share of the mixtures.
-_MOVING = 0.4  # Share of those in which the talker moves between two places.
+_MOVING = 0.4  # Share of the mixtures in a room in which the talker moves between two places.
 _DRR_RANGE_DB = (-12.0, 8.0)  # The direct-to-reverberant ratio at such a place.
 _CODED = 0.2  # Share of the mixtures.
 _QUIET = 0.1  # Share of the mixtures outside a room that have hardly any noise.
 _EARLY: Seconds = 0.02  # The sound to aim for keeps the reflections that arrive within this time.
-_EARLY_DECAY: Seconds = 0.025  # The later ones die away by 8.7 dB in this time.
+_EARLY_DECAY: Seconds = 0.025  # Later reflections die away by 8.7 dB in this time.
 
 
 class Example(NamedTuple):
@@ -38,9 +38,12 @@ class Example(NamedTuple):
 
 def draw_line(simulator: Simulator, shares: Mapping[str, float]) -> tuple[PresetName, Floats | None]:
     """A preset, drawn by its share, and the response of a line that passes no more than that preset can hold."""
-    preset, line = simulator.rng.choice(list(shares), p=list(shares.values())), simulator.band_limit()
+    preset = simulator.rng.choice(list(shares), p=list(shares.values()))
+    line = simulator.band_limit()
     rate = PRESETS[preset].rate
-    return preset, product(line, simulator.signals.hertz < 0.48 * rate) if rate < WIDE.rate else line
+    if rate < WIDE.rate:
+        line = product(line, simulator.signals.hertz < 0.48 * rate)
+    return preset, line
 
 
 class ExampleMaker(Simulator):
@@ -53,21 +56,23 @@ class ExampleMaker(Simulator):
         rng, make = self.rng, self.signals
         preset, line = draw_line(self, _PRESETS)
         places = self._places() if rng.random() < _IN_A_ROOM else []
-        room, path = next(iter(places), None), product(make.response(rng.normal(0, 6), rng.uniform(0, 3)), line)
+        room = places[0] if places else None
+        path = product(make.response(rng.normal(0, 6), rng.uniform(0, 3)), line)
         dry = self.phrases(self.length, pause=0.5, phrase=2.5) if dry is None else np.resize(dry, self.length)
         wet = wanted = make.filtered(dry, path)
         if places:
-            way = np.clip(0.5 + make.wander(log_uniform(rng, 0.1, 1)), 0, 1) * np.float32(np.pi / 2)
-            shares = [wet * np.cos(way), wet * np.sin(way)] if len(places) > 1 else [wet]
+            pan_angle = np.clip(0.5 + make.wander(log_uniform(rng, 0.1, 1)), 0, 1) * np.float32(np.pi / 2)
+            shares = [wet * np.cos(pan_angle), wet * np.sin(pan_angle)] if len(places) > 1 else [wet]
             wanted = np.sum([*map(make.filtered, shares, map(self._early, places))], axis=0)
             wet = np.sum([*map(make.filtered, shares, places)], axis=0)
 
         quiet = rng.random() < _QUIET * (1 if room is None else 2)
-        snr_db = rng.uniform(22, 60) if quiet else rng.triangular(-3, 5, 22) + 7 * (room is not None)
+        snr_db = rng.uniform(22, 60) if quiet else rng.triangular(-3, 5, 22) + (0 if room is None else 7)
         shared = [part for part, odds in ((line, 1), (room, 0.3)) if part is not None and rng.random() < odds]
         noise = make.filtered(self.noises.background(), product(*shared)) if shared else self.noises.background()
         heard = wet + noise * (wet.std() / (noise.std() + 1e-9) * 10 ** (-snr_db / 20))
-        heard = through_a_codec(rng, heard, WIDE.rate) if rng.random() < _CODED else heard
+        if rng.random() < _CODED:
+            heard = through_a_codec(rng, heard, WIDE.rate)
 
         unit = 1 / (heard.std() + 1e-9)
         samples = np.round(log_uniform(rng, 100, 3000) * unit * soxr.resample(heard, WIDE.rate, PRESETS[preset].rate))

@@ -23,7 +23,8 @@ MIXTURE = 3 << 16  # Samples: 12 s.
 SENTENCE_MIXTURE = 1 << 18  # Samples: 16 s.
 _POOL = 3000  # Mixtures that are kept.
 _STAY = 800  # Frames for which a mixture is followed, on average.
-_NOISE_KEPT = 0.1  # In the sound to aim for. Whisper does not mind that much, and taking it out would cost speech.
+_RANDOM_START = 0.6  # Share of the mixtures that are entered at a random frame, in place of the first.
+_NOISE_KEPT = 0.1  # The noise's gain in the target. Whisper does not mind that much, and removing it would cost speech.
 # A little of the spectral loss keeps the gains from playing on one teacher's quirks.
 _SPECTRAL_BESIDE_ENCODER = 0.15
 _SPECTRAL_BESIDE_WORDS = 0.05
@@ -36,7 +37,7 @@ class Sentence(NamedTuple):
     samples: Floats
 
 
-def _run(
+def _forward(
     network: MaskNetwork, examples: Sequence[Example], starts: Sequence[int], span: int, state: State | None
 ) -> tuple[Tensor, Tensor, Tensor, State]:
     """The logits for `span` frames of each example, and the spectra that were heard and are wanted."""
@@ -55,8 +56,10 @@ def on_mixtures(
     network: MaskNetwork, maker: ExampleMaker, batch: int, span: int, teachers: Sequence[Teacher]
 ) -> Generator[Tensor, None, None]:
     """Each step goes on for `span` frames in each of `batch` mixtures. With no teachers, only spectra are compared."""
-    rng, pool = maker.rng, list[Example]()
-    examples, starts = dict[int, Example](), np.zeros(batch, int)
+    rng = maker.rng
+    pool: list[Example] = []
+    examples: dict[int, Example] = {}
+    starts = np.zeros(batch, int)
     state = (torch.zeros(1, batch * SLICES, LSTM_WIDTH),) * 2
     while True:
         while len(pool) < batch or rng.random() < 1 / 3:
@@ -64,9 +67,11 @@ def on_mixtures(
         last = len(pool[0].scalars) - span
         ended = (starts > last) | (rng.random(batch) < span / _STAY) | (not examples)
         for row in np.flatnonzero(ended).tolist():
-            examples[row], starts[row] = pool[rng.integers(len(pool))], rng.integers(last) * (rng.random() < 0.6)
+            examples[row] = pool[rng.integers(len(pool))]
+            start = rng.integers(last)
+            starts[row] = start if rng.random() < _RANDOM_START else 0
         kept = torch.from_numpy(~ended).repeat_interleave(SLICES)[:, None]
-        logits, heard, wanted, state = _run(
+        logits, heard, wanted, state = _forward(
             network, [*examples.values()], [*starts], span, (state[0].detach() * kept, state[1].detach() * kept)
         )
         starts += span
@@ -89,9 +94,11 @@ def on_sentences(
             soxr.resample(each.samples / each.samples.std(), speed, 1, "MQ")
             for each, speed in zip(chosen, speeds, strict=True)
         ]
-        examples, lengths = [*map(maker.draw, voices)], [len(voice) // WIDE.hop + 8 for voice in voices]
-        span = min(max(lengths) + -max(lengths) % 100, len(examples[0].scalars) // STRIDE * STRIDE)
-        logits, heard, wanted, _ = _run(network, examples, [0] * _SENTENCES, span, None)
+        examples = [maker.draw(voice) for voice in voices]
+        lengths = [len(voice) // WIDE.hop + 8 for voice in voices]
+        rounded_up = max(lengths) + -max(lengths) % 100
+        span = min(rounded_up, len(examples[0].scalars) // STRIDE * STRIDE)
+        logits, heard, wanted, _ = _forward(network, examples, [0] * _SENTENCES, span, None)
         loss = _SPECTRAL_BESIDE_WORDS * losses.spectral_loss(logits, heard, wanted)
         for row, (sentence, length) in enumerate(zip(chosen, lengths, strict=True)):
             teacher = teachers[int(rng.integers(len(teachers)))]

@@ -1,4 +1,4 @@
-"""The mask network in PyTorch. `evenvoice.engine.enhance.mask_network` describes it, and runs it."""
+"""The mask network in PyTorch. `evenvoice.engine.enhance.mask_network` describes it, and computes it."""
 
 import torch
 from torch import Tensor, nn
@@ -25,12 +25,15 @@ class MaskNetwork(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.embed, self.scalars = _random(WIDTH, SPECTRAL * SEEN_BANDS), _random(WIDTH, SCALARS, gain=0.3)
+        self.embed = _random(WIDTH, SPECTRAL * SEEN_BANDS)
+        self.scalars = _random(WIDTH, SCALARS, gain=0.3)
         mixes = range(MIXES)
         self.across = nn.ParameterList(torch.eye(SLICES) + _random(WIDTH, SLICES, SLICES, gain=0.5) for _ in mixes)
         self.within = nn.ParameterList(_random(WIDTH, WIDTH, gain=0.6) for _ in mixes)
-        self.lstm, self.recall = nn.LSTM(WIDTH, LSTM_WIDTH), _random(WIDTH, LSTM_WIDTH)
-        self.lstm.bias_hh_l0.data[LSTM_WIDTH : 2 * LSTM_WIDTH] += torch.linspace(-1, 3, LSTM_WIDTH)  # Varied memories.
+        self.lstm = nn.LSTM(WIDTH, LSTM_WIDTH)
+        self.recall = _random(WIDTH, LSTM_WIDTH)
+        # Give the forget gates a wide range of time constants.
+        self.lstm.bias_hh_l0.data[LSTM_WIDTH : 2 * LSTM_WIDTH] += torch.linspace(-1, 3, LSTM_WIDTH)
         self.biases = nn.Parameter(torch.zeros(2 + MIXES, WIDTH, SLICES, 1))  # The embedding's, recall's and mixes'.
         self.output = _random(STRIDE * SLICE_BANDS, WIDTH, gain=0.1)
         self.output_biases = nn.Parameter(torch.zeros(STRIDE * SLICE_BANDS, SLICES, 1))
@@ -43,10 +46,10 @@ class MaskNetwork(nn.Module):
 
     def encode(self, spectral: Tensor, scalars: Tensor, state: State | None) -> tuple[Tensor, State]:
         """The layers up to the LSTM's, for (time, batch, ...) features of every `STRIDE`th frame."""
-        (time, batch), margin = scalars.shape[:2], SLICE_BANDS // 2
-        padded = nn.functional.pad(
-            spectral.flatten(0, 1).flatten(1).T.unflatten(0, (SPECTRAL, -1)), (0, 0, margin, margin)
-        )
+        time, batch = scalars.shape[:2]
+        margin = SLICE_BANDS // 2
+        by_band = spectral.flatten(0, 1).flatten(1).T.unflatten(0, (SPECTRAL, -1))  # (SPECTRAL, FINE_BANDS, frames)
+        padded = nn.functional.pad(by_band, (0, 0, margin, margin))
         x = dense(self.embed, padded.unfold(1, SEEN_BANDS, SLICE_BANDS).permute(0, 3, 1, 2).flatten(0, 1))
         x = (x + self.biases[0].to(x.dtype) + (self.scalars @ scalars.flatten(0, 1).T)[:, None]).relu_()
         x = self._mix(0, x)

@@ -29,17 +29,19 @@ class Teacher:
     """`source` is a Whisper model's name on Hugging Face, or its folder."""
 
     def __init__(self, source: str) -> None:
-        model = WhisperModel.from_pretrained(source, dtype=FAST_FLOAT, attn_implementation="eager").requires_grad_(
-            False
-        )
+        model = WhisperModel.from_pretrained(source, dtype=FAST_FLOAT, attn_implementation="eager")
+        model.requires_grad_(False)
         self._encoder, self._decoder = model.encoder, model.decoder
-        self._tokenizer, embedding = AutoTokenizer.from_pretrained(source), model.decoder.embed_tokens.weight
-        marks = ["startoftranscript", *["en", "transcribe"] * (len(embedding) > _ENGLISH_TOKENS), "notimestamps"]
+        self._tokenizer = AutoTokenizer.from_pretrained(source)
+        embedding = model.decoder.embed_tokens.weight
+        task = ["en", "transcribe"] if len(embedding) > _ENGLISH_TOKENS else []
+        marks = ["startoftranscript", *task, "notimestamps"]
         self._prompt = self._tokenizer.convert_tokens_to_ids([f"<|{mark}|>" for mark in marks])
         # The transcripts have no punctuation, so only the choice among words is judged.
         pieces = self._tokenizer.backend_tokenizer.decode_batch([[token] for token in range(_TEXT_TOKENS)])
         self._is_word = torch.tensor([piece.isascii() and bool(re.search("[A-Za-z]|^'", piece)) for piece in pieces])
-        self._words, self._word_numbers = embedding[:_TEXT_TOKENS][self._is_word], self._is_word.cumsum(0) - 1
+        self._words = embedding[:_TEXT_TOKENS][self._is_word]
+        self._word_numbers = self._is_word.cumsum(0) - 1
 
     def encode(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The encoder's middle and its output. The sound is not padded to 30 s, which saves most of the work."""
@@ -47,14 +49,17 @@ class Teacher:
         x = gelu(encoder.conv2(gelu(encoder.conv1(features.to(FAST_FLOAT).mT)))).mT
         x = middle = x + encoder.embed_positions.weight[: x.shape[1]]
         for n, layer in enumerate(encoder.layers):
-            middle = layer.self_attn_layer_norm(x) if n == len(encoder.layers) // 2 else middle
+            if n == len(encoder.layers) // 2:
+                middle = layer.self_attn_layer_norm(x)
             x = layer(x, None)
         return middle, encoder.layer_norm(x)
 
     def log_probabilities(self, encoded: Tensor, text: str) -> Tensor:
-        """Of each piece of a word in `text`, given the true ones before it and one sound's encoding."""
+        """The log probability of each word token in `text`, given the true tokens before it and a sound's encoding."""
         tokens = self._tokenizer.encode(f" {text}", add_special_tokens=False)
-        before, said = torch.tensor([self._prompt + tokens[:-1]]), torch.tensor(tokens)
+        before = torch.tensor([self._prompt + tokens[:-1]])
+        said = torch.tensor(tokens)
         x = self._decoder(before, encoder_hidden_states=encoded, use_cache=False).last_hidden_state
-        logits, is_word = x[0, -len(said) :] @ self._words.T, self._is_word[said]
+        logits = x[0, -len(said) :] @ self._words.T
+        is_word = self._is_word[said]
         return logits.float().log_softmax(1)[is_word].gather(1, self._word_numbers[said[is_word], None])

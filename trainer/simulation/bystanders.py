@@ -30,20 +30,23 @@ from trainer.simulation.conversations import (
 )
 from trainer.simulation.positions import draw_room
 
-_WITH_BYSTANDER = 0.75  # Shares of the mixtures, as are the next three.
+# Shares of the mixtures.
+_WITH_BYSTANDER = 0.75
 _WITH_NOISE = {False: 0.5, True: 0.3}  # By whether there is a bystander.
 _WITH_INTERRUPTION = 0.15
 _WITH_GAIN_CHANGE = 0.6
 _GAIN_CHANGE_DB = (-20.0, 6.0)
-_LATE = 0.25  # Shares of the bystanders, as are the next four. They begin in the middle of the conversation.
+# Shares of the bystanders.
+_LATE = 0.25  # They begin in the middle of the conversation.
 _STOPPING = 0.2
 _LEFT_ALONE = 0.35  # The conversation rests for a long time, and they go on.
 _STEPPING_UP = 0.12  # They are the second talker too.
 _CHANGING = 0.2  # Another voice takes over in the same place, as on a television.
-_SPEECH_RANGE_DB = 28.0  # A hop of a dry recording holds speech if it is within this of the loud ones...
-_OVER_FLOOR_DB = 9.0  # ...and this far over the recording's own noise.
-_LEAST_SEPARATION_DB = 11.0  # Of a bystander: the gap in level, plus the gap in direct-to-reverberant ratio.
-_LEAST_GAP_DB = 4.0  # In level alone.
+
+_SPEECH_RANGE_DB = 28.0  # Speech in a dry recording lies within this of its loud hops.
+_OVER_FLOOR_DB = 9.0  # Speech lies at least this far over the recording's noise floor.
+_LEAST_SEPARATION_DB = 11.0  # Between the first talker and a bystander: the gap in level plus the gap in DRR.
+_LEAST_GAP_DB = 4.0  # Between the first talker and a bystander, in level alone.
 _OVER_BYSTANDER_DB = (4.0, 10.0, 15.0)  # The least, usual and most by which a weak later seat is over a bystander.
 _RETURNING = 0.6  # Share of the people who were in a recent mixture too, so that a voice is heard in several rooms.
 _RECENT = 32  # People who may return.
@@ -81,21 +84,26 @@ def _amplitude(decibels: float) -> float:
 class MixtureMaker(Simulator):
     def __init__(self, rng: Generator, material: Material, length: int) -> None:
         super().__init__(rng, WIDE, material, length)
-        self.length, self._hops = length, length // WIDE.hop
+        self.length = length
+        self._hops = length // WIDE.hop
         self._noise = self.noises.background()
-        self._numbers, self._recent = count(), deque[_Person](maxlen=_RECENT)
+        self._numbers = count()
+        self._recent = deque[_Person](maxlen=_RECENT)
 
     def draw(self) -> Mixture:
-        rng, self._room = self.rng, draw_room(self.rooms)
+        rng = self.rng
+        self._room = draw_room(self.rooms)
         self._speaking = np.zeros((len(SPEAKERS), self._hops), bool)
         self._drr_db = np.zeros(self._speaking.shape, np.float32)
         self._people = np.full(len(SPEAKERS), -1)
         has_bystander = rng.random() < _WITH_BYSTANDER
         seats = draw_seats(rng, draw_drr_db(rng, 0.15, -4) if has_bystander else draw_drr_db(rng), people=BYSTANDER)
-        voices, pause = [self._cast(speaker) for speaker in (TALKER, SECOND_TALKER)], rng.choice([0.11, 0.6])
+        voices = [self._cast(speaker) for speaker in (TALKER, SECOND_TALKER)]
+        pause = rng.choice([0.11, 0.6])
         speech = [self._speech(voice, pause) for voice in voices]
         turns = draw_turns(rng, seats, [each.dry for each in speech])
-        bystander, gap_db = np.zeros(len(self.signals.hertz), np.complex64), -np.inf
+        bystander = np.zeros(len(self.signals.hertz), np.complex64)
+        gap_db = -np.inf
         if has_bystander and rng.random() < _LEFT_ALONE:
             rest = np.cumsum([rng.uniform(0.15, 0.4), rng.uniform(0.4, 0.9)]) * self._hops
             turns[1:] = [turn for turn in turns[1:] if not rest[0] < turn.hops.start < rest[1]]
@@ -109,9 +117,11 @@ class MixtureMaker(Simulator):
 
     def _background(self, has_bystander: bool, weakest_db: float) -> Floats:
         """Noise that leaves a voice audible which is `weakest_db` under the first talker's."""
-        rng, noisy = self.rng, self.rng.random() < _WITH_NOISE[has_bystander]
+        rng = self.rng
+        noisy = rng.random() < _WITH_NOISE[has_bystander]
         snr_db = max(rng.triangular(-2, 6, 28) if noisy else rng.uniform(30, 70), weakest_db + rng.uniform(0, 12))
-        self._noise = self.noises.background() if noisy else self._noise  # A faint one may as well be the last.
+        if noisy:  # Faint noise reuses the previous one, to save time.
+            self._noise = self.noises.background()
         noise = self._noise * _amplitude(-snr_db)
         if rng.random() < _WITH_INTERRUPTION:
             start = int(rng.integers(self.length))
@@ -138,16 +148,18 @@ class MixtureMaker(Simulator):
         return person.voice
 
     def _seated(self, number: int, seat: Seat, turns: list[Turn], speech: list[_Speech], gap_db: float) -> Floats:
-        """The spectrum of one seat's turns. While a bystander talks, `gap_db` under the first seat, they are louder."""
-        gains, least_db = np.zeros(self._hops), self.rng.triangular(*_OVER_BYSTANDER_DB) - gap_db
+        """The spectrum of one seat's turns. A later seat talks over a bystander, who is `gap_db` under the first."""
+        gains = np.zeros(self._hops)
+        least_db = self.rng.triangular(*_OVER_BYSTANDER_DB) - gap_db
         for turn in (turn for turn in turns if turn.seat == number):
             beside = number > 0 and self._speaking[BYSTANDER:, turn.hops].any()
             gains[turn.hops] = _amplitude(turn.raised_db + (max(seat.level_db, least_db) if beside else seat.level_db))
         return self._placed(seat, speech[seat.speaker], gains, self._colour(), self._room())
 
     def _bystander(self, seats: list[Seat], turns: list[Turn], second_talker: Floats) -> tuple[Floats, float]:
-        """Their spectrum, and how much weaker they are than the first seat."""
-        rng, talker_drr_db = self.rng, seats[0].drr_db
+        """The bystander's spectrum, and how many dB weaker they are than the first seat."""
+        rng = self.rng
+        talker_drr_db = seats[0].drr_db
         drr_db = min(rng.triangular(-16, -1, NEAR_DRR_DB), talker_drr_db - rng.uniform(2, 6))
         gap_db = max(_LEAST_SEPARATION_DB - (talker_drr_db - drr_db), _LEAST_GAP_DB) + rng.triangular(0, 2, 16)
         stepping_up = rng.random() < _STEPPING_UP
@@ -157,14 +169,18 @@ class MixtureMaker(Simulator):
         def moment(earliest: float, latest: float) -> int:
             return hop_after(speech.dry, int(rng.uniform(earliest, latest) * self._hops), 0)
 
-        gains[: moment(0.05, 0.45) if rng.random() < _LATE else turns[0].hops.start * (rng.random() < 0.25)] = 0
+        if rng.random() < _LATE:
+            gains[: moment(0.05, 0.45)] = 0
+        elif rng.random() < 0.25:  # They wait for the first turn.
+            gains[: turns[0].hops.start] = 0
         if rng.random() < _STOPPING:
             gains[moment(0.5, 0.85) :] = 0
         if stepping_up:
             self._people[BYSTANDER] = self._people[SECOND_TALKER]
             for turn in (turn for turn in turns if seats[turn.seat].speaker == SECOND_TALKER):
                 gains[max(turn.hops.start - WIDE.rate // WIDE.hop, 0) :] = 0  # Stepping up takes a second.
-        place, first = (self._colour(), self._room()), np.ones(self._hops, bool)
+        place = self._colour(), self._room()
+        first = np.ones(self._hops, bool)
         spectrum: Floats = np.zeros(1, np.complex64)
         if rng.random() < _CHANGING:
             first[moment(0.3, 0.8) :] = False
@@ -180,7 +196,8 @@ class MixtureMaker(Simulator):
         return _Speech(dry, levels > np.clip(floor + _OVER_FLOOR_DB, loud - _SPEECH_RANGE_DB, loud - _OVER_FLOOR_DB))
 
     def _colour(self) -> Floats:
-        colour, line = self.signals.response(self.rng.normal(0, 4), self.rng.uniform(0, 2)), self.band_limit()
+        colour = self.signals.response(self.rng.normal(0, 4), self.rng.uniform(0, 2))
+        line = self.band_limit()
         return colour * line if line is not None and self.rng.random() < 0.3 else colour
 
     def _placed(self, seat: Seat, speech: _Speech, gains: Floats, colour: Floats, reverberation: Floats) -> Floats:
@@ -188,7 +205,8 @@ class MixtureMaker(Simulator):
 
         The seat's direct-to-reverberant ratio holds for this speech, whatever the room's colour.
         """
-        (speaker, _, drr_db), (dry, active) = seat, speech
+        speaker, _, drr_db = seat
+        dry, active = speech
         self._speaking[speaker] |= active & (gains > 0)
         self._drr_db[speaker, gains > 0] = drr_db
         gains = scipy.ndimage.uniform_filter1d(gains, 2).astype(np.float32)

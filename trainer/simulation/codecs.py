@@ -17,8 +17,11 @@ _PEAK_RANGE = (0.05, 0.7)  # Of full scale. A quiet sound gets more of a codec's
 
 def through_a_codec(rng: Generator, x: Floats, rate: int) -> Floats:
     """`x`, encoded and decoded again, with no change of level or timing."""
-    codec, gain = str(rng.choice(list(_CODECS), p=_SHARES)), log_uniform(rng, *_PEAK_RANGE) / (np.abs(x).max() + 1e-9)
+    codec = str(rng.choice(list(_CODECS), p=_SHARES))
+    gain = log_uniform(rng, *_PEAK_RANGE) / (np.abs(x).max() + 1e-9)
     container, levels = _CODECS[codec]
     level = rng.uniform(*levels) if levels else None
-    soundfile.write(file := io.BytesIO(), gain * x, rate, codec, format=container, compression_level=level)
-    return np.asarray(soundfile.read(io.BytesIO(file.getvalue()), len(x), dtype="float32", fill_value=0)[0] / gain)
+    file = io.BytesIO()
+    soundfile.write(file, gain * x, rate, codec, format=container, compression_level=level)
+    decoded, _ = soundfile.read(io.BytesIO(file.getvalue()), len(x), dtype="float32", fill_value=0)
+    return np.asarray(decoded / gain)

@@ -14,9 +14,9 @@ NEAR_DRR_DB = 6.0  # A voice with a higher direct-to-reverberant ratio is never 
 _FAR = 0.45  # Share of the seats.
 _SEAT_COUNTS = {1: 0.2, 2: 0.35, 3: 0.25, 4: 0.2}
 _SEAT_RANGE_DB = (-20.0, 12.0)  # Of a later seat's level over the first's.
-_MOVING_ON = 0.55  # Shares of the turns, as are the next two. The next turn is from a seat drawn anew.
-_RAISED = 0.06
-_BREAKING_IN = 0.35  # Of those that follow another person's.
+_MOVING_ON = 0.55  # Share of the turns after which the seat is drawn anew.
+_RAISED = 0.06  # Share of the turns that are in a raised voice.
+_BREAKING_IN = 0.35  # Share of the changes of speaker at which the two overlap.
 _LONGEST_TURN: Seconds = 9
 _LONGEST_BREAK_IN: Seconds = 2.5  # For a far voice. One that went on for longer could not be told from a bystander's.
 
@@ -55,12 +55,19 @@ def draw_turns(rng: Generator, seats: Sequence[Seat], speech: Sequence[Floats]) 
     gap: Seconds = rng.choice([0.7, 2, 6, 25], p=[0.15, 0.25, 0.4, 0.2])
     turns: list[Turn] = []
     seat = 0
-    start = hop_after(speech[0], 0, log_uniform(rng, 0.3, 5)) * (rng.random() < 0.8)
+    first_hop = hop_after(speech[0], 0, log_uniform(rng, 0.3, 5))
+    start = first_hop if rng.random() < 0.8 else 0
     while start < len(speech[0]) // WIDE.hop:
-        speaker, seconds = seats[seat].speaker, log_uniform(rng, 0.5 if rng.random() < 0.4 else 2, _LONGEST_TURN)
+        speaker = seats[seat].speaker
+        seconds = log_uniform(rng, 0.5 if rng.random() < 0.4 else 2, _LONGEST_TURN)
         end = hop_after(speech[speaker], max(start, turns[-1].hops.stop if turns else 0), seconds)
-        turns.append(Turn(seat, slice(start, end), rng.normal(0, 1.3) + rng.uniform(4, 18) * (rng.random() < _RAISED)))
-        seat = int(rng.integers(len(seats))) if rng.random() < _MOVING_ON else seat
+        raised_db = rng.normal(0, 1.3)
+        extra_db = rng.uniform(4, 18)
+        if rng.random() < _RAISED:
+            raised_db += extra_db
+        turns.append(Turn(seat, slice(start, end), raised_db))
+        if rng.random() < _MOVING_ON:
+            seat = int(rng.integers(len(seats)))
         if seats[seat].speaker != speaker and rng.random() < _BREAKING_IN:
             longest = _LONGEST_TURN if seats[seat].drr_db > NEAR_DRR_DB else _LONGEST_BREAK_IN
             start = hop_after(speech[seats[seat].speaker], end, -rng.uniform(0.1, 0.9) * min(seconds, longest))

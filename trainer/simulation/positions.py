@@ -14,7 +14,7 @@ _KINDS = {"measured": 0.45, "simulated": 0.3, "made up": 0.25}
 _DECAY_RANGE: tuple[Seconds, Seconds] = (0.12, 1.1)  # Reverberation times, from a booth's to a stairway's.
 _DIRECT: Seconds = 0.0035  # What arrives sooner is the direct sound.
 _IMAGE_ORDER = 5  # Reflections that are traced. The later ones are dense enough to be noise.
-_MIXING_TIME: Seconds = 0.04  # At which that noise takes over.
+_MIXING_TIME: Seconds = 0.04  # When the diffuse tail takes over from the traced reflections.
 _WALL_GAP = 0.3  # Metres that a source or a microphone keeps from a wall.
 
 Room = Callable[[], Floats]
@@ -23,7 +23,8 @@ Room = Callable[[], Floats]
 
 def draw_room(rooms: RoomMaker) -> Room:
     rng, rate = rooms.rng, rooms.signals.rate
-    kind, decay = rng.choice(list(_KINDS), p=list(_KINDS.values())), log_uniform(rng, *_DECAY_RANGE)
+    kind = rng.choice(list(_KINDS), p=list(_KINDS.values()))
+    decay = log_uniform(rng, *_DECAY_RANGE)
     measured = rooms.pick() if kind == "measured" and rooms.measured else None
     size = np.array([log_uniform(rng, 2, 12), log_uniform(rng, 2, 8), rng.uniform(2.3, 4)])
 
