@@ -9,9 +9,10 @@ import sys
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.corpora import Condition, cut_like
+from benchmarks.corpora import Condition
 from benchmarks.counts import Counts, measure_missing, rate
 from benchmarks.pages import publish, table
+from benchmarks.signals import cut_like
 from evenvoice import Config
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.evaluation.scoring import word_errors, words
@@ -30,7 +31,8 @@ NOT_ON_QUIET = ["GTCRN", "DeepFilterNet"]
 
 
 def count_errors(system: str, name: str) -> Counts:
-    condition, counts = Condition.named(name), []
+    condition = Condition.named(name)
+    counts = []
     for utterances, takes in condition.speakers():
         if system in PEERS:
             cleaned = PEERS[system](to_int16(np.concatenate(takes))) / 32768

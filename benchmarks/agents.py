@@ -10,8 +10,9 @@ import numpy as np
 import soundfile
 
 from benchmarks import neural
-from benchmarks.corpora import RATE, Condition
+from benchmarks.corpora import Condition
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE, whole_frames
 from evenvoice import Config, Filter
 from evenvoice.engine.front.samples import to_int16
 
@@ -27,7 +28,7 @@ Turn = tuple[int, int]
 
 
 def turn_in(clean: np.ndarray) -> Turn:
-    power = np.square(clean[: len(clean) // _FRAME * _FRAME]).reshape(-1, _FRAME).sum(axis=1)
+    power = np.square(whole_frames(clean, _FRAME)).sum(axis=1)
     loud = np.flatnonzero(power > power.max() / 10 ** (_SPEECH_RANGE_DB / 10))
     return loud[0] * _FRAME, (loud[-1] + 1) * _FRAME
 
@@ -36,12 +37,14 @@ def calls() -> Iterator[tuple[np.ndarray, list[Turn]]]:
     """Each call's int16 samples, in whole frames, and the talker's turns in it."""
     for place, name in enumerate(_CONDITIONS):
         for utterances, takes in islice(Condition.named(name).speakers(), place * _CALLS, (place + 1) * _CALLS):
-            turns, length = [], 0
+            turns = []
+            length = 0
             for utterance, take in zip(utterances, takes, strict=True):
                 clean = soundfile.read(utterance.path)[0]
                 start, end = np.add(turn_in(clean), length + (len(take) - len(clean)) // 2)
                 turns.append((start, end))
-                if (length := length + len(take)) >= _CALL_LENGTH:
+                length += len(take)
+                if length >= _CALL_LENGTH:
                     break
             yield to_int16(np.concatenate(takes)[: length // _FRAME * _FRAME]), turns
 
@@ -73,7 +76,8 @@ async def livekit(x: np.ndarray) -> np.ndarray:
     from livekit import rtc
     from livekit.agents import inference, vad
 
-    stream, speaking = inference.VAD().stream(), np.zeros(len(x), bool)
+    stream = inference.VAD().stream()
+    speaking = np.zeros(len(x), bool)
     for frame in x.reshape(-1, _FRAME):
         stream.push_frame(rtc.AudioFrame(frame.tobytes(), RATE, 1, _FRAME))
     stream.end_input()
@@ -87,7 +91,8 @@ async def livekit(x: np.ndarray) -> np.ndarray:
 def counted(speaking: np.ndarray, turns: list[Turn]) -> dict[str, int]:
     talker, alone = np.zeros(len(speaking), bool), np.ones(len(speaking), bool)
     for start, end in turns:
-        talker[start:end], alone[start : end + _HANGOVER] = True, False
+        talker[start:end] = True
+        alone[start : end + _HANGOVER] = False
     false_starts = alone & (np.diff(speaking, prepend=0) > 0)
     return {
         "false starts": false_starts.sum(),

@@ -15,14 +15,17 @@ from wyoming.client import AsyncTcpClient
 from wyoming.vad import VoiceStopped
 
 from benchmarks import agents
-from benchmarks.corpora import RATE, Condition, bystanders, positions
+from benchmarks.corpora import Condition, bystanders, positions
 from benchmarks.pages import publish, table
 from benchmarks.servers import free_port, serving
+from benchmarks.signals import RATE, amplitude
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.evaluation.mixing import add_room
 
 _CHUNK = 512  # Samples, as from an ESPHome satellite.
 _LEAD_IN = RATE // 2
+_LEVEL = 0.03  # Of the talker's speech.
+_HISS = 2e-4
 _IN_TIME = 2.0  # Seconds.
 
 
@@ -32,25 +35,33 @@ def command(index: int, take: np.ndarray, television_db: float) -> tuple[np.ndar
     start, end = agents.turn_in(take)
     talker = add_room([np.pad(take[start:end], (_LEAD_IN, 16 * RATE - _LEAD_IN - end + start))], near)[0]
     television = add_room([np.resize(bystanders()[index % len(bystanders())], len(talker))], far)[0]
-    level = 0.03 / talker[_LEAD_IN:][: end - start].std()
-    x = level * talker + television * 0.03 * 10 ** (television_db / 20) / television.std()
-    return to_int16(x + np.random.default_rng(index).normal(0, 2e-4, len(x))), (_LEAD_IN + end - start) / RATE
+    gain = _LEVEL / talker[_LEAD_IN:][: end - start].std()
+    x = gain * talker + television * _LEVEL * amplitude(television_db) / television.std()
+    x += np.random.default_rng(index).normal(0, _HISS, len(x))
+    return to_int16(x), (_LEAD_IN + end - start) / RATE
 
 
 async def _times(client: AsyncTcpClient) -> tuple[float, float]:
     """Of `voice-stopped`, or else of the transcript; and of the transcript."""
     stopped = math.inf
-    while not Transcript.is_type((event := await client.read_event()).type):
-        stopped = time.monotonic() if VoiceStopped.is_type(event.type) else stopped
+    while True:
+        event = await client.read_event()
+        if Transcript.is_type(event.type):
+            break
+        if VoiceStopped.is_type(event.type):
+            stopped = time.monotonic()
     return min(stopped, time.monotonic()), time.monotonic()
 
 
 async def answered_at(port: int, x: np.ndarray) -> np.ndarray:
     async with AsyncTcpClient("127.0.0.1", port) as client:
         await client.write_event(AudioStart(RATE, 2, 1).event())
-        began, answer = time.monotonic(), asyncio.create_task(_times(client))
+        began = time.monotonic()
+        answer = asyncio.create_task(_times(client))
         for end in range(_CHUNK, len(x), _CHUNK):
-            if (await asyncio.wait([answer], timeout=max(began + end / RATE - time.monotonic(), 0)))[0]:
+            until_due = max(began + end / RATE - time.monotonic(), 0)
+            await asyncio.wait([answer], timeout=until_due)
+            if answer.done():
                 break
             await client.write_event(AudioChunk(RATE, 2, 1, x[end - _CHUNK : end].tobytes()).event())
         return np.subtract(await answer, began)
@@ -61,7 +72,9 @@ def main() -> None:
         sorted(utterances, key=lambda u: soundfile.info(u.path).frames)[:2]
         for utterances, _ in Condition.named("w-clean").speakers()
     )
-    takes, port, rows = [soundfile.read(u.path)[0] for pair in shortest for u in pair], free_port(), []
+    takes = [soundfile.read(u.path)[0] for pair in shortest for u in pair]
+    port = free_port()
+    rows = []
     with serving("--wyoming-port", str(port), "--wyoming-endpointing", "--focus", "near"):
         for name, decibels in ("off", -np.inf), ("18 dB under the talker", -18), ("12 dB under the talker", -12):
             commands = (command(index, take, decibels) for index, take in enumerate(takes))

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.corpora import cut_like
 from benchmarks.counts import Counts, measure_missing
 from benchmarks.devices import DEVICES, Device
 from benchmarks.listeners import Takes, count, publish_rates
+from benchmarks.signals import cut_like
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 

@@ -11,9 +11,9 @@ import pyroomacoustics
 import scipy.signal
 import soundfile
 
-from benchmarks.corpora import RATE
 from benchmarks.listeners import hear
 from benchmarks.pages import DOCS, PROJECT
+from benchmarks.signals import LEVEL, RATE, amplitude
 from benchmarks.voices import rumble, spoken
 from evenvoice import Config, Processor
 
@@ -25,7 +25,6 @@ _FORECAST = (
     "The weekend looks warmer, although there may be fog on the hills."
 )
 _TIMER = "Set a timer for twelve minutes, and add olive oil and lemons to the shopping list."
-_LEVEL = 0.05  # Of the talker: -26 dBFS.
 _ROOM = (5.0, 4.0, 2.6)
 _MICROPHONE = [(1.5, 2.0, 1.2)]
 _ARRAY = [(1.6, 2.0, 1.2), (1.5, 2.1, 1.2), (1.4, 2.0, 1.2), (1.5, 1.9, 1.2)]
@@ -49,7 +48,7 @@ def _talker(text: str, place: Place, pauses: tuple[float, float], microphones: l
 
 
 def _mixed(talker: np.ndarray, other: np.ndarray, gap_db: float) -> np.ndarray:
-    return _LEVEL * (talker + np.resize(other, talker.shape) * 10 ** (-gap_db / 20))
+    return LEVEL * (talker + np.resize(other, talker.shape) * amplitude(-gap_db))
 
 
 def _fan(samples: int) -> np.ndarray:
@@ -125,8 +124,8 @@ _SCENES = {
 
 def _before_and_after(sound: np.ndarray, focus: str, layout: str | None = None) -> dict[str, np.ndarray]:
     processor = Processor(Config(target="neural", focus=focus, layout=layout, audio=True))
-    processor.prime(given := sound)
-    return {"before": sound[:, 0], "after": processor.process(given).audio}
+    processor.prime(sound)
+    return {"before": sound[:, 0], "after": processor.process(sound).audio}
 
 
 def main() -> None:
@@ -134,8 +133,10 @@ def main() -> None:
     listed = [{"file": f"{make.__name__}.flac", "focus": "all"} | about for make, about in _SCENES.items()]
     (SAMPLES / "index.json").write_text(json.dumps(listed, indent=1) + "\n")
     for make, about in zip(_SCENES, listed, strict=True):
-        soundfile.write(SAMPLES / about["file"], sound := make(about["said"]), RATE)
-        for side, heard in _before_and_after(sound, about["focus"], "MR" if "loudspeaker" in about else None).items():
+        sound = make(about["said"])
+        soundfile.write(SAMPLES / about["file"], sound, RATE)
+        layout = "MR" if "loudspeaker" in about else None
+        for side, heard in _before_and_after(sound, about["focus"], layout).items():
             print(about["file"], side, hear("Parakeet", heard))
     for side, sound in _before_and_after(bystander(_TIMER), "near").items():
         soundfile.write(DOCS / f"clips/{side}.flac", sound, RATE)

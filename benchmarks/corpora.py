@@ -1,6 +1,5 @@
 """The test conditions: real speech, with real noise and a channel."""
 
-import io
 import os
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -11,20 +10,19 @@ import numpy as np
 import scipy.signal
 import soundfile
 
-from evenvoice.engine.front.samples import to_int16
+from benchmarks.signals import RATE, amplitude, cut_like, looped, quantized
 from evenvoice.evaluation.mixing import add_noise, add_room
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.utterance import Utterance, by_speaker
 from evenvoice.recognizers.sphinx.decoder import SphinxSettings
 
-RATE = 16000
 _PENALTIES = {"an4-dev": 1e-5, "children-dev": 1e-10}
 """Word insertion penalties that suit PocketSphinx's own front end."""
 _DIRECT = 56  # Samples at the start of an impulse response that hold the direct sound...
 _ARRIVAL = 16  # ...which peaks at this one.
 _NEAR_DRR_DB = 8  # The direct-to-reverberant ratio at about arm's length.
 _BYSTANDER_ALONE = 3 * RATE // 2  # Samples.
-_BYSTANDER_STRIDE = 37003  # Samples between the places at which a bystander starts, for successive talkers.
+STRIDE = 37003  # Samples between the places at which a noise or a voice is begun, for successive talkers.
 
 
 def root() -> Path:
@@ -71,7 +69,9 @@ class Condition(NamedTuple):
         corpus = "sentences-dev" if sentences else "an4-dev"
         if kind == "bystander":
             return Condition(corpus, (), float(snr_db), kind)
-        files = noises("home" if kind in ("home", "room") else "noise") + noises("home") * (kind == "noise")
+        files = noises("home" if kind in ("home", "room") else "noise")
+        if kind == "noise":
+            files += noises("home")
         channel = kind if kind in ("quiet", "phone", "room") else None
         return Condition(corpus, [path for path in files if path.stem == kind] or files, float(snr_db), channel)
 
@@ -87,7 +87,8 @@ class Condition(NamedTuple):
         """Each speaker's utterances, and their samples as floats that int16 can hold."""
         rooms = noises("rooms-dev")
         for index, utterances in enumerate(by_speaker(list_utterances(root() / self.corpus))):
-            takes, turn = [soundfile.read(utterance.path)[0] for utterance in utterances], index
+            takes = [soundfile.read(utterance.path)[0] for utterance in utterances]
+            turn = index
             if self.channel == "room":
                 takes = add_room(takes, soundfile.read(rooms[(self.first_room + index) % len(rooms)])[0])
                 turn += index // len(rooms)  # Or a room would always have the same noise.
@@ -100,7 +101,7 @@ class Condition(NamedTuple):
                 x = x / 16
             elif self.channel == "phone":
                 x = scipy.signal.sosfilt(scipy.signal.butter(6, [300, 3400], "band", fs=RATE, output="sos"), x)
-            yield utterances, cut_like(to_int16(x) / 32768, takes)
+            yield utterances, cut_like(quantized(x), takes)
 
 
 def positions(index: int, measured: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +116,7 @@ def positions(index: int, measured: bool = False) -> tuple[np.ndarray, np.ndarra
     rooms = noises("rooms-dev")
     far = soundfile.read(rooms[index % len(rooms)])[0]
     near = np.where(np.arange(len(far)) < _DIRECT, 0, far)
-    near *= 10 ** (-_NEAR_DRR_DB / 20) / np.linalg.norm(near)
+    near *= amplitude(-_NEAR_DRR_DB) / np.linalg.norm(near)
     near[_ARRIVAL] = 1
     return near, far
 
@@ -126,21 +127,16 @@ def bystanders() -> list[np.ndarray]:
     return [np.concatenate([soundfile.read(utterance.path)[0] for utterance in group]) for group in speakers]
 
 
+def other_voice(index: int, length: int) -> np.ndarray:
+    return looped(bystanders()[index % len(bystanders())], length, index * STRIDE)
+
+
 def _with_bystander(
     takes: list[np.ndarray], index: int, near: np.ndarray, far: np.ndarray, gap_db: float
 ) -> list[np.ndarray]:
     """The bystander talks throughout, `gap_db` under the talker, and is alone before and after each utterance."""
     padded = [np.pad(take, _BYSTANDER_ALONE) for take in takes]
     talker = add_room([np.concatenate(padded)], near)[0]
-    other = np.resize(np.roll(bystanders()[index % len(bystanders())], -index * _BYSTANDER_STRIDE), len(talker))
-    other = add_room([other], far)[0]
-    return cut_like(talker + other * np.concatenate(takes).std() / other.std() / 10 ** (gap_db / 20), padded)
-
-
-def cut_like(x: np.ndarray, takes: list[np.ndarray]) -> list[np.ndarray]:
-    return np.split(x, np.cumsum([len(take) for take in takes]))[:-1]
-
-
-def as_wav(take: np.ndarray) -> bytes:
-    soundfile.write(body := io.BytesIO(), to_int16(take), RATE, format="WAV")
-    return body.getvalue()
+    other = add_room([other_voice(index, len(talker))], far)[0]
+    other = other * np.concatenate(takes).std() / other.std() / amplitude(gap_db)
+    return cut_like(talker + other, padded)

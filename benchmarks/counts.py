@@ -60,5 +60,6 @@ def rate(system: str, name: str, less: str | None = None) -> Estimate:
 
 def cell(system: str, name: str, baseline: str) -> str:
     """The rate, and the interval of its paired change from the baseline's."""
-    value, change = f"{rate(system, name).value:.1f}", rate(system, name, baseline)
+    value = f"{rate(system, name).value:.1f}"
+    change = rate(system, name, baseline)
     return value if system == baseline else f"{value} ({change.low:+.1f} to {change.high:+.1f})"

@@ -8,8 +8,9 @@ import soundfile
 import soxr
 
 from benchmarks import peers
-from benchmarks.corpora import RATE, noises, root
+from benchmarks.corpora import STRIDE, noises, root
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE, amplitude, looped
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.io.corpora.listing import list_utterances
@@ -26,7 +27,6 @@ _TAIL = 3  # After each call.
 _LEAST_PAUSE = 1.5  # After a turn, for its end to be timed.
 _IN_TIME = 1.2
 _SNR_DB = 10
-_STRIDE = 37003  # Samples between the places in a noise at which successive tracks start.
 _RULES = SessionSettings().rules  # The Realtime socket's defaults.
 _SILERO_OFF = 0.35  # Its makers' threshold for the end of speech.
 
@@ -41,19 +41,23 @@ def tracks(background: str) -> Iterator[tuple[np.ndarray, list[Span]]]:
         level = np.concatenate([x[round(start * _CALL_RATE) : round(end * _CALL_RATE)] for start, end in spans]).std()
         for noise in (file for file in noises() + noises("home") if file.stem == background):
             sound = soxr.resample(soundfile.read(noise)[0], RATE, _CALL_RATE)
-            x += np.resize(np.roll(sound, -index * _STRIDE), len(x)) * level / sound.std() / 10 ** (_SNR_DB / 20)
+            x += looped(sound, len(x), index * STRIDE) * level / sound.std() / amplitude(_SNR_DB)
         yield x, sorted(spans)
 
 
 def evenvoice(x: np.ndarray, message: float = _MESSAGE) -> list[Span]:
     """Each turn's onset, and how much audio had been sent when its end was known."""
-    processor, endpointer = Processor(Config(sample_rate=_CALL_RATE, audio=True)), Endpointer(_RULES, RATE)
-    size, onsets, ends = round(message * _CALL_RATE), [], []
+    processor = Processor(Config(sample_rate=_CALL_RATE, audio=True))
+    endpointer = Endpointer(_RULES, RATE)
+    size = round(message * _CALL_RATE)
+    onsets, ends = [], []
     for end in range(size, len(x), size):
         frames = processor.push(x[end - size : end])
         for kind, frame in endpointer.push(frames.speech, to_int16(frames.audio)):
-            onsets += [frame * FRAME_SHIFT] if kind == "started" else []
-            ends += [end / _CALL_RATE] if kind == "stopped" else []
+            if kind == "started":
+                onsets.append(frame * FRAME_SHIFT)
+            elif kind == "stopped":
+                ends.append(end / _CALL_RATE)
     return list(zip(onsets, [*ends, len(x) / _CALL_RATE], strict=False))
 
 
@@ -61,20 +65,27 @@ def silero(x: np.ndarray) -> list[Span]:
     """With the same silence, and the same least speech."""
     step = 512  # Samples, for which it gives one answer.
     (speech,) = peers.silero([to_int16(soxr.resample(x, _CALL_RATE, RATE))])
-    found, onset, last = [], None, 0.0
+    found = []
+    onset = None
+    last = 0.0
     for count, probability in enumerate(speech[::step], 1):
         now = count * step / RATE
         if probability > (_RULES.threshold if onset is None else _SILERO_OFF):
-            onset, last = now - step / RATE if onset is None else onset, now
+            if onset is None:
+                onset = now - step / RATE
+            last = now
         elif onset is not None and now - last >= _RULES.silence:
-            found += [(onset, now)] if last - onset >= _RULES.least_speech else []
+            if last - onset >= _RULES.least_speech:
+                found.append((onset, now))
             onset = None
     return found if onset is None else [*found, (onset, len(x) / _CALL_RATE)]
 
 
 def judged(found: list[Span], spans: list[Span]) -> tuple[list[float], int, int]:
     """The waits after the turns' last words, the turns that are missed or cut short, and the turns that are none."""
-    waits, missed, used = [], 0, set()
+    waits = []
+    missed = 0
+    used = set()
     for (start, end), (following, _) in zip(spans, [*spans[1:], (np.inf, np.inf)], strict=True):
         own = [turn for turn in found if turn[0] < end and turn[1] - _RULES.silence > start]
         used.update(own)

@@ -9,9 +9,9 @@ import numpy as np
 import soundfile
 
 from benchmarks import agents, peers
-from benchmarks.corpora import RATE
 from benchmarks.devices import AGENT_ALONE, DEVICES
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE
 from evenvoice import Config, Filter
 from evenvoice.engine.front.samples import to_int16
 
@@ -42,13 +42,16 @@ def main() -> None:
         "behind AEC3": lambda x: peers.Aec3()(x),
         "behind evenvoice": evenvoice,
     }
-    detectors, found, minutes = {"Pipecat": agents.pipecat, "LiveKit": agents.livekit}, defaultdict(lambda: ([], [])), 0
+    detectors = {"Pipecat": agents.pipecat, "LiveKit": agents.livekit}
+    found = defaultdict(lambda: ([], []))
+    minutes = 0
     for x, turns in calls():
         minutes += len(turns) * AGENT_ALONE / RATE / 60
         for front_end, clean in front_ends.items():
             heard = clean(x)
             for detector, detect in detectors.items():
-                speaking, (false_starts, waits) = asyncio.run(detect(heard)), found[detector, front_end]
+                speaking = asyncio.run(detect(heard))
+                false_starts, waits = found[detector, front_end]
                 starts = np.diff(speaking, prepend=0) > 0
                 for start, _ in turns:
                     false_starts.append(starts[max(start - AGENT_ALONE, 0) : start].sum())
@@ -57,7 +60,8 @@ def main() -> None:
                         waits.append(noticed.argmax() / RATE if noticed.any() else np.nan)
     rows = []
     for (detector, front_end), (false_starts, waits) in sorted(found.items(), key=lambda item: item[0][0]):
-        missed, wait = f"{np.isnan(waits).sum()} of {len(waits)}", f"{1000 * np.nanmedian(waits):.0f}"
+        missed = f"{np.isnan(waits).sum()} of {len(waits)}"
+        wait = f"{1000 * np.nanmedian(waits):.0f}"
         rows.append([f"{detector}, {front_end}", f"{sum(false_starts) / minutes:.1f}", missed, wait])
     header = ["detector", "interrupts itself, a minute", "interruptions missed", "notices after, median ms"]
     publish("results.md", "interruptions", table(header, rows))

@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.corpora import RATE, Condition
+from benchmarks.corpora import Condition
 from benchmarks.counts import Counts, cell, measure_missing, rate
 from benchmarks.listeners import Takes, count, label
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE, amplitude, quantized
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.recognizers.segmentation.pieces import Piece
@@ -23,8 +24,8 @@ _AS_IT_COMES, _RAISED = "as it comes", "raised"
 
 
 def _at_level(takes: Takes, level_db: float) -> Takes:
-    gain = 10 ** (level_db / 20) / np.concatenate(takes).std()
-    return [to_int16(gain * take) / 32768 for take in takes]
+    gain = amplitude(level_db) / np.concatenate(takes).std()
+    return [quantized(gain * take) for take in takes]
 
 
 def _front_end(system: str, level_db: int, takes: Takes) -> Takes:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks import moonshine, whisper
-from benchmarks.corpora import RATE
 from benchmarks.counts import Counts, cell, rate, remembered
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.recognizers.base import RecognitionOptions

@@ -5,7 +5,6 @@ Chunks are sent on a fixed schedule, and each is timed from when it was due, so 
 
 import asyncio
 import gc
-import io
 import os
 import resource
 import tempfile
@@ -22,9 +21,10 @@ import soxr
 import uvloop
 
 from benchmarks import peers
-from benchmarks.corpora import RATE, root
+from benchmarks.corpora import root
 from benchmarks.pages import publish, table
 from benchmarks.servers import serving
+from benchmarks.signals import RATE, encoded
 from benchmarks.speed import CHUNK, ONLY_AVX2, fastest
 
 SECONDS = 12  # For which all the streams run.
@@ -51,8 +51,8 @@ _ECHO_FIRST_TRIES = {FEATURES: 1.6, CALLS: 0.4}
 def _chunks(traffic: Traffic) -> list[bytes]:
     x = np.concatenate([soundfile.read(path)[0] for path in sorted((root() / "librispeech-dev").rglob("*.flac"))])
     rate, subtype, width = (8000, "ULAW", 1) if "mulaw" in traffic.query else (RATE, "PCM_16", 2)
-    soundfile.write(raw := io.BytesIO(), soxr.resample(x, RATE, rate).clip(-1, 1), rate, subtype, format="RAW")
-    data, size = raw.getvalue(), round(traffic.seconds * rate) * width
+    data = encoded(soxr.resample(x, RATE, rate).clip(-1, 1), rate, "RAW", subtype=subtype)
+    size = round(traffic.seconds * rate) * width
     return [data[at : at + size] for at in range(0, len(data) - size, size)]
 
 
@@ -62,7 +62,8 @@ class Caller(picows.WSListener):
     def __init__(self) -> None:
         self.due: deque[float] = deque()
         self.delays: list[float] = []
-        self.sent, self.refused = 0, False
+        self.sent = 0
+        self.refused = False
 
     def on_ws_frame(self, transport: picows.WSTransport, frame: picows.WSFrame) -> None:
         if frame.msg_type == picows.WSMsgType.BINARY and self.due:
@@ -96,7 +97,9 @@ async def _offer(address: str, worker: psutil.Process, traffic: Traffic, count: 
     They start in a shuffled order. In the order of sending, those who got in would all send in one part of each period.
     """
     starts = np.random.default_rng(0).permutation(np.linspace(0, ramp, count, endpoint=False)).tolist()
-    chunks, ticks, idle = _chunks(traffic), round((ramp + SECONDS) / traffic.seconds), worker.memory_info().rss
+    chunks = _chunks(traffic)
+    ticks = round((ramp + SECONDS) / traffic.seconds)
+    idle = worker.memory_info().rss
     url = f"ws://{address}/v1/stream?{traffic.query}"
     lines = [await picows.ws_connect(Caller, url, proxy=None) for _ in range(count)]
 
@@ -107,7 +110,8 @@ async def _offer(address: str, worker: psutil.Process, traffic: Traffic, count: 
     for turn in range(ticks * count):
         if turn == round(ramp / traffic.seconds) * count:
             before = clocks()
-        due, (tick, n) = began + turn * traffic.seconds / count, divmod(turn, count)
+        due = began + turn * traffic.seconds / count
+        tick, n = divmod(turn, count)
         while due > time.monotonic():
             await asyncio.sleep(0.001)
         if not turn % 32:
@@ -142,7 +146,10 @@ def offer(traffic: Traffic, count: int, *, echo: bool = False, ramp: float = 1) 
 def most(traffic: Traffic, count: int, echo: bool = False) -> Outcome:
     """The largest load that is carried on time, going up or down from `count`."""
     outcome = offer(traffic, count, echo=echo)
-    while outcome.holds and (more := offer(traffic, round(outcome.offered * _STEP), echo=echo)).holds:
+    while outcome.holds:
+        more = offer(traffic, round(outcome.offered * _STEP), echo=echo)
+        if not more.holds:
+            break
         outcome = more
     while not outcome.holds:
         outcome = offer(traffic, round(outcome.offered / _STEP), echo=echo)
@@ -158,7 +165,9 @@ def _plain_mfcc_share() -> float:
 def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     gc.disable()  # The generator's own pauses would count against the service.
-    rows, echoes, plain = [], {}, _plain_mfcc_share()
+    rows = []
+    echoes = {}
+    plain = _plain_mfcc_share()
     for traffic in (FEATURES, CALLS, NEAR):
         full = most(traffic, int(round(traffic.first_try / plain, -1)))
         if traffic in _ECHO_FIRST_TRIES:  # All the calls are the same to it.

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
-from benchmarks.corpora import RATE, Condition, noises, positions
-from benchmarks.devices import DIFFUSE_FROM, LEVEL, at_level, heard_at, hiss
+from benchmarks.corpora import Condition, noises, positions
+from benchmarks.devices import DIFFUSE_FROM
+from benchmarks.signals import LEVEL, RATE, amplitude, at_level, delayed, heard_at, hiss, looped
 
 _ROUNDS = 3
 _LONGEST = 9 * RATE  # Samples in a sentence.
@@ -44,9 +45,12 @@ def _voices() -> list[list[tuple[str, np.ndarray]]]:
 
 def conversation(cast: int, talkers: int, overlap: float) -> tuple[np.ndarray, list[Round]]:
     """A dry track for each talker. A sentence begins that share of the way back into the last, and the order turns."""
-    takes, rounds, end = [], [], 0
+    takes, rounds = [], []
+    end = 0
     for number in range(_ROUNDS):
-        first, at, sentences = end, end + _MARGIN, []
+        first = end
+        at = first + _MARGIN
+        sentences = []
         for talker in np.roll(range(talkers), number).tolist():
             own = _voices()[(cast + 3 * talker) % len(_voices())]
             text, take = own[-1 - number % len(own)]
@@ -68,17 +72,17 @@ def seats(cast: int, microphones: int = 4) -> list[np.ndarray]:
 
 
 def _through(dry: np.ndarray, responses: np.ndarray, db: float = 0, late_ms: int = 0) -> np.ndarray:
-    late = np.pad(dry, (late_ms * RATE // 1000, 0))[: len(dry)]
-    return at_level(heard_at(late, responses), dry.std() * 10 ** (db / 20))
+    late = delayed(dry, late_ms / 1000)
+    return at_level(heard_at(late, responses), dry.std() * amplitude(db))
 
 
 def surroundings(cast: int, places: Sequence[np.ndarray], length: int, db: float, name: str = "") -> np.ndarray:
     """Noise from all sides: one of the home's, or the one outdoors of that name."""
     paths = [path for path in noises() if path.stem == name] or noises("home")
     noise = soundfile.read(paths[cast // 3 % len(paths)])[0]
-    sides = [np.resize(np.roll(noise, RATE * (cast + 2 * n)), length) for n in range(len(places))]
+    sides = [looped(noise, length, -RATE * (cast + 2 * n)) for n in range(len(places))]
     around = sum(heard_at(side, place[DIFFUSE_FROM:]) for side, place in zip(sides, places, strict=True))
-    return at_level(around, LEVEL * 10 ** (db / 20)) + hiss(cast, around.shape)
+    return at_level(around, LEVEL * amplitude(db)) + hiss(cast, around.shape)
 
 
 def table(

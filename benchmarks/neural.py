@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.corpora import Condition, cut_like
+from benchmarks.corpora import Condition
 from benchmarks.counts import Counts, measure_missing, remembered
 from benchmarks.listeners import Takes, count, publish_rates
+from benchmarks.signals import cut_like
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 

@@ -65,21 +65,24 @@ def genders() -> dict[str, str]:
 
 @cache
 def trained(setup: Setup) -> HmmRecognizer:
-    folder, lessons = root() / "an4-train", takes(setup.trained_on, setup.config)
+    folder = root() / "an4-train"
+    lessons = takes(setup.trained_on, setup.config)
     return HmmRecognizer.train(lessons, setup.config, folder / "words.dict", lm=folder / "lm.arpa", method=setup.method)
 
 
 def _for_digits(recognizer: HmmRecognizer) -> HmmRecognizer:
     """Any digit may follow any other."""
     with tempfile.TemporaryDirectory() as folder:
-        recognizer.save(path := Path(folder, "hmm.npz"))
+        path = Path(folder, "hmm.npz")
+        recognizer.save(path)
         return HmmRecognizer(replace(storage.read(path), bigram=count_bigram([a, b] for a in DIGITS for b in DIGITS)))
 
 
 def count_errors(runs: list[Run]) -> dict[Run, tuple[list[int], list[int], list[str]]]:
     results = {}
     for run in runs:
-        recognizer, tested = trained(run.setup), takes(run.tested_on, run.setup.config)
+        recognizer = trained(run.setup)
+        tested = takes(run.tested_on, run.setup.config)
         recognizer = _for_digits(recognizer) if run.tested_on == "digits" else recognizer
         errors = [word_errors(" ".join(take.words), recognizer.recognize(take, oracle=run.oracle)) for take in tested]
         results[run] = errors, [len(take.words) for take in tested], [take.speaker for take in tested]
@@ -138,7 +141,8 @@ def _sentences(corpus: str, config: Config) -> list[tuple[str, str, object]]:
 def _vowels(name: str, corpus: str, features: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Coefficients 1 to 12 over the middle of each aligned vowel, with the vowel and the speaker."""
     rows = {key: frames.features for key, _, frames in _sentences(corpus, replace(PLAIN, features=features, cmn=False))}
-    aligner, found = trained(Setup()), []
+    aligner = trained(Setup())
+    found = []
     for take in takes(name, PLAIN):
         for phone, start, end in aligner.align(take):
             third = (end - start) // 3
@@ -157,7 +161,8 @@ def _linear_classifier(x: np.ndarray, labels: np.ndarray) -> Callable[[np.ndarra
 def vowel_table() -> str:
     rows = []
     for features in ("mfcc", "scale-cepstrum"):
-        classify, row = _linear_classifier(*_vowels("men", "an4-train", features)[:2]), [features]
+        classify = _linear_classifier(*_vowels("men", "an4-train", features)[:2])
+        row = [features]
         x, labels, speakers = _vowels("clean", "an4-dev", features)
         men = np.array([genders()[speaker] == "m" for speaker in speakers])
         for y, truth, owners in [

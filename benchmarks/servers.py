@@ -1,15 +1,16 @@
-"""Start the service for a benchmark, on loopback."""
+"""Start the service, on loopback."""
 
+import math
 import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 from urllib.request import ProxyHandler, build_opener
 
-fetch = build_opener(ProxyHandler({})).open
+_fetch = build_opener(ProxyHandler({})).open
 
 
 def free_port() -> int:
@@ -25,19 +26,29 @@ def eventually(condition: Callable[[], Any], seconds: float = 30) -> Any:
     return result
 
 
+def serve_command(port: int, flags: Sequence[object], program: Sequence[object] | None = None) -> list[str]:
+    """`program` stands in for `python -m evenvoice`."""
+    program = program or [sys.executable, "-m", "evenvoice"]
+    return [str(word) for word in (*program, "serve", "--port", port, *flags)]
+
+
+def _is_ready(port: int) -> bool:
+    try:
+        _fetch(f"http://127.0.0.1:{port}/readyz").close()
+    except OSError:
+        return False
+    return True
+
+
 @contextmanager
 def serving(*flags: object, module: str = "evenvoice") -> Iterator[tuple[str, int]]:
-    """The service's host:port and process id, once it is ready."""
+    """The service's host:port and process id, once it is ready. A test takes `support.Server`, which checks the log."""
     port = free_port()
-    command = [sys.executable, "-m", module, "serve", "--port", str(port), *map(str, flags)]
+    command = serve_command(port, flags, [sys.executable, "-m", module])
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
-            while process.poll() is None:
-                with suppress(OSError):
-                    fetch(f"http://127.0.0.1:{port}/readyz").close()
-                    break
-                time.sleep(0.1)
-            else:
+            eventually(lambda: process.poll() is not None or _is_ready(port), math.inf)
+            if process.poll() is not None:
                 raise SystemExit(f"The service did not start. Run this to see why: {' '.join(command)}")
             yield f"127.0.0.1:{port}", process.pid
         finally:

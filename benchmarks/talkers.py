@@ -12,11 +12,11 @@ from itertools import product
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.corpora import RATE
 from benchmarks.counts import Counts, measure_missing, rate, remembered
 from benchmarks.listeners import hear, label
 from benchmarks.meetings import MEETINGS, Meeting
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE
 from evenvoice import Config, Processor
 from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.evaluation.scoring import word_errors, words
@@ -79,7 +79,8 @@ def count_errors(system: str, row: str) -> Counts:
 
 
 def _costs() -> str:
-    x, seconds = MEETINGS["two at an array"](0).samples, []
+    x = MEETINGS["two at an array"](0).samples
+    seconds = []
     ours(x[:RATE])
     for work in (
         partial(ours, x, is_live=True),
@@ -88,10 +89,10 @@ def _costs() -> str:
         began = time.process_time()
         work()
         seconds.append((time.process_time() - began) * 60 * RATE / len(x))
+    own, auxiva, fastmnmf = seconds
     return (
-        "For a minute of the first scene, evenvoice takes {:.1f} s of CPU, and the peers {:.0f} and {:.0f} s.".format(
-            *seconds
-        )
+        f"For a minute of the first scene, evenvoice takes {own:.1f} s of CPU, "
+        f"and the peers {auxiva:.0f} and {fastmnmf:.0f} s."
     )
 
 

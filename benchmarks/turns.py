@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.signal
 
-from benchmarks.corpora import RATE, Condition, bystanders, positions
+from benchmarks.corpora import Condition, bystanders, positions
 from benchmarks.devices import array_places
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE, amplitude, looped, whole_frames
 from evenvoice import Config, Processor
 
 _KEPT = 99  # Percent. A conversation that keeps so much needs no row.
@@ -101,19 +102,22 @@ def recording(turns: Sequence[Turn], index: int, places: dict[str, np.ndarray]) 
     def add(who: str, place: str, db: float, length: int) -> np.ndarray:
         sound = np.ones((length, 1))
         if who in voices and db > OFF:
-            said = np.resize(np.roll(voices[who], -start - index * RATE), length)
+            said = looped(voices[who], length, start + index * RATE)
             sound = scipy.signal.fftconvolve(said[:, None], places[place], axes=0)[: len(heard) - start]
-            heard[start : start + len(sound)] += sound * (_LEVEL * 10 ** (db / 20) / sound[:length, 0].std())
+            heard[start : start + len(sound)] += sound * (_LEVEL * amplitude(db) / sound[:length, 0].std())
         return sound[:length, 0]
 
     for turn in turns:
-        start = end and end + round(RATE * (-turn.early or _PAUSE))
+        if end:
+            gap = -turn.early if turn.early else _PAUSE
+            start = end + round(RATE * gap)
         end = start + round(RATE * turn.seconds)
         last = add(turn.who, turn.place, turn.db, end - start)
         add("television", "television", turn.television_db, end - start + round(RATE * _PAUSE))
-    hiss = np.random.default_rng(index).normal(0, _LEVEL * 10 ** (_HISS_DB / 20), heard.shape)
-    levels = np.sqrt(np.mean(last[: len(last) // _HOP * _HOP].reshape(-1, _HOP) ** 2, axis=1))
-    return (heard + hiss).clip(-1, 1), start // _HOP + np.flatnonzero(levels > levels.max() * 10 ** (_PAUSE_DB / 20))
+    hiss = np.random.default_rng(index).normal(0, _LEVEL * amplitude(_HISS_DB), heard.shape)
+    levels = np.sqrt(np.mean(whole_frames(last, _HOP) ** 2, axis=1))
+    judged = start // _HOP + np.flatnonzero(levels > levels.max() * amplitude(_PAUSE_DB))
+    return (heard + hiss).clip(-1, 1), judged
 
 
 def kept(x: np.ndarray, judged: np.ndarray, **fields: Any) -> float:

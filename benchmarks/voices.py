@@ -8,9 +8,9 @@ import scipy.signal
 from huggingface_hub import hf_hub_download
 from piper import PiperVoice, SynthesisConfig
 
+from benchmarks.signals import RATE
 from evenvoice.engine.spectrum.resample import at_rate
 
-RATE = 16000
 _HOP = 160  # Samples.
 _WINDOW = 480  # Samples.
 _ORDER = 18  # Of the linear prediction.
@@ -39,7 +39,8 @@ def spoken(name: str, text: str, length_scale: float = 1.0) -> np.ndarray:
 def _vocoded(speech: np.ndarray, excitation: np.ndarray) -> np.ndarray:
     """The speech's LPC envelope on another source, stretched to that source's length."""
     emphasized = np.pad(scipy.signal.lfilter(_EMPHASIS, 1, speech), _WINDOW)
-    out, taper = np.zeros(len(excitation)), scipy.signal.windows.hann(_WINDOW, sym=False)
+    out = np.zeros(len(excitation))
+    taper = scipy.signal.windows.hann(_WINDOW, sym=False)
     for at in range(0, len(excitation) - _WINDOW, _HOP):
         frame = emphasized[_WINDOW + at * len(speech) // len(excitation) :][:_WINDOW] * taper
         lags = np.correlate(frame, frame, "full")[_WINDOW - 1 :][: _ORDER + 1]

@@ -15,9 +15,10 @@ import pyopen_wakeword
 import soundfile
 
 from benchmarks import peers
-from benchmarks.corpora import RATE, Condition, bystanders, root
-from benchmarks.devices import LEVEL, array_places, at_level, heard_at, hiss
+from benchmarks.corpora import Condition, bystanders, root
+from benchmarks.devices import PLAYED_LEVEL, array_places, board_echo
 from benchmarks.pages import publish, table
+from benchmarks.signals import LEVEL, RATE, amplitude, at_active_level, at_level, heard_at, hiss, looped
 from benchmarks.voices import PIPER_VOICES, spoken
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
@@ -30,7 +31,6 @@ _IN_TIME = RATE  # Samples after a call's end, within which it must be detected.
 _REFRACTORY = 2 * RATE  # Samples after a detection in which another is ignored, as in linux-voice-assistant.
 _CHUNK = 1280  # Samples: openWakeWord's step.
 _OPEN_THRESHOLD = 0.5  # As its makers advise. A microWakeWord model holds its own.
-_PLAYED_LEVEL = 0.08
 
 Detection = tuple[int, str]  # The sample, and the model.
 
@@ -66,25 +66,25 @@ def _programme(sound: str) -> np.ndarray:
 def at_board(talker: np.ndarray, scene: Scene, place: int) -> np.ndarray:
     """int16 in the layout NMMMMR. The talker is 2 m away, and is digitally silent between calls."""
     here, there, loudspeaker, _ = array_places(place, 4)
-    microphones = at_level(heard_at(talker, here), LEVEL / 2 * np.sqrt(np.mean(talker != 0)))
+    microphones = at_active_level(heard_at(talker, here), talker, LEVEL / 2)
     microphones += hiss(place, microphones.shape)
     played = np.zeros(len(talker))
     if scene.sound:
-        sound = at_level(np.resize(np.roll(_programme(scene.sound), -place * len(talker)), len(talker)), _PLAYED_LEVEL)
+        sound = at_level(looped(_programme(scene.sound), len(talker), place * len(talker)), PLAYED_LEVEL)
         if scene.from_device:
             played = sound
-            distorted = np.pad(np.tanh(3 * played), (RATE // 50, 0))[: len(played)]
-            heard = heard_at(distorted, loudspeaker)
+            heard = board_echo(played, loudspeaker)
         else:
             heard = heard_at(sound, there)
-        microphones += at_level(heard, LEVEL / 2 * 10 ** (scene.over_talker_db / 20))
+        microphones += at_level(heard, LEVEL / 2 * amplitude(scene.over_talker_db))
     return to_int16(np.column_stack([np.zeros(len(talker)), microphones, played]))
 
 
 @cache
 def _calls() -> tuple[np.ndarray, list[Call]]:
     wanted = list(itertools.product(_LENGTH_SCALES, PIPER_VOICES, PHRASES))
-    talker, calls = np.zeros(_CALL_EVERY * len(wanted)), []
+    talker = np.zeros(_CALL_EVERY * len(wanted))
+    calls = []
     for index, (length_scale, voice, model) in enumerate(wanted):
         said = at_level(spoken(voice, PHRASES[model], length_scale), 1)
         start = index * _CALL_EVERY + _CALL_EVERY // 2
@@ -131,7 +131,9 @@ SYSTEMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def score(detections: Iterator[Detection], calls: list[Call]) -> tuple[int, int]:
     """The calls that were heard, and the false alarms. Another model's detection during a call is neither."""
-    heard, false_alarms, last_alarm = set(), 0, -_REFRACTORY
+    heard = set()
+    false_alarms = 0
+    last_alarm = -_REFRACTORY
     for at, model in detections:
         during = [call for call in calls if call.start <= at <= call.end + _IN_TIME]
         if during and during[0].model == model:

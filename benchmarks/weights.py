@@ -106,7 +106,8 @@ def _convert_to_ggml(name: str, folder: Path) -> None:
     sizes = [shape["vocab_size"]]
     for half, positions in (("encoder", "max_source_positions"), ("decoder", "max_target_positions")):
         sizes += [shape[positions], shape["d_model"], shape[f"{half}_attention_heads"], shape[f"{half}_layers"]]
-    filters, tokens = FeatureExtractor(shape["num_mel_bins"]).mel_filters.astype("<f4"), _ggml_tokens(name)
+    filters = FeatureExtractor(shape["num_mel_bins"]).mel_filters.astype("<f4")
+    tokens = _ggml_tokens(name)
     with (folder / "ggml.bin").open("wb") as file:
 
         def write(numbers: list[int], data: bytes = b"") -> None:

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.corpora import RATE
+from benchmarks.signals import RATE
 from evenvoice.engine.front.samples import to_int16
 
 

@@ -14,11 +14,11 @@ import numpy as np
 import soundfile
 
 from benchmarks import voices
-from benchmarks.corpora import RATE, noises, root
+from benchmarks.corpora import noises, root
 from benchmarks.listeners import hear
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE, amplitude, looped, quantized, whole_frames
 from evenvoice import Config, Processor
-from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.evaluation.scoring import words
 from evenvoice.io.corpora.listing import list_utterances
@@ -60,30 +60,33 @@ def _read(path: Path) -> np.ndarray:
 
 def _trimmed(speech: np.ndarray) -> np.ndarray:
     """From the first to the last 10 ms that is within 25 dB of the loudest."""
-    power = np.square(speech[: len(speech) // 160 * 160]).reshape(-1, 160).mean(axis=1)
+    power = np.square(whole_frames(speech, 160)).mean(axis=1)
     first, last = np.flatnonzero(power > power.max() * 10**-2.5)[[0, -1]]
     return speech[160 * first : 160 * last + 160]
 
 
 def _stretches(paths: Sequence[Path], rng: np.random.Generator) -> Callable[[int], np.ndarray]:
     noise = _read(paths[rng.integers(len(paths))])
-    return lambda samples: np.resize(np.roll(noise, -rng.integers(len(noise))), samples)
+    return lambda samples: looped(noise, samples, rng.integers(len(noise)))
 
 
 def _mixed(text: str, speech: np.ndarray, noise: Callable[[int], np.ndarray], snr_db: float, level_db: float) -> Clip:
     """`level_db` is the mixture's, below full scale."""
     background = noise(_BEFORE + len(speech) + _AFTER)
-    stream = np.pad(speech / speech.std(), (_BEFORE, _AFTER)) + background / background.std() / 10 ** (snr_db / 20)
-    stream *= 10 ** (level_db / 20) / stream[_BEFORE:-_AFTER].std()
-    return Clip(text, to_int16(stream) / 32768, _BEFORE, _BEFORE + len(speech))
+    stream = np.pad(speech / speech.std(), (_BEFORE, _AFTER)) + background / background.std() / amplitude(snr_db)
+    stream *= amplitude(level_db) / stream[_BEFORE:-_AFTER].std()
+    return Clip(text, quantized(stream), _BEFORE, _BEFORE + len(speech))
 
 
 def spoken(kind: str) -> Iterator[Clip]:
-    rng, sounds = np.random.default_rng([1, *kind.encode()]), noises() + noises("home")
+    rng = np.random.default_rng([1, *kind.encode()])
+    sounds = noises() + noises("home")
     corpus = list_utterances(root() / ("commands-dev" if kind == "single words" else "sentences-dev"))
     short = [u for u in corpus if soundfile.info(u.path).duration < 7]
     for n in np.resize(rng.permutation(len(short)), SPOKEN[kind]):
-        text, speech, level_db = short[n].text, _trimmed(_read(short[n].path)), rng.uniform(-40, -20)
+        text = short[n].text
+        speech = _trimmed(_read(short[n].path))
+        level_db = rng.uniform(-40, -20)
         noise = _stretches([path for path in sounds if kind != "song" or path.stem == "music"], rng)
         if kind == "rumble":
             yield _mixed(text, speech, partial(voices.rumble, rng=rng), rng.uniform(-20, -5), level_db)
@@ -94,9 +97,10 @@ def spoken(kind: str) -> Iterator[Clip]:
         elif kind == "single words":
             yield _mixed(text, speech, noise, rng.uniform(0, 10), level_db)
         else:
-            quiet, loud = _mixed(text, speech, noise, rng.uniform(10, 25), -45), _trimmed(_read(short[n - 1].path))
+            quiet = _mixed(text, speech, noise, rng.uniform(10, 25), -45)
+            loud = _trimmed(_read(short[n - 1].path))
             before = np.pad(loud / loud.std() / 10, (RATE, 0)) + np.resize(quiet.stream[:_BEFORE], RATE + len(loud))
-            stream = to_int16(np.append(before, quiet.stream[2 * RATE :])) / 32768
+            stream = quantized(np.append(before, quiet.stream[2 * RATE :]))
             yield Clip(text, stream, len(stream) - _AFTER - len(speech), len(stream) - _AFTER)
 
 
@@ -105,8 +109,10 @@ def unspoken(name: str) -> Iterator[Clip]:
     rng = np.random.default_rng([1, *name.encode()])
     made = {"hiss": rng.standard_normal, "rumble": partial(voices.rumble, rng=rng)}
     for _ in range(_NOISE_CLIPS):
-        x = (made.get(name) or _stretches([p for p in noises() + noises("home") if p.stem == name], rng))(10 * RATE)
-        stream = to_int16(x / x.std() * 10 ** (rng.uniform(-45, -20) / 20)) / 32768
+        recorded = [path for path in noises() + noises("home") if path.stem == name]
+        noise = made.get(name) or _stretches(recorded, rng)
+        x = noise(10 * RATE)
+        stream = quantized(x / x.std() * amplitude(rng.uniform(-45, -20)))
         yield Clip("", stream, _BEFORE, _BEFORE + round(rng.uniform(1, 6) * RATE))
 
 
@@ -130,7 +136,8 @@ async def _requests(x: np.ndarray, whole: bool) -> list[Request]:
     def note(results: list[Result]) -> None:
         requests.extend(Request(sent.pop(0), round(w["start"] * RATE)) for r in results for w in r.words)
 
-    config, options = Config(audio=True), RecognitionOptions(whole=whole)
+    config = Config(audio=True)
+    options = RecognitionOptions(whole=whole)
     session = Transcriber(
         utterances.PieceSession(transcribe, RecognizerSettings(), config, options), None, config, options
     )

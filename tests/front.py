@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.signals import RATE, looped
 from evenvoice import Config, Processor
 from evenvoice.engine.compiled import stages
 from evenvoice.engine.compiled.jit import kernel
@@ -9,12 +10,12 @@ from evenvoice.engine.compiled.records import allocate, boxed
 from evenvoice.engine.front.frame import Frame
 from evenvoice.engine.front.spectra import Spectrum
 from evenvoice.engine.stream.processor import front_for
-from rigs import RATE, Studio, voices
+from rigs import Studio, voices
 
 
 def voice(who, seconds, start=0):
     """One of the two synthetic voices, from `start` seconds into it, with a root mean square of about 1."""
-    return np.resize(np.roll(voices()[who], -round(start * RATE)), round(seconds * RATE))
+    return looped(voices()[who], round(seconds * RATE), round(start * RATE))
 
 
 def responses(seed, microphones, tail_db):

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.signal
 import soundfile
 
+from benchmarks.signals import RATE, amplitude
 from support import ROOT, made_up_room, read_sample
 
-RATE = 16000
 LENGTH = 12 * RATE
 LEVEL = 0.04
 FIRST, SECOND = slice(RATE, 6 * RATE), slice(13 * RATE // 2, 23 * RATE // 2)  # When each of two people talks.
@@ -40,7 +40,7 @@ class Studio:
         return 2 * self.voice(1, slice(None))
 
     def hiss(self, channels=None, db=-40):
-        return LEVEL * 10 ** (db / 20) * self.rng.standard_normal((LENGTH, channels) if channels else LENGTH)
+        return LEVEL * amplitude(db) * self.rng.standard_normal((LENGTH, channels) if channels else LENGTH)
 
     def music(self, db=0):
         """Chords and a drum."""
@@ -49,12 +49,12 @@ class Studio:
             notes = 110 * 2 ** (self.rng.integers(0, 30, 3) / 12)
             chord = sum(np.sin(2 * np.pi * k * note * time) / k for note in notes for k in range(1, 7))
             x.append(chord * np.exp(-2 * time) + 2 * self.rng.standard_normal(len(time)) * np.exp(-12 * time))
-        return LEVEL * 10 ** (db / 20) * np.concatenate(x) / np.std(x)
+        return LEVEL * amplitude(db) * np.concatenate(x) / np.std(x)
 
     def in_room(self, x, tail_db=-12, delay=0):
         tail = made_up_room(self.rng, 0.4)
         tail[:40] = 0
-        response = np.pad(tail * 10 ** (tail_db / 20) / np.linalg.norm(tail), (delay, 0))
+        response = np.pad(tail * amplitude(tail_db) / np.linalg.norm(tail), (delay, 0))
         response[delay] = 1
         return scipy.signal.fftconvolve(x, response / np.linalg.norm(response))[:LENGTH]
 

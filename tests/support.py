@@ -1,4 +1,7 @@
-"""What several test files share."""
+"""What several test files share: the sample, processes and servers to run, and ways to compare sounds.
+
+Levels, delays, hiss and encoding are in `benchmarks.signals`. Whole recordings of several channels are in `rigs`.
+"""
 
 import io
 import json
@@ -22,8 +25,8 @@ import soxr
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from benchmarks.servers import eventually, free_port
-from evenvoice import Config, Processor
+from benchmarks.servers import eventually, free_port, serve_command
+from evenvoice import Config, Filter, Processor
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice.io.corpora.utterance import by_speaker
 
@@ -53,10 +56,9 @@ def process(samples, **fields):
     return Processor(Config(**fields)).process(samples)
 
 
-def encoded(samples, rate=16000, format="WAV", **options):
-    file = io.BytesIO()
-    soundfile.write(file, samples, rate, format=format, **options)
-    return file.getvalue()
+def plain_filter(rate=16000, state=None):
+    """The filter whose output the agents' plugins must match with `focus="near"`."""
+    return Filter(Config(target="neural", focus="near", sample_rate=rate), state)
 
 
 def audio_frame(x, rate):
@@ -208,14 +210,7 @@ class Server:
         self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(
-                [
-                    *prefix,
-                    *(program or [sys.executable, "-m", "evenvoice"]),
-                    "serve",
-                    "--port",
-                    str(self.port),
-                    *map(str, flags),
-                ],
+                [*prefix, *serve_command(self.port, flags, program)],
                 stdout=log,
                 stderr=log,
                 env={**os.environ, **(env or {})},

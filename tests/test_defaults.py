@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from benchmarks.signals import encoded
 from evenvoice import AudioWarning, Config, Filter, Processor
 from evenvoice.engine.front.playback import LONGEST_QUEUE
 from evenvoice.engine.front.samples import to_int16
@@ -15,7 +16,7 @@ from evenvoice.plugins.call_filter import CallFilter
 from evenvoice.recognizers.hmm.takes import front_end
 from evenvoice.server.settings import Settings
 from in_process import run
-from support import SAMPLE, command, converse, encoded, process
+from support import SAMPLE, command, converse, process
 
 
 def samples_of(wav):

@@ -17,24 +17,13 @@ import pytest
 import yaml
 
 import in_process
+from benchmarks.signals import encoded
 from clients import ask_wyoming, utterance, with_wyoming
 from evenvoice import Config
 from evenvoice.engine.compiled import cache
 from evenvoice.server.settings import Settings
 from evenvoice_client import Audio, Reconnecting, Status, Stream
-from support import (
-    ROOT,
-    SAMPLE,
-    Server,
-    encoded,
-    eventually,
-    free_port,
-    nginx,
-    process,
-    program,
-    read_sample,
-    spread_error,
-)
+from support import ROOT, SAMPLE, Server, eventually, free_port, nginx, process, program, read_sample, spread_error
 
 
 def run(*arguments, **options):

@@ -11,6 +11,7 @@ import pytest
 import soundfile
 import soxr
 
+from benchmarks.signals import RATE, encoded
 from clients import sdk
 from evenvoice import Config, Frames, Processor
 from evenvoice.errors import RecognizerError
@@ -24,9 +25,8 @@ from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.transcriber import open_transcriber
 from evenvoice.recognizers.turn_rules import RECORDING_RULES
 from in_process import run
-from support import SAMPLE, Server, converse, decibels, encoded, pieces, process, whisper_server
+from support import SAMPLE, Server, converse, decibels, pieces, process, whisper_server
 
-RATE = 16000
 TWO = SAMPLE.parent / "samples/talkers.flac"
 SAID = next(each for each in json.loads((TWO.parent / "index.json").read_text()) if each["file"] == TWO.name)["said"]
 

@@ -10,7 +10,7 @@ import evenvoice
 from evenvoice import Config, EvenvoiceError, Filter
 from evenvoice.plugins import call_filter
 from evenvoice.plugins.call_filter import CallFilter
-from support import python
+from support import pieces, plain_filter, python
 
 
 def ready(state=None, **fields):
@@ -21,12 +21,8 @@ def ready(state=None, **fields):
 
 def run(call, x, rate=16000, size=320):
     x = x.reshape(len(x), -1)
-    frames = [call(x[at : at + size].tobytes(), rate, x.shape[1]) for at in range(0, len(x), size)]
+    frames = [call(piece.tobytes(), rate, x.shape[1]) for piece in pieces(x, size)]
     return np.frombuffer(b"".join(frames), "<i2").reshape(x.shape).squeeze()
-
-
-def plain_filter(rate=16000, state=None):
-    return Filter(Config(target="neural", focus="near", sample_rate=rate), state)
 
 
 def hum(seconds, rate=16000):

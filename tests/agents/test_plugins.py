@@ -14,12 +14,8 @@ import numpy as np
 import pytest
 import soxr
 
-from evenvoice import Config, EvenvoiceError, Filter, Frames
-from support import ROOT, lacking, python
-
-
-def plain_filter(rate, state=None):
-    return Filter(Config(target="neural", focus="near", sample_rate=rate), state)
+from evenvoice import Config, EvenvoiceError, Frames
+from support import ROOT, lacking, pieces, plain_filter, python
 
 
 def ready(plugin):
@@ -83,7 +79,7 @@ def pipecat_frames(x, rate=16000, size=320, user_id=None):
     from pipecat.frames.frames import InputAudioRawFrame, UserAudioRawFrame
 
     kind, x = partial(UserAudioRawFrame, user_id=user_id) if user_id else InputAudioRawFrame, x.reshape(len(x), -1)
-    return [kind(x[at : at + size].tobytes(), rate, x.shape[1]) for at in range(0, len(x), size)]
+    return [kind(piece.tobytes(), rate, x.shape[1]) for piece in pieces(x, size)]
 
 
 def test_pipecats_participants_each_have_a_talker_of_their_own(pipecat_filter, television, speech):

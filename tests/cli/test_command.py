@@ -20,10 +20,11 @@ import scipy.signal
 import soundfile
 import soxr
 
+from benchmarks.signals import encoded
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.front.samples import to_pcm
 from in_process import run
-from support import SAMPLE, command, default_signals, encoded, eventually, process, python
+from support import SAMPLE, command, default_signals, eventually, process, python
 
 READERS = {
     "npy": np.load,

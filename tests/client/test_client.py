@@ -16,10 +16,11 @@ import pytest
 import soundfile
 from websockets.asyncio.server import serve
 
+from benchmarks.signals import encoded
 from evenvoice import Processor
 from evenvoice.engine.front.samples import to_pcm
 from evenvoice_client import AsyncStream, Audio, ClientError, Features, Flushed, Reconnecting, Status, Stream, devices
-from support import SAMPLE, by_ffmpeg, command, encoded, eventually, free_port, process, python, spread_error
+from support import SAMPLE, by_ffmpeg, command, eventually, free_port, process, python, spread_error
 
 
 def rows(events):

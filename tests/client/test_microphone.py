@@ -20,6 +20,7 @@ import soxr
 
 from benchmarks import whisper
 from benchmarks.corpora import Condition
+from benchmarks.signals import encoded
 from benchmarks.sound_servers import pactl, set_default
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice_client.pulse import ServerSource, hidden_channels
@@ -33,13 +34,13 @@ from sound import (
     recording,
     running,
 )
-from support import SAMPLE, command, encoded, eventually, process, program, whisper_weights
+from support import SAMPLE, command, eventually, process, program, whisper_weights
 
 on_one_server = pytest.mark.parametrize("pulse", ["pulseaudio"], indirect=True)
 AUX_MAP = "aux0,aux1,aux2,aux3,aux4,aux5"
 
 
-def likeness(heard, wanted):
+def aligned_correlation(heard, wanted):
     """The correlation at the best single lag. A sample lost or doubled on the way would ruin it."""
     heard, wanted = np.pad(heard.astype(float), len(wanted)), wanted.astype(float)
     energies = scipy.signal.correlate(heard**2, np.ones_like(wanted), "valid").clip(1e-6 * heard.var())
@@ -71,7 +72,7 @@ def test_a_live_microphone_through_a_restart_of_the_service(pulse, restartable, 
         assert client.wait(30) == 0
     heard, rate = soundfile.read(output)
     assert rate == 16000
-    assert likeness(low_band(heard), low_band(speech)) > 0.98
+    assert aligned_correlation(low_band(heard), low_band(speech)) > 0.98
 
 
 def test_the_audio_can_be_played_into_a_virtual_cable(pulse, server, tmp_path, speech):
@@ -83,7 +84,9 @@ def test_the_audio_can_be_played_into_a_virtual_cable(pulse, server, tmp_path, s
         assert done.returncode == 0
     # Playback on a busy machine may pause anywhere, so each quarter of a second is looked for by itself.
     heard, wanted = low_band(soundfile.read(taken)[0]), low_band(process(speech, audio=True).audio)
-    assert np.median([likeness(heard, piece) for piece in np.array_split(wanted, len(wanted) // 4000)]) > 0.95
+    assert (
+        np.median([aligned_correlation(heard, piece) for piece in np.array_split(wanted, len(wanted) // 4000)]) > 0.95
+    )
 
 
 @on_one_server
@@ -151,7 +154,7 @@ def test_with_the_service_gone_the_unanswered_audio_is_kept_beside_the_output(pu
         client.send_signal(signal.SIGINT)
         assert (client.wait(30), "out.unanswered.wav" in client.stderr.read()) == (1, True)
     kept, rate = soundfile.read(tmp_path / "out.unanswered.wav", always_2d=True)
-    assert likeness(kept[:, 0], soxr.resample(speech[:32000], 16000, rate)) > 0.9
+    assert aligned_correlation(kept[:, 0], soxr.resample(speech[:32000], 16000, rate)) > 0.9
     assert soundfile.info(tmp_path / "out.wav").frames > 4000
 
 

@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 import soxr
 
-from benchmarks.devices import LEVEL, at_level, heard_at, hiss
+from benchmarks.signals import LEVEL, RATE, at_level, heard_at, hiss
 from evenvoice import AudioWarning, Config, Filter, Frames, Processor
 from evenvoice.engine.front.playback import Playback
-from support import decibels, made_up_room, process
+from support import decibels, made_up_room, pieces, process
 
-RATE = 16000
 PLAIN = {"layout": "MR", "noise": "none"}  # Only the front changes the sound.
 LAST = slice(-4 * RATE, -RATE)
 
@@ -37,7 +36,7 @@ def device(played, seconds):
 
 
 def in_blocks(each, x, size=320):
-    return np.concatenate([each(x[at : at + size]) for at in range(0, len(x), size)])
+    return np.concatenate([each(block) for block in pieces(x, size)])
 
 
 def removed_db(x, out, span=LAST):

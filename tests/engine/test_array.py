@@ -9,7 +9,8 @@ import scipy.signal
 
 from benchmarks import turns, whisper
 from benchmarks.corpora import noises
-from benchmarks.devices import DEVICES, DIFFUSE_FROM, LEVEL, at_level, heard_at, hiss
+from benchmarks.devices import DEVICES, DIFFUSE_FROM
+from benchmarks.signals import LEVEL, RATE, amplitude, at_level, encoded, heard_at, hiss
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.front import dereverberation
 from evenvoice.engine.front.frame import MASK_LAG, Mask
@@ -17,10 +18,9 @@ from evenvoice.engine.front.places.separation import Separator
 from evenvoice.evaluation.scoring import word_errors
 from front import as_complex, as_records, gaussian, responses, through, voice
 from in_process import run
-from support import command, decibels, encoded, lacking, made_up_room, process, whisper_weights
+from support import command, decibels, lacking, made_up_room, process, whisper_weights
 from trainer.estimates import spectra_of
 
-RATE = 16000
 pytestmark = pytest.mark.filterwarnings("ignore:The layout")
 PLAIN = {"noise": "none", "warp": "none", "audio": True}  # Only the front changes the sound.
 
@@ -63,7 +63,7 @@ def test_the_beam_is_the_closed_forms_mvdr(rng):
     assert abs(errors[0] - errors[1]) < 1 and errors[0] < errors[2] - 10
 
 
-def likeness(audio, dry):
+def mel_correlation(audio, dry):
     """The mean correlation of the two sounds' log Mel energies, band by band."""
     a, b = (process(x * (LEVEL / x.std()), features="fbank", cmn=False, **PLAIN).features for x in (audio, dry))
     a, b = (np.maximum(x, x.mean(0) - 1) for x in (a, b))
@@ -79,7 +79,7 @@ def in_noise(dry, place, snr_db=8):
     """The noise is diffuse, and falls with frequency as speech does."""
     noise = scipy.signal.lfilter([1], [1, -0.9], hiss(1, (4, len(dry))))
     tails = (each[DIFFUSE_FROM:] for each in array_places(0, place.shape[1]))
-    around = at_level(sum(map(heard_at, noise, tails)), LEVEL / 10 ** (snr_db / 20))
+    around = at_level(sum(map(heard_at, noise, tails)), LEVEL / amplitude(snr_db))
     return at_level(heard_at(dry, place), LEVEL) + around + hiss(0, around.shape)
 
 
@@ -99,7 +99,7 @@ def room(dry):
 
 def test_more_microphones_do_better(dry):
     eight = in_noise(dry, array_places(0, 8)[0])
-    scores = [likeness(steered(eight[:, :: 8 // count]), dry) for count in (1, 2, 4, 8)]
+    scores = [mel_correlation(steered(eight[:, :: 8 // count]), dry) for count in (1, 2, 4, 8)]
     assert (np.diff(scores) > 0.01).all(), scores
 
 
@@ -117,8 +117,8 @@ def test_a_faulty_channel_does_no_harm(dry, room, channel, fault):
         "strong": own * 3,
     }[fault]
     later = slice(RATE // 4, None)  # The survey's first look is over, and the talker has not begun.
-    without = likeness(steered(np.delete(room, channel, axis=1))[later], dry[later])
-    assert likeness(steered(x)[later], dry[later]) > without - 0.03 > likeness(room[later, 1], dry[later])
+    without = mel_correlation(steered(np.delete(room, channel, axis=1))[later], dry[later])
+    assert mel_correlation(steered(x)[later], dry[later]) > without - 0.03 > mel_correlation(room[later, 1], dry[later])
 
 
 @pytest.mark.parametrize("channel", [0, 2])
@@ -126,8 +126,8 @@ def test_it_recovers_when_a_microphone_dies(dry, room, channel):
     x, soon, later = room.copy(), slice(4 * RATE, 7 * RATE), slice(9 * RATE, None)
     x[soon.start :, channel] = 0
     out, without = steered(x), steered(np.delete(room, channel, axis=1))
-    assert likeness(out[soon], dry[soon]) > likeness(room[soon, 1], dry[soon])
-    assert likeness(out[later], dry[later]) > likeness(without[later], dry[later]) - 0.03
+    assert mel_correlation(out[soon], dry[soon]) > mel_correlation(room[soon, 1], dry[soon])
+    assert mel_correlation(out[later], dry[later]) > mel_correlation(without[later], dry[later]) - 0.03
 
 
 @pytest.mark.parametrize(("preset", "target"), [("telephone", "neural"), ("lhotse", "classic")])
@@ -145,14 +145,17 @@ def test_the_first_words_are_kept_at_the_start_and_from_a_new_place(index):
     out = steered(x)
     for start, said in (0, first), (len(first), second):
         span, said = slice(start + RATE // 2, start + 2 * RATE), said[RATE // 2 : 2 * RATE]  # Where the words begin.
-        assert likeness(out[span], said) > likeness(x[span, 0], said) - 0.02
+        assert mel_correlation(out[span], said) > mel_correlation(x[span, 0], said) - 0.02
         assert decibels(out[span]) > decibels(x[span, 0]) - 9  # Most of the loss is reverberation.
 
 
 def test_a_primed_upload_starts_adapted(dry, room):
     short, processor = room[: 3 * RATE], Processor(Config(layout="MMMM", **PLAIN))
     processor.prime(short)
-    assert likeness(processor.process(short).audio, dry[: 3 * RATE]) > likeness(steered(short), dry[: 3 * RATE]) + 0.02
+    assert (
+        mel_correlation(processor.process(short).audio, dry[: 3 * RATE])
+        > mel_correlation(steered(short), dry[: 3 * RATE]) + 0.02
+    )
 
 
 @pytest.mark.parametrize("name", turns.WANTED)

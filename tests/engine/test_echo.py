@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from benchmarks import whisper
 from benchmarks.corpora import noises
-from benchmarks.devices import DEVICES, LEVEL, at_level, heard_at, hiss
+from benchmarks.devices import DEVICES, PLAYED_LEVEL, echo_through
+from benchmarks.signals import LEVEL, RATE, at_level, delayed, heard_at, hiss
 from evenvoice import AudioError, Config, EvenvoiceError, Filter, Frames, Processor
 from evenvoice.engine.front.spectra import HOP
 from evenvoice.engine.spectrum.resample import at_rate
@@ -19,15 +20,9 @@ from rigs import Studio
 from support import decibels, made_up_room, process, whisper_weights
 from trainer.estimates import cancelled, spectra_of
 
-RATE = 16000
-
 
 def fronted(x, layout="MR"):
     return front_of(layout=layout).push(np.float32(32768 * x), True) / 32768
-
-
-def late(x, seconds):
-    return np.pad(x, (round(seconds * RATE), 0))[: len(x)]
 
 
 def removed_db(x, start, end=None, layout="MR"):
@@ -37,18 +32,20 @@ def removed_db(x, start, end=None, layout="MR"):
 
 @pytest.fixture(scope="module")
 def played():
-    return at_level(voice(1, 14), 0.08)
+    return at_level(voice(1, 14), PLAYED_LEVEL)
+
+
+def close_by(room):
+    """An impulse response whose direct sound is 8 dB over the reverberation."""
+    return responses(room, 1, -8)[:, 0]
 
 
 def nearby(x, room):
-    """As heard from close by: the direct sound is 8 dB over the reverberation."""
-    return heard_at(x, responses(room, 1, -8)[:, 0])
+    return heard_at(x, close_by(room))
 
 
 def echo_of(played, room, ppm=0):
-    """From a loudspeaker that distorts and whose clock may drift, at the talker's level while it plays."""
-    echo = soxr.resample(nearby(np.tanh(3 * played), room), RATE, RATE * (1 + 1e-6 * ppm))
-    return np.resize(at_level(echo, LEVEL * np.sqrt(np.mean(played != 0))), len(played))
+    return echo_through(played, close_by(room), ppm)
 
 
 def near_end(seconds, start=0):
@@ -63,21 +60,21 @@ def device(echo, played):
 def made_up(speech):
     """A short call, in which the sample is the talker, and is also played backwards."""
     played = np.resize(speech[::-1], 40000) / 32768
-    echo = late(heard_at(played, made_up_room(np.random.default_rng(1), 0.2)), 0.1)
+    echo = delayed(heard_at(played, made_up_room(np.random.default_rng(1), 0.2)), 0.1)
     return np.column_stack([at_level(echo, LEVEL) + np.pad(speech[:16000], (24000, 0)) / 32768, played])
 
 
 def test_the_linear_canceller_finds_a_known_path(rng):
     played, path = 0.05 * rng.standard_normal(4 * RATE), rng.standard_normal(600) * np.exp(-np.arange(600) / 150) / 9
     played = soxr.resample(soxr.resample(played, RATE, 15000), 15000, RATE)  # The filter has no last bin.
-    signal = np.float32(32768 * np.array([late(heard_at(played, path), 0.3), played]))
+    signal = np.float32(32768 * np.array([delayed(heard_at(played, path), 0.3), played]))
     before, after = (z[125:240] for z in (spectra_of(signal, RATE)[:, 0], cancelled(signal, RATE)[0]))
     assert decibels(np.hypot(after["real"], after["imag"])) < decibels(np.hypot(before["real"], before["imag"])) - 35
 
 
 @pytest.mark.parametrize("seconds", [0, 0.01, 0.25, 1])
 def test_it_finds_the_delay_and_has_learned_within_a_second(played, seconds):
-    x = device(late(echo_of(played, 0), seconds), played)
+    x = device(delayed(echo_of(played, 0), seconds), played)
     onset = np.argmax(np.abs(x[:, 0]) > LEVEL) / RATE
     assert removed_db(x, onset + 1, onset + 4) > 30
     assert process(x[: 4 * RATE], layout="MR").echo_delay[-1] == pytest.approx(seconds, abs=0.001)
@@ -85,18 +82,18 @@ def test_it_finds_the_delay_and_has_learned_within_a_second(played, seconds):
 
 @pytest.mark.parametrize("change", ["later", "sooner", "a little later", "drift", "moved", "louder", "quieter", "gaps"])
 def test_it_follows_a_change(played, change):
-    before, reference = late(echo_of(played, 0), 0.3), played.copy()
+    before, reference = delayed(echo_of(played, 0), 0.3), played.copy()
     after = {
-        "later": late(before, 0.2),
-        "sooner": late(echo_of(played, 0), 0.1),
-        "a little later": late(before, 0.004),
-        "moved": late(echo_of(played, 2), 0.301),
+        "later": delayed(before, 0.2),
+        "sooner": delayed(echo_of(played, 0), 0.1),
+        "a little later": delayed(before, 0.004),
+        "moved": delayed(echo_of(played, 2), 0.301),
         "louder": 3 * before,
         "quieter": before / 2,
     }.get(change, before)
     echo = np.where(np.arange(len(played)) < 6 * RATE, before, after)
     if change == "drift":
-        echo = late(echo_of(played, 0, 200), 0.3)
+        echo = delayed(echo_of(played, 0, 200), 0.3)
     if change == "gaps":
         reference[: 7 * RATE].reshape(7, -1)[:, :800] = 0
     assert removed_db(device(echo, reference), 7.5) > 30
@@ -106,14 +103,14 @@ def test_it_follows_a_change(played, change):
 @pytest.mark.parametrize("ppm", [0, 200])
 def test_the_drift_that_it_finds_is_the_true_one(played, preset, rate, ppm):
     front = front_of(layout="MR", preset=preset)
-    front.push(np.float32(32768 * at_rate(device(late(echo_of(played, 0, ppm), 0.1), played), RATE, rate)))
+    front.push(np.float32(32768 * at_rate(device(delayed(echo_of(played, 0, ppm), 0.1), played), RATE, rate)))
     assert abs(front.echo.learned.paths[0].drift) / HOP * 1e6 == pytest.approx(ppm, abs=25)
 
 
 def test_music_in_stereo():
     left, right = (at_level(Studio(seed).music()[: 9 * RATE], 0.08) for seed in (1, 4))
     stereo = np.column_stack([left + right / 2, right + left / 2])
-    echo = late(echo_of(stereo[:, 0], 0) + echo_of(stereo[:, 1], 1), 0.05)
+    echo = delayed(echo_of(stereo[:, 0], 0) + echo_of(stereo[:, 1], 1), 0.05)
     assert removed_db(device(echo, stereo), 3, layout="MRR") > 28
 
 
@@ -143,7 +140,7 @@ def test_in_double_talk_the_near_end_is_kept_and_the_path_is_not_lost(played, ro
     """The near end is as loud as the echo, and talks from 4 to 10 s."""
     both = slice(4 * RATE, 10 * RATE)
     talker = np.pad(near_end(6, room), 4 * RATE)
-    x = device(late(echo_of(played, room), 0.1) + talker, played)
+    x = device(delayed(echo_of(played, room), 0.1) + talker, played)
     out = fronted(x)
     assert decibels(out[both]) > decibels(talker[both]) - 1
     assert decibels((out - talker)[both]) < decibels(talker[both]) - 14
@@ -152,7 +149,7 @@ def test_in_double_talk_the_near_end_is_kept_and_the_path_is_not_lost(played, ro
 
 def test_when_headphones_are_plugged_in_the_talker_is_soon_left_alone(played):
     talker = near_end(14) * (np.arange(len(played)) > 7 * RATE)
-    x = device(late(echo_of(played, 0), 0.1) * (np.arange(len(played)) < 5 * RATE) + talker, played)
+    x = device(delayed(echo_of(played, 0), 0.1) * (np.arange(len(played)) < 5 * RATE) + talker, played)
     assert decibels((fronted(x) - x[:, 0])[7 * RATE :]) < decibels(talker[7 * RATE :]) - 18
 
 
@@ -163,7 +160,7 @@ def test_the_devices_voice_is_not_speech_and_teaches_nothing(played, preset, rat
     config = Config(layout="MR", preset=preset, sample_rate=rate, target=target, focus="near", audio=True)
     speech, learned = [], []
     for room in range(6):
-        x = at_rate(device(late(echo_of(played, room), 0.2), played), RATE, rate)
+        x = at_rate(device(delayed(echo_of(played, room), 0.2), played), RATE, rate)
         processor = Processor(config)
         user = at_level(voice(0, 3, room), LEVEL)
         processor.process(at_rate(device(user, 0 * user), RATE, rate))
@@ -212,7 +209,7 @@ def test_a_filter_is_late_by_what_it_says_and_the_front_by_under_64_ms(made_up, 
 
 def test_priming_cancels_the_very_first_echo(played):
     """Its reference is late, which takes a cold canceller half a second to be sure of."""
-    x = device(echo_of(played[RATE:], 0), late(played[RATE:], 0.1))[: 4 * RATE]
+    x = device(echo_of(played[RATE:], 0), delayed(played[RATE:], 0.1))[: 4 * RATE]
     fields = {"layout": "MR", "audio": True, "noise": "none", "warp": "none"}
     processor = Processor(Config(**fields))
     processor.prime(x)
@@ -223,7 +220,7 @@ def conversation(played, tell):
     """The agent is handed 7 s at once, at 24 kHz. It is cut off after 3 s, and begins another turn at 5 s."""
     each, out = Filter(Config(layout="MR", noise="none", warp="none")), []
     sound = np.concatenate([played[: 3 * RATE], np.zeros(2 * RATE), played[7 * RATE :]])
-    heard = late(echo_of(sound, 0), 0.15) + hiss(0, len(sound))
+    heard = delayed(echo_of(sound, 0), 0.15) + hiss(0, len(sound))
     for n, block in enumerate(heard.reshape(-1, 320)):
         if n in (0, 250):
             for piece in np.array_split(soxr.resample(np.split(played, 2)[n > 0], RATE, 24000), 9):

@@ -9,13 +9,13 @@ import soundfile
 import rigs
 from benchmarks import turns, whisper
 from benchmarks.corpora import Condition, bystanders, positions
+from benchmarks.signals import RATE
 from evenvoice import Config, Filter, Processor
 from evenvoice.engine.spectrum.resample import at_rate
 from evenvoice.evaluation.mixing import add_room
 from evenvoice.evaluation.scoring import word_errors
 from support import SAMPLE, decibels, made_up_room, process, speakers_of, whisper_weights
 
-RATE = 16000
 FIRST, TALKER, LAST = slice(50, 350), slice(450, 1350), slice(1500, 2150)  # Frames, clear of the changes.
 
 

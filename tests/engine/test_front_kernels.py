@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.special
-from evenvoice.training.neural.estimates import spectra_of
 from numpy.lib.stride_tricks import sliding_window_view
 
+from benchmarks.signals import heard_at
 from evenvoice.engine.compiled.records import allocate
 from evenvoice.engine.front import canceller, delay, dereverberation, direction, hermitian, meter, spectra, suppressor
 from evenvoice.engine.front.alignment import Alignment
@@ -22,6 +22,7 @@ from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
 from evenvoice.presets import PRESETS
 from front import as_complex, as_records, front_of, gaussian, through
 from support import made_up_room
+from trainer.estimates import spectra_of
 
 TABLES = spectra.transformer_for(RATE)
 WINDOW = np.sqrt(0.5 - 0.5 * np.cos(2 * np.pi * (np.arange(SIZE) + 0.5) / SIZE))
@@ -62,7 +63,7 @@ def bursts(rng, hops):
 
 def echo_of(rng, x, samples):
     """In a small room, that many samples late."""
-    return np.roll(scipy.signal.fftconvolve(x, made_up_room(rng, 0.2))[: len(x)], samples)
+    return np.roll(heard_at(x, made_up_room(rng, 0.2)), samples)
 
 
 @pytest.mark.parametrize("rate", [16000, 8000])

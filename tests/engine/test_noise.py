@@ -8,6 +8,7 @@ import scipy.stats
 import soundfile
 from numba import njit  # Only compiled code knows the size of a record's array, which some kernels need.
 
+from benchmarks.signals import amplitude
 from evenvoice import Config, Processor
 from evenvoice.engine import gains
 from evenvoice.engine.compiled.records import BANDS, allocate, fill, floats, layout
@@ -204,7 +205,7 @@ def test_every_method_brings_noisy_speech_nearer_the_clean_and_the_tuned_one_mos
 def test_the_snr_follows_the_true_one(corpora, rng):
     x = next(iter(speakers_of(corpora / "librispeech-dev").values()))[:320000] / 2
     for true_db in (5, 15):
-        frames = process(x + x.std() * 10 ** (-true_db / 20) * rng.standard_normal(len(x)))
+        frames = process(x + x.std() * amplitude(-true_db) * rng.standard_normal(len(x)))
         assert np.median(frames.snr_db[500:]) == pytest.approx(true_db, abs=4)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import meetings, turns
-from benchmarks.devices import LEVEL, at_level, heard_at, hiss
+from benchmarks.signals import LEVEL, RATE, amplitude, at_level, heard_at, hiss
 from evenvoice import Config, Processor
 from evenvoice.engine.front.places import sources
 from evenvoice.engine.stream.processor import stream_utterance
@@ -12,7 +12,6 @@ from evenvoice.io.audio.split import audio_of
 from rigs import Studio
 from support import decibels, process
 
-RATE = 16000
 PLAIN = {"noise": "none", "warp": "none", "audio": True}  # Only the front changes the sound.
 pytestmark = pytest.mark.filterwarnings("ignore:The layout")
 
@@ -31,14 +30,17 @@ def envelope(x):
     return (bands - bands.mean(axis=0)).ravel()
 
 
-def likeness(x, dry):
+def envelope_correlation(x, dry):
     return np.corrcoef(envelope(x + 1e-5), envelope(dry))[0, 1] if x.any() else 0
 
 
 def owners(channels, tracks, rounds):
     """For each sentence: its talker, the channel that has it best, how well, and how much of it another has."""
     for sentence in (each for one in rounds for each in one.sentences):
-        scores = [likeness(channel[sentence.span], tracks[sentence.talker, sentence.span]) for channel in channels.T]
+        scores = [
+            envelope_correlation(channel[sentence.span], tracks[sentence.talker, sentence.span])
+            for channel in channels.T
+        ]
         yield sentence.talker, int(np.argmax(scores)), *sorted([*scores, 0])[:-3:-1]
 
 
@@ -57,7 +59,7 @@ def two_at_an_array(seed, first, second, second_db):
     """The dry voices, each of which talks in one span of seconds, and what four microphones hear of them."""
     studio = Studio(seed)
     dry = [studio.voice(who, slice(RATE * start, RATE * end)) for who, (start, end) in enumerate((first, second))]
-    x = studio.at_array(dry[0], tail_db=-6) + 10 ** (second_db / 20) * studio.at_array(dry[1], tail_db=-6)
+    x = studio.at_array(dry[0], tail_db=-6) + amplitude(second_db) * studio.at_array(dry[1], tail_db=-6)
     return dry, x + studio.hiss(4)
 
 
@@ -67,8 +69,8 @@ def test_two_synthetic_voices_that_overlap_at_an_array_are_separated(seed):
     channels, both = split(x, layout="MMMM"), slice(5 * RATE, 9 * RATE)
     assert channels.shape == (len(x), 2)
     for channel, own, other in zip(channels.T, dry, dry[::-1], strict=True):
-        assert likeness(channel[both], own[both]) > likeness(x[both, 0], own[both]) + 0.15
-        assert likeness(channel[both], other[both]) < likeness(x[both, 0], other[both]) - 0.25
+        assert envelope_correlation(channel[both], own[both]) > envelope_correlation(x[both, 0], own[both]) + 0.15
+        assert envelope_correlation(channel[both], other[both]) < envelope_correlation(x[both, 0], other[both]) - 0.25
     assert not channels[10 * RATE :, 0].any() and not channels[: 2 * RATE, 1].any()
 
 
@@ -95,9 +97,8 @@ def test_with_no_overlap_a_sentence_is_whole_in_one_channel_and_in_the_mono_sign
     for talker, _, span in (sentence for one in rounds for sentence in one.sentences):
         own, *others = channels[span].T[np.argsort(-decibels(channels[span], axis=0))]
         dry = tracks[talker, span]
-        assert likeness(own, dry) > likeness(mono[span], dry) - 0.04 and likeness(mono[span], dry) > likeness(
-            x[span, 0], dry
-        )
+        assert envelope_correlation(own, dry) > envelope_correlation(mono[span], dry) - 0.04
+        assert envelope_correlation(mono[span], dry) > envelope_correlation(x[span, 0], dry)
         assert all(decibels(other) < decibels(own) - 15 for other in others)
 
 
@@ -108,7 +109,7 @@ def test_a_lone_talker_in_noise_is_one_turn_that_is_as_good_as_the_mono_signal(c
     (turn,) = frames.turns
     dry = meetings.conversation(3 * cast + cast, 1, 0.5)[0][0]
     assert (turn.speaker, turn.start, len(turn.frames.audio)) == ("A", 0, len(x))
-    assert likeness(turn.frames.audio, dry) > likeness(frames.audio, dry) - 0.01
+    assert envelope_correlation(turn.frames.audio, dry) > envelope_correlation(frames.audio, dry) - 0.01
 
 
 def test_in_heavy_rain_the_beam_starts_though_one_microphone_hears_no_speech(corpora):
@@ -117,7 +118,9 @@ def test_in_heavy_rain_the_beam_starts_though_one_microphone_hears_no_speech(cor
         x, _ = meetings.table(cast, (0,), noise_db=5, noise="rain")
         dry = meetings.conversation(cast, 1, 0.5)[0][0]
         heard.append(np.mean(process(x[:, 0]).speech > 0.5))
-        gains.append(likeness(process(x, layout="MMMM", **PLAIN).audio, dry) - likeness(x[:, 0], dry))
+        gains.append(
+            envelope_correlation(process(x, layout="MMMM", **PLAIN).audio, dry) - envelope_correlation(x[:, 0], dry)
+        )
     assert min(heard) < 0.05 and min(gains) > 0.06, (np.round(heard, 2), np.round(gains, 2))
 
 
@@ -167,7 +170,10 @@ def test_with_the_focus_a_synthetic_voice_that_talks_on_under_the_user_is_nulled
     (user, _), x = two_at_an_array(seed, (2, 8), (0, 12), -10)
     near, everyone = (process(x, layout="MMMM", focus=focus, **PLAIN) for focus in ("near", "all"))
     both, alone = slice(6 * RATE, 8 * RATE), slice(9 * RATE, None)
-    assert likeness(near.audio[both], user[both]) > likeness(everyone.audio[both], user[both]) + 0.02
+    assert (
+        envelope_correlation(near.audio[both], user[both])
+        > envelope_correlation(everyone.audio[both], user[both]) + 0.02
+    )
     assert decibels(near.audio[both]) > decibels(everyone.audio[both]) - 2
     assert np.mean(near.audio[alone] == 0) > 0.4 and np.mean(near.dropped[900:] > 0.5) > 0.4
     assert decibels(near.audio[alone]) < decibels(everyone.audio[alone]) - 20

@@ -25,6 +25,7 @@ from evenvoice.engine.front.places import (
 from evenvoice.engine.front.places.sources import FIRST_PLACE, NEWCOMER, NOISE, SOURCES
 from evenvoice.engine.front.spectra import Spectrum
 from evenvoice.engine.spectrum.fft import BINS
+from front import gaussian
 
 SIZES = pytest.mark.parametrize("microphones", [2, 5, 8])
 TALKER, RIVAL, QUIET = range(FIRST_PLACE, FIRST_PLACE + 3)
@@ -46,10 +47,6 @@ class Case:
     removed: Floats = floats(BINS)
     whitened: Floats = floats(BINS)
     out: Spectrum
-
-
-def gaussian(rng, *shape):
-    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
 
 
 def outer(vectors):
@@ -83,12 +80,12 @@ def write(stored, matrices):
 def read(stored, microphones):
     rows, columns = np.tril_indices(microphones)
     matrices = np.zeros((BINS, microphones, microphones), complex)
-    matrices[:, rows, columns] = as_complex(np.asarray(stored["entries"])[: len(rows)]).T
+    matrices[:, rows, columns] = as_complex128(np.asarray(stored["entries"])[: len(rows)]).T
     matrices[:, columns, rows] = matrices[:, rows, columns].conj()
     return matrices
 
 
-def as_complex(spectra):
+def as_complex128(spectra):
     return spectra["real"] + 1j * spectra["imag"].astype(float)
 
 
@@ -268,13 +265,13 @@ def test_the_mvdr_weights_and_their_output(rng, microphones, reference, steps):
     write(case.sources.each[NOISE].sums, noise)
     _beamform(boxed(case), reference, steps, False)
 
-    tiles = as_complex(np.asarray(case.beam.weights)).reshape(-1, beamformer.TILE)[: beamformer.TILES * microphones]
+    tiles = as_complex128(np.asarray(case.beam.weights)).reshape(-1, beamformer.TILE)[: beamformer.TILES * microphones]
     got = tiles.reshape(beamformer.TILES, microphones, -1).mT.reshape(BINS, microphones).conj()
     if steps == 1:
         assert_close(got, mvdr(talker, noise, reference, np.eye(microphones)[reference]), 2e-5)
     else:
         assert_close(got, mvdr(talker, noise, reference), beamformer._NUDGE)
-    assert_allclose(as_complex(case.out), np.vecdot(got, heard), atol=1e-5)
+    assert_allclose(as_complex128(case.out), np.vecdot(got, heard), atol=1e-5)
 
 
 @SIZES
@@ -298,7 +295,7 @@ def test_a_place_is_isolated_by_a_beam_and_a_mask_against_its_rivals(rng, microp
     steered = np.vecdot(mvdr(talker, interference, 1, np.eye(microphones)[1]), heard)
     mask = np.maximum(np.sqrt(1 - posteriors.sum(axis=0)), isolation._LEAST_MASK)
     trust = 30 / (30 + isolation._TRUSTED_FRAMES)
-    assert_allclose(as_complex(case.out), trust * mask * steered + (1 - trust) * heard[:, 1], atol=1e-4)
+    assert_allclose(as_complex128(case.out), trust * mask * steered + (1 - trust) * heard[:, 1], atol=1e-4)
 
 
 @kernel

@@ -8,16 +8,16 @@ import pytest
 import scipy.signal
 import soundfile
 
-from benchmarks.corpora import noises
-from benchmarks.devices import LEVEL, array_places, at_level, echo_of, heard_at, hiss, other_voice
+from benchmarks.corpora import noises, other_voice
+from benchmarks.devices import DIFFUSE_FROM, PLAYED_LEVEL, array_places, echo_of
+from benchmarks.signals import LEVEL, RATE, amplitude, at_level, heard_at, hiss
 from benchmarks.turns import talkers
 from evenvoice import AudioWarning, Config, Processor
 from evenvoice.engine.front.dereverberation import dereverberator
-from front import through
+from front import as_complex, through
 from support import decibels
 from trainer.estimates import spectra_of
 
-RATE = 16000
 BEFORE, AFTER = 6 * RATE, 7 * RATE  # Samples with no upset.
 JUDGED = slice(3 * RATE - AFTER, -RATE // 2)
 PASSING = ["mute", "gate", "clip", "silence", "noise", "one dead"]
@@ -84,7 +84,7 @@ def test_the_echo_canceller(corpora, upsets, cast):
     """A slip moves the echo to anywhere from 0.3 s before its reference to 0.5 s after it."""
     parts = stretches(upsets)
     length = parts[-1].span.stop
-    played = at_level(other_voice(cast, length), 0.08)
+    played = at_level(other_voice(cast, length), PLAYED_LEVEL)
     echoes, background = [echo_of(played, cast + n) for n in range(2)], hiss(cast, (length, 1))
     x = np.zeros((length, 2))
     for part in parts:
@@ -107,8 +107,8 @@ def at_array(upsets, cast, microphones, noise_db):
     length = parts[-1].span.stop
     dry, noise = np.resize(talkers()[cast], length), np.resize(soundfile.read(noises()[cast % 5])[0], length)
     sounds = [at_level(heard_at(dry, place), LEVEL) for place in places[:2]]
-    around = sum(heard_at(np.roll(noise, 9000 * n), place[800:]) for n, place in enumerate(places))
-    background = at_level(around, LEVEL * 10 ** (noise_db / 20)) + hiss(cast, around.shape)
+    around = sum(heard_at(np.roll(noise, 9000 * n), place[DIFFUSE_FROM:]) for n, place in enumerate(places))
+    background = at_level(around, LEVEL * amplitude(noise_db)) + hiss(cast, around.shape)
     x = np.zeros_like(background)
     for part in parts:
         x[part.span] = upset(part, sounds[part.place % 2][part.span], background[part.span])
@@ -131,7 +131,7 @@ def spectrogram(x):
 def dereverberated(x):
     signal = np.ascontiguousarray(32768 * np.pad(x, ((0, 512), (0, 0))).T, np.float32)
     first = through(dereverberator(), spectra_of(signal, RATE))[:, 0]
-    frames = np.fft.irfft(first["real"] + 1j * first["imag"], 512) * np.sin(np.pi * (np.arange(512) + 0.5) / 512)
+    frames = np.fft.irfft(as_complex(first), 512) * np.sin(np.pi * (np.arange(512) + 0.5) / 512)
     return (np.pad(frames[:, :256], ((0, 1), (0, 0))) + np.pad(frames[:, 256:], ((1, 0), (0, 0)))).ravel()[: len(x)]
 
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-import scipy.signal
 import soundfile
 
 from benchmarks.corpora import positions
-from benchmarks.devices import LEVEL, at_level, heard_at, hiss
+from benchmarks.signals import LEVEL, at_level, heard_at, hiss
 from benchmarks.turns import talkers
 from evenvoice import Processor
 from evenvoice.presets import MODELS
@@ -14,8 +13,7 @@ from support import PLAIN, decibels, made_up_room, process, speakers_of
 
 
 def in_room(x, response):
-    wet = scipy.signal.fftconvolve(x, response)[: len(x)]
-    return wet * x.std() / wet.std()
+    return at_level(heard_at(x, response), x.std())
 
 
 def error_left(x, response, preset="sphinx"):

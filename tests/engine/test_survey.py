@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 from benchmarks.corpora import noises
 from benchmarks.devices import DEVICES
+from benchmarks.signals import RATE, encoded
 from evenvoice import AudioError, AudioWarning, Config, Filter, Frames, Processor, read_audio
 from evenvoice.engine.stream.processor import stream_utterance
-from rigs import FIRST, LEVEL, RATE, RIGS, SECOND, Studio, late, rig
-from support import decibels, encoded, process
+from rigs import FIRST, LEVEL, RIGS, SECOND, Studio, late, rig
+from support import decibels, process
 
 pytestmark = pytest.mark.filterwarnings("ignore::evenvoice.AudioWarning")
 PLAIN = {"noise": "none", "warp": "none", "audio": True}  # Only the front changes the sound.

@@ -12,12 +12,13 @@ import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.signals import encoded
 from evenvoice import AudioWarning, EvenvoiceError, read_audio
 from evenvoice.errors import LimitError
 from evenvoice.io.audio.files import open_audio
 from evenvoice.io.audio.options import InputOptions
 from evenvoice.io.audio.stream import StreamDecoder
-from support import audio_frame, by_ffmpeg, encoded, pieces, process, spread_error
+from support import audio_frame, by_ffmpeg, pieces, process, spread_error
 
 no_warning = pytest.mark.filterwarnings("error::evenvoice.AudioWarning")
 
@@ -33,7 +34,7 @@ def riff(*chunks):
     return chunk(b"RIFF", b"WAVE" + b"".join(chunks))
 
 
-def likeness(heard, wanted):
+def peak_correlation(heard, wanted):
     """The correlation at the best lag."""
     return scipy.signal.correlate(heard, wanted).max() / np.linalg.norm(heard) / np.linalg.norm(wanted)
 
@@ -126,7 +127,7 @@ def test_a_lossy_file_gives_nearly_the_clean_result_whatever_its_name(speech, ki
     samples, rate = read_audio(path)
     got, wanted = process(samples, sample_rate=rate).features, process(speech).features
     assert len(wanted) <= len(got) <= len(wanted) + 5
-    assert likeness(soxr.resample(samples, rate, 16000), speech / 32768) > 0.95
+    assert peak_correlation(soxr.resample(samples, rate, 16000), speech / 32768) > 0.95
     assert "no container" in kind or spread_error(got[: len(wanted)], wanted) < 0.2  # That cannot state its lag.
 
 
@@ -145,7 +146,7 @@ def test_files_joined_end_to_end_are_read_whole(speech, kind):
     (both, rate), (first, second) = read_audio(b"".join(parts)), (read_audio(part)[0] for part in parts)
     assert 0 <= len(both) - len(first) - len(second) < 0.15 * rate  # An encoder's padding stays in at the join.
     np.testing.assert_array_equal(both[: len(first)], first)
-    assert likeness(both[len(first) :], second) > 0.999
+    assert peak_correlation(both[len(first) :], second) > 0.999
 
 
 @pytest.mark.parametrize("tail", [bytes(800) + b"\1\2" * 99, b"abcd" * 99], ids=["silence", "like a chunk's name"])
@@ -299,7 +300,7 @@ OTHERS = {
 def test_less_usual_files_are_read_whole(speech, kind):
     samples, rate = read_audio(OTHERS[kind](speech))
     assert len(samples) / rate == pytest.approx(len(speech) / 16000, abs=0.15)
-    assert likeness(soxr.resample(samples, rate, 16000), speech / 32768) > 0.85
+    assert peak_correlation(soxr.resample(samples, rate, 16000), speech / 32768) > 0.85
     assert "FLAC" not in kind or np.array_equal(samples * 32768, speech)
 
 
@@ -310,7 +311,7 @@ def test_a_file_that_changes_its_rate_or_channels_is_read_to_its_end(speech, for
     later = np.tile(soxr.resample(speech[48000:] / 32768, 16000, rate)[:, None], channels)
     samples, found = read_audio(encoded(speech[:48000], format=format) + encoded(later, rate, format=format))
     assert (found, len(samples)) == (16000, pytest.approx(len(speech), abs=2400))
-    assert likeness(samples[48000:], speech[48000:] / 32768) > 0.95
+    assert peak_correlation(samples[48000:], speech[48000:] / 32768) > 0.95
 
 
 def test_the_default_track_is_read(speech):
@@ -319,7 +320,7 @@ def test_the_default_track_is_read(speech):
         streams[1].disposition = av.stream.Disposition.default
         for stream, x in zip(streams, (0 * speech, speech), strict=True):
             media.mux(stream.encode(audio_frame(x, 16000)) + stream.encode(None))
-    assert likeness(read_audio(file.getvalue())[0], speech / 32768) > 0.95
+    assert peak_correlation(read_audio(file.getvalue())[0], speech / 32768) > 0.95
 
 
 @no_warning
@@ -336,7 +337,7 @@ def test_a_gap_in_the_timestamps_is_silence(speech):
 
 @pytest.mark.parametrize("format", ["FLAC", "OGG"])
 def test_eight_channels(speech, format):
-    assert likeness(read_audio(encoded(np.tile(speech[:, None], 8), format=format))[0], speech / 32768) > 0.95
+    assert peak_correlation(read_audio(encoded(np.tile(speech[:, None], 8), format=format))[0], speech / 32768) > 0.95
 
 
 @pytest.mark.parametrize("source", [io.BytesIO, Pipe])

@@ -15,12 +15,13 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.signals import encoded
 from evenvoice import EvenvoiceError
 from evenvoice.io.corpora.listing import list_transcribed, list_utterances
 from evenvoice.io.corpora.reading import CorpusReader
 from evenvoice.io.corpora.text import read_table
 from evenvoice.recognizers.hmm.language import read_arpa, read_lexicon
-from support import by_ffmpeg, command, encoded, process
+from support import by_ffmpeg, command, process
 
 TABLES = {
     "wav.scp": "rec my audio/café.wav\n",

@@ -13,12 +13,13 @@ import pytest
 from wyoming.audio import AudioChunk, AudioStop
 from wyoming.client import AsyncTcpClient
 
+from benchmarks.signals import encoded
 from evenvoice import AudioError, Config, EvenvoiceError, Filter, Processor, read_audio
 from evenvoice.engine.front.samples import to_pcm
 from evenvoice.plugins.call_filter import CallFilter
 from in_process import run
 from rigs import rig
-from support import Server, command, converse, encoded, free_port, pieces, process
+from support import Server, command, converse, free_port, pieces, process
 
 LAYOUT = "NMR"
 

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from benchmarks import endpoints, voices
 from benchmarks.corpora import noises
+from benchmarks.signals import RATE, amplitude
 from evenvoice import Config, Frames, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.recognizers.segmentation.cutter import Cutter, Gap, Part
 from evenvoice.recognizers.segmentation.endpoints import Endpointer
 from evenvoice.recognizers.turn_rules import TurnRules
 
-RATE = 16000
 STRICT = TurnRules(silence=0.5, padding=0.3, keeps_doubtful=False)
 
 
@@ -102,7 +102,7 @@ def in_noise(parts, noise, snr_db=10):
     """The parts, each followed by 4 s. Their starts come too."""
     x = np.concatenate([np.zeros(RATE), *(np.pad(part, (0, 4 * RATE)) for part in parts)])
     starts = 1 + np.cumsum([0, *(len(part) / RATE + 4 for part in parts[:-1])])
-    return x + np.resize(noise, len(x)) * parts[0].std() / noise.std() / 10 ** (snr_db / 20), starts
+    return x + np.resize(noise, len(x)) * parts[0].std() / noise.std() / amplitude(snr_db), starts
 
 
 @pytest.mark.parametrize("rules", [STRICT, TurnRules()], ids=["Realtime", "a stream"])

@@ -13,6 +13,7 @@ import psutil
 import pytest
 import soundfile
 
+from benchmarks.signals import encoded
 from clients import sdk
 from evenvoice import Config, Frames
 from evenvoice.errors import ConfigError
@@ -24,7 +25,7 @@ from evenvoice.recognizers.hub.segments import segments_of
 from evenvoice.recognizers.hub.session import ModelSession
 from evenvoice.recognizers.settings import EXAMPLE_MODEL, RecognizerSettings
 from in_process import run
-from support import SAMPLE, Server, command, converse, encoded, eventually, free_port, hub_model, process
+from support import SAMPLE, Server, command, converse, eventually, free_port, hub_model, process
 
 TINY, WAV2VEC2 = "openai/whisper-tiny", "facebook/wav2vec2-base-960h"
 TWO = SAMPLE.parent / "samples/talkers.flac"

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import voices, withholding
+from benchmarks.signals import RATE
 from evenvoice import Config, Processor
 from evenvoice.engine.stream.processor import stream_utterance
 from evenvoice.recognizers.base import RecognitionOptions, Result, joined
@@ -14,8 +15,6 @@ from evenvoice.recognizers.languages import join_texts
 from evenvoice.recognizers.segmentation import utterances
 from evenvoice.recognizers.settings import RecognizerSettings
 from evenvoice.recognizers.transcriber import Transcriber
-
-RATE = 16000
 
 
 def run(x, whole=False, message=1600, doubt=None, gain=1, **settings):

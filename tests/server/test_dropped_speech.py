@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from benchmarks.signals import encoded
 from evenvoice_client import Status, Stream
-from support import command, converse, encoded, pieces, process
+from support import command, converse, pieces, process
 
 DROPPED = "evenvoice_dropped_seconds_total"
 

@@ -15,7 +15,7 @@ import pytest
 from openai.types import AudioModel
 from wyoming.info import Describe
 
-import openai_mock
+from benchmarks.signals import encoded
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice import Config, Frames, Processor
 from evenvoice.engine.front.samples import to_int16
@@ -29,22 +29,11 @@ from evenvoice.recognizers.upstream import refusals
 from evenvoice.recognizers.upstream.openai import OpenAiUpstream
 from in_process import run
 from openai_mock import ANSWER
-from support import SAMPLE, Server, converse, decibels, encoded, eventually, free_port, lacking, pieces, process
+from support import SAMPLE, Server, converse, decibels, eventually, free_port, lacking, pieces, process
 
 KEY = "sk-the-operators"
 
-
-@pytest.fixture(scope="module")
-def mock():
-    with openai_mock.running() as running:
-        yield running
-
-
-@pytest.fixture(autouse=True)
-def _afresh(mock):
-    openai_mock.reset(mock)
-    yield
-    mock.go.set()
+pytestmark = pytest.mark.usefixtures("fresh_mock")
 
 
 @pytest.fixture(scope="module")

@@ -14,9 +14,10 @@ import pytest
 import soundfile
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
+from benchmarks.signals import encoded
 from evenvoice import Processor
 from in_process import run
-from support import SAMPLE, Server, Transcript, converse, encoded, eventually, pieces, process
+from support import SAMPLE, Server, Transcript, converse, eventually, pieces, process
 
 KEY = "correct-horse"
 

@@ -12,11 +12,12 @@ import pytest
 import soundfile
 from selenium.webdriver import ActionChains, Keys
 
+from benchmarks.signals import encoded
 from browsers import BROWSERS, Page
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.evaluation.scoring import word_errors
-from support import ROOT, SAMPLE, Server, encoded, eventually, free_port, nginx, read_sample, whisper_server
+from support import ROOT, SAMPLE, Server, eventually, free_port, nginx, read_sample, whisper_server
 
 SAMPLES = json.loads((SAMPLE.parent / "samples/index.json").read_text())
 KEY, NEAR = "sésame", {"target": "neural", "focus": "near"}

@@ -13,11 +13,12 @@ import soxr
 from wyoming.asr import Transcript
 from wyoming.info import Describe, Info
 
+from benchmarks.signals import encoded
 from clients import ask_vosk, ask_wyoming, sdk, utterance, with_wyoming
 from evenvoice.evaluation.scoring import word_errors, words
 from evenvoice.io.corpora.listing import list_utterances
 from in_process import run
-from support import Server, encoded, hub_model, pieces, whisper_server
+from support import Server, hub_model, pieces, whisper_server
 
 
 @pytest.fixture(scope="module", params=["openai", "wyoming", "pocketsphinx", "transformers"])

@@ -15,10 +15,10 @@ from openai.types.realtime import RealtimeServerEvent
 from pydantic import TypeAdapter
 from websockets.exceptions import InvalidStatus
 
-import openai_mock
+from benchmarks.signals import encoded
 from browsers import chromium
 from clients import EOF, append, update
-from support import SAMPLE, Server, Transcript, decibels, encoded, eventually, pieces
+from support import SAMPLE, Server, Transcript, decibels, eventually, pieces
 
 EVENTS = TypeAdapter(RealtimeServerEvent)
 TURN = ["speech_started", "speech_stopped", "committed"]
@@ -26,18 +26,9 @@ COMMIT, CLEAR = ({"type": f"input_audio_buffer.{kind}"} for kind in ("commit", "
 KEY = "sesame"
 
 
-@pytest.fixture(scope="module")
-def mock():
-    with openai_mock.running() as running:
-        yield running
-
-
 @pytest.fixture(autouse=True)
-def _afresh(mock):
-    openai_mock.reset(mock)
-    mock.behave = lambda call: (200, {"text": f"number {len(mock.calls)}"})
-    yield
-    mock.go.set()
+def _numbered_answers(fresh_mock):
+    fresh_mock.behave = lambda call: (200, {"text": f"number {len(fresh_mock.calls)}"})
 
 
 @pytest.fixture(scope="module")

@@ -16,13 +16,14 @@ import soxr
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.server import serve
 
+from benchmarks.signals import encoded
 from clients import EOF, append, ask_vosk, in_turns, update
 from evenvoice.engine.front.samples import to_pcm
 from evenvoice.evaluation.scoring import word_errors
 from evenvoice.io.corpora.listing import list_utterances
 from evenvoice_client import Stream, Words
 from in_process import run
-from support import SAMPLE, Server, Transcript, command, converse, encoded, eventually, free_port, pieces, process
+from support import SAMPLE, Server, Transcript, command, converse, eventually, free_port, pieces, process
 
 SAID = "this is a test of the front end one two three four five"
 GRAMMAR = f"#JSGF V1.0; grammar g; public <g> = ({' | '.join([*SAID.split(), 'six', 'seven', 'yes', 'no'])})+;"

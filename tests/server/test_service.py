@@ -16,10 +16,11 @@ import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.signals import encoded
 from evenvoice import Config, Processor, read_audio
 from evenvoice.engine.front.samples import to_pcm
 from evenvoice.io.audio import pcm
-from support import SAMPLE, Server, command, converse, decibels, encoded, eventually, pieces, process, program, tone
+from support import SAMPLE, Server, command, converse, decibels, eventually, pieces, process, program, tone
 
 
 @pytest.mark.parametrize(
