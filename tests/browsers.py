@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from selenium import webdriver
 from selenium.webdriver.support.select import Select
 
-from sound import sound_server
+from sound import sound_server_or_skip
 from support import eventually, program
 
 _QUIET = ["gpu", "quic", "background-networking", "component-update", "sync", "dev-shm-usage"]
@@ -45,7 +45,7 @@ def _firefox(downloads, _):
     for name, value in preferences.items():
         options.set_preference(name, value)
     with (
-        sound_server() as env,
+        sound_server_or_skip("pulseaudio") as env,
         webdriver.Firefox(options, webdriver.FirefoxService(program("geckodriver"), env=env)) as driver,
     ):
         yield driver

@@ -8,10 +8,16 @@ from contextlib import contextmanager
 
 import soundfile
 
-from benchmarks.sound_servers import add_sink, pactl
+from benchmarks.sound_servers import PROGRAMS, add_sink, pactl, sound_server
 from support import default_signals, eventually, program
 
 USB_MAP = "front-left,front-right,rear-left,rear-right,front-center,lfe"
+
+
+def sound_server_or_skip(kind):
+    for name in PROGRAMS[kind]:
+        program(name)
+    return sound_server(kind)
 
 
 def recorded_sources(env):

@@ -1,7 +1,8 @@
 import pytest
 
-from benchmarks.sound_servers import PROGRAMS, sound_server
-from support import Server, free_port, program
+from benchmarks.sound_servers import PROGRAMS
+from sound import sound_server_or_skip
+from support import Server, free_port
 
 
 class Restartable:
@@ -34,7 +35,5 @@ def restartable(tmp_path_factory):
 
 @pytest.fixture(params=list(PROGRAMS))
 def pulse(request):
-    for name in PROGRAMS[request.param]:
-        program(name)
-    with sound_server(request.param) as env:
+    with sound_server_or_skip(request.param) as env:
         yield env
