@@ -106,7 +106,7 @@ def main() -> None:
     rows = []
     for background in BACKGROUNDS:
         cells = [_cells([judged(find(x), spans) for x, spans in tracks(background)]) for find in (evenvoice, silero)]
-        rows.append([background, *(f"{ours} / {theirs}" for ours, theirs in zip(*cells, strict=True))])
+        rows.append([background, *(f"{ours}/{theirs}" for ours, theirs in zip(*cells, strict=True))])
     header = ["background", "median wait, s", "90% within, s", f"over {_IN_TIME} s", "missed or cut", "false turns"]
     publish("results.md", "endpoints", table(header, rows))
 

@@ -14,9 +14,9 @@ import numpy as np
 import scipy.signal
 import soundfile
 
-from benchmarks.corpora import RATE, Condition
-from benchmarks.devices import at_level
+from benchmarks.corpora import Condition
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE, at_level
 from benchmarks.sound_servers import Environment, pactl, sound_server
 
 _HALF = 8  # Seconds that are measured before the stall, and after it.

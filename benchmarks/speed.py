@@ -15,9 +15,10 @@ import soundfile
 import soxr
 
 from benchmarks import meetings, peers
-from benchmarks.corpora import RATE, root
+from benchmarks.corpora import root
 from benchmarks.devices import Device
 from benchmarks.pages import publish, table
+from benchmarks.signals import RATE
 from evenvoice import Config, Processor
 from evenvoice.engine.front.samples import to_int16
 from evenvoice.engine.stream.processor import stream_utterance

@@ -163,7 +163,7 @@ def main() -> None:
     talker, calls = _calls()
     hours = _PLACES * len(talker) / RATE / 3600
     rows = [
-        [scene, detector, *(f"{heard} / {false_alarms / hours:.0f}" for heard, false_alarms in cells)]
+        [scene, detector, *(f"{heard}/{false_alarms / hours:.0f}" for heard, false_alarms in cells)]
         for scene, totals in measured.items()
         for detector, cells in zip(DETECTORS, totals, strict=True)
     ]

@@ -25,10 +25,11 @@ from websockets.sync.client import connect
 from wyoming.audio import AudioChunk, AudioStart, AudioStop
 from wyoming.client import AsyncTcpClient
 
-from benchmarks.corpora import RATE, Condition
-from benchmarks.devices import LEVEL, array_places, at_level, echo_of, heard_at, hiss
+from benchmarks.corpora import Condition
+from benchmarks.devices import array_places, echo_of
 from benchmarks.pages import publish, table
 from benchmarks.servers import free_port, serving
+from benchmarks.signals import LEVEL, RATE, at_level, heard_at, hiss
 from benchmarks.speed import fastest
 from evenvoice import Config, Filter, Processor, read_audio
 from evenvoice.engine.front.samples import to_int16
