@@ -106,8 +106,7 @@ class MonoProcessor:
 
     def expect_dereverberated(self, dereverberated: bool) -> None:
         self._dereverberated = dereverberated
-        if "focus" in self.bindings:
-            self.bindings["focus"].memory.dereverberated = dereverberated
+        pipeline.expect_dereverberated(self.config, self.bindings, dereverberated)
 
     def push(self, samples: Floats, last: bool = False, from_source: int = 0) -> Given:
         """If `from_source` is not 0, `samples` are the source's input, and it will give at most so many."""

@@ -267,7 +267,18 @@ def bind(
     if config.audio:
         waveform = allocate(_Waveform)
         audio.prepare(waveform.audio, config)
-        waveform.dereverberating = config.target == "neural" and config.noise == "vts"
         bindings["audio"] = Binding(filter_waveform, audio.tables_of(PRESETS[preset.model]), waveform)
         stages.link(stream.filter_waveform, bindings["audio"], learned)
     return bindings | {"advance": Binding(advance, tables, stream)}
+
+
+def expect_dereverberated(config: Config, bindings: dict[str, Binding], dereverberated: bool) -> None:
+    """Say whether the signal has been through the array's WPE. A second WPE then gains nothing, and is left out."""
+    if "focus" in bindings:
+        bindings["focus"].memory.dereverberated = dereverberated
+    if "audio" in bindings:
+        waveform = bindings["audio"].memory
+        needs_wpe = config.target == "neural" and config.noise == "vts" and not dereverberated
+        if waveform.dereverberating and not needs_wpe:
+            waveform.wpe = allocate(wpe.HISTORY)  # Or it would go on from old frames, if it is needed again.
+        waveform.dereverberating = needs_wpe

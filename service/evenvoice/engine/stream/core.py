@@ -184,7 +184,7 @@ class Core:
         if self._talkers:
             stretches = front.stretches(last)
             if stretches or last:
-                frames.turns = self._talkers.push(stretches, last)
+                frames.turns = self._talkers.push(stretches, front.dereverberates, last)
         self._next_frame += count
         return frames
 

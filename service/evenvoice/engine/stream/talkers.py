@@ -36,6 +36,10 @@ class _Talker:
         self._mono = MonoProcessor(config, model, learned)
         self._assembler = FrameAssembler(config)
 
+    def begin_turn(self, start: Seconds, dereverberated: bool) -> None:
+        self.start = start
+        self._mono.expect_dereverberated(dereverberated)
+
     def push(self, samples: Floats, last: bool) -> Turn:
         frames = self._assembler.assemble(self._mono.push(samples, last), last)
         if last:
@@ -63,14 +67,14 @@ class Talkers:
         for learned in self._learned, *(talker.learned for talker in (self._open | self._resting).values()):
             learned.focus = allocate(Voices)
 
-    def push(self, stretches: list[Stretch], last: bool) -> tuple[Turn, ...]:
+    def push(self, stretches: list[Stretch], dereverberated: bool, last: bool) -> tuple[Turn, ...]:
         turns = []
         for start, signals in stretches:
             turns += [self._end_turn(key) for key in list(self._open) if key not in signals]
             for key, samples in signals.items():
                 if key not in self._open:
                     self._open[key] = self._resting.pop(key) if key in self._resting else self._new_talker()
-                    self._open[key].start = start / self._config.output_rate
+                    self._open[key].begin_turn(start / self._config.output_rate, dereverberated)
                 turns.append(self._open[key].push(samples, False))
         if last:
             turns += [self._end_turn(key) for key in list(self._open)]
