@@ -106,11 +106,22 @@ class AsyncStream:
 
         It waits while the service is far behind. A microphone cannot, so pass `wait=False` for one.
         """
+        self.queue(self.encode(samples))
+        if wait:
+            await self.wait_for_room()
+
+    def encode(self, samples: ArrayLike) -> bytes:
+        """The first of `send`'s three steps, and the only one that another thread may take."""
         data = self._encode(np.asarray(samples))
         self._check_open()
+        return data
+
+    def queue(self, data: bytes) -> None:
         self._backlog.add(data)
         self._sendable.set()
-        while wait and self._backlog.full and self._task is not None and not self._task.done():
+
+    async def wait_for_room(self) -> None:
+        while self._backlog.full and self._task is not None and not self._task.done():
             self._room.clear()
             await self._room.wait()
 
@@ -146,6 +157,18 @@ class AsyncStream:
             self._events.put_nowait(None)
             raise self._failure or StopAsyncIteration
         return event
+
+    async def next_events(self) -> list[Event]:
+        """The next event and all that are ready behind it, or none at the stream's end."""
+        first = await anext(self, None)
+        events = [] if first is None else [first]
+        while events and not self._events.empty():
+            event = self._events.get_nowait()
+            if event is None:
+                self._events.put_nowait(None)
+                break
+            events.append(event)
+        return events
 
     def _check_open(self) -> None:
         if self._failure:

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from collections import deque
 from collections.abc import Coroutine, Iterator
 from typing import Any, Self, TypeVar
 
@@ -11,6 +12,8 @@ from evenvoice_client.aio import DEFAULT_URL, AsyncStream, Encoding, Output
 from evenvoice_client.events import ClientError, Event
 
 Value = TypeVar("Value")
+
+_MOST_POSTED = 1 << 15  # Bytes that `send` may hand to the loop before it waits, which costs two switches of thread.
 
 
 class Stream:
@@ -41,6 +44,8 @@ class Stream:
             **settings,
         )
         self._loop: asyncio.AbstractEventLoop | None = None
+        self._posted = 0
+        self._events: deque[Event] = deque()
 
     @property
     def state(self) -> dict[str, Any] | None:
@@ -76,7 +81,12 @@ class Stream:
             self._thread.join()
 
     def send(self, samples: ArrayLike, *, wait: bool = True) -> None:
-        self._call(self._stream.send(samples, wait=wait))
+        data = self._stream.encode(samples)
+        self._open_loop().call_soon_threadsafe(self._stream.queue, data)
+        self._posted += len(data)
+        if wait and self._posted > _MOST_POSTED:
+            self._posted = 0
+            self._call(self._stream.wait_for_room())
 
     def flush(self) -> None:
         self._call(self._stream.flush())
@@ -88,19 +98,27 @@ class Stream:
         self._call(self._stream.end())
 
     def unanswered(self) -> NDArray[Any]:
+        if self._loop:
+            self._call(asyncio.sleep(0))  # The loop first takes in what `send` has posted.
         return self._stream.unanswered()
 
     def __iter__(self) -> Iterator[Event]:
-        return iter(lambda: self._call(self._next()), None)
+        return iter(self._next, None)
 
-    async def _next(self) -> Event | None:
-        return await anext(self._stream, None)
+    def _next(self) -> Event | None:
+        if not self._events:
+            self._events.extend(self._call(self._stream.next_events()))
+        return self._events.popleft() if self._events else None
+
+    def _open_loop(self) -> asyncio.AbstractEventLoop:
+        if self._loop is None:
+            raise ClientError("The stream is not open. Use it inside `with`.")
+        return self._loop
 
     def _call(self, work: Coroutine[Any, Any, Value]) -> Value:
         if self._loop is None:
             work.close()
-            raise ClientError("The stream is not open. Use it inside `with`.")
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        future = asyncio.run_coroutine_threadsafe(work, self._open_loop())
         try:
             return future.result()
         finally:
