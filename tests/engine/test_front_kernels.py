@@ -376,8 +376,8 @@ def online_wpe(y):
         out[t] = y[t] - (recent[0] / recent[1]).clip(0, 1)[:, None] * predicted
 
         variance = power(out[t]).sum(axis=1) + d._POWER_FLOOR * sums[2]
-        sounding = variance / (variance + d._SILENCE)
-        level = level + d._LEVEL_RATE * sounding * (np.log(variance) - level)
+        sounding = variance / (variance + d.SILENT_POWER)
+        level = level + d.LEVEL_RATE * sounding * (np.log(variance) - level)
         held = np.maximum(d._FASTEST_DECAY * held, variance)
         weights[t] = sounding**2 / held**0.75 / (np.exp(level) + held / d._LOUDEST) ** 0.25
 

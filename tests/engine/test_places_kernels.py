@@ -314,7 +314,7 @@ def test_the_presence_of_speech(rng):
         talking = 0.9 if 120 < hop < 135 else 0.02
         _find_speech(boxed(case), talking)
 
-        level += averages._LEVEL_RATE * (np.log(case.whitened) - level)
+        level += averages.LEVEL_RATE * (np.log(case.whitened) - level)
         stands_out = 1 / (1 + (presence._OUTSTANDING * np.exp(level) / case.whitened) ** 2)
         score += presence._SCORE_RATE * (case.band @ (stands_out * case.mask**2) - score)
         is_settled = np.interp(hop, presence._SETTLING_HOPS, (0, 1))

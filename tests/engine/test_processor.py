@@ -243,7 +243,7 @@ def test_bad_samples_are_refused_and_change_nothing(speech, samples, said):
         ({"warp": 3}, "0.7 to 1.5"),
         ({"warp": float("nan")}, "warp"),
         ({"sample_rate": 16}, "such as 16000"),
-        ({"deltas": 3}, "0, 1, 2"),
+        ({"deltas": 3}, "from 0 to 2"),
         ({"bands": 64}, "sphinx has 25 bands, not 64"),
         ({"preset": "kaldi", "bands": 129}, "3 to 128"),
         ({"cmn": "no"}, "cmn"),

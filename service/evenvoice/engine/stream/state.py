@@ -117,7 +117,7 @@ def _written(name: str, values: Floats) -> Any:
         steps = np.rint(_PACKED[name] * values).clip(-wpe.MAX_STORED, wpe.MAX_STORED)
         return base64.b64encode(zlib.compress(steps.astype(np.int8).tobytes())).decode()
     # By way of text, each float32 becomes the shortest number that reads back as it.
-    return values.astype(str).astype(float).tolist()
+    return values.astype(bytes).astype(float).tolist()
 
 
 def _read(name: str, written: Any, version: int, shape: tuple[int, ...]) -> Floats:
