@@ -24,7 +24,7 @@ from evenvoice_client.view import View, say
 
 _STANDARD = Path("-")
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 @app.command(

@@ -350,3 +350,11 @@ def test_normalize_writes_a_wav_at_the_rate_that_is_asked_for(tmp_path, speech):
     run("normalize", SAMPLE, "--output-rate", 22050, "-o", tmp_path / "out.wav")
     info = soundfile.info(tmp_path / "out.wav")
     assert info.samplerate == 22050 and info.duration == pytest.approx(len(speech) / 16000, abs=1e-3)
+
+
+@pytest.mark.parametrize("module, arguments", [("evenvoice", ["serve"]), ("evenvoice_client", [])])
+def test_the_help_is_whole_in_a_narrow_terminal(module, arguments):
+    shown = command(*arguments, "--help", module=module, env=os.environ | {"COLUMNS": "80"}).stdout.decode()
+    assert "--recognizer" in shown
+    assert "\N{HORIZONTAL ELLIPSIS}" not in shown
+    assert "<bool>" not in shown  # A switch takes no value.

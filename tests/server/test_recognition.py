@@ -271,7 +271,7 @@ def test_without_the_extra_each_way_says_what_to_install(tmp_path):
             converse(bare, [], "output=text").reason,
             command("transcribe", SAMPLE, env=os.environ | env).stderr,
         ):
-            assert "evenvoice[pocketsphinx]" in said
+            assert "--recognizer" in said and "evenvoice[pocketsphinx]" in said
 
 
 @contextmanager

@@ -24,7 +24,6 @@ def flags_from(
     parameter: str,
     cls: type,
     helps: Mapping[str, str],
-    panel: str,
     *,
     omit: Collection[str] = (),
     variables: Collection[str] = (),
@@ -50,7 +49,6 @@ def flags_from(
                     _spelling(field.name, hints[field.name]),
                     *_OTHER_SPELLINGS.get(field.name, ()),
                     help=helps[field.name],
-                    rich_help_panel=panel,
                     envvar=f"EVENVOICE_{field.name.upper()}" if field.name in variables else None,
                     show_envvar=False,
                 ),
@@ -85,20 +83,18 @@ def output_flag(help: str) -> Any:
 
 
 def config_flags(*omit: str) -> Callable[[Command], Command]:
-    return flags_from("config", config.Config, config.HELP, "Processing", omit={"sample_rate", *omit})
+    return flags_from("config", config.Config, config.HELP, omit={"sample_rate", *omit})
 
 
 def given_config_flags(*omit: str) -> Callable[[Command], Command]:
     """Pass on only the flags that the user gave, so that a client does not override its service's defaults."""
-    return flags_from(
-        "settings", config.Config, config.HELP, "Processing", omit={"sample_rate", *omit}, given_only=True
-    )
+    return flags_from("settings", config.Config, config.HELP, omit={"sample_rate", *omit}, given_only=True)
 
 
-input_flags = flags_from("options", options.InputOptions, config.HELP | options.HELP, "Input", shared=["layout"])
-settings_flags = flags_from("settings", settings.Settings, settings.HELP, "Settings", variables=settings.HELP)
+input_flags = flags_from("options", options.InputOptions, config.HELP | options.HELP, shared=["layout"])
+settings_flags = flags_from("settings", settings.Settings, settings.HELP, variables=settings.HELP)
 recognizer_flags = flags_from(
-    "settings", recognizers.RecognizerSettings, recognizers.HELP, "Recognizer", variables=["upstream_api_key"]
+    "settings", recognizers.RecognizerSettings, recognizers.HELP, variables=["upstream_api_key"]
 )
 
 Source = Annotated[Path, typer.Argument(metavar="AUDIO", help="An audio file, or - for standard input.")]

@@ -12,7 +12,7 @@ from evenvoice.config import Config, HmmMethod
 
 DataDir = Annotated[Path, typer.Argument(help="A Kaldi data directory with wav.scp and text.")]
 
-app = typer.Typer(help="Train and test a small GMM-HMM, to compare methods on your own speech.", no_args_is_help=True)
+app = typer.Typer(help="Train and test a small GMM-HMM, to compare methods.", no_args_is_help=True)
 
 
 @app.command()
@@ -29,7 +29,7 @@ def train(
     allow_commands: AllowCommands = False,
     config: Config,
 ) -> None:
-    """Train from a flat start, behind the front end that the flags describe."""
+    """Train from a flat start, behind the flags' front end."""
     from evenvoice.engine.stream.warmup import warm_up
     from evenvoice.io.atomic import refuse_to_overwrite
     from evenvoice.io.corpora.listing import input_files, list_utterances

@@ -31,6 +31,7 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # Rich's tables cut long flags and model names short at 80 columns.
     context_settings={
         "help_option_names": ["-h", "--help"],
         "token_normalize_func": lambda name: name.replace("_", "-"),
@@ -109,7 +110,10 @@ def normalize(
     config: Config,
     options: InputOptions,
 ) -> None:
-    """Write normalized audio, for a recognizer that takes no features. A corpus becomes a Kaldi data directory."""
+    """Write normalized audio.
+
+    A corpus becomes a Kaldi data directory.
+    """
     _start_quickly()
     from evenvoice.cli.batch import Batch
     from evenvoice.cli.normalize import normalize
@@ -149,7 +153,10 @@ def transcribe(
     config: Config,
     options: InputOptions,
 ) -> None:
-    """Write down what a recognizer hears behind evenvoice: a --recognizer, an --upstream, or else PocketSphinx."""
+    """Write down what a recognizer hears behind evenvoice.
+
+    That is a --recognizer, an --upstream, or else PocketSphinx.
+    """
     from evenvoice.cli.transcribe import transcribe
 
     transcribe(source, output, replace(config, split=split), options, state, prime, settings)
@@ -165,7 +172,7 @@ def plot(
     config: Config,
     options: InputOptions,
 ) -> None:
-    """Draw the spectrogram before and after, with the warp and the SNR."""
+    """Draw the spectrogram before and after, the warp and the SNR."""
     from evenvoice.cli.plot import plot
 
     plot(source, output, config, options)
@@ -179,7 +186,7 @@ def channels(
         int | None, typer.Option(min=1, max=MOST_CHANNELS, help="How many to record.", show_default="all")
     ] = None,
 ) -> None:
-    """Say what each channel of a recording or a device is found to be, and give its layout."""
+    """Say what each channel of a recording or a device is."""
     from evenvoice.cli import channels as command
 
     command.channels(source, device, channels)
@@ -205,9 +212,7 @@ def evaluate(
     verbatim: Annotated[
         bool, typer.Option("--verbatim", help="Leave out English's rules for numbers, contractions and spelling.")
     ] = False,
-    focus: Annotated[
-        Focus | None, typer.Option(help="Try only this focus.", show_default="both", rich_help_panel="Processing")
-    ] = None,
+    focus: Annotated[Focus | None, typer.Option(help="Try only this focus.", show_default="both")] = None,
     split: Annotated[
         bool, typer.Option("--split", help="Hear whole recordings with several talkers, and score the labels too.")
     ] = False,
@@ -217,9 +222,9 @@ def evaluate(
     allow_commands: flags.AllowCommands = False,
     config: Config,
 ) -> None:
-    """Compare a recognizer's word error rate with and without evenvoice, on your own recordings.
+    """Compare word error rates with and without evenvoice.
 
-    It is PocketSphinx, a --recognizer, or your own --upstream, which is tried behind each target.
+    The recognizer is PocketSphinx, a --recognizer, or your own --upstream, which is tried behind each target.
     It also tries --focus near, and says whether to use it.
     """
     from evenvoice.cli.evaluate import check_can_mix, evaluate, evaluate_talkers, make_trial
@@ -237,7 +242,7 @@ def evaluate(
 
 @app.command()
 def warm_up() -> None:
-    """Compile every kernel into the cache, so that no later start waits for that. For images and deployments."""
+    """Compile every kernel, so that no later start waits for that."""
     from evenvoice.engine.compiled.cache import is_writable
     from evenvoice.engine.stream import warmup
 

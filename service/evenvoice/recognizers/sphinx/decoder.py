@@ -22,13 +22,14 @@ _GENERAL_PRUNING = {"maxhmmpf": 3000, "maxwpf": 10}
 
 def require_pocketsphinx() -> None:
     if find_spec("pocketsphinx") is None:
-        remedy = "Install evenvoice[pocketsphinx]."
+        remedy = "Give evenvoice a --recognizer or an --upstream, or install evenvoice[pocketsphinx]."
         if (platform.machine(), *sys.version_info[:2]) == ("aarch64", 3, 12):
             remedy = (
-                "It has no wheel for Python 3.12 on this machine. Use Python 3.11 or 3.13, "
-                "or compile it: apt install build-essential python3-dev, and then pip install pocketsphinx."
+                "Give evenvoice a --recognizer or an --upstream. PocketSphinx has no wheel for Python 3.12 here, "
+                "so for that use Python 3.11 or 3.13, or compile it: "
+                "apt install build-essential python3-dev, and then pip install pocketsphinx."
             )
-        raise RecognizerError(f"Recognition needs the pocketsphinx extra. {remedy}")
+        raise RecognizerError(f"There is no recognizer. {remedy}")
 
 
 @dataclass(frozen=True)
