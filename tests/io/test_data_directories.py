@@ -37,6 +37,7 @@ SAVINGS = {
     "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "zeros at the end": lambda text: text.encode() + bytes(333),
     "UTF-16 and zeros at the end": lambda text: text.encode("utf-16-le") + bytes(334),
+    "a stray zero": lambda text: text.replace("\n", "\0\n", 1).encode(),
     "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
     "tabs": lambda text: "\n".join(line.replace(" ", "\t", 1) for line in text.splitlines()).encode(),
     "blank lines and spaces": lambda text: ("\n" + text.replace("\n", "  \n \n")).encode(),
@@ -227,7 +228,7 @@ def test_common_voices_tsv(tmp_path, speech, saving, sentence):
     np.testing.assert_array_equal(read_all(tmp_path / "test.tsv")[second.key], speech)
 
 
-@pytest.mark.parametrize("saving", ["BOM", "CRLF", "UTF-16"])
+@pytest.mark.parametrize("saving", ["BOM", "CRLF", "UTF-16", "a stray zero"])
 @pytest.mark.parametrize(("name", "separator"), [("a.txt", "\t"), ("a.tsv", "\t"), ("a.csv", ","), ("a.csv", ";")])
 def test_a_spreadsheets_cells_may_hold_anything(tmp_path, saving, name, separator):
     texts = ["two\nlines", 'a tab\t, a "quote"; more', "plain"]

@@ -9,6 +9,7 @@ from pathlib import Path
 from evenvoice.errors import DataError
 
 _GZIP = b"\x1f\x8b"
+_MOST_CONTROLS = 0.02  # Their share of a text, in which a few may be astray. Random bytes give three times as many.
 
 
 def _decode(data: bytes, errors: str = "strict") -> str:
@@ -21,7 +22,9 @@ def holds_text(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(1024)
     is_silence = bool(head) and not any(head)
-    return head.startswith(_GZIP) or not (is_silence or re.search("[\0-\b]", _decode(head, "ignore")))
+    text = _decode(head, "ignore")
+    is_sound = len(re.findall("[\0-\b]", text)) > _MOST_CONTROLS * len(text)
+    return head.startswith(_GZIP) or not (is_silence or is_sound)
 
 
 def read_lines(path: Path, *, trim: bool = True) -> list[tuple[int, str]]:
@@ -36,7 +39,8 @@ def read_lines(path: Path, *, trim: bool = True) -> list[tuple[int, str]]:
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise DataError(f"{path}, line {line}, is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
-    text = re.sub("[\ufeff\x1a]", "", text)  # Joined files leave byte-order marks and DOS end-of-file marks inside.
+    # Joined files leave byte-order marks and DOS end-of-file marks inside, and fixed-width fields leave zeros.
+    text = re.sub("[\ufeff\x1a\0]", "", text)
     lines = enumerate(re.split(r"\r\n|\r|\n", text), 1)
     return [(number, line.strip() if trim else line) for number, line in lines if line.strip()]
 
