@@ -185,15 +185,28 @@ def test_a_faint_trace_of_the_other_side_is_not_sent_but_a_faint_voice_is(call):
     x = call.copy()
     x[12 * RATE : 15 * RATE, 1] += call[3 * RATE : 6 * RATE, 1][::-1] // 30
     x[17 * RATE : 19 * RATE, 1] += call[3 * RATE : 5 * RATE, 1] // 15
+    assert utterances_in(x) == [("A", 1), ("B", 3), ("A", 12), ("B", 17)]
+
+
+def utterances_in(x):
     config = Config(audio=True, split=True)
     queued = Utterances(config, RECORDING_RULES)
     queued.add(Processor(config).process(x))
-    assert [(each.speaker, round(each.spoken.start / 100)) for each in queued.queue] == [
-        ("A", 1),
-        ("B", 3),
-        ("A", 12),
-        ("B", 17),
-    ]
+    return [(each.speaker, round(each.spoken.start / 100)) for each in queued.queue]
+
+
+def test_a_faint_trace_is_not_sent_though_the_line_makes_it_over_a_second_late(call):
+    x = call.copy()
+    late = 12 * RATE // 10
+    x[12 * RATE + late : 15 * RATE + late, 1] += call[3 * RATE : 6 * RATE, 1][::-1] // 30
+    assert utterances_in(x) == [("A", 1), ("B", 3), ("A", 12)]
+
+
+def test_the_first_word_of_a_faint_side_is_sent_though_it_comes_as_soon_as_that(call):
+    x = call.copy()
+    x[3 * RATE : 7 * RATE, 1] = call[8 * RATE : 12 * RATE, 1]
+    x[47 * RATE // 10 : 55 * RATE // 10, 1] += call[35 * RATE // 10 : 43 * RATE // 10, 1] // 20
+    assert utterances_in(x) == [("A", 1), ("B", 5), ("A", 12)]
 
 
 @pytest.mark.parametrize("whole", [True, False])

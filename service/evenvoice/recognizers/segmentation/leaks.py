@@ -17,13 +17,15 @@ from evenvoice.presets import LIKELY
 
 _FAINT_DB = 22.0  # A frame this far under its talker's peak level is faint. Their vowels are all louder than that.
 _PEAK_DECAY_DB = 0.02  # The peak level falls by this much in each frame of speech that is not faint.
-_ECHO_FRAMES = 60  # A leak can follow its source by this long.
+_ECHO_FRAMES = 150  # A leak can follow its source by this long. On real calls it came 0.9 to 1.2 s late.
 _POWER_FLOOR = 1e-12  # -120 dBFS.
 
 # A talker's peak level may at first be only a leak's. So until they have spoken alone for `_SOLO_FRAMES`, it counts as
-# at most `_UNEVEN_DB` under the loudest talker's.
+# at most `_UNEVEN_DB` under the loudest talker's. That makes all of a quiet talker faint, and their prompt answer must
+# not be lost, so till then a leak must follow its source within `_PROMPT_FRAMES`.
 _SOLO_FRAMES = 50
 _UNEVEN_DB = 6.0
+_PROMPT_FRAMES = 60
 
 
 class Verdict(NamedTuple):
@@ -71,18 +73,19 @@ class Leaks:
         self._peaks_db[part.speaker] = peak_db
 
     def _verdict(self, part: Turn, first: int, levels_db: Floats) -> Verdict:
-        with_other = self._others_speak(part.speaker, first + np.arange(len(part.frames)))
-        self._solo_frames[part.speaker] += int(np.count_nonzero((part.frames.speech > LIKELY) & ~with_other))
+        since_other = self._since_others(part.speaker, first + np.arange(len(part.frames)))
+        is_solo = (part.frames.speech > LIKELY) & (since_other > _PROMPT_FRAMES)
+        self._solo_frames[part.speaker] += int(np.count_nonzero(is_solo))
         peak_db = self._peaks_db[part.speaker]
+        latest = _ECHO_FRAMES
         if self._solo_frames[part.speaker] < _SOLO_FRAMES:
             peak_db = max(peak_db, max(self._peaks_db.values()) - _UNEVEN_DB)
+            latest = _PROMPT_FRAMES
         is_faint = levels_db < peak_db - _FAINT_DB
-        return Verdict(is_faint, is_faint & with_other)
+        return Verdict(is_faint, is_faint & (since_other <= latest))
 
-    def _others_speak(self, speaker: str, positions: NDArray[np.intp]) -> NDArray[np.bool_]:
-        """For each position, whether someone else speaks there or in the `_ECHO_FRAMES` before it."""
-        found = np.zeros(len(positions), bool)
-        for other, spoken in self._spoken.items():
-            if other != speaker:
-                found |= np.searchsorted(spoken, positions + 1) > np.searchsorted(spoken, positions - _ECHO_FRAMES)
-        return found
+    def _since_others(self, speaker: str, positions: NDArray[np.intp]) -> NDArray[np.float64]:
+        """For each position, the frames since someone else last spoke: 0 if they speak there, and inf if never."""
+        others = [spoken for other, spoken in self._spoken.items() if other != speaker]
+        spoken = np.sort(np.concatenate([[-np.inf], *others]))
+        return positions - spoken[np.searchsorted(spoken, positions, side="right") - 1]
