@@ -234,6 +234,7 @@ def test_so_they_are_on_the_other_sockets(front, mock, turn, path):
         for message in audio:
             socket.send(message)
         eventually(lambda: front.metric("evenvoice_audio_seconds_total") > before + 11.99)
+        eventually(lambda: mock.calls)  # The reading may have outrun the first request.
         socket.send(EOF if path == "/vosk" else '{"type": "end"}')
         assert socket.ping().wait(5) and len(mock.calls) == 1
         mock.go.set()
