@@ -276,6 +276,8 @@ def test_livekits_greeting_and_background_sound_are_cancelled_in_a_room(voices):
         try:
             async for event in stream:
                 air[track.name].append(np.array(event.frame.data))
+                if not heard:  # What is played before the microphone begins does not wait for it.
+                    del air[track.name][:-16]
                 if track.name == "roomio_audio":
                     heard.append(np.int16(sum(0.4 * frames.pop(0) for frames in air.values() if frames)))
                     await source.capture_frame(rtc.AudioFrame(heard[-1].tobytes(), RATE, 1, RATE // 100))

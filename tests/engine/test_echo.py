@@ -114,6 +114,14 @@ def test_music_in_stereo():
     assert removed_db(device(echo, stereo), 3, layout="MRR") > 28
 
 
+@pytest.mark.parametrize("skew", [-0.15, -0.06, -0.03, 0.03, 0.06, 0.15])
+def test_two_references_whose_echoes_are_not_equally_late(played, skew):
+    """An agent's voice and its background sound each pass a jitter buffer of their own."""
+    other = played[::-1]
+    echo = delayed(echo_of(played, 0), 0.3) + delayed(echo_of(other, 0), 0.3 + skew)
+    assert removed_db(device(echo, np.column_stack([played, other])), 4, layout="MRR") > 28
+
+
 @pytest.mark.parametrize("preset", ["sphinx", "kaldi", "telephone", "lhotse"])
 @pytest.mark.parametrize("rate", [8000, 16000, 44100])
 def test_while_nothing_is_played_the_output_is_as_without_it(speech, preset, rate):

@@ -234,7 +234,8 @@ def test_the_cancellers_step_is_a_kalman_filters(rng, references):
     mic = np.float32(mic)
     inputs = np.pad(np.fft.rfft(frames_of(played))[..., :BINS], ((0, 0), (partitions - 1, 0), (0, 0)))
     distances = abs(np.arange(partitions) - canceller.EARLY_PARTITIONS)[:, None]
-    prior = canceller._PRIOR_SHARE * coupling * canceller._PRIOR_DECAY**distances * np.ones((references, 1, BINS))
+    decay = canceller._PRIOR_DECAY if references == 1 else 1
+    prior = canceller._PRIOR_SHARE * coupling * decay**distances * np.ones((references, 1, BINS))
     s = SimpleNamespace(weights=0j * prior, variance=prior, error_power=np.zeros(BINS), sums=np.zeros(2), drift=drift)
 
     path, ring, echo = allocate(canceller.Path), np.zeros((20, references), spectra.Spectrum), np.empty(HOP, np.float32)

@@ -6,7 +6,7 @@ from evenvoice.engine.compiled.jit import inline, kernel
 from evenvoice.engine.compiled.records import Floats, field, record, scratch
 from evenvoice.engine.compiled.simd import load, segment, total
 from evenvoice.engine.front import delay, direction
-from evenvoice.engine.front.canceller import EARLY_PARTITIONS
+from evenvoice.engine.front.canceller import EARLY_PARTITIONS, PARTITIONS
 from evenvoice.engine.front.delay import CLEAR_SCORE, EARLIEST, LATEST
 from evenvoice.engine.front.spectra import HOP, TINY, Spectrum, Transformer
 
@@ -72,7 +72,7 @@ def listen(
         memory.played_until = hop + 1
     if memory.played_until > 0 and hop <= memory.played_until + LATEST:
         mean_score = delay.update_scores(learned.search, memory.recent, hop)
-        _follow_peak(tables, learned, memory, mean_score)
+        _follow_peak(tables, learned, memory, mean_score, references)
         learned.score = _echo_score(learned)
     memory.hop += 1
 
@@ -83,8 +83,12 @@ def _echo_score(learned: Alignment) -> float:
 
 
 @kernel
-def _follow_peak(tables: Transformer, learned: Alignment, memory: Memory, mean_score: float) -> None:
-    """Follow the lag with the best score, if it stands out. To move the echo, it must also beat the echo's own lag."""
+def _follow_peak(tables: Transformer, learned: Alignment, memory: Memory, mean_score: float, references: int) -> None:
+    """Follow the lag with the best score, if it stands out. To move the echo, it must also beat the echo's own lag.
+
+    Two references can have echoes at two lags, as when each passes its own jitter buffer, and the best lag then hops
+    between them. So their filter stays while it covers the peak, and comes to rest at the earlier echo.
+    """
     search = learned.search
     lag = delay.best_lag(search, -EARLIEST)
     score_to_stay = max(CLEAR_SCORE, _OVER_RIVALS * mean_score)
@@ -101,6 +105,9 @@ def _follow_peak(tables: Transformer, learned: Alignment, memory: Memory, mean_s
     elif is_known and samples >= learned.first_lag * HOP:  # The canceller's filter still covers it.
         learned.delay = samples
         learned.wanted_wait = hops_of_wait(learned.first_lag)
+    elif references > 1 and learned.found and 0 < lag - learned.first_lag < PARTITIONS - 1:
+        learned.lag = lag
+        learned.delay = samples
     else:
         _move(learned, memory, lag, samples)
 

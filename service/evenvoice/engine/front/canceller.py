@@ -70,11 +70,12 @@ class Path:
 @kernel
 def restart(path: Path, references: int, coupling: float, drift: float) -> None:
     """Forget the path. `coupling` is a guess at the echo's power over the reference's: the inverse of the ERL."""
+    decay = _PRIOR_DECAY if references == 1 else 1.0  # Either of two may have its echo later than the lag.
     for n in range(references * PARTITIONS):
         part = path.partitions[n]
         store(part.real, 0)
         store(part.imag, 0)
-        store(part.variance, _PRIOR_SHARE * coupling * _PRIOR_DECAY ** abs(n % PARTITIONS - EARLY_PARTITIONS))
+        store(part.variance, _PRIOR_SHARE * coupling * decay ** abs(n % PARTITIONS - EARLY_PARTITIONS))
     store(path.error_power, 0)
     path.echo_power = path.error_with_echo = path.mismatch = 0
     path.drift = drift
