@@ -42,7 +42,7 @@ _CHANGE_SLACK = 1.1  # Nats that each frame may prefer another warp by, before i
 _MAX_FRAME_NATS = 3.0  # The most that one frame's spectrum counts for.
 _PITCH_NATS = 30.0  # A frame's evidence from its pitch, for each unit of log pitch and of log warp.
 _MAX_PITCH_GAP = 0.5  # In log pitch. A frame that lies further from the mean pitch may be an octave error.
-_KEPT_SHARE = 0.5  # After a change, the recent frames forgetting this weight, since they had the wrong mean removed.
+_KEPT_SHARE = 0.5  # After a change, the recent frames keep this weight, since they had the wrong mean removed.
 _KEPT_VOICED = 2.0  # After a change, the former pitch keeps this many frames' weight.
 
 CURVE = layout(basis=floats(2 * _ANCHORS, _POINTS), candidates=floats(_POINTS), line=floats(2 * _ANCHORS))
@@ -107,7 +107,7 @@ def score_anchors(canonical: Record, warps: Warps, frame: WarpFrame, latest: Flo
     for a in range(_ANCHORS):
         latest[a], latest[_ANCHORS + a] = value_and_slope(canonical, warps, frame, a)
     mean = latest[:_ANCHORS].mean()
-    for a in range(_ANCHORS):  # Only differences matter, and small sums forgetting their precision.
+    for a in range(_ANCHORS):  # Only differences matter, and small sums keep their precision.
         latest[a] -= mean
 
 
