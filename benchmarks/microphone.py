@@ -16,7 +16,7 @@ import soundfile
 
 from benchmarks.corpora import Condition
 from benchmarks.pages import publish, table
-from benchmarks.signals import RATE, at_level
+from benchmarks.signals import RATE, at_level, whole_frames
 from benchmarks.sound_servers import Environment, pactl, sound_server
 
 _HALF = 8  # Seconds that are measured before the stall, and after it.
@@ -35,7 +35,7 @@ def running(*command: object, **options: object) -> Iterator[subprocess.Popen]:
 
 def lag(room: np.ndarray, virtual: np.ndarray) -> int:
     """In milliseconds. Envelopes are compared, since the output is stretched a little."""
-    early, late = (np.abs(x[: len(x) // 16 * 16]).reshape(-1, 16).mean(1) for x in (room, virtual))
+    early, late = (whole_frames(np.abs(x), 16).mean(1) for x in (room, virtual))
     early = early[: len(late) - _LONGEST_MS]
     return scipy.signal.correlate(late, early - early.mean(), "valid").argmax()
 

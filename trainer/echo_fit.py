@@ -18,7 +18,6 @@ from evenvoice.training.simulation.simulator import WIDE
 from trainer.estimates import cancelled, spectra_of
 from trainer.mask_network import MaskNetwork
 from trainer.simulation.devices import DeviceMaker
-from trainer.teacher import FAST_FLOAT
 
 SCENE = 640 * HOP  # Samples.
 _BATCH = 20  # Scenes in a step.
@@ -108,7 +107,6 @@ def on_devices(network: MaskNetwork, maker: DeviceMaker, _: int) -> Iterator[Ten
             for parts in zip(*(examples[n] for n in range(_BATCH)), strict=True)
         )
         memory, cell = (each.detach().float() * kept.repeat_interleave(SLICES)[:, None] for each in state)
-        with torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == FAST_FLOAT):
-            logits, state = network(*(x.transpose(0, 1).to(FAST_FLOAT) for x in (spectral, scalars)), (memory, cell))
+        logits, state = network.forward_batch(spectral, scalars, (memory, cell))
         starts += _SPAN
-        yield _loss(logits[:, ::STRIDE].float(), *truth)
+        yield _loss(logits[:, ::STRIDE], *truth)

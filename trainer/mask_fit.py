@@ -17,7 +17,7 @@ from evenvoice.training.simulation.simulator import WIDE
 from trainer import losses
 from trainer.mask_examples import Example, ExampleMaker
 from trainer.mask_network import MaskNetwork, State
-from trainer.teacher import FAST_FLOAT, Teacher
+from trainer.teacher import Teacher
 
 MIXTURE = 3 << 16  # Samples: 12 s.
 SENTENCE_MIXTURE = 1 << 18  # Samples: 16 s.
@@ -47,9 +47,8 @@ def _forward(
         torch.from_numpy(np.stack([part[cut] for part, cut in zip(parts, cuts, strict=True)])).float()
         for parts, cuts in zip(zip(*examples, strict=True), (frames, frames, samples, samples), strict=True)
     )
-    with torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == FAST_FLOAT):
-        logits, state = network(*(x.transpose(0, 1).to(FAST_FLOAT) for x in (spectral, scalars)), state)
-    return logits.float(), losses.spectra(heard), losses.spectra(wanted.lerp(heard, _NOISE_KEPT)), state
+    logits, state = network.forward_batch(spectral, scalars, state)
+    return logits, losses.spectra(heard), losses.spectra(wanted.lerp(heard, _NOISE_KEPT)), state
 
 
 def on_mixtures(

@@ -7,6 +7,7 @@ from evenvoice.engine.compiled.records import Floats
 from evenvoice.engine.enhance.input_features import SCALARS, SPECTRAL
 from evenvoice.engine.enhance.mask_network import LSTM_WIDTH, MIXES, SEEN_BANDS, SLICE_BANDS, SLICES, STRIDE, WIDTH
 from evenvoice.engine.spectrum.fine_bands import FINE_BANDS
+from trainer.teacher import FAST_FLOAT
 
 State = tuple[Tensor, Tensor]
 """The LSTM's outputs and cells, each (1, batch * SLICES, LSTM_WIDTH)."""
@@ -66,6 +67,12 @@ class MaskNetwork(nn.Module):
     def forward(self, spectral: Tensor, scalars: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         x, state = self.encode(spectral, scalars, state)
         return self.decode(x, scalars.shape[1]), state
+
+    def forward_batch(self, spectral: Tensor, scalars: Tensor, state: State | None) -> tuple[Tensor, State]:
+        """`forward` for (batch, time, ...) features, in the CPU's fastest precision. The logits are float32."""
+        with torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == FAST_FLOAT):
+            logits, after = self(*(x.transpose(0, 1).to(FAST_FLOAT) for x in (spectral, scalars)), state)
+        return logits.float(), after
 
     def arrays(self) -> dict[str, Floats]:
         """As the engine's network lays them out."""

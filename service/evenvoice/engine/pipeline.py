@@ -28,12 +28,11 @@ from evenvoice.engine.outputs import audio
 from evenvoice.engine.speaker import mean, restoration, snr
 from evenvoice.engine.spectrum import fft, framing
 from evenvoice.engine.warp import modes, selection
-from evenvoice.presets import PRESETS
+from evenvoice.presets import LIKELY, PRESETS
 
 FRAME_STATS = 4  # A frame's warp, speech presence, SNR and dropped speech.
 _NOISY_SNR_DB = 20.0  # Speech with a lower SNR counts as noisy.
 _ENOUGH_SPEECH = 50  # Frames of speech before the SNR is trusted. Until then the noise may itself be speech.
-_LIKELY_SPEECH = 0.5  # A frame with more speech presence than this counts as speech.
 
 
 @record
@@ -178,7 +177,7 @@ def _adapt_to_speaker(tables: ModelTables, learned: Learned, stream: _Stream, es
     estimate.snr_db = snr.update(learned.snr, learned.noise, tables.waveform_weights, clean, speech)
     estimate.speech_frames = learned.snr.frames
     # A falling noise estimate overstates the SNR, so `is_noisy` then holds. An utterance's first frame always sets it.
-    if (speech > _LIKELY_SPEECH and not stream.analysis.tracker.is_falling) or estimate.start <= 0:
+    if (speech > LIKELY and not stream.analysis.tracker.is_falling) or estimate.start <= 0:
         stream.is_noisy = learned.snr.frames > _ENOUGH_SPEECH and estimate.snr_db < _NOISY_SNR_DB
     if tuned:
         over_mean = clean - load(estimate.mean)
